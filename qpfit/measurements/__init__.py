@@ -1,0 +1,1 @@
+"""What was measured, and how noisy it is. Nothing here knows of files or models."""
