@@ -1,6 +1,9 @@
-"""Turn particles, in arrays or in files, into a radial profile with errors."""
+"""Read particles, in arrays or in files, and turn them into a radial profile with errors.
 
-from qpfit.io.snapshots.profile import profile_particles
-from qpfit.io.snapshots.sources import is_snapshot
+`recognition` picks a reader, and each reader gives a `ParticleSource`, which `qpfit.measurements.particles` bins.
+"""
 
-__all__ = ["is_snapshot", "profile_particles"]
+from qpfit.io.snapshots.reader import bin_particles, profile_particles
+from qpfit.io.snapshots.recognition import is_snapshot
+
+__all__ = ["bin_particles", "is_snapshot", "profile_particles"]

@@ -7,7 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from qpfit.errors import InputError
-from qpfit.io.snapshots.particles import Request, Scales
+from qpfit.io.snapshots.reading_choices import ReadingChoices
+from qpfit.measurements.particles.chunks import (
+    UNIT_NAMES,
+    Scales,
+)
 
 Powers = Mapping[str, tuple[float, float]]  # the powers of a and h that make each dimension physical
 GADGET_POWERS: Powers = {"length": (1, -1), "velocity": (0.5, 0), "mass": (0, -1)}
@@ -60,23 +64,16 @@ def physical_scales(base: Scales, cosmology: Cosmology | None, powers: Powers, n
 
 
 def gadget_units(
-    stated: Scales, cosmology: Cosmology | None, box: float, total_mass: Callable[[], float], request: Request
+    stated: Scales, cosmology: Cosmology | None, box: float, total_mass: Callable[[], float], choices: ReadingChoices
 ) -> Scales:
     """The units before any factor of a and h. A cosmological run that states none gets Gadget's usual ones."""
-    base = request.scales_over(stated)
+    base = choices.scales_over(stated)
     if base:
-        request.notes.append(
-            "One unit in the file is "
-            + ", ".join(
-                f"{base[key]:.6g} {unit}"
-                for key, unit in (("length", "kpc"), ("velocity", "km/s"), ("mass", "Msun"))
-                if key in base
-            )
-            + "."
-        )
+        sizes = [f"{base[key]:.6g} {unit}" for key, unit in UNIT_NAMES.items() if key in base]
+        choices.notes.append(f"One unit in the file is {', '.join(sizes)}.")
     if cosmology is None:
         if not base:
-            request.notes.append(
+            choices.notes.append(
                 "The file states no units, so its numbers are used as they are, as if G = 1. For Gadget's usual "
                 "system, in which G is not 1, give units (--units) of length=kpc, velocity=km/s, mass=1e10 Msun."
             )
@@ -84,10 +81,10 @@ def gadget_units(
     for key, scale, text in (("velocity", 1.0, "km/s"), ("mass", GADGET_MASS_UNIT, "1e10 Msun/h")):
         if key not in base:
             base[key] = scale
-            request.notes.append(f"The file states no unit of {key}: assumed Gadget's usual {text}.")
+            choices.notes.append(f"The file states no unit of {key}: assumed Gadget's usual {text}.")
     if "length" not in base:
         base["length"], reason = _guess_length_unit(cosmology, box, total_mass() * base["mass"])
-        request.notes.append(f"The file states no unit of length: assumed {reason}. Give units (--units) to change it.")
+        choices.notes.append(f"The file states no unit of length: assumed {reason}. Give units (--units) to change it.")
     return base
 
 

@@ -9,19 +9,24 @@ from typing import Any
 import numpy as np
 
 from qpfit.errors import InputError, import_extra
-from qpfit.io.snapshots.arrays import from_arrays
+from qpfit.io.file_types import is_hdf5, reporting_damage
 from qpfit.io.snapshots.conventions import HUBBLE_100, Cosmology, expansion_rate, first_piece
 from qpfit.io.snapshots.gadget_binary import binary_header_of, gadget_byte_order
-from qpfit.io.snapshots.hdf5 import header_of, is_hdf5
-from qpfit.io.snapshots.hdf5_header import Header, read_cosmology, stated_units
-from qpfit.io.snapshots.kinds import NUMBERS, choose_types
-from qpfit.io.snapshots.particles import Particles, Request, Scales
+from qpfit.io.snapshots.gadget_hdf5 import header_of
+from qpfit.io.snapshots.gadget_header import Header, read_cosmology, stated_units
+from qpfit.io.snapshots.in_memory import from_arrays
+from qpfit.io.snapshots.particle_types import NUMBERS, choose_types
+from qpfit.io.snapshots.reading_choices import ReadingChoices
+from qpfit.measurements.particles.chunks import (
+    ParticleSource,
+    Scales,
+)
 
 ARRAYS = {"length": ("pos", "kpc"), "velocity": ("vel", "km s^-1"), "mass": ("mass", "Msol")}
 FIRST_SPARE_TYPE = 6  # for families that Gadget does not number
 
 
-def is_pynbody(source: Any) -> bool:
+def is_pynbody(source: object) -> bool:
     module = sys.modules.get("pynbody")
     return module is not None and isinstance(source, module.snapshot.SimSnap)
 
@@ -29,45 +34,38 @@ def is_pynbody(source: Any) -> bool:
 def load_with_pynbody(path: Path) -> Any:
     pynbody = import_extra("pynbody", "snapshots", f"{path} is in no format that qpfit reads itself; trying others")
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             return pynbody.load(str(path))
     except Exception as error:  # each of its readers fails in its own way
         raise InputError(f"{path} is not a snapshot that qpfit or pynbody can read ({error})") from error
 
 
-def read_pynbody(snapshot: Any, request: Request) -> Particles:
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return _read(snapshot, request)
-    except InputError:
-        raise
-    except Exception as error:  # arrays load lazily, through the same readers
-        raise InputError(f"pynbody cannot read the snapshot: {type(error).__name__}: {error}") from error
+def read_pynbody(snapshot: Any, choices: ReadingChoices) -> ParticleSource:
+    with reporting_damage("pynbody's snapshot", "particles"), warnings.catch_warnings(action="ignore"):
+        return _read(snapshot, choices)
 
 
-def _read(snapshot: Any, request: Request) -> Particles:
+def _read(snapshot: Any, choices: ReadingChoices) -> ParticleSource:
     name = str(snapshot.ancestor.filename)
     families = {
         NUMBERS.get(family.name, FIRST_SPARE_TYPE + index): snapshot[family]
         for index, family in enumerate(snapshot.families())
     }
-    chosen = choose_types({number: len(part) for number, part in families.items()}, request)
+    chosen = choose_types({number: len(part) for number, part in families.items()}, choices)
     header = _gadget_header(name)
-    cosmology = _cosmology(snapshot, header, request.notes)
+    cosmology = _cosmology(snapshot, header, choices.notes)
     if header is not None:
-        _check_gadget_file(snapshot, header, request)
+        _check_gadget_file(snapshot, header, choices)
     context = {"a": cosmology.a, "h": cosmology.h} if cosmology else {"a": 1.0, "h": 1.0}
     if cosmology:
-        request.notes.append(f"The run is cosmological, with a = {cosmology.a:.6g} and h = {cosmology.h:.6g}.")
+        choices.notes.append(f"The run is cosmological, with a = {cosmology.a:.6g} and h = {cosmology.h:.6g}.")
 
-    parts = [_family(families[number], name, context, request) for number in chosen]
+    parts = [_family(families[number], name, context, choices) for number in chosen]
     first = parts[0]
     if len({(part.has_velocities, part.has_masses, *part.scales.items()) for part in parts}) > 1:
         raise InputError("the chosen families differ in their arrays or units: call physical_units() on the snapshot")
     if first.physical:
-        request.notes.append(f"Positions are in {snapshot['pos'].units}, according to pynbody.")
+        choices.notes.append(f"Positions are in {snapshot['pos'].units}, according to pynbody.")
     return replace(
         first,
         count=sum(part.count for part in parts),
@@ -77,7 +75,7 @@ def _read(snapshot: Any, request: Request) -> Particles:
     )
 
 
-def _family(part: Any, name: str, context: dict[str, float], request: Request) -> Particles:
+def _family(part: Any, name: str, context: dict[str, float], choices: ReadingChoices) -> ParticleSource:
     available = {*part.keys(), *part.loadable_keys()}
     arrays = {key: part[array] for key, (array, _) in ARRAYS.items() if array in available or key == "length"}
     # pynbody.new() makes these arrays of zeros whether or not they are ever filled.
@@ -86,7 +84,7 @@ def _family(part: Any, name: str, context: dict[str, float], request: Request) -
     for key, array in arrays.items():
         if _has_unit(array.units):
             stated[key] = float(array.units.ratio(ARRAYS[key][1], **context))
-    scales = request.scales_over(stated)
+    scales = choices.scales_over(stated)
     return from_arrays(name, arrays["length"], arrays.get("velocity"), arrays.get("mass"), scales)
 
 
@@ -104,13 +102,13 @@ def _gadget_header(name: str) -> Header | None:
     return binary_header_of(path) if gadget_byte_order(path) else None
 
 
-def _check_gadget_file(snapshot: Any, header: Header, request: Request) -> None:
+def _check_gadget_file(snapshot: Any, header: Header, choices: ReadingChoices) -> None:
     """pynbody guesses units, and may load one piece, with little or no warning."""
-    if not stated_units(header, {}) and not request.scales:
-        request.notes.append("The file states no units, so these are pynbody's guess: check them, or pass the path.")
+    if not stated_units(header, {}) and not choices.scales:
+        choices.notes.append("The file states no units, so these are pynbody's guess: check them, or pass the path.")
     total = int(np.sum(header.values.get("NumPart_Total", 0), dtype=np.int64))
     if header.number("NumFilesPerSnapshot") > 1 and len(snapshot.ancestor) < total:
-        request.notes.append(
+        choices.notes.append(
             f"pynbody loaded only {len(snapshot.ancestor):,} of the {total:,} particles of this multi-file snapshot, "
             "so the density may be too low: pass the path to read every piece."
         )

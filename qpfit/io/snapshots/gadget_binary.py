@@ -1,17 +1,22 @@
 """Read Gadget's unformatted binary snapshots (SnapFormat 1 and 2), in one file or several."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
 from qpfit.errors import InputError
-from qpfit.io.snapshots.conventions import GADGET_POWERS, all_pieces, gadget_units, physical_scales
-from qpfit.io.snapshots.hdf5_header import Header, read_cosmology
-from qpfit.io.snapshots.kinds import choose_types
-from qpfit.io.snapshots.particles import Chunk, Particles, Request, row_slices
+from qpfit.io.snapshots.conventions import all_pieces
+from qpfit.io.snapshots.gadget_header import Header, apply_header
+from qpfit.io.snapshots.particle_types import choose_types
+from qpfit.io.snapshots.reading_choices import ReadingChoices
+from qpfit.measurements.particles.chunks import (
+    Chunk,
+    ParticleSource,
+    row_slices,
+)
 
 HEADER_BYTES, LABEL_BYTES = 256, 8
 UNLABELLED_ORDER = ("HEAD", "POS", "VEL", "ID", "MASS")
@@ -75,7 +80,7 @@ def binary_header_of(path: Path) -> Header:
     return _scan(path).header
 
 
-def read_gadget_binary(path: Path, request: Request) -> Particles:
+def read_gadget_binary(path: Path, choices: ReadingChoices) -> ParticleSource:
     header = binary_header_of(path)
     pieces = [_scan(piece) for piece in all_pieces(path, int(header.number("NumFilesPerSnapshot")))]
     counts = np.sum([piece.counts for piece in pieces], axis=0)
@@ -83,10 +88,10 @@ def read_gadget_binary(path: Path, request: Request) -> Particles:
         times = {piece.header.number("Time") for piece in pieces}
         if len(times) > 1 or np.any(counts % 2**32 != header.values["NumPart_Total"]):
             raise InputError(f"the pieces of {path} do not add up to one snapshot")
-        request.notes.append(f"Read all {len(pieces)} pieces of the snapshot.")
-    chosen = choose_types(dict(enumerate(counts.tolist())), request)
+        choices.notes.append(f"Read all {len(pieces)} pieces of the snapshot.")
+    chosen = choose_types(dict(enumerate(counts.tolist())), choices)
 
-    def parts(numbers: Any) -> Iterator[tuple[_Piece, int, slice]]:
+    def parts(numbers: Iterable[int]) -> Iterator[tuple[_Piece, int, slice]]:
         return ((piece, n, rows) for piece in pieces for n in numbers for rows in row_slices(int(piece.counts[n])))
 
     def total_mass() -> float:
@@ -96,12 +101,8 @@ def read_gadget_binary(path: Path, request: Request) -> Particles:
         for piece, number, rows in parts(chosen):
             yield Chunk(*(piece.read(block, number, rows) for block in ("POS", "VEL", "MASS")))
 
-    cosmology = read_cosmology(header, request.notes)
-    base = gadget_units({}, cosmology, header.number("BoxSize"), total_mass, request)
-    scales = physical_scales(base, cosmology, GADGET_POWERS, request.notes)
-    hubble_rate = cosmology.hubble_rate if cosmology else 0.0
-    count = int(counts[chosen].sum())
-    return Particles(str(path), count, chunks, True, True, scales, box=header.box, hubble_rate=hubble_rate)
+    stored = ParticleSource(str(path), int(counts[chosen].sum()), chunks, True, True)
+    return apply_header(stored, header, {}, chosen, total_mass, choices)
 
 
 def _scan(path: Path) -> _Piece:

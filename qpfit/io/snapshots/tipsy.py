@@ -12,10 +12,18 @@ import numpy as np
 
 from qpfit.errors import InputError
 from qpfit.io.snapshots.conventions import HUBBLE_100, Cosmology, Powers, expansion_rate, physical_scales
-from qpfit.io.snapshots.kinds import BLACK_HOLE, DARK, GAS, STAR, choose_types
-from qpfit.io.snapshots.particles import Chunk, Particles, Request, Scales, check_limit, row_slices
+from qpfit.io.snapshots.particle_types import BLACK_HOLE, DARK, GAS, STAR, choose_types
+from qpfit.io.snapshots.reading_choices import ReadingChoices
 from qpfit.io.writers.tipsy import SIGNATURE
-from qpfit.io.writers.units import GRAVITY, MODEL, UNITS_KEY
+from qpfit.io.writers.unit_systems import MODEL, UNITS_KEY
+from qpfit.measurements.particles.chunks import (
+    Chunk,
+    ParticleSource,
+    Scales,
+    check_limit,
+    row_slices,
+)
+from qpfit.units import G
 
 TIPSY_POWERS: Powers = {"length": (1, 0), "velocity": (1, 0), "mass": (0, 0)}
 TRAILING_FIELDS = {
@@ -44,7 +52,10 @@ def tipsy_header(path: Path) -> TipsyHeader | None:
     return None
 
 
-def read_tipsy(path: Path, header: TipsyHeader, request: Request) -> Particles:
+def read_tipsy(path: Path, choices: ReadingChoices) -> ParticleSource:
+    header = tipsy_header(path)
+    if header is None:
+        raise InputError(f"{path} is not a Tipsy file")
     sections = _sections(path, header)
     check_limit(header.counts[STAR])
 
@@ -59,20 +70,20 @@ def read_tipsy(path: Path, header: TipsyHeader, request: Request) -> Particles:
     counts = Counter(header.counts)
     counts[BLACK_HOLE] = sum(map(len, records(BLACK_HOLE)))
     counts[STAR] -= counts[BLACK_HOLE]
-    chosen = choose_types(counts, request)
+    chosen = choose_types(counts, choices)
 
     def chunks() -> Iterator[Chunk]:
         return (Chunk(found["pos"], found["vel"], found["mass"]) for number in chosen for found in records(number))
 
-    parameters = _find_parameters(path, request)
-    base = request.scales_over(_units(parameters))
+    parameters = _find_parameters(path, choices)
+    base = choices.scales_over(_units(parameters))
     if not base:
-        request.notes.append("The numbers are used as they are, with G = 1.")
+        choices.notes.append("The numbers are used as they are, with G = 1.")
     cosmology = _cosmology(parameters, header.time, base)
-    scales = physical_scales(base, cosmology, TIPSY_POWERS, request.notes)
+    scales = physical_scales(base, cosmology, TIPSY_POWERS, choices.notes)
     periodic = parameters.get("bPeriodic", cosmology is not None)
     softening = next(float(found["eps"].min()) for found in records(chosen[0]) if len(found))
-    return Particles(
+    return ParticleSource(
         str(path),
         sum(counts[number] for number in chosen),
         chunks,
@@ -100,7 +111,7 @@ def _sections(path: Path, header: TipsyHeader) -> dict[int, tuple[int, np.dtype]
     raise InputError(f"{path} is damaged: its size does not match the {sum(header.counts.values()):,} particles in it")
 
 
-def _find_parameters(path: Path, request: Request) -> dict[str, float]:
+def _find_parameters(path: Path, choices: ReadingChoices) -> dict[str, float]:
     """From the .param file of the same name, or else from those of the run, here or one folder up."""
     here = path.absolute().parent
     for candidates in (
@@ -120,9 +131,9 @@ def _find_parameters(path: Path, request: Request) -> dict[str, float]:
         first, parameters = next(iter(found.items()))
         if any(other != parameters for other in found.values()):
             raise InputError(f"the parameter files in {first.parent} disagree: copy the right one to {path.name}.param")
-        request.notes.append(f"Took the units and the cosmology, if any, from {first.name}.")
+        choices.notes.append(f"Took the units and the cosmology, if any, from {first.name}.")
         return parameters
-    request.notes.append("Found no .param file, so the run is taken not to be cosmological.")
+    choices.notes.append("Found no .param file, so the run is taken not to be cosmological.")
     return {}
 
 
@@ -144,7 +155,7 @@ def _units(parameters: dict[str, float]) -> Scales:
     length, mass = parameters.get("dKpcUnit", 0.0), parameters.get("dMsolUnit", 0.0)
     if not (length > 0 and mass > 0):
         return {}
-    return {"length": length, "mass": mass, "velocity": math.sqrt(GRAVITY * mass / length)}
+    return {"length": length, "mass": mass, "velocity": math.sqrt(G * mass / length)}
 
 
 def _cosmology(parameters: dict[str, float], a: float, base: Scales) -> Cosmology | None:

@@ -1,17 +1,23 @@
 """Read profile tables as people save them.
 
-The way the data goes: `sources` turns a file or object into raw columns, `selection` picks rows, `roles` decides what
-each column is, `quantities` settles units and logarithms, and `rows` checks and sorts the values.
+The way the data goes: `recognition` turns a file or object into raw columns, `selection` picks rows, `roles` decides
+what each column is, `column_units` settles units and logarithms, and `row_checks` checks and sorts the values.
 """
 
+from qpfit.io.tables.aliases import Columns, ColumnUnits, Groups, Selection, TableSource
 from qpfit.io.tables.raw import MAX_ROWS, RawColumn, RawTable, TooLargeError
 from qpfit.io.tables.reader import read_raw, read_table, read_tables, split_table
-from qpfit.io.tables.sources import list_groups
+from qpfit.io.tables.recognition import list_groups
 
 __all__ = [
     "MAX_ROWS",
+    "ColumnUnits",
+    "Columns",
+    "Groups",
     "RawColumn",
     "RawTable",
+    "Selection",
+    "TableSource",
     "TooLargeError",
     "list_groups",
     "read_raw",

@@ -10,11 +10,11 @@ import numpy as np
 from astropy.table import Table
 
 from qpfit.errors import InputError
-from qpfit.io.tables.arrays import from_array, from_columns, from_table
-from qpfit.io.tables.names import interpret
-from qpfit.io.tables.raw import RawTable, check_size, listing, shorten
+from qpfit.io.quoting import listing, shorten
+from qpfit.io.tables.column_names import interpret
+from qpfit.io.tables.in_memory import from_array, from_columns, from_table
+from qpfit.io.tables.raw import RawTable, check_size
 
-SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _ASTROPY_META = ".__table_column_meta__"
 
 

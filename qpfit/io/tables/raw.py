@@ -1,13 +1,14 @@
 """The columns of a source before anything is known of their meaning."""
 
-import re
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from qpfit.errors import InputError
+from qpfit.io.quoting import listing, shorten
+from qpfit.io.text_header import find_column
+from qpfit.io.unit_parser import UnitLike
 
 MAX_ROWS = 1_000_000
 MAX_COLUMNS = 2_000
@@ -29,7 +30,7 @@ class RawColumn:
     name: str  # "" without a header
     values: np.ndarray
     empty: np.ndarray  # True where the cell has no value
-    unit: Any = None  # text or an Astropy unit, if the source states one apart from the name
+    unit: UnitLike | None = None  # if the source states one apart from the name
 
     @property
     def is_text(self) -> bool:
@@ -88,19 +89,10 @@ class RawTable:
             return f"its columns are numbered 0 to {len(self.columns) - 1}"
         return "its columns are " + listing([f"{i}={shorten(name)}" for i, name in enumerate(self.names)], 20)
 
-    def find(self, key: Any) -> int:
+    def find(self, key: str | int) -> int:
         """The index of the column with this name or number."""
-        if isinstance(key, str):
-            for simplify in (str.strip, squeeze, lambda name: squeeze(re.split(r"[\[(]", name)[0])):
-                found = [i for i, name in enumerate(self.names) if name and simplify(name) == simplify(key)]
-                if len(found) == 1:
-                    return found[0]
-                if found:
-                    raise InputError(f"{self.source}: columns {listing(found)} all match {key!r}; give the number")
-            if re.fullmatch(r"[0-9]{1,9}", key.strip()):
-                key = int(key)
-        if isinstance(key, int | np.integer) and not isinstance(key, bool) and 0 <= key < len(self.columns):
-            return int(key)
+        if (index := find_column(self.names, key, self.source)) is not None:
+            return index
         raise NoProfileError(f"{self.source} has no column {key!r}; {self.describe_columns()}")
 
 
@@ -109,19 +101,3 @@ def check_size(source: str, rows: int, columns: int = 1) -> None:
         raise TooLargeError(f"{source} has more than {MAX_ROWS:,} rows, the limit for a table; bin or split it")
     if columns > MAX_COLUMNS or 8 * rows * columns > MAX_BYTES:
         raise TooLargeError(f"{source} has {columns:,} columns, too many for a table; keep only those to be fitted")
-
-
-def squeeze(text: str) -> str:
-    """The form in which names are compared: no case, spaces or underscores."""
-    return re.sub(r"[\s_]+", "", text).casefold()
-
-
-def shorten(text: str, limit: int = 60) -> str:
-    text = " ".join(text.split())
-    return text if len(text) <= limit else text[: limit - 3] + "..."
-
-
-def listing(items: Iterable[Any], limit: int = 6) -> str:
-    items = list(items)
-    shown = ", ".join(str(item) for item in items[:limit])
-    return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"

@@ -7,40 +7,43 @@ from typing import Any
 import numpy as np
 from astropy.table import Column, Table
 
+from qpfit.aliases import RadialRange
 from qpfit.errors import InputError
-from qpfit.io.tables.quantities import ASSUMED_VOLUME, Reading, settle_units
-from qpfit.io.tables.raw import NoProfileError, RawTable, listing
+from qpfit.io.quoting import listing
+from qpfit.io.tables.aliases import Columns, ColumnUnits, Groups, Selection, TableSource
+from qpfit.io.tables.column_units import ASSUMED_VOLUME, Reading, settle_units
+from qpfit.io.tables.raw import NoProfileError, RawTable
+from qpfit.io.tables.recognition import group_names, load
 from qpfit.io.tables.roles import DENSITIES, ERRORS, ROLES, assign_roles
-from qpfit.io.tables.rows import Rows, check_rows, cut_to_range, load_radii, radius_unit
+from qpfit.io.tables.row_checks import Rows, check_rows, cut_to_range, load_radii, radius_unit
 from qpfit.io.tables.selection import apply_select, check_one_object, split
-from qpfit.io.tables.sources import load
 
 _KEYS = [role + ending for role in ROLES for ending in ("", *(f"_{error}" for error in ERRORS))]
 
 
 def read_table(
-    source: Any,
-    columns: Mapping[str, Any] | None = None,
-    units: Mapping[str, Any] | None = None,
+    source: TableSource,
+    columns: Columns | None = None,
+    units: ColumnUnits | None = None,
     *,
     projected: bool | None = None,
-    select: Any = None,
-    group: Any = None,
-    r_range: Any = None,
+    select: Selection = None,
+    group: Groups = None,
+    r_range: RadialRange = None,
 ) -> Table:
     """Read a profile into float columns that are named by role and sorted by radius.
 
-    source: a path, an Astropy table, a dict of columns, a data frame, or a structured or 2-D array.
+    source: a path, an Astropy table, a dict of columns of shape (n,), a data frame, or a structured or (n, k) array.
     columns: {role: name or number from 0}, overriding guesses; None switches a role off.
     units: {role: unit}, for columns whose unit the source does not state.
     projected: whether a column called "density" is a surface density.
     select: {column: value or values}, or one value of the first column of names.
     group: the HDF5 group, FITS extension or VOTable table.
-    r_range: (r_min, r_max), applied before the values are checked; either may be None.
+    r_range: (r_min, r_max), as quantities or in the radius column's unit; either may be None.
 
-    NaN in the result means that a row has no value for that role. `meta["notes"]` reports every guess and every
-    dropped row, `meta["columns"]` where each role came from, `meta["logarithmic"]` the roles that were logarithms,
-    and `meta["empty_radii"]` the radii of the zero densities that were dropped.
+    The columns keep their units, and NaN means that a row has no value for that role. `meta["notes"]` reports every
+    guess and dropped row, `meta["columns"]` where each role came from, `meta["logarithmic"]` the roles that were
+    logarithms, and `meta["empty_radii"]` the radii of the zero densities that were dropped.
     """
     tables = _read(source, columns, units, projected, select, group, r_range)
     if len(tables) > 1:
@@ -49,20 +52,20 @@ def read_table(
 
 
 def read_tables(
-    source: Any,
-    columns: Mapping[str, Any] | None = None,
-    units: Mapping[str, Any] | None = None,
+    source: TableSource,
+    columns: Columns | None = None,
+    units: ColumnUnits | None = None,
     *,
     projected: bool | None = None,
-    select: Any = None,
-    group: Any = None,
-    r_range: Any = None,
+    select: Selection = None,
+    group: Groups = None,
+    r_range: RadialRange = None,
 ) -> list[Table]:
     """Like `read_table`, for a file whose groups hold different measurements of one object."""
     return list(_read(source, columns, units, projected, select, group, r_range).values())
 
 
-def read_raw(source: Any, *, select: Any = None, group: Any = None) -> RawTable:
+def read_raw(source: TableSource, *, select: Selection = None, group: Groups = None) -> RawTable:
     """The columns of a source before roles are assigned or values checked.
 
     The result has `len()`, `names` ("" for a column without one) and `columns`, each with `name`, `values` (numbers,
@@ -74,17 +77,25 @@ def read_raw(source: Any, *, select: Any = None, group: Any = None) -> RawTable:
     return apply_select(raws[0], select)
 
 
-def split_table(source: Any, by: Any, *, select: Any = None, group: Any = None) -> Iterator[tuple[str, RawTable]]:
+def split_table(
+    source: TableSource, by: str | int, *, select: Selection = None, group: Groups = None
+) -> Iterator[tuple[str, RawTable]]:
     """(name, raw table) for each value of the column `by`, in order of first appearance, with all the columns."""
     return split(read_raw(source, select=select, group=group), by)
 
 
-def _several(source: Any, groups: list[str]) -> InputError:
+def _several(source: TableSource, groups: list[str]) -> InputError:
     return InputError(f"{source} holds {len(groups)} tables ({listing(groups, 8)}); choose one with --group NAME")
 
 
 def _read(
-    source: Any, columns: Any, units: Any, projected: bool | None, select: Any, group: Any, r_range: Any
+    source: TableSource,
+    columns: Columns | None,
+    units: ColumnUnits | None,
+    projected: bool | None,
+    select: Selection,
+    group: Groups,
+    r_range: RadialRange,
 ) -> dict[str, Table]:
     for name, option in (("columns", columns), ("units", units)):
         if option is not None and not isinstance(option, Mapping):
@@ -104,7 +115,7 @@ def _read(
                 tables[raw.group] = _build(raw, readings, guesses, r_range)
             except NoProfileError as error:
                 skipped = {raw.group: error} | skipped
-    named = [str(name).strip("/") for name in (group if isinstance(group, list | tuple) else [group])]
+    named = [name.strip("/") for name in group_names(group)]
     for name, reason in skipped.items():
         if not tables or name in named:
             raise InputError(str(reason))
@@ -115,7 +126,7 @@ def _read(
 
 
 def _plan(
-    raw: RawTable, columns: Mapping[str, Any], units: Mapping[str, Any], projected: bool | None
+    raw: RawTable, columns: Columns, units: ColumnUnits, projected: bool | None
 ) -> tuple[RawTable, dict[str, Reading], list[str]]:
     if not len(raw):
         raise NoProfileError(f"{raw.source} has no rows of data")
@@ -124,7 +135,7 @@ def _plan(
     return raw, readings, role_notes + unit_notes
 
 
-def _refuse_rival_densities(source: Any, plans: list[tuple[RawTable, dict[str, Reading], list[str]]]) -> None:
+def _refuse_rival_densities(source: TableSource, plans: list[tuple[RawTable, dict[str, Reading], list[str]]]) -> None:
     for role in (*DENSITIES, "mass"):
         groups = [raw.group for raw, readings, _ in plans if role in readings]
         if len(groups) > 1:
@@ -134,7 +145,7 @@ def _refuse_rival_densities(source: Any, plans: list[tuple[RawTable, dict[str, R
             )
 
 
-def _build(raw: RawTable, readings: dict[str, Reading], guesses: list[str], r_range: Any) -> Table:
+def _build(raw: RawTable, readings: dict[str, Reading], guesses: list[str], r_range: RadialRange) -> Table:
     used = {reading.index for reading in readings.values()}
     rows = load_radii(raw, readings)
     notes = [*raw.notes, *guesses, *check_one_object(raw, used, rows.values["radius"])]

@@ -1,17 +1,17 @@
 """Decide which column has which role."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import astropy.units as u
 import numpy as np
 
 from qpfit.errors import InputError
+from qpfit.io.quoting import listing
+from qpfit.io.tables.aliases import Columns, ColumnUnits
+from qpfit.io.tables.column_names import LN10, Meaning, interpret
 from qpfit.io.tables.headerless import guess_by_position
-from qpfit.io.tables.names import LN10, Meaning, interpret
-from qpfit.io.tables.raw import NoProfileError, RawTable, listing
-from qpfit.io.tables.units import parse_unit
+from qpfit.io.tables.raw import NoProfileError, RawTable
+from qpfit.io.unit_parser import parse_unit
 
 RADII = ("radius", "r_inner", "r_outer")
 DENSITIES = ("density", "surface_density", "surface_brightness")
@@ -31,7 +31,7 @@ class Choice:
     named_by_user: bool = False
 
 
-def split_key(key: Any, flag: str) -> tuple[str, str, float]:
+def split_key(key: str, flag: str) -> tuple[str, str, float]:
     """'log_density_error' as its role, its kind of error and the logarithm of its base."""
     name, log = str(key).strip().lower(), 0.0
     for prefix, base in (("log_", LN10), ("log10_", LN10), ("ln_", 1.0)):
@@ -47,7 +47,7 @@ def split_key(key: Any, flag: str) -> tuple[str, str, float]:
     return role, error, log
 
 
-def assign_roles(raw: RawTable, columns: Mapping[str, Any], units: Mapping[str, Any]) -> tuple[dict[str, Choice], list]:
+def assign_roles(raw: RawTable, columns: Columns, units: ColumnUnits) -> tuple[dict[str, Choice], list[str]]:
     """The chosen column for each role and error, and a note for each guess."""
     meanings = [interpret(name) for name in raw.names]
     chosen, off = _from_user(raw, columns, meanings)
@@ -68,7 +68,7 @@ def assign_roles(raw: RawTable, columns: Mapping[str, Any], units: Mapping[str, 
     return chosen, notes
 
 
-def _from_user(raw: RawTable, columns: Mapping[str, Any], meanings: list[Meaning]) -> tuple[dict[str, Choice], set]:
+def _from_user(raw: RawTable, columns: Columns, meanings: list[Meaning]) -> tuple[dict[str, Choice], set[str]]:
     chosen: dict[str, Choice] = {}
     off = set()
     for given, column in columns.items():
@@ -86,7 +86,7 @@ def _from_user(raw: RawTable, columns: Mapping[str, Any], meanings: list[Meaning
 
 
 def _settle_by_context(
-    raw: RawTable, meanings: list[Meaning], chosen: dict[str, Choice], units: Mapping[str, Any], notes: list[str]
+    raw: RawTable, meanings: list[Meaning], chosen: dict[str, Choice], units: ColumnUnits, notes: list[str]
 ) -> list[Meaning]:
     """Give a role to the names that have several: sigma, n, and sigma_r on the sky."""
     taken = {choice.index: key for key, choice in chosen.items()}
@@ -130,7 +130,9 @@ def _is_capital(name: str) -> bool:
     return "Σ" in name or "Sig" in name
 
 
-def _role_of_sigma(raw: RawTable, index: int, unit: Any, present: set, units: Mapping[str, Any]) -> str | None:
+def _role_of_sigma(
+    raw: RawTable, index: int, unit: u.UnitBase | None, present: set[str | None], units: ColumnUnits
+) -> str | None:
     name = raw.names[index]
     if unit is not None and unit.is_equivalent(u.mas / u.yr):
         return "sigma_pm"
@@ -152,7 +154,9 @@ def _role_of_sigma(raw: RawTable, index: int, unit: Any, present: set, units: Ma
     )
 
 
-def _choose_values(raw: RawTable, meanings: list[Meaning], chosen: dict[str, Choice], off: set, notes: list) -> None:
+def _choose_values(
+    raw: RawTable, meanings: list[Meaning], chosen: dict[str, Choice], off: set[str], notes: list[str]
+) -> None:
     density_named = any(role in chosen for role in DENSITIES)
     for role in ROLES:
         taken = {choice.index for choice in chosen.values()}
@@ -181,10 +185,13 @@ def _choose_values(raw: RawTable, meanings: list[Meaning], chosen: dict[str, Cho
             chosen[role] = Choice(best[0], meanings[best[0]])
             others = listing([repr(raw.names[i]) for i in found if i != best[0]])
             if others or meanings[best[0]].qualifier:
-                notes.append(f"The {raw.label(best[0])} was taken as {role}{f', not {others}' * bool(others)}.")
+                rivals = f", not {others}" if others else ""
+                notes.append(f"The {raw.label(best[0])} was taken as {role}{rivals}.")
 
 
-def _choose_errors(raw: RawTable, meanings: list[Meaning], chosen: dict[str, Choice], off: set, notes: list) -> None:
+def _choose_errors(
+    raw: RawTable, meanings: list[Meaning], chosen: dict[str, Choice], off: set[str], notes: list[str]
+) -> None:
     values = {role: choice for role, choice in chosen.items() if role in ("radius", *MEASURED)}
     taken = {choice.index for choice in chosen.values()}
     found: dict[str, list[int]] = {}

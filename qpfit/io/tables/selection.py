@@ -4,13 +4,15 @@ import difflib
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from qpfit.errors import InputError
-from qpfit.io.tables.cells import is_number
-from qpfit.io.tables.raw import NoProfileError, RawColumn, RawTable, listing, squeeze
+from qpfit.io.number_spelling import is_number
+from qpfit.io.quoting import listing
+from qpfit.io.tables.aliases import Label, Selection
+from qpfit.io.tables.raw import NoProfileError, RawColumn, RawTable
+from qpfit.io.text_header import squeeze
 
 _ID_NAME = re.compile(
     r"(sub)?(halo|cluster|object|obj|galaxy|gal|group|host|target|snap|snapshot|epoch|sim|run)?"
@@ -21,7 +23,7 @@ _ORIGIN_NAME = re.compile(
 )
 
 
-def apply_select(raw: RawTable, select: Any) -> RawTable:
+def apply_select(raw: RawTable, select: Selection) -> RawTable:
     if select is None:
         return raw
     for key, wanted in select.items() if isinstance(select, Mapping) else [(None, select)]:
@@ -45,7 +47,7 @@ def apply_select(raw: RawTable, select: Any) -> RawTable:
     return raw
 
 
-def split(raw: RawTable, by: Any) -> Iterator[tuple[str, RawTable]]:
+def split(raw: RawTable, by: str | int) -> Iterator[tuple[str, RawTable]]:
     index = raw.find(by)
     if raw.columns[index].empty.any():
         row = int(np.argmax(raw.columns[index].empty))
@@ -120,12 +122,12 @@ def _factorise(column: RawColumn) -> tuple[list[str], np.ndarray]:
     cells = column.values.tolist()
     for row in np.flatnonzero(column.empty | (column.values != column.values)):
         cells[row] = ""
-    places: dict[Any, int] = {}
+    places: dict[Label, int] = {}
     codes = np.array([places.setdefault(cell, len(places)) for cell in cells], dtype=int)
     return [str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell) for cell in places], codes
 
 
-def _key(label: str) -> Any:
+def _key(label: str) -> Label:
     if "_" not in label:
         for number in (int, float):
             try:

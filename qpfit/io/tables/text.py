@@ -7,20 +7,21 @@ from dataclasses import replace
 import numpy as np
 
 from qpfit.errors import InputError
-from qpfit.io.tables.arrays import holds_rows
-from qpfit.io.tables.cells import is_number, make_column, uses_decimal_comma
-from qpfit.io.tables.header import COMMENT, Header, find_header, names_columns, split_line
-from qpfit.io.tables.layout import find_data, find_delimiter, fixed_width_fields, sample
-from qpfit.io.tables.names import interpret
-from qpfit.io.tables.raw import RawColumn, RawTable, check_size, listing, shorten
+from qpfit.io.number_spelling import is_number, uses_decimal_comma
+from qpfit.io.quoting import listing, shorten
+from qpfit.io.tables.cells import make_column
+from qpfit.io.tables.column_names import role_of
+from qpfit.io.tables.fixed_width import fixed_width_fields
+from qpfit.io.tables.in_memory import holds_rows
+from qpfit.io.tables.raw import RawColumn, RawTable, check_size
+from qpfit.io.text_header import Header, find_header, names_columns
+from qpfit.io.tokeniser import find_data, find_delimiter, sample, sort_lines, split_line, without_comment
 
-_NO_CONTENT = re.compile(r"""[\s,;|&"`=+:_-]*|\s*\\hline\s*|"?sep=.\W*""")
-_TRAILING_COMMENT = re.compile(r"\s#(?![A-Z/0]{3,5}[!?]|N/A).*")
 _BULK_ROWS = 2_000  # from here on NumPy's compiled parser is worth trying first
 
 
 def read_text(text: str, source: str) -> RawTable:
-    comments, numbers, lines = _sort_lines(text)
+    comments, numbers, lines = sort_lines(text.split("\n"))
     if not lines:
         raise InputError(f"{source} has no rows of data")
     delimiter = find_delimiter(lines)
@@ -36,7 +37,7 @@ def read_text(text: str, source: str) -> RawTable:
         notes.append(f"The text below the data was skipped (line {listing(numbers[end:])}: {shorten(lines[end])!r}).")
     known = {line.strip() for _, line in above}
     for number, line in comments:
-        if numbers[start] < number < numbers[end - 1] and line.strip() not in known and names_columns(line):
+        if numbers[start] < number < numbers[end - 1] and line.strip() not in known and names_columns(line, role_of):
             raise InputError(
                 f"{source}, line {number}: {shorten(line)!r} starts a second table; give each its own file"
             )
@@ -45,7 +46,7 @@ def read_text(text: str, source: str) -> RawTable:
     if len(kept) < end - start:
         notes.append(f"{end - start - len(kept)} lines that repeat the header were skipped.")
     check_size(source, len(kept))
-    body = [_TRAILING_COMMENT.sub("", lines[i]) if "#" in lines[i] else lines[i] for i in kept]
+    body = [without_comment(lines[i]) for i in kept]
     rows = RawTable(source, (), np.array(numbers)[kept], "line", tuple(notes))
     if text.endswith(body[-1]):
         _check_last_number(rows, body, delimiter)
@@ -55,27 +56,14 @@ def read_text(text: str, source: str) -> RawTable:
 def _check_last_number(rows: RawTable, body: list[str], delimiter: str | None) -> None:
     """Without a final line break, a last number that is shorter than its column's fixed format was cut short."""
     cells = [(split_line(line, delimiter) or [""])[-1].strip() for line in body[-20:]]
-    *others, last = (re.sub(r"\d", "0", cell.lstrip("+-").lstrip("0123456789")).replace("+", "-") for cell in cells)
+    tails = [cell.lstrip("+-").lstrip("0123456789") for cell in cells]  # from the decimal point on
+    *others, last = (re.sub(r"\d", "0", tail).replace("+", "-") for tail in tails)
     fixed_format = len(others) >= 3 and len(set(others)) == 1 and len(others[0]) >= 5 and is_number(cells[0])
     if fixed_format and last != others[0] and others[0].startswith(last):
         raise InputError(
             f"{rows.where(-1)}: the file seems to be cut short at {cells[-1]!r}; "
             "complete the line or, if it is right, end it with a line break"
         )
-
-
-def _sort_lines(text: str) -> tuple[list[tuple[int, str]], list[int], list[str]]:
-    comments, numbers, lines = [], [], []
-    for number, line in enumerate(text.split("\n"), 1):
-        if not line[:1].isdigit():
-            if _NO_CONTENT.fullmatch(line):
-                continue
-            if COMMENT.match(line):
-                comments.append((number, line))
-                continue
-        numbers.append(number)
-        lines.append(line.removesuffix("\\\\"))
-    return comments, numbers, lines
 
 
 def _read_in_bulk(
@@ -93,15 +81,15 @@ def _read_in_bulk(
         return None
     check_size(rows.source, *values.shape)
     columns = [RawColumn("", column, np.zeros(len(body), dtype=bool)) for column in values.T]
-    return _with_header(rows, columns, find_header(above, delimiter, len(columns)))
+    return _with_header(rows, columns, find_header(above, delimiter, len(columns), role_of))
 
 
 def _read_cells(rows: RawTable, body: list[str], above: list[tuple[int, str]], delimiter: str | None) -> RawTable:
     fields = _fields(rows, body, above, delimiter)
-    header = find_header(above, delimiter, len(fields))
+    header = find_header(above, delimiter, len(fields), role_of)
     while len(fields) > 2 and not header.names and not "".join(fields[-1]).strip():  # delimiters at the ends of lines
         fields.pop()
-        header = find_header(above, delimiter, len(fields))
+        header = find_header(above, delimiter, len(fields), role_of)
     decimal_comma = uses_decimal_comma([cell for field in fields for cell in field], delimiter, rows.source)
     if decimal_comma:
         rows = rows.noting("Commas in numbers were read as decimal marks.")
@@ -125,7 +113,7 @@ def _fields(rows: RawTable, body: list[str], above: list[tuple[int, str]], delim
     ragged = next((row for row, count in enumerate(widths) if count != width), None)
     if delimiter is None:
         starts_with_name = not any(is_number(line.split()[0]) for line in sample(body))
-        doubtful = ragged is not None or (starts_with_name and not find_header(above, None, width).names)
+        doubtful = ragged is not None or (starts_with_name and not find_header(above, None, width, role_of).names)
         if doubtful and (aligned := fixed_width_fields(body)):
             return aligned
     if ragged is None:
@@ -147,14 +135,14 @@ def _turn(
     if len(rows) > 50:
         return None
     labels = [cell.strip().rstrip(":=") for cell in fields[0]]
-    labelled = not any(map(is_number, labels)) and any(interpret(label).role == "radius" for label in labels)
+    labelled = not any(map(is_number, labels)) and any(role_of(label) == "radius" for label in labels)
     if labelled:
         fields, header = fields[1:], replace(header, names=tuple(labels), units=(), positional=False)
     else:
         first = make_column("", [field[0] for field in fields], decimal_comma="," in fields[0][0] + fields[-1][0])
         if first.is_text or not holds_rows(len(rows), first.values):
             return None
-        header = find_header(above, None, len(rows))
+        header = find_header(above, None, len(rows), role_of)
     rows = replace(rows, positions=np.arange(1, len(fields) + 1), position_word="value")
     rows = rows.noting(f"Each of the {len(labels)} lines was read as one column.")
     return rows, [list(line) for line in zip(*fields, strict=True)], header

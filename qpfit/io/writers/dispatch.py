@@ -5,10 +5,10 @@ import shutil
 from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from astropy import units
 
+from qpfit.aliases import Scalar
 from qpfit.atomic import PathLike
 from qpfit.errors import InputError
 from qpfit.io.writers.hdf5 import write_hdf5
@@ -38,8 +38,8 @@ def write_particles(
     physical: bool,
     format: str | None = None,
     provenance: dict[str, str],
-    box_size: Any = None,
-    softening: Any = None,
+    box_size: Scalar | None = None,
+    softening: Scalar | None = None,
     progress: bool = False,
 ) -> None:
     """Write the streams to one file, chunk by chunk. A failure leaves any earlier file as it was.
@@ -92,7 +92,7 @@ def _checked_streams(streams: Iterable[ParticleStream]) -> tuple[ParticleStream,
     return tuple(sorted(filled, key=lambda stream: PARTICLE_TYPES[stream.kind]))
 
 
-def _length(value: Any, name: str, physical: bool) -> float | None:
+def _length(value: Scalar | None, name: str, physical: bool) -> float | None:
     if value is None:
         return None
     if isinstance(value, units.Quantity) and not physical:

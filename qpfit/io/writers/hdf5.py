@@ -10,7 +10,7 @@ import numpy as np
 from qpfit.atomic import replacing
 from qpfit.errors import InputError
 from qpfit.io.writers.streams import PARTICLE_TYPES, Block, Contents
-from qpfit.io.writers.units import G1_VELOCITY_KMS, KM_IN_CM, KPC_IN_CM, MASS_UNIT_MSUN, MSUN_IN_G
+from qpfit.io.writers.unit_systems import G1_VELOCITY_KMS, KM_IN_CM, KPC_IN_CM, MASS_UNIT_MSUN, MSUN_IN_G
 
 TYPE_COUNT = 6
 BOX_MARGIN = 1.05  # keeps the outermost particle off the wall of a default box

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from qpfit.errors import InputError
-from qpfit.io.writers.units import MODEL, MODEL_UNITS_TEXT, PHYSICAL, UNITS_KEY
+from qpfit.io.writers.unit_systems import MODEL, MODEL_UNITS_TEXT, PHYSICAL, UNITS_KEY
 
 PARTICLE_TYPES = {"dark": 1, "star": 4, "black_hole": 5}
 BLOCK_ROWS = 2**16  # bounds the writers' copies, however large a stream's own chunks are

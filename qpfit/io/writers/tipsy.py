@@ -8,7 +8,7 @@ import numpy as np
 from qpfit.atomic import replacing
 from qpfit.errors import InputError
 from qpfit.io.writers.streams import Block, Contents
-from qpfit.io.writers.units import G1_VELOCITY_KMS, MASS_UNIT_MSUN
+from qpfit.io.writers.unit_systems import G1_VELOCITY_KMS, MASS_UNIT_MSUN
 
 SIGNATURE = "# Units of a Tipsy file written by qpfit: "
 BLACK_HOLE_FORMATION_TIME = -1.0  # Gasoline and ChaNGa take a star with a negative formation time for a black hole

@@ -6,7 +6,8 @@ from astropy import units as u
 from astropy.table import Table
 
 from qpfit.errors import InputError
-from qpfit.io.snapshots import is_snapshot, profile_particles, survey
+from qpfit.io.snapshots import is_snapshot, profile_particles
+from qpfit.measurements.particles import survey
 
 
 def notes(table):

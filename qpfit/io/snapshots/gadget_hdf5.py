@@ -1,0 +1,161 @@
+"""Read Gadget, AREPO and SWIFT HDF5 snapshots, in one file or several."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qpfit.errors import InputError
+from qpfit.io.snapshots.conventions import all_pieces
+from qpfit.io.snapshots.gadget_header import Attributes, Header, apply_header, read_header
+from qpfit.io.snapshots.particle_types import choose_types
+from qpfit.io.snapshots.reading_choices import ReadingChoices
+from qpfit.measurements.particles.chunks import (
+    Chunk,
+    ParticleSource,
+    row_slices,
+)
+
+DATASET_NAMES = {
+    "length": ("Coordinates",),
+    "velocity": ("Velocities", "Velocity"),
+    "mass": ("Masses", "Mass", "DynamicalMasses"),
+}
+
+
+def is_gadget_hdf5(path: Path) -> bool:
+    with _open(path) as file:
+        return bool(_type_groups(file)) or ("Header" in file and "NumPart_ThisFile" in file["Header"].attrs)
+
+
+def header_of(path: Path) -> Header:
+    with _open(path) as file:
+        return read_header(file)
+
+
+def read_hdf5(path: Path, choices: ReadingChoices) -> ParticleSource:
+    header = header_of(path)
+    whole = header.number("Virtual", default=0)
+    pieces = all_pieces(path, 1 if whole else int(header.number("NumFilesPerSnapshot", default=1)))
+    if len(pieces) > 1:
+        choices.notes.append(f"Read all {len(pieces)} pieces of the snapshot.")
+    counts = _count(pieces, header)
+    chosen = choose_types(counts, choices)
+    datasets, has_velocities, has_masses = _inspect(pieces, chosen, header)
+
+    def chunks() -> Iterator[Chunk]:
+        for number, group in _groups(pieces, chosen):
+            positions, velocities = _dataset(group, "length"), _dataset(group, "velocity")
+            for rows in row_slices(len(positions)):
+                yield Chunk(
+                    positions[rows],
+                    velocities[rows] if has_velocities else None,
+                    _masses(group, number, header, rows) if has_masses else None,
+                )
+
+    stored = ParticleSource(str(path), sum(counts[number] for number in chosen), chunks, has_velocities, has_masses)
+    return apply_header(stored, header, datasets, chosen, lambda: _total_mass(pieces, header), choices)
+
+
+def _open(path: Path) -> Any:
+    import h5py
+
+    return h5py.File(path, "r")
+
+
+def _type_groups(file: Any) -> dict[int, Any]:
+    return {int(match[1]): file[name] for name in file if (match := re.fullmatch(r"PartType(\d+)", name))}
+
+
+def _groups(pieces: list[Path], chosen: list[int] | None) -> Iterator[tuple[int, Any]]:
+    """The groups of these types (None: all) that hold particles, with one file open at a time."""
+    for piece in pieces:
+        with _open(piece) as file:
+            for number, group in _type_groups(file).items():
+                if (chosen is None or number in chosen) and len(group.get("Coordinates", ())):
+                    yield number, group
+
+
+def _dataset(group: Any, dimension: str) -> Any:
+    return next((group[name] for name in DATASET_NAMES[dimension] if name in group), None)
+
+
+def _table_mass(header: Header, number: int) -> float:
+    table = np.ravel(header.values.get("MassTable", ()))
+    return float(table[number]) if number < len(table) else 0.0
+
+
+def _masses(group: Any, number: int, header: Header, rows: slice) -> np.ndarray:
+    dataset, shared = _dataset(group, "mass"), _table_mass(header, number)
+    # Gadget and AREPO ignore the dataset when MassTable has an entry; SWIFT ignores MassTable.
+    if dataset is None or (shared and not header.swift):
+        return np.full(rows.stop - rows.start, shared)
+    return dataset[rows]
+
+
+def _total_mass(pieces: list[Path], header: Header) -> float:
+    return sum(
+        float(_masses(group, number, header, rows).sum(dtype=float))
+        for number, group in _groups(pieces, None)
+        for rows in row_slices(len(group["Coordinates"]))
+    )
+
+
+def _count(pieces: list[Path], header: Header) -> Counter[int]:
+    """The particles of each type, checked against the headers."""
+    counts: Counter[int] = Counter()
+    positionless = set()
+    for piece in pieces:
+        with _open(piece) as file:
+            own = Attributes(dict(file["Header"].attrs) if "Header" in file else {})
+            if own.number("Time", default=0) != header.number("Time", default=0) and len(pieces) > 1:
+                raise InputError(f"{piece} is from another time than the other pieces of the snapshot")
+            for number, group in _type_groups(file).items():
+                if "Coordinates" in group:
+                    counts[number] += len(group["Coordinates"])
+                else:
+                    positionless.add(number)  # such as AREPO's tracers
+    low = np.ravel(header.values.get("NumPart_Total", ()))
+    high = np.ravel(header.values.get("NumPart_Total_HighWord", np.zeros(len(low))))
+    for number, (low_word, high_word) in enumerate(zip(low, high, strict=False)):
+        total = int(low_word) if low_word >= 2**32 else int(low_word) % 2**32 + (int(high_word) << 32)
+        if total and total != counts[number] and (counts[number] or number not in positionless):
+            raise InputError(
+                f"the header counts {total:,} particles of type {number}, but {counts[number]:,} are there: "
+                "the snapshot is incomplete, or its header was not updated"
+            )
+    return counts
+
+
+def _inspect(pieces: list[Path], chosen: list[int], header: Header) -> tuple[dict[str, Attributes], bool, bool]:
+    """The datasets' attributes, and whether there are velocities and masses."""
+    attributes, with_velocities, with_masses = {}, set(), set()
+    for number, group in _groups(pieces, chosen):
+        count = len(group["Coordinates"])
+        for dimension in DATASET_NAMES:
+            dataset = _dataset(group, dimension)
+            if dataset is None:
+                continue
+            shape = (count,) if dimension == "mass" else (count, 3)
+            if dataset.shape != shape or dataset.dtype.kind not in "fiu":
+                raise InputError(f"{dataset.name} in {group.file.filename} must be numbers of shape {shape}")
+            _check_virtual_sources(dataset)
+            attributes[dimension] = Attributes(dict(dataset.attrs))
+        with_velocities.add(_dataset(group, "velocity") is not None)
+        with_masses.add(_dataset(group, "mass") is not None or _table_mass(header, number) != 0)
+    for name, found in (("velocities", with_velocities), ("masses", with_masses)):
+        if len(found) > 1:
+            raise InputError(f"only some of the chosen particles in {pieces[0]} have {name}")
+    return attributes, True in with_velocities, True in with_masses
+
+
+def _check_virtual_sources(dataset: Any) -> None:
+    """HDF5 fills in zeros for a missing piece of a virtual dataset, without an error."""
+    if dataset.is_virtual:
+        folder = Path(dataset.file.filename).parent
+        for source in dataset.virtual_sources():
+            if source.file_name != "." and not (folder / source.file_name).is_file():
+                raise InputError(f"the snapshot's piece {folder / source.file_name} is missing")

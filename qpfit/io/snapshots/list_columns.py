@@ -1,0 +1,165 @@
+"""Tell which columns of a particle list are positions, velocities and masses."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from qpfit.errors import InputError
+from qpfit.io.snapshots.reading_choices import ParticleColumns
+from qpfit.io.text_header import find_column
+from qpfit.measurements.particles.chunks import (
+    MIN_PARTICLES,
+)
+
+POSITION, VELOCITY = ("x", "y", "z"), ("vx", "vy", "vz")
+DIMENSIONS = dict.fromkeys(POSITION, "length") | dict.fromkeys(VELOCITY, "velocity") | {"mass": "mass"}
+ROLES = (*DIMENSIONS, "type", "id")
+ALIASES = {
+    **{
+        pattern.format(axis): axis
+        for axis in POSITION
+        for pattern in ("{}", "pos{}", "{}pos", "position{}", "r{}", "coord{}", "coordinates{}")
+    },
+    **{
+        pattern.format(axis): f"v{axis}"
+        for axis in POSITION
+        for pattern in ("v{}", "vel{}", "{}vel", "velocity{}", "velocities{}")
+    },
+    **dict.fromkeys(("m", "mass", "masses", "mp", "particlemass"), "mass"),
+    **dict.fromkeys(("type", "ptype", "parttype", "particletype"), "type"),
+    **dict.fromkeys(("id", "ids", "pid", "iord", "particleid", "particleids"), "id"),
+}
+UNIT_SUFFIX = re.compile(r"(.+?)[_/]([kM]?pc|km[_/]?s|m_?sun|m_?sol)", re.IGNORECASE)
+SPREAD_RATIO = 8.0  # the axes of even a flattened system differ less than this
+ORDERED = 0.9  # a column is ordered if this share of its steps go one way
+CORRELATED = 0.85  # in rank; a profile's radius and density exceed it
+UNSIGNED_MIN_ROWS = 1000  # all-positive columns with no velocities are particles only if there are many
+HINT = "name them with columns (--columns x=0,y=1,z=2,vx=3,vy=4,vz=5,mass=6; they count from 0)"
+
+Layout = dict[str, int]
+
+
+def split_name(name: str) -> tuple[str | None, str | None]:
+    """The role and the unit in a column name such as 'v_x [km/s]' or 'x_kpc'."""
+    unit = None
+    if match := re.fullmatch(r"(.+?)\s*[\[(](.*)[\])]", name.strip()) or UNIT_SUFFIX.fullmatch(name.strip()):
+        name, unit = match[1], match[2] or None
+    return ALIASES.get(re.sub(r"^\d+[:.]|[\s_.\-]", "", name.lower())), unit
+
+
+def names_positions(names: Sequence[str]) -> bool:
+    return set(POSITION) <= {split_name(name)[0] for name in names}
+
+
+def choose_layout(
+    names: Sequence[str], sample: np.ndarray, count: int, columns: ParticleColumns | None, notes: list[str]
+) -> Layout:
+    """From the user's `columns`, else the header's `names`, else the values in `sample` (of `count` rows)."""
+    if columns is not None:
+        layout = _given(columns, names, sample.shape[1])
+    elif names:
+        layout = _from_header(names)
+    else:
+        layout = _from_values(sample, count)
+        notes.append(
+            "The file names no columns, so they were inferred from the values: "
+            + ", ".join(f"{role}={index}" for role, index in layout.items())
+            + ". Give columns (--columns) if that is wrong."
+        )
+    missing = [role for role in POSITION if role not in layout]
+    missing += [role for role in VELOCITY if role not in layout] if set(VELOCITY) & set(layout) else []
+    if missing:
+        raise InputError(f"there is no column for {', '.join(missing)}: {HINT}")
+    unused = [names[i] if names else str(i) for i in range(sample.shape[1]) if i not in layout.values()]
+    if unused:
+        notes.append(f"Columns not used: {', '.join(unused)}.")
+    return layout
+
+
+def looks_like_particles(sample: np.ndarray) -> bool:
+    """Whether three neighbouring columns scatter as coordinates do, unlike those of a radial profile."""
+    for start in range(min(sample.shape[1] - 2, 16)):
+        triple = sample[:, start : start + 3]
+        triple = triple[np.isfinite(triple).all(axis=1)]
+        scatters = len(triple) >= MIN_PARTICLES and _is_vector(triple) and _is_scattered(triple)
+        if scatters and (_is_signed(triple) or len(sample) >= UNSIGNED_MIN_ROWS):
+            return True
+    return False
+
+
+def _given(columns: ParticleColumns, names: Sequence[str], width: int) -> Layout:
+    if not isinstance(columns, Mapping) or not set(columns) <= set(ROLES):
+        raise InputError(f"the columns (--columns) of particles have the keys {', '.join(ROLES)}; got {columns!r}")
+    layout = {}
+    for role, column in columns.items():
+        if (index := find_column(names or [""] * width, column, "the particles")) is None:
+            known = f"{', '.join(names)}, or " if names else ""
+            raise InputError(f"there is no column {column!r} for {role}: the columns are {known}0 to {width - 1}")
+        layout[role] = index
+    if len(set(layout.values())) < len(layout):
+        raise InputError("columns (--columns) gives one column two roles")
+    return layout
+
+
+def _from_header(names: Sequence[str]) -> Layout:
+    layout: Layout = {}
+    for index, name in enumerate(names):
+        role = split_name(name)[0]
+        if role in layout:
+            raise InputError(f"both {names[layout[role]]!r} and {name!r} could be the {role} column: {HINT}")
+        if role is not None:
+            layout[role] = index
+    return layout
+
+
+def _from_values(sample: np.ndarray, count: int) -> Layout:
+    """Try x y z [vx vy vz] with a mass before or after, once the columns of IDs and of text are set aside."""
+    numeric = [i for i in range(sample.shape[1]) if not np.isnan(sample[:, i]).all()]
+    sample = sample[np.isfinite(sample[:, numeric]).all(axis=1)]
+    ids = [i for i in numeric if _is_id(sample[:, i])]
+    rest = [i for i in numeric if i not in ids]
+    vectors = (POSITION + VELOCITY)[: 3 * (len(rest) // 3)]
+    orders: list[tuple[str, ...]] = []
+    if len(rest) in (4, 7):
+        orders = [(*vectors, "mass"), ("mass", *vectors)]
+    # With no other column for the mass, distinct whole numbers may be masses, unless they count the rows.
+    elif len(rest) in (3, 6) and all(np.ptp(sample[:, i]) < 2 * count for i in ids):
+        orders = [vectors]
+    layouts = [dict(zip(order, rest, strict=True)) for order in orders]
+    possible = [layout for layout in layouts if len(sample) > 1 and _fits(layout, sample)]
+    if len(possible) != 1:
+        raise InputError(
+            f"cannot tell which of the {sample.shape[1]} columns are positions, velocities and positive masses: {HINT}"
+        )
+    return possible[0] | ({"id": ids[0]} if ids else {})
+
+
+def _fits(layout: Layout, sample: np.ndarray) -> bool:
+    triples = [[layout[role] for role in roles] for roles in (POSITION, VELOCITY) if roles[0] in layout]
+    if not all(_is_vector(sample[:, triple]) for triple in triples) or not _is_scattered(sample[:, triples[0]]):
+        return False
+    return "mass" not in layout or bool(sample[:, layout["mass"]].min() > 0)
+
+
+def _is_id(column: np.ndarray) -> bool:
+    whole = np.all((column >= 0) & (column < 2.0**64) & (column == np.rint(column)))
+    return bool(whole and len(column) and len(np.unique(column)) == len(column))
+
+
+def _is_vector(triple: np.ndarray) -> bool:
+    low, high = np.quantile(triple, [0.25, 0.75], axis=0)
+    varied = all(len(np.unique(column)) >= min(20, len(column) // 2) for column in triple.T)
+    return bool(varied and (high - low).max() < SPREAD_RATIO * (high - low).min())
+
+
+def _is_signed(triple: np.ndarray) -> bool:
+    return bool(np.all((triple.min(axis=0) < 0) & (triple.max(axis=0) > 0)))
+
+
+def _is_scattered(triple: np.ndarray) -> bool:
+    """A list may be sorted by one coordinate, but a profile is ordered or correlated in two columns or more."""
+    steps = np.diff(triple, axis=0)
+    ordered = np.maximum((steps >= 0).mean(axis=0), (steps <= 0).mean(axis=0)) > ORDERED
+    ranks = triple.argsort(axis=0).argsort(axis=0)
+    return bool(ordered.sum() < 2 and np.abs(np.corrcoef(ranks.T) - np.eye(3)).max() < CORRELATED)

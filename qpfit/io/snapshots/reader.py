@@ -1,0 +1,72 @@
+"""The public call: open a source of particles, and measure its profile."""
+
+from astropy.table import Table
+
+from qpfit.aliases import RadialRange, Values
+from qpfit.io.snapshots.reading_choices import (
+    ParticleColumns,
+    ParticleTypes,
+    ParticleUnits,
+    ReadingChoices,
+    given_scales,
+)
+from qpfit.io.snapshots.recognition import Snapshot, open_particles
+from qpfit.measurements.particles import Watcher
+from qpfit.measurements.particles.given_geometry import Bins, Vector, given_geometry
+from qpfit.measurements.particles.profile import measure_profile
+
+
+def profile_particles(
+    source: Snapshot,
+    velocities: Values | None = None,
+    masses: Values | None = None,
+    *,
+    columns: ParticleColumns | None = None,
+    units: ParticleUnits | None = None,
+    particle_type: ParticleTypes | None = None,
+    center: Vector = "auto",
+    bulk_velocity: Vector = "auto",
+    bins: Bins = None,
+    r_range: RadialRange = None,
+    box_size: Values | None = None,
+    progress: bool = False,
+) -> Table:
+    """Bin particles in spherical shells: density, σ_r, two-component σ_t and β = 1 − σ_t²/(2σ_r²), with errors.
+
+    `source` is a path, a pynbody snapshot, an object with `.positions`, or positions of shape (N, 3), which alone take
+    `velocities` (N, 3) and `masses` (N,) or one number. The table has a row for each shell, in physical kpc, Msun and
+    km/s if the units are known, else in plain numbers. Plain numbers for `center`, `bulk_velocity` and `box_size` are
+    in the units of the stored particles; for `bins` (a number, or edges) and `r_range` they are in the table's.
+    `meta["notes"]` records every guess and every factor applied.
+    """
+    return bin_particles(
+        source, velocities, masses, columns=columns, units=units, particle_type=particle_type, center=center,
+        bulk_velocity=bulk_velocity, bins=bins, r_range=r_range, box_size=box_size, progress=progress,
+    )  # fmt: skip
+
+
+def bin_particles(
+    source: Snapshot,
+    velocities: Values | None = None,
+    masses: Values | None = None,
+    *,
+    columns: ParticleColumns | None = None,
+    units: ParticleUnits | None = None,
+    particle_type: ParticleTypes | None = None,
+    center: Vector = "auto",
+    bulk_velocity: Vector = "auto",
+    bins: Bins = None,
+    r_range: RadialRange = None,
+    box_size: Values | None = None,
+    progress: bool = False,
+    watch: Watcher | None = None,
+) -> Table:
+    """`profile_particles`, calling `watch(chunk, edges)` in the last pass if there are velocities.
+
+    The chunks hold every particle once, also those outside the edges. Unless the user gave the edges, sparse bins are
+    merged after that pass, so the table's edges are a subset of these.
+    """
+    choices = ReadingChoices(columns, given_scales(units), particle_type, notes=[])
+    with open_particles(source, velocities, masses, choices) as particles:
+        given = given_geometry(particles, center, bulk_velocity, bins, r_range, box_size)
+        return measure_profile(particles, given, choices.notes, progress, watch)

@@ -1,0 +1,121 @@
+"""Recognise a source of particles, and hand it to its reader."""
+
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Protocol, TypeAlias, Union
+
+import numpy as np
+
+from qpfit.aliases import Values
+from qpfit.errors import InputError
+from qpfit.io.file_types import is_hdf5, is_npy, reporting_damage
+from qpfit.io.snapshots.conventions import first_piece
+from qpfit.io.snapshots.from_pynbody import is_pynbody, load_with_pynbody, read_pynbody
+from qpfit.io.snapshots.gadget_binary import gadget_byte_order, read_gadget_binary
+from qpfit.io.snapshots.gadget_hdf5 import is_gadget_hdf5, read_hdf5
+from qpfit.io.snapshots.in_memory import read_arrays
+from qpfit.io.snapshots.list_columns import looks_like_particles, names_positions
+from qpfit.io.snapshots.particle_lists import open_npy, open_text_list, read_list
+from qpfit.io.snapshots.particle_types import refuse_types
+from qpfit.io.snapshots.reading_choices import ReadingChoices
+from qpfit.io.snapshots.text_lists import HEAD_ROWS, read_head
+from qpfit.io.snapshots.tipsy import read_tipsy, tipsy_header
+from qpfit.measurements.particles.chunks import (
+    ParticleSource,
+)
+
+if TYPE_CHECKING:
+    from pynbody.snapshot import SimSnap
+
+
+class HasPositions(Protocol):
+    @property
+    def positions(self) -> Values: ...
+
+
+Snapshot: TypeAlias = Union[str, os.PathLike[str], Values, HasPositions, "SimSnap"]
+"""A path, positions of shape (N, 3), a pynbody snapshot, or an object with `.positions`, `.velocities`, `.masses`."""
+
+
+def is_snapshot(source: object) -> bool:
+    """Whether `source` holds particles rather than a radial profile. It reads little, and never raises."""
+    try:
+        if isinstance(source, str | os.PathLike):
+            return _is_snapshot_file(first_piece(Path(source)))
+        if isinstance(source, np.ndarray):
+            return source.shape[1:] == (3,) and looks_like_particles(np.array(source[:HEAD_ROWS], float))
+        return is_pynbody(source) or _holds_particles(source)
+    except Exception:  # the reader that the caller tries next says what is wrong
+        return False
+
+
+@contextmanager
+def open_particles(
+    source: Snapshot, velocities: Values | None, masses: Values | None, choices: ReadingChoices
+) -> Iterator[ParticleSource]:
+    is_path = isinstance(source, str | os.PathLike)
+    if (is_path or is_pynbody(source) or _holds_particles(source)) and not (velocities is None and masses is None):
+        raise InputError("velocities and masses go only with an array of positions; this source has its own")
+    if isinstance(source, str | os.PathLike):
+        with reporting_damage(os.fsdecode(source), "particles"), ExitStack() as stack:
+            yield _read_file(first_piece(Path(source)), choices, stack)
+        return
+    _refuse_columns(choices)
+    if is_pynbody(source):
+        yield read_pynbody(source, choices)
+        return
+    refuse_types(choices)
+    if _holds_particles(source):
+        velocities, masses = getattr(source, "velocities", None), getattr(source, "masses", None)
+    yield read_arrays(getattr(source, "positions", source), velocities, masses, choices)
+
+
+def _holds_particles(source: object) -> bool:
+    # The class is asked first, so that a lazy property is not evaluated.
+    return hasattr(type(source), "positions") or hasattr(source, "positions")
+
+
+def _is_snapshot_file(path: Path) -> bool:
+    if path.is_dir():
+        return any(path.glob("info_*.txt")) or (path / "description.xml").is_file()  # RAMSES and NChilada
+    if not path.is_file():
+        return False
+    if is_npy(path):
+        table = open_npy(path)
+        return names_positions(table.names) or looks_like_particles(table.sample())
+    if _simulation_reader(path):
+        return True
+    head = read_head(path)
+    return head is not None and (names_positions(head.names) or looks_like_particles(head.sample))
+
+
+def _read_file(path: Path, choices: ReadingChoices, stack: ExitStack) -> ParticleSource:
+    if not path.exists():
+        raise InputError(f"there is no file {path}")
+    if path.is_file():
+        if is_npy(path):
+            return read_list(str(path), open_npy(path), choices)
+        if read := _simulation_reader(path):
+            _refuse_columns(choices)
+            return read(path, choices)
+        wanted = list(choices.columns.values()) if isinstance(choices.columns, Mapping) else []
+        if head := read_head(path, [name for name in wanted if isinstance(name, str) and not name.isdecimal()]):
+            return read_list(str(path), open_text_list(path, head, stack), choices)
+    elif not path.is_dir():
+        raise InputError(f"{path} is not an ordinary file, and particles are read more than once")
+    return read_pynbody(load_with_pynbody(path), choices)
+
+
+def _simulation_reader(path: Path) -> Callable[[Path, ReadingChoices], ParticleSource] | None:
+    if is_hdf5(path):
+        return read_hdf5 if is_gadget_hdf5(path) else None
+    if gadget_byte_order(path):
+        return read_gadget_binary
+    return read_tipsy if tipsy_header(path) else None
+
+
+def _refuse_columns(choices: ReadingChoices) -> None:
+    if choices.columns is not None:
+        raise InputError("columns (--columns) is only for text and npy files")

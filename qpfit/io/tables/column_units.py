@@ -1,0 +1,255 @@
+"""Settle the unit and the scale of each chosen column, and whether a density is projected."""
+
+from dataclasses import dataclass, replace
+
+import astropy.units as u
+import numpy as np
+
+from qpfit.errors import InputError
+from qpfit.io.tables.aliases import ColumnUnits
+from qpfit.io.tables.column_names import LN10, interpret
+from qpfit.io.tables.raw import RawTable
+from qpfit.io.tables.roles import DENSITIES, DISPERSIONS, RADII, ROLES, SKY_MOTIONS, Choice, split_key
+from qpfit.io.unit_parser import StatedUnit, parse_unit
+
+MAG_PER_ARCSEC2 = u.mag / u.arcsec**2
+ASSUMED_VOLUME = "The density was assumed to be per volume; if it is a surface density, --projected settles it."
+
+_AMOUNTS = (u.one, u.kg, u.W)
+_PER_VOLUME = tuple(amount / u.m**3 for amount in _AMOUNTS)
+_PER_AREA = (
+    *(amount / area for amount in _AMOUNTS for area in (u.m**2, u.sr)),
+    *(flux / u.sr for flux in (u.Jy, u.W / u.m**2, 1 / u.s, u.adu, u.electron / u.s)),
+)
+_KINDS: dict[str, tuple[str, tuple[u.UnitBase, ...]]] = {
+    **dict.fromkeys(RADII, ("a length or an angle", (u.m, u.rad))),
+    **dict.fromkeys(DISPERSIONS, ("a speed", (u.m / u.s,))),
+    **dict.fromkeys(SKY_MOTIONS, ("a speed or a proper motion", (u.m / u.s, u.rad / u.s))),
+    **dict.fromkeys(("beta", "count", "weight"), ("a pure number", ())),
+    "density": ("a mass, luminosity or number per volume", _PER_VOLUME),
+    "surface_density": ("a mass, luminosity or number per area", _PER_AREA),
+    "surface_brightness": ("magnitudes per area", (MAG_PER_ARCSEC2, u.mag / u.pc**2)),
+    "mass": ("a mass", (u.kg, u.W)),
+}
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How a column's numbers x become values: factor * x + offset, or factor * exp(log * x) if `log` is not 0.
+
+    For an error they become factor * x, times the value if it is `relative`.
+    """
+
+    index: int
+    unit: u.UnitBase | None = None
+    factor: float = 1.0
+    offset: float = 0.0
+    log: float = 0.0
+    relative: bool = False
+    guessed: bool = True
+
+
+def settle_units(
+    raw: RawTable, chosen: dict[str, Choice], units: ColumnUnits, projected: bool | None
+) -> tuple[dict[str, Reading], list[str]]:
+    """A reading for each role and error, under the role that its unit implies, and notes."""
+    given = _user_units(units)
+    notes: list[str] = []
+    readings: dict[str, Reading] = {}
+    for role in (role for role in (*RADII, *ROLES) if role in chosen):
+        if any(reading.index == chosen[role].index for reading in readings.values()):
+            continue
+        user = next((given[key] for key in _unit_keys(role, chosen) if key in given), None)
+        stated = _agree(raw, role, chosen[role], user, notes)
+        final = _final_role(raw, role, stated.unit, readings, projected, notes)
+        if final != role and (final in chosen or final in readings):
+            raise InputError(f"{raw.source}: two columns are each a {final}; switch one off with --columns {role}=none")
+        readings[final] = _value_reading(raw, final, chosen[role], stated, notes)
+        for key in (key for key in chosen if key.startswith(role + "_error")):
+            error_unit = _agree(raw, key, chosen[key], given.get(key, given.get(role + "_error")), notes, user)
+            readings[final + key.removeprefix(role)] = _error_reading(
+                raw, key, chosen[key], error_unit, readings[final]
+            )
+    for family in (RADII, ("sigma_theta", "sigma_phi")):
+        _share_unit(raw, readings, [role for role in family if role in readings])
+    understood = {key for role in chosen for key in _unit_keys(role, chosen)}
+    if spare := [key for key in given if key not in understood and key not in readings]:
+        notes.append(f"The units given for {', '.join(spare)} were not used: the table has no such column.")
+    return readings, notes
+
+
+def _user_units(units: ColumnUnits) -> dict[str, StatedUnit]:
+    given = {}
+    for key, unit in units.items():
+        role, error, _ = split_key(key, "--units")
+        if unit is None:
+            continue
+        stated = parse_unit(unit)
+        if not stated.understood:
+            raise InputError(
+                f"--units {key}: cannot read {stated.text!r}; write a unit such as kpc, '1e10 Msun/kpc3' or km/s, "
+                "with any factor of h as a number, such as '1.43 kpc'"
+            )
+        given[f"{role}_{error}" if error else role] = stated
+    return given
+
+
+def _unit_keys(role: str, chosen: dict[str, Choice]) -> list[str]:
+    """The keys of `units` that speak for a role, best first."""
+    if role in RADII:
+        return [role, "radius"]
+    if role in DENSITIES:
+        return [role, *(other for other in DENSITIES if other not in chosen)]
+    return [role, "sigma_t"] if role in ("sigma_theta", "sigma_phi") else [role]
+
+
+def _agree(
+    raw: RawTable, key: str, choice: Choice, user: StatedUnit | None, notes: list[str], owner: StatedUnit | None = None
+) -> StatedUnit:
+    """The one unit that the file and the user state between them."""
+    label = raw.label(choice.index)
+    in_name = choice.meaning.unit
+    own = [parse_unit(text) for text in (raw.columns[choice.index].unit, in_name) if text is not None]
+    if len(own) == 2 and own[0].unit is not None and own[1].unit is None:
+        own.pop()
+    own = [_per(stated) if key.startswith(DENSITIES) else stated for stated in own]
+    for stated in own:
+        if not stated.understood:
+            if user is None and owner is None:
+                raise InputError(
+                    f"{raw.source}: cannot use the unit {stated.text!r} of {label}; say what it is with --units "
+                    f"{key.split('_error')[0]}=UNIT, with any factor of h as a number (such as '1.43 kpc'), "
+                    "or 1 for plain numbers"
+                )
+            notes.append(f"The unit {stated.text!r} of {label} was replaced by the one given.")
+    statements = own + ([user] if user else [])
+    definite = [stated for stated in statements if stated.unit is not None]
+    if definite and user is not None and user.unit is None and not user.logarithmic:
+        definite.append(StatedUnit(user.text or "1", u.one))
+    for other in definite[1:]:
+        if other.unit != definite[0].unit:
+            raise InputError(
+                f"{raw.source}: {label} is stated to be in {definite[0].text!r} and also in {other.text!r}; "
+                "correct the file or --units (units are declared there, not converted)"
+            )
+    logarithmic = any(stated.logarithmic for stated in statements)
+    return replace(definite[0] if definite else StatedUnit(""), logarithmic=logarithmic)
+
+
+def _per(stated: StatedUnit) -> StatedUnit:
+    """In density_arcmin2 the "per" is understood."""
+    if stated.unit is not None and stated.unit.is_equivalent((u.m**2, u.m**3, u.sr)):
+        return replace(stated, unit=stated.unit**-1)
+    return stated
+
+
+def _final_role(
+    raw: RawTable,
+    role: str,
+    unit: u.UnitBase | None,
+    readings: dict[str, Reading],
+    projected: bool | None,
+    notes: list[str],
+) -> str:
+    if role not in DENSITIES:
+        return role
+    final = role
+    if unit is not None and unit.is_equivalent((MAG_PER_ARCSEC2, u.mag / u.pc**2, u.mag)):
+        final = "surface_brightness"
+    elif unit is not None and unit.is_equivalent(_PER_AREA):
+        final = "surface_density"
+    if role != "density" or final != role:
+        if final != role:
+            if role == "density" and projected is False:
+                raise InputError(f"{raw.source}: the density is in {unit}, per area, so it cannot be unprojected")
+            notes.append(f"The {role.replace('_', ' ')} is in {unit}, so it was read as {final}.")
+        return final
+    if unit is not None and unit.is_equivalent(_PER_VOLUME):
+        if projected:
+            raise InputError(f"{raw.source}: the density is in {unit}, per volume; leave out --projected")
+        return role
+    if projected is not None or raw.was_read_before:
+        return "surface_density" if projected else role
+    if any(reading.unit is not None and reading.unit.is_equivalent(u.rad) for reading in readings.values()):
+        notes.append("The radius is an angle, so the density was read as surface_density.")
+        return "surface_density"
+    notes.append(ASSUMED_VOLUME)
+    return role
+
+
+def _value_reading(raw: RawTable, role: str, choice: Choice, stated: StatedUnit, notes: list[str]) -> Reading:
+    label, unit = raw.label(choice.index), stated.unit
+    log = choice.meaning.log or (LN10 if stated.logarithmic else 0.0)
+    reading = Reading(choice.index, unit, log=log, guessed=not choice.named_by_user)
+    if role == "surface_brightness":
+        if log:
+            raise InputError(
+                f"{raw.source}: {label} is a logarithm, but surface_brightness is in magnitudes; "
+                f"give --columns log_surface_density={choice.index}"
+            )
+        if unit is None or unit == u.mag:
+            notes.append("The surface brightness was taken to be in mag/arcsec2.")
+            return replace(reading, unit=MAG_PER_ARCSEC2)
+        if unit != MAG_PER_ARCSEC2 and unit.is_equivalent(MAG_PER_ARCSEC2):
+            notes.append(f"The surface brightness was converted from {unit} to mag/arcsec2.")
+            return replace(reading, unit=MAG_PER_ARCSEC2, offset=-2.5 * np.log10(unit.to(MAG_PER_ARCSEC2)))
+    if log:
+        notes.append(f"The {label} was read as {'log10' if log == LN10 else 'the natural logarithm'} of {role}.")
+    if unit is None or role == "weight":
+        return replace(reading, unit=None)
+    if unit.is_equivalent(u.one):
+        return replace(reading, unit=None, factor=unit.to(u.one))
+    kind, examples = _KINDS[role]
+    if not unit.is_equivalent(examples):
+        raise InputError(
+            f"{raw.source}: {label} is in {stated.text!r}, but {role} must be {kind}; correct --units or --columns"
+        )
+    return reading
+
+
+def _error_reading(raw: RawTable, key: str, choice: Choice, stated: StatedUnit, value: Reading) -> Reading:
+    label, unit, meaning = raw.label(choice.index), stated.unit, choice.meaning
+    reading = Reading(choice.index, value.unit)
+    if meaning.relative or unit == u.percent:
+        return replace(reading, relative=True, factor=0.01 if unit == u.percent else 1.0)
+    if value.unit is not None and u.mag in value.unit.bases:
+        if unit is None or u.mag in unit.bases:
+            return reading
+    elif meaning.log or stated.logarithmic:
+        base = value.log if value.log and choice.named_by_user else meaning.log or value.log or LN10
+        return replace(reading, relative=True, factor=base)
+    elif value.log:
+        # In rho_err beside log_rho, only the name's author knows whether the error is in dex.
+        if choice.named_by_user or meaning.role is None or (unit is None and not _is_log_name(raw, value)):
+            return replace(reading, relative=True, factor=value.log)
+        if unit is None:
+            raise InputError(
+                f"{raw.source}: {label} may or may not be in dex, like {raw.label(value.index)}; "
+                f"if it is, give --columns {key}={choice.index}, and if not, --units {key}=UNIT"
+            )
+    if unit is None:
+        return replace(reading, factor=value.factor)
+    if not unit.is_equivalent(value.unit or u.one):
+        raise InputError(
+            f"{raw.source}: {label} is in {stated.text!r}, but its quantity is in {value.unit or 'plain numbers'}; "
+            "correct --units or --columns"
+        )
+    return replace(reading, factor=unit.to(value.unit or u.one))
+
+
+def _is_log_name(raw: RawTable, value: Reading) -> bool:
+    return bool(interpret(raw.names[value.index]).log)
+
+
+def _share_unit(raw: RawTable, readings: dict[str, Reading], roles: list[str]) -> None:
+    """Bring columns that are used together, and their errors, to one unit."""
+    unit = next((readings[role].unit for role in roles if readings[role].unit is not None), None)
+    if unit is None:
+        return
+    for key, reading in readings.items():
+        if key.split("_error")[0] not in roles:
+            continue
+        own = reading.unit or unit
+        if not own.is_equivalent(unit):
+            raise InputError(f"{raw.source}: {key} is in {own}, which cannot be turned into {unit}; correct --units")
+        readings[key] = replace(reading, unit=unit, factor=reading.factor * (1 if reading.relative else own.to(unit)))

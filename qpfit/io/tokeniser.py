@@ -1,0 +1,110 @@
+"""Split text into comments, rows and cells, for tables and for lists of particles."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable
+
+from qpfit.io.number_spelling import is_blank, is_number
+
+COMMENT = re.compile(r"""\s*"?(?:#(?![A-Z/0]{3,5}[!?]|N/A)|%|!|//)""")
+
+_NO_CONTENT = re.compile(r"""[\s,;|&"`=+:_-]*|\s*\\hline\s*|"?sep=.\W*""")
+_TRAILING_COMMENT = re.compile(r"\s#(?![A-Z/0]{3,5}[!?]|N/A).*")
+_DELIMITERS = ("\t", ";", "|", "&", ",", None)
+_SAMPLE_LINES = 24
+_SAMPLE_CELLS = 200
+
+
+def sort_lines(lines: Iterable[str], first: int = 1) -> tuple[list[tuple[int, str]], list[int], list[str]]:
+    """The numbered comments; and the numbers and the text of the other lines that hold something."""
+    comments, numbers, content = [], [], []
+    for number, line in enumerate(lines, first):
+        if not line[:1].isdigit():
+            if _NO_CONTENT.fullmatch(line):
+                continue
+            if COMMENT.match(line):
+                comments.append((number, line))
+                continue
+        numbers.append(number)
+        content.append(line.removesuffix("\\\\"))
+    return comments, numbers, content
+
+
+def without_comment(line: str) -> str:
+    return _TRAILING_COMMENT.sub("", line) if "#" in line else line
+
+
+def split_line(line: str, delimiter: str | None) -> list[str]:
+    if '"' not in line:
+        return line.split(delimiter)
+    if delimiter is None:
+        return [word.strip('"') for word in re.findall(r'"[^"]*"|\S+', line)]
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        return line.split(delimiter)
+
+
+def sample(lines: list[str]) -> list[str]:
+    return lines[:: max(1, len(lines) // _SAMPLE_LINES)]
+
+
+def find_delimiter(lines: list[str]) -> str | None:
+    """The delimiter that turns most lines into numbers; None stands for whitespace."""
+    lines = [line[:5000] for line in sample(lines)]
+    scores = {}
+    for delimiter in _DELIMITERS:
+        rows = [split_line(line, delimiter)[:_SAMPLE_CELLS] for line in lines if delimiter is None or delimiter in line]
+        scores[delimiter] = sum(_is_split_well(cells, delimiter) for cells in rows)
+    best = max(scores.values())
+    if best == 0:
+        return None
+    return next(delimiter for delimiter, score in scores.items() if score > best / 2)
+
+
+def _is_split_well(cells: list[str], delimiter: str | None) -> bool:
+    if delimiter in ("\t", ",") and any(holds_several_numbers(cell) for cell in cells):
+        return False
+    return sum(is_number(cell) for cell in cells) >= 2
+
+
+def holds_several_numbers(cell: str) -> bool:
+    words = [word for word in cell.split(" ") if word]
+    return len(words) > 1 and all(is_number(word) for word in words)
+
+
+def _census(line: str, delimiter: str | None) -> tuple[int, int, int]:
+    """The number of cells, and of numbers and words among the first of them."""
+    cells = split_line(line, delimiter)
+    filled = [cell for cell in cells[:_SAMPLE_CELLS] if not is_blank(cell)]
+    numeric = sum(is_number(cell) for cell in filled)
+    return len(cells), numeric, len(filled) - numeric
+
+
+def find_data(lines: list[str], delimiter: str | None) -> tuple[int, int]:
+    """The slice of the lines that are data. A doubtful line counts as data, so that it is refused and not lost."""
+    counts = [count for line in sample(lines) if (count := _census(line, delimiter))[1] >= 2]
+    if not counts:
+        return 0, 0
+    width, _, words = Counter(reversed(counts)).most_common(1)[0][0]
+
+    def is_typical(line: str) -> bool:
+        cells, numeric, wordy = _census(line, delimiter)
+        return cells == width and numeric >= 2 and wordy <= words
+
+    def may_be_data(line: str) -> bool:
+        cells, numeric, wordy = _census(line, delimiter)
+        return numeric >= 1 and (wordy <= words or numeric > wordy or (cells == width and numeric >= wordy))
+
+    start = next(i for i, line in enumerate(lines) if is_typical(line))
+    while start and may_be_data(lines[start - 1]) and lines[start - 1].strip() != str(len(lines) - start):
+        start -= 1
+    end = len(lines)
+    while not may_be_data(lines[end - 1]) and _is_prose(lines[end - 1], delimiter, words):
+        end -= 1
+    return start, end
+
+
+def _is_prose(line: str, delimiter: str | None, words_in_data: int) -> bool:
+    return bool(re.match(r"""[\s"'(*]*[^\W\d]""", line)) and _census(line, delimiter)[2] > words_in_data

@@ -1,0 +1,160 @@
+"""Choose the shells: where the particles fill them, and wide enough to hold some."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qpfit.errors import InputError
+from qpfit.measurements.particles.census import Census
+from qpfit.measurements.particles.chunks import (
+    ParticleSource,
+)
+
+MIN_COUNT = 20
+FEWEST_BINS, MOST_BINS = 15, 60
+CENTER_NOISES = 3.0  # beyond this many errors of the centre, they change a cusp's density by a few per cent at most
+ESCAPER_SHARE = 0.05
+EDGE_INSIDE, EDGE_OUTSIDE = 50, 10  # particles over which the number per unit ln r is measured on each side
+EDGE_DROP = 30.0  # no smooth profile thins out by this factor within so few particles
+EDGE_GAP = 0.01  # in ln r; a smaller gap comes from rounded or gridded coordinates
+ELONGATED = 2.0  # farthest over nearest boundary; a cube has 1.73
+SHARP_COUNT = 100  # in the last tenth of the radius; a tail that simply runs out has fewer
+FILLED_BOX_SHARE = 0.1  # of the particles, in the corners of the box
+HALO_OVERDENSITY = 10.0  # the local density of a halo is about 40 times the mean at its virial radius
+
+
+@dataclass(frozen=True)
+class Reach:
+    """Shells are filled out to `radius`. Beyond a `sharp` limit, particles are missing rather than sparse."""
+
+    radius: float
+    sharp: bool
+    reason: str
+
+
+def find_reach(census: Census, box: np.ndarray | None, particles: ParticleSource, notes: list[str]) -> Reach:
+    from scipy.spatial import ConvexHull, QhullError
+
+    radii = census.radii
+    body = _count_without_escapers(radii)
+    try:
+        # The largest sphere inside the particles' convex hull is inside any convex cut, centred or not.
+        hull = ConvexHull(census.points.positions[:body] / (radii[body - 1] or 1.0))
+    except QhullError as error:
+        raise InputError("the particles lie in a plane, on a line or at one point, and fill no volume") from error
+    radius = float(-hull.equations[:, 3].max() * radii[body - 1])
+    if radius <= 0:
+        raise InputError(
+            f"the centre, {particles.show(census.center)}, lies outside the particles; "
+            "plain numbers for center (--center) are in the units of the stored coordinates"
+        )
+    if box is not None and radius > 0.9 * box.min() / 2:
+        return Reach(min(radius, float(box.min()) / 2), True, "the shells reach the walls of the box")
+    tail = float(radii[max(body - MIN_COUNT, 0)])
+    if tail > ELONGATED * radius:
+        # Particles crowd against a cut, whereas a flattened system thins out towards its nearest face.
+        height = census.points.positions[:body] @ hull.equations[hull.equations[:, 3].argmax(), :3]
+        if np.sum(height > 0.9 * radius) >= MIN_COUNT:
+            return Reach(radius, True, "the particles are cut off on one side")
+        notes.append(
+            f"Beyond {particles.show(radius)} the particles do not surround the centre. This was taken for a "
+            "flattened or elongated shape; if they were cut to that shape, the density there is too low."
+        )
+        return Reach(tail, False, "the particles run out")
+    if np.sum((radii > 0.9 * radius) & (radii <= radius)) >= SHARP_COUNT or body < len(radii):
+        return Reach(radius, True, "the particles stop filling whole shells")
+    return Reach(radius, False, "the particles become too sparse to fill a shell")
+
+
+def choose_range(
+    census: Census,
+    box: np.ndarray | None,
+    particles: ParticleSource,
+    reach: Reach,
+    given: tuple[float | None, float | None],
+    notes: list[str],
+) -> tuple[float, float]:
+    inner, outer = given
+    if outer is None:
+        outer, reason = reach.radius, reach.reason
+        if box is not None and (edge := _halo_edge(census, box)) < outer:
+            outer, reason = edge, f"the density falls to {HALO_OVERDENSITY:g} times the mean of the box"
+            notes.append("The particles fill the box: check that this is the halo you want, or give center (--center).")
+        notes.append(f"The bins end at {particles.show(outer)}, where {reason}.")
+    elif outer > (limit := reach.radius if reach.sharp else float(census.radii[-1])):
+        outer = limit
+        notes.append(f"The bins end at {particles.show(outer)}, short of the radius asked for, because {reach.reason}.")
+    if inner is None:
+        off_center = census.radii[census.radii > 0]
+        limits = {
+            "inside which there are too few particles": float(off_center[min(MIN_COUNT // 2, len(off_center) - 1)]),
+            "the softening length": particles.softening,
+            "inside which the error of the centre matters": CENTER_NOISES * census.noise,
+        }
+        reason = max(limits, key=lambda key: limits[key])
+        inner = limits[reason]
+        notes.append(f"The bins start at {particles.show(inner)}, {reason}.")
+    elif inner < particles.softening:
+        notes.append(f"The bins start inside the softening length, {particles.show(particles.softening)}.")
+    if not inner < outer:
+        raise InputError(
+            f"the bins would start at {particles.show(inner)} and end at {particles.show(outer)}: "
+            "check the centre, and r_range (--rmin, --rmax)"
+        )
+    return inner, outer
+
+
+def check_edges(edges: np.ndarray, reach: Reach, particles: ParticleSource, notes: list[str]) -> None:
+    if reach.sharp and edges[-1] > reach.radius:
+        notes.append(f"The density is too low in bins beyond {particles.show(reach.radius)}, where {reach.reason}.")
+    if edges[0] < particles.softening:
+        notes.append(f"The bins start inside the softening length, {particles.show(particles.softening)}.")
+
+
+def default_bin_count(census: Census, inner: float, outer: float) -> int:
+    """15 for a thousand particles, and ten more for each factor of ten."""
+    count = census.multiplicity[(census.radii >= inner) & (census.radii < outer)].sum()
+    return int(np.clip(round(10 * np.log10(max(count, 1)) - 15), FEWEST_BINS, MOST_BINS))
+
+
+def merged_edges(counts: np.ndarray) -> np.ndarray:
+    """The indices of the edges to keep, so that every bin holds at least MIN_COUNT particles."""
+    kept, held = [0], 0.0
+    for index, count in enumerate(counts, 1):
+        held += count
+        if held >= MIN_COUNT:
+            kept.append(index)
+            held = 0
+    if len(kept) == 1:
+        raise InputError(f"only {held:.0f} particles lie in the range of radii: check the centre and r_range")
+    if held and len(counts) - kept[-1] == 1:  # a longer sparse tail would blur the last full bin
+        kept[-1] = len(counts)
+    return np.array(kept)
+
+
+def _count_without_escapers(radii: np.ndarray) -> int:
+    """How many particles lie inside an abrupt edge that only a few stragglers pass."""
+    log_radii = np.log(np.maximum(radii, np.finfo(float).tiny))
+    last = np.arange(max(int((1 - ESCAPER_SHARE) * len(radii)), EDGE_INSIDE), len(radii) - 1)
+    ahead = np.minimum(last + EDGE_OUTSIDE, len(radii) - 1)
+    spacing_inside = (log_radii[last] - log_radii[last - EDGE_INSIDE]) / EDGE_INSIDE
+    spacing_outside = (log_radii[ahead] - log_radii[last]) / (ahead - last)
+    # Near the very end, a smooth tail thins out too: the spacing grows as 1 / (the number left).
+    natural = np.maximum(1, EDGE_INSIDE / (len(radii) - 1 - last) / 2)
+    abrupt = (spacing_outside > EDGE_DROP * natural * spacing_inside) & (log_radii[ahead] - log_radii[last] > EDGE_GAP)
+    return int(last[abrupt][0]) + 1 if abrupt.any() else len(radii)
+
+
+def _halo_edge(census: Census, box: np.ndarray) -> float:
+    """Where a halo fades into the rest of a filled box; infinite for a system alone in its box."""
+    half = float(box.min()) / 2
+    masses = census.points.masses * census.multiplicity
+    if census.multiplicity[census.radii > half].sum() < FILLED_BOX_SHARE * census.multiplicity.sum():
+        return np.inf
+    start = float(census.radii[min(2 * MIN_COUNT, len(masses) - 1)])
+    if not 0 < start < half:
+        return np.inf
+    edges = np.geomspace(start, half, 2 + int(10 * np.log10(half / start)))
+    density = np.histogram(census.radii, edges, weights=masses)[0] / (4 / 3 * np.pi * np.diff(edges**3))
+    faint = np.flatnonzero(density < HALO_OVERDENSITY * masses.sum() / box.prod())
+    return float(edges[faint[0]]) if len(faint) and faint[0] > 0 else np.inf

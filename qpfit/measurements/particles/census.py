@@ -1,0 +1,115 @@
+"""A census of the particles about their centre, with the periodic box and the bulk velocity."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qpfit.measurements.particles.chunks import (
+    ParticleSource,
+)
+from qpfit.measurements.particles.shrinking_spheres import (
+    SIGNIFICANCE,
+    Estimate,
+    best,
+    effective_count,
+    first_estimates,
+    refine,
+)
+from qpfit.measurements.particles.survey import Points, Reader, Survey, gather_core, join, norm, offsets
+
+BOX_TOLERANCE = 1.02  # codes wrap their particles only now and then
+BULK_SHARE = 0.2  # of the particles in the profile: the inner ones, clear of satellites and infall
+BULK_FEWEST = 500
+
+
+@dataclass(frozen=True)
+class Census:
+    """Particles about the centre, by increasing radius; each stands for `multiplicity` of the snapshot's."""
+
+    center: np.ndarray
+    noise: float  # 0 if the centre was given, or is the origin
+    points: Points  # the positions are offsets from the centre
+    radii: np.ndarray
+    multiplicity: np.ndarray
+
+
+def choose_box(
+    particles: ParticleSource, survey: Survey, given: np.ndarray | None, notes: list[str]
+) -> np.ndarray | None:
+    box = given
+    if box is None and particles.box is not None:
+        box = particles.box * particles.scale("length")
+    if box is None:
+        return None
+    size = particles.show(box[0] if np.ptp(box) == 0 else box)
+    if np.any(survey.extent > BOX_TOLERANCE * box):
+        if given is None:
+            notes.append(f"The particles reach beyond the file's box of {size}, so it was not treated as periodic.")
+            return None
+        notes.append("The particles reach beyond the box given, and were folded into it: check box_size.")
+    notes.append(f"Distances are to the nearest image in a periodic box of {size}.")
+    return box
+
+
+def take_census(
+    particles: ParticleSource,
+    read: Reader,
+    survey: Survey,
+    box: np.ndarray | None,
+    given: np.ndarray | None,
+    notes: list[str],
+) -> Census:
+    estimates = first_estimates(survey.sample, box) if given is None else [Estimate(given, 0.0, np.inf)]
+    points, multiplicity = survey.sample, np.ones(len(survey.sample.masses))
+    if survey.fraction < 1:
+        rough = best(estimates).center
+        core, radius = gather_core(read, survey, rough, box)
+        outer = points.take(norm(offsets(points.positions, rough, box)) >= radius)
+        points = join([core, outer])
+        multiplicity = np.repeat([1, 1 / survey.fraction], [len(core.masses), len(outer.masses)])
+        if given is None:
+            estimates = refine(estimates, core, radius, box)
+    if given is None:
+        center, noise = _prefer_origin(best(estimates), particles, box, notes)
+    else:
+        center, noise = given, 0.0
+        notes.append(f"Used the centre given, {particles.show(center, digits=8)}.")
+    points = points._replace(positions=offsets(points.positions, center, box))
+    radii = norm(points.positions)
+    order = np.argsort(radii)
+    return Census(center, noise, points.take(order), radii[order], multiplicity[order])
+
+
+def find_bulk_velocity(particles: ParticleSource, census: Census, outer_radius: float, notes: list[str]) -> np.ndarray:
+    """The mean velocity of the inner part, or zero if it is consistent with zero."""
+    number = np.cumsum(census.multiplicity[: max(np.searchsorted(census.radii, outer_radius), 2)])
+    count = min(max(int(np.searchsorted(number, BULK_SHARE * number[-1])), BULK_FEWEST), len(number))
+    weights = census.points.masses[:count] * census.multiplicity[:count]
+    velocities = census.points.velocities[:count] + particles.hubble_rate * census.points.positions[:count]
+    mean = np.average(velocities, axis=0, weights=weights)
+    noise = np.sqrt(np.average(norm(velocities - mean) ** 2, weights=weights) / (3 * effective_count(weights)))
+    found = f"within r = {particles.show(census.radii[count - 1])}, {particles.show(mean, 'velocity')}"
+    if np.linalg.norm(mean) <= SIGNIFICANCE * noise:
+        notes.append(f"The mean velocity {found}, is within its noise of zero, so no bulk velocity was subtracted.")
+        return np.zeros(3)
+    notes.append(f"Subtracted the bulk velocity {found}.")
+    return mean
+
+
+def _prefer_origin(
+    found: Estimate, particles: ParticleSource, box: np.ndarray | None, notes: list[str]
+) -> tuple[np.ndarray, float]:
+    """A centre that is off by its noise would put a false core in a system that was centred exactly."""
+    origin = particles.origin * particles.scale("length")
+    natural = {"the middle of the box" if origin.any() else "the origin": origin}
+    if box is not None:
+        natural.setdefault("the middle of the box", box / 2)
+    text = f"{particles.show(found.center, digits=8)}, to within {particles.show(found.noise, digits=2)} on each axis"
+    for name, point in natural.items():
+        if np.linalg.norm(offsets(found.center, point, box)) <= SIGNIFICANCE * found.noise:
+            notes.append(
+                f"Shrinking spheres gave {text}. That is within its noise of {name}, which is the centre used."
+            )
+            return point, 0.0
+    notes.append(f"Shrinking spheres put the centre at {text}.")
+    return found.center, found.noise

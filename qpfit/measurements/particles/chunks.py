@@ -1,0 +1,66 @@
+"""Particles that can be read in chunks, and how to make their numbers physical."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from astropy import units as u
+from numpy.typing import ArrayLike
+
+from qpfit.errors import InputError
+
+CHUNK_ROWS = 2**18  # about 60 MB of working arrays
+MIN_PARTICLES = 100  # fewer give neither a centre nor three bins
+MAX_PARTICLES = 2**31  # about half an hour of reading
+TABLE_UNITS = {"length": u.kpc, "velocity": u.km / u.s, "mass": u.Msun}
+UNIT_NAMES = {"length": "kpc", "velocity": "km/s", "mass": "Msun"}
+
+Scales = dict[str, float]  # kpc, km/s and Msun per stored number, under the keys of TABLE_UNITS
+
+
+class Chunk(NamedTuple):
+    positions: np.ndarray
+    velocities: np.ndarray | None
+    masses: np.ndarray | None
+
+
+@dataclass(frozen=True)
+class ParticleSource:
+    """`chunks()` yields the numbers as stored; `box` and `origin` are in those numbers too.
+
+    `scales` is empty for plain numbers. `softening` and `hubble_rate` are in the units of the profile table.
+    """
+
+    name: str
+    count: int
+    chunks: Callable[[], Iterator[Chunk]]
+    has_velocities: bool
+    has_masses: bool
+    scales: Scales = field(default_factory=dict)
+    box: np.ndarray | None = None
+    origin: np.ndarray = field(default_factory=lambda: np.zeros(3))
+    softening: float = 0.0
+    hubble_rate: float = 0.0
+
+    @property
+    def physical(self) -> bool:
+        return "length" in self.scales
+
+    def scale(self, dimension: str) -> float:
+        return self.scales.get(dimension, 1.0)
+
+    def show(self, value: ArrayLike, dimension: str = "length", digits: int = 4) -> str:
+        """A number or vector in the table's units, for a note."""
+        text = ", ".join(f"{number:.{digits}g}" for number in np.atleast_1d(value))
+        unit = f" {UNIT_NAMES[dimension]}" if self.physical else ""
+        return (f"({text})" if np.ndim(value) else text) + unit
+
+
+def row_slices(count: int) -> Iterator[slice]:
+    return (slice(start, min(start + CHUNK_ROWS, count)) for start in range(0, count, CHUNK_ROWS))
+
+
+def check_limit(count: int) -> None:
+    if count > MAX_PARTICLES:
+        raise InputError(f"there are {count:,} particles, and the limit is {MAX_PARTICLES:,}: cut out the halo first")

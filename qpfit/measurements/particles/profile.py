@@ -1,0 +1,92 @@
+"""The steps from particles to a table of density, dispersions and anisotropy."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from astropy.table import Table
+
+from qpfit.errors import InputError
+from qpfit.measurements.particles import bin_edges, shell_sums
+from qpfit.measurements.particles.census import Census, choose_box, find_bulk_velocity, take_census
+from qpfit.measurements.particles.chunks import MIN_PARTICLES, ParticleSource, check_limit
+from qpfit.measurements.particles.given_geometry import GivenGeometry
+from qpfit.measurements.particles.profile_table import tabulate
+from qpfit.measurements.particles.survey import SAMPLE_SIZE, Reader, Survey, make_reader, take_survey
+from qpfit.progress import progress_bar
+
+
+def measure_profile(
+    particles: ParticleSource, given: GivenGeometry, notes: list[str], progress: bool, watch: shell_sums.Watcher | None
+) -> Table:
+    _check(particles)
+    passes = 3 if particles.count > SAMPLE_SIZE else 2
+    with progress_bar(passes * particles.count, "Reading", progress) as bar:
+        particles, read, survey = _survey(particles, bar.update, notes)
+        box = choose_box(particles, survey, given.box, notes)
+        census = take_census(particles, read, survey, box, given.center, notes)
+        edges = _choose_edges(particles, census, box, given, notes)
+        if not particles.has_velocities:
+            bulk = np.zeros(3)
+        elif given.bulk_velocity is None:
+            bulk = find_bulk_velocity(particles, census, edges[-1], notes)
+        else:
+            bulk = given.bulk_velocity
+            notes.append(f"Subtracted the bulk velocity given, {particles.show(bulk, 'velocity')}.")
+        sums = shell_sums.accumulate(read, edges, census.center, box, bulk, particles.hubble_rate, watch)
+
+    if not isinstance(given.bins, np.ndarray):
+        kept = bin_edges.merged_edges(sums["count"][1:-1])
+        if len(kept) < len(edges):
+            notes.append(
+                f"{len(edges) - 1} bins became {len(kept) - 1}, so that each holds {bin_edges.MIN_COUNT} or more."
+            )
+        edges, sums = edges[kept], shell_sums.regroup(sums, kept)
+    table = tabulate(particles, edges, sums, notes)
+    table.meta["center"] = census.center.tolist()
+    if particles.has_velocities:
+        table.meta["bulk_velocity"] = bulk.tolist()
+    return table
+
+
+def _choose_edges(
+    particles: ParticleSource, census: Census, box: np.ndarray | None, given: GivenGeometry, notes: list[str]
+) -> np.ndarray:
+    reach = bin_edges.find_reach(census, box, particles, notes)
+    if isinstance(given.bins, np.ndarray):
+        bin_edges.check_edges(given.bins, reach, particles, notes)
+        return given.bins
+    inner, outer = bin_edges.choose_range(census, box, particles, reach, given.r_range, notes)
+    count = given.bins or bin_edges.default_bin_count(census, inner, outer)
+    return np.geomspace(inner, outer, count + 1)
+
+
+def _check(particles: ParticleSource) -> None:
+    check_limit(particles.count)
+    if particles.count < MIN_PARTICLES:
+        raise InputError(f"there are {particles.count} particles, and a profile needs at least {MIN_PARTICLES}")
+    present = ["length"] + ["velocity"] * particles.has_velocities + ["mass"] * particles.has_masses
+    missing = [dimension for dimension in present if dimension not in particles.scales]
+    if 0 < len(missing) < len(present):
+        raise InputError(
+            f"the particles have no unit of {' or '.join(missing)}, though they have other units: "
+            "add it to units (--units), or give no units at all"
+        )
+
+
+def _survey(
+    particles: ParticleSource, advance: Callable[[int], object], notes: list[str]
+) -> tuple[ParticleSource, Reader, Survey]:
+    read = make_reader(particles, advance)
+    survey = take_survey(read, particles.count)
+    if survey is None:
+        notes.append("Every mass is zero, so the particles are taken to be tracers of equal weight.")
+        return _survey(replace(particles, has_masses=False), advance, notes)
+    if survey.count < particles.count:
+        notes.append(f"Dropped {particles.count - survey.count:,} particles of zero mass.")
+    if len(survey.sample.masses) < MIN_PARTICLES:
+        raise InputError(f"only {survey.count:,} of the {particles.count:,} particles have mass, too few for a profile")
+    if particles.has_velocities and not survey.sample.velocities.any():
+        notes.append("The velocities are zero, so the table has no dispersions.")
+        particles = replace(particles, has_velocities=False)
+    return particles, make_reader(particles, advance), survey

@@ -1,0 +1,45 @@
+"""From the sums over shells to a table with units and notes."""
+
+import numpy as np
+from astropy.table import Table
+
+from qpfit.errors import InputError
+from qpfit.measurements.particles import shell_sums
+from qpfit.measurements.particles.chunks import TABLE_UNITS, ParticleSource
+
+
+def tabulate(particles: ParticleSource, edges: np.ndarray, sums: shell_sums.Sums, notes: list[str]) -> Table:
+    count = sums["count"]
+    if not count[1:-1].any():
+        raise InputError("no particle lies in the bins: check their units and the centre")
+    mass_unit = 1.0
+    if not particles.has_masses and particles.physical:
+        notes.append("There are no masses, so the density and the enclosed mass count particles.")
+    elif not particles.has_masses:
+        mass_unit = 1 / count.sum()
+        notes.append("There are no masses, so each particle has mass 1/N.")
+    notes.append(
+        f"Of {count.sum():,.0f} particles, {count[0]:,.0f} lie inside the first bin and count only towards the "
+        f"enclosed mass; {count[-1]:,.0f} lie beyond the last."
+    )
+    values = shell_sums.density_columns(sums, edges, mass_unit)
+    if particles.has_velocities:
+        values |= shell_sums.velocity_columns(sums)
+        if particles.hubble_rate:
+            notes.append(f"Added the Hubble flow, H = {1e3 * particles.hubble_rate:.5g} km/s/Mpc, to the velocities.")
+        if len(flowing := values["radius"][shell_sums.flowing_shells(sums)]):
+            notes.append(
+                f"{len(flowing)} bins, from r = {particles.show(flowing[0])}, flow in or out, and sigma_r "
+                "includes that flow: the system is not in equilibrium there."
+            )
+    table = Table(values)
+    if particles.physical:
+        length, velocity, mass = TABLE_UNITS.values()
+        density = (mass if particles.has_masses else 1) / length**3
+        for name in table.colnames:
+            stem = name.split("_")[0]
+            unit = {"radius": length, "r": length, "density": density, "sigma": velocity}.get(stem)
+            table[name].unit = getattr(unit, "unit", unit)
+    enclosed = mass_unit * np.cumsum(sums["m"])[1:-1]
+    table.meta.update(source=particles.name, notes=notes, enclosed_mass=enclosed.tolist())
+    return table
