@@ -3,6 +3,7 @@
 import re
 import unicodedata
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import TypeAlias
@@ -11,30 +12,21 @@ import astropy.units as u
 
 UnitLike: TypeAlias = str | float | u.UnitBase | u.Quantity
 
+_PLAINLY_NAMED = (u.au, u.km, u.m, u.cm, u.mas, u.uas, u.sr, u.g, u.kg, u.Myr, u.Gyr)
 _SPELLINGS = (
+    *((unit, unit.name.lower()) for unit in _PLAINLY_NAMED),
     (u.pc, "pc parsec parsecs"),
     (u.kpc, "kpc pkpc kiloparsec"),
     (u.Mpc, "mpc pmpc"),
-    (u.au, "au"),
     (u.lyr, "ly lyr"),
-    (u.km, "km"),
-    (u.m, "m"),
-    (u.cm, "cm"),
     (u.arcsec, "arcsec arcsecs arcsecond arcseconds asec"),
     (u.arcmin, "arcmin arcmins arcminute arcminutes amin"),
     (u.deg, "deg degree degrees"),
-    (u.mas, "mas"),
-    (u.uas, "uas"),
     (u.rad, "rad radian radians"),
-    (u.sr, "sr"),
     (u.Msun, "msun msol msolar solmass mo"),
     (u.Lsun, "lsun lsol lsolar sollum lo"),
-    (u.g, "g"),
-    (u.kg, "kg"),
     (u.s, "s sec"),
     (u.yr, "yr year"),
-    (u.Myr, "myr"),
-    (u.Gyr, "gyr"),
     (u.km / u.s, "kms kmps"),
     (u.mas / u.yr, "masyr"),
     (u.mag, "mag mags abmag vmag magnitudes"),
@@ -106,14 +98,10 @@ def _parse_text(text: str) -> StatedUnit:
     if (unit := _product(spelled)) is not None:
         return _from_astropy(text, unit)
     if re.search(r"[/^\d ]", text) or len(text) > 2:  # Astropy takes most single letters for some unit
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                unit = u.Unit(text)
+        with suppress(ValueError, TypeError, ArithmeticError), warnings.catch_warnings(action="ignore"):
+            unit = u.Unit(text)
             if isinstance(unit, u.UnitBase) and 0 < unit.scale < float("inf"):
                 return _from_astropy(text, unit)
-        except (ValueError, TypeError, ArithmeticError):
-            pass
     return StatedUnit(text, understood=False)
 
 

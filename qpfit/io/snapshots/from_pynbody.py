@@ -1,5 +1,6 @@
 """Particles from a pynbody snapshot, which pynbody holds in memory."""
 
+import re
 import sys
 import warnings
 from dataclasses import replace
@@ -9,10 +10,9 @@ from typing import Any
 import numpy as np
 
 from qpfit.errors import InputError, import_extra
-from qpfit.io.file_types import is_hdf5, reporting_damage
+from qpfit.io.file_types import reporting_damage
 from qpfit.io.snapshots.conventions import HUBBLE_100, Cosmology, expansion_rate, first_piece
-from qpfit.io.snapshots.gadget_binary import binary_header_of, gadget_byte_order
-from qpfit.io.snapshots.gadget_hdf5 import header_of
+from qpfit.io.snapshots.gadget import header_of, is_gadget
 from qpfit.io.snapshots.gadget_header import Header, read_cosmology, stated_units
 from qpfit.io.snapshots.in_memory import from_arrays
 from qpfit.io.snapshots.particle_types import NUMBERS, choose_types
@@ -52,7 +52,8 @@ def _read(snapshot: Any, choices: ReadingChoices) -> ParticleSource:
         for index, family in enumerate(snapshot.families())
     }
     chosen = choose_types({number: len(part) for number, part in families.items()}, choices)
-    header = _gadget_header(name)
+    path = first_piece(Path(name))
+    header = header_of(path) if path.is_file() and is_gadget(path) else None
     cosmology = _cosmology(snapshot, header, choices.notes)
     if header is not None:
         _check_gadget_file(snapshot, header, choices)
@@ -92,16 +93,6 @@ def _has_unit(unit: Any) -> bool:
     return type(unit).__name__ != "NoUnit" and not unit.is_dimensionless()
 
 
-def _gadget_header(name: str) -> Header | None:
-    path = first_piece(Path(name))
-    if not path.is_file():
-        return None
-    if is_hdf5(path):
-        header = header_of(path)
-        return header if "NumPart_ThisFile" in header.values else None
-    return binary_header_of(path) if gadget_byte_order(path) else None
-
-
 def _check_gadget_file(snapshot: Any, header: Header, choices: ReadingChoices) -> None:
     """pynbody guesses units, and may load one piece, with little or no warning."""
     if not stated_units(header, {}) and not choices.scales:
@@ -119,7 +110,7 @@ def _cosmology(snapshot: Any, header: Header | None, notes: list[str]) -> Cosmol
     if header is not None:
         return read_cosmology(header, notes)
     properties = dict(snapshot.properties)
-    symbols = {str(base) for unit in _length_units(snapshot) for base in getattr(unit, "_bases", [unit])}
+    symbols = {symbol for unit in _length_units(snapshot) for symbol in re.findall("[A-Za-z]+", str(unit))}
     a, h = float(properties.get("a", 1.0)), float(properties.get("h", 1.0))
     if not symbols & {"a", "h"} and a == 1:
         return None

@@ -1,6 +1,6 @@
-"""Read Gadget's unformatted binary snapshots (SnapFormat 1 and 2), in one file or several."""
+"""Present a file in Gadget's unformatted binary (SnapFormat 1 or 2) as the header and groups of an HDF5 one."""
 
-from collections.abc import Iterable, Iterator
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
@@ -8,18 +8,11 @@ from typing import Literal
 import numpy as np
 
 from qpfit.errors import InputError
-from qpfit.io.snapshots.conventions import all_pieces
-from qpfit.io.snapshots.gadget_header import Header, apply_header
-from qpfit.io.snapshots.particle_types import choose_types
-from qpfit.io.snapshots.reading_choices import ReadingChoices
-from qpfit.measurements.particles.chunks import (
-    Chunk,
-    ParticleSource,
-    row_slices,
-)
+from qpfit.io.snapshots.gadget_header import Header
 
 HEADER_BYTES, LABEL_BYTES = 256, 8
 UNLABELLED_ORDER = ("HEAD", "POS", "VEL", "ID", "MASS")
+DATASETS = {"POS": ("Coordinates", (3,)), "VEL": ("Velocities", (3,)), "MASS": ("Masses", ())}
 # The fields take their HDF5 names, so that one set of rules interprets both.
 HEADER = np.dtype(
     [
@@ -40,29 +33,19 @@ HEADER = np.dtype(
 
 
 @dataclass(frozen=True)
-class _Piece:
+class _Dataset:
+    """One type's part of a block, which is read as an HDF5 dataset is."""
+
     path: Path
-    order: str
-    header: Header
-    blocks: dict[str, tuple[int, int]]  # offset and size in bytes
+    offset: int
+    dtype: np.dtype
+    shape: tuple[int, ...]
 
-    @property
-    def counts(self) -> np.ndarray:
-        return self.header.values["NumPart_ThisFile"].astype(np.int64)
+    def __len__(self) -> int:
+        return self.shape[0]
 
-    def read(self, block: str, number: int, rows: slice) -> np.ndarray:
-        table = self.header.values["MassTable"]
-        length = rows.stop - rows.start
-        if block == "MASS" and table[number]:
-            return np.full(length, table[number])
-        counts, width = (self.counts * (table == 0), 1) if block == "MASS" else (self.counts, 3)
-        offset, size = self.blocks.get(block, (0, 0))
-        item, excess = divmod(size, int(counts.sum()) * width)
-        if excess or item not in (4, 8):
-            raise InputError(f"{self.path} is damaged: its {block} block is missing or does not match the header")
-        start = offset + (int(counts[:number].sum()) + rows.start) * width * item
-        values = np.fromfile(self.path, f"{self.order}f{item}", length * width, offset=start)
-        return values if width == 1 else values.reshape(length, 3)
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        return np.array(np.memmap(self.path, self.dtype, "r", self.offset, self.shape)[rows])
 
 
 def gadget_byte_order(path: Path) -> Literal["<", ">"] | None:
@@ -76,36 +59,7 @@ def gadget_byte_order(path: Path) -> Literal["<", ">"] | None:
     return None
 
 
-def binary_header_of(path: Path) -> Header:
-    return _scan(path).header
-
-
-def read_gadget_binary(path: Path, choices: ReadingChoices) -> ParticleSource:
-    header = binary_header_of(path)
-    pieces = [_scan(piece) for piece in all_pieces(path, int(header.number("NumFilesPerSnapshot")))]
-    counts = np.sum([piece.counts for piece in pieces], axis=0)
-    if len(pieces) > 1:
-        times = {piece.header.number("Time") for piece in pieces}
-        if len(times) > 1 or np.any(counts % 2**32 != header.values["NumPart_Total"]):
-            raise InputError(f"the pieces of {path} do not add up to one snapshot")
-        choices.notes.append(f"Read all {len(pieces)} pieces of the snapshot.")
-    chosen = choose_types(dict(enumerate(counts.tolist())), choices)
-
-    def parts(numbers: Iterable[int]) -> Iterator[tuple[_Piece, int, slice]]:
-        return ((piece, n, rows) for piece in pieces for n in numbers for rows in row_slices(int(piece.counts[n])))
-
-    def total_mass() -> float:
-        return sum(float(piece.read("MASS", n, rows).sum(dtype=float)) for piece, n, rows in parts(range(6)))
-
-    def chunks() -> Iterator[Chunk]:
-        for piece, number, rows in parts(chosen):
-            yield Chunk(*(piece.read(block, number, rows) for block in ("POS", "VEL", "MASS")))
-
-    stored = ParticleSource(str(path), int(counts[chosen].sum()), chunks, True, True)
-    return apply_header(stored, header, {}, chosen, total_mass, choices)
-
-
-def _scan(path: Path) -> _Piece:
+def scan_binary(path: Path) -> tuple[Header, dict[int, dict[str, _Dataset]]]:
     order = gadget_byte_order(path)
     if order is None:
         raise InputError(f"{path} is not a piece of a Gadget snapshot")
@@ -127,4 +81,20 @@ def _scan(path: Path) -> _Piece:
     if blocks.get("HEAD", (0, 0))[1] != HEADER_BYTES:
         raise InputError(f"{path} does not have the 256-byte header of Gadget-2 and Gadget-3: use HDF5 output")
     record = np.fromfile(path, HEADER.newbyteorder(order), 1, offset=blocks["HEAD"][0])[0]
-    return _Piece(path, order, Header({name: record[name] for name in HEADER.names or ()}, False, {}), blocks)
+    values = {name: record[name] for name in HEADER.names or ()}
+    if values["NumFilesPerSnapshot"] <= 1:
+        del values["NumPart_Total"]  # the blocks' sizes check a single file, and some programs leave this unset
+    groups: dict[int, dict[str, _Dataset]] = {}
+    for block, (name, row) in DATASETS.items():
+        counts = values["NumPart_ThisFile"].astype(np.int64)
+        if block == "MASS":
+            counts[values["MassTable"] != 0] = 0
+        offset, size = blocks.get(block, (0, 0))
+        for number in np.flatnonzero(counts).tolist():
+            item, excess = divmod(size, int(counts.sum()) * math.prod(row))
+            if excess or item not in (4, 8):
+                raise InputError(f"{path} is damaged: its {block} block is missing or does not match the header")
+            first = offset + int(counts[:number].sum()) * math.prod(row) * item
+            dataset = _Dataset(path, first, np.dtype(f"{order}f{item}"), (int(counts[number]), *row))
+            groups.setdefault(number, {})[name] = dataset
+    return Header(values, False, {}), groups

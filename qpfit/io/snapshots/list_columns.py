@@ -14,21 +14,12 @@ from qpfit.measurements.particles.chunks import (
 
 POSITION, VELOCITY = ("x", "y", "z"), ("vx", "vy", "vz")
 DIMENSIONS = dict.fromkeys(POSITION, "length") | dict.fromkeys(VELOCITY, "velocity") | {"mass": "mass"}
-ROLES = (*DIMENSIONS, "type", "id")
-ALIASES = {
-    **{
-        pattern.format(axis): axis
-        for axis in POSITION
-        for pattern in ("{}", "pos{}", "{}pos", "position{}", "r{}", "coord{}", "coordinates{}")
-    },
-    **{
-        pattern.format(axis): f"v{axis}"
-        for axis in POSITION
-        for pattern in ("v{}", "vel{}", "{}vel", "velocity{}", "velocities{}")
-    },
-    **dict.fromkeys(("m", "mass", "masses", "mp", "particlemass"), "mass"),
-    **dict.fromkeys(("type", "ptype", "parttype", "particletype"), "type"),
-    **dict.fromkeys(("id", "ids", "pid", "iord", "particleid", "particleids"), "id"),
+SPELLINGS = {
+    **{axis: f"(pos|position|r|coord|coordinates)?{axis}|{axis}pos" for axis in POSITION},
+    **{f"v{axis}": f"(v|vel|velocity|velocities){axis}|{axis}vel" for axis in POSITION},
+    "mass": "m|mass|masses|mp|particlemass",
+    "type": "(p|part|particle)?type",
+    "id": "(particle)?ids?|pid|iord",
 }
 UNIT_SUFFIX = re.compile(r"(.+?)[_/]([kM]?pc|km[_/]?s|m_?sun|m_?sol)", re.IGNORECASE)
 SPREAD_RATIO = 8.0  # the axes of even a flattened system differ less than this
@@ -45,7 +36,8 @@ def split_name(name: str) -> tuple[str | None, str | None]:
     unit = None
     if match := re.fullmatch(r"(.+?)\s*[\[(](.*)[\])]", name.strip()) or UNIT_SUFFIX.fullmatch(name.strip()):
         name, unit = match[1], match[2] or None
-    return ALIASES.get(re.sub(r"^\d+[:.]|[\s_.\-]", "", name.lower())), unit
+    word = re.sub(r"^\d+[:.]|[\s_.\-]", "", name.lower())
+    return next((role for role, pattern in SPELLINGS.items() if re.fullmatch(pattern, word)), None), unit
 
 
 def names_positions(names: Sequence[str]) -> bool:
@@ -89,8 +81,8 @@ def looks_like_particles(sample: np.ndarray) -> bool:
 
 
 def _given(columns: ParticleColumns, names: Sequence[str], width: int) -> Layout:
-    if not isinstance(columns, Mapping) or not set(columns) <= set(ROLES):
-        raise InputError(f"the columns (--columns) of particles have the keys {', '.join(ROLES)}; got {columns!r}")
+    if not isinstance(columns, Mapping) or not set(columns) <= set(SPELLINGS):
+        raise InputError(f"the columns (--columns) of particles have the keys {', '.join(SPELLINGS)}; got {columns!r}")
     layout = {}
     for role, column in columns.items():
         if (index := find_column(names or [""] * width, column, "the particles")) is None:

@@ -1,7 +1,7 @@
 """Recognise a source of particles, and hand it to its reader."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol, TypeAlias, Union
@@ -10,11 +10,10 @@ import numpy as np
 
 from qpfit.aliases import Values
 from qpfit.errors import InputError
-from qpfit.io.file_types import is_hdf5, is_npy, reporting_damage
+from qpfit.io.file_types import is_npy, reporting_damage
 from qpfit.io.snapshots.conventions import first_piece
 from qpfit.io.snapshots.from_pynbody import is_pynbody, load_with_pynbody, read_pynbody
-from qpfit.io.snapshots.gadget_binary import gadget_byte_order, read_gadget_binary
-from qpfit.io.snapshots.gadget_hdf5 import is_gadget_hdf5, read_hdf5
+from qpfit.io.snapshots.gadget import is_gadget, read_gadget
 from qpfit.io.snapshots.in_memory import read_arrays
 from qpfit.io.snapshots.list_columns import looks_like_particles, names_positions
 from qpfit.io.snapshots.particle_lists import open_npy, open_text_list, read_list
@@ -85,7 +84,7 @@ def _is_snapshot_file(path: Path) -> bool:
     if is_npy(path):
         table = open_npy(path)
         return names_positions(table.names) or looks_like_particles(table.sample())
-    if _simulation_reader(path):
+    if tipsy_header(path) or is_gadget(path):
         return True
     head = read_head(path)
     return head is not None and (names_positions(head.names) or looks_like_particles(head.sample))
@@ -97,23 +96,18 @@ def _read_file(path: Path, choices: ReadingChoices, stack: ExitStack) -> Particl
     if path.is_file():
         if is_npy(path):
             return read_list(str(path), open_npy(path), choices)
-        if read := _simulation_reader(path):
+        if is_gadget(path):
             _refuse_columns(choices)
-            return read(path, choices)
+            return read_gadget(path, choices)
+        if header := tipsy_header(path):
+            _refuse_columns(choices)
+            return read_tipsy(path, header, choices)
         wanted = list(choices.columns.values()) if isinstance(choices.columns, Mapping) else []
         if head := read_head(path, [name for name in wanted if isinstance(name, str) and not name.isdecimal()]):
             return read_list(str(path), open_text_list(path, head, stack), choices)
     elif not path.is_dir():
         raise InputError(f"{path} is not an ordinary file, and particles are read more than once")
     return read_pynbody(load_with_pynbody(path), choices)
-
-
-def _simulation_reader(path: Path) -> Callable[[Path, ReadingChoices], ParticleSource] | None:
-    if is_hdf5(path):
-        return read_hdf5 if is_gadget_hdf5(path) else None
-    if gadget_byte_order(path):
-        return read_gadget_binary
-    return read_tipsy if tipsy_header(path) else None
 
 
 def _refuse_columns(choices: ReadingChoices) -> None:

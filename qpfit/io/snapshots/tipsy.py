@@ -52,10 +52,7 @@ def tipsy_header(path: Path) -> TipsyHeader | None:
     return None
 
 
-def read_tipsy(path: Path, choices: ReadingChoices) -> ParticleSource:
-    header = tipsy_header(path)
-    if header is None:
-        raise InputError(f"{path} is not a Tipsy file")
+def read_tipsy(path: Path, header: TipsyHeader, choices: ReadingChoices) -> ParticleSource:
     sections = _sections(path, header)
     check_limit(header.counts[STAR])
 

@@ -80,21 +80,17 @@ def readme_text(readme: Path) -> str:
 
 def described_files(readme: Path) -> list[Path]:
     """The files beside a CDS ReadMe that it describes."""
-    patterns = [word for names in CDS_DESCRIPTION.findall(readme_text(readme)) for word in _file_names(names)]
+    patterns = " ".join(CDS_DESCRIPTION.findall(readme_text(readme)))
     return [path for path in sorted(readme.parent.iterdir()) if _is_among(path.name, patterns)] if patterns else []
 
 
-def _file_names(names: str) -> list[str]:
-    return names.replace(",", " ").split()
-
-
-def _is_among(name: str, patterns: list[str]) -> bool:
-    return any(Path(name.removesuffix(".gz")).match(pattern) for pattern in patterns)
+def _is_among(name: str, patterns: str) -> bool:
+    return any(Path(name.removesuffix(".gz")).match(pattern) for pattern in patterns.replace(",", " ").split())
 
 
 def _cds_section(readme: str, name: str) -> list[str]:
     """The description of one file: its title, and the lines down to the third rule."""
-    match = next(m for m in CDS_DESCRIPTION.finditer(readme) if _is_among(name, _file_names(m[1])))
+    match = next(m for m in CDS_DESCRIPTION.finditer(readme) if _is_among(name, m[1]))
     lines = readme[match.start() :].split("\n")
     rules = [number for number, line in enumerate(lines) if line.startswith(("------", "======"))]
     return lines[: rules[2] + 1]

@@ -1,7 +1,7 @@
 """Cells of text to columns of numbers."""
 
-import re
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -10,8 +10,6 @@ from qpfit.io.number_spelling import PLAIN_NUMBER, respell
 from qpfit.io.quoting import shorten
 from qpfit.io.tables.raw import RawColumn, RawTable
 from qpfit.io.unit_parser import UnitLike
-
-_INTEGER = re.compile(r"[+-]?\d{1,19}")
 
 
 def make_column(
@@ -34,29 +32,19 @@ def make_column(
 def numbers(raw: RawTable, index: int) -> np.ndarray:
     """A column as floats, with NaN in empty cells; a cell that is not a number is refused."""
     column = raw.columns[index]
-    values = np.full(len(raw), np.nan)
-    filled = np.flatnonzero(~column.empty)
-    if column.is_text:
-        for row in filled.tolist():
-            cell = column.values[row]
-            if len(cell) > 100 or not PLAIN_NUMBER.fullmatch(cell):
-                raise InputError(
-                    f"{raw.where(row)}: {shorten(cell)!r} in {raw.label(index)} cannot be read as a number; "
-                    "correct the cell, or choose another column with --columns ROLE=COLUMN"
-                )
-    values[filled] = column.values[filled].astype(float)
-    return values
+    for row, cell in enumerate(column.values if column.is_text else ()):
+        if not column.empty[row] and (len(cell) > 100 or not PLAIN_NUMBER.fullmatch(cell)):
+            raise InputError(
+                f"{raw.where(row)}: {shorten(cell)!r} in {raw.label(index)} cannot be read as a number; "
+                "correct the cell, or choose another column with --columns ROLE=COLUMN"
+            )
+    return np.where(column.empty, np.nan, column.values).astype(float)
 
 
 def _plain_numbers(cells: Sequence[str]) -> np.ndarray | None:
     if "_" in "".join(cells):  # Python would read 1_2 as 12
         return None
-    try:
-        if cells and _INTEGER.fullmatch(cells[0].strip()):
-            return np.array([int(cell) for cell in cells], dtype=np.int64)  # ids can be too long for a float
-    except (ValueError, OverflowError):
-        pass
-    try:
-        return np.array([float(cell) for cell in cells])
-    except ValueError:
-        return None
+    for kind in (int, float):  # ids can be too long for a float
+        with suppress(ValueError, OverflowError):
+            return np.array([kind(cell) for cell in cells], dtype=kind)
+    return None

@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
+import h5py
 import numpy as np
 from astropy.table import Table
 
@@ -19,15 +19,11 @@ _ASTROPY_META = ".__table_column_meta__"
 
 
 def table_names(path: Path) -> list[str]:
-    import h5py
-
     with h5py.File(path, "r") as file:
         return _tables_under(file)
 
 
 def read_hdf5(path: Path, source: str, groups: Sequence[str]) -> Iterator[RawTable]:
-    import h5py
-
     with h5py.File(path, "r") as file:
         names = []
         for group in groups or ["/"]:
@@ -48,9 +44,7 @@ def read_hdf5(path: Path, source: str, groups: Sequence[str]) -> Iterator[RawTab
             yield replace(raw, group=name)
 
 
-def _tables_under(top: Any) -> list[str]:
-    import h5py
-
+def _tables_under(top: h5py.HLObject) -> list[str]:
     names, seen, waiting = [], set(), [top]
     while waiting:
         node = waiting.pop()
@@ -71,21 +65,21 @@ def _tables_under(top: Any) -> list[str]:
     return names
 
 
-def _members(group: Any) -> dict[str, Any]:
+def _members(group: h5py.Group) -> dict[str, h5py.HLObject]:
     members = {name: group.get(name) for name in group if not name.endswith(_ASTROPY_META)}
     return {name: member for name, member in members.items() if member is not None}
 
 
-def _is_column(node: Any) -> bool:
+def _is_column(node: h5py.HLObject) -> bool:
     shape = getattr(node, "shape", None) or ()
     return len(shape) >= 1 and shape[1:] in ((), (1,)) and not node.dtype.names
 
 
-def _is_compound(node: Any) -> bool:
+def _is_compound(node: h5py.HLObject) -> bool:
     return len(getattr(node, "shape", None) or ()) == 1 and bool(node.dtype.names)
 
 
-def _read_group(group: Any, source: str) -> RawTable:
+def _read_group(group: h5py.Group, source: str) -> RawTable:
     datasets = {name: member for name, member in _members(group).items() if _is_column(member)}
     lengths = Counter(len(dataset) for name, dataset in datasets.items() if "edges" not in name.lower())
     length = max(lengths, key=lambda n: (lengths[n], n), default=0)
@@ -103,7 +97,7 @@ def _read_group(group: Any, source: str) -> RawTable:
     return raw.noting(f"Ignored, as their length differs: {listing(left_out)}.") if left_out else raw
 
 
-def _read_dataset(dataset: Any, source: str) -> RawTable:
+def _read_dataset(dataset: h5py.Dataset, source: str) -> RawTable:
     check_size(source, max(dataset.shape), min(dataset.shape) if dataset.ndim == 2 else len(dataset.dtype.names))
     if dataset.name + _ASTROPY_META in dataset.file:
         return from_table(Table.read(dataset.file, path=dataset.name, format="hdf5"), source)
@@ -120,11 +114,11 @@ def _read_dataset(dataset: Any, source: str) -> RawTable:
     return replace(raw, columns=tuple(columns), positional=raw.positional and not any(c.name for c in columns))
 
 
-def _unit(dataset: Any) -> str | None:
+def _unit(dataset: h5py.Dataset) -> str | None:
     return " ".join(_attribute(dataset, ("unit", "units", "bunit"))) or None
 
 
-def _attribute(node: Any, keys: tuple[str, ...]) -> list[str]:
+def _attribute(node: h5py.HLObject, keys: tuple[str, ...]) -> list[str]:
     for key in node.attrs:
         if key.lower() in keys:
             items = np.ravel(node.attrs[key]).tolist()

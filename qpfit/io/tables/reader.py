@@ -105,14 +105,17 @@ def _read(
     with np.errstate(all="ignore"):  # whatever is not finite is refused by name afterwards
         for raw in raws:
             try:
-                plans.append(_plan(apply_select(raw, select), columns or {}, units or {}, projected))
+                raw = apply_select(raw, select)
+                chosen, role_notes = assign_roles(raw, columns or {}, units or {})
+                readings, unit_notes = settle_units(raw, chosen, units or {}, projected)
+                plans.append((raw.noting(*role_notes, *unit_notes), readings))
             except NoProfileError as error:
                 skipped[raw.group] = error
         if group is None:
             _refuse_rival_densities(source, plans)
-        for raw, readings, guesses in plans:
+        for raw, readings in plans:
             try:
-                tables[raw.group] = _build(raw, readings, guesses, r_range)
+                tables[raw.group] = _build(raw, readings, r_range)
             except NoProfileError as error:
                 skipped = {raw.group: error} | skipped
     named = [name.strip("/") for name in group_names(group)]
@@ -125,19 +128,9 @@ def _read(
     return tables
 
 
-def _plan(
-    raw: RawTable, columns: Columns, units: ColumnUnits, projected: bool | None
-) -> tuple[RawTable, dict[str, Reading], list[str]]:
-    if not len(raw):
-        raise NoProfileError(f"{raw.source} has no rows of data")
-    chosen, role_notes = assign_roles(raw, columns, units)
-    readings, unit_notes = settle_units(raw, chosen, units, projected)
-    return raw, readings, role_notes + unit_notes
-
-
-def _refuse_rival_densities(source: TableSource, plans: list[tuple[RawTable, dict[str, Reading], list[str]]]) -> None:
+def _refuse_rival_densities(source: TableSource, plans: list[tuple[RawTable, dict[str, Reading]]]) -> None:
     for role in (*DENSITIES, "mass"):
-        groups = [raw.group for raw, readings, _ in plans if role in readings]
+        groups = [raw.group for raw, readings in plans if role in readings]
         if len(groups) > 1:
             raise InputError(
                 f"{source} has a {role} in each of {len(groups)} groups ({listing(groups, 4)}); "
@@ -145,10 +138,10 @@ def _refuse_rival_densities(source: TableSource, plans: list[tuple[RawTable, dic
             )
 
 
-def _build(raw: RawTable, readings: dict[str, Reading], guesses: list[str], r_range: RadialRange) -> Table:
+def _build(raw: RawTable, readings: dict[str, Reading], r_range: RadialRange) -> Table:
     used = {reading.index for reading in readings.values()}
     rows = load_radii(raw, readings)
-    notes = [*raw.notes, *guesses, *check_one_object(raw, used, rows.values["radius"])]
+    notes = [*raw.notes, *check_one_object(raw, used, rows.values["radius"])]
     if ignored := [repr(name) if name else str(i) for i, name in enumerate(raw.names) if i not in used | raw.selected]:
         notes.append(f"Ignored columns: {listing(ignored, 12)}.")
     rows, empty_radii = check_rows(cut_to_range(rows, r_range))

@@ -10,8 +10,16 @@ import numpy as np
 
 from qpfit.errors import InputError
 from qpfit.io.file_types import is_hdf5, is_npy, open_bytes, reporting_damage
-from qpfit.io.tables import astropy_formats, hdf5
 from qpfit.io.tables.aliases import Groups, TableSource
+from qpfit.io.tables.astropy_formats import (
+    CDS_DESCRIPTION,
+    choose,
+    described_files,
+    read_ascii,
+    read_fits,
+    read_votable,
+)
+from qpfit.io.tables.hdf5 import read_hdf5, table_names
 from qpfit.io.tables.in_memory import from_array, from_object
 from qpfit.io.tables.raw import MAX_BYTES, MAX_ROWS, RawTable, TooLargeError, check_size
 from qpfit.io.tables.text import read_text
@@ -43,22 +51,22 @@ def list_groups(path: str | os.PathLike[str]) -> list[str]:
     """The groups of an HDF5 file that hold a table ("/" for its top level); none for other formats."""
     with reporting_damage(os.fsdecode(path), "a table"):
         file = Path(path).expanduser()
-        return hdf5.table_names(file) if is_hdf5(file) else []
+        return table_names(file) if is_hdf5(file) else []
 
 
 def _load_file(path: Path, source: str, groups: list[str]) -> list[RawTable]:
     if path.is_dir() or path.name.lower() == "readme":
         return _load_catalogue(path / "ReadMe" if path.is_dir() else path, source, groups)
     if is_hdf5(path):
-        return list(hdf5.read_hdf5(path, source, groups))
+        return list(read_hdf5(path, source, groups))
     if is_npy(path):
         _refuse_groups(source, groups)
         return [from_array(np.load(path, mmap_mode="r", allow_pickle=False), source)]
     content = _content(path, source)
     if content.startswith(b"SIMPLE  ="):
-        return astropy_formats.read_fits(content, source, groups)
+        return read_fits(content, source, groups)
     if re.match(rb"\W*<", content[:100]) and b"VOTABLE" in content[:10_000]:
-        return astropy_formats.read_votable(content, source, groups)
+        return read_votable(content, source, groups)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{source} is a spreadsheet or an archive; save the table as CSV, ECSV, FITS, HDF5 or npy")
     _refuse_groups(source, groups)
@@ -73,24 +81,24 @@ def _load_text(content: bytes, path: Path, source: str) -> RawTable:
     if not head.strip() and not text.strip():
         raise InputError(f"{source} is empty")
     if re.match(r"\s*# %ECSV", head):
-        raw = astropy_formats.read_ascii(text.lstrip(), source, "ecsv")
-    elif astropy_formats.CDS_DESCRIPTION.search(head):
-        raw = astropy_formats.read_ascii(text, source, "cds")
+        raw = read_ascii(text.lstrip(), source, "ecsv")
+    elif CDS_DESCRIPTION.search(head):
+        raw = read_ascii(text, source, "cds")
     elif re.match(r"(?:\\.*\n|\n)*\|.*\|\n\|\s*(?:d|double|float|real|int|long|char)\s*\|", head):
-        raw = astropy_formats.read_ascii(text, source, "ipac")
-    elif path in astropy_formats.described_files(readme):
-        raw = astropy_formats.read_ascii(text, source, "cds", readme, path.name)
+        raw = read_ascii(text, source, "ipac")
+    elif path in described_files(readme):
+        raw = read_ascii(text, source, "cds", readme, path.name)
     else:
         raw = read_text(text, source)
     return raw.noting(*notes)
 
 
 def _load_catalogue(readme: Path, source: str, groups: list[str]) -> list[RawTable]:
-    files = {path.name: path for path in astropy_formats.described_files(readme)}
+    files = {path.name: path for path in described_files(readme)}
     if not files:
         raise InputError(f"{source} is not a table, nor a CDS ReadMe with its tables beside it; name the table's file")
     raws = []
-    for name in astropy_formats.choose(list(files), groups, source):
+    for name in choose(list(files), groups, source):
         label = source if len(files) == 1 else f"{source}:{name}"
         raws.append(replace(_load_text(_content(files[name], label), files[name], label), group=name))
     return raws
@@ -100,14 +108,13 @@ def _content(path: Path, source: str) -> bytes:
     too_large = TooLargeError(f"{source} is over {MAX_BYTES // 10**6} MB, the limit for a table; bin or split it")
     if path.stat().st_size > MAX_BYTES:
         raise too_large
-    chunks, size = [], 0
+    content = bytearray()
     with open_bytes(path) as file:
         while chunk := file.read(2**20):
-            chunks.append(chunk)
-            size += len(chunk)
-            if size > MAX_BYTES:
+            content += chunk
+            if len(content) > MAX_BYTES:
                 raise too_large
-    return b"".join(chunks)
+    return bytes(content)
 
 
 def _refuse_groups(source: str, groups: list[str]) -> None:

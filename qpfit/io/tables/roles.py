@@ -49,6 +49,8 @@ def split_key(key: str, flag: str) -> tuple[str, str, float]:
 
 def assign_roles(raw: RawTable, columns: Columns, units: ColumnUnits) -> tuple[dict[str, Choice], list[str]]:
     """The chosen column for each role and error, and a note for each guess."""
+    if not len(raw):
+        raise NoProfileError(f"{raw.source} has no rows of data")
     meanings = [interpret(name) for name in raw.names]
     chosen, off = _from_user(raw, columns, meanings)
     notes: list[str] = []

@@ -3,6 +3,7 @@
 import difflib
 import re
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -128,12 +129,9 @@ def _factorise(column: RawColumn) -> tuple[list[str], np.ndarray]:
 
 
 def _key(label: str) -> Label:
-    if "_" not in label:
-        for number in (int, float):
-            try:
-                return number(label)
-            except ValueError:
-                continue
+    for number in (int, float) if "_" not in label else ():
+        with suppress(ValueError):
+            return number(label)
     return squeeze(label)
 
 

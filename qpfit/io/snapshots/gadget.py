@@ -1,15 +1,18 @@
-"""Read Gadget, AREPO and SWIFT HDF5 snapshots, in one file or several."""
+"""Read Gadget, AREPO and SWIFT snapshots, HDF5 or binary, in one file or several."""
 
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
+import h5py
 import numpy as np
 
 from qpfit.errors import InputError
+from qpfit.io.file_types import is_hdf5
 from qpfit.io.snapshots.conventions import all_pieces
+from qpfit.io.snapshots.gadget_binary import gadget_byte_order, scan_binary
 from qpfit.io.snapshots.gadget_header import Attributes, Header, apply_header, read_header
 from qpfit.io.snapshots.particle_types import choose_types
 from qpfit.io.snapshots.reading_choices import ReadingChoices
@@ -26,17 +29,19 @@ DATASET_NAMES = {
 }
 
 
-def is_gadget_hdf5(path: Path) -> bool:
-    with _open(path) as file:
-        return bool(_type_groups(file)) or ("Header" in file and "NumPart_ThisFile" in file["Header"].attrs)
+def is_gadget(path: Path) -> bool:
+    if not is_hdf5(path):
+        return gadget_byte_order(path) is not None
+    with _open(path) as (header, groups):
+        return bool(groups) or "NumPart_ThisFile" in header().values
 
 
 def header_of(path: Path) -> Header:
-    with _open(path) as file:
-        return read_header(file)
+    with _open(path) as (header, _):
+        return header()
 
 
-def read_hdf5(path: Path, choices: ReadingChoices) -> ParticleSource:
+def read_gadget(path: Path, choices: ReadingChoices) -> ParticleSource:
     header = header_of(path)
     whole = header.number("Virtual", default=0)
     pieces = all_pieces(path, 1 if whole else int(header.number("NumFilesPerSnapshot", default=1)))
@@ -60,26 +65,28 @@ def read_hdf5(path: Path, choices: ReadingChoices) -> ParticleSource:
     return apply_header(stored, header, datasets, chosen, lambda: _total_mass(pieces, header), choices)
 
 
-def _open(path: Path) -> Any:
-    import h5py
+@contextmanager
+def _open(path: Path) -> Iterator[tuple[Callable[[], Header], dict[int, h5py.Group]]]:
+    """A way to read the header, and the datasets of each particle type."""
+    if is_hdf5(path):
+        with h5py.File(path, "r") as file:
+            names = [name for name in file if re.fullmatch(r"PartType\d+", name)]
+            yield lambda: read_header(file), {int(name.removeprefix("PartType")): file[name] for name in names}
+    else:
+        header, groups = scan_binary(path)
+        yield lambda: header, groups
 
-    return h5py.File(path, "r")
 
-
-def _type_groups(file: Any) -> dict[int, Any]:
-    return {int(match[1]): file[name] for name in file if (match := re.fullmatch(r"PartType(\d+)", name))}
-
-
-def _groups(pieces: list[Path], chosen: list[int] | None) -> Iterator[tuple[int, Any]]:
+def _groups(pieces: list[Path], chosen: list[int] | None) -> Iterator[tuple[int, h5py.Group]]:
     """The groups of these types (None: all) that hold particles, with one file open at a time."""
     for piece in pieces:
-        with _open(piece) as file:
-            for number, group in _type_groups(file).items():
+        with _open(piece) as (_, groups):
+            for number, group in groups.items():
                 if (chosen is None or number in chosen) and len(group.get("Coordinates", ())):
                     yield number, group
 
 
-def _dataset(group: Any, dimension: str) -> Any:
+def _dataset(group: h5py.Group, dimension: str) -> h5py.Dataset:
     return next((group[name] for name in DATASET_NAMES[dimension] if name in group), None)
 
 
@@ -88,7 +95,7 @@ def _table_mass(header: Header, number: int) -> float:
     return float(table[number]) if number < len(table) else 0.0
 
 
-def _masses(group: Any, number: int, header: Header, rows: slice) -> np.ndarray:
+def _masses(group: h5py.Group, number: int, header: Header, rows: slice) -> np.ndarray:
     dataset, shared = _dataset(group, "mass"), _table_mass(header, number)
     # Gadget and AREPO ignore the dataset when MassTable has an entry; SWIFT ignores MassTable.
     if dataset is None or (shared and not header.swift):
@@ -109,11 +116,10 @@ def _count(pieces: list[Path], header: Header) -> Counter[int]:
     counts: Counter[int] = Counter()
     positionless = set()
     for piece in pieces:
-        with _open(piece) as file:
-            own = Attributes(dict(file["Header"].attrs) if "Header" in file else {})
-            if own.number("Time", default=0) != header.number("Time", default=0) and len(pieces) > 1:
+        with _open(piece) as (own, groups):
+            if len(pieces) > 1 and own().number("Time", default=0) != header.number("Time", default=0):
                 raise InputError(f"{piece} is from another time than the other pieces of the snapshot")
-            for number, group in _type_groups(file).items():
+            for number, group in groups.items():
                 if "Coordinates" in group:
                     counts[number] += len(group["Coordinates"])
                 else:
@@ -142,8 +148,9 @@ def _inspect(pieces: list[Path], chosen: list[int], header: Header) -> tuple[dic
             shape = (count,) if dimension == "mass" else (count, 3)
             if dataset.shape != shape or dataset.dtype.kind not in "fiu":
                 raise InputError(f"{dataset.name} in {group.file.filename} must be numbers of shape {shape}")
-            _check_virtual_sources(dataset)
-            attributes[dimension] = Attributes(dict(dataset.attrs))
+            if hasattr(dataset, "attrs"):
+                _check_virtual_sources(dataset)
+                attributes[dimension] = Attributes(dict(dataset.attrs))
         with_velocities.add(_dataset(group, "velocity") is not None)
         with_masses.add(_dataset(group, "mass") is not None or _table_mass(header, number) != 0)
     for name, found in (("velocities", with_velocities), ("masses", with_masses)):
@@ -152,7 +159,7 @@ def _inspect(pieces: list[Path], chosen: list[int], header: Header) -> tuple[dic
     return attributes, True in with_velocities, True in with_masses
 
 
-def _check_virtual_sources(dataset: Any) -> None:
+def _check_virtual_sources(dataset: h5py.Dataset) -> None:
     """HDF5 fills in zeros for a missing piece of a virtual dataset, without an error."""
     if dataset.is_virtual:
         folder = Path(dataset.file.filename).parent
