@@ -9,16 +9,16 @@ from qpfit.version import __version__
 if TYPE_CHECKING:
     from qpfit import analytic, profiles
     from qpfit.anisotropy import Anisotropy
-    from qpfit.api.fit import critical_radius, fit
+    from qpfit.api.critical_radius import critical_radius
+    from qpfit.api.fit import fit
+    from qpfit.api.initial_conditions import write_initial_conditions
     from qpfit.api.likelihood import Likelihood
     from qpfit.api.result import FitResult
     from qpfit.batch import fit_many
     from qpfit.components.paper import Component
-    from qpfit.io.initial_conditions import write_initial_conditions
-    from qpfit.io.model_file import load
     from qpfit.io.snapshots import profile_particles
     from qpfit.io.tables import read_table, read_tables
-    from qpfit.model.model import Model
+    from qpfit.model.model import Model, load
     from qpfit.model.particles import Particles
     from qpfit.profiles import PointMass
 
@@ -31,14 +31,14 @@ _HOMES = {
     "Model": "model.model",
     "Particles": "model.particles",
     "PointMass": "profiles",
-    "critical_radius": "api.fit",
+    "critical_radius": "api.critical_radius",
     "fit": "api.fit",
     "fit_many": "batch",
-    "load": "io.model_file",
+    "load": "model.model",
     "profile_particles": "io.snapshots",
     "read_table": "io.tables",
     "read_tables": "io.tables",
-    "write_initial_conditions": "io.initial_conditions",
+    "write_initial_conditions": "api.initial_conditions",
 }
 
 __all__ = [

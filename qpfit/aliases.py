@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 Scalar: TypeAlias = Union[float, "Quantity"]
 Values: TypeAlias = Union[ArrayLike, "Quantity"]
 Result: TypeAlias = Union[float, NDArray[Any], "Quantity"]  # of the arguments' broadcast shape
+Column: TypeAlias = Union[NDArray[Any], "Quantity"]
 
 RadialRange: TypeAlias = Union[Sequence[Scalar | None], NDArray[Any], "Quantity", None]  # an open end is None
 Seed: TypeAlias = int | Sequence[int] | np.random.SeedSequence | np.random.Generator | None

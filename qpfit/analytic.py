@@ -1,16 +1,17 @@
 """The self-consistent one-component families of Baes & Van Hese (2007). In each, r_a is the scale radius."""
 
-from typing import Any
-
 import numpy as np
 
+from qpfit.aliases import Scalar
 from qpfit.anisotropy import Anisotropy
 from qpfit.components.basis import Setting
-from qpfit.components.paper import AnalyticBasis, Component
+from qpfit.components.paper import AnalyticBasis, Component, is_non_negative
 from qpfit.errors import InputError
+from qpfit.model.contents import Contents, Record
 from qpfit.model.equilibrium import Equilibrium
-from qpfit.model.model import Model, Record
+from qpfit.model.model import Model
 from qpfit.numerics.quadrature import uniform_mesh
+from qpfit.profiles.base import law_of
 from qpfit.profiles.laws import Veltmann
 from qpfit.profiles.mass import TABLE_REACH, TABLE_STEP, MassCurve
 from qpfit.profiles.well import Well
@@ -20,25 +21,27 @@ __all__ = ["hernquist", "plummer", "veltmann"]
 FLATTEST = 0.1  # for a smaller λ the model spans more orders of magnitude than float64 holds
 
 
-def plummer(beta0: float = 0.0, beta_inf: float | None = None, mass: Any = 1, scale: Any = 1) -> Model:
-    """The Plummer sphere with δ = 1. It needs β₀ ≤ 0."""
+def plummer(beta0: float = 0.0, beta_inf: float | None = None, mass: Scalar = 1, scale: Scalar = 1) -> Model:
+    """The Plummer sphere, ψ = G mass/√(scale² + r²), with δ = 1. It needs β₀ ≤ 0."""
     return _family("Plummer", 2, beta0, beta_inf, mass, scale)
 
 
-def hernquist(beta0: float = 0.0, beta_inf: float | None = None, mass: Any = 1, scale: Any = 1) -> Model:
-    """The Hernquist sphere with δ = ½. It needs β₀ ≤ ½."""
+def hernquist(beta0: float = 0.0, beta_inf: float | None = None, mass: Scalar = 1, scale: Scalar = 1) -> Model:
+    """The Hernquist sphere, ψ = G mass/(scale + r), with δ = ½. It needs β₀ ≤ ½."""
     return _family("Hernquist", 1, beta0, beta_inf, mass, scale)
 
 
-def veltmann(lam: float, beta0: float = 0.0, beta_inf: float | None = None, mass: Any = 1, scale: Any = 1) -> Model:
+def veltmann(
+    lam: float, beta0: float = 0.0, beta_inf: float | None = None, mass: Scalar = 1, scale: Scalar = 1
+) -> Model:
     """The sphere with ψ = GM/(scale^λ + r^λ)^(1/λ) and δ = λ/2. It needs β₀ ≤ 1 − λ/2."""
     return _family(f"Veltmann (lam = {lam})", lam, beta0, beta_inf, mass, scale)
 
 
-def _family(name: str, lam: float, beta0: float, beta_inf: Any, mass: Any, scale: Any) -> Model:
-    profile = Veltmann(mass, scale, lam=lam)
-    law, radius = profile._law, profile._law.scales[0]
-    anisotropy = Anisotropy(beta0, beta_inf, radius, lam / 2)
+def _family(name: str, lam: float, beta0: float, beta_inf: float | None, mass: Scalar, scale: Scalar) -> Model:
+    law, units = law_of(Veltmann(mass, scale, lam=lam))
+    radius = law.scales[0]
+    anisotropy = Anisotropy(beta0, beta0 if beta_inf is None else beta_inf, radius, lam / 2)
     if lam < FLATTEST:
         raise InputError(f"lam must be at least {FLATTEST}, not {lam:g}")
     if anisotropy.beta0 > 1 - lam / 2 + 1e-15:
@@ -52,12 +55,12 @@ def _family(name: str, lam: float, beta0: float, beta_inf: Any, mass: Any, scale
     mesh = np.log(radius) + uniform_mesh(-reach, reach, TABLE_STEP)
     own_mass = MassCurve.from_density(law.log_density, law.axis, mesh)
     setting = Setting.of(Well((own_mass,)), anisotropy)
-    if not component._is_non_negative(setting.b):
+    if not is_non_negative(component, setting.b):
         raise InputError(
             f"the {name} family needs 2 beta_inf - beta0 <= {2.5 + lam:g}, or F is negative on nearly radial orbits; "
             f"it is {2 * anisotropy.beta_inf - anisotropy.beta0:g}"
         )
     weight = (1 + lam) * own_mass.total / (4 * np.pi * radius**3)
-    core = Equilibrium(AnalyticBasis(setting, (component,)), np.array([weight]), own_mass)
+    core = Equilibrium.of(AnalyticBasis(setting, (component,)), np.array([weight]), own_mass)
     positivity = "F >= 0 everywhere: it is a non-negative kernel applied to a series of non-negative terms."
-    return Model(core, profile._units, Record(f"the analytic {name} family", positivity))
+    return Model(Contents(core, units, Record(f"the analytic {name} family", positivity)))

@@ -1,15 +1,16 @@
 """The four-parameter anisotropy profile β(r) and the factor g(r) of the augmented density."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.special import expit
 
+from qpfit.aliases import Result, Scalar, Values
 from qpfit.errors import InputError
 from qpfit.numerics.arrays import Array, softplus
 from qpfit.units import LENGTH, Units, attach, has_unit, non_negative, positive, scalar, units_like
 
+ANISOTROPY_NAMES = ("beta0", "beta_inf", "r_a", "delta")
 SAME_BETA = 1e-10  # closer limits than this are one constant β
 
 
@@ -22,7 +23,7 @@ class Anisotropy:
 
     beta0: float = 0.0
     beta_inf: float = None  # type: ignore[assignment]  # None stands for beta0
-    r_a: Any = 1.0
+    r_a: Scalar = 1.0
     delta: float = 1.0
 
     def __post_init__(self) -> None:
@@ -40,20 +41,20 @@ class Anisotropy:
         if not has_unit(self.r_a):
             object.__setattr__(self, "r_a", r_a)
 
-    def beta(self, r: Any) -> Any:
+    def beta(self, r: Values) -> Result:
         """β = 1 − σ_t²/(2σ_r²) at radius r."""
         if self.is_constant:
             return (self.beta0 + 0 * np.sign(non_negative(r, "r", LENGTH, units_like(r))))[()]
         plain, log_r = self._stripped(r)
         return (1 - plain.one_minus_beta(log_r))[()]
 
-    def g(self, r: Any) -> Any:
+    def g(self, r: Values) -> Result:
         """g = x^(−β₀) (1 + x^δ)^((β₀ − β∞)/δ), so that β = −½ dln g/dln r."""
         plain, log_r = self._stripped(r)
         with np.errstate(over="ignore"):
             return np.exp(plain.log_g(np.clip(log_r, -1e300, 1e300)))[()]
 
-    def _stripped(self, r: Any) -> tuple["Anisotropy", Array]:
+    def _stripped(self, r: Values) -> tuple["Anisotropy", Array]:
         units = units_like(self.r_a)
         with np.errstate(divide="ignore"):
             return self.in_internal(units), np.log(non_negative(r, "r", LENGTH, units))

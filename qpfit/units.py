@@ -5,12 +5,15 @@ Inside, G = 1. A physical model works in kpc and km/s, and holds G times each ma
 
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeGuard
 
 import numpy as np
 
 from qpfit.errors import InputError
 from qpfit.numerics.arrays import Array
+
+if TYPE_CHECKING:
+    from astropy.units import Quantity
 
 
 class Dimension(NamedTuple):
@@ -63,7 +66,7 @@ def _kpc_in(length: str) -> float:
     return float(u.kpc.to(length))
 
 
-def has_unit(value: Any) -> bool:
+def has_unit(value: Any) -> TypeGuard["Quantity"]:
     unit = getattr(value, "unit", None)
     return unit is not None and unit != ""
 

@@ -34,17 +34,19 @@ def _tanh_sinh(step):
 def velocity_moments(model, r, orders, step=0.08, floor=0.0):
     """μ_{2n,2m}(r) for each (n, m), by integrating F over velocities. `floor` is ψ at the model's edge."""
     x, w = _tanh_sinh(step)
-    psi, r_a = float(model.psi(r)), model.anisotropy.r_a
+    r_a = np.array(sorted({part.anisotropy.r_a for part in model._core.parts}))
+    psi = float(model.psi(r))
     escape = np.sqrt(2 * (psi - floor))
     # Angles from the radial direction, in the logarithm beyond the narrow cone that radial models fill at large r.
-    cone = min(r_a / r, 0.8)
+    cone = min(r_a[0] / r, 0.8)
     wide = cone * (np.pi / 2 / cone) ** x
     angle, angle_weight = np.append(cone * x, wide), np.append(cone * w, wide * w * np.log(np.pi / 2 / cone))
     sin, cos = np.sin(angle)[:, None], np.cos(angle)[:, None]
     # Split the speeds where L² = 2 r_a² E, at which F has an edge or a kink for δ = 1.
-    kink = escape / np.sqrt(1 + (r * sin / r_a) ** 2)
-    speed = np.hstack([kink * x, kink + (escape - kink) * x])
-    weight = np.hstack([kink * w, (escape - kink) * w]) * angle_weight[:, None] * 4 * np.pi * speed**2 * sin
+    kinks = escape / np.sqrt(1 + (r * sin / r_a) ** 2)
+    edges = np.hstack([0 * sin, kinks, escape + 0 * sin])[..., None]
+    speed = (edges[:, :-1] + np.diff(edges, axis=1) * x).reshape(len(sin), -1)
+    weight = (np.diff(edges, axis=1) * w).reshape(len(sin), -1) * angle_weight[:, None] * 4 * np.pi * speed**2 * sin
     mass = model.df(psi - speed**2 / 2, r * speed * sin, exact=True) * weight
     return np.array([np.sum(mass * (speed * cos) ** (2 * n) * (speed * sin) ** (2 * m)) for n, m in orders])
 

@@ -25,7 +25,7 @@ def _parameters(function):
     ]
 
 
-def _public_objects():
+def public_objects():
     found = {name: getattr(qpfit, name) for name in qpfit.__all__ if name != "__version__"}
     for module in (qpfit.analytic, qpfit.profiles):
         found |= {f"{module.__name__[6:]}.{name}": getattr(module, name) for name in module.__all__}
@@ -40,7 +40,7 @@ def _members(owner):
 def calls():
     """The parameters of every public function, class and method; None for any other public name."""
     found = {}
-    for name, thing in _public_objects().items():
+    for name, thing in public_objects().items():
         is_class = inspect.isclass(thing) and not issubclass(thing, Exception)
         made_by_users = is_class and thing not in (qpfit.Model, qpfit.FitResult)
         found[name] = _parameters(thing) if made_by_users or inspect.isfunction(thing) else None

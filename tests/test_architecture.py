@@ -1,42 +1,98 @@
 import ast
+import inspect
+import pickle
+from dataclasses import fields
+from graphlib import TopologicalSorter
 from pathlib import Path
 
+import surface
+
 import qpfit
+from qpfit.api.sources import READER_OPTIONS
+from qpfit.options import FitOptions
 
 LAYERS = [
-    "cli",
-    "batch",
-    "api",
-    "report",
-    "fitting",
-    "io",
-    "analytic",
-    "model",
-    "qp",
-    "components",
-    "profiles",
-    "anisotropy",
-    "units",
-    "numerics",
-]
-# Model.save, pickling and Particles.write are conveniences that import their writer when called.
-CONVENIENCES = {("model/model.py", "io"), ("model/particles.py", "io")}
+    "__main__", "cli", "batch", "api", "report", "fitting", "analytic", "model", "io", "measurements", "options", "qp",
+    "components", "profiles", "anisotropy", "ranges", "units", "numerics", "aliases", "wording", "progress", "atomic",
+    "errors", "version",
+]  # fmt: skip
+ROOT = Path(qpfit.__file__).parent
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(path.read_text("utf-8"))
+    for path in ROOT.rglob("*.py")
+    if path != ROOT / "__init__.py"  # the list of public names
+}
 
 
-def test_imports_point_one_way():
-    root, upward = Path(qpfit.__file__).parent, set()
-    for path in root.rglob("*.py"):
-        own = path.relative_to(root).parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())) if own in LAYERS else ():
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("qpfit"):
-                layers = node.module.split(".")[1:2] or [alias.name for alias in node.names]
-                upward |= {
-                    (path.relative_to(root).as_posix(), layer)
-                    for layer in layers
-                    if layer in LAYERS[: LAYERS.index(own)]
-                }
-    assert upward == CONVENIENCES
+def layer(module):
+    return module.split(".")[0]
 
 
-def test_every_public_name_exists():
-    assert all(getattr(qpfit, name) is not None for name in qpfit.__all__)
+def imports(tree):
+    """Each name that a module takes from qpfit, in full, even inside a function or only for type checking."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level, "imports are absolute"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        else:
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        yield from (name.removeprefix("qpfit.") for name in names if name.startswith("qpfit."))
+
+
+def imported_modules(tree):
+    return {name if name in MODULES else name.rpartition(".")[0] for name in imports(tree)}
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
+def test_imports_point_down():
+    for module, tree in MODULES.items():
+        for other in imported_modules(tree):
+            assert LAYERS.index(layer(other)) >= LAYERS.index(layer(module)), f"{module} imports {other}"
+
+
+def test_no_circle_of_imports():
+    graph = {module: imported_modules(tree) - {module} for module, tree in MODULES.items()}
+    assert len(list(TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+def test_no_package_uses_the_private_names_of_another():
+    defined = {name: set() for name in LAYERS}
+    for module, tree in MODULES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.FunctionDef | ast.ClassDef):
+                defined[layer(module)].add(node.name)
+            elif isinstance(getattr(node, "ctx", None), ast.Store):
+                defined[layer(module)].add(getattr(node, "attr", getattr(node, "id", "")))
+    anywhere = set(filter(is_private, set().union(*defined.values())))
+    for module, tree in MODULES.items():
+        used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
+        assert used & anywhere <= defined[layer(module)], module
+        assert not any(is_private(name.rpartition(".")[2]) for name in imports(tree)), module
+
+
+def test_fit_takes_exactly_the_options():
+    parameters = inspect.signature(qpfit.fit).parameters
+    defaults = {name: parameter.default for name, parameter in parameters.items() if name != "source"}
+    assert defaults == {field.name: field.default for field in fields(FitOptions)} | dict.fromkeys(READER_OPTIONS)
+
+
+def test_every_public_name_exists_with_a_docstring_and_real_types():
+    for name, thing in surface.public_objects().items():
+        members = [value for key, value in vars(thing).items() if key[0] != "_"] if inspect.isclass(thing) else []
+        if thing is qpfit.Anisotropy:
+            members = [thing.beta, thing.g]
+        for item in [thing, *(m for m in members if inspect.isroutine(m) or isinstance(m, property))]:
+            assert inspect.getdoc(item), (name, item)
+            hints = getattr(getattr(item, "fget", getattr(item, "func", item)), "__annotations__", {})
+            loose = {key for key, hint in hints.items() if str(hint) in ("Any", "typing.Any")}
+            assert loose <= {"options"}, (name, item)  # fit_many passes its **options on to fit
+
+
+def test_profiles_can_be_pickled():
+    profiles = qpfit.profiles
+    for law in (profiles.King(w0=5), profiles.NFW(2, 3, truncation=9), profiles.Hernquist(), qpfit.PointMass(2)):
+        copy = pickle.loads(pickle.dumps(law))
+        assert copy == law and copy.psi(0.5) == law.psi(0.5)

@@ -2,45 +2,45 @@
 
 from typing import Any
 
+from qpfit.anisotropy import Anisotropy
 from qpfit.api.sources import READER_OPTIONS
-from qpfit.api.specs import law, quantity
+from qpfit.api.text_values import law, quantity
 from qpfit.errors import InputError
 from qpfit.io.job_file import Job
-
-AS_GIVEN = ("anisotropy", "basis", "weights", "solver", "self_gravity", "solar_magnitude", "bands")
-QUANTITIES = ("mass_scale", "distance", "background", "psf")
+from qpfit.options import FLAGS, FLAGS_OF, FitExternal
 
 
 def fit_options(job: Job) -> dict[str, Any]:
     """The keywords of `fit` that do not belong to one table."""
-    options = {key: job[key] for key in AS_GIVEN if key in job} | {
-        key: quantity(job[key], key) for key in QUANTITIES if key in job
+    given = {
+        key: quantity(job[key], key) if flag.kind == "quantity" else job[key]
+        for key, flag in FLAGS.items()
+        if key in job
     }
-    if fixed := {key: quantity(job[key], key) for key in ("beta0", "beta_inf", "r_a", "delta") if key in job}:
+    options = {
+        name: given[flags[0].key] for name, flags in FLAGS_OF.items() if len(flags) == 1 and flags[0].key in given
+    }
+    if fixed := {flag.key: given[flag.key] for flag in FLAGS_OF["fixed"] if flag.key in given}:
         options["fixed"] = fixed
     if options.get("anisotropy") == "given":
-        from qpfit.anisotropy import Anisotropy
-
         options["anisotropy"] = Anisotropy(**options.pop("fixed", {}))
-    if "rmin" in job or "rmax" in job:
-        options["r_range"] = quantity(job.get("rmin"), "rmin"), quantity(job.get("rmax"), "rmax")
-    if "seed" in job:
-        options["rng"] = job["seed"]
-    if job.get("external"):
-        options["external"] = [law(text) for text in job["external"]]
-    if job.get("fit_external"):
-        options["fit_external"] = _free_external(job["fit_external"])
+    if "rmin" in given or "rmax" in given:
+        options["r_range"] = given.get("rmin"), given.get("rmax")
+    if "external" in given:
+        options["external"] = [law(text) for text in given["external"]]
+    if "fit_external" in given:
+        options["fit_external"] = _free_external(given["fit_external"]) or False
     return options
 
 
-def _free_external(entries: list[str]) -> Any:
+def _free_external(entries: list[str]) -> FitExternal:
     """From "mass,scale" for every external mass, or "2:mass" for the second."""
     split = [entry.rpartition(":") for entry in entries]
     if not any(number for number, _, _ in split):
         return [name for _, _, names in split for name in names.split(",")]
     if not all(number.isdigit() for number, _, _ in split):
         raise InputError("fit_external takes mass, scale or mass,scale; number all entries (1:mass) or none")
-    free: dict[int, list[str]] = {}
+    free: dict[int, Any] = {}
     for number, _, names in split:
         free.setdefault(int(number) - 1, []).extend(names.split(","))
     return free

@@ -1,50 +1,64 @@
 """What `fit` returns."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from qpfit.aliases import Result, Values
 from qpfit.anisotropy import Anisotropy
 from qpfit.atomic import PathLike
 from qpfit.errors import InputError
-from qpfit.fitting.request import Estimate, Outcome
+from qpfit.fitting.judgement.intervals import Estimate
+from qpfit.model.mixed_anisotropy import MixedAnisotropy
 from qpfit.model.model import Model
-from qpfit.report import summary
+from qpfit.numerics.arrays import Array
+from qpfit.report import summary, tables, text
+from qpfit.report.reported import Reported
+
+if TYPE_CHECKING:
+    from astropy.table import QTable
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class FitResult:
-    def __init__(self, outcome: Outcome, tables: list[Any], weights: str, call: str) -> None:
-        self._outcome, self._call = outcome, call
-        self._inputs = [summary.describe_table(table) for table in tables]
-        self._weights_kind = weights
+    """The model that a fit found, the verdict on it, and its uncertainties."""
+
+    def __init__(self, reported: Reported, call: str) -> None:
+        self._reported, self._outcome, self._call = reported, reported.outcome, call
 
     @property
     def model(self) -> Model:
-        return self._outcome.model
+        """The best model, or the closest physical one if `ok` is false."""
+        return self._reported.model
 
     @property
     def ok(self) -> bool:
         """False if the closest physical model misses the target; `message` then says where and why."""
-        return self.model._record.ok
+        return self._reported.record.ok
 
     @property
     def message(self) -> str:
-        return self.model._record.message
+        """How well the model fits, or where and why it does not."""
+        return self._reported.record.message
 
     @property
     def positivity(self) -> str:
         """What was established about F ≥ 0, and how."""
-        return self.model._record.positivity
+        return self._reported.record.positivity
 
     @property
-    def anisotropy(self) -> Anisotropy:
+    def anisotropy(self) -> Anisotropy | MixedAnisotropy:
+        """The model's anisotropy, given or fitted."""
         return self.model.anisotropy
 
     @property
-    def weights(self) -> Any:
-        """The weights a_ℓ of the components, as plain numbers. `model.components` names the paper's."""
+    def weights(self) -> Array:
+        """The weights a_ℓ of the components, (n,), as plain numbers. `model.components` names the paper's."""
         listed = [getattr(row["weight"], "value", row["weight"]) for row in self.model.components]
-        return np.array(listed) if listed else self.model._core.weights.copy()
+        return np.array(listed) if listed else np.concatenate([part.weights for part in self._reported.core.parts])
 
     @property
     def density_rms(self) -> float:
@@ -53,6 +67,7 @@ class FitResult:
 
     @property
     def mass_scale(self) -> float:
+        """The mass per unit of the density column, given or fitted; in solar masses for a physical model."""
         return self._outcome.mass_scale
 
     @property
@@ -62,50 +77,48 @@ class FitResult:
 
     @property
     def warnings(self) -> list[str]:
-        return list(self._outcome.warnings)
+        """What deserves attention, although it does not decide `ok`."""
+        return list(self._reported.warnings)
 
     @property
     def refits(self) -> list[Model]:
         """The models behind the bands, one for each perturbed copy of the data."""
-        return list(self._outcome.refits)
+        return list(self._reported.refits)
 
-    def band(self, name: str, *arguments: Any) -> tuple[Any, Any]:
-        """The 68% band of a model's method or property, such as `band("sigma_r", r)` or `band("df", E, L)`."""
-        if not self._outcome.refits:
+    def band(self, name: str, *arguments: Values) -> tuple[Result, Result]:
+        """The 68% band of a model's method or property, such as `band("sigma_r", r)` or `band("df", E, L)`.
+
+        Its two edges have the shape and the unit of that quantity.
+        """
+        if not self._reported.refits:
             raise InputError("this result has no bands; fit a table with bands=50 or more")
         if name.startswith("_") or not hasattr(Model, name):
             raise InputError(f"a model has no quantity {name!r}")
-        from qpfit.report.bands import band
-
-        return band(self._outcome.refits, name, *arguments)
+        return tables.band(self._reported.refits, name, *arguments)
 
     def as_dict(self) -> dict[str, Any]:
         """The summary as plain JSON types."""
-        return summary.collect(self._outcome, self._inputs, self._weights_kind)
+        return summary.collect(self._reported)
 
     def summary(self) -> str:
-        return summary.Text(summary.as_text(self.as_dict()))
+        """The summary as the command prints it."""
+        return text.Text(text.as_text(self.as_dict()))
 
-    def profiles(self, r: Any = None) -> Any:
-        """The model's profiles as an Astropy table, with `_low` and `_high` columns if there are bands."""
-        from qpfit.report.bands import profiles_with_bands
+    def profiles(self, r: Values | None = None) -> QTable:
+        """The model's profiles at the radii r, (n,), with `_low` and `_high` columns if there are bands."""
+        if r is None:
+            return self._reported.profile_table.copy()
+        return tables.profile_table(self.model, self._reported.refits, r)
 
-        return profiles_with_bands(self._outcome, r)
-
-    def plot(self, panel: str | None = None, ax: Any = None) -> Any:
+    def plot(self, panel: str | None = None, ax: Axes | None = None) -> Figure | Axes:
         """The overview figure, or one panel on `ax`: density, residuals, dispersions, beta, df, df_energy or energy."""
         from qpfit.report.figure import plot
 
-        return plot(self._outcome, panel, ax)
+        return plot(self._reported, panel, ax)
 
     def save(self, directory: PathLike) -> None:
         """Write model.json, profiles.ecsv, df.ecsv, summary.json, fit.png and report.html."""
-        self._save(directory, self._call, {})
-
-    def _save(self, directory: PathLike, recipe: str, extra: dict[str, str]) -> None:
-        from qpfit.report.files import save
-
-        save(self._outcome, self.as_dict(), directory, recipe, extra)
+        save_result(self, directory, self._call, {})
 
     def __repr__(self) -> str:
         return f"<qpfit.FitResult ok={self.ok}: {self.message}>"
@@ -114,3 +127,10 @@ class FitResult:
         from qpfit.report.page import fragment
 
         return fragment(self.as_dict())
+
+
+def save_result(result: FitResult, directory: PathLike, recipe: str, extra: dict[str, str]) -> None:
+    """`recipe` tells how to reproduce the fit, and `extra` holds more files by name."""
+    from qpfit.report.files import save
+
+    save(result._reported, result.as_dict(), directory, recipe, extra)

@@ -1,21 +1,54 @@
 """Tell the kinds of input apart, and read the ones that are tables or particles."""
 
-from typing import Any
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, Union
 
 import numpy as np
 
+from qpfit.aliases import Column, RadialRange, Scalar, Values
 from qpfit.errors import InputError
+from qpfit.profiles.base import Profile, law_of
 from qpfit.profiles.callables import law_from_callable
-from qpfit.units import LENGTH, SURFACE_DENSITY, attach, has_unit
+from qpfit.profiles.mass import Law
+from qpfit.ranges import range_ends
+from qpfit.units import LENGTH, SURFACE_DENSITY, Units, attach, has_unit, positive
+
+if TYPE_CHECKING:
+    from astropy.table import Table
 
 READER_OPTIONS = ("columns", "units", "projected", "select", "group")
 
 
-def is_law(source: Any) -> bool:
+class HasParticles(Protocol):
+    """Positions (n, 3), and beside them velocities (n, 3) and masses (n,) if there are any."""
+
+    @property
+    def positions(self) -> Column: ...
+
+
+Data: TypeAlias = Union[str, os.PathLike[str], Mapping[str, Values], "Table", np.ndarray, HasParticles]
+Source: TypeAlias = Profile | Callable[[Any], Values] | Data | Sequence[Data]
+
+
+def is_law(source: object) -> bool:
     return callable(source) and not hasattr(source, "colnames")
 
 
-def tabulate_surface_density(function: Any) -> dict[str, Any]:
+def read_law(source: Any, mass_scale: Scalar = 1) -> tuple[Law, Units | None]:
+    if isinstance(source, type):
+        raise InputError(f"give an instance, such as {source.__name__}(), not the class")
+    law, units = law_of(source) if isinstance(source, Profile) else law_from_callable(source)
+    if (scale := positive(mass_scale, "mass_scale")) != 1:
+        unscaled = law.log_density
+        law = replace(law, log_density=lambda log_r: unscaled(log_r) + np.log(scale), name=f"{scale:g} x {law.name}")
+    return law, units
+
+
+def tabulate_surface_density(function: Callable[[Any], Values]) -> dict[str, Any]:
     """An exact Σ(R) as a table, over the radii that hold all but a trace of it."""
     law, units = law_from_callable(function, SURFACE_DENSITY)
     t = np.log(law.scales[0]) + np.arange(-7.5, 9.5, 0.1)
@@ -29,8 +62,8 @@ def tabulate_surface_density(function: Any) -> dict[str, Any]:
 
 
 def read_sources(
-    source: Any, options: dict[str, Any], r_range: Any, distance: Any, progress: bool = False
-) -> list[Any]:
+    source: Source, options: dict[str, Any], r_range: RadialRange, distance: Scalar | None, progress: bool = False
+) -> list[Table]:
     """Every table in the input. An option may be a list with one entry for each source."""
     sources = list(source) if isinstance(source, list | tuple) else [source]
     if not sources:
@@ -45,10 +78,9 @@ def read_sources(
                 value = value[i]
             own[name] = value
         each.append(own)
-    if r_range is not None and (isinstance(r_range, str) or not hasattr(r_range, "__len__") or len(r_range) != 2):
-        raise InputError(f"r_range must be a pair (r_min, r_max), not {r_range!r}")
+    r_range = None if r_range is None else range_ends(r_range)
 
-    def read_all(limits: Any) -> list[Any]:
+    def read_all(limits: RadialRange) -> list[Table]:
         return [
             t for item, own in zip(sources, each, strict=True) for t in _read(item, own, limits, distance, progress)
         ]
@@ -57,14 +89,16 @@ def read_sources(
     radius_units = [table["radius"].unit for table in tables]
     if r_range is not None and len(set(map(str, radius_units))) > 1 and None not in radius_units:
         # A plain limit is in the unit of the density's table, not in each table's own.
-        from qpfit.fitting.frame import leading_table
+        from qpfit.measurements.unit_system import leading_table
 
         unit = leading_table(tables)["radius"].unit
         tables = read_all([end if end is None or has_unit(end) else end * unit for end in r_range])
     return tables
 
 
-def _read(source: Any, options: dict[str, Any], r_range: Any, distance: Any, progress: bool) -> list[Any]:
+def _read(
+    source: Any, options: dict[str, Any], r_range: RadialRange, distance: Scalar | None, progress: bool
+) -> list[Table]:
     from qpfit.io.snapshots import is_snapshot, profile_particles
     from qpfit.io.tables import read_tables
 
@@ -90,7 +124,7 @@ def _read(source: Any, options: dict[str, Any], r_range: Any, distance: Any, pro
             raise error from None
 
 
-def _other_kind(end: Any, distance: Any) -> Any:
+def _other_kind(end: Any, distance: Any) -> Scalar | None:
     """An angle as a length at the distance, or the reverse."""
     from astropy import units as u
 

@@ -1,35 +1,37 @@
 """Keep the workers fed, and survive their deaths."""
 
-import inspect
 import os
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from dataclasses import replace
 from typing import Any
 
-from qpfit.api.fit import check_options, fit
+from astropy.table import Table
+
+from qpfit.api.sources import READER_OPTIONS, Source
 from qpfit.atomic import PathLike
 from qpfit.batch.items import Item, find_items, fingerprint
 from qpfit.batch.pools import open_pool
 from qpfit.batch.store import Store
 from qpfit.batch.work import Done, failure, fit_item
 from qpfit.errors import InputError
+from qpfit.options import FLAGS_OF, FitOptions
 from qpfit.progress import progress_bar
 
 QUEUED_PER_WORKER = 3  # enough to hide the round trip, and few enough that memory does not grow with the catalogue
 
 
 def fit_many(
-    sources: Any,
+    sources: Source | Mapping[str, Source],
     directory: PathLike,
     *,
-    by: Any = None,
+    by: str | int | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = True,
     **options: Any,
-) -> Any:
+) -> Table:
     """Fit every object, write a model for each, and return the summary as an Astropy table.
 
     `sources` is a list of files or tables, or a mapping from names to anything that `fit` takes. With `by`, the rows
@@ -38,9 +40,9 @@ def fit_many(
     """
     if workers is not None and (not isinstance(workers, int) or workers < 1):
         raise InputError(f"workers must be a whole number of at least 1, not {workers!r}")
-    if unknown := set(options) - set(list(inspect.signature(fit).parameters)[1:]):
+    if unknown := set(options) - {*FLAGS_OF, *READER_OPTIONS}:
         raise InputError(f"fit has no option {unknown.pop()!r}")
-    check_options(**options)
+    FitOptions(**{name: value for name, value in options.items() if name in FLAGS_OF})  # fail before any worker starts
     store, items = Store(directory), find_items(sources, by, options)
     if not items:
         raise InputError("there is nothing to fit")

@@ -27,7 +27,7 @@ def failure(reason: str, final: bool = True) -> Done:
 
 def fit_item(item: Item, options: dict[str, Any]) -> Done:
     from qpfit.api.fit import fit
-    from qpfit.io.model_file import to_text
+    from qpfit.model.model import to_text
 
     if item.group:
         options = {**options, "group": item.group}

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import qpfit
-from qpfit.api.specs import law, pairs, quantity
+from qpfit.api.text_values import law, pairs, quantity
 from qpfit.atomic import replacing
 from qpfit.cli.parser import DEFAULT_BANDS
 from qpfit.errors import FitWarning, InputError
@@ -24,6 +24,7 @@ def _refuse_overwriting(inputs: list[str], outputs: list[Path]) -> None:
 
 def fit(arguments: Namespace) -> int:
     from qpfit.api.job import fit_arguments
+    from qpfit.api.result import save_result
     from qpfit.cli.job_flags import job_from
     from qpfit.io.job_file import job_text
     from qpfit.report.files import FILES, check_directory
@@ -40,7 +41,7 @@ def fit(arguments: Namespace) -> int:
     for warning in raised:
         if not (warning.category is FitWarning and str(warning.message) in (result.message, *result.warnings)):
             warnings.warn(warning.message, stacklevel=1)
-    result._save(directory, shlex.join(["qpfit", *arguments.argv]), {"job.toml": job_text(job, directory)})
+    save_result(result, directory, shlex.join(["qpfit", *arguments.argv]), {"job.toml": job_text(job, directory)})
     if arguments.json:
         print(json.dumps(result.as_dict(), allow_nan=False))
     else:
@@ -81,11 +82,12 @@ def sample(arguments: Namespace) -> int:
     _refuse_overwriting(arguments.models, [Path(arguments.output)])
     models = [qpfit.load(path) for path in arguments.models]
     counts = [quantity(text, "-n") for text in _each(arguments.n, len(models), "-n")]
+    kinds: list[Any] = _each(arguments.kind, len(models), "--kind")
     unit = getattr(models[0].fitted_range, "unit", 1)  # a plain radius is in the model's own unit
     limits = [quantity(text, flag) for text, flag in ((arguments.rmin, "--rmin"), (arguments.rmax, "--rmax"))]
     qpfit.write_initial_conditions(
         arguments.output,
-        list(zip(models, counts, _each(arguments.kind, len(models), "--kind"), strict=True)),
+        list(zip(models, counts, kinds, strict=True)),
         rng=arguments.seed,
         r_range=[limit * unit if isinstance(limit, float) else limit for limit in limits],
         box_size=quantity(arguments.box_size, "--box-size"),
@@ -105,10 +107,8 @@ def _numbers(text: str, flag: str) -> Any:
 
 
 def profile(arguments: Namespace) -> int:
-    output, given = (
-        Path(arguments.output),
-        {key: value for key, value in vars(arguments).items() if value not in (None, "auto")},
-    )
+    output = Path(arguments.output)
+    given = {key: value for key, value in vars(arguments).items() if value not in (None, "auto")}
     _refuse_overwriting([arguments.snapshot], [output])
     options: dict[str, Any] = {name: pairs(given[name], f"--{name}") for name in ("columns", "units") if name in given}
     options |= {

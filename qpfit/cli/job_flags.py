@@ -4,7 +4,7 @@ import re
 from argparse import Namespace
 from typing import Any
 
-from qpfit.api.specs import pairs
+from qpfit.api.text_values import pairs
 from qpfit.errors import InputError
 from qpfit.io.job_file import OPTIONS, Job, read_job
 

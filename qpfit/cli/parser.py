@@ -4,13 +4,16 @@ import argparse
 import re
 from typing import Any
 
+from qpfit.options import FLAGS, Flag
 from qpfit.version import __version__
 
 DEFAULT_BANDS = 40
+SECTIONS = {
+    "anisotropy": "Values given are held. The others are fitted if beta is tabulated, or else take their defaults."
+}
 LAW_HELP = (
     "NAME:KEY=VALUE,... such as nfw:mass=1,scale=1,truncation=20. The laws: plummer, hernquist, veltmann, "
-    "dehnen, jaffe, "
-    "isochrone, nfw, alphabetagamma, einasto, dehnenmclaughlin, sersic, king"
+    "dehnen, jaffe, isochrone, nfw, alphabetagamma, einasto, dehnenmclaughlin, sersic, king"
 )
 
 
@@ -28,15 +31,17 @@ def _range(group: Any, what: str) -> None:
     group.add_argument("--rmax", metavar="R", help=f"largest radius {what}")
 
 
-def _gravity(group: Any) -> None:
-    group.add_argument(
-        "--external", action="append", metavar="LAW", help="other mass: a law as for --profile, or pointmass:mass=M"
-    )
-    group.add_argument(
-        "--self-gravity",
-        action=argparse.BooleanOptionalAction,
-        help="whether the density's own mass counts (default: yes)",
-    )
+def _add(group: Any, flag: Flag, bands: int = 0) -> None:
+    actions: dict[str, dict[str, Any]] = {
+        "number": {"type": float},
+        "integer": {"type": int},
+        "list": {"action": "append"},
+        "switch": {"action": argparse.BooleanOptionalAction},
+    }
+    how = actions.get(flag.kind, {})
+    if flag.kind != "switch":
+        how |= {"metavar": flag.metavar, "choices": flag.choices}
+    group.add_argument(f"--{flag.key.replace('_', '-')}", *flag.aliases, help=flag.help.format(bands=bands), **how)
 
 
 def _reading(parser: Any) -> Any:
@@ -52,39 +57,11 @@ def _reading(parser: Any) -> Any:
 
 
 def _fit_flags(parser: Any, bands: int) -> None:
-    _range(_reading(parser), "to use, in the table's unit or with its own")
-    group = parser.add_argument_group(
-        "anisotropy", "Values given are held. The others are fitted if beta is tabulated, or else take their defaults."
-    )
-    group.add_argument("--beta0", type=float, metavar="X", help="beta at the centre (default 0)")
-    group.add_argument("--beta-inf", type=float, metavar="X", help="beta at large radii (default: beta0)")
-    group.add_argument("--r-a", metavar="R", help="radius of the transition (default 1)")
-    group.add_argument("--delta", type=float, metavar="X", help="its sharpness, up to 1 (default 1)")
-    group.add_argument(
-        "--anisotropy", choices=("fit", "given"), help="fit the others to any kinematics, or never fit them"
-    )
-    group = parser.add_argument_group("mass")
-    group.add_argument("--mass-scale", metavar="X|fit", help="mass per unit of the density column (default 1)")
-    _gravity(group)
-    group.add_argument(
-        "--fit-external",
-        action="append",
-        metavar="[N:]mass,scale",
-        help="fit these of the external masses, or of the Nth",
-    )
-    group = parser.add_argument_group("observations")
-    group.add_argument("--distance", metavar="D", help="with its unit, such as 13.27kpc")
-    group.add_argument("--background", metavar="X|fit", help="a level in the surface density's own unit")
-    group.add_argument("--psf", metavar="SIGMA", help="standard deviation of a Gaussian PSF")
-    group.add_argument("--solar-magnitude", type=float, metavar="M", help="in the table's band (default 4.83, V)")
-    group = parser.add_argument_group("method")
-    group.add_argument("--basis", choices=("auto", "analytic", "spline"), help="analytic: the paper's components")
-    group.add_argument("--weights", choices=("nonnegative", "signed"), help="signed: any sign, under F >= 0")
-    group.add_argument("--solver", choices=("auto", "nnls", "osqp", "clarabel"))
-    group.add_argument(
-        "--bands", type=int, metavar="N", help=f"refits for the uncertainty bands; 0 for none (default {bands})"
-    )
-    group.add_argument("--seed", "--rng", type=int, metavar="S", help="of the refits (default 0)")
+    sections = {"reading": _reading(parser)}
+    for flag in FLAGS.values():
+        if flag.section not in sections:
+            sections[flag.section] = parser.add_argument_group(flag.section, SECTIONS.get(flag.section))
+        _add(sections[flag.section], flag, bands)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -172,5 +149,6 @@ def build_parser() -> argparse.ArgumentParser:
     critical.add_argument("--profile", metavar="LAW", help=LAW_HELP)
     for flag, default in (("--beta0", 0.0), ("--beta-inf", 1.0), ("--delta", 1.0)):
         critical.add_argument(flag, type=float, default=default, metavar="X", help=f"default {default:g}")
-    _gravity(critical)
+    for key in ("external", "self_gravity"):
+        _add(critical, FLAGS[key])
     return parser

@@ -56,7 +56,7 @@ class Basis(Protocol):
 
     def energy_function(self, weights: Array) -> EnergyFunction: ...
 
-    def moved_to(self, setting: Setting) -> "Basis":
+    def moved_to(self, well: Well) -> "Basis":
         """The same components in another potential."""
 
     def describe(self, weights: Array) -> list[dict[str, float]]:

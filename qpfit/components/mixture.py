@@ -1,10 +1,10 @@
 """Compiled loops for the integral ∫ μ(u) h(E − uℓ) du."""
 
 from math import exp, expm1, inf, log, log1p, sqrt
-from typing import Any
 
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.compiled import evaluate, inline, jit
+from qpfit.numerics.curves import Packed
 
 FLAT = 1e-7  # h is linear, to rounding, over this fraction of the distance to either end of the well
 LAST_ZETA = 30.0  # below Q/E = e⁻³⁰ the kernel is constant, to rounding
@@ -17,13 +17,13 @@ def _z(height: float, depth: float) -> float:
 
 
 @jit
-def _h(height: float, depth: float, log_factor: float, t_of_z: Any, envelope: Any, shape: Any) -> float:
+def _h(height: float, depth: float, log_factor: float, t_of_z: Packed, envelope: Packed, shape: Packed) -> float:
     t = evaluate(t_of_z, _z(height, depth))
     return exp(evaluate(envelope, t) + log_factor) * evaluate(shape, t)
 
 
 @jit
-def _at(curve: Any, x: float) -> float:
+def _at(curve: Packed, x: float) -> float:
     return evaluate(curve, x)
 
 
@@ -33,14 +33,14 @@ def add_spread(
     depth: Array,
     log_ell: Array,
     log_factor: Array,
-    t_of_z: Any,
-    envelope: Any,
-    shape: Any,
-    h_below: Any,
+    t_of_z: Packed,
+    envelope: Packed,
+    shape: Packed,
+    h_below: Packed,
     joints: Array,
-    density: Any,
-    below: Any,
-    moment: Any,
+    density: Packed,
+    below: Packed,
+    moment: Packed,
     width: float,
     end: float,
     widest: float,

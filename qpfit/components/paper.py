@@ -5,8 +5,10 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import gammaln, logsumexp
 
+from qpfit.aliases import Result
 from qpfit.anisotropy import Anisotropy
 from qpfit.components.basis import Setting
 from qpfit.components.energy import LOG_NORM, RADIAL_LOG_Y, EnergyFunction, distribution
@@ -18,6 +20,7 @@ from qpfit.numerics.arrays import Array, softplus
 from qpfit.numerics.curves import Curve
 from qpfit.numerics.quadrature import graded_mesh, uniform_mesh
 from qpfit.profiles.mass import TABLE_STEP
+from qpfit.profiles.well import Well
 from qpfit.units import ANGULAR_MOMENTUM, ENERGY, NUMBER, non_negative, positive, scalar, strip
 
 ON_THE_LIMIT = 1e-12  # p − ½ + b this close to zero is zero
@@ -37,13 +40,13 @@ class Component:
         if self.q > 0:
             raise InputError(f"q must be at most 0, not {self.q:g}")
 
-    def f(self, psi: Any) -> Any:
-        """f(ψ); zero for ψ ≤ 0."""
+    def f(self, psi: ArrayLike) -> Result:
+        """f(ψ) = ψ^p (1 − ψ^s)^q, in plain numbers and the shape of ψ; zero for ψ ≤ 0."""
         psi = self._within_well(strip(psi, NUMBER, None, "psi"), "psi")
         with np.errstate(divide="ignore"):
             return np.exp(self._log_f(np.log(np.maximum(psi, 0))))[()]
 
-    def df(self, E: Any, L: Any, anisotropy: Anisotropy) -> Any:
+    def df(self, E: ArrayLike, L: ArrayLike, anisotropy: Anisotropy) -> Result:
         """The F(E, L) whose velocity integral is f(ψ) g(r). It is returned as it is, even where it is negative."""
         anisotropy = anisotropy.in_internal(None)
         E = self._within_well(strip(E, ENERGY, None, "E"), "E")
@@ -72,13 +75,14 @@ class Component:
     def _log_f(self, log_psi: Array) -> Array:
         return self.p * log_psi + (self.q * np.log(-np.expm1(self.s * log_psi)) if self.q else 0.0)
 
-    def _is_non_negative(self, b: float) -> bool:
-        """Whether h ≥ 0. As L → 0 the leading power law has the sign of 1/Γ(p − ½ + b)."""
-        return self.p - 0.5 + b > -ON_THE_LIMIT
-
     def _log_h(self, order: float, log_psi: Array) -> Array:
         p = max(self.p, order - 1) if self.p + 1 - order < ON_THE_LIMIT else self.p
         return log_derivative(*power_laws(p, self.q, self.s), order, log_psi)
+
+
+def is_non_negative(component: Component, b: float) -> bool:
+    """Whether h ≥ 0. As L → 0 the leading power law has the sign of 1/Γ(p − ½ + b)."""
+    return component.p - 0.5 + b > -ON_THE_LIMIT
 
 
 @lru_cache(maxsize=16)
@@ -156,8 +160,8 @@ class AnalyticBasis:
         envelope = Curve.through(mesh, log_envelope)
         return EnergyFunction(well.t_of_z, envelope, shape, well.log_slope, well.z, joints, beyond)
 
-    def moved_to(self, setting: Setting) -> "AnalyticBasis":
-        return replace(self, setting=setting)
+    def moved_to(self, well: Well) -> "AnalyticBasis":
+        return replace(self, setting=replace(self.setting, well=well))
 
     def describe(self, weights: Array) -> list[dict[str, float]]:
         return [

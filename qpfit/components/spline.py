@@ -10,36 +10,21 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import BSpline
 
 from qpfit.components.basis import Setting
 from qpfit.components.energy import EnergyFunction
 from qpfit.components.fractional import FractionalRule
 from qpfit.numerics.arrays import Array
+from qpfit.numerics.bsplines import design_matrix, knots_from
 from qpfit.numerics.curves import DEGREE, Curve
 from qpfit.numerics.quadrature import subdivide, uniform_mesh, widening_offsets
 from qpfit.profiles.mass import TABLE_STEP
+from qpfit.profiles.well import Well
 
 GAUSS_POINTS = 8
 INNER_REACH, OUTER_REACH = 16.0, 4.0  # e-folds beyond the knots over which ρ settles to a power law
 STEEPEST_PANEL = 2.5  # the largest change of ln W across a quadrature panel
 ROUGH = 0.1  # a fourth difference of ln W or of the relative weights above this calls for a finer mesh
-
-
-def knots_from(breaks: Array) -> Array:
-    steps = np.arange(1, DEGREE + 1)
-    left, right = breaks[0] - steps[::-1] * (breaks[1] - breaks[0]), breaks[-1] + steps * (breaks[-1] - breaks[-2])
-    return np.concatenate([left, breaks, right])
-
-
-def centres(breaks: Array) -> Array:
-    """The Greville abscissae: a straight line has its values there as coefficients."""
-    return np.convolve(knots_from(breaks)[1:-1], np.full(DEGREE, 1 / DEGREE), "valid")
-
-
-def design_matrix(breaks: Array, t: Array) -> Any:
-    """Sparse B_ℓ(t), held constant beyond the breaks."""
-    return BSpline.design_matrix(np.clip(t.ravel(), breaks[0], breaks[-1]), knots_from(breaks), DEGREE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,8 +84,8 @@ class SplineBasis:
         well, shape = self.setting.well, Curve.from_bspline(knots_from(self.breaks), weights)
         return EnergyFunction(well.t_of_z, self._log_envelope, shape, well.log_slope, well.z, self.breaks)
 
-    def moved_to(self, setting: Setting) -> "SplineBasis":
-        return replace(self, setting=setting)
+    def moved_to(self, well: Well) -> "SplineBasis":
+        return replace(self, setting=replace(self.setting, well=well))
 
     def describe(self, weights: Array) -> list[dict[str, float]]:
         return []

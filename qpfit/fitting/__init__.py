@@ -1,1 +1,1 @@
-"""From a density law or from data to the rows of the QP, the searches around it, and the verdict."""
+"""From a law or measurements to a judged model. `fit_law` and `fit_tables` call the folders in order."""

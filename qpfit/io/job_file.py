@@ -7,21 +7,21 @@ from typing import Any
 
 from qpfit.atomic import PathLike
 from qpfit.errors import InputError
+from qpfit.options import FLAGS
 
 VERSION = 1
 Job = dict[str, Any]
 
 NUMBER, TEXT = (int, float), (str,)
-OPTIONS: dict[str, tuple[type, ...]] = {
-    **dict.fromkeys(("profile", "anisotropy", "basis", "weights", "solver"), TEXT),
-    **dict.fromkeys(("beta0", "beta_inf", "delta", "solar_magnitude"), NUMBER),
-    **dict.fromkeys(("r_a", "rmin", "rmax", "mass_scale", "distance", "background", "psf"), NUMBER + TEXT),
-    **dict.fromkeys(("bands", "seed"), (int,)),
-    "self_gravity": (bool,),
-    "external": (list,),
-    "fit_external": (list,),
-    "table": (list,),
+TYPES: dict[str, tuple[type, ...]] = {
+    "text": TEXT,
+    "number": NUMBER,
+    "integer": (int,),
+    "quantity": NUMBER + TEXT,
+    "switch": (bool,),
+    "list": (list,),
 }
+OPTIONS = {"profile": TEXT} | {key: TYPES[flag.kind] for key, flag in FLAGS.items()} | {"table": TYPES["list"]}
 TABLE_OPTIONS: dict[str, tuple[type, ...]] = {
     "path": TEXT,
     "columns": (dict,),
@@ -39,9 +39,8 @@ def _check(entries: Any, allowed: dict[str, tuple[type, ...]], where: str) -> No
         if key not in allowed:
             raise InputError(f"{where} has an unknown key {key!r}; the keys are {', '.join(allowed)}")
         if type(value) not in allowed[key]:
-            raise InputError(
-                f"{where}: {key} = {value!r} is not of the right type ({' or '.join(t.__name__ for t in allowed[key])})"
-            )
+            types = " or ".join(kind.__name__ for kind in allowed[key])
+            raise InputError(f"{where}: {key} = {value!r} is not of the right type ({types})")
 
 
 def read_job(path: PathLike) -> Job:
@@ -55,7 +54,7 @@ def read_job(path: PathLike) -> Job:
     if (version := job.pop("version", VERSION)) != VERSION:
         raise InputError(f"{path} has format version {version!r}, and this qpfit reads version {VERSION}")
     _check(job, OPTIONS, str(path))
-    for key in ("external", "fit_external"):
+    for key in (key for key, flag in FLAGS.items() if flag.kind == "list"):
         if not all(isinstance(item, str) for item in job.get(key, [])):
             raise InputError(f"{path}: {key} must be a list of strings")
     for number, table in enumerate(job.get("table", []), 1):

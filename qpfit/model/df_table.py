@@ -5,7 +5,7 @@ its points go to a finer table, and in the end to the direct quadrature.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from threading import Lock
 
 import numpy as np
@@ -13,6 +13,8 @@ from scipy.ndimage import binary_dilation
 
 from qpfit.components.energy import EnergyFunction, distribution
 from qpfit.model.equilibrium import Equilibrium
+from qpfit.model.orbits import circular_orbit
+from qpfit.model.part import Part
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.threads import for_chunks
 
@@ -27,14 +29,15 @@ UNKNOWN, GOOD, BAD = 0, 1, 2
 class DfTable:
     """Rows are uniform in t, the radius at which ψ = E; columns in asinh(ln y / width), with y = L²/(2 r_a² E)."""
 
-    def __init__(self, model: Equilibrium, h: EnergyFunction, level: int = 0) -> None:
-        self.direct = partial(distribution, h, model.setting.kernel, model.anisotropy)
+    def __init__(self, part: Part, centre: float, h: EnergyFunction, level: int = 0) -> None:
+        self.direct = partial(distribution, h, part.setting.kernel, part.anisotropy)
         self.h = h
-        spread = model.setting.kernel.spread
+        spread = part.setting.kernel.spread
         assert spread is not None
-        self.model, self.level, self.width = model, level, float(np.clip(spread.width, 1e-3, 4.0))
+        self.part, self.centre, self.level = part, centre, level
+        self.width = float(np.clip(spread.width, 1e-3, 4.0))
         self.steps = np.array([ROW_STEP, COLUMN_STEP]) / 2**level
-        self.origin = np.array([model.centre - ROW_REACH, -np.arcsinh(LOG_Y_REACH / self.width)])
+        self.origin = np.array([centre - ROW_REACH, -np.arcsinh(LOG_Y_REACH / self.width)])
         shape = tuple((2 * np.array([ROW_REACH, -self.origin[1]]) / self.steps).astype(int))
         self.log_f, self.filled = np.zeros(shape), np.zeros(shape, bool)
         self.state = np.zeros(shape, np.int8)
@@ -54,7 +57,7 @@ class DfTable:
             if len(missed):
                 evaluate: Callable[..., Array] = self.direct
                 if len(missed) > WORTHWHILE / 4 and self.level + 1 < LEVELS:
-                    evaluate = self.finer = self.finer or DfTable(self.model, self.h, self.level + 1)
+                    evaluate = self.finer = self.finer or DfTable(self.part, self.centre, self.h, self.level + 1)
                 values[missed] = evaluate(height[missed], depth[missed], L[missed])
             return values
 
@@ -63,16 +66,16 @@ class DfTable:
         from qpfit.model.loops import interpolate_cells
 
         values, cells = np.empty(len(height)), np.empty(len(height), np.int32)
-        well, log_scale = self.model.well, np.log(2 * self.model.anisotropy.r_a**2)
+        well, log_scale = self.part.well, np.log(2 * self.part.anisotropy.r_a**2)
         t_of_z = well.t_of_z.packed
 
-        def work(part: slice) -> None:
+        def work(chunk: slice) -> None:
             with np.errstate(all="ignore"):
-                e = height[part]
-                z = np.log(e / depth[part] if well.is_finite else e)
-                column = np.arcsinh((np.log(L[part] ** 2 / e) - log_scale) / self.width)
-            out = values[part]
-            interpolate_cells(z, column, t_of_z, self.origin, 1 / self.steps, self.log_f, self.state, out, cells[part])
+                e = height[chunk]
+                z = np.log(e / depth[chunk] if well.is_finite else e)
+                column = np.arcsinh((np.log(L[chunk] ** 2 / e) - log_scale) / self.width)
+            out = values[chunk]
+            interpolate_cells(z, column, t_of_z, self.origin, 1 / self.steps, self.log_f, self.state, out, cells[chunk])
             np.exp(out, out=out)
 
         for_chunks(work, len(height), 32768)
@@ -82,9 +85,9 @@ class DfTable:
         asked = np.zeros(self.state.shape, bool)
         asked.flat[cells] = True
         rows, columns = np.nonzero(self._stencils(asked))
-        height, depth = self.model.well.height_and_depth(self.origin[0] + rows * self.steps[0])
+        height, depth = self.part.well.height_and_depth(self.origin[0] + rows * self.steps[0])
         log_y = self.width * np.sinh(self.origin[1] + columns * self.steps[1])
-        F = self.direct(height, depth, self.model.anisotropy.r_a * np.sqrt(2 * height * np.exp(log_y)))
+        F = self.direct(height, depth, self.part.anisotropy.r_a * np.sqrt(2 * height * np.exp(log_y)))
         self.log_f[rows, columns] = np.log(np.where((F > 0) & (np.inf > F), F, np.nan))
         self.filled[rows, columns] = True
 
@@ -98,3 +101,30 @@ class DfTable:
     def _stencils(self, asked: Array) -> Array:
         """The unfilled nodes from three before to four after each asked cell."""
         return binary_dilation(asked, np.ones((8, 8), bool), origin=-1) & ~self.filled
+
+
+class Distribution:
+    """F(E, L) of a whole model, with a table for each part that needs quadrature."""
+
+    def __init__(self, core: Equilibrium) -> None:
+        self.core = core
+        self.tables: dict[Part, DfTable] = {}
+
+    def __call__(self, E: Array, L: Array, exact: bool) -> Array:
+        """For one-dimensional arrays."""
+        height, depth = self.core.locate(E)
+        return reduce(np.add, (self._of_part(part, height, depth, L, exact) for part in self.core.parts))
+
+    def _of_part(self, part: Part, height: Array, depth: Array, L: Array, exact: bool) -> Array:
+        if exact or len(L) < WORTHWHILE or part.setting.kernel.spread is None:
+            values = part.df(height, depth, L)
+        else:
+            if part not in self.tables:
+                self.tables[part] = DfTable(part, self.core.centre, part.h)
+            values = self.tables[part](height, depth, L)
+        if not part.h.is_non_negative:
+            # F ≥ 0 was imposed on real orbits only. Beyond the circular one there is nothing, so F is zero.
+            suspect = np.flatnonzero(values < 0)
+            limit = circular_orbit(part.well, height[suspect], depth[suspect])[1]
+            values[suspect[L[suspect] > limit]] = 0
+        return values

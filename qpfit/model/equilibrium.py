@@ -1,58 +1,94 @@
-"""A weighted sum of components in its potential, in internal numbers."""
+"""A sum of parts in one potential, in internal numbers. This is the core that every layer passes about."""
 
 from copy import copy
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import logsumexp
 
-from qpfit.anisotropy import Anisotropy
-from qpfit.components.basis import Basis, Setting
-from qpfit.components.energy import EnergyFunction, distribution
-from qpfit.errors import SolverError
+from qpfit.components.basis import Basis
+from qpfit.model.part import Part
 from qpfit.numerics.arrays import Array, Function
 from qpfit.numerics.curves import Curve
-from qpfit.numerics.quadrature import integral, log_cumulative
+from qpfit.numerics.quadrature import finest_mesh, integral
 from qpfit.profiles.mass import MassCurve
 from qpfit.profiles.well import Well
 
-FLAT_SLOPE = 1e-6  # a central slope of ln ρ smaller than this is a core
 BOTTOM = 1e-9  # an energy this far, relatively, below the bottom of the well is at the bottom
+SUM_STEP = 0.1  # in t: resolves the bend where one part's power law overtakes another's
 
 
 @dataclass(frozen=True, eq=False)
 class Equilibrium:
-    basis: Basis
-    weights: Array
+    parts: tuple[Part, ...]
     known_mass: MassCurve | None = None  # this density's M(r), if the fit has it already
-    _pressures: list[Curve] = field(default_factory=list, init=False, repr=False)
+    _moments: dict[tuple[int, int], Function] = field(default_factory=dict, init=False, repr=False)
 
-    @property
-    def setting(self) -> Setting:
-        return self.basis.setting
+    def __post_init__(self) -> None:
+        if not self.parts or any(part.well is not self.well for part in self.parts):
+            raise ValueError("a model needs at least one part, and all of them in one potential")
+
+    @classmethod
+    def of(cls, basis: Basis, weights: Array, known_mass: MassCurve | None = None) -> "Equilibrium":
+        """The model with a single part."""
+        return cls((Part(basis, weights),), known_mass)
 
     @property
     def well(self) -> Well:
-        return self.setting.well
+        return self.parts[0].well
 
     @property
-    def anisotropy(self) -> Anisotropy:
-        return self.setting.anisotropy
+    def only_part(self) -> Part:
+        """For code that fits one anisotropy."""
+        (part,) = self.parts
+        return part
+
+    @property
+    def size(self) -> int:
+        """The number of components."""
+        return sum(part.basis.size for part in self.parts)
+
+    @property
+    def is_sum(self) -> bool:
+        return len(self.parts) > 1
 
     @cached_property
     def mesh(self) -> Array:
-        return self.basis.mesh(self.weights)
+        """Values of t between which ln ρ can be interpolated, and beyond which it is a power law."""
+        return self._wide_mesh if self.is_sum else self.only_part.mesh
 
     @cached_property
-    def log_density(self) -> Curve:
+    def _wide_mesh(self) -> Array:
+        meshes = [part.wide_mesh for part in self.parts]
+        return finest_mesh(meshes, SUM_STEP) if self.is_sum else meshes[0]
+
+    def log_moment(self, n: int, m: int) -> Function:
+        """ln μ_{2n,2m} of t. A sum is tabulated once, so that using it costs no more than using one part."""
+        if not self.is_sum:
+            return partial(self.only_part.log_moment, n, m)
+        if (n, m) not in self._moments:
+            logs = [part.log_moment(n, m, self.mesh) for part in self.parts]
+            self._moments[n, m] = Curve.through(self.mesh, logsumexp(logs, axis=0))
+        return self._moments[n, m]
+
+    @property
+    def log_density(self) -> Function:
         """ln ρ of t."""
-        log_scale, columns = self.basis.density_columns(self.mesh)
-        density = columns @ self.weights
-        if not np.all(density > 0):
-            raise SolverError("the fitted density is not positive at every radius")
-        curve = Curve.through(self.mesh, log_scale + np.log(density))
-        return curve.continued(left=0.0) if abs(curve.left_slope) < FLAT_SLOPE else curve
+        return self.log_moment(0, 0) if self.is_sum else self.only_part.log_density
+
+    def density_shares(self, t: Array) -> Array:
+        """Each part's share of the density, (parts, *t.shape)."""
+        logs = np.array([part.log_density(t) for part in self.parts])
+        shares = np.exp(logs - logs.max(axis=0))
+        return shares / shares.sum(axis=0)
+
+    def one_minus_beta(self, log_r: Array) -> Array:
+        """σ_t²/(2σ_r²). Beyond its mesh a sum keeps its last value."""
+        if not self.is_sum:
+            return self.only_part.anisotropy.one_minus_beta(log_r)
+        t = np.clip(self.well.axis.t(log_r), self.mesh[0], self.mesh[-1])
+        return np.exp(self.log_moment(0, 1)(t) - self.log_moment(1, 0)(t)) / 2
 
     def with_mass(self, mass: MassCurve) -> "Equilibrium":
         twin = copy(self)  # keeps the tables that are already built
@@ -74,29 +110,6 @@ class Equilibrium:
         log_r = self.well.axis.log_r(t)
         return float(log_r[np.argmax(self.log_density(t) + 3 * log_r + self.well.log_slope(t) / 4)])
 
-    def log_pressure(self, k: int) -> Curve:
-        """ln(g Iᵏf) of t, where Iᵏ integrates k times from ψ = 0: ρ for k = 0, and ρσ_r² for k = 1."""
-        if k == 0:
-            return self.log_density
-        while len(self._pressures) < k:
-            lower, log_g = self.log_pressure(len(self._pressures)), self.setting.log_g
-
-            def log_integrand(t: Array, lower: Curve = lower) -> Array:
-                return lower(t) - self.setting.log_g(t) + self.well.log_slope(t)
-
-            # The mesh continues inwards and outwards for the potential's sake: it may bend where ρ no longer does.
-            mesh = self._wide_mesh
-            values = log_cumulative(log_integrand, mesh, from_right=True, points=6) + log_g(mesh)
-            self._pressures.append(Curve.through(mesh, values))
-        return self._pressures[k - 1]
-
-    @cached_property
-    def _wide_mesh(self) -> Array:
-        mesh, reach = self.mesh, self.well.mesh
-        inner = np.arange(mesh[0], reach[0], mesh[0] - mesh[1])[:0:-1]
-        outer = np.arange(mesh[-1], reach[-1], mesh[-1] - mesh[-2])[1:100]
-        return np.concatenate([inner, mesh, outer])
-
     def inside(self, values: Array, log_r: Array) -> Array:
         """`values`, with zero beyond the edge."""
         edge = self.well.axis.edge
@@ -105,14 +118,8 @@ class Equilibrium:
     def moment(self, n: int, m: int, log_r: Array, per_mass: bool = False) -> Array:
         """μ_{2n,2m} = ∫ F v_r^(2n) v_T^(2m) d³v, divided by ρ if `per_mass`."""
         t = self.well.axis.t(log_r)
-        logs = self.log_pressure(n + m)(t) + (n + m) * np.log(2) + gammaln(n + 0.5) - gammaln(0.5)
-        if per_mass:
-            logs = logs - self.log_density(t)
-        return self.inside(np.exp(logs) * self.anisotropy.tangential_factor(m, log_r), log_r)
-
-    @cached_property
-    def h(self) -> EnergyFunction:
-        return self.basis.energy_function(self.weights)
+        logs = self.log_moment(n, m)(t)
+        return self.inside(np.exp(logs - self.log_density(t) if per_mass else logs), log_r)
 
     def locate(self, E: Array) -> tuple[Array, Array]:
         """Height above the edge and depth below the centre."""
@@ -125,14 +132,22 @@ class Equilibrium:
         return height, depth
 
     def df(self, height: Array, depth: Array, L: Array) -> Array:
-        return distribution(self.h, self.setting.kernel, self.anisotropy, height, depth, L)
+        """F by direct quadrature."""
+        return np.sum([part.df(height, depth, L) for part in self.parts], axis=0)
 
-    def kinetic_and_virial(self) -> tuple[float, float, float]:
+    @cached_property
+    def energies(self) -> tuple[float, float, float]:
         """T_r, T_t and W = ∫ ρ r dψ/dr dV, the last negative."""
-        axis, log_p = self.well.axis, self.log_pressure(1)
+        axis = self.well.axis
 
-        def total(log_value: Curve, log_factor: Function) -> float:
-            return integral(lambda t: log_value(t) + axis.log_volume(t) + log_factor(axis.log_r(t)), self._wide_mesh)
+        def over_volume(log_value: Function) -> float:
+            return integral(lambda t: log_value(t) + axis.log_volume(t), self._wide_mesh)
 
-        tangential = total(log_p, lambda log_r: np.log(self.anisotropy.one_minus_beta(log_r)))
-        return total(log_p, np.zeros_like) / 2, tangential, -total(self.log_density, self.well.log_vc2)
+        virial = -over_volume(lambda t: self.log_density(t) + self.well.log_vc2(axis.log_r(t)))
+        return over_volume(self.log_moment(1, 0)) / 2, over_volume(self.log_moment(0, 1)) / 2, virial
+
+    @property
+    def radial_orbit_ratio(self) -> float:
+        """2T_r/T_t."""
+        radial, tangential, _ = self.energies
+        return 2 * radial / tangential

@@ -1,12 +1,12 @@
 """Compiled loops for the table of F, the sampler and the line profiles."""
 
 from math import inf, pi, sqrt
-from typing import Any
 
 import numpy as np
 
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.compiled import allocating, evaluate, inline, jit
+from qpfit.numerics.curves import Packed
 
 
 @inline
@@ -26,7 +26,15 @@ def _lagrange(s: float) -> tuple[float, float, float, float, float, float]:
 
 @jit
 def interpolate_cells(
-    z: Array, column: Array, t_of_z: Any, origin: Array, scale: Array, table: Array, state: Any, out: Array, cells: Any
+    z: Array,
+    column: Array,
+    t_of_z: Packed,
+    origin: Array,
+    scale: Array,
+    table: Array,
+    state: Array,
+    out: Array,
+    cells: Array,
 ) -> None:
     rows, columns = table.shape
     for n in range(len(z)):
@@ -52,7 +60,7 @@ def interpolate_cells(
 
 
 @allocating
-def search_guide(cdf: Array, buckets: int) -> Any:
+def search_guide(cdf: Array, buckets: int) -> Array:
     """For each row of cumulative probabilities, the cell that holds the start of each of `buckets` equal parts."""
     guide = np.empty((cdf.shape[0], buckets), np.int32)
     for row in range(cdf.shape[0]):
@@ -65,7 +73,7 @@ def search_guide(cdf: Array, buckets: int) -> Any:
 
 
 @allocating
-def draw(cdf: Array, guide: Any, edges: Array, rows: Any, uniform: Array, spread: bool) -> Array:
+def draw(cdf: Array, guide: Array, edges: Array, rows: Array, uniform: Array, spread: bool) -> Array:
     """Invert a row of `cdf` at each uniform number: a point in the cell if `spread`, or else the cell's first edge."""
     out = np.empty(len(uniform))
     for n in range(len(uniform)):
@@ -114,7 +122,7 @@ def orient(r: Array, v_r: Array, v_t: Array, uniform: Array, rotation: float, x:
 
 
 @allocating
-def direction_density(edges: Array, stretch: Array, weight: Array, row: Any, blend: Array, table: Array) -> Array:
+def direction_density(edges: Array, stretch: Array, weight: Array, row: Array, blend: Array, table: Array) -> Array:
     """The density of |X| = stretch·|Y| in each cell, where |Y| has a blend of two rows of `table` as its CDF."""
     lines, last = edges.shape[0], table.shape[1] - 1
     density = np.zeros((lines, edges.shape[1] - 1))

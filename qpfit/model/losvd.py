@@ -11,6 +11,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import betainc, betaln, expit
 
+from qpfit.model.part import Part
 from qpfit.model.projection import Projector
 from qpfit.model.velocities import EnergyCells, mixture_weights, typical_xi
 from qpfit.numerics.arrays import Array, softplus
@@ -19,10 +20,11 @@ from qpfit.numerics.threads import for_chunks
 
 # Each resolution keeps its bias of the fourth moment near 2e-5.
 TILTS, COSINES, FACTOR_CELLS, SPEED_CELLS, ENERGY_STEP = 96, 1024, 900, 4096, 0.008
+NEGLIGIBLE_COLUMN = 1e-9
 LOG_UX_BINS = np.array([-2.0, -0.5, 1.0, 2.5, 4.0, 6.0, 9.0])
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=16)
 def _cosine_cdf(b: float) -> Array:
     """P(|Y| < y) on a uniform grid, for the cosine Y between the sight line and a direction drawn from sin^(−2b).
 
@@ -70,21 +72,15 @@ def _condense(log_ux: Array, weights: Array) -> tuple[Array, Array]:
     return np.clip(nodes, 0, 1).reshape(len(log_ux), -1), shares.reshape(len(log_ux), -1)
 
 
-class LineProfile:
-    """The distribution of v_los at one projected radius."""
+class _PartProfile:
+    """One part's contribution to a line profile. `column` is its share of the whole column at each node."""
 
-    def __init__(self, projector: Projector, log_R: float) -> None:
+    def __init__(self, part: Part, column: Array, log_r: Array, sin2: Array, cos2: Array) -> None:
         from qpfit.model.loops import direction_density
 
-        model = projector.model
-        lines = projector.sightlines(np.array([log_R]), column_left=16.0, step=0.25)
-        column = projector.column_weights(lines)[1][0]
-        used = column > 1e-9
-        column, log_r, sin2, cos2 = column[used], lines.log_r[0, used], lines.sin2[0, used], lines.cos2[0, used]
-        t, b = model.well.axis.t(log_r), model.setting.b
-
-        log_u, probability = mixture_weights(model, log_r)
-        a, probability = _condense(log_u + model.anisotropy.log_x(log_r)[:, None], probability)
+        t, b = part.well.axis.t(log_r), part.setting.b
+        log_u, probability = mixture_weights(part, log_r)
+        a, probability = _condense(log_u + part.anisotropy.log_x(log_r)[:, None], probability)
         stretch2 = cos2[:, None] + sin2[:, None] * a
         tilt2 = sin2[:, None] * a / stretch2
         levels = np.sin(np.linspace(0, np.pi / 2, TILTS + 1)) ** 2
@@ -96,12 +92,12 @@ class LineProfile:
         self.density = direction_density(self.edges, np.sqrt(stretch2), probability, row, blend, _cosine_cdf(b))
 
         for refinement in (1, 4, 16):
-            cells = EnergyCells.at(model, model.h, t, ENERGY_STEP / refinement)
+            cells = EnergyCells.at(part, part.h, t, ENERGY_STEP / refinement)
             if column @ np.abs(cells.mass.sum(axis=1) - 1) < 1e-5:
                 break
-        height = model.well.height_and_depth(t)[0][:, None]
-        speeds = np.sqrt(2 * height * expit(typical_xi(model, t)[:, None] + cells.edges))
-        share = cells.mass / cells.mass.sum(axis=1, keepdims=True) * column[:, None] / column.sum()
+        height = part.well.height_and_depth(t)[0][:, None]
+        speeds = np.sqrt(2 * height * expit(typical_xi(part, t)[:, None] + cells.edges))
+        share = cells.mass / cells.mass.sum(axis=1, keepdims=True) * column[:, None]
         tail = np.cumsum((share / (speeds[:, 1:] + speeds[:, :-1]))[:, ::-1], axis=1)[:, ::-1]
         self.scale = 1 / np.sqrt(2 * cells.mean_gap)
         # The grid ends on the escape speed, where h may be singular.
@@ -113,15 +109,37 @@ class LineProfile:
         self.tail = np.array([np.interp(top * grid, place, np.append(row, 0)) for top, place, row in rows])
         self.escape = float(speeds.max())
 
-    def __call__(self, v: Array) -> Array:
+    def add_to(self, density: Array, speeds: Array) -> None:
         from qpfit.model.loops import product_density
 
+        product_density(speeds, self.edges, self.density, self.scale, self.top, self.tail, density)
+
+
+class LineProfile:
+    """The distribution of v_los at one projected radius."""
+
+    def __init__(self, projector: Projector, log_R: float) -> None:
+        model = projector.model
+        lines = projector.sightlines(np.array([log_R]), column_left=16.0, step=0.25)
+        log_r, sin2, cos2 = lines.log_r[0], lines.sin2[0], lines.cos2[0]
+        columns = projector.column_weights(lines)[1] * model.density_shares(model.well.axis.t(log_r))
+        used = columns > NEGLIGIBLE_COLUMN
+        columns /= columns[used].sum()
+        self.parts = [
+            _PartProfile(part, column[nodes], log_r[nodes], sin2[nodes], cos2[nodes])
+            for part, column, nodes in zip(model.parts, columns, used, strict=True)
+            if nodes.any()
+        ]
+        self.escape = max(part.escape for part in self.parts)
+
+    def __call__(self, v: Array) -> Array:
         bound = np.abs(v) < self.escape
         speeds, index = np.unique(np.abs(v[bound]), return_inverse=True)
         found = np.zeros(len(speeds))
 
-        def work(part: slice) -> None:
-            product_density(speeds[part], self.edges, self.density, self.scale, self.top, self.tail, found[part])
+        def work(chunk: slice) -> None:
+            for part in self.parts:
+                part.add_to(found[chunk], speeds[chunk])
 
         for_chunks(work, len(speeds), 16)
         values = np.where(np.isnan(v), np.nan, 0.0)

@@ -1,46 +1,39 @@
 """The public Model: units in and out, around the array-only code of this package."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
 from functools import cached_property
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qpfit import units as dim
+from qpfit.aliases import Column, RadialRange, Result, Scalar, Seed, Values
 from qpfit.anisotropy import Anisotropy
-from qpfit.atomic import PathLike
+from qpfit.atomic import PathLike, write_text
 from qpfit.errors import InputError
+from qpfit.io import model_file
 from qpfit.model import orbits
-from qpfit.model.df_table import WORTHWHILE, DfTable
-from qpfit.model.equilibrium import Equilibrium
+from qpfit.model.contents import Contents
+from qpfit.model.df_table import Distribution
+from qpfit.model.display import display_range
+from qpfit.model.draw import Draw
 from qpfit.model.losvd import LineProfile
-from qpfit.model.particles import Draw, Particles
+from qpfit.model.mixed_anisotropy import MixedAnisotropy
+from qpfit.model.particles import Particles
 from qpfit.model.projection import Projector
-from qpfit.numerics.arrays import Array, Function
+from qpfit.numerics.arrays import Array, Function, Mask
 from qpfit.profiles.base import radial
-from qpfit.units import Dimension, Units, attach, non_negative, strip
+from qpfit.units import Dimension, attach, non_negative, strip
 from qpfit.version import __version__
 
+if TYPE_CHECKING:
+    from astropy.table import QTable
+
+PROFILES = ("density", "enclosed_mass", "psi", "sigma_r", "sigma_t", "beta")
+PROJECTED = ("surface_density", "sigma_los", "sigma_pmr", "sigma_pmt")
 LIMIT_REACH = 60.0  # e-folds from the typical radius at which r = 0 and r = ∞ are probed
 CENTRAL_LINE = 25.0  # e-folds inside the typical radius at which a line of sight is taken to pass through the centre
-
-
-@dataclass(frozen=True)
-class Record:
-    """What a model remembers of how it was made."""
-
-    source: str
-    positivity: str
-    ok: bool = True
-    message: str = ""
-    fitted_range: tuple[float, float] | None = None  # internal radii; the model is an extrapolation outside
-    self_gravity: bool = True
-    external: tuple[str, ...] = ()
-
-    def as_dict(self) -> dict[str, Any]:
-        return asdict(self)
 
 
 def _broadcast(**arrays: Array) -> list[Array]:
@@ -55,21 +48,20 @@ class Model:
     """A spherical equilibrium with a non-negative F(E, L). Get one from `fit`, `analytic` or `load`.
 
     Every method broadcasts like a ufunc. A model made from quantities takes and returns quantities; one made from plain
-    numbers has G = 1.
+    numbers has G = 1. Radii r and R are lengths, E and ψ energies per unit mass, and L a length times a velocity.
     """
 
-    def __init__(self, core: Equilibrium, units: Units | None, record: Record) -> None:
-        self._core, self._units, self._record = core, units, record
+    def __init__(self, contents: Contents) -> None:
+        self._contents = contents
+        self._core, self._units, self._record = contents.core, contents.units, contents.record
 
-    def __reduce__(self) -> tuple[Callable[..., "Model"], tuple[str]]:
-        from qpfit.io.model_file import from_text, to_text
-
+    def __reduce__(self) -> tuple[Callable[[str], "Model"], tuple[str]]:
         return from_text, (to_text(self),)
 
-    def _out(self, value: Any, dimension: Dimension) -> Any:
+    def _out(self, value: Array | float, dimension: Dimension) -> Result:
         return attach(value, dimension, self._units)
 
-    def _radial(self, function: Function, r: Any, dimension: Dimension) -> Any:
+    def _radial(self, function: Function, r: Values, dimension: Dimension) -> Result:
         radii = non_negative(r, "the radius", dim.LENGTH, self._units)
         return self._out(radial(function, radii, self._core.centre, LIMIT_REACH), dimension)
 
@@ -78,50 +70,44 @@ class Model:
         return Projector(self._core)
 
     @cached_property
-    def _table(self) -> DfTable:
-        return DfTable(self._core, self._core.h)
+    def _distribution(self) -> Distribution:
+        return Distribution(self._core)
 
     @property
-    def anisotropy(self) -> Anisotropy:
-        return self._core.anisotropy.in_units(self._units)
+    def anisotropy(self) -> Anisotropy | MixedAnisotropy:
+        """The four-parameter `Anisotropy`, or for a sum of libraries an object that has only `beta(r)`."""
+        if self._core.is_sum:
+            return MixedAnisotropy(self._core, self._units)
+        return self._core.only_part.anisotropy.in_units(self._units)
 
     @property
-    def components(self) -> list[dict[str, Any]]:
-        """p, q, s and weight of each of the paper's components; empty for the spline basis."""
-        rows = self._core.basis.describe(self._core.weights)
+    def components(self) -> list[dict[str, Scalar]]:
+        """p, q, s and weight (a density) of each of the paper's components; empty for the spline basis."""
+        rows = [row for part in self._core.parts for row in part.basis.describe(part.weights)]
         return [row | {"weight": self._out(row["weight"], dim.DENSITY)} for row in rows]
 
     @property
-    def fitted_range(self) -> Any:
+    def fitted_range(self) -> Column:
         """The radii between which the model was fitted; it is an extrapolation outside."""
         return self._out(np.array(self._record.fitted_range or (0, np.inf)), dim.LENGTH)
 
-    def df(self, E: Any, L: Any, *, exact: bool = False) -> Any:
-        """F(E, L), whose velocity integral is ρ. It is zero for E ≤ 0 and for E > ψ(0).
+    def df(self, E: Values, L: Values, *, exact: bool = False) -> Result:
+        """F(E, L), a mass per volume and velocity cubed, whose velocity integral is ρ.
 
-        Large arrays are interpolated in a table, to 1e-6, unless `exact`.
+        It is zero for E ≤ 0 and for E > ψ(0). Large arrays are interpolated in a table, to 1e-6, unless `exact`.
         """
-        core = self._core
         E, L = _broadcast(
             E=strip(E, dim.ENERGY, self._units, "E"), L=non_negative(L, "L", dim.ANGULAR_MOMENTUM, self._units)
         )
-        shape, L = E.shape, np.require(L.ravel(), requirements="W")
-        height, depth = core.locate(np.require(E.ravel(), requirements="W"))
-        tabulate = not exact and len(L) >= WORTHWHILE and core.setting.kernel.spread is not None
-        values = (self._table if tabulate else core.df)(height, depth, L)
-        if not core.h.is_non_negative:
-            # F ≥ 0 was imposed on real orbits only. Beyond the circular one there is nothing, so F is zero.
-            suspect = np.flatnonzero(values < 0)
-            limit = orbits.circular_orbit(core.well, height[suspect], depth[suspect])[1]
-            values[suspect[L[suspect] > limit]] = 0
-        return self._out(values.reshape(shape), dim.PHASE_DENSITY)
+        flat_E, flat_L = (np.require(array.ravel(), requirements="W") for array in (E, L))  # as compiled loops need
+        return self._out(self._distribution(flat_E, flat_L, exact).reshape(E.shape), dim.PHASE_DENSITY)
 
-    def energy_distribution(self, E: Any) -> Any:
-        """dM/dE."""
+    def energy_distribution(self, E: Values) -> Result:
+        """dM/dE = 8π² ∫ F T_r L dL, a mass per energy, with T_r the radial period."""
         E = strip(E, dim.ENERGY, self._units, "E")
         return self._out(orbits.energy_distribution(self._core, E.flatten()).reshape(E.shape), dim.MASS_PER_ENERGY)
 
-    def circular_angular_momentum(self, E: Any) -> Any:
+    def circular_angular_momentum(self, E: Values) -> Result:
         """The largest L that an orbit of energy E can have; NaN for an energy at which the model has none."""
         E = strip(E, dim.ENERGY, self._units, "E")
         height, depth = self._core.locate(E.flatten())
@@ -129,75 +115,82 @@ class Model:
         L[bound] = orbits.circular_orbit(self._core.well, height[bound], depth[bound])[1]
         return self._out(L.reshape(E.shape), dim.ANGULAR_MOMENTUM)
 
-    def psi(self, r: Any) -> Any:
+    def psi(self, r: Values) -> Result:
         """The total binding potential, external masses included: positive, and zero at infinity."""
         radii, well = non_negative(r, "the radius", dim.LENGTH, self._units), self._core.well
         values = radial(well.psi, radii, self._core.centre)
         return self._out(np.where(radii == 0, well.floor + well.span, values), dim.ENERGY)
 
-    def density(self, r: Any) -> Any:
+    def density(self, r: Values) -> Result:
+        """ρ(r) = ∫ F d³v, a mass per volume."""
         return self.moment(0, 0, r)
 
-    def enclosed_mass(self, r: Any) -> Any:
+    def enclosed_mass(self, r: Values) -> Result:
         """The model's own mass within r, without any external mass."""
         radii, mass = non_negative(r, "the radius", dim.LENGTH, self._units), self._core.mass
         values = radial(lambda log_r: np.exp(mass(log_r)), radii, self._core.centre)
         return self._out(np.where(radii == np.inf, mass.total, values), dim.MASS)
 
     @property
-    def mass(self) -> Any:
+    def mass(self) -> Scalar:
         """The model's own total mass, which may be infinite."""
         return self._out(self._core.mass.total, dim.MASS)
 
     @cached_property
-    def half_mass_radius(self) -> Any:
+    def half_mass_radius(self) -> Scalar:
+        """The radius that holds half of the model's own mass; infinite if that is."""
         mass = self._core.mass
         return self._out(mass.radius_enclosing(0.5) if mass.total < np.inf else np.inf, dim.LENGTH)
 
     @cached_property
-    def half_light_radius(self) -> Any:
+    def half_light_radius(self) -> Scalar:
         """The projected radius that holds half of the model."""
         return self._out(self._projector.half_mass_radius() if self._core.mass.total < np.inf else np.inf, dim.LENGTH)
 
-    def moment(self, n: int, m: int, r: Any) -> Any:
-        """μ_{2n,2m} = ∫ F v_r^(2n) v_T^(2m) d³v."""
+    def moment(self, n: int, m: int, r: Values) -> Result:
+        """μ_{2n,2m} = ∫ F v_r^(2n) v_T^(2m) d³v, a density times a velocity to the power 2(n + m)."""
         if not all(isinstance(k, int | np.integer) and k >= 0 for k in (n, m)):
             raise InputError(f"n and m must be whole numbers of at least 0, not {n!r} and {m!r}")
         dimension = Dimension("a moment", length=-3, mass=1, velocity=2 * (n + m))
         return self._radial(lambda log_r: self._core.moment(n, m, log_r), r, dimension)
 
-    def sigma_r(self, r: Any) -> Any:
+    def sigma_r(self, r: Values) -> Result:
+        """The radial dispersion √⟨v_r²⟩, a velocity."""
         return self._radial(lambda log_r: np.sqrt(self._core.moment(1, 0, log_r, True)), r, dim.VELOCITY)
 
-    def sigma_t(self, r: Any) -> Any:
+    def sigma_t(self, r: Values) -> Result:
         """The two-component tangential dispersion: β = 1 − σ_t²/(2σ_r²)."""
         return self._radial(lambda log_r: np.sqrt(self._core.moment(0, 1, log_r, True)), r, dim.VELOCITY)
 
-    def beta(self, r: Any) -> Any:
-        return self._core.anisotropy.beta(non_negative(r, "the radius", dim.LENGTH, self._units))
+    def beta(self, r: Values) -> Result:
+        """β(r) = 1 − σ_t²/(2σ_r²), a pure number."""
+        radii, core = non_negative(r, "the radius", dim.LENGTH, self._units), self._core
+        return (MixedAnisotropy(core, None) if core.is_sum else core.only_part.anisotropy).beta(radii)
 
-    def surface_density(self, R: Any) -> Any:
+    def surface_density(self, R: Values) -> Result:
+        """Σ(R) = ∫ ρ dz along the line of sight, a mass per area."""
         return self._radial(lambda log_R: self._projector.mean("surface", log_R), R, dim.SURFACE_DENSITY)
 
-    def _projected_sigma(self, direction: str, R: Any) -> Any:
+    def _projected_sigma(self, direction: str, R: Values) -> Result:
         return self._radial(lambda log_R: np.sqrt(self._projector.mean(direction, log_R)), R, dim.VELOCITY)
 
-    def sigma_los(self, R: Any) -> Any:
+    def sigma_los(self, R: Values) -> Result:
+        """The line-of-sight dispersion, a velocity: Σ σ_los² = ∫ (1 − β R²/r²) ρ σ_r² dz."""
         return self._projected_sigma("los", R)
 
-    def sigma_pmr(self, R: Any) -> Any:
+    def sigma_pmr(self, R: Values) -> Result:
         """The dispersion in the plane of the sky, along the projected radius, as a velocity."""
         return self._projected_sigma("pmr", R)
 
-    def sigma_pmt(self, R: Any) -> Any:
+    def sigma_pmt(self, R: Values) -> Result:
         """The dispersion in the plane of the sky, across the projected radius, as a velocity."""
         return self._projected_sigma("pmt", R)
 
-    def sigma_aperture(self, R: Any) -> Any:
+    def sigma_aperture(self, R: Values) -> Result:
         """The line-of-sight dispersion of everything inside the projected radius R."""
         return self._radial(lambda log_R: np.sqrt(self._projector.aperture_mean(log_R)), R, dim.VELOCITY)
 
-    def kurtosis_los(self, R: Any) -> Any:
+    def kurtosis_los(self, R: Values) -> Result:
         """⟨v_los⁴⟩/σ_los⁴, which is 3 for a Gaussian; NaN beyond the model's edge."""
 
         def kurtosis(log_R: Array) -> Array:
@@ -206,7 +199,7 @@ class Model:
 
         return self._radial(kurtosis, R, dim.NUMBER)
 
-    def _by_line(self, R: Array, evaluate: Callable[[LineProfile, float, Any], Any]) -> Array:
+    def _by_line(self, R: Array, evaluate: Callable[[LineProfile, float, Mask], Array | float]) -> Array:
         values = np.full(R.shape, np.nan)
         for radius in np.unique(R[self._core.well.axis.edge > R]):
             if radius == 0 and np.isinf(np.asarray(self.surface_density(0.0))):
@@ -215,42 +208,45 @@ class Model:
             values[radius == R] = evaluate(LineProfile(self._projector, log_R), log_R, radius == R)
         return values
 
-    def losvd(self, v: Any, R: Any) -> Any:
+    def losvd(self, v: Values, R: Values) -> Result:
         """The distribution of line-of-sight velocity at R, which integrates to 1 over v; NaN beyond the edge."""
         v, R = _broadcast(v=strip(v, dim.VELOCITY, self._units, "v"), R=non_negative(R, "R", dim.LENGTH, self._units))
         return self._out(self._by_line(R, lambda line, _, here: line(v[here])), dim.PER_VELOCITY)
 
-    def h4(self, R: Any) -> Any:
+    def h4(self, R: Values) -> Result:
         """The Gauss–Hermite coefficient h₄ of the line profile."""
 
-        def h4(line: LineProfile, log_R: float, _: Any) -> float:
+        def h4(line: LineProfile, log_R: float, _: Mask) -> float:
             return line.h4(float(np.sqrt(self._projector.mean("los", np.array([log_R]))[0])))
 
         return self._by_line(non_negative(R, "R", dim.LENGTH, self._units), h4)[()]
 
-    @cached_property
-    def _energies(self) -> tuple[float, float, float]:
-        return self._core.kinetic_and_virial()
-
     @property
     def virial_ratio(self) -> float:
         """2T/|W|, with W = ∫ ρ r dψ/dr dV. It is 1 in equilibrium, and NaN if both diverge."""
-        radial_energy, tangential, virial = self._energies
+        radial_energy, tangential, virial = self._core.energies
         return -2 * (radial_energy + tangential) / virial
 
     @property
     def radial_orbit_ratio(self) -> float:
         """2T_r/T_t. Above about 1.7, a self-gravitating model may suffer the radial-orbit instability."""
-        return 2 * self._energies[0] / self._energies[1]
+        return self._core.radial_orbit_ratio
 
-    def profiles(self, r: Any = None) -> Any:
-        """An Astropy table of the radial profiles; projected columns are at R = r."""
-        from qpfit.model.tables import profile_table
+    def profiles(self, r: Values | None = None) -> "QTable":
+        """An Astropy table of the radial profiles at the radii r, (n,); projected columns are at R = r."""
+        from astropy.table import QTable
 
-        return profile_table(self, r)
+        if r is None:
+            r = self._out(np.geomspace(*display_range(self._contents), 121), dim.LENGTH)
+        radii: Column = np.atleast_1d(r)
+        table = QTable({"radius": radii} | {name: getattr(self, name)(radii) for name in PROFILES + PROJECTED})
+        low, high = self.fitted_range
+        table["extrapolated"] = (radii < low * (1 - 1e-9)) | (radii > high * (1 + 1e-9))
+        table.meta["conventions"] = "psi > 0; sigma_t has two components; projected columns are at R = radius"
+        return table
 
     def sample(
-        self, n: int, rng: Any = None, *, r_range: Any = None, quiet_start: bool = False, rotation: float = 0.0
+        self, n: int, rng: Seed = None, *, r_range: RadialRange = None, quiet_start: bool = False, rotation: float = 0.0
     ) -> Particles:
         """Draw n equal-mass particles.
 
@@ -265,9 +261,7 @@ class Model:
 
     def save(self, path: PathLike) -> None:
         """Write the model as versioned JSON, which `qpfit.load` reads."""
-        from qpfit.io.model_file import save
-
-        save(self, path)
+        write_text(path, to_text(self))
 
     def __repr__(self) -> str:
         return f"<qpfit.Model of {self._record.source}; {self.anisotropy}>"
@@ -276,7 +270,7 @@ class Model:
         rows = {
             "Source": self._record.source,
             "Anisotropy": str(self.anisotropy),
-            "Basis": f"{self._core.basis.name}, {self._core.basis.size} components",
+            "Basis": f"{self._core.parts[0].basis.name}, {self._core.size} components",
             "Mass": f"{self.mass:.5g}",
             "Half-mass radius": f"{self.half_mass_radius:.5g}",
             "2T_r/T_t": f"{self.radial_orbit_ratio:.3f}",
@@ -284,3 +278,21 @@ class Model:
         } | ({} if self._record.ok else {"Not a good fit": self._record.message})
         cell = '<tr><th style="text-align:left">{}</th><td style="text-align:left">{}</td></tr>'
         return "<table>" + "".join(cell.format(name, escape(text)) for name, text in rows.items()) + "</table>"
+
+
+def contents_of(model: Model) -> Contents:
+    """For the calls that are handed a user's model."""
+    return model._contents
+
+
+def to_text(model: Model) -> str:
+    return model_file.encode(model._contents.to_plain())
+
+
+def from_text(text: str | bytes) -> Model:
+    return Model(model_file.decode(text, Contents.from_plain))
+
+
+def load(path: PathLike) -> Model:
+    """Read a model that `Model.save` wrote, in any release. `path` may also be the output directory of a fit."""
+    return Model(model_file.read(path, Contents.from_plain))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from qpfit.model.equilibrium import Equilibrium
+from qpfit.model.part import Part
 from qpfit.numerics.arrays import Array, Function
 from qpfit.numerics.quadrature import gauss, tanh_sinh
 from qpfit.profiles.well import Well
@@ -74,27 +75,37 @@ def energy_distribution(model: Equilibrium, E: Array) -> Array:
     height, depth = model.locate(E)
     bound = np.flatnonzero((height > 0) & (height < np.inf) & (depth > 1e-200))
     for start in range(0, len(bound), 128):
-        part = bound[start : start + 128]
-        values[part] = _energy_distribution(model, height[part, None], depth[part, None])
+        rows = bound[start : start + 128]
+        values[rows] = _energy_distribution(model, height[rows, None], depth[rows, None])
     return values
 
 
 def _energy_distribution(model: Equilibrium, height: Array, depth: Array) -> Array:
     t_circular, L_circular = circular_orbit(model.well, height, depth)
-    # The period is smooth in L, so a few orbits fix it; F is not, and is split where L² = 2 r_a² E.
-    low, high = PERIOD_LIMITS
-    chebyshev = np.cos(np.pi * (np.arange(20) + 0.5) / 20)
-    probes = np.clip(((chebyshev + 1) / 2) ** 2, low, high)
-    periods = _radial_period(model.well, height, depth, t_circular, L_circular * probes)
-    series = np.polynomial.chebyshev.chebfit(2 * np.sqrt(probes) - 1, periods.T, 13)
+    series = _period_series(model.well, height, depth, t_circular, L_circular)
+    total = np.zeros(len(height))
+    for part in model.parts:
+        circularity, weight = _circularity_rule(part, height, L_circular)
+        used = (weight > 0) & (circularity > 1e-120)
+        F = np.zeros_like(circularity)
+        F[used] = part.df(*(np.broadcast_to(x, F.shape)[used] for x in (height, depth, circularity * L_circular)))
+        period = np.polynomial.chebyshev.chebval(2 * np.sqrt(circularity) - 1, series[..., None], tensor=False)
+        total += (F * period * circularity * weight).sum(axis=1)
+    return 8 * np.pi**2 * L_circular[:, 0] ** 2 * total
 
+
+def _period_series(well: Well, height: Array, depth: Array, t_circular: Array, L_circular: Array) -> Array:
+    """T_r at each energy as a Chebyshev series in 2√(L/L_circ) − 1. It is smooth in L, so a few orbits fix it."""
+    chebyshev = np.cos(np.pi * (np.arange(20) + 0.5) / 20)
+    probes = np.clip(((chebyshev + 1) / 2) ** 2, *PERIOD_LIMITS)
+    periods = _radial_period(well, height, depth, t_circular, L_circular * probes)
+    return np.polynomial.chebyshev.chebfit(2 * np.sqrt(probes) - 1, periods.T, 13)
+
+
+def _circularity_rule(part: Part, height: Array, L_circular: Array) -> tuple[Array, Array]:
+    """Nodes and weights in L/L_circ, split where L² = 2 r_a² E because F is not smooth there."""
     nodes, weights = tanh_sinh(0.125, 3.1)
-    split = np.minimum(model.anisotropy.r_a * np.sqrt(2 * height) / L_circular, 1.0)
-    power = 1 / min(2 - 2 * model.anisotropy.beta0, 1)  # removes the singularity of L^(1 − 2β₀)
-    fraction = np.hstack([split * nodes**power, split + (1 - split) * nodes])
-    weight = np.hstack([split * weights * power * nodes ** (power - 1), (1 - split) * weights])
-    used = (weight > 0) & (fraction > 1e-120)
-    F = np.zeros_like(fraction)
-    F[used] = model.df(*(np.broadcast_to(x, F.shape)[used] for x in (height, depth, fraction * L_circular)))
-    period = np.polynomial.chebyshev.chebval(2 * np.sqrt(fraction) - 1, series[..., None], tensor=False)
-    return 8 * np.pi**2 * L_circular[:, 0] ** 2 * (F * period * fraction * weight).sum(axis=1)
+    split = np.minimum(part.anisotropy.r_a * np.sqrt(2 * height) / L_circular, 1.0)
+    power = 1 / min(2 - 2 * part.anisotropy.beta0, 1)  # removes the singularity of L^(1 − 2β₀)
+    circularity = np.hstack([split * nodes**power, split + (1 - split) * nodes])
+    return circularity, np.hstack([split * weights * power * nodes ** (power - 1), (1 - split) * weights])

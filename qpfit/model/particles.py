@@ -1,140 +1,82 @@
-"""Particles drawn from models: in memory, or as a stream that a writer pulls chunk by chunk."""
+"""Particles in memory, and their way to the snapshot writers."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from numbers import Real
-from typing import Any
+from typing import Literal, TypeAlias
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
+from qpfit.aliases import Column, Scalar
 from qpfit.atomic import PathLike
-from qpfit.errors import FitWarning, InputError
-from qpfit.model.equilibrium import Equilibrium
-from qpfit.model.sampler import Sampler
+from qpfit.errors import InputError
+from qpfit.model.draw import BLOCK, BLOCKS_PER_CHUNK
 from qpfit.numerics.arrays import Array
-from qpfit.numerics.threads import for_chunks
-from qpfit.units import LENGTH, Units, non_negative, scalar
+from qpfit.units import LENGTH, MASS, VELOCITY, G, Units, has_unit, scalar, strip, units_like
 
-BLOCK = 2**15  # particles per random stream; fixed, so that a seed gives the same particles on any number of threads
-BLOCKS_PER_CHUNK = 16
-MOST_PARTICLES = 2**31 - 1
-HARMLESS_CUT = 1e-4  # cutting off less than this share of the mass does not disturb the rest
+Kind: TypeAlias = Literal["dark", "star"]
+KINDS = ("dark", "star")
 
 
 @dataclass(frozen=True, eq=False)
 class Particles:
-    """Equal-mass particles: positions (n, 3), velocities (n, 3) and masses (n,)."""
+    """Equal-mass particles: positions (n, 3), velocities (n, 3) and masses (n,), as quantities or with G = 1."""
 
-    positions: Any
-    velocities: Any
-    masses: Any
+    positions: Column
+    velocities: Column
+    masses: Column
     provenance: dict[str, str] = field(default_factory=dict, repr=False)
 
     def __len__(self) -> int:
         return len(self.masses)
 
-    def write(self, path: PathLike, *, kind: str = "dark", **options: Any) -> None:
-        """Write initial conditions. The options are `format`, `box_size`, `softening` and `progress`."""
-        from qpfit.io.initial_conditions import write_sample
-
-        write_sample(path, self, kind, **options)
-
-
-def particle_count(n: Any) -> int:
-    if isinstance(n, bool) or not isinstance(n, Real) or not 1 <= float(n) <= MOST_PARTICLES or float(n) % 1:
-        raise InputError(f"the number of particles must be a whole number from 1 to {MOST_PARTICLES}, not {n!r}")
-    return int(float(n))
-
-
-def generator(rng: Any) -> np.random.Generator:
-    try:
-        return np.random.default_rng(rng)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"the seed must be a whole number of at least 0 or a NumPy generator, not {rng!r}") from error
-
-
-def radial_range(r_range: Any, units: Units | None) -> tuple[float, float]:
-    try:
-        low, high = (None, None) if r_range is None else r_range
-    except (TypeError, ValueError) as error:
-        raise InputError(f"r_range must be a pair (r_min, r_max), not {r_range!r}") from error
-    low = 0.0 if low is None else float(non_negative(low, "r_min", LENGTH, units))
-    high = np.inf if high is None else float(non_negative(high, "r_max", LENGTH, units))
-    if not low < high:
-        raise InputError("r_min must be below r_max")
-    return low, high
-
-
-class Draw:
-    """A reproducible set of particles from one model, in internal numbers."""
-
-    def __init__(
+    def write(
         self,
-        model: Equilibrium,
-        units: Units | None,
-        n: Any,
-        rng: Any,
-        r_range: Any,
-        quiet_start: bool,
-        rotation: float,
+        path: PathLike,
+        *,
+        kind: Kind = "dark",
+        format: str | None = None,
+        box_size: Scalar | None = None,
+        softening: Scalar | None = None,
+        progress: bool = False,
     ) -> None:
-        self.count, self.quiet_start, self.rotation = particle_count(n), quiet_start, scalar(rotation, "rotation")
-        if abs(self.rotation) > 1:
-            raise InputError(f"rotation is the share of orbits made to co-rotate, from -1 to 1, not {rotation:g}")
-        if quiet_start and self.count < 2:
-            raise InputError("a quiet start needs at least two particles")
-        low, high = radial_range(r_range, units)
-        if low >= model.well.axis.edge:
-            raise InputError("r_min lies beyond the model's edge")
-        if model.mass.total == np.inf and high == np.inf:
+        """Write initial conditions. `format` follows from the suffix; a plain length is in the positions' unit."""
+        from qpfit.io.writers import ParticleStream, write_particles
+
+        units, size = units_like(self.positions), BLOCK * BLOCKS_PER_CHUNK
+        masses = strip(self.masses, MASS, units, "masses") / (G if units else 1)
+        if np.ptp(masses) > 0:
             raise InputError(
-                "the model's mass is infinite, so it cannot be sampled whole: fit a truncated profile (give it "
-                "truncation=R), or give a maximum radius (r_range=, --rmax)"
+                "the particles must have equal masses; use write_initial_conditions for several components"
             )
-        self.sampler = Sampler(model, low, high)
-        self.particle_mass = self.sampler.mass / self.count
-        if (low > 0 or high < np.inf) and self.sampler.mass < (1 - HARMLESS_CUT) * model.mass.total:
-            warnings.warn(
-                "the radial range cuts the model sharply, so the particles are not in equilibrium near the cut; "
-                "a smooth truncation of the profile avoids this",
-                FitWarning,
-                stacklevel=3,
-            )
-        self.entropy = generator(rng).integers(2**63, size=2).tolist()
-        self.blocks = max(round(self.count / BLOCK), 1)  # the last takes the remainder, so that it is never tiny
 
-    def _start(self, block: int) -> int:
-        return self.count if block >= self.blocks else block * BLOCK
+        def chunks() -> Iterator[tuple[Array, Array]]:
+            for start in range(0, len(self), size):
+                x, v = self.positions[start : start + size], self.velocities[start : start + size]
+                yield strip(x, LENGTH, units, "positions"), strip(v, VELOCITY, units, "velocities")
 
-    def arrays(self, first: int = 0, last: int | None = None) -> tuple[Array, Array]:
-        """Positions and velocities of the blocks from `first` up to `last`."""
-        last = self.blocks if last is None else min(last, self.blocks)
-        offset = self._start(first)
-        positions, velocities = (np.empty((self._start(last) - offset, 3)) for _ in range(2))
+        write_particles(
+            path,
+            [ParticleStream(checked_kind(kind), len(self), float(masses[0]), chunks, largest_radius(chunks()))],
+            physical=units is not None,
+            format=format,
+            provenance=self.provenance,
+            box_size=with_model_unit(box_size, "box_size", units),
+            softening=with_model_unit(softening, "softening", units),
+            progress=progress,
+        )
 
-        def work(part: slice) -> None:
-            block = first + part.start
-            rows = slice(self._start(block) - offset, self._start(block + 1) - offset)
-            self._fill(np.random.default_rng([*self.entropy, block]), positions[rows], velocities[rows])
 
-        for_chunks(work, last - first, 1)
-        return positions, velocities
+def with_model_unit(length: Scalar | None, name: str, units: Units | None) -> Scalar | None:
+    """A plain length for a physical model is in the model's own unit. The writer checks the value."""
+    is_plain = length is not None and not has_unit(length)
+    return scalar(length, name) * units.of(LENGTH) if units and is_plain else length
 
-    def chunks(self) -> Iterator[tuple[Array, Array]]:
-        for first in range(0, self.blocks, BLOCKS_PER_CHUNK):
-            yield self.arrays(first, first + BLOCKS_PER_CHUNK)
 
-    def _fill(self, rng: np.random.Generator, positions: Array, velocities: Array) -> None:
-        drawn = len(positions) // 2 if self.quiet_start else len(positions)
-        self.sampler.fill(rng, self.rotation, positions[:drawn], velocities[:drawn])
-        if not self.quiet_start:
-            return
-        # Mirror pairs cancel exactly and keep E and L. An odd particle makes the last pair three, 120° apart.
-        normal = np.cross(positions[drawn - 1], velocities[drawn - 1])
-        turn = Rotation.from_rotvec(normal / np.linalg.norm(normal) * 2 * np.pi / 3)
-        for array in (positions, velocities):
-            array[drawn : 2 * drawn] = -array[:drawn]
-            if len(array) % 2:
-                array[-2], array[-1] = turn.apply(array[drawn - 1]), turn.apply(array[drawn - 1], inverse=True)
+def checked_kind(kind: Kind) -> Kind:
+    if kind not in KINDS:
+        raise InputError(f"kind must be one of {', '.join(KINDS)}, not {kind!r}")
+    return kind
+
+
+def largest_radius(chunks: Iterator[tuple[Array, Array]]) -> float:
+    return max(float(np.sqrt(np.einsum("ij,ij->i", x, x).max())) for x, _ in chunks) * (1 + 1e-12)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from qpfit.model.equilibrium import Equilibrium
-from qpfit.numerics.arrays import Array
+from qpfit.numerics.arrays import Array, safe_log
 from qpfit.numerics.curves import Curve
 from qpfit.numerics.quadrature import log_cumulative, panel_rule, uniform_mesh
 
@@ -92,7 +92,7 @@ class Projector:
                 + 3 * mean(1, 1) * lines.cos2 * lines.sin2
                 + 3 / 8 * mean(0, 2) * lines.sin2**2
             )
-        return mean(1, 0) * lines.share(name, self.model.anisotropy.one_minus_beta(lines.log_r))
+        return mean(1, 0) * lines.share(name, self.model.one_minus_beta(lines.log_r))
 
     def _over_aperture(self, log_R: float, name: str | None) -> float:
         """∫ Σ dA inside R, weighted by a projected mean if one is named."""
@@ -117,3 +117,18 @@ class Projector:
         return float(
             np.exp(brentq(lambda x: self._over_aperture(x, None) / mass.total - 0.5, top - 2, top, xtol=1e-10))
         )
+
+
+def mean_field(model: Equilibrium, name: str, log_r: Array) -> Array:
+    """One of the fields that `measurements.series` averages over its bins."""
+    if name == "mass":
+        return np.exp(model.mass(log_r))
+    if name in ("density", "p_r", "p_t"):
+        return model.moment(int(name == "p_r"), int(name == "p_t"), log_r)
+    projector, mesh = Projector(model), uniform_mesh(log_r.min() - 0.01, log_r.max() + 0.01, 0.04)
+    interpolate = log_r.size > len(mesh) and model.well.axis.edge == np.inf
+    where = mesh if interpolate else log_r.ravel()
+    values = projector.mean("surface", where)
+    if name != "surface":
+        values = values * projector.mean(name.removeprefix("p_"), where)
+    return np.exp(Curve.through(mesh, safe_log(values))(log_r)) if interpolate else values.reshape(log_r.shape)

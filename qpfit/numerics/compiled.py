@@ -6,6 +6,7 @@ import numba
 import numpy as np
 
 from qpfit.numerics.arrays import Array
+from qpfit.numerics.curves import Packed
 
 # No fast-math flag that assumes finite values: infinite wells and L = 0 are ordinary input.
 _OPTIONS: Any = {"error_model": "numpy", "fastmath": {"contract"}}
@@ -16,7 +17,7 @@ inline: Any = numba.njit(inline="always", **_OPTIONS)
 
 
 @inline
-def evaluate(packed: Any, x: float) -> float:
+def evaluate(packed: Packed, x: float) -> float:
     """`Curve.__call__` at one point, from `Curve.packed`."""
     table, guide = packed
     last = table.shape[0] - 1
@@ -40,12 +41,12 @@ def evaluate(packed: Any, x: float) -> float:
 
 
 @jit
-def _fill_from_curve(curve: Any, x: Array, out: Array) -> None:
+def _fill_from_curve(curve: Packed, x: Array, out: Array) -> None:
     for n in range(len(x)):
         out[n] = evaluate(curve, x[n])
 
 
-def curve_at(curve: Any, x: Array) -> Array:
+def curve_at(curve: Packed, x: Array) -> Array:
     out = np.empty(len(x))
     _fill_from_curve(curve, x, out)
     return out

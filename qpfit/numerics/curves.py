@@ -6,13 +6,14 @@ the compiled loops read the same table as NumPy does.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import BPoly, PPoly, make_interp_spline
 
 from qpfit.numerics.arrays import Array
+
+Packed = tuple[Array, Array]  # a curve as the compiled loops read it
 
 DEGREE = 5
 BINOMIALS = np.array([1.0, 5.0, 10.0, 10.0, 5.0, 1.0])
@@ -101,7 +102,7 @@ class Curve:
         return np.concatenate([roots[np.isfinite(roots)], self.breaks[suspects], self.breaks[suspects + 1]])
 
     @cached_property
-    def packed(self) -> tuple[Array, Any]:
+    def packed(self) -> Packed:
         """The table and the search guide that `compiled.evaluate` takes."""
         buckets = 4 * len(self.breaks)
         last = [self.breaks[-1], buckets / (self.breaks[-1] - self.breaks[0]), self.left_slope, self.right_slope]

@@ -41,6 +41,13 @@ def graded_mesh(x: Array, step: Array) -> Array:
     return np.interp(uniform_mesh(0, count[-1], 1.0), count, x)
 
 
+def finest_mesh(meshes: list[Array], widest: float) -> Array:
+    """One mesh that covers all of these, and is everywhere as fine as the finest."""
+    x = np.unique(np.concatenate(meshes))
+    steps = [np.interp(x, mesh, np.gradient(mesh), widest, widest) for mesh in meshes]
+    return graded_mesh(x, np.minimum(np.min(steps, axis=0), widest))
+
+
 def subdivide(edges: Array, parts: int) -> Array:
     return np.interp(np.arange((len(edges) - 1) * parts + 1) / parts, np.arange(len(edges)), edges)
 

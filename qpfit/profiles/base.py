@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from qpfit.aliases import Result, Scalar, Values
 from qpfit.numerics.arrays import LOG_ZERO, Array, Function
 from qpfit.profiles.mass import Axis, Law, MassCurve
 from qpfit.profiles.well import Well
@@ -40,32 +41,39 @@ class Source:
     _units: Units | None
     _mass_curve: MassCurve
 
-    def _radial(self, function: Callable[[Array], Array], r: Any) -> Array:
+    def _radial(self, function: Callable[[Array], Array], r: Values) -> Array:
         return radial(function, non_negative(r, "r", LENGTH, self._units), float(self._mass_curve.mesh.mean()))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The parameters alone: the tables hold closures, which cannot be pickled."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
+
+    def __setstate__(self, parameters: dict[str, Any]) -> None:
+        self.__init__(**parameters)  # type: ignore[misc]
 
     @cached_property
     def _well(self) -> Well:
         return Well((self._mass_curve,))
 
-    def enclosed_mass(self, r: Any) -> Any:
-        """The mass within radius r."""
+    def enclosed_mass(self, r: Values) -> Result:
+        """M(<r) = 4π ∫ ρ r² dr, in the shape of r."""
         return attach(self._radial(lambda log_r: np.exp(self._mass_curve(log_r)), r), MASS, self._units)
 
-    def psi(self, r: Any) -> Any:
-        """The binding potential: positive, and zero at infinity."""
+    def psi(self, r: Values) -> Result:
+        """The binding potential ψ(r) = ∫ GM/r² dr from r to ∞, an energy per unit mass, in the shape of r."""
         return attach(self._radial(self._well.psi, r), ENERGY, self._units)
 
     @property
-    def total_mass(self) -> Any:
+    def total_mass(self) -> Scalar:
         """The mass after any truncation; it may be infinite."""
         return attach(self._mass_curve.total, MASS, self._units)
 
 
 @dataclass(frozen=True)
 class PointMass(Source):
-    """A central black hole, for `external=`."""
+    """A central black hole, with ψ = G mass/r, for `external=`."""
 
-    mass: Any = 1.0
+    mass: Scalar = 1.0
 
     def __post_init__(self) -> None:
         units = Units() if has_unit(self.mass) else None
@@ -83,10 +91,10 @@ class Profile(Source):
     `mass` normalises the law before any truncation; `total_mass` is what remains.
     """
 
-    mass: Any = 1.0
-    scale: Any = 1.0
+    mass: Scalar = 1.0
+    scale: Scalar = 1.0
     _: KW_ONLY
-    truncation: Any = None
+    truncation: Scalar | None = None
     truncation_power: float = 2.0
 
     def __post_init__(self) -> None:
@@ -122,8 +130,8 @@ class Profile(Source):
     def _mass_curve(self) -> MassCurve:  # type: ignore[override]
         return self._law.mass
 
-    def density(self, r: Any) -> Any:
-        """ρ(r)."""
+    def density(self, r: Values) -> Result:
+        """ρ(r), a mass per volume, in the shape of r."""
         return attach(self._radial(lambda log_r: np.exp(self._law.log_density(log_r)), r), DENSITY, self._units)
 
     __call__ = density
@@ -132,3 +140,8 @@ class Profile(Source):
         hidden = ("truncation", "truncation_power") if self.truncation is None else ()
         shown = (f"{f.name}={getattr(self, f.name):.6g}" for f in fields(self) if f.name not in hidden)
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def law_of(profile: Profile) -> tuple[Law, Units | None]:
+    """The profile in internal numbers, and the units in which it answers."""
+    return profile._law, profile._units

@@ -2,18 +2,18 @@
 
 import sys
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
 from qpfit.errors import FitWarning, InputError
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.quadrature import gauss, uniform_mesh
-from qpfit.profiles.base import Source
+from qpfit.profiles.base import PointMass, Profile, Source
 from qpfit.profiles.callables import law_from_callable
 from qpfit.profiles.mass import TABLE_STEP, Axis, MassCurve
-from qpfit.units import Units
+from qpfit.units import MASS, Units, strip
 
 NOISY = 1e-7  # a sixth difference of ln M above this, far from the scale radius, is the other code's rounding error
 ROUND = 1e-6  # a force that varies by less than this over a sphere is spherical
@@ -21,7 +21,19 @@ ROUND = 1e-6  # a force that varies by less than this over a sphere is spherical
 Pull = Callable[[Array, float, float], Array]  # inward force at (r, cos θ, φ)
 
 
-def as_list(external: Any) -> list[Any]:
+class GalpyPotential(Protocol):
+    def Rforce(self, R: Any, z: Any, /) -> Any: ...
+
+
+class AgamaPotential(Protocol):
+    def force(self, position: Any, /) -> Any: ...
+
+
+ExternalMass: TypeAlias = Source | Callable[[Any], Any] | GalpyPotential | AgamaPotential
+External: TypeAlias = ExternalMass | Sequence[ExternalMass] | None
+
+
+def as_list(external: External) -> list[Any]:
     if external is None:
         return []
     return [part for item in external for part in as_list(item)] if isinstance(external, list | tuple) else [external]
@@ -45,7 +57,13 @@ def external_mass(source: Any, units: Units | None) -> MassCurve:
     return mass
 
 
-def describe(source: Any) -> str:
+def free_sizes(source: ExternalMass, units: Units | None) -> dict[str, float]:
+    """The internal mass and scale, where it has them to be fitted."""
+    sizes = {"mass": float(strip(source.mass, MASS, units, "mass"))} if isinstance(source, Profile | PointMass) else {}
+    return sizes | ({"scale": source._law.scales[0]} if isinstance(source, Profile) else {})
+
+
+def describe(source: ExternalMass) -> str:
     return str(source) if isinstance(source, Source) else type(source).__name__
 
 

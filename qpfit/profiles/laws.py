@@ -1,11 +1,11 @@
 """Density laws with a closed form. In the formulae x = r/scale."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import betaln, gammaln
 
+from qpfit.aliases import Scalar
 from qpfit.errors import InputError
 from qpfit.numerics.arrays import Array, softplus
 from qpfit.profiles.base import Profile
@@ -55,7 +55,14 @@ class NFW(Profile):
 
     @classmethod
     def from_virial(
-        cls, mass: Any, concentration: float, radius: Any = None, *, overdensity: float = 200, **truncation: Any
+        cls,
+        mass: Scalar,
+        concentration: float,
+        radius: Scalar | None = None,
+        *,
+        overdensity: float = 200,
+        truncation: Scalar | None = None,
+        truncation_power: float = 2.0,
     ) -> "NFW":
         """The halo with `mass` inside the virial `radius`, and scale = radius/concentration.
 
@@ -69,7 +76,8 @@ class NFW(Profile):
             size = positive(radius, "radius", LENGTH, units)
         else:
             size = (2 * gm / (positive(overdensity, "overdensity") * HUBBLE**2)) ** (1 / 3) if units else 1.0
-        return cls(mass / (np.log1p(c) - c / (1 + c)), attach(size / c, LENGTH, units), **truncation)
+        scale = attach(size / c, LENGTH, units)
+        return cls(mass / (np.log1p(c) - c / (1 + c)), scale, truncation=truncation, truncation_power=truncation_power)
 
 
 class Isochrone(Profile):

@@ -59,7 +59,7 @@ class Solution:
     infeasibility: float
     suboptimality: float
     constrained: bool  # whether any constraint is active
-    note: str = ""  # says so if the solver's own answer failed the check and was carried on to the optimum
+    replaced: bool = False  # the solver's own answer failed the check, and NNLS carried it on to the optimum
 
 
 def non_negative_least_squares(matrix: Array, target: Array) -> Array:

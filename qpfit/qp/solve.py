@@ -49,7 +49,7 @@ def solve(problem: Problem, solver: str = "auto") -> Solution:
     if solver not in SOLVERS:
         raise InputError(f"solver must be one of {', '.join(SOLVERS)}, not {solver!r}")
     standard, restore, free = _standard_form(problem)
-    note = ""
+    replaced = False
     if solver in ("auto", "nnls") and free is not None and np.all(standard.slack(free) >= 0):
         solver, y = "nnls", free
     else:
@@ -58,9 +58,7 @@ def solve(problem: Problem, solver: str = "auto") -> Solution:
         try:
             y = active_set(standard) if solver == "nnls" else through_cvxpy(standard, solver)
             if solver != "nnls" and not standard.is_solved_by(y):
-                note = (
-                    f"{solver}'s answer failed the optimality check, so the active-set method (nnls) finished the fit"
-                )
+                replaced = True
                 y = active_set(standard)
         except RuntimeError as error:
             raise SolverError(f"the active-set solver did not converge: {error}") from error
@@ -70,4 +68,4 @@ def solve(problem: Problem, solver: str = "auto") -> Solution:
             f"optimality by {standard.suboptimality(y):.1e})"
         )
     binds = bool(np.any(standard.slack(y) <= 0) if problem.constraints is None else np.any(y != standard.target))
-    return Solution(restore(y), solver, standard.infeasibility(y), standard.suboptimality(y), binds, note)
+    return Solution(restore(y), solver, standard.infeasibility(y), standard.suboptimality(y), binds, replaced)

@@ -4,11 +4,12 @@ from io import BytesIO
 from typing import Any
 
 from matplotlib import rc_context
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from qpfit.errors import InputError
-from qpfit.fitting.request import Outcome
 from qpfit.report.panels import Panels
+from qpfit.report.reported import Reported
 
 LAYOUT = [
     ["density", "dispersions", "beta"],
@@ -32,20 +33,20 @@ STYLE: Any = {"font.size": 10, "legend.fontsize": 8.5, "legend.frameon": False, 
 SIZE = (14.5, 9)
 
 
-def _overview(outcome: Outcome, figure: Figure) -> Figure:
-    panels = Panels(outcome)
+def _overview(reported: Reported, figure: Figure) -> Figure:
+    panels = Panels(reported)
     axes = figure.subplot_mosaic(LAYOUT, height_ratios=HEIGHTS, gridspec_kw=MARGINS)  # type: ignore[arg-type]
     for name, title in TITLES.items():
         getattr(panels, name)(axes[name])
         axes[name].set_title(title)
     axes["density"].set_xlabel("")
     axes["density"].tick_params(labelbottom=False, which="both")
-    if not outcome.model._record.ok:
+    if not reported.record.ok:
         figure.suptitle("NOT a good fit: this is the closest physical model", color="#D55E00", weight="bold")
     return figure
 
 
-def plot(outcome: Outcome, panel: str | None, ax: Any) -> Any:
+def plot(reported: Reported, panel: str | None, ax: Axes | None) -> Figure | Axes:
     """The overview's figure, or the axes of one panel."""
     if panel is not None and panel not in TITLES:
         raise InputError(f"panel must be one of {', '.join(TITLES)}, not {panel!r}")
@@ -57,13 +58,13 @@ def plot(outcome: Outcome, panel: str | None, ax: Any) -> Any:
         ax = figure.add_subplot() if panel else None
     with rc_context(STYLE):
         if ax is None:
-            return _overview(outcome, figure)
-        getattr(Panels(outcome), panel or "density")(ax)
+            return _overview(reported, figure)
+        getattr(Panels(reported), panel or "density")(ax)
     return ax
 
 
-def png(outcome: Outcome) -> bytes:
+def png(reported: Reported) -> bytes:
     buffer = BytesIO()
     with rc_context(STYLE):
-        _overview(outcome, Figure(figsize=SIZE)).savefig(buffer, format="png", dpi=105)
+        _overview(reported, Figure(figsize=SIZE)).savefig(buffer, format="png", dpi=105)
     return buffer.getvalue()

@@ -6,16 +6,17 @@ from io import StringIO
 from pathlib import Path
 from typing import Any
 
+from astropy.table import Table
+
 from qpfit.atomic import PathLike, replacing
 from qpfit.errors import InputError
-from qpfit.fitting.request import Outcome
-from qpfit.io.model_file import to_text
-from qpfit.report.bands import df_with_bands, profiles_with_bands
+from qpfit.model.model import to_text
+from qpfit.report.reported import Reported
 
 FILES = ("model.json", "profiles.ecsv", "df.ecsv", "summary.json", "fit.png", "report.html")
 
 
-def ecsv(table: Any) -> str:
+def ecsv(table: Table) -> str:
     buffer = StringIO()
     table.write(buffer, format="ascii.ecsv")
     return buffer.getvalue()
@@ -27,17 +28,17 @@ def check_directory(directory: PathLike) -> None:
         raise InputError(f"cannot write to {directory}: {blocker} is a file, not a directory")
 
 
-def save(outcome: Outcome, found: dict[str, Any], directory: PathLike, recipe: str, extra: dict[str, str]) -> None:
+def save(reported: Reported, found: dict[str, Any], directory: PathLike, recipe: str, extra: dict[str, str]) -> None:
     """Everything is made, then written under temporary names, before any earlier file is replaced."""
     from qpfit.report.figure import png
     from qpfit.report.page import page
 
     check_directory(directory)
-    figure = png(outcome)
+    figure = png(reported)
     texts = extra | {
-        "model.json": to_text(outcome.model),
-        "profiles.ecsv": ecsv(profiles_with_bands(outcome)),
-        "df.ecsv": ecsv(df_with_bands(outcome)),
+        "model.json": to_text(reported.model),
+        "profiles.ecsv": ecsv(reported.profile_table),
+        "df.ecsv": ecsv(reported.df_table),
         "summary.json": json.dumps(found, indent=1, allow_nan=False) + "\n",
         "report.html": page(found, figure, recipe),
     }

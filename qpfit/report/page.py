@@ -2,9 +2,8 @@
 
 from base64 import b64encode
 from html import escape
-from typing import Any
 
-from qpfit.report.summary import sections, verdict
+from qpfit.report.text import Rows, Summary, sections, verdict
 
 STYLE = """
 body { font: 16px/1.45 system-ui, sans-serif; color: #1b1b1b; background: #fff; max-width: 76rem; margin: 2rem auto;
@@ -22,13 +21,13 @@ CAPTION = (
 )
 
 
-def _verdict(found: dict[str, Any]) -> str:
+def _verdict(found: Summary) -> str:
     colour = "#009E73" if found["ok"] else "#D55E00"
     style = f"border-left:6px solid {colour};padding:.6rem 1rem;background:{colour}18"
     return f'<p style="{style}"><strong>{verdict(found)}</strong> {escape(found["message"])}</p>'
 
 
-def _section(title: str, rows: list[tuple[str, str]], heading: str) -> str:
+def _section(title: str, rows: Rows, heading: str) -> str:
     left = 'style="text-align:left"'
     cells = (
         f"<tr><th {left}>{escape(label)}</th><td {left}>{escape(text)}</td></tr>"
@@ -39,7 +38,7 @@ def _section(title: str, rows: list[tuple[str, str]], heading: str) -> str:
     return f"<{heading}>{escape(title)}</{heading}><table>{''.join(cells)}</table>"
 
 
-def fragment(found: dict[str, Any]) -> str:
+def fragment(found: Summary) -> str:
     """For a notebook: the verdict and the model, with the rest folded away."""
     shown, folded = "", ""
     for title, rows in sections(found).items():
@@ -50,7 +49,7 @@ def fragment(found: dict[str, Any]) -> str:
     return f"<div>{_verdict(found)}{shown}<details><summary>Input and checks</summary>{folded}</details></div>"
 
 
-def page(found: dict[str, Any], figure: bytes, recipe: str) -> str:
+def page(found: Summary, figure: bytes, recipe: str) -> str:
     parts = {title: _section(title, rows, "h2") for title, rows in sections(found).items()}
     title = f"qpfit: {escape(found['source'])}"
     image = (

@@ -1,17 +1,21 @@
 """The panels of a fit's figure. Each draws on the axes it is given, in the units of the user's own table."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from astropy import units as u
+from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
 from qpfit import units as dim
-from qpfit.fitting.request import Comparison, Display, Outcome
+from qpfit.aliases import Values
+from qpfit.measurements.comparison import Comparison
+from qpfit.measurements.display import Display
+from qpfit.model.display import display_range, energy_grid
 from qpfit.model.orbits import from_turning_points
-from qpfit.model.tables import display_range, energy_grid
-from qpfit.numerics.arrays import Array
-from qpfit.report.bands import df_with_bands, profiles_with_bands
+from qpfit.numerics.arrays import Array, Function, Mask
+from qpfit.report.reported import Reported
 
 # Okabe and Ito's palette, which stays distinct under the common colour blindnesses.
 BLUE, ORANGE, GREEN, PINK, SKY, YELLOW = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#E69F00"
@@ -42,21 +46,22 @@ def _label(name: str, unit: str) -> str:
 
 
 class Panels:
-    def __init__(self, outcome: Outcome) -> None:
-        self.outcome, self.model, self.units = outcome, outcome.model, outcome.model._units
-        self.lead = outcome.comparisons[0]
+    def __init__(self, reported: Reported) -> None:
+        self.reported, self.model, self.units = reported, reported.model, reported.units
+        self.comparisons = reported.outcome.comparisons
+        self.lead = self.comparisons[0]
         self.is_law = self.lead.error is None
-        self.table = profiles_with_bands(outcome)
+        self.table = reported.profile_table
         self.r = self._internal(self.table["radius"], dim.LENGTH)
         self.x = self.lead.radius_display(self.r)
 
-    def _internal(self, column: Any, dimension: dim.Dimension) -> Array:
+    def _internal(self, column: Values, dimension: dim.Dimension) -> Array:
         return dim.strip(column, dimension, self.units, "a column")
 
     def _unit(self, dimension: dim.Dimension) -> str:
         return str(self.units.of(dimension)) if self.units else "G = 1"
 
-    def _radial_axis(self, ax: Any, projected: bool) -> None:
+    def _radial_axis(self, ax: Axes, projected: bool) -> None:
         ax.set(xscale="log", xlim=(self.x[0], self.x[-1]))
         ax.set_xlabel(_label("Projected radius R" if projected else "Radius r", self.lead.radius_display.unit))
         low, high = self.lead.radius_display(self._internal(self.model.fitted_range, dim.LENGTH))
@@ -64,7 +69,7 @@ class Panels:
         for i, span in enumerate(spans):
             ax.axvspan(*span, fc="0.93", ec="0.75", zorder=0, lw=0.5, label=None if i else "extrapolated")
 
-    def _curve(self, ax: Any, name: str, dimension: dim.Dimension, show: Any, colour: str, label: str) -> Array:
+    def _curve(self, ax: Axes, name: str, dimension: dim.Dimension, show: Function, colour: str, label: str) -> Array:
         values = show(self._internal(self.table[name], dimension))
         ax.plot(self.x, values, color=colour, label=label, zorder=3)
         if f"{name}_low" in self.table.colnames:
@@ -73,7 +78,7 @@ class Panels:
         return values
 
     def _points(
-        self, ax: Any, c: Comparison, show: Any, colour: str, label: str | None, scale: Array | None = None
+        self, ax: Axes, c: Comparison, show: Function, colour: str, label: str | None, scale: Array | None = None
     ) -> Array:
         rows = slice(None, None, len(c.radius) // MOST_POINTS + 1)
         divisor = 1.0 if scale is None else scale[rows]
@@ -82,17 +87,29 @@ class Panels:
             ends = np.array(
                 [show((c.value[rows] + side * c.error[i, rows]) / divisor) for i, side in enumerate((-1, 1))]
             )
-            bars = np.nan_to_num(np.abs(ends - values), nan=5.0)[
-                :: -1 if c.value_display.magnitudes and scale is None else 1
-            ]
-        style = {"fmt": "o", "ms": 3, "lw": 0.7, "color": colour, "mfc": colour if c.fitted else "white", "alpha": 0.75}
+            bars = np.nan_to_num(np.abs(ends - values), nan=5.0)
+            if c.value_display.magnitudes and scale is None:
+                bars = bars[::-1]
+        style: dict[str, Any] = {
+            "fmt": "o",
+            "ms": 3,
+            "lw": 0.7,
+            "color": colour,
+            "mfc": colour if c.fitted else "white",
+            "alpha": 0.75,
+        }
         ax.errorbar(self.lead.radius_display(c.radius[rows]), values, bars, label=label, zorder=2, **style)
         return values
 
     def _structure(self) -> list[Comparison]:
-        return [c for c in self.outcome.comparisons if c.fitted and c.role == self.lead.role]
+        return [c for c in self.comparisons if c.fitted and c.role == self.lead.role]
 
-    def density(self, ax: Any) -> None:
+    def _structure_points(self, ax: Axes, c: Comparison) -> Array:
+        """One table's points, on the scale of the leading one."""
+        colour, label = ("k", "data") if c is self.lead else (GREEN, None)
+        return self._points(ax, c, lambda v: self.lead.value_display(v * self.lead.gain / c.gain), colour, label)
+
+    def density(self, ax: Axes) -> None:
         lead, shown = self.lead, self.lead.value_display
         column, title = STRUCTURE[lead.role]
         dimension = {"density": dim.DENSITY, "surface_density": dim.SURFACE_DENSITY, "mass": dim.MASS}[lead.role]
@@ -105,27 +122,10 @@ class Panels:
                 lead.radius_display(lead.radius), shown(lead.predicted), "--", color=ORANGE, label="through the PSF"
             )
         if self.is_law:
-            ax.plot(
-                lead.radius_display(lead.radius),
-                points := shown(lead.value),
-                "--",
-                color="k",
-                lw=1,
-                label="target",
-                zorder=4,
-            )
+            points = shown(lead.value)
+            ax.plot(lead.radius_display(lead.radius), points, "--", color="k", lw=1, label="target", zorder=4)
         else:
-            others = [
-                self._points(
-                    ax,
-                    c,
-                    lambda v, c=c: shown(v * lead.gain / c.gain),
-                    "k" if c is lead else GREEN,
-                    "data" if c is lead else None,
-                )
-                for c in self._structure()
-            ]
-            points = np.concatenate(others)
+            points = np.concatenate([self._structure_points(ax, c) for c in self._structure()])
         points = points[np.isfinite(points) & ((points > 0) | shown.magnitudes)]
         if shown.magnitudes:
             ax.set_ylim(points.max() + 1.5, min(points.min(), np.nanmin(curve)) - 0.5)
@@ -135,7 +135,7 @@ class Panels:
         self._radial_axis(ax, lead.role == "surface_density")
         ax.legend(loc="lower right" if lead.role == "mass" else "lower left")
 
-    def residuals(self, ax: Any) -> None:
+    def residuals(self, ax: Axes) -> None:
         ax.axhline(0, color=BLUE)
         if self.is_law:
             ax.plot(self.lead.radius_display(self.lead.radius), self.lead.value / self.lead.predicted - 1, "k", lw=1)
@@ -150,8 +150,8 @@ class Panels:
         ax.set_ylabel("data/model − 1")
         self._radial_axis(ax, self.lead.role == "surface_density")
 
-    def dispersions(self, ax: Any) -> None:
-        data = [c for c in self.outcome.comparisons if c.role in SPEEDS]
+    def dispersions(self, ax: Axes) -> None:
+        data = [c for c in self.comparisons if c.role in SPEEDS]
         projected = self.lead.role == "surface_density"
         displays = sorted({c.value_display for c in data}, key=lambda display: display.factor != 1)
         shown = displays[0] if displays else Display(1.0, "km / s" if self.units else "")
@@ -164,29 +164,29 @@ class Panels:
                 self._points(ax, c, shown, colour, label if role not in self.table.colnames and not i else None)
         if other := next((d for d in displays if not np.isclose(d.factor, shown.factor)), None):
             ratio = shown.factor / other.factor
-            ax.secondary_yaxis("right", functions=(lambda v: v * ratio, lambda v: v / ratio))
+            ax.secondary_yaxis("right", functions=(partial(np.multiply, ratio), partial(np.multiply, 1 / ratio)))
             ax.text(1, 1.02, _label("", other.unit), transform=ax.transAxes, ha="center")
         ax.set_ylim(0, ax.get_ylim()[1] * 1.2)
         ax.set_ylabel(_label("Velocity dispersion", shown.unit or "G = 1"))
         self._radial_axis(ax, projected)
         ax.legend(loc="upper right", ncols=2, columnspacing=1)
 
-    def beta(self, ax: Any) -> None:
+    def beta(self, ax: Axes) -> None:
         ax.axhline(0, color="0.6", lw=0.7)
         values = [self._curve(ax, "beta", dim.NUMBER, lambda v: v, BLUE, "model")]
-        values += [self._points(ax, c, lambda v: v, "k", "data") for c in self.outcome.comparisons if c.role == "beta"]
+        values += [self._points(ax, c, lambda v: v, "k", "data") for c in self.comparisons if c.role == "beta"]
         ax.set(ylim=(min(np.percentile(np.concatenate(values), 1) - 0.2, -0.5), 1.05), ylabel=r"Anisotropy $\beta$")
         self._radial_axis(ax, False)
 
-    def df(self, ax: Any) -> None:
+    def df(self, ax: Axes) -> None:
         """Contours of F over pericentre and apocentre, as in the paper."""
-        core, shown = self.model._core, self.lead.radius_display
-        radii = np.geomspace(*display_range(self.model), 56)
+        core, shown = self.reported.core, self.lead.radius_display
+        radii = np.geomspace(*display_range(self.reported.contents), 56)
         peri, apo = np.meshgrid(radii, radii)
         real = apo >= peri
         E, L = from_turning_points(core.well, peri[real], apo[real])
         F = np.zeros(peri.shape)
-        F[real] = np.asarray(self.model._out(core.df(*core.locate(E), L), dim.PHASE_DENSITY))
+        F[real] = np.asarray(dim.attach(core.df(*core.locate(E), L), dim.PHASE_DENSITY, self.units))
         top = np.ceil(np.log10(F.max()))
         bottom = max(np.floor(np.log10(F[F > 0].min())), top - 16)
         levels = 10 ** np.arange(bottom, top + 0.1, 1 if top - bottom > 7 else 0.5)
@@ -202,17 +202,17 @@ class Panels:
             filled, cax=bar, ticks=ticks, label=_label("F", self._unit(dim.PHASE_DENSITY)), ticklocation="left"
         )
 
-    def _energy_axis(self, ax: Any, E: Array, extrapolated: Any) -> None:
+    def _energy_axis(self, ax: Axes, E: Array, extrapolated: Mask) -> None:
         ax.set(yscale="log", xlabel=_label("Binding energy E", self._unit(dim.ENERGY)), xlim=(E.min(), E.max()))
         ax.locator_params(axis="x", nbins=5)
-        if not self.model._core.well.is_finite and E.max() > 100 * E.min():
+        if not self.reported.core.well.is_finite and E.max() > 100 * E.min():
             ax.set_xscale("log")
         if extrapolated.any() and not extrapolated.all():
             for span in ((E.min(), E[~extrapolated].min()), (E[~extrapolated].max(), E.max())):
                 ax.axvspan(*span, fc="0.93", ec="0.75", zorder=0, lw=0.5)
 
-    def df_energy(self, ax: Any) -> None:
-        table = df_with_bands(self.outcome)
+    def df_energy(self, ax: Axes) -> None:
+        table = self.reported.df_table
         for circularity, colour in ((0.1, ORANGE), (0.5, BLUE), (1.0, GREEN)):
             rows = table[table["circularity"] == circularity]
             E, F = np.asarray(rows["E"]), np.asarray(rows["F"])
@@ -225,9 +225,9 @@ class Panels:
         ax.set_ylabel(_label("F", self._unit(dim.PHASE_DENSITY)))
         ax.legend(loc="lower right")
 
-    def energy(self, ax: Any) -> None:
-        r, E, _ = energy_grid(self.model)
-        low, high = self.model.fitted_range
+    def energy(self, ax: Axes) -> None:
+        r, E, _ = energy_grid(self.reported.contents)
+        E, (low, high) = dim.attach(E, dim.ENERGY, self.units), self.reported.outcome.fitted_range
         ax.plot(np.asarray(E), np.asarray(self.model.energy_distribution(E)), color=BLUE)
         self._energy_axis(ax, np.asarray(E), np.asarray((r < low) | (r > high)))
         ax.set_ylabel(_label("dM/dE", self._unit(dim.MASS_PER_ENERGY)))

@@ -6,8 +6,8 @@ from oracles import hernquist_density, hernquist_df, plummer_density, relative_e
 
 import qpfit
 from qpfit import Anisotropy, FitWarning, InputError, profiles
-from qpfit.fitting import stages
-from qpfit.fitting.search import search
+from qpfit.fitting.search import best_fit
+from qpfit.fitting.search.gauss_newton import search
 
 E = np.linspace(0.05, 0.9, 30)
 TRUE = qpfit.analytic.hernquist(0, 0.5)
@@ -170,6 +170,6 @@ def test_exact_tables_give_the_exact_anisotropy(family):
 
 def test_a_search_that_is_cut_short_says_so(monkeypatch):
     assert not qpfit.fit(noisy_halo()).warnings
-    monkeypatch.setattr(stages, "search", lambda fit, **options: search(fit, **options | {"most": 1}))
+    monkeypatch.setattr(best_fit, "search", lambda fit, **options: search(fit, **options | {"most": 1}))
     with pytest.warns(FitWarning, match="stopped before it converged"):
         qpfit.fit(noisy_halo())

@@ -6,10 +6,10 @@ import pytest
 from astropy import units as u
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from oracles import hernquist_df, relative_error
+from oracles import hernquist_df, plummer_density, relative_error, veltmann_sigma_r
 
 import qpfit
-from qpfit.io.model_file import from_text, to_text
+from qpfit.model.model import from_text, to_text
 
 SAVED = Path(__file__).parents[1] / "saved"
 MODEL = qpfit.analytic.hernquist(0, 0.5)
@@ -30,6 +30,13 @@ def test_version_1_analytic_tracer_with_units_opens():
     ) == pytest.approx(3)
     assert model.sigma_r(0 * u.pc).to_value(u.km / u.s) == pytest.approx(np.sqrt(4.30091727e-3 * 1e5 / 18))
     assert model.components[0]["p"] == 5 and not model._record.self_gravity
+
+
+def test_version_2_model_with_two_parts_opens():
+    model, r = qpfit.load(SAVED / "model_v2_two_parts.json"), np.geomspace(0.1, 10, 5)
+    pressures = [veltmann_sigma_r(2, *betas, 1.0) ** 2 for betas in ((0, 0.8), (-1, -1))]
+    assert relative_error(model.density(r), plummer_density(r)) < 1e-7
+    assert model.sigma_r(1) ** 2 == pytest.approx(np.dot([0.7, 0.3], pressures), rel=1e-7)
 
 
 @settings(max_examples=150, derandomize=True, deadline=None, database=None)
@@ -54,7 +61,7 @@ def test_reformatting_is_no_damage():
     ("text", "cause"),
     [
         ("[]", "not a qpfit model"),
-        ('{"format": "qpfit-model", "version": 2}', "upgrade qpfit"),
+        ('{"format": "qpfit-model", "version": 3}', "upgrade qpfit"),
         (TEXT[:500], "not valid JSON"),
         (TEXT.replace(b'"beta_inf": 0.5', b'"beta_inf": 0.4'), "checksum"),
     ],

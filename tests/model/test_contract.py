@@ -7,12 +7,16 @@ from functools import cache
 import numpy as np
 import pytest
 from mocks import noisy_halo
-from oracles import relative_error, velocity_moments
+from oracles import plummer_density, relative_error, velocity_moments
 from scipy.integrate import quad
 from scipy.special import roots_legendre
 
 import qpfit
 from qpfit import Anisotropy, analytic, profiles
+from qpfit.model.contents import Contents, Record
+from qpfit.model.equilibrium import Equilibrium
+from qpfit.model.model import contents_of
+from qpfit.model.part import Part
 
 FITS = {
     "spline, rising": (profiles.Einasto(), Anisotropy(0, 0.4, 2, 0.6), {}),
@@ -38,8 +42,20 @@ FAMILIES = {
 ORDERS = [(0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2)]
 
 
+def two_parts():
+    """Made by hand: Plummer's sphere, as a radial and a tangential model with shares of 0.7 and 0.3."""
+    radial, tangential = (contents_of(analytic.plummer(*betas)).core for betas in ((0, 0.8), (-1, -1)))
+    parts = tuple(
+        Part(core.only_part.basis.moved_to(radial.well), share * core.only_part.weights)
+        for core, share in ((radial, 0.7), (tangential, 0.3))
+    )
+    return qpfit.Model(Contents(Equilibrium(parts), None, Record("two parts", "F >= 0")))
+
+
 @cache
 def build(name):
+    if name == "two parts":
+        return two_parts()
     if name in FAMILIES:
         return analytic.veltmann(*FAMILIES[name])
     source, anisotropy, options = FITS[name]
@@ -48,7 +64,7 @@ def build(name):
         return qpfit.fit(source, anisotropy, **options).model
 
 
-@pytest.fixture(params=[*FITS, *FAMILIES])
+@pytest.fixture(params=[*FITS, *FAMILIES, "two parts"])
 def model(request):
     return build(request.param)
 
@@ -164,3 +180,18 @@ def test_saved_and_pickled_copies_give_the_same_numbers(model, tmp_path):
         for name in ("density", "psi", "sigma_r", "sigma_los", "enclosed_mass"):
             assert getattr(copy, name)(r) == pytest.approx(getattr(model, name)(r), rel=1e-13, abs=0)
         assert copy.df(model.psi(r), 0.001) == pytest.approx(model.df(model.psi(r), 0.001), rel=1e-12, abs=0)
+
+
+def test_parts_add():
+    both, r, E = build("two parts"), np.geomspace(0.01, 100, 9), np.array([0.1, 0.5, 0.9])
+    radial, tangential = analytic.plummer(0, 0.8), analytic.plummer(-1)
+    for name, arguments in {
+        "df": (E, 0.05),
+        "moment": (1, 1, r),
+        "energy_distribution": (E,),
+        "losvd": (E, 0.7),
+    }.items():
+        expected = 0.7 * getattr(radial, name)(*arguments) + 0.3 * getattr(tangential, name)(*arguments)
+        assert relative_error(getattr(both, name)(*arguments), expected) < 1e-7, name
+    assert relative_error(both.density(r), plummer_density(r)) < 1e-7
+    assert both.anisotropy.beta(r) == pytest.approx(1 - both.sigma_t(r) ** 2 / (2 * both.sigma_r(r) ** 2))

@@ -1,7 +1,7 @@
 import numpy as np
 from scipy.interpolate import BSpline
 
-from qpfit.components.spline import knots_from
+from qpfit.numerics.bsplines import knots_from
 from qpfit.numerics.compiled import curve_at
 from qpfit.numerics.curves import Curve
 

@@ -4,8 +4,9 @@ import sys
 import numpy as np
 import pytest
 
+import qpfit
 from qpfit import qp
-from qpfit.errors import SolverError
+from qpfit.errors import FitWarning, SolverError
 
 
 def by_enumeration(matrix, target, constraints, floor):
@@ -44,7 +45,10 @@ def test_a_wrong_answer_from_a_solver_is_caught_and_reported(monkeypatch):
     best = qp.solve(ill_conditioned())
     monkeypatch.setattr(sys.modules["qpfit.qp.solve"], "through_cvxpy", lambda problem, _: np.full(90, 0.01))
     solution = qp.solve(ill_conditioned(), "osqp")
-    assert "failed the optimality check" in solution.note and solution.x == pytest.approx(best.x)
+    assert solution.replaced and solution.x == pytest.approx(best.x)
+    with pytest.warns(FitWarning, match="failed the optimality check"):
+        monkeypatch.setattr(sys.modules["qpfit.qp.solve"], "through_cvxpy", lambda p, _: np.ones(p.matrix.shape[1]))
+        qpfit.fit(qpfit.profiles.Hernquist(), solver="osqp")
 
 
 def test_no_unchecked_answer_is_returned(monkeypatch):

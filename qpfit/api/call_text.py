@@ -1,0 +1,44 @@
+"""A call to `fit`, written out for the report."""
+
+import os
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from qpfit.anisotropy import ANISOTROPY_NAMES, Anisotropy
+from qpfit.options import FitOptions
+from qpfit.profiles.base import PointMass, Profile
+from qpfit.units import has_unit
+
+LONGEST_LIST = 20  # a longer one is data, not an option
+
+
+def _text(value: Any) -> str:
+    """Python source for an option. Data in memory appear by their type."""
+    if isinstance(value, list | tuple) and len(value) < LONGEST_LIST:
+        return f"[{', '.join(map(_text, value))}]"
+    if isinstance(value, dict) and not any(isinstance(part, np.ndarray) and part.ndim for part in value.values()):
+        return "{" + ", ".join(f"{key!r}: {_text(part)}" for key, part in value.items()) + "}"
+    if isinstance(value, Anisotropy):
+        return f"qpfit.Anisotropy({', '.join(_text(getattr(value, name)) for name in ANISOTROPY_NAMES)})"
+    if isinstance(value, Profile | PointMass):
+        given = (
+            f"{f.name}={_text(getattr(value, f.name))}" for f in fields(value) if getattr(value, f.name) is not None
+        )
+        return f"qpfit.profiles.{type(value).__name__}({', '.join(given)})"
+    if has_unit(value) and np.ndim(value) == 0:
+        return f"Quantity({str(value)!r})"
+    if isinstance(value, os.PathLike):
+        return repr(os.fspath(value))
+    if isinstance(value, np.generic):
+        return repr(value.item())
+    return repr(value) if value is None or isinstance(value, str | int | float) else f"<{type(value).__name__}>"
+
+
+def call_text(source: object, options: FitOptions, reading: dict[str, Any]) -> str:
+    """The call, with the options that differ from their defaults."""
+    given = {field.name: (getattr(options, field.name), field.default) for field in fields(options)}
+    given |= {name: (value, None) for name, value in reading.items()}
+    changed = [f"{name}={_text(value)}" for name, (value, default) in given.items() if _text(value) != _text(default)]
+    return f"qpfit.fit({', '.join([_text(source), *changed])})"

@@ -1,0 +1,36 @@
+"""What a fit is told, in internal numbers: the anisotropy, the gravity, and the method."""
+
+from dataclasses import dataclass
+
+from qpfit.anisotropy import Anisotropy
+from qpfit.components.basis import Setting
+from qpfit.measurements.display import Display
+from qpfit.profiles.mass import MassCurve
+from qpfit.profiles.well import Well
+from qpfit.units import LENGTH, Units
+
+
+@dataclass(frozen=True, eq=False)
+class Assumptions:
+    anisotropy: Anisotropy
+    units: Units | None = None
+    basis: str = "auto"
+    signed: bool = False
+    solver: str = "auto"
+    external: tuple[MassCurve, ...] = ()
+    external_names: tuple[str, ...] = ()
+    external_sizes: tuple[dict[str, float], ...] = ()  # the mass and scale of each, where it has them
+    self_gravity: bool = True
+    table_radii: Display | None = None  # the unit of the table's radii, if there is a table
+
+    @property
+    def radius_display(self) -> Display:
+        return self.table_radii or Display.of(LENGTH, self.units)
+
+    def well(self, own: MassCurve) -> Well:
+        """The potential that a model with this M(r) lives in."""
+        masses = (own, *self.external) if self.self_gravity else self.external
+        return Well(masses, own.axis, (own.mesh[0], own.mesh[-1]))
+
+    def setting(self, own: MassCurve) -> Setting:
+        return Setting.of(self.well(own), self.anisotropy)

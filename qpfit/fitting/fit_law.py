@@ -1,0 +1,46 @@
+"""Fit an exactly known density: find the weights, and judge them."""
+
+import numpy as np
+
+from qpfit.fitting.assumptions import Assumptions
+from qpfit.fitting.judgement.law_checks import check_law, law_extrapolation, radii_of
+from qpfit.fitting.judgement.model_checks import check_model
+from qpfit.fitting.laws.match import CHECK_STEP, Match, bulk_span, match_law
+from qpfit.fitting.outcome import Outcome
+from qpfit.measurements.comparison import Comparison
+from qpfit.measurements.display import Display
+from qpfit.numerics.quadrature import uniform_mesh
+from qpfit.profiles.mass import Law
+from qpfit.units import DENSITY
+
+
+def fit_law(law: Law, assumptions: Assumptions, r_range: tuple[float, float]) -> Outcome:
+    match = match_law(law, assumptions, r_range)
+    findings = [check_law(law, assumptions, match), *check_model(match.fit, match.inconsistency, assumptions)]
+    comparison, fitted_range = _compare(law, match, assumptions), radii_of(law, match.span)
+    return Outcome(
+        source=law.name,
+        assumptions=assumptions,
+        fit=match.fit,
+        fitted_range=fitted_range,
+        comparisons=[comparison],
+        density_rms=float(np.sqrt(np.mean(np.log(comparison.predicted / comparison.value) ** 2))),
+        self_consistency=match.inconsistency,
+        findings=findings,
+        extrapolation=law_extrapolation(law, fitted_range),
+    )
+
+
+def _compare(law: Law, match: Match, assumptions: Assumptions) -> Comparison:
+    t, (low, high) = uniform_mesh(*match.span, CHECK_STEP), bulk_span(law, 1e-6, 1 - 1e-4, 1e3)
+    in_bulk = (t > low) & (t < high)
+    t = t[in_bulk] if in_bulk.sum() > 10 else t
+    return Comparison(
+        "density",
+        law.name,
+        radius=np.exp(law.axis.log_r(t)),
+        value=np.exp(law.log_density_at(t)),
+        predicted=np.exp(match.fit.core.log_density(t)),
+        radius_display=assumptions.radius_display,
+        value_display=Display.of(DENSITY, assumptions.units),
+    )

@@ -1,0 +1,86 @@
+"""Fit measurements: search for a smooth physical model, solve for its weights, and judge it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qpfit.fitting.judgement.findings import Finding, Severity, What
+from qpfit.fitting.judgement.intervals import Intervals, list_estimates
+from qpfit.fitting.judgement.misses import check_structure
+from qpfit.fitting.judgement.model_checks import check_model
+from qpfit.fitting.judgement.table_checks import (
+    check_errors,
+    check_estimates,
+    check_offsets,
+    check_search,
+    check_unseen_mass,
+    data_extrapolation,
+)
+from qpfit.fitting.outcome import Outcome
+from qpfit.fitting.search.best_fit import best_fit
+from qpfit.fitting.search.full_model import FullModel
+from qpfit.fitting.search.problem import SearchProblem
+from qpfit.fitting.search.refits import refits
+from qpfit.measurements.comparison import Comparison
+from qpfit.measurements.merging import MERGED_ROWS, MOST_ROWS, merged
+from qpfit.model.equilibrium import Equilibrium
+
+
+def fit_tables(
+    problem: SearchProblem, notes: list[str], bands: int, rng: np.random.Generator, progress: bool
+) -> Outcome:
+    fitted = problem.structure + problem.kinematics
+    if any(len(series) > MOST_ROWS for series in fitted):
+        notes.append(f"Neighbouring rows were averaged into at most {MERGED_ROWS} bins for the fit.")
+    structure, kinematics = list(map(merged, problem.structure)), list(map(merged, problem.kinematics))
+    fit, held_back = best_fit(structure, kinematics, problem.parameters, problem.span)
+    full = FullModel(fit)
+    final, inconsistency = full.final()
+    drawn = refits(fit, bands, rng, progress)
+
+    core, fitted_range = final.core, (float(np.exp(problem.span[0])), float(np.exp(problem.span[1])))
+    comparisons = _compare(problem, full, core)
+    rms = _rms(comparisons[: len(structure)])
+    estimates = list_estimates(Intervals(fit, drawn), problem, full.assumptions, core)
+    findings = [
+        Finding(What.DATA_MATCHED, Severity.SUMMARY, rms, details={"quantity": structure[0].role.replace("_", " ")}),
+        *check_errors(fitted, fit.tuning.scales),
+        *check_structure(structure, full, core),
+        *check_search(fit.converged, held_back, bands, len(drawn)),
+        *check_offsets(comparisons, "mass_scale" in problem.parameters.names),
+        *check_unseen_mass(core, fitted_range),
+        *check_estimates(estimates),
+        *check_model(final, inconsistency, full.assumptions),
+    ]
+    return Outcome(
+        source=", ".join(dict.fromkeys(series.source for series in structure)),
+        assumptions=full.assumptions,
+        fit=final,
+        fitted_range=fitted_range,
+        comparisons=comparisons,
+        density_rms=rms,
+        self_consistency=inconsistency,
+        findings=findings,
+        extrapolation=data_extrapolation(core, fitted_range),
+        notes=notes,
+        estimates=estimates,
+        mass_scale=fit.values["mass_scale"],
+        refits=[FullModel(other).equilibrium() for other in drawn],
+    )
+
+
+def _compare(problem: SearchProblem, full: FullModel, core: Equilibrium) -> list[Comparison]:
+    comparisons = []
+    for k, (series, scale) in enumerate(
+        zip(problem.structure + problem.kinematics, full.fit.tuning.scales, strict=True)
+    ):
+        if not series.stated_errors and series.error is not None:
+            series = replace(series, error=series.error * scale)
+        comparisons.append(full.compare(series, k, core))
+    return comparisons + [full.compare(series, -1, core, fitted=False) for series in problem.compared]
+
+
+def _rms(comparisons: list[Comparison]) -> float:
+    """Of ln(model/data)."""
+    ratios = np.concatenate([c.predicted[c.value > 0] / c.value[c.value > 0] for c in comparisons])
+    return float(np.sqrt(np.mean(np.log(ratios[ratios > 0]) ** 2)))

@@ -1,0 +1,48 @@
+"""Whether a model matches its density law."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qpfit.fitting.assumptions import Assumptions
+from qpfit.fitting.judgement.findings import Finding, Remedy, Severity, Span, What, spans_where
+from qpfit.fitting.judgement.impossible import explained
+from qpfit.fitting.laws.feasibility import Feasibility
+from qpfit.fitting.laws.match import CHECK_STEP, EXACT, TOLERANCE, Match, bulk_span
+from qpfit.numerics.arrays import Array
+from qpfit.numerics.quadrature import uniform_mesh
+from qpfit.profiles.mass import Law
+
+
+def radii_of(law: Law, span: tuple[float, float]) -> Span:
+    low, high = np.exp(law.axis.log_r(np.array(span)))
+    return float(low), float(high)
+
+
+def check_law(law: Law, assumptions: Assumptions, match: Match) -> Finding:
+    t = uniform_mesh(*match.span, CHECK_STEP)
+    error = np.abs(np.expm1(np.minimum(match.fit.core.log_density(t) - law.log_density_at(t), 300)))
+    worst = float(error.max())
+    if worst > TOLERANCE or (match.blocked and worst > EXACT):
+        miss = law_miss(law, t, error)
+        if impossible := explained(replace(miss, what=What.CLOSEST_TO_LAW), Feasibility(law, assumptions)):
+            return impossible
+        if worst > TOLERANCE:
+            return replace(miss, remedy=Remedy.SPLINE_BASIS if assumptions.basis == "analytic" else Remedy.FIT_AS_TABLE)
+    return Finding(What.LAW_MATCHED, Severity.SUMMARY, worst, (radii_of(law, match.span),))
+
+
+def law_miss(law: Law, t: Array, error: Array) -> Finding:
+    """Where the error is large, and its size in the bulk of the mass."""
+    bulk = bulk_span(law, 1e-4, 0.99, 100)
+    in_bulk = error[(t >= bulk[0]) & (t <= bulk[1])].max(initial=0)
+    threshold = min(max(in_bulk / 3, TOLERANCE), 0.1, error.max() / 3)
+    where = spans_where(np.exp(law.axis.log_r(t)), error > threshold)
+    details = {"least_share": threshold, "bulk": radii_of(law, bulk)}
+    return Finding(What.LAW_MISSED, Severity.FAILURE, in_bulk, where, details=details)
+
+
+def law_extrapolation(law: Law, fitted_range: Span) -> Finding:
+    if law.axis.edge == np.inf:
+        return Finding(What.LAW_CONTINUED, where=(fitted_range,))
+    return Finding(What.LAW_ENDS, where=(fitted_range,), details={"edge": (law.axis.edge, law.axis.edge)})

@@ -1,0 +1,1 @@
+"""Fits to a density that is known exactly."""

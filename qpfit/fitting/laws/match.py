@@ -1,0 +1,150 @@
+"""Find the weights that match an exactly known density, or come closest to it."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qpfit.errors import InputError, SolverError
+from qpfit.fitting.assumptions import Assumptions
+from qpfit.fitting.laws.feasibility import Feasibility
+from qpfit.fitting.laws.spline_layout import SMOOTHING, Layout, lay_out
+from qpfit.fitting.weights.paper_components import fit_library, fit_self_consistently, largest_error, library
+from qpfit.fitting.weights.self_consistency import settle
+from qpfit.fitting.weights.solve import solve_weights
+from qpfit.fitting.weights.target import Target
+from qpfit.fitting.weights.weighted import Weighted
+from qpfit.numerics.bsplines import centres
+from qpfit.numerics.quadrature import uniform_mesh
+from qpfit.profiles.mass import Law
+from qpfit.profiles.well import Well
+
+TOLERANCE = 1e-4  # the largest relative error of ρ in a good fit
+EXACT = 2e-6  # below this the model is the law, and takes the law's own M(r) and potential
+CHECK_STEP = 0.047  # in t; finer than the QP's rows, so that the check falls between them
+CLOSEST_SMOOTHING = 5e-3  # keeps the closest model to an impossible request free of spikes
+
+
+@dataclass(frozen=True, eq=False)
+class Match:
+    fit: Weighted
+    span: tuple[float, float]  # the range of t over which it must follow the law
+    inconsistency: float
+    blocked: bool = False  # whether F ≥ 0 stood in its way
+
+
+def match_law(law: Law, assumptions: Assumptions, r_range: tuple[float, float]) -> Match:
+    layout = lay_out(law, assumptions.setting(law.mass))
+    if assumptions.basis != "analytic":
+        best = _best_attempt(law, layout)
+        return _spline(law, assumptions, best, within_range(law, best.layout.checked, r_range))
+    span = _analytic_span(law, layout, assumptions.signed) if r_range == (0.0, np.inf) else layout.checked
+    span = within_range(law, span, r_range)
+    target = _analytic_target(law, layout, span)
+    fit, inconsistency = fit_self_consistently(law.log_density_at, target, assumptions, law.mass, span, EXACT)
+    return Match(fit, span, inconsistency)
+
+
+def within_range(law: Law, span: tuple[float, float], r_range: tuple[float, float]) -> tuple[float, float]:
+    with np.errstate(divide="ignore"):
+        limits = np.where(np.array(r_range) < law.axis.edge, law.axis.t(np.log(r_range)), np.inf)
+    low, high = max(span[0], limits[0]), min(span[1], limits[1])
+    if not high > low + 0.1:
+        raise InputError("r_range leaves too little of the density law to fit")
+    return low, high
+
+
+def bulk_span(law: Law, inner: float, outer: float, reach: float) -> tuple[float, float]:
+    """The range of t between two mass fractions, within a factor `reach` of the scale radius."""
+    mass, centre = law.mass, np.log(law.scales[0])
+    low, high = centre - np.log(reach), centre + np.log(reach)
+    if mass.total == np.inf:
+        return low, high
+    first, last = np.interp(np.log(np.array([inner, outer]) * mass.total), mass.log_mass, mass.mesh)
+    return max(low, min(first, centre - 2)), last if last < low + 4 else min(high, last)
+
+
+@dataclass(frozen=True, eq=False)
+class _Attempt:
+    """The spline fit in the law's own potential."""
+
+    layout: Layout
+    fit: Weighted
+    error: float
+
+    @classmethod
+    def of(cls, law: Law, layout: Layout, signed: bool = False, solver: str = "auto") -> "_Attempt":
+        problem = layout.target.problem(layout.basis, layout.penalty(SMOOTHING))
+        fit = solve_weights(problem, layout.basis, layout.basis.breaks, signed, solver)
+        t = uniform_mesh(*layout.checked, CHECK_STEP)
+        return cls(layout, fit, float(np.abs(fit.core.log_density(t) - law.log_density_at(t)).max()))
+
+    @property
+    def is_blocked(self) -> bool:
+        return self.fit.solution.constrained and self.error > EXACT
+
+
+def _best_attempt(law: Law, layout: Layout) -> _Attempt:
+    best, setting, rough_core = _Attempt.of(law, layout), layout.basis.setting, False
+    if best.error > EXACT / 4 and layout.basis.slopes[0] > 0.01:
+        rough = _Attempt.of(law, lay_out(law, setting, rough_core=True))
+        best, rough_core = (rough, True) if rough.error < best.error / 1.5 else (best, False)
+    if EXACT / 2 < best.error < 1e-2:
+        finer = _Attempt.of(law, lay_out(law, setting, 1.6, rough_core))
+        best = finer if finer.error < best.error / 2 else best
+    weights = best.fit.core.only_part.weights
+    if not best.fit.solution.constrained and weights.max() > 20 * weights.min():
+        centred = _Attempt.of(law, best.layout.recentred(weights))
+        best = centred if centred.error < max(best.error, EXACT / 4) else best
+    return best
+
+
+def _spline(law: Law, assumptions: Assumptions, best: _Attempt, span: tuple[float, float]) -> Match:
+    layout = best.layout
+    if (
+        assumptions.signed
+        and best.is_blocked
+        and (best.error < 1e-3 or Feasibility(law, assumptions).plane_allows(layout))
+    ):
+        best = _Attempt.of(law, layout, True, assumptions.solver)
+    elif not best.is_blocked and (assumptions.signed or assumptions.solver != "auto"):
+        best = _Attempt.of(law, layout, assumptions.signed, assumptions.solver)
+    if best.error < EXACT:
+        exact = replace(best.fit, core=best.fit.core.with_mass(law.mass))
+        return Match(exact, span, best.error * assumptions.self_gravity)
+
+    # The closest model is judged where the mass is, or a forced cusp at tiny radii would decide everything.
+    mesh = layout.target.mesh
+    log_shell = law.log_density_at(mesh) + law.axis.log_volume(mesh)
+    log_weight = (log_shell + layout.basis.setting.well.log_slope(mesh) / 4) / 2
+    peak = np.argmax(log_weight)
+    rows = np.maximum(np.exp(log_weight - log_weight[peak]), np.where(mesh > mesh[peak], 1e-3, 1e-12))
+    if span != layout.checked:
+        rows = np.where((mesh >= span[0]) & (mesh <= span[1]), 1.0, 1e-4 * rows)
+    rows = layout.target.rows * (rows if best.is_blocked else 1.0)
+    smoothing = np.clip(best.error / 10, SMOOTHING, CLOSEST_SMOOTHING)
+    target = replace(layout.target, rows=rows)
+    penalty = layout.penalty(smoothing * np.interp(centres(layout.basis.breaks), mesh, rows))
+
+    def fit_in(well: Well, solver: str) -> Weighted:
+        basis = layout.basis.moved_to(well)
+        return solve_weights(target.problem(basis, penalty), basis, basis.breaks, assumptions.signed, solver)
+
+    fit, inconsistency = settle(fit_in, assumptions, law.mass, span)
+    return Match(fit, span, inconsistency, best.is_blocked)
+
+
+def _analytic_target(law: Law, layout: Layout, span: tuple[float, float]) -> Target:
+    mesh = uniform_mesh(*span, min(0.08, (span[1] - span[0]) / 100))
+    return Target(mesh, law.log_density_at(mesh), np.ones(len(mesh)), layout.basis.breaks)
+
+
+def _analytic_span(law: Law, layout: Layout, signed: bool) -> tuple[float, float]:
+    """A wide range if the paper's components can follow the law there, or else the bulk of its mass."""
+    wide = bulk_span(law, 1e-7, 1 - 1e-4, 1e4)
+    with suppress(SolverError):
+        target = _analytic_target(law, layout, wide)
+        fit = fit_library(library(law.log_density_at, layout.basis.setting, target, signed), target, signed, "nnls")
+        if largest_error(fit, target) < (TOLERANCE if signed else 0.1):
+            return wide
+    return bulk_span(law, 1e-4, 0.99, 100)

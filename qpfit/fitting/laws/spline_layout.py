@@ -1,0 +1,121 @@
+"""Lay a spline basis over an exact density law: its range, its knots and its envelope."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+
+from qpfit import qp
+from qpfit.components.basis import Setting
+from qpfit.components.spline import SplineBasis
+from qpfit.fitting.weights.target import Target
+from qpfit.numerics.arrays import LOG_ZERO, Array
+from qpfit.numerics.bsplines import centres
+from qpfit.numerics.curves import Curve
+from qpfit.numerics.quadrature import graded_mesh, subdivide
+from qpfit.profiles.mass import TABLE_REACH, Law
+
+SCAN_STEP = 0.1
+REACH = 14.0  # e-folds either side of the scale radius that are always fitted
+EDGE_REACH = 10.0  # in t beyond ln(edge): to within 5e-5 of the edge
+FAINTEST = 45.0  # a steep tail is followed until the mass per e-fold has fallen by e⁻⁴⁵
+DEAF = 1e-7  # in a core, h is not fitted where it contributes less than this to ρ
+KNOT_SCALE, WIDEST_KNOT, NARROWEST_KNOT = 0.29, 0.6, 0.02  # spacing = KNOT_SCALE / |sixth derivative|^(1/6)
+SPARE_KNOTS = 2  # their rows count for little, which lets h make up for a tail that is not quite a power law
+SMOOTHING = 1e-6  # weight on third differences; it matters only where ρ hardly feels h
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    basis: SplineBasis
+    target: Target
+    checked: tuple[float, float]  # the range of t over which the model must match the law
+    tail_is_possible: bool  # false if the law ends more abruptly than any h ≥ 0 allows
+
+    def penalty(self, strength: Array | float) -> qp.Problem:
+        identity = np.eye(self.basis.size)
+        rows = np.vstack([np.diff(identity, 3, axis=0), np.diff(identity[:4], axis=0), np.diff(identity[-4:], axis=0)])
+        local = np.abs(rows) @ np.broadcast_to(strength, len(identity)) / np.abs(rows).sum(axis=1)
+        return qp.Problem(rows * local[:, None], np.zeros(len(rows)))
+
+    def recentred(self, weights: Array) -> "Layout":
+        """Move positive weights into the envelope. In a core, also continue h inwards as they show it to go."""
+        envelope, (inner, outer) = self.basis.envelope + np.log(weights), self.basis.slopes
+        if inner > 0.01:
+            at = centres(self.basis.breaks)
+            inner = _core_slope(self.basis.setting, (envelope[7] - envelope[5]) / (at[7] - at[5]))
+        return replace(self, basis=replace(self.basis, envelope=envelope, slopes=(inner, outer)))
+
+
+def _core_slope(setting: Setting, slope: float) -> float:
+    """`slope` for ln W, or exactly the one that makes h constant if it is near that."""
+    far = setting.well.mesh[:2]
+    flat = float(np.diff(setting.log_g(far) + setting.order * setting.well.log_slope(far))[0] / np.diff(far)[0])
+    return flat if abs(slope - flat) < 0.05 else float(slope)
+
+
+def lay_out(law: Law, setting: Setting, fineness: float = 1.0, rough_core: bool = False) -> Layout:
+    """`rough_core` expects an f that is finite at ψ₀ but not smooth there, so that h diverges."""
+    axis, well, order = law.axis, setting.well, setting.order
+    logs = np.log(law.scales)
+    t = np.arange(
+        logs.min() - TABLE_REACH + 4, min(logs.max() + TABLE_REACH - 4, np.log(axis.edge) + EDGE_REACH), SCAN_STEP
+    )
+    log_rho = law.log_density_at(t)
+    log_shell = log_rho + axis.log_volume(t)
+    faded = (log_rho <= LOG_ZERO / 2) | (
+        (log_shell < np.maximum.accumulate(log_shell) - FAINTEST) & (np.gradient(log_rho, t) < -12)
+    )
+    if faded.any():
+        # Rescan, because a sharp truncation may pass within a few steps.
+        first = np.argmax(faded)
+        fine = np.linspace(t[first - 1], t[first], 33)
+        alive = law.log_density_at(fine) + axis.log_volume(fine) > log_shell.max() - FAINTEST - 5
+        step = min(SCAN_STEP, max(8 / (log_rho[first - 2] - log_rho[first - 1]) * SCAN_STEP, NARROWEST_KNOT))
+        t = np.arange(fine[max(alive.sum() - 1, 0)], t[0], -step)[::-1]
+        log_rho = law.log_density_at(t)
+    step = t[1] - t[0]
+    log_g, log_slope = setting.log_g(t), well.log_slope(t)
+
+    # D^ν f ≈ f κ^ν, where 1/κ is the range of ψ over which f changes.
+    rate = np.gradient(log_rho - log_g, step, edge_order=2)
+    reach = np.exp(log_slope - well.log_height(t))
+    kappa2 = np.convolve(np.pad(rate**2, 1, "edge"), np.full(3, 1 / 3), "valid") + reach**2
+    log_w = log_rho + (np.log(kappa2) + (order - 1) * np.log(kappa2 + rough_core)) / 2
+
+    bent = np.abs(np.diff([log_g, log_slope], 2)).max(axis=0) > 3e-3 * step**2
+    massive = np.exp(law.mass(axis.log_r(t))) < (1 - 1e-7) * law.mass.total if law.mass.total < np.inf else t < -np.inf
+    wanted = (t > logs.min() - REACH) & (t < logs.max() + REACH) | np.pad(bent, 1) | (massive & (t > logs.min()))
+    audible = log_w - log_rho > max(np.log(DEAF), order * np.log(1e-9))
+    first, last = np.argmax(wanted), len(t) - 1 - np.argmax(wanted[::-1])
+    innermost = t[first]
+    first = min(max(first, np.argmax(audible)), last - int(3 / step))
+
+    sixth = np.abs(np.diff([log_rho, log_g, order * log_slope], 6)).max(axis=0) / step**6
+    spacing = KNOT_SCALE / (maximum_filter1d(np.pad(sixth, 3, "edge"), 9) + 1e-12) ** (1 / 6)
+    spacing = np.minimum(spacing, 4 / (np.abs(np.gradient(log_w, step)) + 1e-9)) / fineness
+    spacing = np.clip(spacing, NARROWEST_KNOT, WIDEST_KNOT / fineness)
+    spacing = _lipschitz(t, spacing, 0.12)
+    breaks = graded_mesh(t[first : last + 1], spacing[first : last + 1])
+
+    inner = (log_w[first + 2] - log_w[first]) / (2 * step)
+    outer = np.gradient(log_rho[last - 2 : last + 1], step, edge_order=2)[-1]
+    if law.mass.total == np.inf:
+        outer = max(outer, -3.0)
+    gentlest = np.diff((log_g + (order - 1) * log_slope)[last - 1 : last + 1])[0] / step
+    possible = outer < gentlest - 0.005  # or else ∫ h dQ diverges at Q = 0
+    slopes = _core_slope(setting, inner), float(outer if possible else gentlest - 1)
+    at = centres(breaks)
+    envelope = Curve.through(t[first : last + 1], log_w[first : last + 1])(np.clip(at, breaks[0], breaks[-1]))
+    envelope += slopes[0] * np.minimum(at - breaks[0], 0) + slopes[1] * np.maximum(at - breaks[-1], 0)
+    basis = SplineBasis(setting, breaks, envelope, slopes)
+    mesh = subdivide(breaks, 2)
+    rows = np.where(mesh > breaks[-SPARE_KNOTS - 1], 1e-4, 1.0)
+    target = Target(mesh, law.log_density_at(mesh), rows, breaks)
+    return Layout(basis, target, (innermost, breaks[-SPARE_KNOTS - 3]), bool(possible))
+
+
+def _lipschitz(t: Array, values: Array, slope: float) -> Array:
+    """The largest function below `values` that is no steeper than `slope`."""
+    rising = np.minimum.accumulate(values - slope * t) + slope * t
+    return np.minimum.accumulate((rising + slope * t)[::-1])[::-1] - slope * t

@@ -1,0 +1,27 @@
+"""What a fit hands back."""
+
+from dataclasses import dataclass, field
+
+from qpfit.fitting.assumptions import Assumptions
+from qpfit.fitting.judgement.findings import Finding
+from qpfit.fitting.judgement.intervals import Estimate
+from qpfit.fitting.weights.weighted import Weighted
+from qpfit.measurements.comparison import Comparison
+from qpfit.model.equilibrium import Equilibrium
+
+
+@dataclass(eq=False)
+class Outcome:
+    source: str
+    assumptions: Assumptions  # with any fitted anisotropy and masses
+    fit: Weighted
+    fitted_range: tuple[float, float]  # internal radii; the model is an extrapolation outside
+    comparisons: list[Comparison]
+    density_rms: float
+    self_consistency: float  # the largest error of ln M between the potential and the model's own density
+    findings: list[Finding]
+    extrapolation: Finding
+    notes: list[str] = field(default_factory=list)  # what was assumed in reading the data
+    estimates: dict[str, Estimate] = field(default_factory=dict)
+    mass_scale: float = 1.0
+    refits: list[Equilibrium] = field(default_factory=list)

@@ -1,0 +1,1 @@
+"""The search through noisy data for a smooth, self-consistent density and a few parameters."""

@@ -1,0 +1,148 @@
+"""The order of the search: the density alone, then the kinematics in that density, then both together."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from qpfit.anisotropy import ANISOTROPY_NAMES
+from qpfit.errors import InputError, SolverError
+from qpfit.fitting.search.first_guess import FirstGuess
+from qpfit.fitting.search.gauss_newton import TYPICAL_ROUGHNESS, Search, search, start
+from qpfit.fitting.search.light_twin import Grid
+from qpfit.fitting.search.objective import Objective, Term, Tuning
+from qpfit.fitting.search.parameters import Parameters
+from qpfit.fitting.search.prior import Prior
+from qpfit.measurements.series import Series
+from qpfit.numerics.arrays import Array
+from qpfit.numerics.curves import interpolation_matrix
+
+WORSE = 12.0  # a rise of the density's χ² by this much means that F ≥ 0 is in the way
+INVISIBLE = 3e-4  # unless its relative errors still need be no larger than this
+CORE_COST = 3.0  # the rise of χ² at which the data reject the assumption of a smooth core
+WRONG_SCALE = 2.0  # dispersions off by this factor cannot be mended by any anisotropy
+
+
+def best_fit(
+    structure: list[Series], kinematics: list[Series], parameters: Parameters, span: tuple[float, float]
+) -> tuple[Search, bool]:
+    """The best fit, and whether F ≥ 0 held the anisotropy back from what the kinematics want."""
+    first_guess = FirstGuess.of(structure[0], parameters.given.get("background0", 0.0), span)
+    prior = Prior(span, first_guess, parameters.assumptions.basis == "analytic")
+    grid, dynamical, first = Grid(prior.breaks), parameters.dynamical, len(structure)
+    terms = tuple(Term(series, i, grid) for i, series in enumerate(structure + kinematics))
+
+    def density_for(x: Array, guess: Array) -> Search:
+        return _density_alone(Objective(grid, prior, terms[:first], parameters.holding(dynamical, x)), guess)
+
+    density = density_for(parameters.coordinates(parameters.given), first_guess(grid.mesh))
+    if not dynamical:
+        return density, False
+
+    joint, x = Objective(grid, prior, terms, parameters), parameters.coordinates(density.values)
+    wanted, scales = _kinematics_alone(joint, x, density, first)
+    shape, moved = np.isin(parameters.names, ("beta0", "beta_inf")), None
+    for share in (1.0, 0.6, 0.3, 0.0) if shape.any() else (1.0,):
+        with suppress(SolverError):
+            moved = density_for(np.where(shape, x + share * (wanted - x), wanted), density.trial.light.y)
+            if _chi2(moved, density.tuning) < _chi2(density, density.tuning) + WORSE or _is_exact(moved):
+                break
+    if moved is None:
+        raise SolverError("no self-consistent model was found near the parameters that the kinematics ask for")
+    joint = replace(joint, prior=moved.objective.prior)
+    tuning = replace(moved.tuning, scales=np.append(moved.tuning.scales, scales))
+    fit = Search(joint, replace(moved.trial, x=parameters.coordinates(moved.values)), tuning)
+    # The density's errors may not grow to make room for an anisotropy that it does not admit.
+    largest = np.append(np.maximum(density.tuning.scales, moved.tuning.scales) * 1.05, np.full(len(kinematics), np.inf))
+    fit = search(fit, largest_scales=largest)
+
+    def kinematic_cost(x: Array) -> float:
+        residuals = joint.data_residuals(joint.light(x, fit.trial.light.y), x) / tuning.scales[joint.term_of_row]
+        return float(np.sum(residuals[joint.term_of_row >= first] ** 2))
+
+    return fit, share < 1 and kinematic_cost(fit.trial.x) > kinematic_cost(wanted) + 4
+
+
+def _chi2(fit: Search, tuning: Tuning) -> float:
+    return float(np.sum(fit.objective.evaluate(fit.trial, tuning).residuals[: len(fit.objective.term_of_row)] ** 2))
+
+
+def _is_exact(fit: Search) -> bool:
+    light, terms = fit.trial.light, fit.objective.terms
+    return all(np.std(t.series.value / t.predict(light, fit.values)[0]) < INVISIBLE for t in terms)
+
+
+def _density_alone(objective: Objective, y: Array) -> Search:
+    """Search from the guess y = ln ρ. If that has a core, assume a smooth one unless the data object."""
+    grid, plain = objective.grid, objective.prior
+    x = objective.parameters.coordinates(objective.parameters.given)
+    light = objective.light(x, y)
+
+    def attempt(prior: Prior) -> Search:
+        posed = replace(objective, prior=prior)
+        c = interpolation_matrix(grid.mesh, prior.centres) @ y + prior.trend
+        c = c + np.interp(prior.centres, grid.mesh, y - posed.image(light, c)[0]).clip(-3, 3)
+        fit = start(posed, c, x, y, Tuning(TYPICAL_ROUGHNESS, np.ones(len(posed.terms))))
+        # Generous errors make the first steps follow the overall shape.
+        misfits = [np.sqrt(np.mean(term.residual(fit.trial.light, fit.values)[0] ** 2)) for term in posed.terms]
+        return search(replace(fit, tuning=replace(fit.tuning, scales=np.maximum(np.array(misfits) / 3, 1))))
+
+    if (with_core := plain.with_core(light)) is None:
+        return attempt(plain)
+    cored = attempt(with_core)
+    if _is_exact(cored):
+        return cored
+    free = search(Search(objective, cored.trial, cored.tuning), most=25)
+    return cored if _chi2(cored, free.tuning) < _chi2(free, free.tuning) + CORE_COST else free
+
+
+def _kinematics_alone(joint: Objective, x: Array, density: Search, first: int) -> tuple[Array, Array]:
+    """The parameters that the Jeans equation prefers in a fixed density, and the factor on each series' errors."""
+    parameters, y, terms = joint.parameters, density.trial.light.y, joint.terms[first:]
+    names, x = parameters.names, x.copy()
+    speeds = [term for term in terms if term.series.role != "beta"]
+    if speeds:
+        light = joint.light(x, y)
+        ratio = float(np.median(np.concatenate([t.series.value / t.predict(light, density.values)[0] for t in speeds])))
+        if "mass_scale" in names:
+            x[names.index("mass_scale")] += 2 * np.log(ratio)
+        elif set(parameters.dynamical) <= set(ANISOTROPY_NAMES) and abs(np.log(ratio)) > np.log(WRONG_SCALE):
+            raise InputError(
+                f"the dispersions are {ratio:.3g} times the model's, which no anisotropy can mend: the units are not "
+                'G = 1, or the density column is not the whole mass. Use mass_scale="fit" (--mass-scale fit)'
+            )
+    free = np.isin(names, parameters.dynamical)
+    mean, width, low, high = (parameters.column(name)[free] for name in ("mean", "width", "low", "high"))
+    sizes = [len(term.series) for term in terms]
+
+    def parts(values: Array) -> list[Array]:
+        trial = x.copy()
+        trial[free] = values
+        given = parameters.values(trial)
+        if speeds:
+            light = joint.light(trial, y)
+            return [term.residual(light, given)[0] for term in terms]
+        anisotropy = parameters.physics(given).anisotropy
+        return [term.series.residual(1 - anisotropy.one_minus_beta(np.log(term.series.radius)))[0] for term in terms]
+
+    def solve(guess: Array, scales: Array) -> tuple[float, Array]:
+        def residuals(values: Array) -> Array:
+            return np.append(np.concatenate(parts(values)) / np.repeat(scales, sizes), (values - mean) / width)
+
+        found = least_squares(
+            residuals, np.clip(guess, low + 1e-6, high - 1e-6), bounds=(low, high), ftol=1e-4, xtol=1e-5, max_nfev=40
+        )
+        return found.cost, found.x
+
+    # Errors that are only relative weights get their size from the misfit.
+    misfits = np.array([np.sqrt(np.mean(r**2)) for r in parts(x[free])])
+    scales = np.where([term.series.stated_errors for term in terms], 1.0, np.maximum(misfits / 5, 1))
+    guesses = [x[free]]
+    if "r_a" in names:
+        place = list(np.array(names)[free]).index("r_a")
+        guesses = [x[free] + shift * width[place] * np.eye(free.sum())[place] for shift in (-0.5, 0.6)]
+    best = min((solve(guess, scales) for guess in guesses), key=lambda found: found[0])[1]
+    scales = np.array([max(np.sqrt(np.mean(r**2)), 1.0) for r in parts(best)])
+    x[free] = solve(best, scales)[1]
+    return x, scales

@@ -1,0 +1,101 @@
+"""From the search's light twin to a full model: the final QP, in the model's own potential."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from qpfit import qp
+from qpfit.components.spline import SplineBasis
+from qpfit.fitting.search.gauss_newton import Search
+from qpfit.fitting.weights.paper_components import fit_self_consistently
+from qpfit.fitting.weights.self_consistency import settle
+from qpfit.fitting.weights.solve import solve_weights
+from qpfit.fitting.weights.target import Target
+from qpfit.fitting.weights.weighted import Weighted
+from qpfit.measurements.comparison import Comparison
+from qpfit.measurements.series import Series
+from qpfit.model.equilibrium import Equilibrium
+from qpfit.model.projection import mean_field
+from qpfit.numerics.curves import Curve
+from qpfit.numerics.quadrature import uniform_mesh
+from qpfit.profiles.mass import TABLE_REACH, Axis, Law, MassCurve
+from qpfit.profiles.well import Well
+
+RIDGE = 0.03  # keeps a weight at 1 where it supplies less than this share of the density
+ANCHOR = 0.3  # the relative error with which the paper's components are held to the smooth density
+
+
+class FullModel:
+    """A result of the search, as the pieces of a full model."""
+
+    def __init__(self, fit: Search) -> None:
+        self.fit, self.values = fit, fit.values
+        grid, light, physics = fit.objective.grid, fit.trial.light, fit.trial.light.environment.physics
+        log_scale, (inner, outer) = np.log(self.values["mass_scale"]), fit.far_slopes
+        self.assumptions = replace(
+            fit.objective.parameters.assumptions, anisotropy=physics.anisotropy, external=physics.external
+        )
+        curve = Curve.through(grid.mesh, light.y + log_scale)
+        self.log_density = curve.continued(left=max(curve.left_slope, -2.9), right=outer)
+        self.span = grid.mesh[0], grid.mesh[-1]
+        mesh = uniform_mesh(self.span[0] - TABLE_REACH / 2, self.span[1] + TABLE_REACH / 2, 0.1)
+        self.mass = MassCurve.from_density(self.log_density, Axis(), mesh)
+        self.basis = SplineBasis(
+            self.assumptions.setting(self.mass), grid.breaks, fit.trial.c + log_scale, (inner, outer)
+        )
+
+    def equilibrium(self) -> Equilibrium:
+        """As accurate as the search's own mesh, which is enough for a refit."""
+        return Equilibrium.of(self.basis, np.ones(self.basis.size), self.mass)
+
+    def law(self) -> Law:
+        core = self.equilibrium()
+        return Law(core.log_density, (float(np.exp(core.centre)),))
+
+    def compare(self, series: Series, index: int, core: Equilibrium, fitted: bool = True) -> Comparison:
+        gain = 1.0 if series.is_kinematic else self.values.get(f"gain{index}", 1.0) / self.values["mass_scale"]
+        background = self.values.get(f"background{index}", 0.0)
+        predicted = gain * series.predict(partial(mean_field, core)) + background
+        return Comparison(
+            series.role,
+            series.source,
+            series.radius,
+            series.value,
+            predicted,
+            series.error,
+            fitted=fitted,
+            radius_display=series.radius_display,
+            value_display=series.value_display,
+            gain=gain,
+            background=background,
+            psf=bool(series.psf and series.is_projected),
+        )
+
+    def final(self) -> tuple[Weighted, float]:
+        """The weights, and how well they satisfy Poisson's equation."""
+        return self._analytic() if self.assumptions.basis == "analytic" else self._spline()
+
+    def _spline(self) -> tuple[Weighted, float]:
+        """The weights hold the search's density, not its W: in a steep cusp, nearly the same W can give another."""
+        assumptions, mesh, size = self.assumptions, self.fit.objective.grid.mesh, self.basis.size
+        target = Target(mesh, self.log_density(mesh), np.ones(len(mesh)), self.basis.breaks)
+        ridge = qp.Problem(RIDGE * np.eye(size), np.full(size, RIDGE))
+
+        def fit_in(well: Well, solver: str) -> Weighted:
+            basis = self.basis.moved_to(well)
+            return solve_weights(target.problem(basis, ridge), basis, basis.breaks, assumptions.signed, solver)
+
+        return settle(fit_in, assumptions, self.mass, self.span)
+
+    def _analytic(self) -> tuple[Weighted, float]:
+        fit, mesh, (low, high) = self.fit, self.fit.objective.grid.mesh, self.fit.objective.prior.span
+        assert fit.linear is not None
+        data = fit.linear.data_by_y * fit.evaluation.weights[:, None]
+        offset = np.append(-fit.evaluation.residuals[: len(data)], np.zeros(len(mesh)))
+        # Outside the data the anchor only keeps the sum from running away, and asks for no tail steeper than r⁻⁴.
+        beyond = np.maximum(mesh - high, 0)
+        excess = np.minimum(self.log_density(mesh) - self.log_density(high) + 4 * beyond, 0) * (beyond > 0)
+        anchor = np.exp(excess - beyond - np.maximum(low - mesh, 0) / 2) / ANCHOR
+        target = Target(mesh, self.log_density(mesh), np.vstack([data, np.diag(anchor)]), self.basis.breaks, offset)
+        return fit_self_consistently(self.log_density, target, self.assumptions, self.mass, (low, high))

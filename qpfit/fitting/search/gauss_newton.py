@@ -1,0 +1,161 @@
+"""Gauss–Newton search, each step a QP, with the smoothing and the noise level chosen by marginal likelihood."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from qpfit import qp
+from qpfit.errors import SolverError
+from qpfit.fitting.search.objective import Evaluation, Linearised, Objective, Trial, Tuning
+from qpfit.measurements.noise import FLOOR
+from qpfit.numerics.arrays import Array
+from qpfit.qp.solve import triangular_form
+
+TYPICAL_ROUGHNESS, ROUGHNESS_SPREAD = 0.5, 1.0  # a log-normal hyperprior; Hernquist has 0.2 and Plummer 1.5
+ROUGHNESS_FACTORS = np.exp(np.linspace(-1.2, 1.2, 121))
+LONGEST_STEP = 2.0  # in ln W
+RETUNE = 0.05  # smaller relative changes of the roughness or the errors are not worth another step
+DONE = 0.02  # a step that promises less than this in χ² ends the search
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """Where a search stands."""
+
+    objective: Objective
+    trial: Trial
+    tuning: Tuning
+    linear: Linearised | None = None
+    converged: bool = False
+
+    @property
+    def values(self) -> dict[str, float]:
+        return self.objective.parameters.values(self.trial.x)
+
+    @cached_property
+    def evaluation(self) -> Evaluation:
+        return self.objective.evaluate(self.trial, self.tuning)
+
+    @property
+    def far_slopes(self) -> Array:
+        return self.objective.prior.far_slopes(self.trial.c, self.trial.light.environment.physics)
+
+    def system(self) -> tuple[Array, Array]:
+        """The matrix and the residuals of the linearised problem."""
+        assert self.linear is not None
+        found = self.evaluation
+        return self.objective.matrix(self.trial, self.linear, self.tuning, found.weights), found.residuals
+
+    def covariance(self) -> Array:
+        """Of (c, x), in the Gaussian approximation."""
+        triangle = triangular_form(*self.system())[0]
+        inverse = solve_triangular(triangle, np.eye(len(triangle)))
+        return inverse @ inverse.T
+
+
+def start(objective: Objective, c: Array, x: Array, y: Array, tuning: Tuning) -> Search:
+    trial = objective.settle(c, x, y, 1e-4, None)
+    if trial is None:
+        raise SolverError("no self-consistent potential was found for the first guess at this density")
+    return Search(objective, trial, tuning)
+
+
+def _tolerance(fit: Search) -> float:
+    """Self-consistency is pursued to well below the smallest error in the data."""
+    assert fit.linear is not None
+    return 3e-3 / max(np.abs(fit.linear.data_by_y.sum(axis=1) / fit.tuning.scales[fit.objective.term_of_row]).max(), 30)
+
+
+def _retuned(fit: Search, largest_scales: Array) -> Tuning:
+    objective, tuning = fit.objective, fit.tuning
+    matrix, residuals = fit.system()
+    triangle, projected = triangular_form(matrix, residuals)
+    whitened = solve_triangular(triangle, matrix.T, trans="T").T
+    remaining = residuals - whitened @ projected
+    rows = len(objective.term_of_row)
+
+    # The evidence for another roughness follows from one eigendecomposition.
+    smooth = slice(rows, rows + len(objective.prior.roughness))
+    shares, vectors = np.linalg.eigh(whitened[smooth] @ whitened[smooth].T)
+    extra = ROUGHNESS_FACTORS[:, None] ** -2 - 1
+    cost = (extra * (remaining[smooth] @ vectors) ** 2 / (1 + extra * shares) + np.log1p(extra * shares)).sum(axis=1)
+    cost += 2 * len(shares) * np.log(ROUGHNESS_FACTORS)
+    cost += (np.log(tuning.roughness * ROUGHNESS_FACTORS / TYPICAL_ROUGHNESS) / ROUGHNESS_SPREAD) ** 2
+    roughness = tuning.roughness * ROUGHNESS_FACTORS[np.argmin(cost)]
+
+    scales = tuning.scales.copy()
+    for k, term in enumerate(objective.terms):
+        own, series = objective.term_of_row == k, term.series
+        assert series.error is not None
+        freedom = max(own.sum() - np.sum(whitened[:rows][own] ** 2), 0.0)
+        # Two rows' worth of trust in the errors as they stand keeps a short series from setting its own to zero.
+        variance = (np.sum(remaining[:rows][own] ** 2) * scales[k] ** 2 + 2 * min(scales[k], 1) ** 2) / (freedom + 2)
+        if series.stated_errors:
+            variance = max(variance - 2 * np.sqrt(2 / (freedom + 2)), 1.0)  # only a significant excess counts
+        smallest = min(FLOOR / np.median(series.error.mean(axis=0) / (series.magnitude + 1e-300)), 1.0)
+        scales[k] = np.clip(np.sqrt(variance), max(smallest, scales[k] / 4), largest_scales[k])
+    return Tuning(float(roughness), scales)
+
+
+def _step(fit: Search, matrix: Array, residuals: Array, damping: float) -> Array:
+    """The QP for the next change of (c, x), within the bounds on x."""
+    parameters, size, x = fit.objective.parameters, len(fit.trial.c), fit.trial.x
+    selector = np.eye(size + len(x))[size:]
+    floor = np.concatenate([parameters.column("low") - x, x - parameters.column("high")])
+    bounded = np.isfinite(floor)
+    brake = damping * np.diag(np.append(np.where(fit.objective.prior.inside, 1.0, 0.1), np.full(len(x), 3.0)))
+    matrix, target = np.vstack([matrix, brake]), np.append(-residuals, np.zeros(len(brake)))
+    return qp.solve(qp.Problem(matrix, target, np.vstack([selector, -selector])[bounded], floor[bounded]), "nnls").x
+
+
+def _advance(fit: Search, damping: float, done: float) -> tuple[Search | None, float, float]:
+    """One Levenberg–Marquardt step: the better fit (None if there is none), the next damping, and the gain in χ²."""
+    objective, trial, linear, size = fit.objective, fit.trial, fit.linear, len(fit.trial.c)
+    assert linear is not None
+    (matrix, residuals), tolerance = fit.system(), _tolerance(fit)
+    for attempt in range(12):
+        step = _step(fit, matrix, residuals, damping)
+        promise = residuals @ residuals - np.sum((residuals + matrix @ step) ** 2)
+        if promise < done:
+            if attempt == 0 and damping > 1:
+                damping = 0.0  # it may only be the brake that promises little
+                continue
+            return None, damping, 0.0
+        if np.abs(step[:size] * np.where(objective.prior.inside, 1.0, 0.2)).max() < LONGEST_STEP:
+            x = np.clip(trial.x + step[size:], objective.parameters.column("low"), objective.parameters.column("high"))
+            with np.errstate(all="ignore"):
+                expected_y = trial.light.y + linear.y @ step
+                moved = objective.settle(trial.c + step[:size], x, expected_y, tolerance, linear.relax)
+                better = None if moved is None else Search(objective, moved, fit.tuning)
+                gain = -np.inf if better is None else fit.evaluation.cost - better.evaluation.cost
+            if gain > 0.1 * promise:
+                return better, damping / 4 if gain > 0.6 * promise else damping, gain
+        damping = max(3 * damping, 0.1 * np.sqrt(promise) / np.linalg.norm(step))
+    return None, damping, np.inf
+
+
+def search(
+    fit: Search, *, retune: bool = True, largest_scales: Array | None = None, most: int = 60, done: float = DONE
+) -> Search:
+    """Without `retune` the smoothing and the errors stay as they are, and no final derivative is taken."""
+    objective, damping, gain = fit.objective, 0.0, np.inf
+    largest_scales = np.full(len(objective.terms), np.inf) if largest_scales is None else largest_scales
+    for iteration in range(most):
+        if not retune and gain < 2 * done:
+            return fit
+        if fit.linear is None:
+            fit = replace(fit, linear=objective.linearise(fit.trial))
+        retuned = False
+        if retune and iteration < most - 10:
+            old, new = fit.tuning, _retuned(fit, largest_scales)
+            retuned = np.abs(np.log([new.roughness / old.roughness, *(new.scales / old.scales)])).max() > RETUNE
+            fit = replace(fit, tuning=new) if retuned else fit
+        if gain < 2 * done and not retuned:
+            return replace(fit, converged=True)
+        better, damping, gain = _advance(fit, damping, done)
+        if better is None and not retuned:
+            return replace(fit, converged=gain == 0)
+        fit = better or fit
+    return fit if fit.linear or not retune else replace(fit, linear=objective.linearise(fit.trial))

@@ -1,0 +1,187 @@
+"""The light twin of `model/`: Poisson, Jeans and the projection again, on a fixed mesh and with derivatives.
+
+Its state is y = ln ρ on the mesh. Given the spline coefficients c of ln W, y solves y = Φ(c, ψ(y)), where Φ is the
+fractional integral of `components.spline`. tests/fitting/test_search.py holds it to the full model.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from qpfit.anisotropy import Anisotropy
+from qpfit.components.fractional import FractionalRule
+from qpfit.components.kernel import mixture_exponent
+from qpfit.model.projection import Sightlines
+from qpfit.numerics.arrays import Array
+from qpfit.numerics.bsplines import design_matrix
+from qpfit.numerics.curves import interpolation_matrix
+from qpfit.numerics.quadrature import subdivide
+from qpfit.profiles.mass import LOG_4PI, MassCurve
+
+GAUSS_POINTS = 6
+FLATTEST_MASS = 0.05  # the slope of ln M inside the mesh, at least; it keeps a wild trial finite
+
+
+class Grid:
+    """Everything that depends on the knots alone."""
+
+    def __init__(self, breaks: Array) -> None:
+        self.breaks, self.mesh = breaks, subdivide(breaks, 2)
+        self.rule = FractionalRule(self.mesh, GAUSS_POINTS)
+        self.nodes = self.rule.nodes
+        self.to_nodes = interpolation_matrix(self.mesh, self.nodes)  # (panels, points, mesh)
+        self.design = design_matrix(breaks, self.nodes).toarray()
+        self.beyond = np.maximum(self.nodes - breaks[-1], 0)
+        # Panel means of a function on the mesh; the panels of the tail repeat its last value.
+        panel, last = np.arange(len(self.nodes)), len(self.mesh) - 1
+        self.to_panels = (np.eye(last + 1)[np.minimum(panel, last)] + np.eye(last + 1)[np.minimum(panel + 1, last)]) / 2
+
+    def at_nodes(self, values: Array) -> Array:
+        return (self.to_nodes.reshape(-1, len(values)) @ values).reshape(self.nodes.shape)
+
+    def panel_derivative(self, terms: Array) -> Array:
+        """The derivative of each panel's sum of `terms` by a mesh function in their exponent."""
+        return np.matmul(terms[:, None], self.to_nodes[: len(terms)])[:, 0]
+
+    @cached_property
+    def lines(self) -> tuple[Sightlines, Array]:
+        lines = Sightlines.through(self.mesh, self.mesh[-1] + 4, step=0.3)
+        return lines, interpolation_matrix(self.mesh, lines.log_r)
+
+
+@dataclass(frozen=True, eq=False)
+class Physics:
+    anisotropy: Anisotropy
+    log_mass_scale: float  # −∞ for a tracer
+    external: tuple[MassCurve, ...]
+
+    @property
+    def order(self) -> float:
+        return 1.5 - mixture_exponent(self.anisotropy)
+
+
+class Environment:
+    """The parts of a model that do not depend on its density, at the grid's nodes."""
+
+    def __init__(self, grid: Grid, physics: Physics) -> None:
+        self.grid, self.physics = grid, physics
+        self.log_g, self.log_g_mesh = physics.anisotropy.log_g(grid.nodes), physics.anisotropy.log_g(grid.mesh)
+
+    def _log_external(self, log_r: Array) -> Array:
+        return np.logaddexp.reduce([np.full(log_r.shape, -np.inf)] + [mass(log_r) for mass in self.physics.external])
+
+    @cached_property
+    def log_external(self) -> Array:
+        return self._log_external(self.grid.nodes)
+
+    @cached_property
+    def log_external_mesh(self) -> Array:
+        return self._log_external(self.grid.mesh)
+
+    @cached_property
+    def one_minus_beta(self) -> Array:
+        return self.physics.anisotropy.one_minus_beta(self.grid.lines[0].log_r)
+
+
+class LightModel:
+    """The potential and the observable fields of one density. Each field is a logarithm on the mesh."""
+
+    def __init__(self, environment: Environment, y: Array) -> None:
+        self.environment, self.grid, self.y = environment, environment.grid, y
+        grid, inner = self.grid, len(y) - 1
+        self.y_nodes = grid.at_nodes(y)
+        self.log_unit = float(np.max(y + 3 * grid.mesh))
+        self.shells = grid.rule.weights[:inner] * np.exp((self.y_nodes + 3 * grid.nodes)[:inner] - self.log_unit)
+        self.mass_slope = slope = max((y[1] - y[0]) / (grid.mesh[1] - grid.mesh[0]) + 3, FLATTEST_MASS)
+        central = np.exp(y[0] + 3 * grid.mesh[0] - self.log_unit) / slope
+        self.masses = np.cumsum(np.append(central, self.shells.sum(axis=1)))
+        self.log_mass = np.log(self.masses + 1e-300) + self.log_unit + LOG_4PI
+        own = grid.at_nodes(self.log_mass) + environment.physics.log_mass_scale
+        self.log_vc2 = (
+            np.logaddexp(own, environment.log_external) if environment.physics.external else own
+        ) - grid.nodes
+        self._values: dict[str, Array] = {"density": y, "mass": self.log_mass}
+        self._derivatives: dict[str, Array] = {}
+        self._terms: dict[str, Array] = {}
+
+    def image(self, c: Array, outer_slope: float) -> tuple[Array, Array]:
+        """Φ, and each node's share of it (mesh, panels, points)."""
+        grid, order = self.grid, self.environment.physics.order
+        log_w = (grid.design @ c).reshape(grid.nodes.shape) + outer_slope * grid.beyond
+        log_measure = log_w - self.environment.log_g + (1 - order) * self.log_vc2
+        log_scale, terms = grid.rule.terms(log_measure, self.log_vc2, order)
+        total = np.maximum(terms.sum(axis=(1, 2)), 1e-300)
+        return log_scale + np.log(total) + self.environment.log_g_mesh, terms / total[:, None, None]
+
+    @cached_property
+    def _vc2_derivative(self) -> Array:
+        own = self.log_mass + self.environment.physics.log_mass_scale
+        return np.exp(own - np.logaddexp(own, self.environment.log_external_mesh))[:, None] * self.derivative("mass")
+
+    def feedback(self, shares: Array) -> Array:
+        """∂Φ/∂y, through the potential. It takes the change of v_c² as constant on each panel."""
+        rule, order = self.grid.rule, self.environment.physics.order
+        between, within = rule.drops(self.log_vc2)
+        per_gap = shares / (between[:, :, None] + within + 1e-300)
+        further = np.cumsum(per_gap.sum(axis=2)[:, :0:-1], axis=1)[:, ::-1]
+        response = (per_gap * within).sum(axis=2) - shares.sum(axis=2)
+        response[:, :-1] += np.diff(between, axis=1) * further
+        return (order - 1) * response @ self.grid.to_panels @ self._vc2_derivative
+
+    def log_vc2_over_psi(self) -> Array:
+        own = self.log_mass + self.environment.physics.log_mass_scale
+        psi = self._from_outside((self.grid.rule.weights * np.exp(self.log_vc2)).sum(axis=1))
+        return np.logaddexp(own, self.environment.log_external_mesh) - self.grid.mesh - np.log(psi)
+
+    def field(self, name: str) -> Array:
+        if name not in self._values:
+            self._values[name] = self._compute(name)
+        return self._values[name]
+
+    def _compute(self, name: str) -> Array:
+        grid, environment = self.grid, self.environment
+        if name == "p_r":
+            logs = self.y_nodes - environment.log_g + self.log_vc2
+            self._terms[name] = terms = grid.rule.weights * np.exp(logs - logs.max())
+            return np.log(self._from_outside(terms.sum(axis=1)) + 1e-300) + logs.max() + environment.log_g_mesh
+        if name == "p_t":
+            return self.field("p_r") + np.log(2 * environment.physics.anisotropy.one_minus_beta(grid.mesh))
+        lines, to_lines = grid.lines
+        source = self.field("density" if name == "surface" else "p_r")
+        logs = (to_lines.reshape(-1, len(source)) @ source).reshape(lines.log_r.shape) + lines.log_length
+        peak = logs.max(axis=1)
+        terms = np.exp(logs - peak[:, None])
+        if name != "surface":
+            terms *= lines.share(name.removeprefix("p_"), environment.one_minus_beta)
+        self._terms[name] = terms / terms.sum(axis=1, keepdims=True)
+        return peak + np.log(terms.sum(axis=1))
+
+    def _from_outside(self, panels: Array) -> Array:
+        return np.cumsum(panels[::-1], axis=0)[::-1][: len(self.y)]
+
+    def derivative(self, name: str) -> Array:
+        """∂field/∂y."""
+        if name not in self._derivatives:
+            self.field(name)
+            self._derivatives[name] = self._differentiate(name)
+        return self._derivatives[name]
+
+    def _differentiate(self, name: str) -> Array:
+        grid, identity = self.grid, np.eye(len(self.y))
+        if name == "density":
+            return identity
+        if name == "mass":
+            by_slope = (self.mass_slope > FLATTEST_MASS) / self.mass_slope / (grid.mesh[1] - grid.mesh[0])
+            central = self.masses[0] * (identity[0] - by_slope * (identity[1] - identity[0]))
+            pieces = np.vstack([central, grid.panel_derivative(self.shells)])
+            return np.cumsum(pieces, axis=0) / (self.masses[:, None] + 1e-300)
+        if name == "p_t":
+            return self.derivative("p_r")
+        terms = self._terms[name]
+        if name == "p_r":
+            pressure = self._from_outside(terms.sum(axis=1))[:, None] + 1e-300
+            shares = self._from_outside(grid.panel_derivative(terms)) / pressure
+            return shares @ (identity + self._vc2_derivative)
+        along = np.matmul(terms[:, None], grid.lines[1])[:, 0]
+        return along if name == "surface" else along @ self.derivative("p_r")

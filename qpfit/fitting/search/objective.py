@@ -1,0 +1,207 @@
+"""The residuals of data and prior for one trial model, and their derivatives."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from qpfit.fitting.search.light_twin import Environment, Grid, LightModel
+from qpfit.fitting.search.parameters import Parameters
+from qpfit.fitting.search.prior import Prior
+from qpfit.measurements.series import FIELDS, Series
+from qpfit.numerics.arrays import Array
+from qpfit.numerics.curves import interpolation_matrix
+
+HUBER = 2.5  # residuals beyond this count linearly, so that a subhalo in one bin does not bend the profile
+HARMLESS_CUSP = -1.3  # a black hole or radial orbits may need this slope inside the data
+STEEPENING = 0.1  # a slope this much steeper, for one e-fold, costs one unit of χ²
+DIFFERENCE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """One series in the fit. `index` numbers its background and gain among the parameters."""
+
+    series: Series
+    index: int
+    grid: Grid
+
+    @cached_property
+    def probe(self) -> Array:
+        return interpolation_matrix(self.grid.mesh, self.series.probe[0])
+
+    def _mean(self, light: LightModel, name: str, derivative: bool) -> tuple[Array, Array | float]:
+        logs = self.probe @ light.field(name)
+        peak = logs.max(axis=1)
+        terms = self.series.probe[1] * np.exp(logs - peak[:, None])
+        total = terms.sum(axis=1)
+        if not derivative:
+            return peak + np.log(total), 0.0
+        rows = np.matmul((terms / total[:, None])[:, None], self.probe)[:, 0]
+        return peak + np.log(total), rows if name == "density" else rows @ light.derivative(name)
+
+    def predict(self, light: LightModel, values: dict[str, float], derivative: bool = False) -> tuple[Array, Array]:
+        """The model's value for each row, and its derivative by y if asked."""
+        top, bottom = FIELDS[self.series.role]
+        log_ratio, slope = self._mean(light, top, derivative)
+        if bottom:
+            below = self._mean(light, bottom, derivative)
+            log_ratio, slope = log_ratio - below[0], slope - below[1]
+        value, change = self.series.from_ratio(np.exp(np.minimum(log_ratio, 600)))
+        gain, background = values.get(f"gain{self.index}", 1.0), values.get(f"background{self.index}", 0.0)
+        return gain * value + background, gain * change[:, None] * slope
+
+    def residual(self, light: LightModel, values: dict[str, float], derivative: bool = False) -> tuple[Array, Array]:
+        predicted, slope = self.predict(light, values, derivative)
+        residual, change = self.series.residual(predicted)
+        return residual, change[:, None] * slope
+
+
+@dataclass(frozen=True, eq=False)
+class Tuning:
+    """What the evidence chooses, and the search holds fixed during a step."""
+
+    roughness: float  # the rms third derivative of ln W
+    scales: Array  # a factor on the errors of each term
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A self-consistent model that the search tries."""
+
+    c: Array  # the spline coefficients of ln W
+    x: Array  # the free parameters
+    light: LightModel
+    shares: Array  # of each quadrature node in the density
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    cost: float
+    residuals: Array  # weighted: data, roughness, extrapolation, parameters, steepening
+    weights: Array  # of the data rows
+
+
+@dataclass(frozen=True, eq=False)
+class Linearised:
+    """Derivatives by the unknowns (c, then x), with the potential following."""
+
+    data: Array  # of the unscaled residuals
+    data_by_y: Array
+    y: Array
+    relax: Array  # (1 − ∂Φ/∂y)⁻¹
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    grid: Grid
+    prior: Prior
+    terms: tuple[Term, ...]
+    parameters: Parameters
+    perturbation: Array | float = 0.0  # added to every residual, data and prior alike, to draw from the posterior
+
+    @cached_property
+    def term_of_row(self) -> Array:
+        return np.repeat(np.arange(len(self.terms)), [len(term.series) for term in self.terms])
+
+    @cached_property
+    def _inner_slopes(self) -> tuple[Array, Array, Array]:
+        """Rows that take y to its slopes inside the data and over their first e-fold, and the former's weights."""
+        mesh, low = self.grid.mesh, self.prior.span[0]
+        inside = mesh[1:] < low
+        slopes = (np.diff(np.eye(len(mesh)), axis=0) / np.diff(mesh)[:, None])[inside]
+        first = np.diff(interpolation_matrix(mesh, np.array([low, low + 1])), axis=0)[0]
+        return slopes, first, np.sqrt(np.diff(mesh)[inside]) / STEEPENING
+
+    def _steepening(self, y: Array) -> tuple[Array, Array]:
+        """Residuals against a cusp that steepens inside the first row, and their derivative by y.
+
+        No row sees that mass, so the search could use it to make W smoother elsewhere.
+        """
+        slopes, first, weights = self._inner_slopes
+        limit, follows = min(first @ y, HARMLESS_CUSP), first @ y < HARMLESS_CUSP
+        excess = np.maximum(limit - slopes @ y, 0) * weights
+        return excess, (follows * first - slopes) * (weights * (excess > 0))[:, None]
+
+    def light(self, x: Array, y: Array) -> LightModel:
+        return LightModel(Environment(self.grid, self.parameters.physics(self.parameters.values(x))), y)
+
+    def image(self, light: LightModel, c: Array) -> tuple[Array, Array]:
+        return light.image(c, self.prior.far_slopes(c, light.environment.physics)[1])
+
+    def settle(self, c: Array, x: Array, y: Array, tolerance: float, relax: Array | None) -> Trial | None:
+        """The self-consistent model, by Newton's method with a borrowed derivative; None if that does not converge."""
+        light, last = self.light(x, y), np.inf
+        for _ in range(25):
+            image, shares = self.image(light, c)
+            change = float(np.abs(image - light.y).max())
+            if not np.isfinite(change):
+                return None
+            if change < tolerance or not self.parameters.assumptions.self_gravity:
+                return Trial(c, x, LightModel(light.environment, image), shares)
+            if relax is None or change > 0.3 * last:
+                relax = np.linalg.inv(np.eye(len(y)) - light.feedback(shares))
+            step = relax @ (image - light.y) if change < 1.5 else image - light.y
+            light, last = LightModel(light.environment, light.y + step), change
+        return None
+
+    def data_residuals(self, light: LightModel, x: Array) -> Array:
+        values = self.parameters.values(x)
+        return np.concatenate([term.residual(light, values)[0] for term in self.terms])
+
+    def evaluate(self, trial: Trial, tuning: Tuning) -> Evaluation:
+        scales, rows = tuning.scales[self.term_of_row], len(self.term_of_row)
+        parts = [
+            self.data_residuals(trial.light, trial.x) / scales,
+            self.prior.roughness @ (trial.c - self.prior.trend) / tuning.roughness,
+        ]
+        parts += [self.prior.extrapolation(trial.c, trial.light.environment.physics)[0]]
+        parts += [(trial.x - self.parameters.column("mean")) / self.parameters.column("width")]
+        residuals = np.concatenate(parts)
+        residuals = np.append(
+            residuals + np.resize(self.perturbation, len(residuals)), self._steepening(trial.light.y)[0]
+        )
+        # A perturbation is not part of the data's own misfit, so it widens the threshold.
+        threshold = HUBER if np.isscalar(self.perturbation) else HUBER * np.sqrt(2)
+        size = np.maximum(np.abs(residuals[:rows]), threshold)
+        cost = float(residuals @ residuals - np.sum((size - threshold) ** 2))
+        residuals[:rows] *= np.sqrt(threshold / size)
+        return Evaluation(cost, residuals, np.sqrt(threshold / size) / scales)
+
+    def matrix(self, trial: Trial, linear: Linearised, tuning: Tuning, weights: Array) -> Array:
+        size, extra = len(self.prior.centres), len(self.parameters)
+        beyond = self.prior.extrapolation(trial.c, trial.light.environment.physics)[1]
+        spline = np.vstack([self.prior.roughness / tuning.roughness, beyond])
+        widths = np.pad(np.diag(1 / self.parameters.column("width")), ((0, 0), (size, 0)))
+        steepening = self._steepening(trial.light.y)[1] @ linear.y
+        return np.vstack([linear.data * weights[:, None], np.pad(spline, ((0, 0), (0, extra))), widths, steepening])
+
+    def linearise(self, trial: Trial) -> Linearised:
+        light, x, values = trial.light, trial.x, self.parameters.values(trial.x)
+        relax: Array = np.eye(len(light.y))
+        if self.parameters.assumptions.self_gravity:
+            relax = np.linalg.inv(relax - light.feedback(trial.shares))
+        parts = [term.residual(light, values, True) for term in self.terms]
+        data, by_y = np.concatenate([part[0] for part in parts]), np.vstack([part[1] for part in parts])
+        images = [trial.shares.reshape(len(light.y), -1) @ self.grid.design]
+        direct = np.zeros((len(data), len(trial.c) + len(x)))
+        base = None
+        for k, name in enumerate(self.parameters.names):
+            step = self._step(name, x[k], k, light)
+            moved = x + step * np.eye(len(x))[k]
+            other, change = light, np.zeros(len(light.y))
+            if name in self.parameters.dynamical:
+                other = self.light(moved, light.y)
+                if name != "mass_scale" or self.parameters.assumptions.external:
+                    base = self.image(light, trial.c)[0] if base is None else base
+                    change = (self.image(other, trial.c)[0] - base) / step
+            images.append(change[:, None])
+            direct[:, len(trial.c) + k] = (self.data_residuals(other, moved) - data) / step
+        y = relax @ np.hstack(images)
+        return Linearised(by_y @ y + direct, by_y, y, relax)
+
+    def _step(self, name: str, x: float, k: int, light: LightModel) -> float:
+        """A finite-difference step that stays in bounds, and on one side of β₀ = β∞, where the exponent b jumps."""
+        falling = light.environment.physics.anisotropy.is_falling
+        step = DIFFERENCE * {"beta0": 1 if falling else -1, "beta_inf": -1 if falling else 1}.get(name, -1)
+        return step if x + step <= self.parameters.free[k].high else -step

@@ -1,0 +1,147 @@
+"""Choose a library of the paper's components for a target, and fit it."""
+
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+from scipy.linalg import qr
+
+from qpfit import qp
+from qpfit.components.basis import Setting
+from qpfit.components.paper import AnalyticBasis, Component, is_non_negative
+from qpfit.errors import InputError, SolverError
+from qpfit.fitting.assumptions import Assumptions
+from qpfit.fitting.weights.self_consistency import ACCEPTABLE, settle
+from qpfit.fitting.weights.solve import solve_weights
+from qpfit.fitting.weights.target import Target
+from qpfit.fitting.weights.weighted import Weighted
+from qpfit.model.equilibrium import Equilibrium
+from qpfit.numerics.arrays import Array, Function
+from qpfit.profiles.mass import MassCurve
+from qpfit.profiles.well import Well
+
+P_STEPS = (0, 0.1, 0.25, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 12, 18, 27, 40, 60)
+Q_SHARES = (1, 0.9, 0.75, 0.5, 0.25, 0)
+S_VALUES = (0.25, 0.5, 1, 2, 4)
+STEEPEST_TAIL = 6.0  # a law that ends more steeply than this slope gets a library that starts from it
+NEGLIGIBLE = 1e-8  # a component that never supplies this share of the density is dropped
+FEW = 4
+INDEPENDENT = 1e-7  # signed weights use columns that are at least this far from the span of the others
+
+
+def library(log_density: Function, setting: Setting, target: Target, signed: bool) -> AnalyticBasis:
+    """Components that include the density's own power laws at both ends, and none that would overshoot them.
+
+    Only those whose own F is non-negative enter.
+    """
+    well, anisotropy = setting.well, setting.anisotropy
+    if not well.is_finite:
+        raise InputError(
+            "the paper's components need a potential well of finite depth, and this one has none "
+            '(a black hole, or a cusp as steep as r^-2); use basis="spline"'
+        )
+
+    def exponent(t: float, log_variable: Function) -> float:
+        ends = t + np.array([-0.5, 0.5])
+        return float(np.diff(log_density(ends) - setting.log_g(ends))[0] / np.diff(log_variable(ends))[0])
+
+    q = min(_tidy(exponent(well.mesh[0] + 2, well.log_depth)), 0.0)
+    if well.axis.edge < np.inf:
+        p = _tidy(exponent(np.log(well.axis.edge) + 12, well.log_height))
+    else:
+        far = well.mesh[-1] - np.array([2.5, 1.5])
+        slope = _tidy(-float(np.diff(log_density(far))[0]))
+        shallow = _tidy(exponent(far.mean(), well.log_height)) if slope < 3 else slope - 2 * anisotropy.beta_inf
+        p = shallow if 0 < slope < STEEPEST_TAIL else STEEPEST_TAIL - 2 - 2 * anisotropy.beta_inf
+    p = max(p, 0.1)
+    powers = sorted({*S_VALUES, round(2 * anisotropy.delta, 10)})
+    cusps = sorted({q * share for share in Q_SHARES} | {min(q + step, 0.0) for step in (0.5, 1)})
+    grid = product(P_STEPS, cusps, powers)
+    components = {
+        Component(round(p + step, 10), round(cusp, 10) + 0.0, s if cusp else 1): None for step, cusp, s in grid
+    }
+    basis = AnalyticBasis(setting, tuple(c for c in components if is_non_negative(c, setting.b)))
+    if not basis.size:
+        raise InputError('none of the paper\'s components has F >= 0 for this anisotropy; use basis="spline"')
+    return _pruned(basis, target) if signed else basis
+
+
+def _tidy(exponent: float) -> float:
+    """Remove the numerical error from an exponent that is a round number."""
+    return round(exponent, 3) if abs(exponent - round(exponent, 3)) < 2e-5 else round(exponent, 6)
+
+
+def _subset(basis: AnalyticBasis, chosen: Array) -> AnalyticBasis:
+    return replace(basis, components=tuple(basis.components[i] for i in np.arange(basis.size)[chosen]))
+
+
+def _pruned(basis: AnalyticBasis, target: Target) -> AnalyticBasis:
+    """A well-conditioned subset that spans the library, and holds the best non-negative sum."""
+    problem = target.problem(basis)
+    columns = problem.matrix / np.linalg.norm(problem.matrix, axis=0)
+    chosen = np.flatnonzero(qp.solve(problem).x > 0)
+    span = np.linalg.qr(columns[:, chosen])[0]
+    triangle, order = qr(columns - span @ (span.T @ columns), mode="r", pivoting=True)
+    return _subset(basis, np.union1d(chosen, order[: np.sum(np.abs(np.diag(triangle)) > INDEPENDENT)]))
+
+
+def fit_library(basis: AnalyticBasis, target: Target, signed: bool, solver: str) -> Weighted:
+    problem = target.problem(basis)
+    if signed:
+        ridge = np.diag(1e-3 * INDEPENDENT * np.linalg.norm(problem.matrix, axis=0))
+        problem = qp.Problem(np.vstack([problem.matrix, ridge]), np.append(problem.target, np.zeros(basis.size)))
+        return solve_weights(problem, basis, target.knots, True, solver)
+    fit = solve_weights(problem, basis, target.knots, False, solver)
+    weights = fit.core.only_part.weights
+    used = (target.relative_columns(basis) * weights).max(axis=0) > NEGLIGIBLE
+    return replace(fit, core=Equilibrium.of(_subset(basis, used), weights[used]))
+
+
+def largest_error(fit: Weighted, target: Target) -> float:
+    return float(np.abs(fit.core.log_density(target.mesh) - target.log_density).max())
+
+
+def _sparsest(basis: AnalyticBasis, target: Target) -> AnalyticBasis:
+    """A few components that match the target exactly, if greedy choice finds some; many sums may be exact."""
+    problem = target.problem(basis)
+    columns, residual, chosen = problem.matrix / np.linalg.norm(problem.matrix, axis=0), problem.target, []
+    for _ in range(FEW):
+        chosen.append(int(np.argmax(residual @ columns)))
+        weights = qp.solve(qp.Problem(columns[:, chosen], problem.target)).x
+        residual = problem.target - columns[:, chosen] @ weights
+        if np.abs(residual).max() < NEGLIGIBLE:
+            return _subset(basis, np.array(chosen)[weights > 0])
+    return basis
+
+
+def fit_self_consistently(
+    log_density: Function,
+    target: Target,
+    assumptions: Assumptions,
+    mass: MassCurve,
+    span: tuple[float, float],
+    exact: float = 0,
+) -> tuple[Weighted, float]:
+    """Fit in the potential of the model's own density. A fit within `exact` of the target keeps the target's."""
+    basis = library(log_density, assumptions.setting(mass), target, assumptions.signed)
+
+    def fit_in(well: Well, solver: str) -> Weighted:
+        return fit_library(basis.moved_to(well), target, assumptions.signed, solver)
+
+    try:
+        if exact and largest_error(fit_in(basis.setting.well, "nnls"), target) < exact:
+            basis = _sparsest(basis, target)
+            fit = fit_in(basis.setting.well, assumptions.solver)
+            return replace(fit, core=fit.core.with_mass(mass)), largest_error(fit, target) * assumptions.self_gravity
+        # Towards the centre, ρ ∝ (ψ₀ − ψ)^q answers a change of the potential |q| times over.
+        steepest = min(component.q for component in basis.components)
+        fit, inconsistency = settle(fit_in, assumptions, mass, span, damping=1 / (1 - steepest / 2))
+        if inconsistency < ACCEPTABLE or not assumptions.signed:
+            return fit, inconsistency
+    except SolverError:
+        if not assumptions.signed:
+            raise
+    fit, inconsistency = fit_self_consistently(
+        log_density, target, replace(assumptions, signed=False), mass, span, exact
+    )
+    return replace(fit, signs_dropped=True), inconsistency

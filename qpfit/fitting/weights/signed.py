@@ -1,0 +1,104 @@
+"""Weights of any sign under F ≥ 0, by adding constraints until none is violated between them."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.ndimage import minimum_filter
+
+from qpfit import qp
+from qpfit.components.basis import Basis
+from qpfit.components.energy import EnergyFunction, distribution
+from qpfit.errors import SolverError
+from qpfit.fitting.weights.weighted import IN_THE_PLANE, ON_THE_LINE, Weighted
+from qpfit.model.equilibrium import Equilibrium
+from qpfit.model.orbits import circular_orbit
+from qpfit.numerics.arrays import Array
+from qpfit.numerics.quadrature import subdivide
+
+MARGIN = 1e-5  # constraints hold h or F this far above zero, relative to its expected size, so that the rounds end
+CANCELLATION_MARGIN = 1e-9  # and this far relative to the sum of the terms' sizes, which sets the rounding error
+ROUNDS = 40
+MOST_NEW_ORBITS = 150
+CIRCULARITIES = np.concatenate([[1e-8, 1e-5, 1e-3, 0.01, 0.03], np.linspace(0.07, 1.0001, 14)])
+
+
+def solve_signed(problem: qp.Problem, basis: Basis, knots: Array, reference: Array, solver: str) -> Weighted:
+    """`knots` span the energies that matter, and the non-negative weights `reference` give h its expected size."""
+    solution = qp.solve(replace(problem, constraints=np.empty((0, basis.size)), floor=np.empty(0)), "nnls")
+    h = basis.energy_function(solution.x)
+    inside, outside = _energies(h, knots)
+    if h.is_non_negative and np.all(basis.h_columns(outside) @ solution.x >= 0) and solver in ("auto", "nnls"):
+        return Weighted(Equilibrium.of(basis, solution.x), solution, ON_THE_LINE)
+    # h ≥ 0 is exactly F ≥ 0 unless β falls. Then it is kept only in the tails, beyond the orbits that are checked.
+    plane = Plane(basis, knots, reference) if basis.setting.anisotropy.is_falling and not h.is_non_negative else None
+    t = np.append(inside, outside) if plane is None else outside[(outside < plane.t[1]) | (outside > plane.t[-2])]
+    orbits = np.empty((0, basis.size))
+    columns: list[EnergyFunction] = []
+    for attempt in range(ROUNDS):
+        caution = 1.5 ** max(attempt - 5, 0)
+        rows = basis.h_columns(t)
+        floor = rows @ (MARGIN * reference + CANCELLATION_MARGIN * np.abs(solution.x) * (attempt > 0))
+        floor = np.append(floor, np.full(len(orbits), 100 * MARGIN)) * caution
+        solution = qp.solve(replace(problem, constraints=np.vstack([rows, orbits]), floor=floor), solver)
+        core = Equilibrium.of(basis, solution.x)
+        h = core.only_part.h
+        if h.is_non_negative:
+            return Weighted(core, solution, ON_THE_LINE)
+        suspects = h.shape.lowest_points()
+        suspects = suspects[h.shape(suspects) < 0]
+        if plane is not None:
+            suspects = suspects[(suspects < plane.t[0]) | (suspects > plane.t[-1])]
+            violations = plane.violations(h)
+            if len(violations[0]):
+                columns = columns or [basis.energy_function(unit) for unit in np.eye(basis.size)]
+                orbits = np.vstack([orbits, plane.ratios(columns, *violations).T])
+            elif not len(suspects):
+                return Weighted(core, solution, IN_THE_PLANE.format(len(plane.t) * len(CIRCULARITIES)))
+        t = np.union1d(t, suspects)
+    raise SolverError('signed weights could not be brought to F >= 0; use weights="nonnegative"')
+
+
+def _energies(h: EnergyFunction, knots: Array) -> tuple[Array, Array]:
+    """Where h ≥ 0 is first imposed: among the knots, and outside them as far as any power law can still take over."""
+    table, (low, high) = h.shape.breaks, knots[[0, -1]]
+    inside, far = subdivide(knots, 3), max(table[-1], high) + np.geomspace(0.25, 1000, 30)
+    inner = np.append(table[table < low][::2], low - 20 if table[0] >= low else [])
+    return inside[inside >= table[0]], np.concatenate([inner, table[table > high][::-2], far])
+
+
+class Plane:
+    """F relative to its expected size, over the orbits that exist. An orbit is (t of its energy, L/L_circ)."""
+
+    def __init__(self, basis: Basis, knots: Array, reference: Array) -> None:
+        self.setting, self.expected = basis.setting, basis.energy_function(reference)
+        outward = np.arange(0.5, 12, 0.5)
+        self.t = np.concatenate([knots[0] - outward[::-1], subdivide(knots, 3), knots[-1] + outward])
+
+    def ratios(self, functions: list[EnergyFunction], t: Array, circularity: Array) -> Array:
+        """(functions, *orbits)."""
+        well, kernel, anisotropy = self.setting.well, self.setting.kernel, self.setting.anisotropy
+        height, depth = well.height_and_depth(t)
+        L = circularity * circular_orbit(well, height, depth)[1]
+        orbits = [np.broadcast_to(x, L.shape).flatten() for x in (height, depth, L)]
+        values = np.array([distribution(h, kernel, anisotropy, *orbits) for h in (self.expected, *functions)])
+        return np.divide(values[1:], values[0], out=np.ones_like(values[1:]), where=values[0] > 0).reshape(-1, *L.shape)
+
+    def violations(self, h: EnergyFunction) -> tuple[Array, Array]:
+        """Orbits with F < 0: the worst on the grid, and local minima followed between its points."""
+        grid = self.ratios([h], self.t[:, None], CIRCULARITIES)[0]
+        rows, columns = np.nonzero((grid == minimum_filter(grid, 3, mode="nearest")) & (grid < 0.2))
+        place, step, offsets = np.array([rows, columns], float), 0.5, np.mgrid[-1:2, -1:2].reshape(2, 1, 9)
+        lowest = grid[rows, columns]
+        for _ in range(7 if len(rows) else 0):
+            trials = place[..., None] + step * offsets
+            values = self.ratios([h], *self._orbit(trials))[0]
+            place, lowest, step = trials[:, np.arange(len(rows)), values.argmin(axis=1)], values.min(axis=1), step / 2
+        negative = np.flatnonzero(grid.min(axis=1) < 0)
+        negative = negative[:: len(negative) // MOST_NEW_ORBITS + 1]
+        return self._orbit(np.hstack([place[:, lowest < 0], [negative, grid[negative].argmin(axis=1)]]))
+
+    def _orbit(self, index: Array) -> tuple[Array, Array]:
+        t, circularity = (
+            np.interp(i, np.arange(len(x)), x) for i, x in zip(index, (self.t, CIRCULARITIES), strict=True)
+        )
+        return t, circularity

@@ -1,0 +1,141 @@
+"""From tables with column roles to series in internal numbers."""
+
+from dataclasses import replace
+
+import numpy as np
+from astropy import units as u
+from astropy.table import Table
+
+from qpfit.aliases import Scalar
+from qpfit.errors import InputError
+from qpfit.measurements.display import Display
+from qpfit.measurements.series import FIELDS, Series
+from qpfit.measurements.unit_system import DIMENSIONS, UnitSystem, unit_of
+from qpfit.numerics.arrays import Array
+from qpfit.units import G
+
+NOT_POISSON = 0.3  # stated variances that differ from the counts' by this, in ln, have another origin
+SPARSE_SHARE, SPARSE_WINDOW = 0.3, 11  # where this share of nearby bins is empty, the others hold single particles
+
+
+def _errors(table: Table, role: str) -> Array | None:
+    if f"{role}_error" not in table.colnames:
+        return None
+    sides = (f"{role}_error_{side}" for side in ("low", "high"))
+    return np.array([table[side if side in table.colnames else f"{role}_error"] for side in sides], float)
+
+
+def series_of(table: Table, system: UnitSystem, psf: Scalar | None = None) -> list[Series]:
+    source, radius_unit = str(table.meta.get("source", "the table")), unit_of(table, "radius")
+    length = system.length(radius_unit, f"the radius in {source}")
+    edges = None
+    if {"r_inner", "r_outer"} <= set(table.colnames):
+        edges = np.array([table[n] * system.length(unit_of(table, n), n) for n in ("r_inner", "r_outer")], float)
+    blank = Series("density", source, np.array(table["radius"], float) * length, np.empty(0), edges=edges)
+    blank = replace(blank, radius_display=Display(length, str(radius_unit or "")))
+    blank = replace(blank, psf=0.0 if psf is None else system.radius(psf, "psf"))
+
+    roles = [role for role in (*FIELDS, "surface_brightness") if role in table.colnames]
+    found = []
+    for role in roles:
+        series = _convert(table, role, blank, system)
+        if not series.is_kinematic:
+            series = _with_counts(table, series)
+        series = series.take(np.isfinite(series.value))
+        if role == "density":
+            series = _without_sparse(series, np.array(table.meta.get("empty_radii", []), float) * length, system)
+        if len(series) or role == "density":
+            found.append(series)
+    by_role = {series.role: series for series in found}
+    if "beta" not in by_role and {"sigma_r", "sigma_t"} <= set(by_role):
+        found += _derived_beta(by_role["sigma_r"], by_role["sigma_t"])
+    return found
+
+
+def _convert(table: Table, role: str, blank: Series, system: UnitSystem) -> Series:
+    value, error, unit = np.array(table[role], float), _errors(table, role), unit_of(table, role)
+    name, amount, logarithmic = f"{role} in {blank.source}", "", role in table.meta.get("logarithmic", ())
+    if role == "surface_brightness":
+        value, logarithmic = 10 ** (-0.4 * value), True
+        error = None if error is None else 0.4 * np.log(10) * error[::-1] * value
+        display, amount = _magnitudes(system, name), "Lsun"
+        role = "surface_density"
+    elif role in DIMENSIONS:
+        factor, amount = system.density(unit, unit_of(table, "radius"), DIMENSIONS[role], name)
+        display = Display(factor, str(unit or ""))
+    else:
+        display = Display(1.0 if role == "beta" else system.speed(unit, name), str(unit or ""))
+    error = None if error is None else error * display.factor
+    series = replace(blank, role=role, value=value * display.factor, error=error, logarithmic=logarithmic)
+    return replace(series, value_display=display, amount=amount)
+
+
+def _magnitudes(system: UnitSystem, name: str) -> Display:
+    if system.radius_unit is None:
+        raise InputError(f"{name} is in magnitudes, so the radius needs a unit, such as --units radius=arcsec")
+    if system.units is None:
+        return Display(system.length(u.arcsec, name) ** -2, "mag / arcsec2", True)
+    system.notes.append(
+        f"Magnitudes became solar luminosities with M_sun = {system.solar_magnitude:g} (--solar-magnitude), and no "
+        "correction for extinction."
+    )
+    # Magnitude zero in a square arcsecond, seen from 10 pc.
+    return Display(G * 10 ** (0.4 * system.solar_magnitude) / (0.01 * u.arcsec.to(u.rad)) ** 2, "mag / arcsec2", True)
+
+
+def _value_per_count(series: Series, count: Array) -> Array | None:
+    """What one particle adds to each row; None unless the noise is Poisson's for these counts."""
+    filled, x = (count > 0) & (series.value > 0), np.log(series.radius)
+    if filled.sum() < 2:
+        return None
+    value, count = series.value[filled], count[filled]
+    each = value / count if series.error is None else series.error.mean(axis=0)[filled] ** 2 / value
+    if np.median(np.abs(np.log(each * count / value + 1e-300))) >= NOT_POISSON:
+        return None
+    return np.exp(np.interp(x, x[filled], np.log(each)))
+
+
+def _with_counts(table: Table, series: Series) -> Series:
+    """Errors from counts, or their relative sizes from weights."""
+    if "count" in table.colnames and series.role != "mass":
+        each = _value_per_count(series, np.nan_to_num(np.array(table["count"], float)))
+        if each is not None:
+            error = np.sqrt(np.maximum(np.nan_to_num(series.value), each) * each)
+            return replace(series, error=np.array([error, error]), count_unit=each)
+    if series.error is not None:
+        return replace(series, value=np.where(np.isfinite(series.error).all(axis=0), series.value, np.nan))
+    series = replace(series, value=np.where(series.value > 0, series.value, np.nan))
+    if "weight" in table.colnames:
+        relative = np.array(table["weight"], float) ** -0.5
+        return replace(series, error=np.array([relative * series.value] * 2), stated_errors=False)
+    return series
+
+
+def _without_sparse(series: Series, empty: Array, system: UnitSystem) -> Series:
+    """Drop bins among many empty ones: without the zeros they would be biased high."""
+    if len(empty) < SPARSE_SHARE * SPARSE_WINDOW or series.count_unit is not None or series.error is not None:
+        return series
+    is_empty = np.argsort(np.append(series.radius, empty), kind="stable") >= len(series)
+    inner = np.flatnonzero(~is_empty)
+    # Zeros beyond the first and last value mark where the data stop, not how sparse they are.
+    holes = np.convolve(is_empty[inner[0] : inner[-1] + 1], np.ones(SPARSE_WINDOW))[SPARSE_WINDOW // 2 :]
+    sparse = holes[inner - inner[0]] > SPARSE_SHARE * SPARSE_WINDOW
+    if sparse.any():
+        system.notes.append(
+            f"{sparse.sum()} density rows of {series.source} lie among many empty bins, where the few filled ones are "
+            "biased high, and were dropped. Wider bins or a count column would keep them."
+        )
+    return series.take(~sparse)
+
+
+def _derived_beta(radial: Series, tangential: Series) -> list[Series]:
+    radial, tangential = (
+        radial.take(np.isin(radial.radius, tangential.radius)),
+        tangential.take(np.isin(tangential.radius, radial.radius)),
+    )
+    if len(radial) != len(tangential) or not len(radial):
+        return []
+    ratio, error = tangential.value**2 / (2 * radial.value**2), None
+    if radial.error is not None and tangential.error is not None:
+        error = 2 * ratio * np.hypot(radial.error / radial.value, tangential.error[::-1] / tangential.value)
+    return [replace(radial, role="beta", value=1 - ratio, error=error, logarithmic=False, value_display=Display())]

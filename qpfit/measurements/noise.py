@@ -1,0 +1,123 @@
+"""How noisy a series is, judged without any model."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.optimize import brentq
+
+from qpfit.measurements.series import WELL_MEASURED, Series
+from qpfit.numerics.arrays import Array
+from qpfit.wording import percent
+
+FLOOR = 3e-6  # the relative accuracy of the search's own quadrature
+SMOOTH = 5e-4  # scatter below this is the rounding or curvature of an exact table, not noise
+FEW_ROWS, GUESS = 8, 0.05  # fewer rows cannot show their scatter, which is then started from this
+OVERLAP = 2.5  # differences share rows, so only one in this many is independent
+OUTLIER = 9.0  # squared deviations are capped at this many variances
+QUIETEST = 30.0  # no stretch of rows is taken to be more than this many times quieter than the whole
+EXCESS = 2.0  # scatter whose variance is this many times the stated errors' is real structure
+
+
+def _differences(x: Array, order: int) -> Array:
+    """Unit vectors, one for each run of order + 1 rows, that remove any polynomial of lower degree."""
+    windows = sliding_window_view(x + 1e-9 * np.ptp(x) * np.arange(len(x)) / len(x), order + 1)
+    windows = (windows - windows[:, :1]) / np.maximum(windows[:, -1:] - windows[:, :1], 1e-300)
+    weights = np.ones_like(windows)
+    for shift in range(1, order + 1):
+        gap = windows - np.roll(windows, shift, axis=1)
+        weights /= np.where(np.abs(gap) > 1e-14, gap, 1e-14 * np.sign(shift - (order + 1) / 2 + 0.25))
+    return weights / np.linalg.norm(weights, axis=1, keepdims=True)
+
+
+def _scatter(x: Array, y: Array) -> tuple[Array, Array]:
+    """Local differences of y, which have the variance of its noise, and their weights."""
+    best = None
+    for order in (3, 4, 6, 8):
+        if best is not None and (len(x) < 2 * order or len(x) > 5000):
+            break
+        weights = _differences(x, order)
+        values = (weights * sliding_window_view(y, order + 1)).sum(axis=1)
+        # Noise looks the same at every order; curvature shrinks.
+        if best is None or np.mean(values**2) < 0.5 * np.mean(best[0] ** 2):
+            best = values, weights
+    assert best is not None
+    return best
+
+
+def _variance_profile(x: Array, squares: Array, at: Array) -> Array:
+    """ln variance as a polynomial in x, of the degree up to 2 that the Bayesian information criterion picks."""
+    low, span = x.min(), np.ptp(x) or 1.0
+    best: tuple[float, Array] | None = None
+    for degree in range(min(len(x) // 10, 2) + 1):
+        design = np.vander(2 * (x - low) / span - 1, degree + 1)
+        inverse = np.linalg.pinv(design)
+        coefficients = inverse @ np.full(len(x), np.log(np.median(squares) / 0.455 + 1e-300))
+        for _ in range(25):
+            coefficients += inverse @ (np.minimum(squares / np.exp(design @ coefficients), OUTLIER) - 1) / 2
+        logs = design @ coefficients
+        ratio = squares / np.exp(logs)
+        cost = np.sum(logs + np.minimum(ratio, OUTLIER) + OUTLIER * np.log(np.maximum(ratio / OUTLIER, 1)))
+        score = float(cost / OVERLAP + degree * max(np.log(len(x)), 4))
+        if best is None or score < best[0]:
+            best = score, coefficients
+    assert best is not None
+    return np.exp(np.polyval(best[1], np.clip(2 * (at - low) / span - 1, -1, 1)))
+
+
+def with_noise(series: Series) -> tuple[Series, str | None]:
+    """The series with errors that cover its scatter from row to row, and a note if that changed them."""
+    if series.error is not None and series.stated_errors:
+        return _checked(series, series.error)
+    return _estimated(series)
+
+
+def _row_scatter(series: Series) -> tuple[Array, Array]:
+    return _scatter(np.log(series.radius), series.value if series.role == "beta" else np.log(series.value))
+
+
+def _variance_of_differences(weights: Array, noise: Array) -> Array:
+    return (weights**2 * sliding_window_view(noise**2, weights.shape[1])).sum(axis=1)
+
+
+def _shown(series: Series, noise: float) -> str:
+    return f"{noise:.2g}" if series.role == "beta" else percent(noise)
+
+
+def _checked(series: Series, error: Array) -> tuple[Series, str | None]:
+    usable = np.full(len(series), series.role == "beta") | (series.value > WELL_MEASURED * error.mean(axis=0))
+    if usable.sum() < 2 * FEW_ROWS:
+        return series, None
+    scatter, weights = _row_scatter(series.take(usable))
+    expected = _variance_of_differences(weights, error.mean(axis=0)[usable] / series.magnitude[usable])
+
+    def excess(extra: float) -> float:
+        return float(np.mean(np.minimum(scatter**2 / (expected + extra**2), OUTLIER)))
+
+    if excess(0) < max(EXCESS, 1 + 3 * np.sqrt(2 * OVERLAP / len(scatter))):
+        return series, None
+    extra = brentq(lambda extra: excess(extra) - 1, 0, np.abs(scatter).max(), rtol=1e-3)
+    note = (
+        f"{series.name} scatters more than its errors allow; {_shown(series, extra)} was added to them in quadrature."
+    )
+    return replace(series, error=np.hypot(error, extra * series.magnitude), count_unit=None), note
+
+
+def _estimated(series: Series) -> tuple[Series, str]:
+    """Any errors that the series has came from weights, and fix only the ratios between rows."""
+    name, x = series.name, np.log(series.radius)
+    if len(series) < FEW_ROWS:
+        noise, note = np.full(len(series), GUESS), f"{name} has no errors and too few rows to show its scatter."
+    else:
+        ratios = np.ones(len(series)) if series.error is None else series.error[0] / series.magnitude
+        scatter, weights = _row_scatter(series)
+        squares = scatter**2 / _variance_of_differences(weights, ratios)
+        variance = np.full(len(series), max(squares.mean(), FLOOR**2))
+        if variance[0] > SMOOTH**2:
+            profile = _variance_profile(sliding_window_view(x, weights.shape[1]).mean(axis=1), squares, x)
+            variance = np.maximum(profile, variance / QUIETEST**2)
+        noise = ratios * np.sqrt(variance)
+        amount = " to ".join(dict.fromkeys(_shown(series, end) for end in (noise.min(), noise.max())))
+        weighted = " and weights" * (series.error is not None)
+        note = f"{name} has no errors; they were estimated as {amount}, from its row-to-row scatter{weighted}."
+    return replace(series, error=np.array([noise * series.magnitude] * 2), stated_errors=False), note

@@ -1,0 +1,143 @@
+"""One measured quantity against radius, and how a model is averaged to compare with it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import i0e, xlogy
+
+from qpfit.measurements.display import Display
+from qpfit.numerics.arrays import Array, Mask
+from qpfit.numerics.quadrature import gauss
+
+# Every prediction is the mean of one field over the bin, or a ratio of two. A p_ field is density × second moment.
+FIELDS: dict[str, tuple[str, str | None]] = {
+    "density": ("density", None),
+    "mass": ("mass", None),
+    "surface_density": ("surface", None),
+    "sigma_r": ("p_r", "density"),
+    "sigma_t": ("p_t", "density"),
+    "beta": ("p_t", "p_r"),
+    "sigma_los": ("p_los", "surface"),
+    "sigma_pmr": ("p_pmr", "surface"),
+    "sigma_pmt": ("p_pmt", "surface"),
+    "sigma_pm": ("p_pm", "surface"),
+}
+WELL_MEASURED = 3.0  # a value this many errors above zero is compared in the logarithm
+PSF_REACH = 6.0  # standard deviations
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Internal numbers, sorted by radius. A density is per unit `mass_scale`."""
+
+    role: str
+    source: str
+    radius: Array
+    value: Array
+    error: Array | None = None  # (2, n): down and up
+    edges: Array | None = None  # (2, n)
+    count_unit: Array | None = None  # the value that one particle contributes, if the noise is Poisson
+    logarithmic: bool = False  # the errors are symmetric in the logarithm
+    psf: float = 0.0
+    radius_display: Display = Display()
+    value_display: Display = Display()
+    amount: str = ""  # what a density counts; series that differ in this need a relative normalisation
+    stated_errors: bool = True
+    rule: tuple[Array, Array] | None = None  # replaces the probe of rows that were merged
+
+    def __len__(self) -> int:
+        return len(self.radius)
+
+    @property
+    def name(self) -> str:
+        return f"{self.role} in {self.source}"
+
+    @property
+    def is_kinematic(self) -> bool:
+        return FIELDS[self.role][1] is not None
+
+    @property
+    def is_projected(self) -> bool:
+        return "surface" in FIELDS[self.role]
+
+    @property
+    def magnitude(self) -> Array:
+        """What the noise is a share of: the value itself, except for β."""
+        return np.ones(len(self)) if self.role == "beta" else np.abs(self.value)
+
+    def take(self, rows: Array | slice) -> "Series":
+        names = ("radius", "value", "error", "edges", "count_unit")
+        return replace(self, **{n: getattr(self, n)[..., rows] for n in names if getattr(self, n) is not None})
+
+    @cached_property
+    def bin_rule(self) -> tuple[Array, Array]:
+        """ln r and weights, each (n, k), that average over each row's bin."""
+        if self.rule is not None:
+            return self.rule
+        if self.edges is None or self.role == "mass":
+            return np.log(self.radius)[:, None], np.ones((len(self), 1))
+        inner, outer = np.maximum(self.edges[0], self.edges[1] * 1e-6), self.edges[1]
+        width = np.log(outer / inner)[:, None]
+        nodes, weights = gauss(int(np.clip(3 + 2 * width.max(), 3, 20)))
+        weights = weights * np.exp((2 if self.is_projected else 3) * width * nodes)
+        return np.log(inner)[:, None] + width * nodes, weights / weights.sum(axis=1, keepdims=True)
+
+    @cached_property
+    def probe(self) -> tuple[Array, Array]:
+        """The same after blurring by the Gaussian PSF."""
+        log_r, weights = self.bin_rule
+        if not (self.psf and self.is_projected):
+            return log_r, weights
+        R, (nodes, shares) = np.exp(log_r)[..., None] / self.psf, gauss(32)
+        # Uniform in √R', which is kind to a central cusp.
+        low, high = np.sqrt(np.maximum(R - PSF_REACH, 0)), np.sqrt(R + PSF_REACH)
+        root = low + (high - low) * nodes
+        kernel = shares * root**3 * np.exp(-((root**2 - R) ** 2) / 2) * i0e(R * root**2)
+        kernel *= weights[..., None] / kernel.sum(axis=2, keepdims=True)
+        return np.log(root**2 * self.psf).reshape(len(self), -1), kernel.reshape(len(self), -1)
+
+    @cached_property
+    def _in_log(self) -> Mask:
+        assert self.error is not None
+        if self.role == "beta" or (self.is_kinematic and not self.logarithmic and self.stated_errors):
+            return np.zeros(len(self), bool)
+        if self.logarithmic or not self.stated_errors:
+            return self.value > 0
+        return self.value > WELL_MEASURED * self.error.max(axis=0)
+
+    def residual(self, predicted: Array) -> tuple[Array, Array]:
+        """(model − data) in units of the error on the model's side, and its derivative by the model."""
+        assert self.error is not None
+        if self.count_unit is not None:
+            seen, expected = self.value / self.count_unit, np.maximum(predicted / self.count_unit, 1e-300)
+            deviance = 2 * (expected - seen + xlogy(seen, seen / expected))
+            residual = np.sign(expected - seen) * np.sqrt(np.abs(deviance))
+            small = np.abs(residual) < 1e-4
+            slope = np.where(small, expected**-0.5, (1 - seen / expected) / np.where(small, 1.0, residual))
+            return residual, slope / self.count_unit
+        error = np.where(predicted > self.value, self.error[1], self.error[0])
+        model, value = np.maximum(predicted, 1e-300), np.where(self._in_log, self.value, 1.0)
+        residual = np.where(self._in_log, value * (np.log(model) - np.log(value)), predicted - self.value) / error
+        return residual, np.where(self._in_log, value / model, 1.0) / error
+
+    def from_ratio(self, ratio: Array) -> tuple[Array, Array]:
+        """The quantity for a given ratio of its two fields, and its derivative by the logarithm of that ratio."""
+        if self.role == "beta":
+            return 1 - ratio / 2, -ratio / 2
+        return (np.sqrt(ratio), np.sqrt(ratio) / 2) if self.is_kinematic else (ratio, ratio)
+
+    def predict(self, field: Callable[[str, Array], Array]) -> Array:
+        """A model's value for each row, before any gain or background. `field(name, ln r)` gives its FIELDS."""
+        (log_r, weights), (top, bottom) = self.probe, FIELDS[self.role]
+        mean = (weights * field(top, log_r)).sum(axis=1)
+        if bottom:
+            below = (weights * field(bottom, log_r)).sum(axis=1)
+            mean = np.divide(mean, below, out=np.zeros_like(mean), where=below > 0)
+        return self.from_ratio(mean)[0]
+
+
+def data_span(series: list[Series]) -> tuple[float, float]:
+    """The range of ln r that the series cover."""
+    return float(np.log(min(s.radius[0] for s in series))), float(np.log(max(s.radius[-1] for s in series)))

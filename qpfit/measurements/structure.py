@@ -1,0 +1,65 @@
+"""Choose the series that fix the density."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qpfit.errors import InputError
+from qpfit.measurements.display import Display
+from qpfit.measurements.series import Series
+from qpfit.measurements.unit_system import UnitSystem
+
+FEWEST_ROWS = 5
+
+
+def shells_from_mass(series: Series) -> Series | None:
+    """The mean density between the radii of an enclosed-mass table, whose noise is then independent from row to row."""
+    mass, outer = np.diff(series.value, prepend=0), series.radius
+    inner = np.append(0, outer[:-1])
+    resolved = mass > 1e-9 * series.value
+    if series.error is not None or np.any(mass < 0) or np.any(outer == inner) or resolved.sum() < 0.8 * len(series):
+        return None
+    shown = series.value_display
+    unit = f"{shown.unit} / {series.radius_display.unit}3" if shown.unit else ""
+    shells = replace(
+        series,
+        role="density",
+        radius=np.sqrt(np.where(inner > 0, inner, outer * outer[0] / outer[1]) * outer),
+        value=mass / (4 * np.pi / 3 * (outer**3 - inner**3)),
+        edges=np.array([inner, outer]),
+        value_display=Display(shown.factor / series.radius_display.factor**3, unit),
+    )
+    return shells.take(resolved)
+
+
+def choose_structure(found: list[Series], system: UnitSystem) -> tuple[list[Series], list[Series]]:
+    """The series that fix the density, and all the others."""
+    structure = [series for series in found if series.role in ("density", "surface_density")]
+    if not structure:
+        structure = [series for series in found if series.role == "mass"]
+        found = [series for series in found if series.role != "mass"]
+        if not structure:
+            sources = ", ".join(dict.fromkeys(series.source for series in found)) or "the input"
+            raise InputError(
+                f"{sources}: no density, mass, surface_density or surface_brightness column with values; "
+                "name one with --columns"
+            )
+        for i, series in enumerate(structure):
+            if len(series) >= FEWEST_ROWS and (shells := shells_from_mass(series)):
+                structure[i], empty = shells, len(series) - len(shells)
+                dropped = f" {empty} shells hold no measurable mass and were dropped." * bool(empty)
+                system.notes.append(
+                    f"The enclosed mass in {series.source} was fitted as the mean density of its shells.{dropped}"
+                )
+    radii = np.unique(np.concatenate([series.radius[series.value > 0] for series in structure]))
+    if len(radii) < FEWEST_ROWS:
+        raise InputError(
+            f"too few rows: {structure[0].source} has {len(radii)} usable radii with a positive "
+            f"{structure[0].role.replace('_', ' ')}, and a fit needs {FEWEST_ROWS}"
+            + "".join(f". {n[:-1]}" for n in system.notes if "dropped" in n)
+        )
+    if radii[-1] < 1.5 * radii[0]:
+        raise InputError(
+            f"the radii in {structure[0].source} span only a factor of {radii[-1] / radii[0]:.3g}; a fit needs 1.5"
+        )
+    return structure, [series for series in found if not any(series is s for s in structure)]

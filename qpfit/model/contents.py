@@ -1,0 +1,100 @@
+"""Everything that a model holds, and the same as plain data."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from qpfit.anisotropy import Anisotropy
+from qpfit.components.basis import Setting
+from qpfit.components.paper import AnalyticBasis
+from qpfit.components.spline import SplineBasis
+from qpfit.io.model_file import PlainData
+from qpfit.model.equilibrium import Equilibrium
+from qpfit.model.part import Part
+from qpfit.profiles.mass import Axis, MassCurve
+from qpfit.profiles.well import Well
+from qpfit.units import LENGTH, Units
+
+BASES: dict[str, type[AnalyticBasis | SplineBasis]] = {"analytic": AnalyticBasis, "spline": SplineBasis}
+
+
+@dataclass(frozen=True)
+class Record:
+    """What a model remembers of how it was made."""
+
+    source: str
+    positivity: str
+    ok: bool = True
+    message: str = ""
+    fitted_range: tuple[float, float] | None = None  # internal radii; the model is an extrapolation outside
+    self_gravity: bool = True
+    external: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    core: Equilibrium
+    units: Units | None
+    record: Record
+
+    def to_plain(self) -> PlainData:
+        core, well = self.core, self.core.well
+        return {
+            "length_unit": self.units and self.units.length,
+            "record": asdict(self.record),
+            "parts": [_part_to_dict(part) for part in core.parts],
+            "edge": _finite_or_none(well.axis.edge),
+            "cover": [float(t) for t in well.cover],
+            "gravity": [_mass_to_dict(mass) for mass in well.masses],
+            "own_mass": None if core.mass is well.masses[0] else _mass_to_dict(core.mass),
+        }
+
+    @classmethod
+    def from_plain(cls, saved: PlainData) -> "Contents":
+        masses = tuple(map(_mass_from_dict, saved["gravity"]))
+        well = Well(masses, Axis(_or_infinite(saved["edge"])), tuple(saved["cover"]))
+        parts = tuple(_part_from_dict(part, well) for part in saved["parts"])
+        own_mass = masses[0] if saved["own_mass"] is None else _mass_from_dict(saved["own_mass"])
+        record: dict[str, Any] = {
+            key: tuple(value) if isinstance(value, list) else value for key, value in saved["record"].items()
+        }
+        units = None if saved["length_unit"] is None else Units(saved["length_unit"])
+        if units:
+            units.factor(LENGTH)  # refuses anything but a length
+        return cls(Equilibrium(parts, own_mass), units, Record(**record))
+
+
+def _part_to_dict(part: Part) -> PlainData:
+    return {
+        "anisotropy": asdict(part.anisotropy),
+        "basis": {"name": part.basis.name, "b": part.setting.b} | part.basis.to_dict(),
+        "weights": part.weights.tolist(),
+    }
+
+
+def _part_from_dict(saved: PlainData, well: Well) -> Part:
+    setting = Setting(well, Anisotropy(**saved["anisotropy"]), float(saved["basis"]["b"]))
+    basis = BASES[saved["basis"]["name"]].from_dict(setting, saved["basis"])
+    weights = np.array(saved["weights"], float)
+    if weights.shape != (basis.size,):
+        raise ValueError("the weights do not match the basis")
+    return Part(basis, weights)
+
+
+def _finite_or_none(value: float) -> float | None:
+    return None if value == np.inf else float(value)
+
+
+def _or_infinite(value: float | None) -> float:
+    return np.inf if value is None else float(value)
+
+
+def _mass_to_dict(mass: MassCurve) -> dict[str, Any]:
+    ends = {"edge": _finite_or_none(mass.axis.edge), "total": _finite_or_none(mass.total)}
+    return ends | {"t": mass.mesh.tolist(), "log_mass": mass.log_mass.tolist()}
+
+
+def _mass_from_dict(saved: dict[str, Any]) -> MassCurve:
+    arrays = np.array(saved["t"], float), np.array(saved["log_mass"], float)
+    return MassCurve(Axis(_or_infinite(saved["edge"])), *arrays, _or_infinite(saved["total"]))

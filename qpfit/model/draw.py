@@ -1,0 +1,108 @@
+"""A reproducible set of particles from one model, made block by block."""
+
+import warnings
+from collections.abc import Iterator
+from numbers import Real
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from qpfit.aliases import RadialRange, Seed
+from qpfit.errors import FitWarning, InputError
+from qpfit.model.equilibrium import Equilibrium
+from qpfit.model.sampler import Sampler
+from qpfit.numerics.arrays import Array
+from qpfit.numerics.threads import for_chunks
+from qpfit.ranges import model_range
+from qpfit.units import Units, scalar
+
+BLOCK = 2**15  # particles per random stream; fixed, so that a seed gives the same particles on any number of threads
+BLOCKS_PER_CHUNK = 16
+MOST_PARTICLES = 2**31 - 1
+HARMLESS_CUT = 1e-4  # cutting off less than this share of the mass does not disturb the rest
+
+
+def particle_count(n: float) -> int:
+    if isinstance(n, bool) or not isinstance(n, Real) or not 1 <= float(n) <= MOST_PARTICLES or float(n) % 1:
+        raise InputError(f"the number of particles must be a whole number from 1 to {MOST_PARTICLES}, not {n!r}")
+    return int(float(n))
+
+
+def generator(rng: Seed) -> np.random.Generator:
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"the seed must be a whole number of at least 0 or a NumPy generator, not {rng!r}") from error
+
+
+class Draw:
+    """A reproducible set of particles from one model, in internal numbers."""
+
+    def __init__(
+        self,
+        model: Equilibrium,
+        units: Units | None,
+        n: float,
+        rng: Seed,
+        r_range: RadialRange,
+        quiet_start: bool,
+        rotation: float,
+    ) -> None:
+        self.count, self.quiet_start, self.rotation = particle_count(n), quiet_start, scalar(rotation, "rotation")
+        if abs(self.rotation) > 1:
+            raise InputError(f"rotation is the share of orbits made to co-rotate, from -1 to 1, not {rotation:g}")
+        if quiet_start and self.count < 2:
+            raise InputError("a quiet start needs at least two particles")
+        low, high = model_range(r_range, units)
+        if low >= model.well.axis.edge:
+            raise InputError("r_min lies beyond the model's edge")
+        if model.mass.total == np.inf and high == np.inf:
+            raise InputError(
+                "the model's mass is infinite, so it cannot be sampled whole: fit a truncated profile (give it "
+                "truncation=R), or give a maximum radius (r_range=, --rmax)"
+            )
+        self.sampler = Sampler(model, low, high)
+        self.particle_mass = self.sampler.mass / self.count
+        if (low > 0 or high < np.inf) and self.sampler.mass < (1 - HARMLESS_CUT) * model.mass.total:
+            warnings.warn(
+                "the radial range cuts the model sharply, so the particles are not in equilibrium near the cut; "
+                "a smooth truncation of the profile avoids this",
+                FitWarning,
+                stacklevel=3,
+            )
+        self.entropy = generator(rng).integers(2**63, size=2).tolist()
+        self.blocks = max(round(self.count / BLOCK), 1)  # the last takes the remainder, so that it is never tiny
+
+    def _start(self, block: int) -> int:
+        return self.count if block >= self.blocks else block * BLOCK
+
+    def arrays(self, first: int = 0, last: int | None = None) -> tuple[Array, Array]:
+        """Positions and velocities of the blocks from `first` up to `last`."""
+        last = self.blocks if last is None else min(last, self.blocks)
+        offset = self._start(first)
+        positions, velocities = (np.empty((self._start(last) - offset, 3)) for _ in range(2))
+
+        def work(blocks: slice) -> None:
+            block = first + blocks.start
+            rows = slice(self._start(block) - offset, self._start(block + 1) - offset)
+            self._fill(np.random.default_rng([*self.entropy, block]), positions[rows], velocities[rows])
+
+        for_chunks(work, last - first, 1)
+        return positions, velocities
+
+    def chunks(self) -> Iterator[tuple[Array, Array]]:
+        for first in range(0, self.blocks, BLOCKS_PER_CHUNK):
+            yield self.arrays(first, first + BLOCKS_PER_CHUNK)
+
+    def _fill(self, rng: np.random.Generator, positions: Array, velocities: Array) -> None:
+        drawn = len(positions) // 2 if self.quiet_start else len(positions)
+        self.sampler.fill(rng, self.rotation, positions[:drawn], velocities[:drawn])
+        if not self.quiet_start:
+            return
+        # Mirror pairs cancel exactly and keep E and L. An odd particle makes the last pair three, 120° apart.
+        normal = np.cross(positions[drawn - 1], velocities[drawn - 1])
+        turn = Rotation.from_rotvec(normal / np.linalg.norm(normal) * 2 * np.pi / 3)
+        for array in (positions, velocities):
+            array[drawn : 2 * drawn] = -array[:drawn]
+            if len(array) % 2:
+                array[-2], array[-1] = turn.apply(array[drawn - 1]), turn.apply(array[drawn - 1], inverse=True)

@@ -1,0 +1,35 @@
+"""The anisotropy of a model with several parts."""
+
+import numpy as np
+
+from qpfit.aliases import Result, Values
+from qpfit.model.equilibrium import Equilibrium
+from qpfit.units import LENGTH, Units, non_negative
+
+
+class MixedAnisotropy:
+    """β(r) = Σ β_k ρ_k σ_r,k² / Σ ρ_k σ_r,k² over the parts of a model. It has no parameters to read."""
+
+    def __init__(self, core: Equilibrium, units: Units | None) -> None:
+        self._core, self._units = core, units
+
+    def beta(self, r: Values) -> Result:
+        """β = 1 − σ_t²/(2σ_r²) at radius r."""
+        with np.errstate(divide="ignore"):
+            log_r = np.log(non_negative(r, "r", LENGTH, self._units))
+        return (1 - self._core.one_minus_beta(log_r))[()]
+
+    def _samples(self) -> tuple[float, ...]:
+        return tuple(self._core.one_minus_beta(self._core.mesh).round(12))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, MixedAnisotropy) and self._samples() == other._samples()
+
+    def __hash__(self) -> int:
+        return hash(self._samples())
+
+    def __str__(self) -> str:
+        return f"beta of any shape, from {len(self._core.parts)} libraries"
+
+    def __repr__(self) -> str:
+        return f"<qpfit anisotropy: {self}>"

@@ -1,0 +1,86 @@
+"""One part of a model: a weighted sum of components that share one anisotropy, in internal numbers."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy.special import gammaln
+
+from qpfit.anisotropy import Anisotropy
+from qpfit.components.basis import Basis, Setting
+from qpfit.components.energy import EnergyFunction, distribution
+from qpfit.errors import SolverError
+from qpfit.numerics.arrays import Array, safe_log
+from qpfit.numerics.curves import Curve
+from qpfit.numerics.quadrature import log_cumulative
+from qpfit.profiles.well import Well
+
+FLAT_SLOPE = 1e-6  # a central slope of ln ρ smaller than this is a core
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    basis: Basis
+    weights: Array
+    _pressures: list[Curve] = field(default_factory=list, init=False, repr=False)
+
+    @property
+    def setting(self) -> Setting:
+        return self.basis.setting
+
+    @property
+    def well(self) -> Well:
+        return self.setting.well
+
+    @property
+    def anisotropy(self) -> Anisotropy:
+        return self.setting.anisotropy
+
+    @cached_property
+    def mesh(self) -> Array:
+        return self.basis.mesh(self.weights)
+
+    @cached_property
+    def log_density(self) -> Curve:
+        """ln ρ of t."""
+        log_scale, columns = self.basis.density_columns(self.mesh)
+        density = columns @ self.weights
+        if not np.all(density > 0):
+            raise SolverError("the fitted density is not positive at every radius")
+        curve = Curve.through(self.mesh, log_scale + np.log(density))
+        return curve.continued(left=0.0) if abs(curve.left_slope) < FLAT_SLOPE else curve
+
+    def log_pressure(self, k: int) -> Curve:
+        """ln(g Iᵏf) of t, where Iᵏ integrates k times from ψ = 0: ρ for k = 0, and ρσ_r² for k = 1."""
+        if k == 0:
+            return self.log_density
+        while len(self._pressures) < k:
+            lower, log_g = self.log_pressure(len(self._pressures)), self.setting.log_g
+
+            def log_integrand(t: Array, lower: Curve = lower) -> Array:
+                return lower(t) - self.setting.log_g(t) + self.well.log_slope(t)
+
+            # The mesh continues inwards and outwards for the potential's sake: it may bend where ρ no longer does.
+            mesh = self.wide_mesh
+            values = log_cumulative(log_integrand, mesh, from_right=True, points=6) + log_g(mesh)
+            self._pressures.append(Curve.through(mesh, values))
+        return self._pressures[k - 1]
+
+    @cached_property
+    def wide_mesh(self) -> Array:
+        mesh, reach = self.mesh, self.well.mesh
+        inner = np.arange(mesh[0], reach[0], mesh[0] - mesh[1])[:0:-1]
+        outer = np.arange(mesh[-1], reach[-1], mesh[-1] - mesh[-2])[1:100]
+        return np.concatenate([inner, mesh, outer])
+
+    def log_moment(self, n: int, m: int, t: Array) -> Array:
+        """ln ∫ F v_r^(2n) v_T^(2m) d³v."""
+        logs = self.log_pressure(n + m)(t) + (n + m) * np.log(2) + gammaln(n + 0.5) - gammaln(0.5)
+        return logs + safe_log(self.anisotropy.tangential_factor(m, self.well.axis.log_r(t))) if m else logs
+
+    @cached_property
+    def h(self) -> EnergyFunction:
+        return self.basis.energy_function(self.weights)
+
+    def df(self, height: Array, depth: Array, L: Array) -> Array:
+        return distribution(self.h, self.setting.kernel, self.anisotropy, height, depth, L)

@@ -1,0 +1,143 @@
+"""The options of a fit, stated once for `fit`, the command's flags and the job file.
+
+The command imports this before it has read its flags, so nothing heavy is imported at the top.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from numbers import Integral
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
+
+from qpfit.errors import InputError
+
+if TYPE_CHECKING:
+    from qpfit.aliases import RadialRange, Scalar, Seed
+    from qpfit.anisotropy import Anisotropy
+    from qpfit.profiles.external import External
+
+BasisName: TypeAlias = Literal["auto", "analytic", "spline"]
+WeightsName: TypeAlias = Literal["nonnegative", "signed"]
+SolverName: TypeAlias = Literal["auto", "nnls", "osqp", "clarabel"]
+FitExternal: TypeAlias = bool | str | Sequence[str] | dict[int, str | Sequence[str]] | None
+
+SOLAR_MAGNITUDE = 4.83  # absolute, in V
+FEWEST_REFITS, MOST_REFITS = 10, 10_000
+
+
+@dataclass(frozen=True)
+class Flag:
+    """A flag of `fit` and `batch`, and the key of the same name, with underscores, in a job file."""
+
+    key: str
+    kind: Literal["text", "number", "integer", "quantity", "switch", "list"]  # a quantity may carry a unit
+    section: str  # of the help
+    help: str
+    metavar: str | None = None
+    choices: tuple[str, ...] | None = None
+    aliases: tuple[str, ...] = ()
+
+
+def _option(default: Any, *flags: Flag) -> Any:
+    return field(default=default, metadata={"flags": flags})
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class FitOptions:
+    """The keywords of `fit`, which explains them, but for those that say how each table is read."""
+
+    anisotropy: Anisotropy | Literal["fit"] | None = _option(
+        None,
+        Flag(
+            "anisotropy",
+            "text",
+            "anisotropy",
+            "fit the others to any kinematics, or never fit them",
+            choices=("fit", "given"),
+        ),
+    )
+    fixed: dict[str, Scalar] | None = _option(
+        None,
+        Flag("beta0", "number", "anisotropy", "beta at the centre (default 0)", "X"),
+        Flag("beta_inf", "number", "anisotropy", "beta at large radii (default: beta0)", "X"),
+        Flag("r_a", "quantity", "anisotropy", "radius of the transition (default 1)", "R"),
+        Flag("delta", "number", "anisotropy", "its sharpness, up to 1 (default 1)", "X"),
+    )
+    r_range: RadialRange = _option(
+        None,
+        Flag("rmin", "quantity", "reading", "smallest radius to use, in the table's unit or with its own", "R"),
+        Flag("rmax", "quantity", "reading", "largest radius to use, in the table's unit or with its own", "R"),
+    )
+    mass_scale: Scalar | Literal["fit"] = _option(
+        1, Flag("mass_scale", "quantity", "mass", "mass per unit of the density column (default 1)", "X|fit")
+    )
+    external: External = _option(
+        (), Flag("external", "list", "mass", "other mass: a law as for --profile, or pointmass:mass=M", "LAW")
+    )
+    self_gravity: bool = _option(
+        True, Flag("self_gravity", "switch", "mass", "whether the density's own mass counts (default: yes)")
+    )
+    fit_external: FitExternal = _option(
+        False, Flag("fit_external", "list", "mass", "fit these of the external masses, or of the Nth", "[N:]mass,scale")
+    )
+    distance: Scalar | None = _option(
+        None, Flag("distance", "quantity", "observations", "with its unit, such as 13.27kpc", "D")
+    )
+    background: Scalar | Literal["fit"] | None = _option(
+        None, Flag("background", "quantity", "observations", "a level in the surface density's own unit", "X|fit")
+    )
+    psf: Scalar | None = _option(
+        None, Flag("psf", "quantity", "observations", "standard deviation of a Gaussian PSF", "SIGMA")
+    )
+    solar_magnitude: float = _option(
+        SOLAR_MAGNITUDE, Flag("solar_magnitude", "number", "observations", "in the table's band (default 4.83, V)", "M")
+    )
+    basis: BasisName = _option(
+        "auto", Flag("basis", "text", "method", "analytic: the paper's components", choices=get_args(BasisName))
+    )
+    weights: WeightsName = _option(
+        "nonnegative",
+        Flag("weights", "text", "method", "signed: any sign, under F >= 0", choices=get_args(WeightsName)),
+    )
+    solver: SolverName = _option(
+        "auto", Flag("solver", "text", "method", "of the quadratic programme", choices=get_args(SolverName))
+    )
+    bands: int = _option(
+        0, Flag("bands", "integer", "method", "refits for the uncertainty bands; 0 for none (default {bands})", "N")
+    )
+    rng: Seed = _option(0, Flag("seed", "integer", "method", "of the refits (default 0)", "S", aliases=("--rng",)))
+    progress: bool = True
+
+    def __post_init__(self) -> None:
+        """Refuse the options that are wrong whatever the source."""
+        for name, names in (("basis", BasisName), ("weights", WeightsName), ("solver", SolverName)):
+            value = getattr(self, name)
+            if not isinstance(value, str) or value not in get_args(names):
+                raise InputError(f"{name} must be one of {', '.join(get_args(names))}, not {value!r}")
+        self._check_anisotropy()
+        is_count = isinstance(self.bands, Integral) and not isinstance(self.bands, bool)
+        if not is_count or not (self.bands == 0 or FEWEST_REFITS <= self.bands <= MOST_REFITS):
+            raise InputError(
+                f"bands is a number of refits, 0 or from {FEWEST_REFITS} to {MOST_REFITS}, not {self.bands!r}"
+            )
+
+    def _check_anisotropy(self) -> None:
+        from qpfit.anisotropy import ANISOTROPY_NAMES, Anisotropy
+
+        is_whole = isinstance(self.anisotropy, Anisotropy)
+        if not (is_whole or self.anisotropy is None or wants_fit(self.anisotropy)):
+            raise InputError(f'anisotropy must be a qpfit.Anisotropy, None or "fit", not {self.anisotropy!r}')
+        if self.fixed and (is_whole or not isinstance(self.fixed, dict) or set(self.fixed) - set(ANISOTROPY_NAMES)):
+            raise InputError(
+                f"fixed is a dict of {', '.join(ANISOTROPY_NAMES)}, for an anisotropy that is not given whole"
+            )
+        Anisotropy(**self.fixed or {})
+
+
+FLAGS_OF: dict[str, tuple[Flag, ...]] = {option.name: option.metadata.get("flags", ()) for option in fields(FitOptions)}
+FLAGS = {flag.key: flag for flags in FLAGS_OF.values() for flag in flags}
+
+
+def wants_fit(value: object) -> bool:
+    return isinstance(value, str) and value == "fit"

@@ -1,0 +1,63 @@
+"""A fit with its findings ranked and worded: what the summary, the figure and the files are made from."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from qpfit.fitting.judgement.findings import Finding, rank
+from qpfit.fitting.outcome import Outcome
+from qpfit.fitting.weights.weighted import NON_NEGATIVE
+from qpfit.model.contents import Contents, Record
+from qpfit.model.model import Model
+from qpfit.report import tables
+from qpfit.report.sentences import in_words
+
+if TYPE_CHECKING:
+    from astropy.table import QTable, Table
+
+
+class Reported:
+    def __init__(self, outcome: Outcome, inputs: list[Table]) -> None:
+        assumptions, ranking = outcome.assumptions, rank(outcome.findings)
+
+        def worded(findings: list[Finding]) -> list[str]:
+            return [in_words(finding, assumptions) for finding in findings]
+
+        self.outcome, self.core, self.units = outcome, outcome.fit.core, assumptions.units
+        self.inputs = [_describe(table) for table in inputs]
+        self.warnings, self.notes = worded(ranking.warnings), outcome.notes + worded(ranking.notes)
+        self.extrapolation = in_words(outcome.extrapolation, assumptions)
+        gravity = assumptions.self_gravity, assumptions.external_names
+        message = " ".join(worded(ranking.headline))
+        self.record = Record(
+            outcome.source, outcome.fit.positivity, ranking.ok, message, outcome.fitted_range, *gravity
+        )
+        self.contents = Contents(self.core, self.units, self.record)
+        self.model = Model(self.contents)
+        refit = Record(f"a refit of {outcome.source}", NON_NEGATIVE, self_gravity=gravity[0], external=gravity[1])
+        self.refits = [Model(Contents(core, self.units, refit)) for core in outcome.refits]
+
+    # The figure and the files share these two tables, each of which evaluates every refit.
+
+    @cached_property
+    def profile_table(self) -> QTable:
+        radii = tables.display_radii(self.contents, self.outcome.comparisons)
+        return tables.profile_table(self.model, self.refits, radii)
+
+    @cached_property
+    def df_table(self) -> QTable:
+        return tables.df_table(self.contents, self.model, self.refits)
+
+
+def _describe(table: Table) -> dict[str, Any]:
+    origins = table.meta.get("columns", {})
+    columns = {
+        name: {"from": str(origins.get(name, name)), "unit": str(table[name].unit or "")} for name in table.colnames
+    }
+    return {
+        "source": str(table.meta.get("source", "table")),
+        "rows": len(table),
+        "columns": columns,
+        "notes": list(table.meta.get("notes", [])),
+    }

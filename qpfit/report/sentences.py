@@ -1,0 +1,123 @@
+"""Findings in words."""
+
+from qpfit.anisotropy import Anisotropy
+from qpfit.fitting.assumptions import Assumptions
+from qpfit.fitting.judgement.findings import Finding, Remedy, What
+from qpfit.wording import percent
+
+# {size} is the finding's size, and {share} the same as a percentage. {where} is its radii.
+SENTENCES = {
+    What.LAW_MATCHED: "The model matches the density to {size:.1e} over {where}.",
+    What.LAW_MISSED: "The model {law_miss}",
+    What.CLOSEST_TO_LAW: "The closest physical model {law_miss}",
+    What.DATA_MATCHED: "The model fits the {quantity} with an rms of {size:.2g} in the logarithm.",
+    What.SYSTEMATIC_MISS: "The closest physical model misses systematically. {data_miss}",
+    What.SUBSTRUCTURE: "{data_miss} This looks like substructure, which no smooth equilibrium follows.",
+    What.INNER_MASS: (
+        "The model follows the rows, but holds {size:.2g} times the inner mass of a smooth continuation of them; "
+        'use basis="spline".'
+    ),
+    What.KINEMATICS_MISSED: "The model misses {series} by {size:.2g} times its scatter.",
+    What.ERRORS_ENLARGED: "{series} is fitted worse than its errors allow; they were multiplied by {size:.2g}.",
+    What.DISPERSIONS_OFFSET: (
+        "The tabulated dispersions are {size:.3g} times the model's: the units are {wrong_units}, or the density "
+        "column is not the whole mass."
+    ),
+    What.MASS_COLUMN_OFFSET: (
+        "The mass column is {size:.3g} times the integral of the density column; only the density was fitted."
+    ),
+    What.IMPOSSIBLE: (
+        "No model with F >= 0 has this density and anisotropy: {cause} This rules out the models that qpfit builds "
+        "(a separable augmented density), not every possible DF."
+    ),
+    What.SLOPE_LIMIT: "the slope-anisotropy limit, -dln(rho)/dln(r) >= 2 beta(r), is broken at {where}.",
+    What.ABRUPT_END: "the density ends too abruptly, or falls too slowly, for this anisotropy at the lowest energies.",
+    What.NEGATIVE_F: "F would have to be negative for energies equal to psi at {where}.",
+    What.NEGATIVE_F_AT_POINT_MASS: (
+        "F would have to be negative for energies equal to psi at {where}. Around a point mass the density must rise "
+        "at least as r^-(beta0 + 1/2)."
+    ),
+    What.INCONSISTENT: "The potential and the density agree only to {size:.1e}.",
+    What.UNSTABLE: "2T_r/T_t is {size:.2f}, above {limit}: radial orbits may be unstable.",
+    What.MASS_INSIDE: (
+        "{share} of the mass lies inside the first row, so the potential and every dispersion depend on the "
+        "extrapolation."
+    ),
+    What.MASS_OUTSIDE: (
+        "{share} of the mass lies beyond the last row, so the total mass and the outer dispersions depend on the "
+        "extrapolation."
+    ),
+    What.LAW_CONTINUED: "Outside {where} the model continues as a power law.",
+    What.LAW_ENDS: "Outside {where} the model continues as a power law, and ends at {edge}.",
+    What.DATA_CONTINUED: (
+        "The data cover {where}. Inwards the density slope tends to {inner_slope:g}, and outwards to "
+        "{outer_slope:.3g}. Of the mass, {inner_share} lies further in and {outer_share} further out."
+    ),
+    What.SOLVER_REPLACED: (
+        "{solver}'s answer failed the optimality check, so the active-set method (nnls) finished the fit."
+    ),
+    What.SIGNS_DROPPED: "No self-consistent model with signed weights was found, so the weights are non-negative.",
+    What.NOT_CONVERGED: "The search stopped before it converged, so the model and its intervals may not be the best.",
+    What.HELD_BACK: (
+        "The kinematics prefer an anisotropy for which F would be negative; the nearest with F >= 0 was taken."
+    ),
+    What.REFITS_FAILED: "{size:g} of the {asked} refits failed, so the bands may be too narrow.",
+    What.UNCONSTRAINED: "The data leave these unconstrained, so their values owe much to the prior: {names}.",
+}
+REMEDIES = {
+    Remedy.NONE: "",
+    Remedy.SIGNED_WEIGHTS: (
+        'A DF exists, but for this falling beta non-negative weights do not reach it; use weights="signed".'
+    ),
+    Remedy.SPLINE_BASIS: 'A DF exists, but the paper\'s components do not reach it; use basis="spline".',
+    Remedy.FIT_AS_TABLE: "The density may have a kink, a jump or numerical noise there; if so, fit it as a table.",
+    Remedy.CUT_RADII: (
+        "No smooth equilibrium follows them there: the system may be disturbed, or the data unresolved or "
+        "contaminated. Leave those radii out with r_range (--rmin, --rmax)."
+    ),
+    Remedy.FIT_MASS: 'Use mass_scale="fit" (--mass-scale fit), or add the other mass with external= (--external).',
+    Remedy.OTHER_ANISOTROPY: "The nearest anisotropy found to work: {nearest}.",
+    Remedy.OTHER_DENSITY: (
+        "No constant anisotropy from 0 to -3 works either, so the cause is the density or its potential."
+    ),
+}
+PHRASES = {
+    "law_miss": "misses the density by more than {least_share} at {where} (by up to {share} within {bulk}).",
+    "data_miss": "At {where} the data lie {share} {side} the model, {scatters} their scatter.",
+}
+
+
+def in_words(finding: Finding, assumptions: Assumptions) -> str:
+    """The finding, then its cause if the sentence has no place for that, then its remedy."""
+    fields = _fields(finding, assumptions)
+    sentence = SENTENCES[finding.what]
+    for name, phrase in PHRASES.items():
+        sentence = sentence.replace(f"{{{name}}}", phrase)
+    pieces = sentence, "" if "{cause}" in sentence else "{cause}", REMEDIES[finding.remedy]
+    return " ".join(filter(None, (piece.format_map(fields) for piece in pieces)))
+
+
+def _fields(finding: Finding, assumptions: Assumptions) -> dict[str, object]:
+    radii = assumptions.radius_display.radii
+    fields: dict[str, object] = {
+        "size": finding.size,
+        "share": percent(abs(finding.size)),
+        "side": "above" if finding.size > 0 else "below",
+        "where": " and ".join(radii(*span) for span in finding.where) or "some radii",
+        "cause": in_words(finding.cause, assumptions) if finding.cause else "",
+        "wrong_units": "off" if assumptions.units else "not G = 1",
+    }
+    for name, value in finding.details.items():
+        if isinstance(value, tuple):
+            fields[name] = radii(*value)
+        elif isinstance(value, Anisotropy):
+            fields[name] = value.in_units(assumptions.units)
+        elif isinstance(value, str):
+            fields[name] = value
+        elif name.endswith("_share"):
+            fields[name] = percent(value)
+        elif name == "scatters":
+            fields[name] = "far beyond" if value > 30 else f"{value:.1f} times"
+        else:
+            fields[name] = value
+    return fields

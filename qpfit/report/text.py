@@ -1,0 +1,132 @@
+"""The summary as headed rows of text, for the terminal and the page."""
+
+import textwrap
+from typing import Any
+
+Summary = dict[str, Any]
+Rows = list[tuple[str, str]]  # (label, text); an empty label makes a plain sentence
+
+WIDTH = 100
+
+
+class Text(str):
+    """Text that a notebook or a prompt shows as it is, not as a quoted string."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def _shown(value: float | str | None, unit: str = "") -> str:
+    if value is None:
+        return "undefined"
+    return "infinite" if value == "inf" else f"{value:.4g} {unit.removeprefix('1 ')}".rstrip()
+
+
+def _unit(found: Summary, dimension: str) -> str:
+    return (found["units"] or {}).get(dimension, "")
+
+
+def _input_rows(found: Summary) -> Rows:
+    rows = []
+    for table in found["inputs"]:
+        rows.append(("table", f"{table['source']} ({table['rows']} rows used)"))
+        for role, column in table["columns"].items():
+            unit = f"in {column['unit']}" if column["unit"] else "no unit"
+            rows.append((role, f"{column['from']}, {unit}"))
+        rows += [("", note) for note in table["notes"]]
+    rows = rows or [("density", found["source"])]
+    units = ", ".join(_unit(found, name) for name in ("length", "mass", "velocity"))
+    rows.append(("units", units if found["units"] else "plain numbers with G = 1"))
+    return rows + [("", note) for note in found["notes"]]
+
+
+def _model_rows(found: Summary) -> Rows:
+    half_mass, half_light = (_shown(found[f"half_{name}_radius"], _unit(found, "length")) for name in ("mass", "light"))
+    own = ["its own mass"] if found["self_gravity"] else []
+    return [
+        ("anisotropy", found["anisotropy_text"]),
+        ("potential", " + ".join(own + found["external"])),
+        ("mass", _shown(found["mass"], _unit(found, "mass"))),
+        ("half-mass radius", f"{half_mass} (projected: {half_light})"),
+        ("virial ratio 2T/|W|", _shown(found["virial_ratio"])),
+        ("2T_r/T_t", _shown(found["radial_orbit_ratio"])),
+        ("extrapolation", found["extrapolation"]),
+    ]
+
+
+def _estimate_rows(found: Summary) -> Rows:
+    rows = []
+    for name, e in found["estimates"].items():
+        text = f"{_shown(e['value'], e['unit'])}  ({_shown(e['low'])} to {_shown(e['high'])})"
+        rows.append((f"beta at {e['at']}" if e["at"] else name, text if e["constrained"] else f"{text}  unconstrained"))
+    return rows
+
+
+def _agreement_rows(found: Summary) -> Rows:
+    rows = [("rms of ln density", _shown(found["density_rms"]))]
+    for a in found["agreement"]:
+        error = f"{a['median_error']:.2g}" if a["role"] == "beta" else f"{100 * (a['median_error'] or 0):.2g}%"
+        chi2 = f", chi2 per row {_shown(a['chi2_per_row'])}" if "chi2_per_row" in a else ""
+        origin = f" ({a['source']})" if len(found["inputs"]) > 1 else ""
+        rows.append((a["role"], f"{'fitted' if a['fitted'] else 'predicted'}, median error {error}{chi2}{origin}"))
+    return rows
+
+
+def _check_rows(found: Summary) -> Rows:
+    solver = found["solver"]
+    poisson = f"holds to {found['self_consistency']:.0e}" if found["self_gravity"] else "not used: a tracer"
+    return [
+        ("positivity", found["positivity"]),
+        ("basis", f"{found['basis']}, {found['basis_size']} components, {found['weights']} weights"),
+        (
+            "solver",
+            f"{solver['name']}; feasible to {solver['infeasibility']:.0e}, optimal to {solver['suboptimality']:.0e}",
+        ),
+        ("Poisson's equation", poisson),
+    ]
+
+
+def _component_rows(found: Summary) -> Rows:
+    unit = _unit(found, "density")
+    return [
+        (f"p={c['p']:.10g} q={c['q']:.10g} s={c['s']:.10g}", f"weight {c['weight']:.12g} {unit}".rstrip())
+        for c in found["components"]
+    ]
+
+
+def sections(found: Summary) -> dict[str, Rows]:
+    r_a = _shown(found["anisotropy"]["r_a"], _unit(found, "length"))
+    components = "Components psi^p (1 - psi^s)^q g(r), with psi scaled from 0 at the edge to 1 at the centre"
+    titled = {
+        "Warnings": [("", text) for text in found["warnings"]],
+        "What was read and assumed": _input_rows(found),
+        "Model": _model_rows(found),
+        f"Estimates, with 68% intervals from {found['interval_method']}": _estimate_rows(found),
+        "Model against input": _agreement_rows(found),
+        "Checks": _check_rows(found),
+        f"{components}, r_a = {r_a}": _component_rows(found),
+    }
+    return {title: rows for title, rows in titled.items() if rows}
+
+
+def verdict(found: Summary) -> str:
+    return "Good fit." if found["ok"] else "NOT a good fit."
+
+
+def as_text(found: Summary) -> str:
+    def wrapped(text: str, first: str) -> str:
+        text = "".join(character if character.isprintable() else "?" for character in text)
+        return textwrap.fill(
+            text,
+            WIDTH,
+            initial_indent=first,
+            subsequent_indent=" " * len(first),
+            break_long_words=False,
+            break_on_hyphens=False,
+        )
+
+    lines = [wrapped(f"{verdict(found)} {found['message']}", "")]
+    for title, rows in sections(found).items():
+        width = max(len(label) for label, _ in rows)
+        lines += ["", title] + [wrapped(text, f"  {label:<{width}}  " if label else "  - ") for label, text in rows]
+    return "\n".join(lines)
