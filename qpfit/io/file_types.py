@@ -1,10 +1,15 @@
-"""Tell a file's type from its first bytes, and report a damaged one."""
+"""What both readers ask of a file: its type, its HDF5 attributes, and whether it is damaged."""
 
 import gzip
 import io
+import math
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+import h5py
+import numpy as np
 
 from qpfit.errors import InputError
 from qpfit.io.quoting import shorten
@@ -19,6 +24,43 @@ def is_hdf5(path: Path) -> bool:
 
 def is_npy(path: Path) -> bool:
     return _start(path).startswith(b"\x93NUMPY")
+
+
+def is_npz(path: Path) -> bool:
+    if not _start(path).startswith(b"PK\x03\x04"):
+        return False
+    with zipfile.ZipFile(path) as archive:
+        return all(name.endswith(".npy") for name in archive.namelist())
+
+
+def check_written(dataset: h5py.Dataset) -> None:
+    """HDF5 fills in zeros, without an error, for a part that was never written or whose file is missing."""
+    if dataset.is_virtual:
+        folder = Path(dataset.file.filename).parent
+        for source in dataset.virtual_sources():
+            if source.file_name != "." and not (folder / source.file_name).is_file():
+                raise InputError(f"the snapshot's piece {folder / source.file_name} is missing")
+        return
+    if dataset.chunks:
+        needed = math.prod(-(-size // chunk) for size, chunk in zip(dataset.shape, dataset.chunks, strict=True))
+        complete = dataset.id.get_num_chunks() >= needed
+    else:
+        complete = dataset.id.get_storage_size() >= dataset.nbytes
+    if not complete:
+        raise InputError(f"{dataset.file.filename} is incomplete: {dataset.name} was not written in full")
+
+
+def attribute_words(node: h5py.HLObject, keys: tuple[str, ...]) -> list[str]:
+    """The first of these HDF5 attributes, whatever its case, as text."""
+    for key in node.attrs:
+        if key.lower() in keys:
+            items = np.ravel(node.attrs[key]).tolist()
+            return [item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in items]
+    return []
+
+
+def dataset_unit(dataset: h5py.Dataset) -> str | None:
+    return " ".join(attribute_words(dataset, ("unit", "units", "bunit"))) or None
 
 
 def open_bytes(path: Path) -> gzip.GzipFile | io.BufferedReader:

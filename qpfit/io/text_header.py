@@ -9,11 +9,12 @@ from qpfit.errors import InputError
 from qpfit.io.number_spelling import is_blank, is_number
 from qpfit.io.quoting import listing, shorten
 from qpfit.io.tokeniser import COMMENT, split_line
-from qpfit.io.unit_parser import mentions_unit, parse_unit
+from qpfit.io.unit_parser import mentions_unit, parse_unit, without_column_number
 
 _MARKER = re.compile(r"^\s*(?:[#%!]+|//) *")
 _LEAD_IN = re.compile(r"^\s*(?:columns?|cols|fields|format|units?)\s*[:=]\s*", re.IGNORECASE)
 _NUMBERING = re.compile(r"^(?:\(\d+\)|\[\d+\]|\d+[:.)])\s*(?=\D)")
+_COLUMN_NUMBERS = re.compile(r"[#%!\s]*(?:[(\[]\d{1,3}[)\]][\s,;|&]*)+")
 _NUMBERED_LINE = re.compile(r"(?:col(?:umn)?\.?\s*)?[(\[]?(\d{1,4})[)\]]?\s*[:.=-]?\s+(\S.*)", re.IGNORECASE)
 _PROSE = re.compile(
     r"=|[\d.e+-]*\d[,;]?|vs\.?|versus|against|of|the|and|for|from|with|profiles?|.*[a-z]:", re.IGNORECASE
@@ -38,7 +39,8 @@ class Header:
 
 def find_header(preamble: list[tuple[int, str]], delimiter: str | None, width: int, role_of: RoleOf) -> Header:
     """Choose among the numbered lines above data of `width` columns."""
-    lines = dict(preamble[-500:])
+    # A row of (1) (2) (3) gives neither names nor units.
+    lines = {number: line for number, line in preamble[-500:] if not _COLUMN_NUMBERS.fullmatch(line)}
     fitting = {number: cells for number, line in lines.items() if (cells := _cells(line, delimiter, width, role_of))}
     unit_rows = [number for number, cells in fitting.items() if _is_unit_row(cells, role_of)]
     candidates = [number for number in fitting if number not in unit_rows]
@@ -71,7 +73,8 @@ def find_header(preamble: list[tuple[int, str]], delimiter: str | None, width: i
             notes.append(f"Line {number} ({shorten(line)!r}) was skipped as a title.")
         elif mentions_unit(re.findall(r"[a-z]+", line.lower())):
             notes.append(f"Units in the comment on line {number} ({shorten(line)!r}) were not applied; see --units.")
-    units = [None if is_blank(cell) else _unwrap(cell) for cell in fitting[units_at]] if units_at is not None else []
+    unit_cells = [without_column_number(cell) for cell in fitting[units_at]] if units_at is not None else []
+    units = [None if is_blank(cell) else _unwrap(cell) for cell in unit_cells]
     return Header(tuple(names), tuple(units), not sure, tuple(notes[-10:]))
 
 

@@ -31,6 +31,8 @@ _SPELLINGS = (
     (u.mas / u.yr, "masyr"),
     (u.mag, "mag mags abmag vmag magnitudes"),
     (u.percent, "percent"),
+    (u.pix, "pix px pixel pixels"),
+    (u.adu, "adu dn"),
     (u.one, "stars star n count counts ct number particles objects galaxies"),
 )
 WORDS = {word: unit for unit, words in _SPELLINGS for word in words.split()}
@@ -64,6 +66,11 @@ def parse_unit(stated: UnitLike) -> StatedUnit:
     return _parse_text(str(stated).strip())
 
 
+def without_column_number(name: str) -> str:
+    """A small whole number in brackets counts the columns or marks a footnote: it is no unit."""
+    return re.sub(r"\s*\^?[(\[]\s*\d{1,3}\s*[)\]]", "", name)
+
+
 def mentions_unit(words: list[str]) -> bool:
     """Whether the end of a column's name is meant as a unit, readable or not."""
     stems = [word.rstrip("0123456789") for word in words]
@@ -95,6 +102,8 @@ def _parse_text(text: str) -> StatedUnit:
         return StatedUnit(text, inner.unit, True, inner.understood)
     if _PLAIN.fullmatch(re.sub(r"[\s_.,]", "", re.sub(r"^(r|rho|m|sigma)\s*/", "", spelled))):
         return StatedUnit(text)
+    if (square := re.fullmatch(r"\((.*)\)\^?2", spelled)) and (root := _product(square[1])) is not None:
+        return _from_astropy(text, root**2)
     if (unit := _product(spelled)) is not None:
         return _from_astropy(text, unit)
     if re.search(r"[/^\d ]", text) or len(text) > 2:  # Astropy takes most single letters for some unit

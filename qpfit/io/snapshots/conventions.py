@@ -1,26 +1,19 @@
-"""What the numbers in a Gadget-like snapshot mean: its units, its factors of a and h, and its pieces."""
+"""What simulation codes share: factors of a and h, the expansion rate, and the names of a snapshot's pieces."""
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 from qpfit.errors import InputError
-from qpfit.io.snapshots.reading_choices import ReadingChoices
-from qpfit.measurements.particles.chunks import (
-    UNIT_NAMES,
-    Scales,
-)
+from qpfit.measurements.particles.chunks import Scales
 
 Powers = Mapping[str, tuple[float, float]]  # the powers of a and h that make each dimension physical
 GADGET_POWERS: Powers = {"length": (1, -1), "velocity": (0.5, 0), "mass": (0, -1)}
 SWIFT_POWERS: Powers = {"length": (1, 0), "velocity": (0, 0), "mass": (0, 0)}
 
 HUBBLE_100 = 0.1  # 100 km/s/Mpc in km/s/kpc
-CRITICAL_DENSITY = 277.5  # in h² Msun/kpc³
-GADGET_MASS_UNIT = 1e10
-LARGEST_BOX_IN_MPC = 5000  # few runs are larger, so a larger BoxSize is in kpc/h
 
 
 @dataclass(frozen=True)
@@ -61,44 +54,6 @@ def physical_scales(base: Scales, cosmology: Cosmology | None, powers: Powers, n
         f"{factors['length']:.6g}, velocities by {factors['velocity']:.6g} and masses by {factors['mass']:.6g}."
     )
     return {key: scale * factors[key] for key, scale in base.items()}
-
-
-def gadget_units(
-    stated: Scales, cosmology: Cosmology | None, box: float, total_mass: Callable[[], float], choices: ReadingChoices
-) -> Scales:
-    """The units before any factor of a and h. A cosmological run that states none gets Gadget's usual ones."""
-    base = choices.scales_over(stated)
-    if base:
-        sizes = [f"{base[key]:.6g} {unit}" for key, unit in UNIT_NAMES.items() if key in base]
-        choices.notes.append(f"One unit in the file is {', '.join(sizes)}.")
-    if cosmology is None:
-        if not base:
-            choices.notes.append(
-                "The file states no units, so its numbers are used as they are, as if G = 1. For Gadget's usual "
-                "system, in which G is not 1, give units (--units) of length=kpc, velocity=km/s, mass=1e10 Msun."
-            )
-        return base
-    for key, scale, text in (("velocity", 1.0, "km/s"), ("mass", GADGET_MASS_UNIT, "1e10 Msun/h")):
-        if key not in base:
-            base[key] = scale
-            choices.notes.append(f"The file states no unit of {key}: assumed Gadget's usual {text}.")
-    if "length" not in base:
-        base["length"], reason = _guess_length_unit(cosmology, box, total_mass() * base["mass"])
-        choices.notes.append(f"The file states no unit of length: assumed {reason}. Give units (--units) to change it.")
-    return base
-
-
-def _guess_length_unit(cosmology: Cosmology, box: float, mass: float) -> tuple[float, str]:
-    for scale, name in ((1.0, "kpc/h"), (1e3, "Mpc/h")):
-        expected = cosmology.omega_matter * CRITICAL_DENSITY * (box * scale) ** 3
-        if 0.5 * expected < mass < 2 * expected:
-            return scale, f"{name}, which gives the box the cosmic mean density"
-    if box > LARGEST_BOX_IN_MPC:
-        return 1.0, f"kpc/h, because the box size is {box:g}"
-    raise InputError(
-        "the cosmological snapshot does not say whether its lengths are in kpc/h or Mpc/h: "
-        "give units (--units) with length=kpc or length=Mpc; the factors of a and h are then applied"
-    )
 
 
 def first_piece(path: Path) -> Path:

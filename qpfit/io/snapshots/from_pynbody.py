@@ -13,14 +13,11 @@ from qpfit.errors import InputError, import_extra
 from qpfit.io.file_types import reporting_damage
 from qpfit.io.snapshots.conventions import HUBBLE_100, Cosmology, expansion_rate, first_piece
 from qpfit.io.snapshots.gadget import header_of, is_gadget
-from qpfit.io.snapshots.gadget_header import Header, read_cosmology, stated_units
+from qpfit.io.snapshots.gadget_header import Header, has_own_gravity, read_cosmology, stated_units
 from qpfit.io.snapshots.in_memory import from_arrays
 from qpfit.io.snapshots.particle_types import NUMBERS, choose_types
 from qpfit.io.snapshots.reading_choices import ReadingChoices
-from qpfit.measurements.particles.chunks import (
-    ParticleSource,
-    Scales,
-)
+from qpfit.measurements.particles.chunks import ParticleSource, Scales
 
 ARRAYS = {"length": ("pos", "kpc"), "velocity": ("vel", "km s^-1"), "mass": ("mass", "Msol")}
 FIRST_SPARE_TYPE = 6  # for families that Gadget does not number
@@ -54,7 +51,7 @@ def _read(snapshot: Any, choices: ReadingChoices) -> ParticleSource:
     chosen = choose_types({number: len(part) for number, part in families.items()}, choices)
     path = first_piece(Path(name))
     header = header_of(path) if path.is_file() and is_gadget(path) else None
-    cosmology = _cosmology(snapshot, header, choices.notes)
+    cosmology = _cosmology(snapshot, header, choices)
     if header is not None:
         _check_gadget_file(snapshot, header, choices)
     context = {"a": cosmology.a, "h": cosmology.h} if cosmology else {"a": 1.0, "h": 1.0}
@@ -95,6 +92,9 @@ def _has_unit(unit: Any) -> bool:
 
 def _check_gadget_file(snapshot: Any, header: Header, choices: ReadingChoices) -> None:
     """pynbody guesses units, and may load one piece, with little or no warning."""
+    subsampled = np.any(np.ravel(header.values.get("SubSampleFractions", 1)) < 1)
+    if subsampled or (not choices.scales and (has_own_gravity(header) or _misreads_gizmo(snapshot, header))):
+        raise InputError("pynbody does not apply this file's units, G or sub-sampling: pass the path instead")
     if not stated_units(header, {}) and not choices.scales:
         choices.notes.append("The file states no units, so these are pynbody's guess: check them, or pass the path.")
     total = int(np.sum(header.values.get("NumPart_Total", 0), dtype=np.int64))
@@ -105,10 +105,17 @@ def _check_gadget_file(snapshot: Any, header: Header, choices: ReadingChoices) -
         )
 
 
-def _cosmology(snapshot: Any, header: Header | None, notes: list[str]) -> Cosmology | None:
+def _misreads_gizmo(snapshot: Any, header: Header) -> bool:
+    stated = stated_units(header, {}) if header.gizmo else {}
+    context = {"a": 1.0, "h": header.number("HubbleParam") if header.number("ComovingIntegrationOn") else 1.0}
+    read = {key: snapshot.infer_original_units(ARRAYS[key][1]).ratio(ARRAYS[key][1], **context) for key in stated}
+    return any(abs(read[key] / stated[key] - 1) > 0.01 for key in stated)
+
+
+def _cosmology(snapshot: Any, header: Header | None, choices: ReadingChoices) -> Cosmology | None:
     # pynbody gives factors of a and h to any Gadget file with a HubbleParam, so the file has the last word.
     if header is not None:
-        return read_cosmology(header, notes)
+        return read_cosmology(header, choices)
     properties = dict(snapshot.properties)
     symbols = {symbol for unit in _length_units(snapshot) for symbol in re.findall("[A-Za-z]+", str(unit))}
     a, h = float(properties.get("a", 1.0)), float(properties.get("h", 1.0))
@@ -117,7 +124,9 @@ def _cosmology(snapshot: Any, header: Header | None, notes: list[str]) -> Cosmol
     if "h" in symbols and "h" not in properties:
         raise InputError("the snapshot's units hold h, but its properties do not")
     if not ("a" in symbols or a != 1) or not {"omegaM0", "h"} <= set(properties):
-        notes.append("The snapshot has no comoving lengths or no cosmological parameters: no Hubble flow was added.")
+        choices.notes.append(
+            "The snapshot has no comoving lengths or no cosmological parameters: no Hubble flow was added."
+        )
         return Cosmology(a, h, 0.0, 0.0)
     matter = float(properties["omegaM0"])
     rate = HUBBLE_100 * h * expansion_rate(a, matter, float(properties.get("omegaL0", 1 - matter)))

@@ -1,4 +1,4 @@
-"""Read Gadget, AREPO and SWIFT snapshots, HDF5 or binary, in one file or several."""
+"""Read Gadget, AREPO, GIZMO and SWIFT snapshots, HDF5 or binary, in one file or several."""
 
 import re
 from collections import Counter
@@ -10,17 +10,14 @@ import h5py
 import numpy as np
 
 from qpfit.errors import InputError
-from qpfit.io.file_types import is_hdf5
+from qpfit.io.file_types import check_written, is_hdf5
 from qpfit.io.snapshots.conventions import all_pieces
-from qpfit.io.snapshots.gadget_binary import gadget_byte_order, scan_binary
-from qpfit.io.snapshots.gadget_header import Attributes, Header, apply_header, read_header
+from qpfit.io.snapshots.gadget_binary import PARAMETER_FILE, gadget_byte_order, scan_binary
+from qpfit.io.snapshots.gadget_header import Attributes, Header, read_header
+from qpfit.io.snapshots.gadget_units import apply_header
 from qpfit.io.snapshots.particle_types import choose_types
 from qpfit.io.snapshots.reading_choices import ReadingChoices
-from qpfit.measurements.particles.chunks import (
-    Chunk,
-    ParticleSource,
-    row_slices,
-)
+from qpfit.measurements.particles.chunks import Chunk, ParticleSource, row_slices
 
 DATASET_NAMES = {
     "length": ("Coordinates",),
@@ -47,9 +44,18 @@ def read_gadget(path: Path, choices: ReadingChoices) -> ParticleSource:
     pieces = all_pieces(path, 1 if whole else int(header.number("NumFilesPerSnapshot", default=1)))
     if len(pieces) > 1:
         choices.notes.append(f"Read all {len(pieces)} pieces of the snapshot.")
+    if PARAMETER_FILE in header.values:
+        choices.notes.append(f"Took the units and the cosmology, if any, from {header.values[PARAMETER_FILE]}.")
     counts = _count(pieces, header)
     chosen = choose_types(counts, choices)
     datasets, has_velocities, has_masses = _inspect(pieces, chosen, header)
+
+    for number in chosen:
+        if (share := header.kept_share(number)) < 1:
+            choices.notes.append(
+                f"The snapshot keeps {share:.4g} of the particles of type {number}, "
+                f"so their masses were multiplied by {1 / share:.6g}."
+            )
 
     def chunks() -> Iterator[Chunk]:
         for number, group in _groups(pieces, chosen):
@@ -99,8 +105,10 @@ def _masses(group: h5py.Group, number: int, header: Header, rows: slice) -> np.n
     dataset, shared = _dataset(group, "mass"), _table_mass(header, number)
     # Gadget and AREPO ignore the dataset when MassTable has an entry; SWIFT ignores MassTable.
     if dataset is None or (shared and not header.swift):
-        return np.full(rows.stop - rows.start, shared)
-    return dataset[rows]
+        masses = np.full(rows.stop - rows.start, shared)
+    else:
+        masses = dataset[rows]
+    return np.divide(masses, header.kept_share(number), dtype=float)
 
 
 def _total_mass(pieces: list[Path], header: Header) -> float:
@@ -149,7 +157,7 @@ def _inspect(pieces: list[Path], chosen: list[int], header: Header) -> tuple[dic
             if dataset.shape != shape or dataset.dtype.kind not in "fiu":
                 raise InputError(f"{dataset.name} in {group.file.filename} must be numbers of shape {shape}")
             if hasattr(dataset, "attrs"):
-                _check_virtual_sources(dataset)
+                check_written(dataset)
                 attributes[dimension] = Attributes(dict(dataset.attrs))
         with_velocities.add(_dataset(group, "velocity") is not None)
         with_masses.add(_dataset(group, "mass") is not None or _table_mass(header, number) != 0)
@@ -157,12 +165,3 @@ def _inspect(pieces: list[Path], chosen: list[int], header: Header) -> tuple[dic
         if len(found) > 1:
             raise InputError(f"only some of the chosen particles in {pieces[0]} have {name}")
     return attributes, True in with_velocities, True in with_masses
-
-
-def _check_virtual_sources(dataset: h5py.Dataset) -> None:
-    """HDF5 fills in zeros for a missing piece of a virtual dataset, without an error."""
-    if dataset.is_virtual:
-        folder = Path(dataset.file.filename).parent
-        for source in dataset.virtual_sources():
-            if source.file_name != "." and not (folder / source.file_name).is_file():
-                raise InputError(f"the snapshot's piece {folder / source.file_name} is missing")

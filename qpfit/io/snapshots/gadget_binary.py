@@ -1,6 +1,7 @@
 """Present a file in Gadget's unformatted binary (SnapFormat 1 or 2) as the header and groups of an HDF5 one."""
 
 import math
+import struct
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
@@ -8,13 +9,15 @@ from typing import Literal
 import numpy as np
 
 from qpfit.errors import InputError
-from qpfit.io.snapshots.gadget_header import Header
+from qpfit.io.snapshots.gadget_header import Attributes, Header
 
-HEADER_BYTES, LABEL_BYTES = 256, 8
+LABEL_BYTES = 8
+MOST_TYPES = 32
+PARAMETER_FILE = "parameters-usedvalues"
 UNLABELLED_ORDER = ("HEAD", "POS", "VEL", "ID", "MASS")
 DATASETS = {"POS": ("Coordinates", (3,)), "VEL": ("Velocities", (3,)), "MASS": ("Masses", ())}
 # The fields take their HDF5 names, so that one set of rules interprets both.
-HEADER = np.dtype(
+GADGET2_HEADER = np.dtype(
     [
         ("NumPart_ThisFile", "u4", 6),
         ("MassTable", "f8", 6),
@@ -30,6 +33,15 @@ HEADER = np.dtype(
         ("HubbleParam", "f8"),
     ]
 )
+
+
+def _gadget4_header(types: int) -> np.dtype:
+    counts = [("NumPart_ThisFile", "i8", (types,)), ("NumPart_Total", "i8", (types,)), ("MassTable", "f8", (types,))]
+    return np.dtype([*counts, ("Time", "f8"), ("Redshift", "f8"), ("BoxSize", "f8"), ("NumFilesPerSnapshot", "i4")])
+
+
+# By their size in bytes. Gadget-4's ends in padding and two counts of merger trees.
+HEADERS = {256: GADGET2_HEADER} | {24 * types + 48: _gadget4_header(types) for types in range(1, MOST_TYPES + 1)}
 
 
 @dataclass(frozen=True)
@@ -51,10 +63,11 @@ class _Dataset:
 def gadget_byte_order(path: Path) -> Literal["<", ">"] | None:
     """'<' or '>' if the file starts as a Gadget snapshot does, else None."""
     with open(path, "rb") as file:
-        start = file.read(HEADER_BYTES + 8)
+        start = file.read(max(HEADERS) + 8).ljust(4)
     for order in ("<", ">"):
-        header, label = (np.array(size, f"{order}u4").tobytes() for size in (HEADER_BYTES, LABEL_BYTES))
-        if start.startswith(label + b"HEAD") or start[:4] == start[HEADER_BYTES + 4 :] == header:
+        (size,) = struct.unpack_from(f"{order}I", start)
+        labelled = size == LABEL_BYTES and start[4:8] == b"HEAD"
+        if labelled or (size in HEADERS and start[size + 4 : size + 8] == start[:4]):
             return order
     return None
 
@@ -63,6 +76,36 @@ def scan_binary(path: Path) -> tuple[Header, dict[int, dict[str, _Dataset]]]:
     order = gadget_byte_order(path)
     if order is None:
         raise InputError(f"{path} is not a piece of a Gadget snapshot")
+    blocks = _find_blocks(path, order)
+    offset, size = blocks.get("HEAD", (0, 0))
+    if size not in HEADERS:
+        raise InputError(f"{path} has a header of {size} bytes, which is not that of Gadget-2, 3 or 4: use HDF5 output")
+    record = np.fromfile(path, HEADERS[size].newbyteorder(order), 1, offset=offset)[0]
+    values = {name: record[name] for name in record.dtype.names}
+    if values["NumFilesPerSnapshot"] <= 1:
+        del values["NumPart_Total"]  # the blocks' sizes check a single file, and some programs leave this unset
+    if HEADERS[size] is not GADGET2_HEADER:
+        values = _run_parameters(path, Attributes(values)) | values
+
+    groups: dict[int, dict[str, _Dataset]] = {}
+    for block, (name, row) in DATASETS.items():
+        counts = values["NumPart_ThisFile"].tolist()
+        if block == "MASS":
+            counts = [0 if shared else count for count, shared in zip(counts, values["MassTable"], strict=True)]
+        offset, size = blocks.get(block, (0, 0))
+        item, excess = divmod(size, max(sum(counts), 1) * math.prod(row))
+        half_precision = block == "VEL" and item == 2
+        if any(counts) and (excess or min(counts) < 0 or not (item in (4, 8) or half_precision)):
+            raise InputError(f"{path} is damaged: its {block} block is missing or does not match the header")
+        for number, count in enumerate(counts):
+            if count:
+                groups.setdefault(number, {})[name] = _Dataset(path, offset, np.dtype(f"{order}f{item}"), (count, *row))
+                offset += count * math.prod(row) * item
+    return Header(values), groups
+
+
+def _find_blocks(path: Path, order: str) -> dict[str, tuple[int, int]]:
+    """The offset and size of each block, in bytes."""
     blocks: dict[str, tuple[int, int]] = {}
     with open(path, "rb") as file:
         labelled, label = file.read(8)[4:] == b"HEAD", ""
@@ -78,23 +121,24 @@ def scan_binary(path: Path) -> tuple[Header, dict[int, dict[str, _Dataset]]]:
             else:
                 blocks[label or UNLABELLED_ORDER[len(blocks)]] = offset, size
                 label = ""
-    if blocks.get("HEAD", (0, 0))[1] != HEADER_BYTES:
-        raise InputError(f"{path} does not have the 256-byte header of Gadget-2 and Gadget-3: use HDF5 output")
-    record = np.fromfile(path, HEADER.newbyteorder(order), 1, offset=blocks["HEAD"][0])[0]
-    values = {name: record[name] for name in HEADER.names or ()}
-    if values["NumFilesPerSnapshot"] <= 1:
-        del values["NumPart_Total"]  # the blocks' sizes check a single file, and some programs leave this unset
-    groups: dict[int, dict[str, _Dataset]] = {}
-    for block, (name, row) in DATASETS.items():
-        counts = values["NumPart_ThisFile"].astype(np.int64)
-        if block == "MASS":
-            counts[values["MassTable"] != 0] = 0
-        offset, size = blocks.get(block, (0, 0))
-        for number in np.flatnonzero(counts).tolist():
-            item, excess = divmod(size, int(counts.sum()) * math.prod(row))
-            if excess or item not in (4, 8):
-                raise InputError(f"{path} is damaged: its {block} block is missing or does not match the header")
-            first = offset + int(counts[:number].sum()) * math.prod(row) * item
-            dataset = _Dataset(path, first, np.dtype(f"{order}f{item}"), (int(counts[number]), *row))
-            groups.setdefault(number, {})[name] = dataset
-    return Header(values, False, {}), groups
+    return blocks
+
+
+def _run_parameters(path: Path, header: Attributes) -> dict[str, str]:
+    """Gadget-4's header has no units and no cosmology, but the run saves its parameters beside its snapshots."""
+    here = path.absolute().parent
+    folders = [here, here.parent] if here.name.startswith("snapdir") else [here]
+    file = next((folder / PARAMETER_FILE for folder in folders if (folder / PARAMETER_FILE).is_file()), None)
+    box = header.number("BoxSize")
+    if file is None:
+        if header.number("Time") == 1 and box > 0:
+            raise InputError(
+                f"{path} may be a cosmological run at z = 0 or another at t = 1: put the run's {PARAMETER_FILE} "
+                "beside it, or a file of that name with the line 'ComovingIntegrationOn 0' (or 1)"
+            )
+        return {}
+    lines = [line.split() for line in file.read_text(encoding="utf-8", errors="replace").splitlines()]
+    parameters = {words[0]: words[1] for words in lines if len(words) > 1}
+    if box and not math.isclose(Attributes(parameters).number("BoxSize", default=box), box, rel_tol=1e-4):
+        raise InputError(f"{file} has another BoxSize than {path}: replace it with that of the snapshot's own run")
+    return parameters | {PARAMETER_FILE: str(file)}

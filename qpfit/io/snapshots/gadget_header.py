@@ -1,44 +1,45 @@
-"""What the header of a Gadget, AREPO or SWIFT snapshot says of its units, cosmology, box and softening."""
+"""What the header of a Gadget, AREPO, GIZMO or SWIFT snapshot says of its units, gravity, cosmology and box."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from typing import Any
 
+import h5py
 import numpy as np
 
 from qpfit.errors import InputError
 from qpfit.io.snapshots.conventions import (
-    GADGET_POWERS,
     HUBBLE_100,
-    SWIFT_POWERS,
     Cosmology,
-    Powers,
     expansion_rate,
-    gadget_units,
     looks_cosmological,
-    physical_scales,
 )
-from qpfit.io.snapshots.particle_types import BLACK_HOLE, DARK, STAR
 from qpfit.io.snapshots.reading_choices import ReadingChoices
-from qpfit.io.writers.hdf5 import PROVENANCE_GROUP, SHIFT_KEY
-from qpfit.io.writers.unit_systems import KM_IN_CM, KPC_IN_CM, MODEL, MSUN_IN_G, UNITS_KEY
-from qpfit.measurements.particles.chunks import (
-    ParticleSource,
-    Scales,
-)
+from qpfit.io.writers.hdf5 import PROVENANCE_GROUP
+from qpfit.io.writers.unit_systems import KM_IN_CM, KPC_IN_CM, MSUN_IN_G
+from qpfit.measurements.particles.chunks import Scales
+from qpfit.units import G
 
-GROUPS = ("Header", "Cosmology", "Units", "Parameters", "RuntimePars", "Policy", "GravityScheme")
+GROUPS = (
+    "Header",
+    "Cosmology",
+    "Units",
+    "Parameters",
+    "RuntimePars",
+    "Policy",
+    "GravityScheme",
+    "PhysicalConstants/InternalUnits",
+)
 CGS = {"length": KPC_IN_CM, "velocity": KM_IN_CM, "mass": MSUN_IN_G}
 GADGET_UNIT_KEYS = {"length": "UnitLength_in_cm", "velocity": "UnitVelocity_in_cm_per_s", "mass": "UnitMass_in_g"}
+GIZMO_UNIT_KEYS = {"length": "UnitLength_In_CGS", "velocity": "UnitVelocity_In_CGS", "mass": "UnitMass_In_CGS"}
+GRAVITY_KEYS = ("GravityConstantInternal", "Gravitational_Constant_In_Code_Inits", "newton_G")
+GRAVITY_TOLERANCE = 0.01  # the codes' constants differ by about 0.1%
 DATASET_CGS_KEYS = (
     "to_cgs",
     "CGSConversionFactor",
     "Conversion factor to CGS (not including cosmological corrections)",
 )
-DATASET_A_KEYS = ("a_scaling", "aexp-scale-exponent", "a-scale exponent")
-DATASET_H_KEYS = ("h_scaling", "h-scale-exponent", "h-scale exponent")
-GADGET2_TYPE_NAMES = ("Gas", "Halo", "Disk", "Bulge", "Stars", "Bndry")
 
 
 @dataclass(frozen=True)
@@ -57,8 +58,21 @@ class Attributes:
 
 @dataclass(frozen=True)
 class Header(Attributes):
-    swift: bool
-    provenance: dict[str, Any]
+    swift: bool = False
+    provenance: dict[str, Any] = field(default_factory=dict)
+    internal: Scales = field(default_factory=dict)  # SWIFT's units for the run, which need not be the snapshot's
+
+    @property
+    def gizmo(self) -> bool:
+        return GIZMO_UNIT_KEYS["length"] in self.values
+
+    def kept_share(self, number: int) -> float:
+        """The share of this type's particles that a sub-sampled snapshot holds."""
+        shares = np.ravel(self.values.get("SubSampleFractions", ()))
+        share = float(shares[number]) if number < len(shares) else 1.0
+        if not 0 < share <= 1:
+            raise InputError(f"the snapshot has particles of type {number}, but says that it kept {share:g} of them")
+        return share
 
     @property
     def box(self) -> np.ndarray | None:
@@ -68,7 +82,7 @@ class Header(Attributes):
         return np.broadcast_to(sides, 3) if periodic and np.all((sides > 0) & np.isfinite(sides)) else None
 
 
-def read_header(file: Any) -> Header:
+def read_header(file: h5py.File) -> Header:
     values: dict[str, Any] = {}
     for group in reversed(GROUPS):
         if group in file:
@@ -78,65 +92,68 @@ def read_header(file: Any) -> Header:
         or any(name in values for name in ("Cosmological run", "Scale-factor"))
         or ("Unit length in cgs (U_L)" in values and "UnitLength_in_cm" not in values)
     )
-    return Header(values, swift, dict(file[PROVENANCE_GROUP].attrs) if PROVENANCE_GROUP in file else {})
-
-
-def apply_header(
-    stored: ParticleSource,
-    header: Header,
-    datasets: dict[str, Attributes],
-    chosen: list[int],
-    total_mass: Callable[[], float],
-    choices: ReadingChoices,
-) -> ParticleSource:
-    """The particles of the `chosen` types, with all that is needed to make their numbers physical."""
-    cosmology = read_cosmology(header, choices.notes)
-    if header.provenance.get(UNITS_KEY) == MODEL and not choices.scales:
-        base = {}
-        choices.notes.append("The file is marked as being in model units, with G = 1.")
-    else:
-        box = header.number("BoxSize", default=0)
-        base = gadget_units(stated_units(header, datasets), cosmology, box, total_mass, choices)
-    scales = physical_scales(base, cosmology, _read_powers(header, datasets), choices.notes)
-    a = cosmology.a if cosmology else None
-    return replace(
-        stored,
-        scales=scales,
-        box=header.box,
-        origin=np.asarray(header.provenance.get(SHIFT_KEY, np.zeros(3)), float),
-        softening=max(_read_softening(header, number, a, scales, base) for number in chosen),
-        hubble_rate=cosmology.hubble_rate if cosmology else 0.0,
+    provenance, internal = (
+        dict(file[name].attrs) if name in file else {} for name in (PROVENANCE_GROUP, "InternalCodeUnits")
+    )
+    return Header(
+        values, swift, provenance, _swift_units(Attributes(internal)) or _swift_parameter_units(Attributes(values))
     )
 
 
 def stated_units(header: Header, datasets: dict[str, Attributes]) -> Scales:
-    length, time = header.number("Unit length in cgs (U_L)"), header.number("Unit time in cgs (U_t)")
-    swift = {
-        "length": length,
-        "velocity": length / time if time else math.nan,
-        "mass": header.number("Unit mass in cgs (U_M)"),
-    }
-    scales = {}
-    for key, cgs in CGS.items():
-        own = datasets[key].number(*DATASET_CGS_KEYS) if key in datasets else math.nan
-        for value in (header.number(GADGET_UNIT_KEYS[key]), swift[key], own):
-            if 0 < value < math.inf:
-                scales[key] = value / cgs
-                break
-    return scales
+    """The header's units, and for the rest those of the datasets."""
+    of_datasets = _from_cgs({key: attributes.number(*DATASET_CGS_KEYS) for key, attributes in datasets.items()})
+    gadget = _from_cgs({key: header.number(GIZMO_UNIT_KEYS[key], GADGET_UNIT_KEYS[key]) for key in CGS})
+    return of_datasets | _swift_units(header) | gadget
 
 
-def _read_powers(header: Header, datasets: dict[str, Attributes]) -> Powers:
-    """A dataset's own powers of a and h come before the code's convention."""
-    powers = dict(SWIFT_POWERS if header.swift else GADGET_POWERS)
-    for key, attributes in datasets.items():
-        a, h = powers[key]
-        powers[key] = attributes.number(*DATASET_A_KEYS, default=a), attributes.number(*DATASET_H_KEYS, default=h)
-    return powers
+def internal_units(header: Header) -> Scales:
+    """The units of the run's parameters and constants."""
+    return stated_units(header, {}) | header.internal
 
 
-def read_cosmology(header: Header, notes: list[str]) -> Cosmology | None:
+def _swift_units(group: Attributes) -> Scales:
+    length, time = group.number("Unit length in cgs (U_L)"), group.number("Unit time in cgs (U_t)")
+    velocity = length / time if time else math.nan
+    return _from_cgs({"length": length, "velocity": velocity, "mass": group.number("Unit mass in cgs (U_M)")})
+
+
+def _swift_parameter_units(parameters: Attributes) -> Scales:
+    return _from_cgs({key: parameters.number(f"InternalUnitSystem:Unit{key.title()}_in_cgs") for key in CGS})
+
+
+def _from_cgs(sizes: dict[str, float]) -> Scales:
+    return {key: size / CGS[key] for key, size in sizes.items() if 0 < size < math.inf}
+
+
+def stated_gravity(header: Header) -> float:
+    """The run's G in the snapshot's numbers, or NaN if the file does not say."""
+    gravity = header.number(*GRAVITY_KEYS)
+    if gravity == 0:  # Gadget then takes G from the units
+        return _gravity_in(stated_units(header, {}))
+    if header.internal:
+        gravity *= _gravity_in(stated_units(header, {})) / _gravity_in(internal_units(header))
+    return gravity if 0 < gravity < math.inf else math.nan
+
+
+def gives_gravity(units: Scales, gravity: float) -> bool:
+    return abs(_gravity_in(units) / gravity - 1) < GRAVITY_TOLERANCE
+
+
+def has_own_gravity(header: Header) -> bool:
+    """Whether the run's G is not nature's, so that the units that it states mean nothing."""
+    gravity = stated_gravity(header)
+    return gravity > 0 and not gives_gravity(stated_units(header, {}), gravity)
+
+
+def _gravity_in(units: Scales) -> float:
+    length, velocity, mass = (units.get(key, math.nan) for key in CGS)
+    return G * mass / (length * velocity**2)
+
+
+def read_cosmology(header: Header, choices: ReadingChoices) -> Cosmology | None:
     """None for a run that is not cosmological."""
+    notes = choices.notes
     time, redshift = header.number("Time"), header.number("Redshift")
     omega_matter = header.number(
         "Omega0",
@@ -145,6 +162,10 @@ def read_cosmology(header: Header, notes: list[str]) -> Cosmology | None:
         default=header.number("Omega_cdm") + header.number("Omega_b", default=0),
     )
     h = header.number("HubbleParam", "h", default=1.0 if header.swift else math.nan)
+    if choices.h is not None:
+        if h > 0 and not math.isclose(h, choices.h):
+            notes.append(f"The h given replaces the file's {h:g}.")
+        h = choices.h
     from_redshift = 1 / (1 + redshift) if redshift > -1 else math.nan
     a = header.number("Scale-factor", "ExpansionFactor", default=from_redshift if header.swift else time)
     if math.isnan(a):
@@ -160,13 +181,17 @@ def read_cosmology(header: Header, notes: list[str]) -> Cosmology | None:
         return None
     if abs(a / from_redshift - 1) > 0.01:
         raise InputError(f"the snapshot is cosmological, but its a = {a:g} and redshift {redshift:g} disagree")
-    if math.isnan(h):
-        raise InputError("the snapshot is cosmological, but has no HubbleParam")
-    return Cosmology(a, h, omega_matter, _hubble_rate(header, a, h, omega_matter, notes))
+    if math.isnan(h) or h == 0:
+        h = 1.0
+        notes.append(
+            "The file gives no h, so h = 1 was used: the table's kpc are kpc/h and its Msun are Msun/h. "
+            "Give h in units (--units h=0.7) to remove it."
+        )
+    return Cosmology(a, h, omega_matter, _hubble_rate(header, a, h, omega_matter, choices))
 
 
-def _hubble_rate(header: Header, a: float, h: float, omega_matter: float, notes: list[str]) -> float:
-    units = stated_units(header, {})
+def _hubble_rate(header: Header, a: float, h: float, omega_matter: float, choices: ReadingChoices) -> float:
+    units = choices.scales if has_own_gravity(header) else internal_units(header)
     inverse_time = units.get("velocity", math.nan) / units.get("length", math.nan)
     stated = header.number("H [internal units]") * inverse_time
     if stated > 0:
@@ -175,32 +200,10 @@ def _hubble_rate(header: Header, a: float, h: float, omega_matter: float, notes:
     # Gadget-4 can run without h: HubbleParam is then 1, and Hubble holds H0.
     per_h = header.number("Hubble") * inverse_time
     rate = (per_h if per_h > 0 else HUBBLE_100) * h * expansion_rate(a, omega_matter, omega_lambda)
-    if math.isnan(rate) or not any(name in header.values for name in ("HubbleParam", "h")):
-        notes.append("The file does not give its cosmological parameters, so the velocities lack the Hubble flow.")
+    swift_lacks_h = header.swift and "h" not in header.values and choices.h is None
+    if math.isnan(rate) or swift_lacks_h or omega_matter == omega_lambda == 0:
+        choices.notes.append(
+            "The file does not give its cosmological parameters, so the velocities lack the Hubble flow."
+        )
         return 0.0
     return rate
-
-
-def _read_softening(header: Header, number: int, a: float | None, scales: Scales, base: Scales) -> float:
-    """The Plummer-equivalent softening of one type in the table's units, or 0 if the file gives none."""
-    if "softening" in header.provenance:
-        return float(header.provenance["softening"]) * scales.get("length", 1.0)
-    if header.swift:
-        kind = "DM" if number == DARK else "baryon" if number in (0, STAR, BLACK_HOLE) else None
-        comoving = header.number(f"Gravity:comoving_{kind}_softening")
-        largest = header.number(f"Gravity:max_physical_{kind}_softening")
-        # The parameters are in the run's internal units, which need not be the snapshot's.
-        internal = header.number("InternalUnitSystem:UnitLength_in_cgs") / KPC_IN_CM
-        unit = internal if internal > 0 else base.get("length", 1.0)
-    else:
-        index = header.number(f"SofteningClassOfPartType{number}", f"SofteningTypeOfPartType{number}", default=number)
-        old = GADGET2_TYPE_NAMES[number] if number < len(GADGET2_TYPE_NAMES) else ""
-        comoving = header.number(
-            f"SofteningComovingClass{index:.0f}", f"SofteningComovingType{index:.0f}", f"Softening{old}"
-        )
-        largest = header.number(
-            f"SofteningMaxPhysClass{index:.0f}", f"SofteningMaxPhysType{index:.0f}", f"Softening{old}MaxPhys"
-        )
-        unit = scales.get("length", 1.0) / (a or 1.0)
-    lengths = [comoving * a, largest] if a else [largest if header.swift else comoving]
-    return unit * min((length for length in lengths if length > 0), default=0.0)

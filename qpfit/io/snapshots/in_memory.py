@@ -8,12 +8,7 @@ from astropy import units as u
 from qpfit.aliases import Values
 from qpfit.errors import InputError
 from qpfit.io.snapshots.reading_choices import ReadingChoices, unit_scale
-from qpfit.measurements.particles.chunks import (
-    Chunk,
-    ParticleSource,
-    Scales,
-    row_slices,
-)
+from qpfit.measurements.particles.chunks import Chunk, ParticleSource, Scales, row_slices
 
 
 def read_arrays(

@@ -6,18 +6,20 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from qpfit.errors import InputError
+from qpfit.io.quoting import listing
 from qpfit.io.snapshots.reading_choices import ParticleColumns
+from qpfit.io.tables.column_names import role_of
+from qpfit.io.tables.roles import MEASURED, RADII
 from qpfit.io.text_header import find_column
-from qpfit.measurements.particles.chunks import (
-    MIN_PARTICLES,
-)
+from qpfit.io.unit_parser import without_column_number
+from qpfit.measurements.particles.chunks import MIN_PARTICLES
 
 POSITION, VELOCITY = ("x", "y", "z"), ("vx", "vy", "vz")
 DIMENSIONS = dict.fromkeys(POSITION, "length") | dict.fromkeys(VELOCITY, "velocity") | {"mass": "mass"}
 SPELLINGS = {
-    **{axis: f"(pos|position|r|coord|coordinates)?{axis}|{axis}pos" for axis in POSITION},
-    **{f"v{axis}": f"(v|vel|velocity|velocities){axis}|{axis}vel" for axis in POSITION},
-    "mass": "m|mass|masses|mp|particlemass",
+    **{axis: f"(pos|positions?|r|x|xyz|coords?|coordinates)?{axis}|{axis}pos" for axis in POSITION},
+    **{f"v{axis}": f"(v|vels?|vxyz|velocity|velocities){axis}|{axis}vel" for axis in POSITION},
+    "mass": "m|mass|masses|mp|mpart|partmass|particlemass(es)?",
     "type": "(p|part|particle)?type",
     "id": "(particle)?ids?|pid|iord",
 }
@@ -25,19 +27,30 @@ UNIT_SUFFIX = re.compile(r"(.+?)[_/]([kM]?pc|km[_/]?s|m_?sun|m_?sol)", re.IGNORE
 SPREAD_RATIO = 8.0  # the axes of even a flattened system differ less than this
 ORDERED = 0.9  # a column is ordered if this share of its steps go one way
 CORRELATED = 0.85  # in rank; a profile's radius and density exceed it
+WIDEST_WITHOUT_VELOCITIES = 12  # in a wider table, some three columns may scatter by chance
 UNSIGNED_MIN_ROWS = 1000  # all-positive columns with no velocities are particles only if there are many
 HINT = "name them with columns (--columns x=0,y=1,z=2,vx=3,vy=4,vz=5,mass=6; they count from 0)"
 
 Layout = dict[str, int]
 
 
+def split_unit(name: str) -> tuple[str, str | None]:
+    name = without_column_number(name).strip()
+    match = re.fullmatch(r"(.+?)\s*[\[(](.*)[\])]", name) or UNIT_SUFFIX.fullmatch(name)
+    return (match[1], match[2] or None) if match else (name, None)
+
+
 def split_name(name: str) -> tuple[str | None, str | None]:
     """The role and the unit in a column name such as 'v_x [km/s]' or 'x_kpc'."""
-    unit = None
-    if match := re.fullmatch(r"(.+?)\s*[\[(](.*)[\])]", name.strip()) or UNIT_SUFFIX.fullmatch(name.strip()):
-        name, unit = match[1], match[2] or None
-    word = re.sub(r"^\d+[:.]|[\s_.\-]", "", name.lower())
+    stem, unit = split_unit(name)
+    word = re.sub(r"^\d+[:.]|[\s_.\-]", "", stem.lower())
     return next((role for role, pattern in SPELLINGS.items() if re.fullmatch(pattern, word)), None), unit
+
+
+def names_profile(names: Sequence[str]) -> bool:
+    """Whether these are the columns of a radial profile. A particle has a radius and a mass too."""
+    roles = {role_of(name) for name in names}
+    return bool(roles & set(RADII)) and bool(roles & set(MEASURED) - {"mass"})
 
 
 def names_positions(names: Sequence[str]) -> bool:
@@ -62,7 +75,8 @@ def choose_layout(
     missing = [role for role in POSITION if role not in layout]
     missing += [role for role in VELOCITY if role not in layout] if set(VELOCITY) & set(layout) else []
     if missing:
-        raise InputError(f"there is no column for {', '.join(missing)}: {HINT}")
+        among = f" among {listing(names, 12)}" if names else ""
+        raise InputError(f"there is no column for {', '.join(missing)}{among}: {HINT}")
     unused = [names[i] if names else str(i) for i in range(sample.shape[1]) if i not in layout.values()]
     if unused:
         notes.append(f"Columns not used: {', '.join(unused)}.")
@@ -71,13 +85,26 @@ def choose_layout(
 
 def looks_like_particles(sample: np.ndarray) -> bool:
     """Whether three neighbouring columns scatter as coordinates do, unlike those of a radial profile."""
-    for start in range(min(sample.shape[1] - 2, 16)):
-        triple = sample[:, start : start + 3]
-        triple = triple[np.isfinite(triple).all(axis=1)]
-        scatters = len(triple) >= MIN_PARTICLES and _is_vector(triple) and _is_scattered(triple)
-        if scatters and (_is_signed(triple) or len(sample) >= UNSIGNED_MIN_ROWS):
+    width = sample.shape[1]
+    for start in range(min(width - 2, 16)):
+        positions, velocities = sample[:, start : start + 3], sample[:, start + 3 : start + 6]
+        if not _may_be_vectors(positions, signed=len(sample) < UNSIGNED_MIN_ROWS) or _is_on_sky(positions):
+            continue
+        if width <= WIDEST_WITHOUT_VELOCITIES or _may_be_vectors(velocities, signed=True):
             return True
     return False
+
+
+def _may_be_vectors(triple: np.ndarray, signed: bool) -> bool:
+    triple = triple[np.isfinite(triple).all(axis=1)]
+    if triple.shape[1] < 3 or len(triple) < MIN_PARTICLES:
+        return False
+    return _is_vector(triple) and _is_scattered(triple) and (_is_signed(triple) or not signed)
+
+
+def _is_on_sky(triple: np.ndarray) -> bool:
+    """Whether the columns are x, y and the projected radius."""
+    return bool(np.mean(np.isclose(np.hypot(triple[:, 0], triple[:, 1]), triple[:, 2], rtol=0.01)) > 0.9)
 
 
 def _given(columns: ParticleColumns, names: Sequence[str], width: int) -> Layout:
@@ -130,6 +157,8 @@ def _from_values(sample: np.ndarray, count: int) -> Layout:
 def _fits(layout: Layout, sample: np.ndarray) -> bool:
     triples = [[layout[role] for role in roles] for roles in (POSITION, VELOCITY) if roles[0] in layout]
     if not all(_is_vector(sample[:, triple]) for triple in triples) or not _is_scattered(sample[:, triples[0]]):
+        return False
+    if _is_on_sky(sample[:, triples[0]]):
         return False
     return "mass" not in layout or bool(sample[:, layout["mass"]].min() > 0)
 

@@ -1,6 +1,5 @@
-"""Read lists of particles, one to a row, from text and npy files."""
+"""From a list of particles, one to a row, to their positions, velocities and masses."""
 
-import json
 import re
 import tempfile
 from collections import Counter
@@ -12,13 +11,23 @@ from pathlib import Path
 import numpy as np
 
 from qpfit.errors import InputError
-from qpfit.io.snapshots.list_columns import DIMENSIONS, POSITION, VELOCITY, Layout, choose_layout, split_name
+from qpfit.io.snapshots.list_columns import (
+    DIMENSIONS,
+    POSITION,
+    VELOCITY,
+    Layout,
+    choose_layout,
+    looks_like_particles,
+    names_positions,
+    names_profile,
+    split_name,
+)
 from qpfit.io.snapshots.particle_types import choose_types, refuse_types
 from qpfit.io.snapshots.reading_choices import ReadingChoices, unit_scale
 from qpfit.io.snapshots.text_lists import TextHead, read_batches
-from qpfit.io.writers.tables import companion_path
 from qpfit.measurements.particles.chunks import (
     MIN_PARTICLES,
+    UNIT_NAMES,
     Chunk,
     ParticleSource,
     Scales,
@@ -27,7 +36,6 @@ from qpfit.measurements.particles.chunks import (
 )
 
 SAMPLE_BLOCKS, SAMPLE_BLOCK_ROWS = 40, 100
-MAX_COLUMNS = 64
 MAX_TYPE = 255
 
 
@@ -45,29 +53,8 @@ class ParticleList:
         starts = range(0, max(self.count, 1), step)
         return np.concatenate([self.read(slice(i, min(i + SAMPLE_BLOCK_ROWS, self.count))) for i in starts])
 
-
-def open_npy(path: Path) -> ParticleList:
-    def mapped() -> np.ndarray:
-        array = np.load(path, mmap_mode="r", allow_pickle=False)
-        return array.T if array.ndim == 2 and len(array) <= MAX_COLUMNS < array.shape[1] else array
-
-    array = mapped()
-    fields = [name for name in array.dtype.names or () if array.dtype[name].base.kind in "fiu"]
-    plain = array.ndim == 2 and array.dtype.kind in "fiu" and array.shape[1] <= MAX_COLUMNS
-    if not (plain or (fields and array.ndim == 1)):
-        raise InputError(f"{path} holds {array.dtype} of shape {array.shape}, not one row of numbers per particle")
-    check_limit(len(array))
-
-    def read(rows: slice) -> np.ndarray:
-        # Mapped anew each time: the pages of a map that stays open count as this process's memory.
-        part = mapped()[rows]
-        return np.column_stack([part[name] for name in fields]).astype(float) if fields else np.array(part, float)
-
-    if fields:
-        names = [column for name in fields for column in _column_names(name, array.dtype[name].shape, path)]
-        return ParticleList(len(array), read, names)
-    names, units = _read_companion(path, array.shape)
-    return ParticleList(len(array), read, names, units=units)
+    def holds_particles(self) -> bool:
+        return names_positions(self.names) or (not names_profile(self.names) and looks_like_particles(self.sample()))
 
 
 def open_text_list(path: Path, head: TextHead, stack: ExitStack) -> ParticleList:
@@ -115,25 +102,10 @@ def read_list(name: str, table: ParticleList, choices: ReadingChoices) -> Partic
     scales = choices.scales_over(_stated_units(table, layout, choices.scales))
     if not scales:
         choices.notes.append("No units are given, so the numbers are used as they are, as if G = 1 (see --units).")
+    else:
+        sizes = ", ".join(f"{scale:.6g} {UNIT_NAMES[key]}" for key, scale in scales.items())
+        choices.notes.append(f"One unit in the file is {sizes}. The numbers were taken as physical, not comoving.")
     return ParticleSource(name, count, chunks, "vx" in layout, "mass" in layout, scales)
-
-
-def _column_names(name: str, shape: tuple[int, ...], path: Path) -> list[str]:
-    if shape not in ((), (3,)):
-        raise InputError(f"the fields of {path} must be numbers or vectors of three")
-    return [re.sub(r"^positions$", "pos", name.lower()) + axis for axis in POSITION] if shape else [name]
-
-
-def _read_companion(path: Path, shape: tuple[int, ...]) -> tuple[list[str], dict[str, str]]:
-    companion = companion_path(path)
-    if not companion.is_file():
-        return [], {}
-    facts = json.loads(companion.read_text(encoding="utf-8"))
-    if not isinstance(facts, dict) or not {"columns", "rows", "units"} <= set(facts):
-        return [], {}
-    if (facts["rows"], len(facts["columns"])) != shape:
-        raise InputError(f"{companion} describes another array than the one in {path}: remove it or correct it")
-    return [str(name) for name in facts["columns"]], dict(facts["units"])
 
 
 def _count_types(table: ParticleList, column: int) -> Counter[int]:

@@ -5,9 +5,7 @@ from collections.abc import Iterable, Mapping
 
 from qpfit.errors import InputError
 from qpfit.io.snapshots.reading_choices import ParticleTypes, ReadingChoices
-from qpfit.measurements.particles.chunks import (
-    check_limit,
-)
+from qpfit.measurements.particles.chunks import check_limit
 
 GAS, DARK, STAR, BLACK_HOLE = 0, 1, 4, 5
 LABELS = {GAS: "gas", DARK: "dark matter", STAR: "stars", BLACK_HOLE: "black holes"}

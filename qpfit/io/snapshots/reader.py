@@ -7,8 +7,7 @@ from qpfit.io.snapshots.reading_choices import (
     ParticleColumns,
     ParticleTypes,
     ParticleUnits,
-    ReadingChoices,
-    given_scales,
+    reading_choices,
 )
 from qpfit.io.snapshots.recognition import Snapshot, open_particles
 from qpfit.measurements.particles import Watcher
@@ -66,7 +65,7 @@ def bin_particles(
     The chunks hold every particle once, also those outside the edges. Unless the user gave the edges, sparse bins are
     merged after that pass, so the table's edges are a subset of these.
     """
-    choices = ReadingChoices(columns, given_scales(units), particle_type, notes=[])
+    choices = reading_choices(columns, units, particle_type)
     with open_particles(source, velocities, masses, choices) as particles:
         given = given_geometry(particles, center, bulk_velocity, bins, r_range, box_size)
         return measure_profile(particles, given, choices.notes, progress, watch)

@@ -7,11 +7,13 @@ from typing import TypeAlias
 from qpfit.errors import InputError
 from qpfit.io.unit_parser import UnitLike, parse_unit
 from qpfit.measurements.particles.chunks import TABLE_UNITS, Scales
+from qpfit.units import positive
 
 ParticleColumns: TypeAlias = Mapping[str, int | str]
 """A column's name, or its number from 0, for each of x, y, z, vx, vy, vz, mass and type."""
 ParticleUnits: TypeAlias = Mapping[str, UnitLike]
-"""What one stored number is, under the keys length, velocity and mass, before any factor of a or h."""
+"""What one stored number is, under the keys length, velocity and mass, before any factor of a or h. The key h
+gives H0/(100 km/s/Mpc) for a Gadget-like snapshot."""
 ParticleTypes: TypeAlias = int | str | Sequence[int | str]
 """Gadget's type numbers, or "gas", "dark", "star", "black_hole" or "all"."""
 
@@ -24,6 +26,7 @@ class ReadingChoices:
     scales: Scales
     particle_type: ParticleTypes | None
     notes: list[str]
+    h: float | None = None
 
     def scales_over(self, stated: Scales) -> Scales:
         """The units that the user gave, and the file's own for the rest."""
@@ -44,7 +47,14 @@ def unit_scale(stated: UnitLike, dimension: str) -> float:
     return float(parsed.unit.to(target))
 
 
-def given_scales(units: ParticleUnits | None) -> Scales:
-    if units is not None and not (isinstance(units, Mapping) and set(units) <= set(TABLE_UNITS)):
-        raise InputError(f"the units (--units) of particles have the keys length, velocity and mass; got {units!r}")
-    return {dimension: unit_scale(unit, dimension) for dimension, unit in (units or {}).items()}
+def reading_choices(
+    columns: ParticleColumns | None, units: ParticleUnits | None, particle_type: ParticleTypes | None
+) -> ReadingChoices:
+    if units is not None and not (isinstance(units, Mapping) and set(units) <= {*TABLE_UNITS, "h"}):
+        raise InputError(
+            f"the units (--units) of particles have the keys length, velocity and mass, and h; got {units!r}"
+        )
+    units = dict(units or {})
+    h = positive(units.pop("h"), "h in units (--units)") if "h" in units else None
+    scales = {dimension: unit_scale(unit, dimension) for dimension, unit in units.items()}
+    return ReadingChoices(columns, scales, particle_type, [], h)

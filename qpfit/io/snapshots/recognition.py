@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol, TypeAlias, Union
 
@@ -10,20 +11,20 @@ import numpy as np
 
 from qpfit.aliases import Values
 from qpfit.errors import InputError
-from qpfit.io.file_types import is_npy, reporting_damage
+from qpfit.io.file_types import is_hdf5, is_npy, is_npz, reporting_damage
+from qpfit.io.quoting import listing
+from qpfit.io.snapshots.array_lists import open_hdf5_lists, open_npy, open_npz
 from qpfit.io.snapshots.conventions import first_piece
 from qpfit.io.snapshots.from_pynbody import is_pynbody, load_with_pynbody, read_pynbody
 from qpfit.io.snapshots.gadget import is_gadget, read_gadget
 from qpfit.io.snapshots.in_memory import read_arrays
-from qpfit.io.snapshots.list_columns import looks_like_particles, names_positions
-from qpfit.io.snapshots.particle_lists import open_npy, open_text_list, read_list
+from qpfit.io.snapshots.list_columns import looks_like_particles, names_positions, names_profile
+from qpfit.io.snapshots.particle_lists import ParticleList, open_text_list, read_list
 from qpfit.io.snapshots.particle_types import refuse_types
 from qpfit.io.snapshots.reading_choices import ReadingChoices
 from qpfit.io.snapshots.text_lists import HEAD_ROWS, read_head
 from qpfit.io.snapshots.tipsy import read_tipsy, tipsy_header
-from qpfit.measurements.particles.chunks import (
-    ParticleSource,
-)
+from qpfit.measurements.particles.chunks import ParticleSource
 
 if TYPE_CHECKING:
     from pynbody.snapshot import SimSnap
@@ -62,6 +63,7 @@ def open_particles(
             yield _read_file(first_piece(Path(source)), choices, stack)
         return
     _refuse_columns(choices)
+    _refuse_h(choices)
     if is_pynbody(source):
         yield read_pynbody(source, choices)
         return
@@ -82,34 +84,72 @@ def _is_snapshot_file(path: Path) -> bool:
     if not path.is_file():
         return False
     if is_npy(path):
-        table = open_npy(path)
-        return names_positions(table.names) or looks_like_particles(table.sample())
-    if tipsy_header(path) or is_gadget(path):
+        return open_npy(path).holds_particles()
+    if is_gadget(path) or tipsy_header(path):
         return True
-    head = read_head(path)
-    return head is not None and (names_positions(head.names) or looks_like_particles(head.sample))
+    with ExitStack() as stack:
+        if is_npz(path):
+            return open_npz(path, stack).holds_particles()
+        if is_hdf5(path):
+            lists = open_hdf5_lists(path, stack).values()
+            has_table = any(names_profile(table.names) and not names_positions(table.names) for table in lists)
+            return not has_table and any(table.holds_particles() for table in lists)
+    if (head := read_head(path)) is None:
+        return False
+    return names_positions(head.names) or (not head.names_profile and looks_like_particles(head.sample))
 
 
 def _read_file(path: Path, choices: ReadingChoices, stack: ExitStack) -> ParticleSource:
     if not path.exists():
         raise InputError(f"there is no file {path}")
-    if path.is_file():
-        if is_npy(path):
-            return read_list(str(path), open_npy(path), choices)
-        if is_gadget(path):
-            _refuse_columns(choices)
-            return read_gadget(path, choices)
-        if header := tipsy_header(path):
-            _refuse_columns(choices)
-            return read_tipsy(path, header, choices)
-        wanted = list(choices.columns.values()) if isinstance(choices.columns, Mapping) else []
-        if head := read_head(path, [name for name in wanted if isinstance(name, str) and not name.isdecimal()]):
-            return read_list(str(path), open_text_list(path, head, stack), choices)
-    elif not path.is_dir():
+    if not (path.is_file() or path.is_dir()):
         raise InputError(f"{path} is not an ordinary file, and particles are read more than once")
+    if path.is_file() and is_gadget(path):
+        _refuse_columns(choices)
+        return read_gadget(path, choices)
+    _refuse_h(choices)
+    if path.is_dir():
+        return read_pynbody(load_with_pynbody(path), choices)
+    if is_npy(path):
+        return read_list(str(path), open_npy(path), choices)
+    if is_npz(path):
+        return read_list(str(path), open_npz(path, stack), choices)
+    if is_hdf5(path) and (lists := open_hdf5_lists(path, stack)):
+        return _read_group(path, lists, choices)
+    if header := tipsy_header(path):
+        _refuse_columns(choices)
+        return read_tipsy(path, header, choices)
+    wanted = list(choices.columns.values()) if isinstance(choices.columns, Mapping) else []
+    if head := read_head(path, [name for name in wanted if isinstance(name, str) and not name.isdecimal()]):
+        return read_list(str(path), open_text_list(path, head, stack), choices)
     return read_pynbody(load_with_pynbody(path), choices)
+
+
+def _read_group(path: Path, lists: dict[str, ParticleList], choices: ReadingChoices) -> ParticleSource:
+    """In plain HDF5, the groups are the types of particle."""
+    name = str(choices.particle_type)
+    if name in lists:
+        choices = replace(choices, particle_type=None)
+    else:
+        name, *others = [name for name, table in lists.items() if table.holds_particles()] or lists
+        if others:
+            raise InputError(
+                f"{path} has lists in the groups {listing([name, *others], 12)}: "
+                f"choose one with particle_type (--particle-type {name})"
+            )
+    if len(lists) > 1:
+        choices.notes.append(f"Read only the group {name!r}: the gravity of any other is not in this table.")
+    return read_list(str(path), lists[name], choices)
+
+
+def _refuse_h(choices: ReadingChoices) -> None:
+    if choices.h is not None:
+        raise InputError(
+            "h in units (--units) is only for the path of a Gadget, AREPO, GIZMO or SWIFT snapshot; "
+            "here, give it as a number in each unit, as in length='1.43 kpc'"
+        )
 
 
 def _refuse_columns(choices: ReadingChoices) -> None:
     if choices.columns is not None:
-        raise InputError("columns (--columns) is only for text and npy files")
+        raise InputError("columns (--columns) is only for lists of particles: text, npy, npz and plain HDF5")

@@ -14,7 +14,8 @@ import numpy as np
 from qpfit.errors import InputError
 from qpfit.io.file_types import open_bytes
 from qpfit.io.number_spelling import to_number, uses_decimal_comma
-from qpfit.io.snapshots.list_columns import POSITION, split_name
+from qpfit.io.snapshots.list_columns import POSITION, names_profile, split_name
+from qpfit.io.tables.column_names import role_of as table_role_of
 from qpfit.io.text_decoding import find_encoding
 from qpfit.io.text_header import find_column, find_header
 from qpfit.io.tokeniser import find_delimiter, sample, sort_lines, split_line
@@ -35,6 +36,7 @@ class TextHead:
     column_units: list[str | None]
     sample: np.ndarray
     estimated_rows: int
+    names_profile: bool
 
 
 def read_head(path: Path, wanted_names: Sequence[str] = ()) -> TextHead | None:
@@ -63,13 +65,14 @@ def read_head(path: Path, wanted_names: Sequence[str] = ()) -> TextHead | None:
 
     above = [*zip(numbers[:first], content, strict=False), *(c for c in comments if c[0] < numbers[first])]
     header = find_header(sorted(above), delimiter, len(typical), role_of)
+    as_table = find_header(sorted(above), delimiter, len(typical), table_role_of)
     only_numbered = all(re.fullmatch(r"(col|c|v)?_?\d*", name, re.IGNORECASE) for name in header.names)
     names = [] if header.positional or (only_numbered and not wanted_names) else list(header.names)
     preamble = lines[: numbers[first] - 1]
     units = _ecsv_units(preamble) if text.startswith("# %ECSV") else list(header.units)
     values = np.array([row for row in rows[first:] if len(row) == len(typical)], dtype=float)
     estimate = path.stat().st_size // (len(content[len(rows) // 2]) + 1)
-    return TextHead(delimiter, decimal_comma, preamble, names, units, values, estimate)
+    return TextHead(delimiter, decimal_comma, preamble, names, units, values, estimate, names_profile(as_table.names))
 
 
 def read_batches(path: Path, head: TextHead) -> Iterator[np.ndarray]:

@@ -16,13 +16,7 @@ from qpfit.io.snapshots.particle_types import BLACK_HOLE, DARK, GAS, STAR, choos
 from qpfit.io.snapshots.reading_choices import ReadingChoices
 from qpfit.io.writers.tipsy import SIGNATURE
 from qpfit.io.writers.unit_systems import MODEL, UNITS_KEY
-from qpfit.measurements.particles.chunks import (
-    Chunk,
-    ParticleSource,
-    Scales,
-    check_limit,
-    row_slices,
-)
+from qpfit.measurements.particles.chunks import Chunk, ParticleSource, Scales, check_limit, row_slices
 from qpfit.units import G
 
 TIPSY_POWERS: Powers = {"length": (1, 0), "velocity": (1, 0), "mass": (0, 0)}

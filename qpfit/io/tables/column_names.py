@@ -6,7 +6,7 @@ import unicodedata
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
-from qpfit.io.unit_parser import mentions_unit, parse_unit
+from qpfit.io.unit_parser import mentions_unit, parse_unit, without_column_number
 
 LN10 = math.log(10)
 
@@ -30,7 +30,7 @@ _ALIASES = {
     "sigma_theta": _spellings(_SIGMA, "theta th"),
     "sigma_phi": _spellings(_SIGMA, "phi ph"),
     "surface_density": "surfacedensity surfdens surfden surfdensity sdens projecteddensity densityprojected "
-    "columndensity surfacenumberdensity surfacemassdensity density2d intensity",
+    "columndensity surfacenumberdensity surfacemassdensity density2d intensity intens",
     "surface_brightness": "surfacebrightness surfbright sb mu " + _spellings("mu sb", "u b v r i g z j h k"),
     "sigma_los": _spellings(_SIGMA, "los p proj rv lineofsight") + " losdispersion losvelocitydispersion sigmavlos",
     "sigma_pmr": _spellings(_SIGMA, "pmr pmrad pmradial") + " pmr",
@@ -59,6 +59,8 @@ _OTHER_QUANTITY = re.compile(
     r"|variance|sq|squared|flag|id|idx|index|min|max|phase|vir|virial|half|central|function|light|dr|r\d?|p?\d+[cm]?"
     r"|1d|log2|s"
 )
+SEMI_MAJOR = "semimajor"
+_SEMI_MAJOR = re.compile(r"(?<![a-z])(sma|semi[ _-]?major([ _-]?axis)?|r_?maj(or)?)(?![a-z\d])", re.IGNORECASE)
 _GLUED = re.compile(r"(err|d(?=rho|sig|beta|mu|dens|log|ln|r$)|e(?=rho|sig|beta|mu|log))?(log10|log|lg|ln)?(.*?)")
 _GLUED_END = re.compile(r"(.*?)(error|err|unc)(low|lo|down|high|hi|up|m|p)?")
 
@@ -73,6 +75,9 @@ class Meaning:
     relative: bool = False
     log: float = 0.0  # the natural logarithm of the base, or 0 for linear values
     unit: str | None = None
+    squared: bool = False  # the square of a dispersion, or an error of that square
+    variance: bool = False  # the square of an error
+    bound: float = 0.0  # for a limit in place of an error, the standard deviations by which it is off the value
 
     @property
     def known(self) -> bool:
@@ -83,7 +88,9 @@ class Meaning:
 def interpret(name: str) -> Meaning:
     if len(name) > 200:
         return Meaning()
-    stem, unit = _split_unit(name.strip())
+    stem, unit = _split_unit(without_column_number(name).strip())
+    stem = re.sub(r"(?i)^int(?=_err$)", "intens", stem)  # as IRAF names the error of INTENS
+    stem = _SEMI_MAJOR.sub(f"radius {SEMI_MAJOR}", stem)
     words = _words(stem)
     # Whole aliases come first, since r_low is an edge and not an error.
     meaning = _match(words, exact_only=True)
@@ -91,6 +98,8 @@ def interpret(name: str) -> Meaning:
         meaning = _interpret_words(words)
     if not meaning.known and (spaced := re.sub(r"(?<=[a-z]{3})(?=[A-Z][a-z])", " ", stem)) != stem:
         meaning = _interpret_words(_words(spaced))
+    if not meaning.known:
+        meaning = _interpret_square(words) or meaning
     if stem.startswith("E_") and not stem.isupper() and meaning.error == "error":
         meaning = replace(meaning, error="error_high")  # the CDS convention
     if unit is not None and (parse_unit(unit).unit is not None or meaning.unit is None):
@@ -104,7 +113,7 @@ def role_of(name: str) -> str | None:
 
 
 def _split_unit(name: str) -> tuple[str, str | None]:
-    name = re.sub(r"\(\s*<\s*[rR]\s*\)", "_enc", name)
+    name = re.sub(r"\(\s*<\s*[rR]\s*\)|(?<=[Mm])_in_r\b", "_enc", name)
     name = re.sub(r"(?i)(?<![a-z])(log_?10|log|ln|lg)\s*[(\[](.*?)[)\]](?![)\]])", r"\1 \2", name, count=1)
     name = re.sub(r"(?i)^(err|error|e|sigma|delta)\((?=rho|dens|log|sig|beta)(.*?)\)", r"\1 \2", name)
     name = re.sub(r"(?i)\(\s*r\s*\)", "", name)
@@ -164,6 +173,25 @@ def _interpret_words(words: list[str]) -> Meaning:
     if meaning.role == "radius" and ("delta" in words or not _ERROR_WORDS.intersection(words)):
         return Meaning()  # dr is the width of a bin
     return replace(meaning, error="error" + side, relative=bool(_RELATIVE.intersection(words)))
+
+
+def _interpret_square(words: list[str]) -> Meaning | None:
+    """The square of a dispersion (sigma_r^2, sigma2_r, var_r), or the variance of a measurement (rho_var)."""
+    for index, word in enumerate(words):
+        before, after = words[:index], words[index + 1 :]
+        if word in ("var", "variance"):
+            as_error = _interpret_words([*before, "err", *after])
+            if as_error.role not in (None, "radius", "n"):
+                return replace(as_error, variance=True)
+            root = _interpret_words([*before, "sigma", *after])
+        elif word in ("sq", "sqr", "squared") or re.fullmatch(r"[a-z]+2", word):
+            root = _interpret_words([*before, word[:-1], *after] if word.endswith("2") else before + after)
+        else:
+            continue
+        if root.role is not None and root.role.startswith("sigma"):
+            # Which dispersion a bare sigma^2 is must be said, but it is a square all the same.
+            return replace(root, squared=True) if root.role != "sigma" else Meaning(qualifier="square", squared=True)
+    return None
 
 
 def _unglue(word: str) -> list[str]:

@@ -1,5 +1,7 @@
 """Settle the unit and the scale of each chosen column, and whether a density is projected."""
 
+import re
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import astropy.units as u
@@ -10,7 +12,7 @@ from qpfit.io.tables.aliases import ColumnUnits
 from qpfit.io.tables.column_names import LN10, interpret
 from qpfit.io.tables.raw import RawTable
 from qpfit.io.tables.roles import DENSITIES, DISPERSIONS, RADII, ROLES, SKY_MOTIONS, Choice, split_key
-from qpfit.io.unit_parser import StatedUnit, parse_unit
+from qpfit.io.unit_parser import StatedUnit, UnitLike, parse_unit
 
 MAG_PER_ARCSEC2 = u.mag / u.arcsec**2
 ASSUMED_VOLUME = "The density was assumed to be per volume; if it is a surface density, --projected settles it."
@@ -21,10 +23,11 @@ _PER_AREA = (
     *(amount / area for amount in _AMOUNTS for area in (u.m**2, u.sr)),
     *(flux / u.sr for flux in (u.Jy, u.W / u.m**2, 1 / u.s, u.adu, u.electron / u.s)),
 )
+_SPEEDS = (u.m / u.s, u.rad / u.s)
 _KINDS: dict[str, tuple[str, tuple[u.UnitBase, ...]]] = {
     **dict.fromkeys(RADII, ("a length or an angle", (u.m, u.rad))),
     **dict.fromkeys(DISPERSIONS, ("a speed", (u.m / u.s,))),
-    **dict.fromkeys(SKY_MOTIONS, ("a speed or a proper motion", (u.m / u.s, u.rad / u.s))),
+    **dict.fromkeys(SKY_MOTIONS, ("a speed or a proper motion", _SPEEDS)),
     **dict.fromkeys(("beta", "count", "weight"), ("a pure number", ())),
     "density": ("a mass, luminosity or number per volume", _PER_VOLUME),
     "surface_density": ("a mass, luminosity or number per area", _PER_AREA),
@@ -37,7 +40,8 @@ _KINDS: dict[str, tuple[str, tuple[u.UnitBase, ...]]] = {
 class Reading:
     """How a column's numbers x become values: factor * x + offset, or factor * exp(log * x) if `log` is not 0.
 
-    For an error they become factor * x, times the value if it is `relative`.
+    For an error they become factor * x, times the value if it is `relative`. Before that, a `root` is taken of a
+    variance or a squared dispersion, and a `bound` becomes its distance from the value over so many σ.
     """
 
     index: int
@@ -47,6 +51,10 @@ class Reading:
     log: float = 0.0
     relative: bool = False
     guessed: bool = True
+    root: bool = False
+    bound: float = 0.0
+    of_square: bool = False  # the error of a squared dispersion
+    in_pixels: bool = False
 
 
 def settle_units(
@@ -66,12 +74,15 @@ def settle_units(
             raise InputError(f"{raw.source}: two columns are each a {final}; switch one off with --columns {role}=none")
         readings[final] = _value_reading(raw, final, chosen[role], stated, notes)
         for key in (key for key in chosen if key.startswith(role + "_error")):
-            error_unit = _agree(raw, key, chosen[key], given.get(key, given.get(role + "_error")), notes, user)
-            readings[final + key.removeprefix(role)] = _error_reading(
-                raw, key, chosen[key], error_unit, readings[final]
-            )
+            if chosen[key].meaning.bound:
+                error = _bound_reading(chosen[key], readings[final])
+            else:
+                error_unit = _agree(raw, key, chosen[key], given.get(key, given.get(role + "_error")), notes, user)
+                error = _error_reading(raw, key, chosen[key], error_unit, readings[final])
+            readings[final + key.removeprefix(role)] = error
     for family in (RADII, ("sigma_theta", "sigma_phi")):
         _share_unit(raw, readings, [role for role in family if role in readings])
+    notes += [note for key, reading in readings.items() for note in _conversions(raw, key, reading)]
     understood = {key for role in chosen for key in _unit_keys(role, chosen)}
     if spare := [key for key in given if key not in understood and key not in readings]:
         notes.append(f"The units given for {', '.join(spare)} were not used: the table has no such column.")
@@ -81,7 +92,7 @@ def settle_units(
 def _user_units(units: ColumnUnits) -> dict[str, StatedUnit]:
     given = {}
     for key, unit in units.items():
-        role, error, _ = split_key(key, "--units")
+        name, _ = split_key(key, "--units")
         if unit is None:
             continue
         stated = parse_unit(unit)
@@ -90,8 +101,15 @@ def _user_units(units: ColumnUnits) -> dict[str, StatedUnit]:
                 f"--units {key}: cannot read {stated.text!r}; write a unit such as kpc, '1e10 Msun/kpc3' or km/s, "
                 "with any factor of h as a number, such as '1.43 kpc'"
             )
-        given[f"{role}_{error}" if error else role] = stated
+        given[name] = _pixel_size(stated) if name in RADII else stated
     return given
+
+
+def _pixel_size(stated: StatedUnit) -> StatedUnit:
+    """In '0.05 arcsec/pix' the pixel is the column's own unit."""
+    if stated.unit is not None and (stated.unit * u.pix).is_equivalent((u.m, u.rad)):
+        return replace(stated, unit=stated.unit * u.pix)
+    return StatedUnit(stated.text) if stated.unit == u.pix else stated
 
 
 def _unit_keys(role: str, chosen: dict[str, Choice]) -> list[str]:
@@ -108,8 +126,15 @@ def _agree(
 ) -> StatedUnit:
     """The one unit that the file and the user state between them."""
     label = raw.label(choice.index)
-    in_name = choice.meaning.unit
-    own = [parse_unit(text) for text in (raw.columns[choice.index].unit, in_name) if text is not None]
+    own = _own_units(raw, choice)
+    if detector := next(filter(_is_of_detector, own), None):
+        own = [stated for stated in own if not _is_of_detector(stated)]
+        if user is not None and user.unit is not None:
+            notes.append(f"One {detector.text} in {label} was taken to be {user.text}.")
+        elif key in RADII:
+            notes.append(f"The {label} is in pixels, as the model will be; see --units 'radius=0.05 arcsec'.")
+        elif "_error" not in key:
+            notes.append(f"The {label} is in {detector.text}, which was read as plain numbers.")
     if len(own) == 2 and own[0].unit is not None and own[1].unit is None:
         own.pop()
     own = [_per(stated) if key.startswith(DENSITIES) else stated for stated in own]
@@ -134,6 +159,22 @@ def _agree(
             )
     logarithmic = any(stated.logarithmic for stated in statements)
     return replace(definite[0] if definite else StatedUnit(""), logarithmic=logarithmic)
+
+
+def _own_units(raw: RawTable, choice: Choice) -> list[StatedUnit]:
+    texts = [text for text in (raw.columns[choice.index].unit, choice.meaning.unit) if text is not None]
+    # Beside a name, a number such as (0.5) or (2019) is more likely a label than a factor.
+    return [StatedUnit(str(text), understood=False) if _is_label(text) else parse_unit(text) for text in texts]
+
+
+def _is_label(text: UnitLike) -> bool:
+    return bool(re.fullmatch(r"\d+\.?\d*", str(text)) and not re.fullmatch(r"10*(\.0*)?|0\.0*1", str(text)))
+
+
+def _is_of_detector(stated: StatedUnit) -> bool:
+    """Pixels, and counts in them, mean nothing until the user says what one is."""
+    unit = stated.unit
+    return unit is not None and (u.pix in unit.bases or unit in (u.adu, u.adu / u.s, u.electron, u.electron / u.s))
 
 
 def _per(stated: StatedUnit) -> StatedUnit:
@@ -180,7 +221,11 @@ def _final_role(
 def _value_reading(raw: RawTable, role: str, choice: Choice, stated: StatedUnit, notes: list[str]) -> Reading:
     label, unit = raw.label(choice.index), stated.unit
     log = choice.meaning.log or (LN10 if stated.logarithmic else 0.0)
-    reading = Reading(choice.index, unit, log=log, guessed=not choice.named_by_user)
+    in_pixels = any(own.unit == u.pix for own in _own_units(raw, choice))
+    reading = Reading(choice.index, unit, log=log, guessed=not choice.named_by_user, in_pixels=in_pixels)
+    if role in DISPERSIONS and (choice.meaning.squared or _is_squared_speed(unit)):
+        unit = unit**0.5 if unit is not None and _is_squared_speed(unit) else unit
+        reading = replace(reading, unit=unit, root=True)
     if role == "surface_brightness":
         if log:
             raise InputError(
@@ -190,6 +235,12 @@ def _value_reading(raw: RawTable, role: str, choice: Choice, stated: StatedUnit,
         if unit is None or unit == u.mag:
             notes.append("The surface brightness was taken to be in mag/arcsec2.")
             return replace(reading, unit=MAG_PER_ARCSEC2)
+        if unit.scale != 1 or u.mag not in unit.bases:
+            raise InputError(
+                f"{raw.source}: {label} is in {stated.text!r}, but surface_brightness is in magnitudes per area, "
+                f"with no factor; for intensities give --columns surface_density={choice.index} "
+                "--units zero_point=MAGNITUDE"
+            )
         if unit != MAG_PER_ARCSEC2 and unit.is_equivalent(MAG_PER_ARCSEC2):
             notes.append(f"The surface brightness was converted from {unit} to mag/arcsec2.")
             return replace(reading, unit=MAG_PER_ARCSEC2, offset=-2.5 * np.log10(unit.to(MAG_PER_ARCSEC2)))
@@ -209,7 +260,16 @@ def _value_reading(raw: RawTable, role: str, choice: Choice, stated: StatedUnit,
 
 def _error_reading(raw: RawTable, key: str, choice: Choice, stated: StatedUnit, value: Reading) -> Reading:
     label, unit, meaning = raw.label(choice.index), stated.unit, choice.meaning
-    reading = Reading(choice.index, value.unit)
+    # Only an error that is named as the dispersion's own, or has its unit, is not that of the column beside it.
+    of_root = (meaning.role is not None and not meaning.squared) or (unit is not None and unit.is_equivalent(_SPEEDS))
+    of_square = not meaning.variance and (meaning.squared or _is_squared_speed(unit) or (value.root and not of_root))
+    reading = Reading(choice.index, value.unit, root=meaning.variance, of_square=of_square)
+    if (
+        unit is not None
+        and (meaning.variance or _is_squared_speed(unit))
+        and not unit.is_equivalent(value.unit or u.one)
+    ):
+        unit = unit**0.5
     if meaning.relative or unit == u.percent:
         return replace(reading, relative=True, factor=0.01 if unit == u.percent else 1.0)
     if value.unit is not None and u.mag in value.unit.bases:
@@ -235,6 +295,35 @@ def _error_reading(raw: RawTable, key: str, choice: Choice, stated: StatedUnit, 
             "correct --units or --columns"
         )
     return replace(reading, factor=unit.to(value.unit or u.one))
+
+
+def _bound_reading(choice: Choice, value: Reading) -> Reading:
+    """A limit is on the scale of its value's column."""
+    factor = value.log or value.factor
+    return Reading(
+        choice.index, value.unit, factor, relative=bool(value.log), bound=choice.meaning.bound, of_square=value.root
+    )
+
+
+def _is_squared_speed(unit: u.UnitBase | None) -> bool:
+    return unit is not None and unit.is_equivalent(tuple(speed**2 for speed in _SPEEDS))
+
+
+def _conversions(raw: RawTable, key: str, reading: Reading) -> Iterator[str]:
+    """A note for everything that makes a value differ from the number in its cell."""
+    label, role = raw.label(reading.index), key.split("_error")[0]
+    if reading.bound:
+        yield f"The {label} is a limit of {role}: its distance from the value was taken as {reading.bound:.3g}σ."
+    if reading.root:
+        yield f"The square root of {label} was taken as {key}."
+    if reading.of_square:
+        yield f"The {label} belongs to the square of {role}, and was propagated to {key}."
+    if reading.relative:
+        yield f"The {key} is {reading.factor:.6g} times {role} times the error from {label}."
+    elif reading.factor != 1:
+        yield f"The {label} was multiplied by {reading.factor:.6g}."
+    if key == role and reading.unit is not None and reading.unit.scale != 1 and not raw.was_read_before:
+        yield f"One unit of {label} is {reading.unit}."
 
 
 def _is_log_name(raw: RawTable, value: Reading) -> bool:

@@ -1,5 +1,6 @@
 """The columns of aligned text, in which spaces alone do not separate the cells."""
 
+import re
 from itertools import groupby
 
 import numpy as np
@@ -12,6 +13,7 @@ _MAX_FIXED_WIDTH = 1000
 
 def fixed_width_fields(lines: list[str]) -> list[list[str]] | None:
     """The columns of aligned lines, in which names may hold spaces and inner cells may be blank."""
+    lines = [line if line.isascii() else re.sub(r"\s", " ", line) for line in lines]
     width = max(map(len, lines))
     if width > _MAX_FIXED_WIDTH:
         return None

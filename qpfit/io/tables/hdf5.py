@@ -1,5 +1,6 @@
-"""The tables of an HDF5 file: groups of equally long datasets, and compound or two-dimensional datasets."""
+"""The tables of an HDF5 or npz file: groups of equally long datasets, and compound or two-dimensional datasets."""
 
+import io
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -10,11 +11,13 @@ import numpy as np
 from astropy.table import Table
 
 from qpfit.errors import InputError
+from qpfit.io.file_types import attribute_words, dataset_unit
 from qpfit.io.quoting import listing, shorten
 from qpfit.io.tables.column_names import interpret
 from qpfit.io.tables.in_memory import from_array, from_columns, from_table
-from qpfit.io.tables.raw import RawTable, check_size
+from qpfit.io.tables.raw import RawTable, check_bytes, check_size
 
+_SLASH = "∕"  # stands for one in the name of an array, where HDF5 would start a group
 _ASTROPY_META = ".__table_column_meta__"
 
 
@@ -23,7 +26,7 @@ def table_names(path: Path) -> list[str]:
         return _tables_under(file)
 
 
-def read_hdf5(path: Path, source: str, groups: Sequence[str]) -> Iterator[RawTable]:
+def read_hdf5(path: Path | io.BytesIO, source: str, groups: Sequence[str]) -> Iterator[RawTable]:
     with h5py.File(path, "r") as file:
         names = []
         for group in groups or ["/"]:
@@ -42,6 +45,28 @@ def read_hdf5(path: Path, source: str, groups: Sequence[str]) -> Iterator[RawTab
                 level = shorten(str(node.attrs["background"]))
                 raw = raw.noting(f"The file states a background of {level}, which was not applied; see --background.")
             yield replace(raw, group=name)
+
+
+def read_npz(path: Path, source: str, groups: Sequence[str]) -> list[RawTable]:
+    """An archive of named arrays is read as an HDF5 file of them would be."""
+    copy, left_out = io.BytesIO(), []
+    with np.load(path, allow_pickle=False) as archive, h5py.File(copy, "w", track_order=True) as file:
+        check_bytes(source, sum(member.file_size for member in archive.zip.infolist()))
+        for name in archive.files:
+            try:
+                array = archive[name]
+            except ValueError:
+                left_out.append(repr(name))
+                continue
+            if array.dtype.kind == "U":
+                array = np.char.encode(array)
+            elif array.dtype.names:  # HDF5 holds no NumPy Unicode
+                array = array.astype(
+                    [(field, kind.replace("U", "S"), *rest) for field, kind, *rest in array.dtype.descr]
+                )
+            file[name.replace("/", _SLASH)] = array
+    notes = [f"Ignored, as they are not plain arrays: {listing(left_out)}."] if left_out else []
+    return [raw.noting(*notes) for raw in read_hdf5(copy, source, groups)]
 
 
 def _tables_under(top: h5py.HLObject) -> list[str]:
@@ -92,7 +117,9 @@ def _read_group(group: h5py.Group, source: str) -> RawTable:
         or (len(dataset) > 1 and interpret(name).known)
     }
     check_size(source, max(map(len, kept.values()), default=0), len(kept))
-    raw = from_columns([(name, dataset[()], _unit(dataset)) for name, dataset in kept.items()], source)
+    raw = from_columns(
+        [(name.replace(_SLASH, "/"), dataset[()], dataset_unit(dataset)) for name, dataset in kept.items()], source
+    )
     left_out = [repr(name) for name in datasets if name not in kept]
     return raw.noting(f"Ignored, as their length differs: {listing(left_out)}.") if left_out else raw
 
@@ -104,7 +131,7 @@ def _read_dataset(dataset: h5py.Dataset, source: str) -> RawTable:
     raw = from_array(dataset[()], source)
     columns = list(raw.columns)
     for field, keys in (("name", ("columns", "names", "column_names")), ("unit", ("units", "unit"))):
-        stated = _attribute(dataset, keys)
+        stated = attribute_words(dataset, keys)
         if len(stated) == 1:
             stated = [part.strip() for part in stated[0].split("," if "," in stated[0] else None)]
         if len(stated) == len(columns):
@@ -112,15 +139,3 @@ def _read_dataset(dataset: h5py.Dataset, source: str) -> RawTable:
         elif stated:
             raw = raw.noting(f"The {field}s {listing(stated)} were not applied: there is not one for each column.")
     return replace(raw, columns=tuple(columns), positional=raw.positional and not any(c.name for c in columns))
-
-
-def _unit(dataset: h5py.Dataset) -> str | None:
-    return " ".join(_attribute(dataset, ("unit", "units", "bunit"))) or None
-
-
-def _attribute(node: h5py.HLObject, keys: tuple[str, ...]) -> list[str]:
-    for key in node.attrs:
-        if key.lower() in keys:
-            items = np.ravel(node.attrs[key]).tolist()
-            return [item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in items]
-    return []

@@ -8,6 +8,8 @@ from qpfit.io.tables.cells import numbers
 from qpfit.io.tables.raw import NoProfileError, RawTable
 from qpfit.io.tables.selection import label_columns
 
+MOST_BINS = 150  # a longer table is more often a list of stars
+
 
 def guess_by_position(raw: RawTable, given: dict[str, int], measured: Sequence[str], linear: bool) -> dict[str, int]:
     """Columns for the roles that the user has not `given`."""
@@ -35,7 +37,17 @@ def guess_by_position(raw: RawTable, given: dict[str, int], measured: Sequence[s
     catalogue = "; --select picks one object's rows" if labels and not raw.selected else ""
     raise NoProfileError(
         f"{raw.source} has {len(raw.columns)} columns without usable names{doubt}; say what they are with "
-        f"--columns ROLE=COLUMN, counting from 0, such as --columns radius=0,density=1{catalogue}"
+        f"--columns ROLE=COLUMN, counting from 0, such as --columns radius=0,density=1{catalogue}{list_hint(raw)}"
+    )
+
+
+def list_hint(raw: RawTable) -> str:
+    """For the end of a message about a table in which no profile was found."""
+    if len(raw) < MOST_BINS or label_columns(raw):
+        return ""
+    return (
+        ". If each row is a star or a particle, this is a list and not a profile: bin stars by radius first, "
+        "and give particles to qpfit profile"
     )
 
 

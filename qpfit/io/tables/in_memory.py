@@ -82,7 +82,9 @@ def from_columns(entries: list[tuple[str, Any, UnitLike | None]], source: str) -
         raise InputError(f"{source}: the columns must have the same number of rows, but {lengths}")
     check_size(source, length, len(columns))
     notes = (f"Ignored, as they are not one value per row: {listing(left_out)}.",) if left_out else ()
-    unnamed = all(column.name in ("", str(i), f"col{i}", f"col{i + 1}", f"f{i}") for i, column in enumerate(columns))
+    unnamed = all(
+        column.name in ("", str(i), f"col{i}", f"col{i + 1}", f"f{i}", f"arr_{i}") for i, column in enumerate(columns)
+    )
     return RawTable(source, tuple(columns), np.arange(1, length + 1), notes=notes, positional=unnamed)
 
 

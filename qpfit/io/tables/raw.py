@@ -49,6 +49,8 @@ class RawTable:
     meta: dict[str, Any] = field(default_factory=dict)
     group: str = ""
     positional: bool = False  # no sure header, so the order of the columns may be used to guess their roles
+    fixed_roles: dict[str, int] = field(default_factory=dict)  # of a format in which no others are to be guessed
+    consumed: frozenset[int] = frozenset()  # columns that went into the values of others
     selected: frozenset[int] = frozenset()  # columns by which rows have been selected
 
     def __len__(self) -> int:
@@ -94,6 +96,11 @@ class RawTable:
         if (index := find_column(self.names, key, self.source)) is not None:
             return index
         raise NoProfileError(f"{self.source} has no column {key!r}; {self.describe_columns()}")
+
+
+def check_bytes(source: str, size: int) -> None:
+    if size > MAX_BYTES:
+        raise TooLargeError(f"{source} is over {MAX_BYTES // 10**6} MB, the limit for a table; bin or split it")
 
 
 def check_size(source: str, rows: int, columns: int = 1) -> None:

@@ -12,11 +12,13 @@ from qpfit.errors import InputError
 from qpfit.io.quoting import listing
 from qpfit.io.tables.aliases import Columns, ColumnUnits, Groups, Selection, TableSource
 from qpfit.io.tables.column_units import ASSUMED_VOLUME, Reading, settle_units
+from qpfit.io.tables.isophotes import SHAPE_NAMES, circularise, to_magnitudes
 from qpfit.io.tables.raw import NoProfileError, RawTable
 from qpfit.io.tables.recognition import group_names, load
 from qpfit.io.tables.roles import DENSITIES, ERRORS, ROLES, assign_roles
 from qpfit.io.tables.row_checks import Rows, check_rows, cut_to_range, load_radii, radius_unit
 from qpfit.io.tables.selection import apply_select, check_one_object, split
+from qpfit.io.unit_parser import UnitLike
 
 _KEYS = [role + ending for role in ROLES for ending in ("", *(f"_{error}" for error in ERRORS))]
 
@@ -35,7 +37,8 @@ def read_table(
 
     source: a path, an Astropy table, a dict of columns of shape (n,), a data frame, or a structured or (n, k) array.
     columns: {role: name or number from 0}, overriding guesses; None switches a role off.
-    units: {role: unit}, for columns whose unit the source does not state.
+    units: {role: unit}, for columns whose unit the source does not state. For radii in pixels it is the pixel's size,
+        and the key "zero_point" turns intensities into magnitudes.
     projected: whether a column called "density" is a surface density.
     select: {column: value or values}, or one value of the first column of names.
     group: the HDF5 group, FITS extension or VOTable table.
@@ -100,22 +103,28 @@ def _read(
     for name, option in (("columns", columns), ("units", units)):
         if option is not None and not isinstance(option, Mapping):
             raise InputError(f"{name} must be a dict with roles as its keys, not {option!r}")
+    columns, units = dict(columns or {}), dict(units or {})
+    shapes = {role: columns.pop(role) for role in SHAPE_NAMES if role in columns}
+    zero_point = units.pop("zero_point", None)
+    if zero_point is not None and projected is None:
+        projected = True
     raws = load(source, group)
     plans, tables, skipped = [], {}, {}
     with np.errstate(all="ignore"):  # whatever is not finite is refused by name afterwards
         for raw in raws:
             try:
                 raw = apply_select(raw, select)
-                chosen, role_notes = assign_roles(raw, columns or {}, units or {})
-                readings, unit_notes = settle_units(raw, chosen, units or {}, projected)
-                plans.append((raw.noting(*role_notes, *unit_notes), readings))
+                chosen, role_notes = assign_roles(raw, columns, units)
+                raw = circularise(raw.noting(*role_notes), chosen, shapes)
+                readings, unit_notes = settle_units(raw, chosen, units, projected)
+                plans.append((raw.noting(*unit_notes), readings))
             except NoProfileError as error:
                 skipped[raw.group] = error
         if group is None:
             _refuse_rival_densities(source, plans)
         for raw, readings in plans:
             try:
-                tables[raw.group] = _build(raw, readings, r_range)
+                tables[raw.group] = _build(raw, readings, r_range, zero_point)
             except NoProfileError as error:
                 skipped = {raw.group: error} | skipped
     named = [name.strip("/") for name in group_names(group)]
@@ -138,15 +147,17 @@ def _refuse_rival_densities(source: TableSource, plans: list[tuple[RawTable, dic
             )
 
 
-def _build(raw: RawTable, readings: dict[str, Reading], r_range: RadialRange) -> Table:
-    used = {reading.index for reading in readings.values()}
+def _build(raw: RawTable, readings: dict[str, Reading], r_range: RadialRange, zero_point: UnitLike | None) -> Table:
+    used = {reading.index for reading in readings.values()} | raw.consumed
     rows = load_radii(raw, readings)
     notes = [*raw.notes, *check_one_object(raw, used, rows.values["radius"])]
     if ignored := [repr(name) if name else str(i) for i, name in enumerate(raw.names) if i not in used | raw.selected]:
         notes.append(f"Ignored columns: {listing(ignored, 12)}.")
     rows, empty_radii = check_rows(cut_to_range(rows, r_range))
+    if zero_point is not None:
+        rows = to_magnitudes(rows, zero_point)
 
-    units = {key: reading.unit for key, reading in readings.items()} | {"radius": radius_unit(readings)}
+    units = {key: reading.unit for key, reading in rows.readings.items()} | {"radius": radius_unit(readings)}
     units.setdefault("sigma_t", units.get("sigma_theta"))
     keys = [key for key in _KEYS if key in rows.values]
     table = Table([Column(rows.values[key], name=key, unit=units[key.split("_error")[0]]) for key in keys], copy=False)

@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from qpfit.errors import InputError
-from qpfit.io.file_types import is_hdf5, is_npy, open_bytes, reporting_damage
+from qpfit.io.file_types import is_hdf5, is_npy, is_npz, open_bytes, reporting_damage
+from qpfit.io.tables.ahf import read_as_ahf
 from qpfit.io.tables.aliases import Groups, TableSource
 from qpfit.io.tables.astropy_formats import (
     CDS_DESCRIPTION,
@@ -19,9 +20,9 @@ from qpfit.io.tables.astropy_formats import (
     read_fits,
     read_votable,
 )
-from qpfit.io.tables.hdf5 import read_hdf5, table_names
+from qpfit.io.tables.hdf5 import read_hdf5, read_npz, table_names
 from qpfit.io.tables.in_memory import from_array, from_object
-from qpfit.io.tables.raw import MAX_BYTES, MAX_ROWS, RawTable, TooLargeError, check_size
+from qpfit.io.tables.raw import MAX_ROWS, RawTable, check_bytes, check_size
 from qpfit.io.tables.text import read_text
 from qpfit.io.text_decoding import decode
 
@@ -59,6 +60,8 @@ def _load_file(path: Path, source: str, groups: list[str]) -> list[RawTable]:
         return _load_catalogue(path / "ReadMe" if path.is_dir() else path, source, groups)
     if is_hdf5(path):
         return list(read_hdf5(path, source, groups))
+    if is_npz(path):
+        return read_npz(path, source, groups)
     if is_npy(path):
         _refuse_groups(source, groups)
         return [from_array(np.load(path, mmap_mode="r", allow_pickle=False), source)]
@@ -68,7 +71,9 @@ def _load_file(path: Path, source: str, groups: list[str]) -> list[RawTable]:
     if re.match(rb"\W*<", content[:100]) and b"VOTABLE" in content[:10_000]:
         return read_votable(content, source, groups)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{source} is a spreadsheet or an archive; save the table as CSV, ECSV, FITS, HDF5 or npy")
+        raise InputError(
+            f"{source} is a spreadsheet or an archive; save the table as CSV, ECSV, FITS, HDF5, npy or npz"
+        )
     _refuse_groups(source, groups)
     return [_load_text(content, path, source)]
 
@@ -89,7 +94,7 @@ def _load_text(content: bytes, path: Path, source: str) -> RawTable:
     elif path in described_files(readme):
         raw = read_ascii(text, source, "cds", readme, path.name)
     else:
-        raw = read_text(text, source)
+        raw = read_as_ahf(read_text(text, source))
     return raw.noting(*notes)
 
 
@@ -105,15 +110,12 @@ def _load_catalogue(readme: Path, source: str, groups: list[str]) -> list[RawTab
 
 
 def _content(path: Path, source: str) -> bytes:
-    too_large = TooLargeError(f"{source} is over {MAX_BYTES // 10**6} MB, the limit for a table; bin or split it")
-    if path.stat().st_size > MAX_BYTES:
-        raise too_large
+    check_bytes(source, path.stat().st_size)
     content = bytearray()
     with open_bytes(path) as file:
         while chunk := file.read(2**20):
             content += chunk
-            if len(content) > MAX_BYTES:
-                raise too_large
+            check_bytes(source, len(content))
     return bytes(content)
 
 

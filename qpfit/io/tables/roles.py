@@ -1,5 +1,6 @@
 """Decide which column has which role."""
 
+import re
 from dataclasses import dataclass, replace
 
 import astropy.units as u
@@ -8,8 +9,9 @@ import numpy as np
 from qpfit.errors import InputError
 from qpfit.io.quoting import listing
 from qpfit.io.tables.aliases import Columns, ColumnUnits
+from qpfit.io.tables.bounds import mark_bounds
 from qpfit.io.tables.column_names import LN10, Meaning, interpret
-from qpfit.io.tables.headerless import guess_by_position
+from qpfit.io.tables.headerless import guess_by_position, list_hint
 from qpfit.io.tables.raw import NoProfileError, RawTable
 from qpfit.io.unit_parser import parse_unit
 
@@ -21,6 +23,10 @@ MEASURED = (*DENSITIES, "mass", "beta", *DISPERSIONS)
 ROLES = ("radius", *MEASURED, "r_inner", "r_outer", "count", "weight")
 ERRORS = ("error", "error_low", "error_high")
 
+_PREFIXES = {"log": LN10, "log10": LN10, "ln": 1.0}
+_ENDINGS = {error: error for error in ERRORS} | {"variance": "error", "low": "error_low", "high": "error_high"}
+_KEY = re.compile(rf"(?:({'|'.join(_PREFIXES)})_)?({'|'.join(ROLES)})(_squared)?(?:_({'|'.join(_ENDINGS)}))?")
+
 
 @dataclass(frozen=True)
 class Choice:
@@ -31,20 +37,24 @@ class Choice:
     named_by_user: bool = False
 
 
-def split_key(key: str, flag: str) -> tuple[str, str, float]:
-    """'log_density_error' as its role, its kind of error and the logarithm of its base."""
-    name, log = str(key).strip().lower(), 0.0
-    for prefix, base in (("log_", LN10), ("log10_", LN10), ("ln_", 1.0)):
-        if name.startswith(prefix):
-            name, log = name.removeprefix(prefix), base
-    error = next((error for error in ERRORS if name.endswith("_" + error)), "")
-    role = name.removesuffix("_" + error) if error else name
-    if role not in ROLES or (error and role not in ("radius", *MEASURED)):
-        raise InputError(
-            f"{flag}: {key!r} is not a role; the roles are {', '.join(ROLES)}. A measured one may start with log_ "
-            "and end in _error, _error_low or _error_high"
-        )
-    return role, error, log
+def split_key(key: str, flag: str) -> tuple[str, Meaning]:
+    """A key such as 'log_density_high' as the column that it fills, density_error_high, and how to read that."""
+    match = _KEY.fullmatch(str(key).strip().lower())
+    if match is not None:
+        prefix, role, square, ending = match.groups("")
+        if (not ending or role in ("radius", *MEASURED)) and (not square or role in DISPERSIONS):
+            error = _ENDINGS.get(ending, "")
+            how = Meaning(log=_PREFIXES.get(prefix, 0.0), squared=bool(square), variance=ending == "variance")
+            return f"{role}_{error}" if error else role, replace(how, bound=1.0 if ending in ("low", "high") else 0.0)
+    raise InputError(
+        f"{flag}: {key!r} is not a role; the roles are {', '.join(ROLES)}, ellipticity and axis_ratio. A measured one "
+        "may start with log_ and end in _error, _error_low, _error_high, _variance, _low or _high, and a dispersion "
+        "in _squared. For a list of particles, use qpfit profile"
+    )
+
+
+def is_none(column: str | int | None) -> bool:
+    return column is None or (isinstance(column, str) and column.strip().lower() == "none")
 
 
 def assign_roles(raw: RawTable, columns: Columns, units: ColumnUnits) -> tuple[dict[str, Choice], list[str]]:
@@ -54,7 +64,11 @@ def assign_roles(raw: RawTable, columns: Columns, units: ColumnUnits) -> tuple[d
     meanings = [interpret(name) for name in raw.names]
     chosen, off = _from_user(raw, columns, meanings)
     notes: list[str] = []
-    if raw.positional:
+    if raw.fixed_roles:
+        fixed = ["radius"] if set(chosen) & set(MEASURED) else raw.fixed_roles
+        guessed = {key: raw.fixed_roles[key] for key in fixed if key not in chosen and key not in off}
+        chosen |= {key: Choice(index, Meaning()) for key, index in guessed.items()}
+    elif raw.positional:
         taken = {key: choice.index for key, choice in chosen.items()}
         linear = not any(choice.meaning.log for choice in chosen.values())
         guessed = {k: i for k, i in guess_by_position(raw, taken, MEASURED, linear).items() if k not in off}
@@ -63,6 +77,10 @@ def assign_roles(raw: RawTable, columns: Columns, units: ColumnUnits) -> tuple[d
             told = ", ".join(f"column {index} as {key}" for key, index in guessed.items())
             notes.append(f"With no names to go by, took {told}; --columns ROLE=COLUMN changes this.")
     else:
+        named = {choice.index for choice in chosen.values()}
+        meanings = mark_bounds(raw, meanings, (*MEASURED, "sigma"), named, notes)
+        for key, choice in chosen.items():  # the unit in a name such as rho_50_Msun_kpc3 is known only now
+            chosen[key] = replace(choice, meaning=replace(choice.meaning, unit=meanings[choice.index].unit))
         meanings = _settle_by_context(raw, meanings, chosen, units, notes)
         _choose_values(raw, meanings, chosen, off, notes)
         _choose_errors(raw, meanings, chosen, off, notes)
@@ -74,16 +92,19 @@ def _from_user(raw: RawTable, columns: Columns, meanings: list[Meaning]) -> tupl
     chosen: dict[str, Choice] = {}
     off = set()
     for given, column in columns.items():
-        role, error, log = split_key(given, "--columns")
-        key = f"{role}_{error}" if error else role
-        if column is None or (isinstance(column, str) and column.strip().lower() == "none"):
+        key, how = split_key(given, "--columns")
+        if column is None or is_none(column):
             off |= {key, f"{key}_low", f"{key}_high"}
             continue
         index = raw.find(column)
         for other, choice in chosen.items():
-            if other == key or (choice.index == index and not error and "_error" not in other):
+            if other == key or (choice.index == index and "_error" not in key + other):
                 raise InputError(f"--columns: {given} and {other} clash; give each role one column of its own")
-        chosen[key] = Choice(index, replace(meanings[index], log=log or meanings[index].log), True)
+        named = meanings[index]
+        squared = (how.squared or named.squared) and key.startswith(DISPERSIONS)
+        variance = how.variance or named.variance
+        meaning = replace(named, log=how.log or named.log, squared=squared, variance=variance, bound=how.bound)
+        chosen[key] = Choice(index, meaning, True)
     return chosen, off
 
 
@@ -177,7 +198,7 @@ def _choose_values(
             component = lead.qualifier if lead.role else ""
             best = [i for i in found if meanings[i].qualifier == component]
             best = best or ([] if role in ("mass", *DENSITIES) else exact)
-        best = [i for i in best if not meanings[i].log] or best
+        best = [i for i in best if not (meanings[i].log or meanings[i].squared)] or best
         if len(best) > 1:
             raise InputError(
                 f"{raw.source}: {listing([repr(raw.names[i]) for i in best])} could each be the {role}; "
@@ -214,8 +235,9 @@ def _choose_errors(
         if not given or (meaning.error != "error" and not given & {"error", meaning.error}):
             found.setdefault(f"{owner}_{meaning.error}", []).append(index)
     for key, indices in found.items():
-        is_log = bool(values[key.split("_error")[0]].meaning.log)
-        indices = [i for i in indices if bool(meanings[i].log) == is_log] or indices
+        value = values[key.split("_error")[0]].meaning
+        indices = [i for i in indices if bool(meanings[i].log) == bool(value.log)] or indices
+        indices = [i for i in indices if meanings[i].squared == value.squared and not meanings[i].variance] or indices
         if len(indices) > 1:
             raise InputError(
                 f"{raw.source}: columns {listing([f'{i} ({raw.names[i]})' for i in indices])} could each be {key}; "
@@ -254,11 +276,13 @@ def _drop_incomplete(raw: RawTable, chosen: dict[str, Choice], notes: list[str])
             f"Give --columns ROLE=COLUMN, such as radius=0,density=1 ({raw.describe_columns()})"
         )
     if "radius" not in chosen and "r_inner" not in chosen:
-        raise NoProfileError(f"{raw.source}: found no radius; give --columns radius=COLUMN ({raw.describe_columns()})")
+        raise NoProfileError(
+            f"{raw.source}: found no radius; give --columns radius=COLUMN ({raw.describe_columns()}){list_hint(raw)}"
+        )
     if not any(role in chosen for role in MEASURED):
         raise NoProfileError(
             f"{raw.source}: found no density, mass or dispersion; give --columns ROLE=COLUMN, "
-            f"such as density=COLUMN ({raw.describe_columns()})"
+            f"such as density=COLUMN ({raw.describe_columns()}){list_hint(raw)}"
         )
     for role in ("radius", *MEASURED):
         mean, low, high = (f"{role}_{error}" for error in ERRORS)

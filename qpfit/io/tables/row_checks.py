@@ -1,6 +1,6 @@
 """Turn the chosen columns into checked, sorted values, reporting whatever is left out."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import astropy.units as u
@@ -8,13 +8,19 @@ import numpy as np
 
 from qpfit.aliases import RadialRange, Scalar
 from qpfit.errors import InputError
+from qpfit.io.quoting import listing
 from qpfit.io.tables.cells import numbers
+from qpfit.io.tables.column_names import LN10
 from qpfit.io.tables.column_units import Reading
+from qpfit.io.tables.missing_values import find_markers
 from qpfit.io.tables.raw import NoProfileError, RawTable
 from qpfit.io.tables.roles import DENSITIES, DISPERSIONS, ERRORS, MEASURED
 from qpfit.ranges import radial_range, range_ends
 
 _ROUNDING = 1e-12  # a limit typed from the file must keep its row after a change of unit
+_LARGEST_LOGARITHM = 100.0
+_FEWEST_FOR_TREND = 5
+_RISING = 0.8  # in rank correlation with the radius
 
 
 @dataclass(frozen=True)
@@ -40,9 +46,14 @@ class Rows:
     def load(self, key: str) -> np.ndarray:
         reading = self.readings[key]
         values = numbers(self.raw, reading.index)
+        if reading.bound:
+            middle = numbers(self.raw, self.readings[key.split("_error")[0]].index)
+            values = (middle - values if key.endswith("_low") else values - middle) / reading.bound
         if reading.log:
             linear = np.exp(values) if reading.log == 1 else 10.0**values
             values = np.where(np.isinf(values), np.inf, linear)  # so that -inf is refused, and not read as 0
+        if reading.root:
+            values = np.sign(values) * np.sqrt(np.abs(values))  # so that a negative square is refused as negative
         self.values[key] = reading.factor * values + reading.offset
         return self.values[key]
 
@@ -124,7 +135,7 @@ def check_rows(rows: Rows) -> tuple[Rows, list[float]]:
         rows.require_finite("weight")
         rows.refuse("weight", weight < 0, "cannot be negative")
         rows = rows.drop(~(weight > 0), "with no weight")
-    rows = _check_radii(rows)
+    rows = _without_markers(_check_radii(rows))
     for key in rows.readings:
         if key not in rows.values:
             rows.load(key)
@@ -163,9 +174,32 @@ def _check_radii(rows: Rows) -> Rows:
         rows.refuse("r_outer", ~(outer > inner), "must be larger than r_inner")
         fix = "correct the row, or give --columns r_inner=none,r_outer=none"
         rows.refuse("radius", (radius < 0.99 * inner) | (radius > 1.01 * outer), "must lie within its bin", fix)
+    if not np.any(radius < 0):
+        rows = rows.drop(radius == 0, "at zero radius, which a fit in ln r cannot use")
+        radius = rows.values["radius"]
     fix = "cut the row with --rmin, or give --columns log_radius=COLUMN if these are logarithms"
     rows.refuse("radius", ~((radius > 0) & np.isfinite(radius)), "must be positive", fix)
     return rows
+
+
+def _without_markers(rows: Rows) -> Rows:
+    """Empty the cells that hold a marker of a missing value."""
+    if rows.raw.was_read_before:
+        return rows
+    columns = list(rows.raw.columns)
+    for key, reading in rows.readings.items():
+        role = key.split("_error")[0]
+        if role not in MEASURED:
+            continue
+        cells, scale = numbers(rows.raw, reading.index), rows.readings[role]
+        log = {"surface_brightness": 0.4 * LN10, "beta": LN10}.get(role, scale.log)
+        markers = find_markers(cells, rows.values["radius"], log if key == role or reading.bound else 0.0)
+        if markers.any():
+            columns[reading.index] = replace(columns[reading.index], empty=columns[reading.index].empty | markers)
+            found = listing(dict.fromkeys(f"{cell:g}" for cell in cells[markers]))
+            where = f"{rows.raw.label(reading.index)} of {rows.raw.describe_rows(markers)}"
+            rows.notes.append(f"The {found} in {where} was taken to mark a missing value.")
+    return replace(rows, raw=replace(rows.raw, columns=tuple(columns)))
 
 
 def _check_density(rows: Rows, role: str) -> np.ndarray:
@@ -176,8 +210,8 @@ def _check_density(rows: Rows, role: str) -> np.ndarray:
     errors = [rows.values[f"{role}_{error}"] for error in ERRORS if f"{role}_{error}" in rows.values]
     zero = density == 0
     if role == "density":
-        fix = "give --projected if it is a surface density, or --columns log_density=COLUMN if these are logarithms"
-        rows.refuse(role, density < 0, "cannot be negative", fix)
+        if np.any(density < 0):
+            rows.refuse(role, density < 0, "cannot be negative", _advice_on_negative_density(rows))
     elif errors:
         zero &= ~np.all([np.isfinite(error) & (error != 0) for error in errors], axis=0)
     else:
@@ -191,7 +225,53 @@ def _check_density(rows: Rows, role: str) -> np.ndarray:
         for error in errors:
             error[counted & ~(np.isfinite(error) & (error != 0))] = np.nan
     rows.blank(role, zero, "it is zero")
+    _check_falling(rows, role)
     return zero
+
+
+def _advice_on_negative_density(rows: Rows) -> str:
+    radius, density, index = rows.values["radius"], rows.values["density"], rows.readings["density"].index
+    negative = radius[density < 0]
+    inside, outside = (
+        radius[(density > 0) & (radius < negative.min())],
+        radius[(density > 0) & (radius > negative.max())],
+    )
+    advice = ["correct or remove the row"]
+    if len(inside) > len(outside):
+        advice = [f"leave out the noisy end with --rmax {_between(inside.max(), negative.min())}"]
+    elif len(outside):
+        advice = [f"leave out the noisy start with --rmin {_between(negative.max(), outside.min())}"]
+    if np.nanmax(np.abs(numbers(rows.raw, index))) < _LARGEST_LOGARITHM:
+        advice.append(f"give --columns log_density={index} if these are logarithms")
+    if "density_error" in rows.values and rows.readings["density"].unit is None:
+        advice.append("give --projected if it is a surface density less a background")
+    return ", or ".join(advice)
+
+
+def _between(low: float, high: float) -> str:
+    """A short number that separates two radii."""
+    middles = (f"{(low + high) / 2:.{digits}g}" for digits in range(3, 18))
+    return next((text for text in middles if low < float(text) < high), str(low))
+
+
+def _check_falling(rows: Rows, role: str) -> None:
+    """What rises outwards is probably no density."""
+    usable = np.isfinite(rows.values[role])
+    density = rows.values[role][usable][np.argsort(rows.values["radius"][usable])]
+    if len(density) < _FEWEST_FOR_TREND or np.ptp(density) == 0 or rows.raw.was_read_before:
+        return
+    ranks = np.searchsorted(np.sort(density), density)
+    if np.corrcoef(ranks, np.arange(len(density)))[0, 1] < _RISING:
+        return
+    reading = rows.readings[role]
+    doubt = (
+        f"{rows.raw.label(reading.index)} rises outwards, unlike a density; if it is in magnitudes, give --columns "
+        f"surface_brightness={reading.index} --units radius=arcsec, and if it is an enclosed mass, --columns "
+        f"mass={reading.index}"
+    )
+    if rows.raw.positional and reading.guessed and len(density) >= 2 * _FEWEST_FOR_TREND:
+        raise InputError(f"{rows.raw.source}: {doubt}")
+    rows.notes.append(f"The {doubt}.")
 
 
 def _check_quantity(rows: Rows, role: str, empty_bin: np.ndarray) -> None:
@@ -225,13 +305,18 @@ def _check_errors(rows: Rows, role: str) -> None:
     counted_empty = (values[role] == 0) & (values.get("count", np.nan) == 0) & (role in DENSITIES)
     for key in keys:
         rows.require_finite(key, used & ~counted_empty)
-        if key.endswith("_low"):
+        reading = rows.readings[key]
+        if key.endswith("_low") and not reading.bound:
             values[key] = np.abs(values[key])
-        if rows.readings[key].relative:
-            values[key] = values[key] * np.abs(values[role])
+        if reading.relative:
+            values[key] = values[key] * np.abs(values[role]) / (2 if reading.of_square else 1)
+        elif reading.of_square:  # δσ = δ(σ²)/2σ, where the change of unit counts twice
+            values[key] = values[key] * reading.factor / (2 * values[role])
         fix = f"correct the row, or do without errors with --columns {role}_error=none"
         bad = (values[key] <= 0) | np.isinf(values[key])
-        rows.refuse(key, used & ~counted_empty & bad, "must be positive", fix)
+        rows.refuse(
+            key, used & ~counted_empty & bad, "must lie beyond the value" if reading.bound else "must be positive", fix
+        )
         values[key][bad] = np.nan
     if role != "radius":
         lacking = np.any([np.isnan(values[key]) for key in keys], axis=0)

@@ -66,7 +66,9 @@ def check_one_object(raw: RawTable, used: set[int], radius: np.ndarray) -> list[
     """Refuse a catalogue of several objects; note rows that are merely of several kinds."""
     notes = []
     texts = [i for i, column in enumerate(raw.columns) if _holds_words(column)]
-    for index, column in enumerate(raw.columns):
+    # A column of ids is the one to name, if others also differ from object to object.
+    for index in dict.fromkeys([*label_columns(raw), *range(len(raw.columns))]):
+        column = raw.columns[index]
         if index in used or (not column.is_text and 1.5 * len(np.unique(column.values)) > len(raw)):
             continue
         labels, codes = _factorise(column)
@@ -86,7 +88,8 @@ def check_one_object(raw: RawTable, used: set[int], radius: np.ndarray) -> list[
         if several:
             raise InputError(
                 f"{raw.source} seems to hold {len(labels)} profiles, one for each value of {raw.label(index)} "
-                f"({listing(labels, 4)}); choose with --select {column.name or index}=VALUE, or use qpfit batch"
+                f"({listing(labels, 4)}); choose with --select {column.name or index}=VALUE, "
+                f"or use qpfit batch --by {column.name or index}"
             )
         if index in texts or index in raw.selected:
             notes.append(f"The rows mix {listing(sorted(labels))} in {raw.label(index)}; --select can separate them.")
@@ -121,6 +124,8 @@ def _id_column(raw: RawTable) -> int:
 def _factorise(column: RawColumn) -> tuple[list[str], np.ndarray]:
     """The distinct values in order of appearance, and each row's place among them."""
     cells = column.values.tolist()
+    if column.is_text:  # every kind of space is one space
+        cells = [" ".join(cell.split()) for cell in cells]
     for row in np.flatnonzero(column.empty | (column.values != column.values)):
         cells[row] = ""
     places: dict[Label, int] = {}

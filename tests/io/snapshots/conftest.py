@@ -1,3 +1,6 @@
+import ctypes
+import struct
+
 import h5py
 import numpy as np
 import pytest
@@ -53,6 +56,31 @@ def write_groups():
                 file.create_group(group).attrs.update(values)
             for name, values in datasets.items():
                 file[name] = values
+        return path
+
+    return write
+
+
+@pytest.fixture(scope="session")
+def write_gadget4():
+    """Gadget-4's SnapFormat 1. ctypes lays out the header, with the padding that a C compiler gives it."""
+
+    def write(path, x, v, masses, types=6, total=None, pieces=1, velocity_type="f4", **facts):
+        class Header(ctypes.Structure):
+            _fields_ = [
+                *[(name, ctypes.c_longlong * types) for name in ("count", "total")],
+                ("mass", ctypes.c_double * types),
+                *[(name, ctypes.c_double) for name in ("time", "redshift", "box")],
+                ("pieces", ctypes.c_int),
+                ("trees", ctypes.c_longlong * 2),
+            ]
+
+        header = Header(pieces=pieces, **facts)
+        header.count[1], header.total[1], header.mass[1] = len(x), total or len(x), 0 if np.ndim(masses) else masses
+        blocks = [header, x.astype("f8"), v.astype(velocity_type), np.arange(len(x), dtype="u4")]
+        blocks += [masses.astype("f4")] if np.ndim(masses) else []
+        records = [bytes(block) for block in blocks]
+        path.write_bytes(b"".join(size + data + size for data in records for size in [struct.pack("I", len(data))]))
         return path
 
     return write

@@ -68,6 +68,21 @@ def test_centre_and_bulk_velocity_ignore_a_dense_satellite():
     np.testing.assert_allclose(table.meta["bulk_velocity"], [5, 0, -7], atol=0.06)
 
 
+def test_a_system_with_its_middle_cut_out_is_not_centred_on_the_rim():
+    x = hernquist(20_000, 0)
+    radius = np.linalg.norm(x, axis=1)
+    lopsided = (radius < 0.6) & (x[:, 2] < 0) & (np.arange(len(x)) % 2 == 0)
+    table = profile_particles(x[(radius > 0.3) & ~lopsided])
+    assert table.meta["center"] == [0, 0, 0] and "empty sphere of radius 0.3" in notes(table)
+
+
+def test_the_gap_between_two_systems_is_no_hole():
+    x = hernquist(20_000, 0)
+    x = x[np.linalg.norm(x, axis=1) < 2]
+    table = profile_particles(np.vstack([x + [5, 0, 0], x[:3000] - [5, 0, 0]]))
+    np.testing.assert_allclose(table.meta["center"], [5, 0, 0], atol=0.03)
+
+
 def test_centre_of_a_core_does_not_wander(plummer):
     table = profile_particles(plummer.draw(30_000)[0] + 3)
     np.testing.assert_allclose(table.meta["center"], 3, atol=0.02)
@@ -167,7 +182,7 @@ def test_bad_input_is_named(plummer, change, message):
 
 def test_published_files_are_told_apart(real_data):
     for path in real_data.rglob("*"):
-        assert is_snapshot(path) == path.name.startswith(("snap_", "mock_")), path.name
+        assert is_snapshot(path) == path.name.startswith(("snap_", "mock_", "particles_")), path.name
 
 
 def test_published_particles_have_their_known_anisotropy(real_data):

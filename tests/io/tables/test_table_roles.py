@@ -43,7 +43,7 @@ def test_names(name, role, unit):
 
 
 @pytest.mark.parametrize(
-    "name", ["r_vir", "r_200", "R_h", "rho_s", "rho_lo", "dlnrho_dlnr", "sigma_r^2", "sigma_t_1d", "beta_sym", "sigma"]
+    "name", ["r_vir", "r_200", "R_h", "rho_s", "rho_lo", "dlnrho_dlnr", "sigma_t_1d", "beta_sym", "sigma"]
 )
 def test_look_alikes_are_ignored_and_reported(name):
     table = read_table({"r": R, "rho": RHO, name: SIGMA})
@@ -69,7 +69,7 @@ def test_a_unit_that_cannot_be_used_must_be_given(name):
         ({"r": R, "sigma": SIGMA}, {}, "dispersion or a surface density"),
         ({"r": R, "gas_density": RHO, "dm_density": RHO}, {}, "--columns density="),
         ({"r": R, "log_rho": R, "rho_err": R}, {}, "dex"),
-        ({"r": R - 1, "rho": RHO}, {}, "row 1.*positive"),
+        ({"r": R - 2, "rho": RHO}, {}, "row 1.*positive"),
         ({"r": R, "rho": RHO - 1}, {}, "row 4.*negative"),
         ({"r": R, "rho": RHO, "err": R - 1}, {}, "row 1.*positive"),
         ({"r": R, "beta": R}, {}, "row 2.*exceed 1"),

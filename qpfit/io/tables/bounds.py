@@ -1,0 +1,68 @@
+"""Find the columns that give a quantity's error as limits: rho_lo and rho_hi, or rho_16, rho_50 and rho_84."""
+
+import re
+from dataclasses import replace
+from statistics import NormalDist
+
+import numpy as np
+
+from qpfit.io.tables.column_names import Meaning, interpret
+from qpfit.io.tables.raw import RawTable
+
+# Each word, and the percentile that it stands for.
+_PERCENTILES = {str(p): float(p) for p in (2.5, 5, 10, 16, 25, 50, 75, 84, 90, 95, 97.5)} | {"05": 5.0}
+_PERCENTILES |= dict.fromkeys(("15.87", "15.9", "lo", "low", "lower"), 16.0)
+_PERCENTILES |= dict.fromkeys(("84.13", "84.1", "hi", "high", "up", "upper"), 84.0)
+_PERCENTILES |= dict.fromkeys(("med", "median"), 50.0)
+_WORD = re.compile(
+    rf"(?:[\s_]+[pq]?|(?<=[a-z])(?=\d))({'|'.join(map(re.escape, _PERCENTILES))})(?:th|%)?"
+    r"(?:[\s_]*(?:pct|percentile|bound|limit|lim))?(?![a-z\d.])",
+    re.IGNORECASE,
+)
+_BRACKETED_SHARE = 0.7  # of the rows; the others may hold markers of missing values
+
+
+def mark_bounds(
+    raw: RawTable, meanings: list[Meaning], roles: tuple[str, ...], taken: set[int], notes: list[str]
+) -> list[Meaning]:
+    """The meanings, with the pair of limits nearest to ±1σ as errors, for those of these roles that have none.
+
+    The user has given other roles to the columns that are `taken`.
+    """
+    families: dict[Meaning, dict[float, int]] = {}
+    for index, name in enumerate(raw.names):
+        for word in _WORD.finditer(name):
+            stem = interpret(name[: word.start()] + name[word.end() :])
+            if stem.role in roles and not stem.error and not meanings[index].error:
+                families.setdefault(replace(stem, unit=None), {})[_PERCENTILES[word[1].lower()]] = index
+
+    marked = list(meanings)
+    for stem, columns in families.items():
+        pairs = [p for p in columns if p < 50 and 100 - p in columns and not {columns[p], columns[100 - p]} & taken]
+        value = next((i for i, m in enumerate(meanings) if replace(m, unit=None) == stem), columns.get(50))
+        has_error = any(m.error and (m.role, m.qualifier) == (stem.role, stem.qualifier) for m in meanings)
+        if not pairs or value is None or has_error:
+            continue
+        percentile = min(pairs, key=lambda p: abs(p - 16))
+        low, high = columns[percentile], columns[100 - percentile]
+        if not _brackets(raw, low, value, high):
+            role = "sigma_los" if stem.role == "sigma" else stem.role
+            notes.append(
+                f"The {raw.label(low)} and {raw.label(high)} are no limits of {raw.label(value)}. If they are its "
+                f"errors, give --columns {role}_error_low={low},{role}_error_high={high}."
+            )
+            continue
+        if marked[value].role is None:
+            marked[value] = interpret(_WORD.sub("", raw.names[value], count=1))
+        sigmas = 1.0 if percentile == 16 else NormalDist().inv_cdf(1 - percentile / 100)
+        marked[low] = replace(marked[value], error="error_low", bound=sigmas)
+        marked[high] = replace(marked[value], error="error_high", bound=sigmas)
+    return marked
+
+
+def _brackets(raw: RawTable, *indices: int) -> bool:
+    if any(raw.columns[index].is_text for index in indices):
+        return False
+    low, value, high = (np.where(raw.columns[i].empty, np.nan, raw.columns[i].values) for i in indices)
+    filled = ~np.isnan([low, value, high]).any(axis=0)
+    return bool(filled.any() and np.mean(((low <= value) & (value <= high))[filled]) >= _BRACKETED_SHARE)
