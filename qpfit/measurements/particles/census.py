@@ -20,6 +20,9 @@ from qpfit.measurements.particles.survey import Points, Reader, Survey, gather_c
 BOX_TOLERANCE = 1.02  # codes wrap their particles only now and then
 BULK_SHARE = 0.2  # of the particles in the profile: the inner ones, clear of satellites and infall
 BULK_FEWEST = 500
+RIM_COUNT, RIM_WIDTH = 20, 1.25  # by chance, so many lie within this factor of the nearest once in a million times
+RIM_SPREAD = 0.03  # the least variance of their directions along any axis; all round a sphere it is 1/3
+RIM_REACH = 3.0  # in radii of the hole
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,7 @@ def take_census(
         if given is None:
             estimates = refine(estimates, core, radius, box)
     if given is None:
-        center, noise = _prefer_origin(best(estimates), particles, box, notes)
+        center, noise = _prefer_origin(best(estimates), points, particles, box, notes)
     else:
         center, noise = given, 0.0
         notes.append(f"Used the centre given, {particles.show(center, digits=8)}.")
@@ -97,7 +100,7 @@ def find_bulk_velocity(particles: ParticleSource, census: Census, outer_radius: 
 
 
 def _prefer_origin(
-    found: Estimate, particles: ParticleSource, box: np.ndarray | None, notes: list[str]
+    found: Estimate, points: Points, particles: ParticleSource, box: np.ndarray | None, notes: list[str]
 ) -> tuple[np.ndarray, float]:
     """A centre that is off by its noise would put a false core in a system that was centred exactly."""
     origin = particles.origin * particles.scale("length")
@@ -111,5 +114,28 @@ def _prefer_origin(
                 f"Shrinking spheres gave {text}. That is within its noise of {name}, which is the centre used."
             )
             return point, 0.0
+        if hole := _hole_around(point, found.center, points, box):
+            notes.append(
+                f"Shrinking spheres gave {text}. That is at the rim of an empty sphere of radius "
+                f"{particles.show(hole)} about {name}, which is the centre used."
+            )
+            return point, 0.0
     notes.append(f"Shrinking spheres put the centre at {text}.")
     return found.center, found.noise
+
+
+def _hole_around(point: np.ndarray, found: np.ndarray, points: Points, box: np.ndarray | None) -> float:
+    """The radius of a sphere about `point` from which the particles were cut, if `found` is near it; else 0.
+
+    Shrinking spheres settle on the rim of such a hole.
+    """
+    vectors = offsets(points.positions, point, box)
+    radii = norm(vectors)
+    nearest = np.argpartition(radii, RIM_COUNT)[: RIM_COUNT + 1]
+    hole = float(radii[nearest].min())
+    if radii[nearest].max() >= RIM_WIDTH * hole or np.linalg.norm(offsets(found, point, box)) > RIM_REACH * hole:
+        return 0.0
+    if box is not None and hole > box.min() / 4:  # the images of one halo surround a far corner of the box
+        return 0.0
+    directions = vectors[nearest] / radii[nearest, None]
+    return hole if np.linalg.eigvalsh(np.cov(directions.T))[0] > RIM_SPREAD else 0.0
