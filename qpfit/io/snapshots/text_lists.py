@@ -18,7 +18,7 @@ from qpfit.io.snapshots.list_columns import POSITION, names_profile, split_name
 from qpfit.io.tables.column_names import role_of as table_role_of
 from qpfit.io.text_decoding import find_encoding
 from qpfit.io.text_header import find_column, find_header
-from qpfit.io.tokeniser import find_delimiter, sample, sort_lines, split_line
+from qpfit.io.tokeniser import find_delimiter, sample, sort_lines, split_line, without_comment
 
 HEAD_CHARACTERS = 2**20
 HEAD_ROWS = 2000
@@ -90,10 +90,16 @@ def _parse(batch: list[str], first_line: int, head: TextHead, path: Path) -> np.
     width = head.sample.shape[1]
     words: dict = {i: lambda _: np.nan for i in range(width) if np.isnan(head.sample[:, i]).all()}
     respelling = str.maketrans("Dd,", "ee." if head.decimal_comma else "ee,")
-    respelled = (_trim(line, head.delimiter).translate(respelling) for line in batch)
-    for lines in (batch, respelled):
+
+    def respelled() -> Iterator[str]:
+        for line in sort_lines(batch)[2]:
+            yield _trim(line, head.delimiter).translate(respelling)
+
+    for lines in (batch, respelled()):
         with suppress(ValueError), warnings.catch_warnings(action="ignore"):  # it warns of a batch of comments
-            values = np.loadtxt(lines, delimiter=head.delimiter, ndmin=2, converters=words, quotechar='"')
+            values = np.loadtxt(
+                lines, delimiter=head.delimiter, comments=None, ndmin=2, converters=words, quotechar='"'
+            )
             if values.shape[1] == width:
                 return values
     rows = []
@@ -111,7 +117,7 @@ def _open_text(path: Path) -> io.TextIOWrapper:
 
 
 def _trim(line: str, delimiter: str | None) -> str:
-    return line.partition("#")[0].rstrip().removesuffix(delimiter or "")
+    return without_comment(line.replace("#", " #")).rstrip().removesuffix(delimiter or "")
 
 
 def _cells(line: str, delimiter: str | None) -> list[str]:

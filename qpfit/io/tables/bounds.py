@@ -3,10 +3,11 @@
 import re
 from dataclasses import replace
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
-from qpfit.io.tables.column_names import Meaning, interpret
+from qpfit.io.tables.column_names import Meaning, interpret, is_capital
 from qpfit.io.tables.raw import RawTable
 
 # Each word, and the percentile that it stands for.
@@ -15,11 +16,26 @@ _PERCENTILES |= dict.fromkeys(("15.87", "15.9", "lo", "low", "lower"), 16.0)
 _PERCENTILES |= dict.fromkeys(("84.13", "84.1", "hi", "high", "up", "upper"), 84.0)
 _PERCENTILES |= dict.fromkeys(("med", "median"), 50.0)
 _WORD = re.compile(
-    rf"(?:[\s_]+[pq]?|(?<=[a-z])(?=\d))({'|'.join(map(re.escape, _PERCENTILES))})(?:th|%)?"
+    rf"(?:[\s_]+[pq]?|(?<=[a-z])(?<!log)(?<!\de)(?=\d))({'|'.join(map(re.escape, _PERCENTILES))})(?:th|%)?"
     r"(?:[\s_]*(?:pct|percentile|bound|limit|lim))?(?![a-z\d.])",
     re.IGNORECASE,
 )
 _BRACKETED_SHARE = 0.7  # of the rows; the others may hold markers of missing values
+
+
+class _Quantity(NamedTuple):
+    """What the columns of one measurement have in common."""
+
+    role: str | None
+    qualifier: str
+    log: float
+    squared: bool
+    capital: bool
+
+
+def _quantity(meaning: Meaning, name: str) -> _Quantity:
+    capital = meaning.role == "sigma" and is_capital(name)
+    return _Quantity(meaning.role, meaning.qualifier, meaning.log, meaning.squared, capital)
 
 
 def mark_bounds(
@@ -29,31 +45,37 @@ def mark_bounds(
 
     The user has given other roles to the columns that are `taken`.
     """
-    families: dict[Meaning, dict[float, int]] = {}
+    families: dict[_Quantity, dict[float, int]] = {}
+    stems: dict[int, Meaning] = {}  # what each name means without its percentile
     for index, name in enumerate(raw.names):
         for word in _WORD.finditer(name):
             stem = interpret(name[: word.start()] + name[word.end() :])
             if stem.role in roles and not stem.error and not meanings[index].error:
-                families.setdefault(replace(stem, unit=None), {})[_PERCENTILES[word[1].lower()]] = index
+                stems[index] = stem
+                families.setdefault(_quantity(stem, name), {})[_PERCENTILES[word[1].lower()]] = index
 
     marked = list(meanings)
-    for stem, columns in families.items():
+    quantities = [_quantity(meaning, name) for meaning, name in zip(meanings, raw.names, strict=True)]
+    for quantity, columns in families.items():
         pairs = [p for p in columns if p < 50 and 100 - p in columns and not {columns[p], columns[100 - p]} & taken]
-        value = next((i for i, m in enumerate(meanings) if replace(m, unit=None) == stem), columns.get(50))
-        has_error = any(m.error and (m.role, m.qualifier) == (stem.role, stem.qualifier) for m in meanings)
+        own = [i for i, other in enumerate(quantities) if other == quantity]
+        value = next((i for i in own if not meanings[i].error), columns.get(50))
+        has_error = any(meanings[i].error for i in own)
         if not pairs or value is None or has_error:
             continue
         percentile = min(pairs, key=lambda p: abs(p - 16))
         low, high = columns[percentile], columns[100 - percentile]
         if not _brackets(raw, low, value, high):
-            role = "sigma_los" if stem.role == "sigma" else stem.role
+            role = quantity.role
+            if role == "sigma":
+                role = "surface_density" if quantity.capital else "sigma_los"
             notes.append(
                 f"The {raw.label(low)} and {raw.label(high)} are no limits of {raw.label(value)}. If they are its "
                 f"errors, give --columns {role}_error_low={low},{role}_error_high={high}."
             )
             continue
         if marked[value].role is None:
-            marked[value] = interpret(_WORD.sub("", raw.names[value], count=1))
+            marked[value] = stems[value]
         sigmas = 1.0 if percentile == 16 else NormalDist().inv_cdf(1 - percentile / 100)
         marked[low] = replace(marked[value], error="error_low", bound=sigmas)
         marked[high] = replace(marked[value], error="error_high", bound=sigmas)

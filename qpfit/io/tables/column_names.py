@@ -112,12 +112,17 @@ def role_of(name: str) -> str | None:
     return meaning.role or ("error" if meaning.known else None)
 
 
+def is_capital(name: str) -> bool:
+    """Whether a sigma is Σ and not σ."""
+    return "Σ" in name or "Sig" in name
+
+
 def _split_unit(name: str) -> tuple[str, str | None]:
     name = re.sub(r"\(\s*<\s*[rR]\s*\)|(?<=[Mm])_in_r\b", "_enc", name)
     name = re.sub(r"(?i)(?<![a-z])(log_?10|log|ln|lg)\s*[(\[](.*?)[)\]](?![)\]])", r"\1 \2", name, count=1)
     name = re.sub(r"(?i)^(err|error|e|sigma|delta)\((?=rho|dens|log|sig|beta)(.*?)\)", r"\1 \2", name)
     name = re.sub(r"(?i)\(\s*r\s*\)", "", name)
-    name = re.sub(rf"(?i)\(({'|'.join(_LOW | _HIGH | _ERROR_WORDS)}|dm|gas|[+-])\)", r" \1", name)
+    name = re.sub(rf"(?i)\(({'|'.join(_LOW | _HIGH | _ERROR_WORDS)}|dm|gas|3d|[+-])\)", r" \1", name)
     if bracket := re.fullmatch(r"(.+?)[\s/]*(?:\[(.*)\]|\((.*)\))(.*)", name):
         return bracket[1] + bracket[4], bracket[2] if bracket[2] is not None else bracket[3]
     if (spoken := re.fullmatch(r"(?i)(.+?) in (.+)", name)) and parse_unit(spoken[2]).unit is not None:
@@ -222,6 +227,8 @@ def _match(words: list[str], exact_only: bool = False) -> Meaning:
             if _is_unit_ending(after[cut:]) and not (role == "radius" and after[cut] == "mag"):
                 unit, after = "_".join(after[cut:]), after[:cut]
                 break
+        if unit is not None and after[-1:] == ["x"]:  # "rho x 1e3" may have been multiplied, or have to be
+            unit, after = f"x {unit}", after[:-1]
         others = [word for word in words[:start] if word not in neutral] + after
         if role == "beta" and {"sym", "symmetrized", "symmetrised", "tilde"}.intersection(others):
             break

@@ -37,9 +37,9 @@ def load(source: TableSource, group: Groups = None) -> list[RawTable]:
     # The libraries warn of departures from a standard, which do not affect the values.
     with reporting_damage(name, "a table"), warnings.catch_warnings(action="ignore"):
         if isinstance(source, str | os.PathLike):
-            return _load_file(Path(name).expanduser(), name, group_names(group))
+            return [read_as_ahf(raw) for raw in _load_file(Path(name).expanduser(), name, group_names(group))]
         _refuse_groups(name, group_names(group))
-        return [from_object(source)]
+        return [read_as_ahf(from_object(source))]
 
 
 def group_names(group: Groups) -> list[str]:
@@ -94,7 +94,7 @@ def _load_text(content: bytes, path: Path, source: str) -> RawTable:
     elif path in described_files(readme):
         raw = read_ascii(text, source, "cds", readme, path.name)
     else:
-        raw = read_as_ahf(read_text(text, source))
+        raw = read_text(text, source)
     return raw.noting(*notes)
 
 

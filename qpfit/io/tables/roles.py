@@ -10,7 +10,7 @@ from qpfit.errors import InputError
 from qpfit.io.quoting import listing
 from qpfit.io.tables.aliases import Columns, ColumnUnits
 from qpfit.io.tables.bounds import mark_bounds
-from qpfit.io.tables.column_names import LN10, Meaning, interpret
+from qpfit.io.tables.column_names import LN10, Meaning, interpret, is_capital
 from qpfit.io.tables.headerless import guess_by_position, list_hint
 from qpfit.io.tables.raw import NoProfileError, RawTable
 from qpfit.io.unit_parser import parse_unit
@@ -129,6 +129,8 @@ def _settle_by_context(
                 present.add(role)
             told = f"was taken as {role}" if role else "was not used: it could be an error or any of the dispersions"
             notes.append(f"The {raw.label(index)} {told}; --columns ROLE=COLUMN settles it.")
+        elif role == "n" and unit == u.pix:
+            role = None  # n_pix counts pixels, not stars
         elif role == "n":
             whole = not column.is_text and bool(np.all((column.values == np.round(column.values)) | column.empty))
             role = None
@@ -144,13 +146,9 @@ def _settle_by_context(
     for index, meaning in enumerate(meanings):
         owners = [i for i, other in enumerate(meanings) if other.role == meaning.role and not other.error]
         if meaning.error and meaning.role in ("sigma", "n", "sigma_r", "sigma_t") and owners:
-            owners = [i for i in owners if _is_capital(raw.names[i]) == _is_capital(raw.names[index])] or owners
+            owners = [i for i in owners if is_capital(raw.names[i]) == is_capital(raw.names[index])] or owners
             settled[index] = replace(meaning, role=settled[owners[0]].role, qualifier=settled[owners[0]].qualifier)
     return settled
-
-
-def _is_capital(name: str) -> bool:
-    return "Σ" in name or "Sig" in name
 
 
 def _role_of_sigma(
@@ -160,13 +158,13 @@ def _role_of_sigma(
     if unit is not None and unit.is_equivalent(u.mas / u.yr):
         return "sigma_pm"
     is_speed = unit is not None and unit.is_equivalent(u.km / u.s)
-    if not is_speed and (unit is not None or _is_capital(name)):
+    if not is_speed and (unit is not None or is_capital(name)):
         return None if present & set(DENSITIES) else "surface_density"
     if is_speed or "σ" in name or "disp" in name.lower() or "sigma_los" in units:
         return None if present & {"density", "beta", "sigma_r", "sigma_los"} else "sigma_los"
-    if present & set(MEASURED) or any(map(_is_capital, raw.names)):
+    if present & set(MEASURED) or any(map(is_capital, raw.names)):
         has_own_error = any(
-            interpret(n).role == "sigma" and interpret(n).error and not _is_capital(n) for n in raw.names
+            interpret(n).role == "sigma" and interpret(n).error and not is_capital(n) for n in raw.names
         )
         return "sigma_los" if has_own_error and not present & {"density", "beta", "sigma_r", "sigma_los"} else None
     if "surface_density" in units:

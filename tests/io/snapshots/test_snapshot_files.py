@@ -258,6 +258,17 @@ def test_a_bad_line_is_named(halo, tmp_path):
         profile_particles(tmp_path / "p.dat")
 
 
+@pytest.mark.parametrize("row", [0, 700])
+def test_comments_are_skipped_but_a_spreadsheet_error_is_not(halo, check, tmp_path, row):
+    lines = [",".join(map(str, (*values, MASS))) for values in np.hstack(halo)]
+    text = "\n".join(["x,y,z,vx,vy,vz,m", *lines[:500], "# more", "% more", lines[500] + "#odd", *lines[501:], ""])
+    (tmp_path / "p.csv").write_text(text)
+    check(tmp_path / "p.csv", units=UNITS)
+    (tmp_path / "p.csv").write_text(text.replace(lines[row].split(",")[0], "#DIV/0!"))
+    with pytest.raises(InputError, match="is not a row of 7 numbers: '#DIV/0!"):
+        profile_particles(tmp_path / "p.csv")
+
+
 def test_profile_tables_are_not_snapshots(tmp_path):
     rng = np.random.default_rng(0)
     log_r = np.linspace(-2, 2, 3000)

@@ -60,7 +60,7 @@ def test_a_column_number_leaves_the_unit(tmp_path):
     assert (table["radius"].unit, table["density"].unit) == (u.kpc, u.Msun / u.pc**3)
 
 
-@pytest.mark.parametrize("name", ["rho(0.5)", "rho [2019]"])
+@pytest.mark.parametrize("name", ["rho(0.5)", "rho [2019]", "rho x 1e3"])
 def test_a_number_that_may_be_a_label_is_asked_about(name):
     with pytest.raises(InputError, match="1 for plain numbers"):
         read_table({"r": R, name: RHO})
@@ -97,6 +97,12 @@ def test_ahf_halo():
     assert table.colnames == ["radius", "mass"] and table["radius"][0] == 2.02677
     assert "kpc/h" in notes(table) and "lines 2, 3" in notes(table)
     assert qpfit.fit(table).model.enclosed_mass(200) == pytest.approx(1.49e11, rel=0.01)
+
+
+def test_an_ahf_file_that_was_loaded_first():
+    header, *rows = (CASES / "halo.AHF_profiles").read_text().splitlines()
+    table = read_table(dict(zip(header.split(), np.loadtxt(rows).T, strict=True)))
+    assert table.colnames == ["radius", "mass"] and table["mass"][-1] == 1.4888e11
 
 
 def test_many_ahf_halos(tmp_path):
@@ -206,10 +212,17 @@ def test_limits_become_errors(names, sigmas, options):
     assert (table["density"].unit is not None) == ("Msun" in names)
 
 
-def test_limits_of_a_logarithm_are_errors_in_dex():
+@pytest.mark.parametrize("names", ["log_rho log_rho_lo log_rho_hi", "log10_rho_50 log10_rho_16 log10_rho_84"])
+def test_limits_of_a_logarithm_are_errors_in_dex(names):
     log = np.log10(RHO)
-    table = read_table({"r": R, "log_rho": log, "log_rho_lo": log - 0.01, "log_rho_hi": log + 0.01})
+    table = read_table({"r": R} | dict(zip(names.split(), [log, log - 0.01, log + 0.01], strict=True)))
     assert_allclose(table["density_error"], RHO * (10**0.01 - 10**-0.01) / 2, rtol=1e-3)
+
+
+def test_limits_of_a_surface_density_and_a_dispersion_are_told_apart():
+    source = {"r": R, "Σ": RHO, "Σ_lo": 0.9 * RHO, "Σ_hi": 1.1 * RHO, "σ": SIGMA, "σ_lo": SIGMA - 1, "σ_hi": SIGMA + 1}
+    table = read_table(source)
+    assert_allclose([table["surface_density_error"], table["sigma_los_error"]], [0.1 * RHO, np.ones(6)])
 
 
 def test_epochs_are_not_percentiles():
@@ -259,6 +272,10 @@ def test_circularised_radii_keep_the_area(columns, options):
     assert_allclose(np.pi * table["radius"] ** 2, np.pi * R * (0.64 * R))
     assert "circularised" in notes(table) and "Ignored" not in notes(table)
     assert_allclose(read_table(table)["radius"], table["radius"])
+
+
+def test_a_number_of_pixels_is_no_density():
+    assert read_table({"sma": R, "intens": RHO, "n_pix": 7 * R}).colnames == ["radius", "surface_density"]
 
 
 def test_only_semi_major_axes_are_circularised():
