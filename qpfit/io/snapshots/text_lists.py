@@ -14,10 +14,11 @@ import numpy as np
 from qpfit.errors import InputError
 from qpfit.io.file_types import open_bytes
 from qpfit.io.number_spelling import to_number, uses_decimal_comma
-from qpfit.io.snapshots.list_columns import POSITION, split_name
+from qpfit.io.snapshots.list_columns import POSITION, names_profile, split_name
+from qpfit.io.tables.column_names import role_of as table_role_of
 from qpfit.io.text_decoding import find_encoding
 from qpfit.io.text_header import find_column, find_header
-from qpfit.io.tokeniser import find_delimiter, sample, sort_lines, split_line
+from qpfit.io.tokeniser import find_delimiter, sample, sort_lines, split_line, without_comment
 
 HEAD_CHARACTERS = 2**20
 HEAD_ROWS = 2000
@@ -35,6 +36,7 @@ class TextHead:
     column_units: list[str | None]
     sample: np.ndarray
     estimated_rows: int
+    names_profile: bool
 
 
 def read_head(path: Path, wanted_names: Sequence[str] = ()) -> TextHead | None:
@@ -63,13 +65,14 @@ def read_head(path: Path, wanted_names: Sequence[str] = ()) -> TextHead | None:
 
     above = [*zip(numbers[:first], content, strict=False), *(c for c in comments if c[0] < numbers[first])]
     header = find_header(sorted(above), delimiter, len(typical), role_of)
+    as_table = find_header(sorted(above), delimiter, len(typical), table_role_of)
     only_numbered = all(re.fullmatch(r"(col|c|v)?_?\d*", name, re.IGNORECASE) for name in header.names)
     names = [] if header.positional or (only_numbered and not wanted_names) else list(header.names)
     preamble = lines[: numbers[first] - 1]
     units = _ecsv_units(preamble) if text.startswith("# %ECSV") else list(header.units)
     values = np.array([row for row in rows[first:] if len(row) == len(typical)], dtype=float)
     estimate = path.stat().st_size // (len(content[len(rows) // 2]) + 1)
-    return TextHead(delimiter, decimal_comma, preamble, names, units, values, estimate)
+    return TextHead(delimiter, decimal_comma, preamble, names, units, values, estimate, names_profile(as_table.names))
 
 
 def read_batches(path: Path, head: TextHead) -> Iterator[np.ndarray]:
@@ -87,10 +90,16 @@ def _parse(batch: list[str], first_line: int, head: TextHead, path: Path) -> np.
     width = head.sample.shape[1]
     words: dict = {i: lambda _: np.nan for i in range(width) if np.isnan(head.sample[:, i]).all()}
     respelling = str.maketrans("Dd,", "ee." if head.decimal_comma else "ee,")
-    respelled = (_trim(line, head.delimiter).translate(respelling) for line in batch)
-    for lines in (batch, respelled):
+
+    def respelled() -> Iterator[str]:
+        for line in sort_lines(batch)[2]:
+            yield _trim(line, head.delimiter).translate(respelling)
+
+    for lines in (batch, respelled()):
         with suppress(ValueError), warnings.catch_warnings(action="ignore"):  # it warns of a batch of comments
-            values = np.loadtxt(lines, delimiter=head.delimiter, ndmin=2, converters=words, quotechar='"')
+            values = np.loadtxt(
+                lines, delimiter=head.delimiter, comments=None, ndmin=2, converters=words, quotechar='"'
+            )
             if values.shape[1] == width:
                 return values
     rows = []
@@ -108,7 +117,7 @@ def _open_text(path: Path) -> io.TextIOWrapper:
 
 
 def _trim(line: str, delimiter: str | None) -> str:
-    return line.partition("#")[0].rstrip().removesuffix(delimiter or "")
+    return without_comment(line.replace("#", " #")).rstrip().removesuffix(delimiter or "")
 
 
 def _cells(line: str, delimiter: str | None) -> list[str]:
