@@ -5,15 +5,19 @@ The command imports this before it has read its flags, so nothing heavy is impor
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from numbers import Integral
+from os import PathLike
+from os.path import exists
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
 
 from qpfit.errors import InputError
 
 if TYPE_CHECKING:
-    from qpfit.aliases import RadialRange, Scalar, Seed
+    from astropy.table import Table
+
+    from qpfit.aliases import RadialRange, Scalar, Seed, Values
     from qpfit.anisotropy import Anisotropy
     from qpfit.profiles.external import External
 
@@ -21,7 +25,12 @@ BasisName: TypeAlias = Literal["auto", "analytic", "spline"]
 WeightsName: TypeAlias = Literal["nonnegative", "signed"]
 SolverName: TypeAlias = Literal["auto", "nnls", "osqp", "clarabel"]
 FitExternal: TypeAlias = bool | str | Sequence[str] | dict[int, str | Sequence[str]] | None
+# Text is "fit", "free" or a path. A function β(r), or a table of radius and beta, prescribes any shape.
+AnisotropyChoice: TypeAlias = (
+    "Anisotropy | str | Callable[[Any], Values] | Mapping[str, Values] | Table | PathLike[str] | None"
+)
 
+ANISOTROPY_WORDS = ("fit", "free", "given")  # any other text is the path of a table
 SOLAR_MAGNITUDE = 4.83  # absolute, in V
 FEWEST_REFITS, MOST_REFITS = 10, 10_000
 
@@ -47,14 +56,14 @@ def _option(default: Any, *flags: Flag) -> Any:
 class FitOptions:
     """The keywords of `fit`, which explains them, but for those that say how each table is read."""
 
-    anisotropy: Anisotropy | Literal["fit"] | None = _option(
+    anisotropy: AnisotropyChoice = _option(
         None,
         Flag(
             "anisotropy",
             "text",
             "anisotropy",
-            "fit the others to any kinematics, or never fit them",
-            choices=("fit", "given"),
+            "fit the others to any kinematics; never fit them; fit any shape; or, for a law, a table of beta",
+            "fit|given|free|TABLE",
         ),
     )
     fixed: dict[str, Scalar] | None = _option(
@@ -122,12 +131,33 @@ class FitOptions:
                 f"bands is a number of refits, 0 or from {FEWEST_REFITS} to {MOST_REFITS}, not {self.bands!r}"
             )
 
+    @property
+    def is_free(self) -> bool:
+        return isinstance(self.anisotropy, str) and self.anisotropy == "free"
+
+    @property
+    def prescribes_beta(self) -> bool:
+        given = self.anisotropy
+        if isinstance(given, str | PathLike):
+            return given not in ANISOTROPY_WORDS and exists(given)
+        is_function = callable(given) and not isinstance(given, type)
+        return is_function or isinstance(given, Mapping) or hasattr(given, "columns")
+
     def _check_anisotropy(self) -> None:
         from qpfit.anisotropy import ANISOTROPY_NAMES, Anisotropy
 
         is_whole = isinstance(self.anisotropy, Anisotropy)
-        if not (is_whole or self.anisotropy is None or wants_fit(self.anisotropy)):
-            raise InputError(f'anisotropy must be a qpfit.Anisotropy, None or "fit", not {self.anisotropy!r}')
+        if self.is_free or self.prescribes_beta:
+            if self.fixed or self.basis == "analytic" or self.weights == "signed":
+                raise InputError(
+                    "a free or prescribed beta(r) uses the spline basis with non-negative weights, and has no "
+                    "parameters to hold: leave out fixed (--beta0 and the like), basis and weights"
+                )
+        elif not (is_whole or self.anisotropy is None or wants_fit(self.anisotropy)):
+            raise InputError(
+                'anisotropy must be a qpfit.Anisotropy, None, "fit", "free", a function beta(r), or a table of radius '
+                f"and beta or its path, not {self.anisotropy!r}"
+            )
         if self.fixed and (is_whole or not isinstance(self.fixed, dict) or set(self.fixed) - set(ANISOTROPY_NAMES)):
             raise InputError(
                 f"fixed is a dict of {', '.join(ANISOTROPY_NAMES)}, for an anisotropy that is not given whole"

@@ -10,22 +10,29 @@ from qpfit.aliases import RadialRange, Scalar, Seed
 from qpfit.anisotropy import Anisotropy
 from qpfit.api.call_text import call_text
 from qpfit.api.gravity import with_gravity
+from qpfit.api.prescribed_beta import read_beta
 from qpfit.api.result import FitResult
-from qpfit.api.sources import Source, is_law, read_law, read_sources
+from qpfit.api.sources import Input, Source, is_law, read_law, read_sources
 from qpfit.errors import FitWarning, InputError
 from qpfit.fitting.assumptions import Assumptions
-from qpfit.fitting.fit_law import fit_law
+from qpfit.fitting.fit_law import fit_law, fit_law_and_beta
 from qpfit.fitting.outcome import Outcome
-from qpfit.model.draw import generator
 from qpfit.numerics.threads import serial_blas
-from qpfit.options import SOLAR_MAGNITUDE, BasisName, FitExternal, FitOptions, SolverName, WeightsName
+from qpfit.options import (
+    ANISOTROPY_WORDS,
+    SOLAR_MAGNITUDE,
+    AnisotropyChoice,
+    BasisName,
+    FitExternal,
+    FitOptions,
+    SolverName,
+    WeightsName,
+)
 from qpfit.profiles.external import External
 from qpfit.ranges import model_range
 from qpfit.report.reported import Reported
 
 if TYPE_CHECKING:
-    from astropy.table import Table
-
     from qpfit.io.tables import Columns, ColumnUnits, Groups, Selection
 
 FOR_DATA = ("distance", "background", "psf", "fit_external")
@@ -33,7 +40,7 @@ FOR_DATA = ("distance", "background", "psf", "fit_external")
 
 def fit(
     source: Source,
-    anisotropy: Anisotropy | Literal["fit"] | None = None,
+    anisotropy: AnisotropyChoice = None,
     *,
     basis: BasisName = "auto",
     weights: WeightsName = "nonnegative",
@@ -60,7 +67,9 @@ def fit(
     """Find a non-negative F(E, L) for a density and an anisotropy.
 
     source: a profile, a callable ρ(r), a path, a table or dict of columns, particles, or a list of tables.
-    anisotropy: an `Anisotropy`; None to fit it to a tabulated β, or else be isotropic; "fit" to use any kinematics.
+    anisotropy: an `Anisotropy`; None to fit it to a tabulated β, or else be isotropic; "fit" to use any kinematics;
+        "free" for a β(r) of any shape, fitted to tables or to the orbits of particles; or, with a law, a function β(r)
+        or a table of radius and beta.
     fixed: anisotropy parameters to hold while the others are fitted, such as {"beta0": 0}.
     basis: "spline", "analytic" (the paper's components) or "auto", which is the spline as it spans the other.
     weights: "nonnegative", or "signed" for any sign under the constraint F ≥ 0.
@@ -106,8 +115,8 @@ def run_fit(source: Source, options: FitOptions, reading: dict[str, Any]) -> Rep
         if is_law(source) and not reading.get("projected"):
             reported = Reported(_from_law(source, options, reading, method), [])
         else:
-            tables = read_sources(source, reading, options.r_range, options.distance, options.progress)
-            reported = Reported(_from_tables(tables, options, method), tables)
+            inputs = read_sources(source, reading, options.r_range, options.distance, options.progress)
+            reported = Reported(_from_data(inputs, options, method), [found.table for found in inputs])
     for text in ([] if reported.record.ok else [reported.record.message]) + reported.warnings:
         warnings.warn(text, FitWarning, stacklevel=3)
     return reported
@@ -115,27 +124,36 @@ def run_fit(source: Source, options: FitOptions, reading: dict[str, Any]) -> Rep
 
 def _from_law(source: Source, options: FitOptions, reading: dict[str, Any], method: Assumptions) -> Outcome:
     for name in ("anisotropy", "mass_scale"):
-        if isinstance(value := getattr(options, name), str):
+        if isinstance(value := getattr(options, name), str) and value in ANISOTROPY_WORDS:
             raise InputError(f"{name}={value!r} needs a table of data with kinematics, not a density law")
     for name, value in ({name: getattr(options, name) for name in FOR_DATA} | reading).items():
         if value is not None and value is not False:
             raise InputError(f"{name} needs a table of data; it has no meaning for a density law")
     law, units = read_law(source, options.mass_scale)
+    assumptions, r_range = with_gravity(method, options.external, units), model_range(options.r_range, units)
+    if options.prescribes_beta:
+        return fit_law_and_beta(law, read_beta(options.anisotropy, units), assumptions, r_range)
     anisotropy = options.anisotropy if isinstance(options.anisotropy, Anisotropy) else Anisotropy(**options.fixed or {})
-    assumptions = replace(with_gravity(method, options.external, units), anisotropy=anisotropy.in_internal(units))
-    return fit_law(law, assumptions, model_range(options.r_range, units))
+    return fit_law(law, replace(assumptions, anisotropy=anisotropy.in_internal(units)), r_range)
 
 
-def _from_tables(tables: list[Table], options: FitOptions, method: Assumptions) -> Outcome:
+def _from_data(inputs: list[Input], options: FitOptions, method: Assumptions) -> Outcome:
     # These import Astropy, which a fit to a law in plain numbers does without.
     from qpfit.fitting.fit_tables import fit_tables
     from qpfit.fitting.search.problem import pose_problem
     from qpfit.measurements.from_tables import series_of
     from qpfit.measurements.unit_system import unit_system_of
 
+    if options.prescribes_beta:
+        raise InputError(
+            "a prescribed beta(r) goes with a density law; with data, give it as a beta column and use "
+            'anisotropy="free" (--anisotropy free)'
+        )
+    tables = [found.table for found in inputs]
     system = unit_system_of(tables, options.distance, options.solar_magnitude)
     found = [series for table in tables for series in series_of(table, system, options.psf)]
     if options.psf is not None and not any(series.is_projected for series in found):
         raise InputError("a PSF applies to projected data; if the table is projected, say so with --projected")
     problem = pose_problem(found, system, with_gravity(method, options.external, system.units), options)
-    return fit_tables(problem, system.notes, int(options.bands), generator(options.rng), options.progress)
+    particles = inputs[0].particles if len(inputs) == 1 else None
+    return fit_tables(problem, particles, system.notes, options)

@@ -41,7 +41,7 @@ class Likelihood:
         group: Groups | list[Groups | None] | None = None,
     ) -> None:
         reading = {"columns": columns, "units": units, "projected": projected, "select": select, "group": group}
-        tables = read_sources(source, reading, r_range, distance)
+        tables = [found.table for found in read_sources(source, reading, r_range, distance)]
         self._system = unit_system_of(tables, distance, solar_magnitude)
         self._series: list[Series] = []
         for table in tables:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, Union
 
 import numpy as np
@@ -20,6 +20,8 @@ from qpfit.units import LENGTH, SURFACE_DENSITY, Units, attach, has_unit, positi
 if TYPE_CHECKING:
     from astropy.table import Table
 
+    from qpfit.measurements.particles.phase_space import PhaseSpace
+
 READER_OPTIONS = ("columns", "units", "projected", "select", "group")
 
 
@@ -32,6 +34,12 @@ class HasParticles(Protocol):
 
 Data: TypeAlias = Union[str, os.PathLike[str], Mapping[str, Values], "Table", np.ndarray, HasParticles]
 Source: TypeAlias = Profile | Callable[[Any], Values] | Data | Sequence[Data]
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    table: Table
+    particles: PhaseSpace | None = None  # those behind the table, if it was binned here and they have velocities
 
 
 def is_law(source: object) -> bool:
@@ -63,7 +71,7 @@ def tabulate_surface_density(function: Callable[[Any], Values]) -> dict[str, Any
 
 def read_sources(
     source: Source, options: dict[str, Any], r_range: RadialRange, distance: Scalar | None, progress: bool = False
-) -> list[Table]:
+) -> list[Input]:
     """Every table in the input. An option may be a list with one entry for each source."""
     sources = list(source) if isinstance(source, list | tuple) else [source]
     if not sources:
@@ -80,27 +88,29 @@ def read_sources(
         each.append(own)
     r_range = None if r_range is None else range_ends(r_range)
 
-    def read_all(limits: RadialRange) -> list[Table]:
+    def read_all(limits: RadialRange) -> list[Input]:
         return [
             t for item, own in zip(sources, each, strict=True) for t in _read(item, own, limits, distance, progress)
         ]
 
-    tables = read_all(r_range)
+    inputs = read_all(r_range)
+    tables = [found.table for found in inputs]
     radius_units = [table["radius"].unit for table in tables]
     if r_range is not None and len(set(map(str, radius_units))) > 1 and None not in radius_units:
         # A plain limit is in the unit of the density's table, not in each table's own.
         from qpfit.measurements.unit_system import leading_table
 
         unit = leading_table(tables)["radius"].unit
-        tables = read_all([end if end is None or has_unit(end) else end * unit for end in r_range])
-    return tables
+        inputs = read_all([end if end is None or has_unit(end) else end * unit for end in r_range])
+    return inputs
 
 
 def _read(
     source: Any, options: dict[str, Any], r_range: RadialRange, distance: Scalar | None, progress: bool
-) -> list[Table]:
-    from qpfit.io.snapshots import is_snapshot, profile_particles
-    from qpfit.io.tables import read_tables
+) -> list[Input]:
+    from qpfit.io.snapshots import bin_particles, is_snapshot
+    from qpfit.io.tables import read_table
+    from qpfit.measurements.particles.phase_space import Collector
 
     if is_law(source):
         if not options.get("projected"):
@@ -111,8 +121,16 @@ def _read(
     names_roles = "radius" in (options.get("columns") or {}) or options.get("projected")
     if not names_roles and not isinstance(source, dict) and not hasattr(source, "columns") and is_snapshot(source):
         extra = {name: options.get(name) for name in ("columns", "units")}
-        source = profile_particles(source, **extra, r_range=r_range, progress=progress)
-        options, r_range = {}, None
+        collector = Collector()
+        binned = bin_particles(source, **extra, r_range=r_range, progress=progress, watch=collector)
+        edges = float(binned["r_inner"][0]), float(binned["r_outer"][-1])
+        return [Input(read_table(binned), collector.within(*edges))]
+    return [Input(table) for table in _read_tables(source, options, r_range, distance)]
+
+
+def _read_tables(source: Any, options: dict[str, Any], r_range: RadialRange, distance: Scalar | None) -> list[Table]:
+    from qpfit.io.tables import read_tables
+
     try:
         return read_tables(source, **options, r_range=r_range)
     except InputError as error:

@@ -53,11 +53,12 @@ class SplineBasis:
         right = widening_offsets(inner[-1] - inner[-2], min(OUTER_REACH, 12 * outer_step), 1.15, outer_step)
         return np.concatenate([inner[0] - left[::-1], inner, inner[-1] + right])
 
-    def density_columns(self, mesh: Array) -> tuple[Array, Array]:
+    def density_columns(self, mesh: Array, integrals: int = 0) -> tuple[Array, Array]:
+        """Each of `integrals` integrates f once more from ψ = 0; one gives ρσ_r²."""
         setting, rule = self.setting, FractionalRule(mesh, GAUSS_POINTS)
         log_slope = setting.well.log_slope(rule.nodes)
         log_measure = self.log_w(rule.nodes) - setting.log_g(rule.nodes) + (1 - setting.order) * log_slope
-        log_scale, terms = rule.terms(log_measure, log_slope, setting.order)
+        log_scale, terms = rule.terms(log_measure, log_slope, setting.order + integrals)
         # On each panel only six B-splines are non-zero, and they are the same at all its nodes.
         panels, design = len(rule.nodes), design_matrix(self.breaks, rule.nodes)
         local = np.matmul(terms.transpose(1, 0, 2), design.data.reshape(panels, GAUSS_POINTS, DEGREE + 1))
@@ -68,6 +69,10 @@ class SplineBasis:
 
     def h_columns(self, t: Array) -> Array:
         return design_matrix(self.breaks, t).toarray()
+
+    def log_h_envelope(self, t: Array) -> Array:
+        """ln(h_ℓ/B_ℓ)."""
+        return self.log_w(t) - self.setting.log_g(t) - self.setting.order * self.setting.well.log_slope(t)
 
     @cached_property
     def _log_envelope(self) -> Curve:

@@ -1,10 +1,14 @@
 """Fit an exactly known density: find the weights, and judge them."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from qpfit.fitting.assumptions import Assumptions
-from qpfit.fitting.judgement.law_checks import check_law, law_extrapolation, radii_of
+from qpfit.fitting.judgement.findings import Finding
+from qpfit.fitting.judgement.law_checks import check_law, check_law_and_beta, law_extrapolation, radii_of
 from qpfit.fitting.judgement.model_checks import check_model
+from qpfit.fitting.ladder.match_beta import PrescribedBeta, match_beta
 from qpfit.fitting.laws.match import CHECK_STEP, Match, bulk_span, match_law
 from qpfit.fitting.outcome import Outcome
 from qpfit.measurements.comparison import Comparison
@@ -16,7 +20,25 @@ from qpfit.units import DENSITY
 
 def fit_law(law: Law, assumptions: Assumptions, r_range: tuple[float, float]) -> Outcome:
     match = match_law(law, assumptions, r_range)
-    findings = [check_law(law, assumptions, match), *check_model(match.fit, match.inconsistency, assumptions)]
+    return _outcome(law, assumptions, match, check_law(law, assumptions, match))
+
+
+def fit_law_and_beta(
+    law: Law, prescribed: PrescribedBeta, assumptions: Assumptions, r_range: tuple[float, float]
+) -> Outcome:
+    if anisotropy := prescribed.as_anisotropy(np.log(law.scales[0])):
+        return fit_law(law, replace(assumptions, anisotropy=anisotropy), r_range)
+    match = match_beta(law, prescribed, assumptions, r_range)
+    outcome = _outcome(law, assumptions, match, check_law_and_beta(law, prescribed, match))
+    density = outcome.comparisons[0]
+    log_r = np.log(density.radius)
+    found = 1 - match.fit.core.one_minus_beta(log_r)
+    beta = replace(density, role="beta", value=prescribed.beta(log_r), predicted=found, value_display=Display())
+    return replace(outcome, comparisons=[density, beta])
+
+
+def _outcome(law: Law, assumptions: Assumptions, match: Match, agreement: Finding) -> Outcome:
+    findings = [agreement, *check_model(match.fit, match.inconsistency, assumptions)]
     comparison, fitted_range = _compare(law, match, assumptions), radii_of(law, match.span)
     return Outcome(
         source=law.name,

@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from qpfit.anisotropy import ANISOTROPY_NAMES
 from qpfit.fitting.judgement.findings import Finding, Severity, What
-from qpfit.fitting.judgement.intervals import Intervals, list_estimates
+from qpfit.fitting.judgement.intervals import Intervals, free_estimates, list_estimates
 from qpfit.fitting.judgement.misses import check_structure
 from qpfit.fitting.judgement.model_checks import check_model
+from qpfit.fitting.judgement.orbit_checks import OrbitComparison, check_orbits
 from qpfit.fitting.judgement.table_checks import (
     check_errors,
     check_estimates,
@@ -16,6 +18,7 @@ from qpfit.fitting.judgement.table_checks import (
     check_unseen_mass,
     data_extrapolation,
 )
+from qpfit.fitting.ladder.match_data import fit_ladder, needs_ladder
 from qpfit.fitting.outcome import Outcome
 from qpfit.fitting.search.best_fit import best_fit
 from qpfit.fitting.search.full_model import FullModel
@@ -23,35 +26,50 @@ from qpfit.fitting.search.problem import SearchProblem
 from qpfit.fitting.search.refits import refits
 from qpfit.measurements.comparison import Comparison
 from qpfit.measurements.merging import MERGED_ROWS, MOST_ROWS, merged
+from qpfit.measurements.particles.phase_space import PhaseSpace
+from qpfit.model.draw import generator
 from qpfit.model.equilibrium import Equilibrium
+from qpfit.numerics.arrays import Array
+from qpfit.options import FitOptions
 
 
-def fit_tables(
-    problem: SearchProblem, notes: list[str], bands: int, rng: np.random.Generator, progress: bool
-) -> Outcome:
-    fitted = problem.structure + problem.kinematics
+def fit_tables(problem: SearchProblem, particles: PhaseSpace | None, notes: list[str], options: FitOptions) -> Outcome:
+    fitted, rng = problem.structure + problem.kinematics, generator(options.rng)
     if any(len(series) > MOST_ROWS for series in fitted):
         notes.append(f"Neighbouring rows were averaged into at most {MERGED_ROWS} bins for the fit.")
     structure, kinematics = list(map(merged, problem.structure)), list(map(merged, problem.kinematics))
     fit, held_back = best_fit(structure, kinematics, problem.parameters, problem.span)
     full = FullModel(fit)
-    final, inconsistency = full.final()
-    drawn = refits(fit, bands, rng, progress)
+    ladder = fit_ladder(full, particles) if options.is_free and (particles or needs_ladder(full)) else None
+    final, inconsistency = (ladder or full).final()
+    drawn = refits(fit, int(options.bands), rng, options.progress)
 
     core, fitted_range = final.core, (float(np.exp(problem.span[0])), float(np.exp(problem.span[1])))
-    comparisons = _compare(problem, full, core)
+    scales = np.minimum(fit.tuning.scales, 1) if ladder else fit.tuning.scales
+    comparisons = _compare(problem, full, core, scales)
+    orbits = OrbitComparison.of(core, particles) if particles else None
     rms = _rms(comparisons[: len(structure)])
     estimates = list_estimates(Intervals(fit, drawn), problem, full.assumptions, core)
+    if ladder:
+        models = ladder.refits([FullModel(other) for other in drawn], rng, options.progress)
+        estimates = free_estimates(estimates, problem, core, models)
+    else:
+        models = [FullModel(other).equilibrium() for other in drawn]
     findings = [
         Finding(What.DATA_MATCHED, Severity.SUMMARY, rms, details={"quantity": structure[0].role.replace("_", " ")}),
-        *check_errors(fitted, fit.tuning.scales),
+        *check_errors(fitted, scales),
         *check_structure(structure, full, core),
-        *check_search(fit.converged, held_back, bands, len(drawn)),
+        *check_search(fit.converged or bool(ladder), held_back and not ladder, options.bands, len(models)),
+        *(check_orbits(orbits, options.is_free) if orbits else [Finding(What.F_NOT_FIXED)]),
         *check_offsets(comparisons, "mass_scale" in problem.parameters.names),
         *check_unseen_mass(core, fitted_range),
         *check_estimates(estimates),
         *check_model(final, inconsistency, full.assumptions),
     ]
+    if options.is_free and not ladder:
+        findings.append(Finding(What.ONE_LIBRARY))
+    if ladder and set(problem.parameters.dynamical) - set(ANISOTROPY_NAMES):
+        findings.append(Finding(What.MASSES_HELD))
     return Outcome(
         source=", ".join(dict.fromkeys(series.source for series in structure)),
         assumptions=full.assumptions,
@@ -65,15 +83,14 @@ def fit_tables(
         notes=notes,
         estimates=estimates,
         mass_scale=fit.values["mass_scale"],
-        refits=[FullModel(other).equilibrium() for other in drawn],
+        refits=models,
+        orbits=orbits,
     )
 
 
-def _compare(problem: SearchProblem, full: FullModel, core: Equilibrium) -> list[Comparison]:
+def _compare(problem: SearchProblem, full: FullModel, core: Equilibrium, scales: Array) -> list[Comparison]:
     comparisons = []
-    for k, (series, scale) in enumerate(
-        zip(problem.structure + problem.kinematics, full.fit.tuning.scales, strict=True)
-    ):
+    for k, (series, scale) in enumerate(zip(problem.structure + problem.kinematics, scales, strict=True)):
         if not series.stated_errors and series.error is not None:
             series = replace(series, error=series.error * scale)
         comparisons.append(full.compare(series, k, core))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.judgement.findings import Finding
 from qpfit.fitting.judgement.intervals import Estimate
+from qpfit.fitting.judgement.orbit_checks import OrbitComparison
 from qpfit.fitting.weights.weighted import Weighted
 from qpfit.measurements.comparison import Comparison
 from qpfit.model.equilibrium import Equilibrium
@@ -25,3 +26,4 @@ class Outcome:
     estimates: dict[str, Estimate] = field(default_factory=dict)
     mass_scale: float = 1.0
     refits: list[Equilibrium] = field(default_factory=list)
+    orbits: OrbitComparison | None = None  # if particles were the source

@@ -7,7 +7,7 @@ from typing import Any
 
 from qpfit.atomic import PathLike
 from qpfit.errors import InputError
-from qpfit.options import FLAGS
+from qpfit.options import ANISOTROPY_WORDS, FLAGS
 
 VERSION = 1
 Job = dict[str, Any]
@@ -62,6 +62,8 @@ def read_job(path: PathLike) -> Job:
         if "path" not in table:
             raise InputError(f"table {number} of {path} has no path")
         table["path"] = str(Path(path).parent / table["path"])
+    if job.get("anisotropy", "fit") not in ANISOTROPY_WORDS:
+        job["anisotropy"] = str(Path(path).parent / job["anisotropy"])
     return job
 
 
@@ -75,6 +77,8 @@ def job_text(job: Job, directory: PathLike) -> str:
         except ValueError:  # another drive
             return os.path.abspath(path)
 
+    if job.get("anisotropy", "fit") not in ANISOTROPY_WORDS:
+        job = job | {"anisotropy": relative(job["anisotropy"])}
     tables = "".join(
         "\n[[table]]\n" + _inline(table | {"path": relative(table["path"])}) for table in job.get("table", [])
     )

@@ -128,6 +128,12 @@ class Series:
             return 1 - ratio / 2, -ratio / 2
         return (np.sqrt(ratio), np.sqrt(ratio) / 2) if self.is_kinematic else (ratio, ratio)
 
+    def to_ratio(self, value: Array) -> Array:
+        """The inverse of `from_ratio`."""
+        if self.role == "beta":
+            return 2 * np.maximum(1 - value, 1e-3)
+        return value**2 if self.is_kinematic else value
+
     def predict(self, field: Callable[[str, Array], Array]) -> Array:
         """A model's value for each row, before any gain or background. `field(name, ln r)` gives its FIELDS."""
         (log_r, weights), (top, bottom) = self.probe, FIELDS[self.role]

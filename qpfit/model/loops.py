@@ -1,12 +1,14 @@
 """Compiled loops for the table of F, the sampler and the line profiles."""
 
-from math import inf, pi, sqrt
+from math import exp, inf, pi, sqrt
 
 import numpy as np
 
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.compiled import allocating, evaluate, inline, jit
 from qpfit.numerics.curves import Packed
+
+Inverse = tuple[Array, Array, Array]  # rows of a cumulative distribution, their search guide, and the cells' edges
 
 
 @inline
@@ -72,20 +74,65 @@ def search_guide(cdf: Array, buckets: int) -> Array:
     return guide
 
 
-@allocating
-def draw(cdf: Array, guide: Array, edges: Array, rows: Array, uniform: Array, spread: bool) -> Array:
-    """Invert a row of `cdf` at each uniform number: a point in the cell if `spread`, or else the cell's first edge."""
-    out = np.empty(len(uniform))
+@inline
+def _cell(table: Inverse, row: int, u: float) -> int:
+    cdf, guide, _ = table
+    cell = guide[row, int(u * guide.shape[1])]
+    cell += cdf[row, cell + 1] <= u
+    while cdf[row, cell + 1] <= u:
+        cell += 1
+    return cell
+
+
+@inline
+def _inverse(table: Inverse, row: int, u: float) -> float:
+    cdf, _, edges = table
+    cell = _cell(table, row, u)
+    return edges[cell] + (edges[cell + 1] - edges[cell]) * (u - cdf[row, cell]) / (cdf[row, cell + 1] - cdf[row, cell])
+
+
+@jit
+def invert(table: Inverse, uniform: Array) -> None:
+    """Turn uniform numbers, in place, into draws from a table of one row."""
     for n in range(len(uniform)):
-        row, u = rows[n], uniform[n]
-        cell = guide[row, int(u * guide.shape[1])]
-        cell += cdf[row, cell + 1] <= u
-        while cdf[row, cell + 1] <= u:
-            cell += 1
-        out[n] = edges[cell]
-        if spread:
-            out[n] += (edges[cell + 1] - edges[cell]) * (u - cdf[row, cell]) / (cdf[row, cell + 1] - cdf[row, cell])
-    return out
+        uniform[n] = _inverse(table, 0, uniform[n])
+
+
+@jit
+def choose_parts(shares: Inverse, row_of: Packed, t: Array, uniform: Array, out: Array) -> None:
+    for n in range(len(t)):
+        out[n] = _cell(shares, int(evaluate(row_of, t[n]) + uniform[0, n]), uniform[1, n])
+
+
+@jit
+def draw_velocities(
+    tables: tuple[Inverse, Inverse, Inverse],
+    curves: tuple[Packed, Packed, Packed],
+    r_a: float,
+    members: Array,
+    t: Array,
+    r: Array,
+    uniform: Array,
+    v_r: Array,
+    v_t: Array,
+) -> None:
+    """Fill v_r and v_T of the particles `members`, as `velocities` describes. `uniform` is overwritten."""
+    (energy, mixture, angle), (row_of, typical_xi, log_height) = tables, curves
+    # Short loops let the processor overlap the table look-ups of several particles.
+    for k in range(len(members)):
+        uniform[0, k] += evaluate(row_of, t[members[k]])  # one of the two neighbouring rows, by its linear weight
+    for k in range(len(members)):
+        uniform[1, k] = _inverse(energy, int(uniform[0, k]), uniform[1, k])
+    for k in range(len(members)):
+        uniform[2, k] = mixture[2][_cell(mixture, int(uniform[0, k]), uniform[2, k])]
+        uniform[3, k] = _inverse(angle, 0, uniform[3, k])
+    for k in range(len(members)):
+        uniform[0, k] = evaluate(log_height, t[members[k]])
+        uniform[1, k] += evaluate(typical_xi, t[members[k]])
+    for k, n in enumerate(members):
+        growth = exp(uniform[3, k])
+        speed = sqrt(2 * exp(uniform[0, k]) / (1 + exp(-uniform[1, k]))) / (growth + 1 / growth)
+        v_r[n], v_t[n] = speed * (growth - 1 / growth), 2 * speed / sqrt(1 + uniform[2, k] * (r[n] / r_a) ** 2)
 
 
 @inline

@@ -5,7 +5,7 @@ import numpy as np
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.model.part import Part
 from qpfit.numerics.arrays import Array, Function
-from qpfit.numerics.quadrature import gauss, tanh_sinh
+from qpfit.numerics.quadrature import gauss, tanh_sinh, uniform_mesh
 from qpfit.profiles.well import Well
 
 BISECTIONS = 52
@@ -30,13 +30,9 @@ def _excess(well: Well, t: Array, height: Array, depth: Array) -> Array:
     )
 
 
-def _t_of_energy(well: Well, height: Array, depth: Array) -> Array:
-    return well.t_of_z(np.log(height / depth if well.is_finite else height))
-
-
 def circular_orbit(well: Well, height: Array, depth: Array) -> tuple[Array, Array]:
     """The t and L of the circular orbit with each energy."""
-    outermost = _t_of_energy(well, height, depth)
+    outermost = well.t_of_energy(height, depth)
 
     def too_fast(t: Array) -> Array:
         return _excess(well, t, height, depth) - np.exp(well.log_vc2(well.axis.log_r(t))) / 2
@@ -55,18 +51,29 @@ def from_turning_points(well: Well, peri: Array, apo: Array) -> tuple[Array, Arr
     return outer - L2 / (2 * apo**2), np.sqrt(np.abs(L2))
 
 
-def _radial_period(well: Well, height: Array, depth: Array, t_circular: Array, L: Array) -> Array:
+def radial_period(
+    well: Well,
+    height: Array,
+    depth: Array,
+    t_circular: Array,
+    L: Array,
+    within: tuple[float, float] = (-np.inf, np.inf),
+) -> Array:
+    """T_r, or the part of it that is spent `within` a range of ln r."""
+
     def radial_speed2(t: Array, axes: tuple = (...,)) -> Array:
         return 2 * _excess(well, t, height[axes], depth[axes]) - (L[axes] * np.exp(-well.axis.log_r(t))) ** 2
 
     start = np.broadcast_to(t_circular, L.shape)
-    peri = well.axis.log_r(_bisect(radial_speed2, start, start - 60))
-    apo = well.axis.log_r(_bisect(radial_speed2, start, _t_of_energy(well, height, depth) + 0 * start))
-    nodes, weights = gauss(48)
-    half = (apo - peri)[..., None] / 2
-    log_r = peri[..., None] + half * (1 - np.cos(np.pi * nodes))
+    peri = well.axis.log_r(_bisect(radial_speed2, start, start - 60))[..., None]
+    apo = well.axis.log_r(_bisect(radial_speed2, start, well.t_of_energy(height, depth) + 0 * start))[..., None]
+    # With ln r = peri + half (1 − cos angle), the integrand is finite at both turning points.
+    half, (nodes, weights) = (apo - peri) / 2, gauss(48)
+    first, last = (np.arccos(np.clip(1 - (end - peri) / (half + 1e-300), -1, 1)) for end in within)
+    angle = first + (last - first) * nodes
+    log_r = peri + half * (1 - np.cos(angle))
     speed = np.sqrt(np.abs(radial_speed2(well.axis.t(log_r), (..., None))) + 1e-300)
-    return 2 * np.pi * (np.exp(log_r) * half * np.sin(np.pi * nodes) / speed) @ weights
+    return 2 * (np.exp(log_r) * half * np.sin(angle) * (last - first) / speed) @ weights
 
 
 def energy_distribution(model: Equilibrium, E: Array) -> Array:
@@ -98,7 +105,7 @@ def _period_series(well: Well, height: Array, depth: Array, t_circular: Array, L
     """T_r at each energy as a Chebyshev series in 2√(L/L_circ) − 1. It is smooth in L, so a few orbits fix it."""
     chebyshev = np.cos(np.pi * (np.arange(20) + 0.5) / 20)
     probes = np.clip(((chebyshev + 1) / 2) ** 2, *PERIOD_LIMITS)
-    periods = _radial_period(well, height, depth, t_circular, L_circular * probes)
+    periods = radial_period(well, height, depth, t_circular, L_circular * probes)
     return np.polynomial.chebyshev.chebfit(2 * np.sqrt(probes) - 1, periods.T, 13)
 
 
@@ -109,3 +116,17 @@ def _circularity_rule(part: Part, height: Array, L_circular: Array) -> tuple[Arr
     power = 1 / min(2 - 2 * part.anisotropy.beta0, 1)  # removes the singularity of L^(1 − 2β₀)
     circularity = np.hstack([split * nodes**power, split + (1 - split) * nodes])
     return circularity, np.hstack([split * weights * power * nodes ** (power - 1), (1 - split) * weights])
+
+
+def orbit_labels(well: Well, r: Array, v_r: Array, v_t: Array) -> tuple[Array, Array]:
+    """For each particle, the t at which ψ = E, which is ∞ if it is unbound, and L/L_circ(E)."""
+    height, depth = well.height_and_depth(well.axis.t(np.log(r)))
+    kinetic = (v_r**2 + v_t**2) / 2
+    bound = height > kinetic
+    t = np.full(len(r), np.inf)
+    t[bound] = well.t_of_energy((height - kinetic)[bound], (depth + kinetic)[bound])
+    if not bound.any():
+        return t, np.zeros(len(r))
+    mesh = uniform_mesh(t.min() - 0.1, t[bound].max() + 0.1, 0.05)
+    log_circular = np.log(circular_orbit(well, *well.height_and_depth(mesh))[1])
+    return t, np.minimum(r * v_t * np.exp(-np.interp(t, mesh, log_circular)), 1.0)

@@ -1,7 +1,5 @@
 """Draw phase-space points from a model by inverting tabulated distributions; see `velocities` for the scheme."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -13,6 +11,7 @@ from qpfit.model.velocities import EnergyCells, mixture_weights, typical_xi
 from qpfit.numerics.arrays import Array, Mask
 from qpfit.numerics.curves import Curve, Packed
 from qpfit.numerics.quadrature import graded_mesh, log_cumulative, uniform_mesh
+from qpfit.numerics.threads import for_chunks
 
 # Each resolution biases σ by 1e-4 or less.
 RADIUS_STEP, ROW_STEP, ENERGY_STEP, ANGLE_CELLS = 0.004, 0.04, 0.025, 4096
@@ -20,29 +19,15 @@ RESOLVED = 2e-4  # the mass-weighted error of the tabulated ρ and σ_r² at whi
 UNSAMPLED = 1e-13  # the share of the mass that each end of an open radial range may leave out
 
 
-@dataclass(frozen=True, eq=False)
-class Inverse:
-    """Rows of a cumulative distribution on shared cells."""
+def _inverse_table(mass: Array, edges: Array) -> tuple[Array, Array, Array]:
+    """Rows of a distribution on shared cells, as the compiled loops invert them."""
+    from qpfit.model.loops import search_guide
 
-    cdf: Array
-    guide: Array
-    edges: Array
-    spread: bool
-
-    @classmethod
-    def of(cls, mass: Array, edges: Array, spread: bool = True) -> "Inverse":
-        from qpfit.model.loops import search_guide
-
-        mass = np.atleast_2d(mass)
-        cdf = np.zeros((len(mass), mass.shape[1] + 1))
-        np.cumsum(mass, axis=1, out=cdf[:, 1:])
-        cdf /= cdf[:, -1:]
-        return cls(cdf, search_guide(cdf, 256 if len(mass) > 1 else 16384), edges, spread)
-
-    def __call__(self, rows: Array, uniform: Array) -> Array:
-        from qpfit.model.loops import draw
-
-        return draw(self.cdf, self.guide, self.edges, rows, uniform, self.spread)
+    mass = np.atleast_2d(mass)
+    cdf = np.zeros((len(mass), mass.shape[1] + 1))
+    np.cumsum(mass, axis=1, out=cdf[:, 1:])
+    cdf /= cdf[:, -1:]
+    return cdf, search_guide(cdf, 256 if len(mass) > 1 else 16384), edges
 
 
 class Sampler:
@@ -68,49 +53,57 @@ class Sampler:
         rarity = np.exp(np.minimum((log_shell(mesh).max() - log_shell(mesh)) / 6, 2))
         edges = graded_mesh(mesh, RADIUS_STEP * rarity)
         middle = log_shell((edges[1:] + edges[:-1]) / 2)
-        self.radius = Inverse.of(np.exp(middle - middle.max()) * np.diff(edges), edges)
+        self.radius = _inverse_table(np.exp(middle - middle.max()) * np.diff(edges), edges)
 
         shares = model.density_shares(mesh)
         importance = np.exp(log_shell(mesh) - inside[-1]) * shares
-        self.parts = [
-            VelocitySampler(part, model.centre, mesh, rarity, mass)
-            for part, mass in zip(model.parts, importance, strict=True)
-        ]
+        built: dict[int, VelocitySampler] = {}
+
+        def build(chunk: slice) -> None:
+            k = chunk.start
+            built[k] = VelocitySampler(model.parts[k], model.centre, mesh, rarity * _rarity(shares[k]), importance[k])
+
+        for_chunks(build, len(shares), 1)
+        self.parts = [built[k] for k in range(len(shares))]
         if model.is_sum:
             t = graded_mesh(mesh, ROW_STEP * rarity / 4)
             self.row = _row_curve(t)
-            self.choice = Inverse.of(model.density_shares(t).T, np.arange(float(len(self.parts))), spread=False)
+            self.choice = _inverse_table(model.density_shares(t).T, np.arange(float(len(self.parts))))
+
+    def draw(self, rng: np.random.Generator, count: int) -> tuple[Array, Array, Array]:
+        """r, v_r and v_T."""
+        from qpfit.model.loops import invert
+
+        invert(self.radius, t := rng.random(count))
+        r = np.exp(self.model.well.axis.log_r(t))
+        v_r, v_t = np.empty(count), np.empty(count)
+        for part, members in zip(self.parts, self._members(rng, t), strict=True):
+            part.fill(rng, members, t, r, v_r, v_t)
+        return r, v_r, v_t
 
     def fill(self, rng: np.random.Generator, rotation: float, positions: Array, velocities: Array) -> None:
         from qpfit.model.loops import orient
 
-        count = len(positions)
-        t = self.radius(np.zeros(count, np.int64), rng.random(count))
-        r = np.exp(self.model.well.axis.log_r(t))
-        v_r, v_t = np.empty(count), np.empty(count)
-        for part, members in zip(self.parts, self._members(rng, t), strict=True):
-            v_r[members], v_t[members] = part(rng, t[members], r[members])
-        orient(r, v_r, v_t, rng.random((4, count)), rotation, positions, velocities)
+        orient(*self.draw(rng, len(positions)), rng.random((4, len(positions))), rotation, positions, velocities)
 
-    def _members(self, rng: np.random.Generator, t: Array) -> Sequence[Array | slice]:
+    def _members(self, rng: np.random.Generator, t: Array) -> list[Array]:
         """The particles of each part, which is picked by its share of the density at their radii."""
+        from qpfit.model.loops import choose_parts
+
         if not self.model.is_sum:
-            return [slice(None)]
-        uniform = rng.random((2, len(t)))
-        chosen = self.choice(_rows(self.row, t, uniform[0]), uniform[1]).astype(np.int16)
+            return [np.arange(len(t))]
+        choose_parts(self.choice, self.row, t, rng.random((2, len(t))), chosen := np.empty(len(t), np.int16))
         sizes = np.bincount(chosen, minlength=len(self.parts))
         return np.split(np.argsort(chosen, kind="stable"), np.cumsum(sizes)[:-1])
 
 
+def _rarity(share: Array) -> Array:
+    """How much wider a part's rows may be where it has this share of the density."""
+    return np.maximum(share, 1e-3) ** -0.25
+
+
 def _row_curve(t: Array) -> Packed:
     return Curve.linear(t, np.arange(len(t)) * (1 - 1e-12)).packed
-
-
-def _rows(row_curve: Packed, t: Array, uniform: Array) -> Array:
-    """For each t, one of the two neighbouring rows of a table, by its linear weight."""
-    from qpfit.numerics.compiled import curve_at
-
-    return (curve_at(row_curve, t) + uniform).astype(np.int64)
 
 
 class VelocitySampler:
@@ -128,32 +121,20 @@ class VelocitySampler:
             error = np.abs(cells.mass.sum(axis=1) - 1) + np.abs(cells.mean_gap / gap - 1)
             if np.trapezoid(error * np.interp(t, mesh, importance), t) < RESOLVED:
                 break
-        self.energy = Inverse.of(cells.mass, cells.edges)
         log_u, probability = mixture_weights(part, part.well.axis.log_r(t))
-        self.mixture = Inverse.of(probability, np.exp(log_u), spread=False)
-        self.angle = _angle_table(part.setting.b)
-        self.row, self.typical_xi = _row_curve(t), Curve.linear(t, typical_xi(part, t)).packed
+        mixture = _inverse_table(probability, np.exp(log_u))
+        self.inverses = _inverse_table(cells.mass, cells.edges), mixture, _angle_table(part.setting.b)
+        self.curves = _row_curve(t), Curve.linear(t, typical_xi(part, t)).packed, part.well.log_height.packed
 
-    def __call__(self, rng: np.random.Generator, t: Array, r: Array) -> tuple[Array, Array]:
-        """v_r and v_T."""
-        v_r, v_t = self._propose(rng, t, r)
-        pending = np.arange(len(t) if self.proposal else 0)
-        while len(pending):
-            pending = pending[self._rejected(rng, t[pending], r[pending], v_r[pending], v_t[pending])]
-            v_r[pending], v_t[pending] = self._propose(rng, t[pending], r[pending])
-        return v_r, v_t
+    def fill(self, rng: np.random.Generator, members: Array, t: Array, r: Array, v_r: Array, v_t: Array) -> None:
+        from qpfit.model.loops import draw_velocities
 
-    def _propose(self, rng: np.random.Generator, t: Array, r: Array) -> tuple[Array, Array]:
-        from qpfit.numerics.compiled import curve_at
-
-        uniform = rng.random((4, len(t)))
-        rows = _rows(self.row, t, uniform[0])
-        xi = curve_at(self.typical_xi, t) + self.energy(rows, uniform[1])
-        speed = np.sqrt(2 * np.exp(curve_at(self.part.well.log_height.packed, t)) / (1 + np.exp(-xi)))
-        ux = self.mixture(rows, uniform[2]) * (r / self.part.anisotropy.r_a) ** 2
-        growth = np.exp(self.angle(np.zeros(len(t), np.int64), uniform[3]))
-        speed /= growth + 1 / growth
-        return speed * (growth - 1 / growth), 2 * speed / np.sqrt(1 + ux)
+        while len(members):
+            uniform = rng.random((4, len(members)))
+            draw_velocities(self.inverses, self.curves, self.part.anisotropy.r_a, members, t, r, uniform, v_r, v_t)
+            if self.proposal is None:
+                return
+            members = members[self._rejected(rng, t[members], r[members], v_r[members], v_t[members])]
 
     def _rejected(self, rng: np.random.Generator, t: Array, r: Array, v_r: Array, v_t: Array) -> Mask:
         kinetic = (v_r**2 + v_t**2) / 2
@@ -164,9 +145,9 @@ class VelocitySampler:
 
 
 @lru_cache(maxsize=16)
-def _angle_table(b: float) -> Inverse:
+def _angle_table(b: float) -> tuple[Array, Array, Array]:
     """v_r/v = tanh y has the density sech^(2 − 2b) y, which has no singular end."""
     power = 2 - 2 * b
     scale = 1 / np.sqrt(power)
     edges = scale * np.sinh(np.linspace(-1, 1, ANGLE_CELLS + 1) * np.arcsinh(min(1 + 25 / power, 300) / scale))
-    return Inverse.of(np.cosh((edges[1:] + edges[:-1]) / 2) ** -power * np.diff(edges), edges)
+    return _inverse_table(np.cosh((edges[1:] + edges[:-1]) / 2) ** -power * np.diff(edges), edges)

@@ -41,6 +41,12 @@ def graded_mesh(x: Array, step: Array) -> Array:
     return np.interp(uniform_mesh(0, count[-1], 1.0), count, x)
 
 
+def no_steeper(t: Array, values: Array, slope: float) -> Array:
+    """The largest function below `values` that is no steeper than `slope`."""
+    rising = np.minimum.accumulate(values - slope * t) + slope * t
+    return np.minimum.accumulate((rising + slope * t)[::-1])[::-1] - slope * t
+
+
 def finest_mesh(meshes: list[Array], widest: float) -> Array:
     """One mesh that covers all of these, and is everywhere as fine as the finest."""
     x = np.unique(np.concatenate(meshes))

@@ -15,7 +15,8 @@ SCAN = np.arange(-240, 321) / 4  # ln r: wide enough for radii in any unit from 
 NEGLIGIBLE = -150.0  # a function that reaches zero from this far (in ln) below its peak has only underflowed
 
 
-def _call(function: Callable[..., Any], r: Array, units: Units | None) -> Any:
+def call_at(function: Callable[..., Any], r: Array, units: Units | None) -> Any:
+    """A user's function at internal radii, whether it was written for arrays or for one radius."""
     argument = attach(r, LENGTH, units)
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the scan goes far beyond any radius that the function was written for
@@ -41,7 +42,7 @@ def _find_units(function: Callable[..., Any]) -> Units | None:
     failure = None
     for units in (None, Units()):
         try:
-            values = _call(function, np.array([0.7, 1.3]), units)
+            values = call_at(function, np.array([0.7, 1.3]), units)
             if has_unit(values) == (units is not None):
                 return units
         except Exception as error:
@@ -55,7 +56,7 @@ def law_from_callable(function: Callable[..., Any], dimension: Dimension = DENSI
 
     def density(log_r: Array) -> Array:
         try:
-            values = _call(function, np.exp(np.ravel(log_r)), units)
+            values = call_at(function, np.exp(np.ravel(log_r)), units)
         except Exception as error:
             raise InputError(f"the density function must accept every radius above 0, but raised: {error}") from error
         return strip(values, dimension, units, "the density function's value").reshape(np.shape(log_r))

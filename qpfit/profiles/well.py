@@ -92,6 +92,10 @@ class Well:
         resolved = np.append(True, np.diff(z) > 1e-11)
         return Curve.through(z[resolved], self.mesh[::-1][resolved])
 
+    def t_of_energy(self, height: Array, depth: Array) -> Array:
+        """The t at which ψ equals this energy."""
+        return self.t_of_z(np.log(height / depth if self.is_finite else height))
+
     def height_and_depth(self, t: Array) -> tuple[Array, Array]:
         height = np.exp(self.log_height(t))
         if not self.is_finite:

@@ -10,6 +10,25 @@ SENTENCES = {
     What.LAW_MATCHED: "The model matches the density to {size:.1e} over {where}.",
     What.LAW_MISSED: "The model {law_miss}",
     What.CLOSEST_TO_LAW: "The closest physical model {law_miss}",
+    What.BETA_MATCHED: (
+        "The model matches the density to {density_error:.1e} and beta to {beta_error:.1e} over {where}."
+    ),
+    What.BETA_MISSED: (
+        "The closest physical model misses at {where}, by up to {density_error:.2g} in ln(density) and "
+        "{beta_error:.2g} in beta. No sum of qpfit's libraries with F >= 0 has this density and anisotropy: {cause}"
+    ),
+    What.BETA_UNREACHED: "beta is too radial, or changes too fast, for this density at {where}.",
+    What.MASS_MISPLACED: (
+        "The model puts {share} of the particles' mass on the wrong orbits, where noise alone gives {noise_share}."
+    ),
+    What.UNBOUND: "{share} of the particles' mass within the fitted radii is unbound in the model's potential.",
+    What.F_NOT_FIXED: (
+        "A density and beta do not fix F: other F fit these tables as well, and the bands on F do not cover them all. "
+        "On three N-body remnants, tables alone put 6% to 22% of the mass on the wrong orbits with one beta(r), and 5% "
+        'to 14% with anisotropy="free". For F itself, fit the particles.'
+    ),
+    What.ONE_LIBRARY: "The four-parameter beta(r) meets the data within their noise, so the free fit kept it.",
+    What.MASSES_HELD: "The masses were fitted with the four-parameter beta(r), and held in the free fit.",
     What.DATA_MATCHED: "The model fits the {quantity} with an rms of {size:.2g} in the logarithm.",
     What.SYSTEMATIC_MISS: "The closest physical model misses systematically. {data_miss}",
     What.SUBSTRUCTURE: "{data_miss} This looks like substructure, which no smooth equilibrium follows.",
@@ -77,6 +96,12 @@ REMEDIES = {
     ),
     Remedy.FIT_MASS: 'Use mass_scale="fit" (--mass-scale fit), or add the other mass with external= (--external).',
     Remedy.OTHER_ANISOTROPY: "The nearest anisotropy found to work: {nearest}.",
+    Remedy.MILDER_BETA: "Make beta lower or smoother there.",
+    Remedy.FREE_ANISOTROPY: 'Use anisotropy="free" (--anisotropy free).',
+    Remedy.SETTLED_RADII: (
+        "The system may be out of equilibrium, or feel other mass: narrow r_range (--rmin, --rmax), or add that mass "
+        "with external= (--external)."
+    ),
     Remedy.OTHER_DENSITY: (
         "No constant anisotropy from 0 to -3 works either, so the cause is the density or its potential."
     ),

@@ -1,6 +1,6 @@
 """What the checks return, and the one place that ranks it. `report/sentences.py` words each kind."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum, IntEnum, auto
 
@@ -24,6 +24,8 @@ class What(Enum):
     LAW_MATCHED = auto()
     LAW_MISSED = auto()
     CLOSEST_TO_LAW = auto()
+    BETA_MATCHED = auto()
+    BETA_MISSED = auto()
     DATA_MATCHED = auto()
     SYSTEMATIC_MISS = auto()
     SUBSTRUCTURE = auto()
@@ -32,13 +34,17 @@ class What(Enum):
     ERRORS_ENLARGED = auto()
     DISPERSIONS_OFFSET = auto()
     MASS_COLUMN_OFFSET = auto()
+    MASS_MISPLACED = auto()
+    UNBOUND = auto()
     # Why no F ≥ 0 exists
     IMPOSSIBLE = auto()
     SLOPE_LIMIT = auto()
     ABRUPT_END = auto()
     NEGATIVE_F = auto()
     NEGATIVE_F_AT_POINT_MASS = auto()
+    BETA_UNREACHED = auto()
     # The model itself
+    F_NOT_FIXED = auto()
     INCONSISTENT = auto()
     UNSTABLE = auto()
     MASS_INSIDE = auto()
@@ -49,6 +55,8 @@ class What(Enum):
     # The method
     SOLVER_REPLACED = auto()
     SIGNS_DROPPED = auto()
+    ONE_LIBRARY = auto()
+    MASSES_HELD = auto()
     NOT_CONVERGED = auto()
     HELD_BACK = auto()
     REFITS_FAILED = auto()
@@ -64,6 +72,9 @@ class Remedy(Enum):
     FIT_MASS = auto()
     OTHER_ANISOTROPY = auto()
     OTHER_DENSITY = auto()
+    MILDER_BETA = auto()
+    FREE_ANISOTROPY = auto()
+    SETTLED_RADII = auto()
 
 
 @dataclass(frozen=True)
@@ -74,7 +85,7 @@ class Finding:
     where: tuple[Span, ...] = ()
     remedy: Remedy = Remedy.NONE
     cause: "Finding | None" = None
-    details: dict[str, float | str | Span | Anisotropy] = field(default_factory=dict)  # what else its sentence names
+    details: Mapping[str, float | str | Span | Anisotropy] = field(default_factory=dict)  # what else its sentence names
 
 
 @dataclass(frozen=True)

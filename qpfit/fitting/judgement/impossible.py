@@ -36,4 +36,4 @@ def explained(miss: Finding, feasibility: Feasibility) -> Finding | None:
     cause = Finding(What.IMPOSSIBLE, cause=obstacle(feasibility, anisotropy))
     if (nearest := feasibility.nearest(anisotropy)) is None:
         return replace(miss, cause=cause, remedy=Remedy.OTHER_DENSITY)
-    return replace(miss, cause=cause, remedy=Remedy.OTHER_ANISOTROPY, details=miss.details | {"nearest": nearest})
+    return replace(miss, cause=cause, remedy=Remedy.OTHER_ANISOTROPY, details={**miss.details, "nearest": nearest})

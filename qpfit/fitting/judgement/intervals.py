@@ -125,13 +125,30 @@ def list_estimates(
             Estimate(mass, mass * np.exp(low - best), mass * np.exp(high - best), high - low < 2), MASS
         )
     if set(ANISOTROPY_NAMES) & set(parameters.names):
-        span = data_span(problem.kinematics)
-        for label, log_r in zip(("inner", "middle", "outer"), np.linspace(*span, 7)[1::2], strict=True):
+        for label, place in _beta_places(problem).items():
 
-            def beta(values: dict[str, float], y: Array, log_r: Array = log_r) -> float:
+            def beta(values: dict[str, float], y: Array, log_r: Array = place) -> float:
                 return float(1 - parameters.physics(values).anisotropy.one_minus_beta(log_r))
 
             best, low, high = intervals.of(beta)
-            where = assumptions.radius_display.radii(np.exp(log_r), np.exp(log_r))
-            estimates[f"beta_{label}"] = Estimate(best, low, min(high, 1.0), high - low < 2 * WIDE_BETA, at=where)
+            where = assumptions.radius_display.radii(float(np.exp(place)), float(np.exp(place)))
+            estimates[label] = Estimate(best, low, min(high, 1.0), high - low < 2 * WIDE_BETA, at=where)
     return estimates
+
+
+def _beta_places(problem: SearchProblem) -> dict[str, Array]:
+    log_r = np.linspace(*data_span(problem.kinematics), 7)[1::2]
+    return dict(zip(("beta_inner", "beta_middle", "beta_outer"), log_r, strict=True))
+
+
+def free_estimates(
+    estimates: dict[str, Estimate], problem: SearchProblem, core: Equilibrium, refits: list[Equilibrium]
+) -> dict[str, Estimate]:
+    """The search's estimates that hold for a ladder too, and β from the ladder's own refits if there are any."""
+    places = _beta_places(problem)
+    kept = {name: estimate for name, estimate in estimates.items() if name not in (*ANISOTROPY_NAMES, *places)}
+    for name, log_r in places.items() if refits else ():
+        best, *others = (float(1 - model.one_minus_beta(log_r)) for model in (core, *refits))
+        low, high = one_sigma(others)
+        kept[name] = Estimate(best, min(low, best), max(high, best), high - low < 2 * WIDE_BETA, at=estimates[name].at)
+    return kept

@@ -7,6 +7,7 @@ import numpy as np
 from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.judgement.findings import Finding, Remedy, Severity, Span, What, spans_where
 from qpfit.fitting.judgement.impossible import explained
+from qpfit.fitting.ladder import match_beta
 from qpfit.fitting.laws.feasibility import Feasibility
 from qpfit.fitting.laws.match import CHECK_STEP, EXACT, TOLERANCE, Match, bulk_span
 from qpfit.numerics.arrays import Array
@@ -30,6 +31,25 @@ def check_law(law: Law, assumptions: Assumptions, match: Match) -> Finding:
         if worst > TOLERANCE:
             return replace(miss, remedy=Remedy.SPLINE_BASIS if assumptions.basis == "analytic" else Remedy.FIT_AS_TABLE)
     return Finding(What.LAW_MATCHED, Severity.SUMMARY, worst, (radii_of(law, match.span),))
+
+
+def check_law_and_beta(law: Law, prescribed: match_beta.PrescribedBeta, match: Match) -> Finding:
+    core, t = match.fit.core, uniform_mesh(*match.span, CHECK_STEP)
+    log_r, log_density = law.axis.log_r(t), law.log_density_at(t)
+    r, beta = np.exp(log_r), prescribed.beta(log_r)
+    errors = np.abs(
+        [np.expm1(np.minimum(core.log_density(t) - log_density, 300)), 1 - core.one_minus_beta(log_r) - beta]
+    )
+    worst, details = errors.max(), {"density_error": errors[0].max(), "beta_error": errors[1].max()}
+    if worst <= match_beta.TOLERANCE:
+        return Finding(What.BETA_MATCHED, Severity.SUMMARY, worst, (radii_of(law, match.span),), details=details)
+    where = spans_where(r, errors.max(axis=0) > max(worst / 3, match_beta.TOLERANCE))
+    too_radial = -np.gradient(log_density, log_r) < 2 * beta - match_beta.TOLERANCE
+    if too_radial.any():
+        cause = Finding(What.SLOPE_LIMIT, where=spans_where(r, too_radial))
+    else:
+        cause = Finding(What.BETA_UNREACHED, where=where)
+    return Finding(What.BETA_MISSED, Severity.FAILURE, worst, where, Remedy.MILDER_BETA, cause, details)
 
 
 def law_miss(law: Law, t: Array, error: Array) -> Finding:

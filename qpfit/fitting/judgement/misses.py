@@ -74,7 +74,7 @@ def check_structure(structure: list[Series], full: FullModel, core: Equilibrium)
             continue
         wide = worst_miss(series, predicted, True)
         systematic = (wide or miss).finding(What.SYSTEMATIC_MISS, Severity.FAILURE)
-        failure = _blame_request(systematic, structure, series, k, full)
+        failure = None if core.is_sum else _blame_request(systematic, structure, series, k, full)
         if failure is None and wide and wide.exceeds_substructure():
             failure = replace(systematic, remedy=Remedy.CUT_RADII)
         if failure:
@@ -83,7 +83,7 @@ def check_structure(structure: list[Series], full: FullModel, core: Equilibrium)
         yield miss.finding(What.SUBSTRUCTURE, Severity.WARNING)
     # The rows cannot see the mass inside the first, which the paper's components may make anything.
     middle = np.array(sum(full.fit.objective.prior.span) / 2)
-    if abs(change := float(core.mass(middle) - full.mass(middle))) > NOTICEABLE:
+    if not core.is_sum and abs(change := float(core.mass(middle) - full.mass(middle))) > NOTICEABLE:
         yield Finding(What.INNER_MASS, Severity.FAILURE, np.exp(change))
 
 

@@ -12,7 +12,7 @@ from qpfit.fitting.weights.target import Target
 from qpfit.numerics.arrays import LOG_ZERO, Array
 from qpfit.numerics.bsplines import centres
 from qpfit.numerics.curves import Curve
-from qpfit.numerics.quadrature import graded_mesh, subdivide
+from qpfit.numerics.quadrature import graded_mesh, no_steeper, subdivide
 from qpfit.profiles.mass import TABLE_REACH, Law
 
 SCAN_STEP = 0.1
@@ -95,7 +95,7 @@ def lay_out(law: Law, setting: Setting, fineness: float = 1.0, rough_core: bool 
     spacing = KNOT_SCALE / (maximum_filter1d(np.pad(sixth, 3, "edge"), 9) + 1e-12) ** (1 / 6)
     spacing = np.minimum(spacing, 4 / (np.abs(np.gradient(log_w, step)) + 1e-9)) / fineness
     spacing = np.clip(spacing, NARROWEST_KNOT, WIDEST_KNOT / fineness)
-    spacing = _lipschitz(t, spacing, 0.12)
+    spacing = no_steeper(t, spacing, 0.12)
     breaks = graded_mesh(t[first : last + 1], spacing[first : last + 1])
 
     inner = (log_w[first + 2] - log_w[first]) / (2 * step)
@@ -113,9 +113,3 @@ def lay_out(law: Law, setting: Setting, fineness: float = 1.0, rough_core: bool 
     rows = np.where(mesh > breaks[-SPARE_KNOTS - 1], 1e-4, 1.0)
     target = Target(mesh, law.log_density_at(mesh), rows, breaks)
     return Layout(basis, target, (innermost, breaks[-SPARE_KNOTS - 3]), bool(possible))
-
-
-def _lipschitz(t: Array, values: Array, slope: float) -> Array:
-    """The largest function below `values` that is no steeper than `slope`."""
-    rising = np.minimum.accumulate(values - slope * t) + slope * t
-    return np.minimum.accumulate((rising + slope * t)[::-1])[::-1] - slope * t

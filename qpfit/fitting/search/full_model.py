@@ -53,9 +53,13 @@ class FullModel:
         core = self.equilibrium()
         return Law(core.log_density, (float(np.exp(core.centre)),))
 
-    def compare(self, series: Series, index: int, core: Equilibrium, fitted: bool = True) -> Comparison:
+    def gain_and_background(self, series: Series, index: int) -> tuple[float, float]:
+        """The data are gain × model + background."""
         gain = 1.0 if series.is_kinematic else self.values.get(f"gain{index}", 1.0) / self.values["mass_scale"]
-        background = self.values.get(f"background{index}", 0.0)
+        return gain, self.values.get(f"background{index}", 0.0)
+
+    def compare(self, series: Series, index: int, core: Equilibrium, fitted: bool = True) -> Comparison:
+        gain, background = self.gain_and_background(series, index)
         predicted = gain * series.predict(partial(mean_field, core)) + background
         return Comparison(
             series.role,

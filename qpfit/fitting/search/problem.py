@@ -79,7 +79,7 @@ def _fitted_kinematics(
     fits_mass = wants_fit(options.mass_scale) or fits_external
     if fits_mass and not speeds:
         raise InputError("fitting a mass (mass_scale or an external one) needs a table of velocity dispersions")
-    if not (fits_mass or (fits_anisotropy and wants_fit(options.anisotropy))):
+    if not (fits_mass or (fits_anisotropy and (wants_fit(options.anisotropy) or options.is_free))):
         return betas
     redundant: tuple[str, ...] = ()
     if betas:  # β already holds the ratio of σ_t to σ_r, and needs no mass
@@ -142,9 +142,9 @@ def _anisotropy(
     if isinstance(asked, Anisotropy):
         fixed = {name: getattr(asked, name) for name in ANISOTROPY_NAMES}
     kinematic = [series for series in others if series.is_kinematic]
-    if wants_fit(asked) and not kinematic:
-        raise InputError('anisotropy="fit" needs kinematics: beta or velocity dispersions')
-    fitted = wants_fit(asked) or (asked is None and any(series.role == "beta" for series in kinematic))
+    if isinstance(asked, str) and not kinematic:
+        raise InputError(f'anisotropy="{asked}" needs kinematics: beta or velocity dispersions')
+    fitted = isinstance(asked, str) or (asked is None and any(series.role == "beta" for series in kinematic))
     free = [
         anisotropy_parameter(name, data_span(kinematic)) for name in ANISOTROPY_NAMES if fitted and name not in fixed
     ]

@@ -25,6 +25,7 @@ def settle(
     start: MassCurve,
     span: tuple[float, float],
     damping: float = 1,
+    converged: float = CONVERGED,
 ) -> tuple[Weighted, float]:
     """Alternate `fit_in` with Poisson's equation. Returns the fit, and how far its M(r) is from the potential's."""
     if not assumptions.self_gravity:
@@ -55,7 +56,7 @@ def settle(
             with np.errstate(all="ignore"):  # a runaway is caught by the checks that follow it
                 found.append(
                     iterate(
-                        update, first, CONVERGED, weights=weights, damping=share * damping, memory=memory, most=most
+                        update, first, converged, weights=weights, damping=share * damping, memory=memory, most=most
                     )
                 )
         except ValueError as error:

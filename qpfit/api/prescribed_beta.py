@@ -1,0 +1,49 @@
+"""A β(r) that the user prescribes, as a function or a table."""
+
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from qpfit.errors import InputError
+from qpfit.fitting.ladder.match_beta import PrescribedBeta
+from qpfit.numerics.arrays import Array
+from qpfit.profiles.callables import call_at
+from qpfit.units import LENGTH, NUMBER, Units, has_unit, show, strip
+
+FEWEST_ROWS = 4
+
+
+def read_beta(given: Any, units: Units | None) -> PrescribedBeta:
+    return _from_function(given, units) if callable(given) else _from_table(given, units)
+
+
+def _from_function(function: Any, units: Units | None) -> PrescribedBeta:
+    def beta(log_r: Array) -> Array:
+        try:
+            values = call_at(function, np.exp(log_r), units)
+        except Exception as error:
+            takes = f"a length with its unit, such as 1 {units.length}" if units else "a plain radius"
+            raise InputError(f"the function beta(r) must accept {takes}, but raised: {error}") from error
+        values = strip(values.decompose() if has_unit(values) else values, NUMBER, None, "the value of beta(r)")
+        if np.any(wrong := ~(np.isfinite(values) & (values <= 1))):
+            where = show(np.exp(log_r[wrong][0]), LENGTH, units)
+            raise InputError(f"beta(r) must be finite and at most 1, but it is {values[wrong][0]:.4g} at r = {where}")
+        return values
+
+    return PrescribedBeta(beta)
+
+
+def _from_table(source: Any, units: Units | None) -> PrescribedBeta:
+    from qpfit.io.tables import read_table
+
+    table = read_table(source)
+    if "beta" not in table.colnames:
+        raise InputError("a table that prescribes the anisotropy needs the columns radius and beta")
+    table = table[np.isfinite(table["beta"])]
+    radius = table["radius"].quantity if table["radius"].unit else np.array(table["radius"])
+    log_r = np.log(strip(radius, LENGTH, units, "the radius in the table of beta"))
+    if len(log_r) < FEWEST_ROWS or np.any(np.diff(log_r) <= 0):
+        raise InputError(f"a table of beta needs at least {FEWEST_ROWS} rows, each at a radius of its own")
+    spline = CubicSpline(log_r, np.array(table["beta"], float))
+    return PrescribedBeta(lambda x: np.minimum(spline(np.clip(x, log_r[0], log_r[-1])), 1), (log_r[0], log_r[-1]))

@@ -1,0 +1,94 @@
+"""A model against the orbits of the particles that it was fitted to."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from qpfit.fitting.judgement.findings import Finding, Remedy, Severity, What
+from qpfit.measurements.particles.phase_space import PhaseSpace
+from qpfit.model.equilibrium import Equilibrium
+from qpfit.model.orbits import orbit_labels
+from qpfit.model.sampler import Sampler
+from qpfit.numerics.arrays import Array
+
+ENERGY_CELLS, CIRCULARITY_CELLS = 8, 5
+DRAWN = 300_000  # model particles; their own noise adds 0.5% in quadrature
+NOTICEABLE = 0.05  # misplaced mass beyond its noise that deserves a warning
+MANY_UNBOUND = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Orbits:
+    t: Array  # at which ψ = E; ∞ if unbound
+    circularity: Array
+    masses: Array  # they sum to 1
+
+
+@dataclass(frozen=True, eq=False)
+class OrbitComparison:
+    """The particles and a sample of the model, both within the particles' range of radii."""
+
+    particles: Orbits
+    model: Orbits
+    effective_count: float
+
+    @classmethod
+    def of(cls, core: Equilibrium, particles: PhaseSpace) -> "OrbitComparison":
+        seen = orbit_labels(core.well, particles.r, particles.v_r, particles.v_t)
+        drawn = orbit_labels(core.well, *Sampler(core, *particles.r_range).draw(np.random.default_rng(0), DRAWN))
+        return cls(
+            Orbits(*seen, particles.masses), Orbits(*drawn, np.full(DRAWN, 1 / DRAWN)), particles.effective_count
+        )
+
+    @cached_property
+    def energy_edges(self) -> Array:
+        """In t, between cells that the particles fill equally."""
+        return _equal_edges(self.particles.t, self.particles.masses, ENERGY_CELLS)
+
+    @cached_property
+    def circularity_edges(self) -> list[Array]:
+        """The same in L/L_circ, for each cell of energy."""
+        seen = self.particles
+        rows = [self.energy_edges.searchsorted(seen.t) == row for row in range(ENERGY_CELLS)]
+        return [_equal_edges(seen.circularity[row], seen.masses[row], CIRCULARITY_CELLS) for row in rows]
+
+    def shares(self, orbits: Orbits) -> Array:
+        """(energies, circularities), from the most bound and the most radial."""
+        row = self.energy_edges.searchsorted(orbits.t)
+        column = (orbits.circularity[:, None] > np.array(self.circularity_edges)[row]).sum(axis=1)
+        shares = np.bincount(row * CIRCULARITY_CELLS + column, orbits.masses, ENERGY_CELLS * CIRCULARITY_CELLS)
+        return shares.reshape(ENERGY_CELLS, CIRCULARITY_CELLS)
+
+    @cached_property
+    def misplaced(self) -> float:
+        """Half the summed difference between the two sets of shares."""
+        return float(np.abs(self.shares(self.particles) - self.shares(self.model)).sum() / 2)
+
+    @property
+    def noise(self) -> float:
+        """The misplaced mass that a perfect model would show, on average."""
+        cells = ENERGY_CELLS * CIRCULARITY_CELLS
+        return float(np.sqrt((cells - 1) * (1 / self.effective_count + 1 / DRAWN) / (2 * np.pi)))
+
+    @property
+    def unbound(self) -> float:
+        return float(self.particles.masses[self.particles.t == np.inf].sum())
+
+
+def _equal_edges(values: Array, masses: Array, cells: int) -> Array:
+    if not len(values):
+        return np.ones(cells - 1)
+    return np.quantile(values, np.arange(1, cells) / cells, weights=masses, method="inverted_cdf")
+
+
+def check_orbits(orbits: OrbitComparison, is_free: bool) -> Iterator[Finding]:
+    details = {"noise_share": orbits.noise}
+    if np.sqrt(max(orbits.misplaced**2 - (1.4 * orbits.noise) ** 2, 0)) > NOTICEABLE:
+        remedy = Remedy.SETTLED_RADII if is_free else Remedy.FREE_ANISOTROPY
+        yield Finding(What.MASS_MISPLACED, Severity.WARNING, orbits.misplaced, remedy=remedy, details=details)
+    if orbits.unbound > 0:
+        yield Finding(
+            What.UNBOUND, Severity.WARNING if orbits.unbound > MANY_UNBOUND else Severity.NOTE, orbits.unbound
+        )

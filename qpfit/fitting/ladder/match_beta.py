@@ -1,0 +1,94 @@
+"""Match a density law and a prescribed β(r) of any shape with a ladder."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+from scipy.optimize import least_squares
+
+from qpfit.anisotropy import Anisotropy
+from qpfit.fitting.assumptions import Assumptions
+from qpfit.fitting.ladder import rows
+from qpfit.fitting.ladder.entropy import Optimum, Rows, most_entropic
+from qpfit.fitting.ladder.own_potential import in_own_potential
+from qpfit.fitting.ladder.rungs import Ladder, anisotropies
+from qpfit.fitting.laws.match import Match, bulk_span, within_range
+from qpfit.fitting.laws.spline_layout import Layout, lay_out
+from qpfit.numerics.arrays import Array, Function
+from qpfit.numerics.quadrature import graded_mesh, no_steeper, uniform_mesh
+from qpfit.profiles.mass import Law
+
+TOLERANCE = 2e-3  # the largest error of β, and of ln ρ, in a good fit
+ROW_ERROR = 3e-4
+RUNG_STEP, WIDEST_KNOT = 0.6, 0.4  # in ln r
+MARGIN = 5.0  # e-folds of knots beyond the range that is judged
+SAME = 1e-7  # a β(r) this close to the four-parameter one is that one
+EXCESS = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class PrescribedBeta:
+    beta: Function  # of ln r
+    span: tuple[float, float] = (-np.inf, np.inf)  # the range of ln r over which it is given
+
+    def as_anisotropy(self, centre: float) -> Anisotropy | None:
+        """The four-parameter anisotropy that this is, if it is one. `centre` is a typical ln r."""
+        log_r = np.linspace(max(self.span[0], centre - 10), min(self.span[1], centre + 10), 100)
+        beta = self.beta(log_r)
+        if np.ptp(beta) < SAME:
+            return Anisotropy(float(beta[0]))
+
+        def anisotropy(x: Array) -> Anisotropy:
+            return Anisotropy(x[0], x[1], float(np.exp(x[2])), x[3])
+
+        middle = log_r[np.argmin(np.abs(beta - (beta[0] + beta[-1]) / 2))]
+        bounds = [-np.inf, -np.inf, log_r[0] - 5, 0.05], [1 - 1e-9, 1, log_r[-1] + 5, 1]
+        start = np.clip([beta[0], beta[-1], middle, 0.8], *bounds)
+        found = least_squares(
+            lambda x: 1 - anisotropy(x).one_minus_beta(log_r) - beta, start, bounds=bounds, method="dogbox", gtol=1e-14
+        )
+        return anisotropy(found.x.round(8) + 0.0) if np.abs(found.fun).max() < SAME else None
+
+
+def match_beta(law: Law, prescribed: PrescribedBeta, assumptions: Assumptions, r_range: tuple[float, float]) -> Match:
+    limits = max(r_range[0], np.exp(prescribed.span[0])), min(r_range[1], np.exp(prescribed.span[1]))
+    layout = lay_out(law, assumptions.setting(law.mass))
+    low, high = bulk_span(law, 1e-6, 1 - 1e-3, 300)
+    span = within_range(law, (max(low, layout.checked[0]), min(high, layout.checked[1])), limits)
+
+    ladder = _ladder(law, prescribed, layout, span)
+    mesh = ladder.mesh
+    beyond = np.maximum(np.maximum(span[0] - mesh, mesh - span[1]) - 0.2, 0)
+    beta = prescribed.beta(law.axis.log_r(mesh))
+    data = Rows.stacked(
+        [
+            rows.density_rows(ladder, law.log_density_at(mesh), ROW_ERROR / 2 * np.exp(1.5 * beyond)),
+            rows.beta_rows(
+                ladder, beta, ROW_ERROR * np.exp(np.minimum(4 * beyond, 10)), ladder.pressures[0] @ ladder.isotropic
+            ),
+        ]
+    )
+    nothing = Rows(np.zeros((0, ladder.size)), np.zeros(0))
+    start = Optimum(ladder.isotropic / 2 + 0.5 / len(ladder.bases), 100.0)
+    excess = EXCESS * 2 * np.sum(beyond == 0)
+    optimum = most_entropic(data, nothing, rows.divergence(ladder, by_mass=False), start, excess=excess)
+    fit, inconsistency = in_own_potential(ladder, optimum.weights, assumptions, law.mass)
+    return Match(fit, span, inconsistency)
+
+
+def _ladder(law: Law, prescribed: PrescribedBeta, layout: Layout, span: tuple[float, float]) -> Ladder:
+    own = layout.basis.breaks  # they follow the law's own features
+    t = uniform_mesh(span[0] - MARGIN, min(span[1] + MARGIN, own[-1]), 0.05)
+    beyond = np.maximum(np.maximum(span[0] - t, t - span[1]), 0)
+    beta = prescribed.beta(law.axis.log_r(t))
+    fourth = np.abs(np.gradient(np.gradient(np.gradient(np.gradient(beta, t), t), t), t))
+    for_beta = np.maximum(0.4 / (maximum_filter1d(fourth, 21) * (beyond == 0) + 1e-9) ** 0.25, 0.15)
+    spacing = np.minimum(np.minimum(WIDEST_KNOT + 0.1 * beyond, for_beta), 1.5 * np.interp(t, own, np.gradient(own)))
+    breaks = graded_mesh(t, no_steeper(t, spacing, 0.12))
+
+    inner_slope = float(np.diff(law.log_density_at(layout.basis.setting.well.mesh[0] + np.array([2.0, 3.0])))[0])
+    judged = beta[beyond == 0]
+    extra = min(float(judged[0]), -inner_slope / 2), 2 * min(float(judged.min()), 0)
+    low, high = law.axis.log_r(np.array(span))
+    rungs = anisotropies((low - 0.5, high + (0.5 if law.axis.edge == np.inf else -0.01)), RUNG_STEP, inner_slope, extra)
+    return Ladder.over(rungs, layout.basis.setting.well, breaks, law.log_density_at, span)

@@ -1,0 +1,164 @@
+"""Follow tables or particles with a ladder, starting from the search's four-parameter model."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from qpfit.errors import SolverError
+from qpfit.fitting.ladder import rows
+from qpfit.fitting.ladder.entropy import EXCESS, Counts, Divergence, Optimum, Rows, most_entropic, most_predictive
+from qpfit.fitting.ladder.own_potential import in_own_potential, mass_of
+from qpfit.fitting.ladder.rungs import Ladder, anisotropies
+from qpfit.fitting.search.full_model import FullModel
+from qpfit.fitting.weights.weighted import Weighted
+from qpfit.measurements.particles.phase_space import PhaseSpace
+from qpfit.measurements.wander import LENGTHS, Wander, correlation
+from qpfit.model.equilibrium import Equilibrium
+from qpfit.model.part import Part
+from qpfit.numerics.arrays import Array
+from qpfit.progress import progress_bar
+
+SIGNIFICANT = 10.0  # twice the ln of the evidence at which the data reject the four-parameter model
+RIDGE_HEIGHT = 1.5  # an F that falls by this factor towards more bound orbits is not one that relaxation makes
+RUNG_STEP = 0.6  # in ln r_a
+DENSITY_ANCHOR, BETA_ANCHOR = 0.1, 0.3  # errors that hold the ladder to the search's model where no data do
+FIRST_STRENGTH = 100.0
+UNKNOWN_SHAPE = 0.5  # the rms of ln F₀ about the isotropic model, in the refits of a table
+
+
+def _wanders(base: FullModel) -> list[Wander]:
+    """Of each fitted series about the search's model."""
+    fit = base.fit
+    return [Wander.about(term.series, term.predict(fit.trial.light, fit.values)[0]) for term in fit.objective.terms]
+
+
+def needs_ladder(base: FullModel) -> bool:
+    """Whether tables depart from the four-parameter model beyond their noise, or its F has a ridge."""
+    t = np.linspace(*base.fit.objective.prior.span, 100)
+    log_h = base.basis.log_h_envelope(t)
+    has_ridge = np.max(log_h - np.minimum.accumulate(log_h)) > np.log(RIDGE_HEIGHT)
+    return has_ridge or any(wander.tuned().significance > SIGNIFICANT for wander in _wanders(base))
+
+
+@dataclass(frozen=True, eq=False)
+class LadderFit:
+    base: FullModel
+    wanders: list[Wander]
+    particles: PhaseSpace | None
+    ladder: Ladder
+    optimum: Optimum
+
+    def final(self) -> tuple[Weighted, float]:
+        """The model, and how well it satisfies Poisson's equation."""
+        weights = self.optimum.weights
+        return in_own_potential(self.ladder, weights, self.base.assumptions, mass_of(self.ladder, weights))
+
+    def refits(self, bases: list[FullModel], rng: np.random.Generator, progress: bool) -> list[Equilibrium]:
+        drawn = []
+        with progress_bar(len(bases), "free refits", progress) as bar:
+            for base in bases:
+                with suppress(SolverError):  # the caller reports how many succeeded
+                    drawn.append(self._refit(base, rng))
+                bar.update()
+        return drawn
+
+    def _refit(self, base: FullModel, rng: np.random.Generator) -> Equilibrium:
+        """A draw, from one of the search's refits. Its potential is its density's to a few parts in a thousand."""
+        wanders = [
+            replace(new, noise=old.noise, size=old.size, length=old.length)
+            for new, old in zip(_wanders(base), self.wanders, strict=True)
+        ]
+        rungs = [basis.setting.anisotropy for basis in self.ladder.bases]
+        ladder = Ladder.over(
+            rungs, base.basis.setting.well, self.ladder.breaks, base.log_density, base.fit.objective.prior.span
+        )
+        start = replace(self.optimum, weights=self.optimum.weights + 1e-3)
+        weights = most_entropic(*_terms(ladder, base, wanders, self.particles, rng), start, barrier=1e-2).weights
+        mass = mass_of(ladder, weights)
+        well = base.assumptions.well(mass)
+        return Equilibrium(tuple(Part(part.basis.moved_to(well), part.weights) for part in ladder.parts(weights)), mass)
+
+
+def fit_ladder(base: FullModel, particles: PhaseSpace | None) -> LadderFit:
+    wanders = []
+    for term, wander in zip(base.fit.objective.terms, _wanders(base), strict=True):
+        if not (term.series.stated_errors or term.series.is_projected):
+            shell = np.log(np.gradient(wander.log_r) + 1e-3) + base.log_density(wander.log_r) + 3 * wander.log_r
+            wander = wander.with_particle_noise(shell)
+        wanders.append(wander.tuned())
+    span = base.fit.objective.prior.span
+    rungs = anisotropies((span[0], span[1] + 0.5), RUNG_STEP, base.log_density.left_slope)
+    ladder = Ladder.over(rungs, base.basis.setting.well, _breaks(base, wanders), base.log_density, span)
+
+    data, anchor, divergence = _terms(ladder, base, wanders, particles)
+    start = ladder.isotropic / 2 + 0.5 / len(rungs)
+    if isinstance(data, Counts):
+        optimum = most_predictive(data, anchor, divergence, start)
+    else:
+        optimum = most_entropic(
+            data, anchor, divergence, Optimum(start, FIRST_STRENGTH), excess=EXCESS * len(data.target)
+        )
+    if base.assumptions.self_gravity and (
+        particles or any(term.series.role.startswith("sigma") for term in base.fit.objective.terms)
+    ):
+        # Energies and dispersions depend on the potential, so they are fitted again in that of the density found.
+        ladder = ladder.moved_to(base.assumptions.well(mass_of(ladder, optimum.weights)))
+        optimum = replace(optimum, weights=optimum.weights + 1e-3 * start)
+        optimum = most_entropic(*_terms(ladder, base, wanders, particles), optimum, barrier=1e-2)
+    return LadderFit(base, wanders, particles, ladder, optimum)
+
+
+def _breaks(base: FullModel, wanders: list[Wander]) -> Array:
+    """The search's knots, halved near any feature that is narrower than they are."""
+    breaks = base.basis.breaks
+    middles = (breaks[1:] + breaks[:-1]) / 2
+    wanted = np.zeros(len(middles), bool)
+    for wander in wanders:
+        if wander.length == LENGTHS[0]:
+            sharp = np.abs(np.diff(wander.departure, 2)) > 10 * wander.noise[1:-1]
+            wanted |= (np.abs(middles[:, None] - wander.log_r[1:-1][sharp]) < 0.7).any(axis=1)
+    return np.union1d(breaks, middles[wanted & (np.diff(breaks) > 0.25)])
+
+
+def _terms(
+    ladder: Ladder,
+    base: FullModel,
+    wanders: list[Wander],
+    particles: PhaseSpace | None,
+    rng: np.random.Generator | None = None,
+) -> tuple[Rows | Counts, Rows, Divergence]:
+    """The data, what else the ladder is held to, and the entropy. With `rng`, each is moved by its uncertainty."""
+    fit, mesh, fields, measured = base.fit, ladder.mesh, rows.Fields(ladder), []
+    for term, wander in zip(fit.objective.terms, wanders, strict=True):
+        if particles and term.series.is_kinematic:
+            continue  # the orbits hold all of that
+        change, covariance = wander.smoothed(rng)
+        gain, background = base.gain_and_background(term.series, term.index)
+        target = (term.predict(fit.trial.light, fit.values)[0] + change - background) / gain
+        measured.append(fields.rows(term.series, target, covariance / gain**2, ladder.isotropic))
+
+    low, high = fit.objective.prior.span
+    beyond = np.maximum(np.maximum(low - mesh, mesh - high), 0)
+    beta = 1 - base.assumptions.anisotropy.one_minus_beta(mesh)
+    anchors = [
+        rows.density_rows(ladder, base.log_density(mesh), DENSITY_ANCHOR * np.where(beyond > 0, 1 + beyond / 2, 3)),
+        rows.beta_rows(ladder, beta, BETA_ANCHOR * (1 + beyond), ladder.pressures[0] @ ladder.isotropic),
+    ]
+    if particles is None:
+        tilt = None if rng is None else partial(_random_tilt, rng)
+        return Rows.stacked(measured), Rows.stacked(anchors), rows.divergence(ladder, by_mass=True, log_tilt=tilt)
+    counts = rows.orbit_counts(ladder, particles)
+    if rng is not None:
+        counts = replace(counts, counts=rng.gamma(counts.counts))
+    return counts, Rows.stacked(measured + anchors), rows.divergence(ladder, by_mass=True)
+
+
+def _random_tilt(rng: np.random.Generator, t: Array, circularity: Array) -> Array:
+    """A smooth random ln(F₀/F_isotropic), which stands for all that ρ and β leave open."""
+    along, across = (
+        np.linalg.cholesky(correlation(x, length) + 1e-9 * np.eye(len(x)))
+        for x, length in ((t, 1.0), (circularity, 0.4))
+    )
+    return UNKNOWN_SHAPE * along @ rng.standard_normal((len(t), len(circularity))) @ across.T

@@ -1,0 +1,88 @@
+"""Cells in energy and L/L_circ, and the mass that each component of a ladder puts in them.
+
+A radial rung's F can have a ridge, along E = L²/(2r_a²), that is far narrower than a cell. So F is integrated across
+each cell: sampling it would let a fit hide mass between the samples.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from qpfit.components.energy import LOG_NORM
+from qpfit.components.spline import SplineBasis
+from qpfit.fitting.ladder.rungs import Ladder
+from qpfit.model.orbits import circular_orbit, radial_period
+from qpfit.numerics.arrays import Array
+from qpfit.numerics.quadrature import panel_rule, subdivide
+
+GRADING = 1.6  # the cells narrow towards L = 0, where radial orbits gather
+STRIPS = 3  # of each cell, across which the power of L counts as constant
+SMALL_SHIFT = 0.2  # while L²/(2r_a²) is below this share of the distance to either end of the well, h is smooth
+
+
+@dataclass(frozen=True, eq=False)
+class OrbitCells:
+    ladder: Ladder
+    t_edges: Array  # energies, by the t at which ψ = E
+    columns: int  # cells at each energy
+    energies: int = 1  # Gauss nodes in each cell
+    within: tuple[float, float] | None = None  # a range of ln r, outside which no mass counts
+
+    @property
+    def circularity_edges(self) -> Array:
+        return np.linspace(0, 1, self.columns + 1) ** GRADING
+
+    @cached_property
+    def masses(self) -> Array:
+        """(energies, columns, unknowns), from dM = 4π² F T_r dE dL²."""
+        well = self.ladder.well
+        t, dt = (array.reshape(-1, 1) for array in panel_rule(self.t_edges, self.energies))
+        height, depth = well.height_and_depth(t)
+        t_circular, L_circular = circular_orbit(well, height, depth)
+        L = L_circular * np.linspace(0, 1, STRIPS * self.columns + 1) ** GRADING
+        if self.within is None:
+            period = radial_period(well, height, depth, t_circular, L_circular / 2)  # it hardly depends on L
+        else:
+            period = radial_period(well, height, depth, t_circular, (L[:, 1:] + L[:, :-1]) / 2, self.within)
+        volume = 4 * np.pi**2 * period * np.exp(well.log_slope(t)) * dt * np.diff(L**2)
+        shape = len(self.t_edges) - 1, self.energies, self.columns, STRIPS, -1
+        strips = (volume[..., None] * _mean_df(basis, t, L) for basis in self.ladder.bases)
+        return self.ladder.joined([masses.reshape(shape).sum(axis=(1, 3)) for masses in strips])
+
+
+def _mean_df(basis: SplineBasis, t: Array, L: Array) -> Array:
+    """Each component's F at the energies t (n, 1), averaged over the strips between the edges L (n, k + 1)."""
+    setting, well = basis.setting, basis.setting.well
+    ell = (L / setting.anisotropy.r_a) ** 2 / 2
+    mean_power = np.diff(ell ** (1 - setting.b)) / (1 - setting.b) / np.diff(ell)
+    factor = (np.exp(LOG_NORM) * setting.kernel.point_mass * mean_power)[..., None]
+    if setting.anisotropy.is_constant:
+        return factor * _h(basis, t)
+    height, depth = well.height_and_depth(t)
+    small = (ell[:, -1:] < SMALL_SHIFT * np.minimum(height, depth))[:, 0]
+    middle = (ell[small, 1:] + ell[small, :-1]) / 2
+    mean_h = np.empty((*mean_power.shape, basis.size))
+    if small.any():
+        mean_h[small] = _h(basis, well.t_of_energy(height[small] - middle, depth[small] + middle))
+    below = _h_below(basis, height[~small] - ell[~small], depth[~small] + ell[~small])
+    mean_h[~small] = np.maximum(-np.diff(below, axis=1), 0) / np.diff(ell[~small])[..., None]
+    return factor * mean_h
+
+
+def _h(basis: SplineBasis, t: Array) -> Array:
+    return basis.h_columns(t).reshape(*t.shape, -1) * np.exp(basis.log_h_envelope(t))[..., None]
+
+
+def _h_below(basis: SplineBasis, height: Array, depth: Array) -> Array:
+    """∫ h dQ of each component, from Q = 0 to these energies."""
+    well = basis.setting.well
+    edges = np.append(subdivide(basis.breaks, 12), basis.breaks[-1] + np.arange(0.1, 20, 0.1))
+    middle = (edges[1:] + edges[:-1]) / 2
+    pieces = _h(basis, middle) * (np.exp(well.log_slope(middle)) * np.diff(edges))[:, None]
+    table = np.cumsum(np.pad(pieces, ((0, 2), (0, 0)))[::-1], axis=0)[::-1]
+    t = np.full(height.shape, np.inf)
+    t[height > 0] = well.t_of_energy(height[height > 0], depth[height > 0])
+    share, row = np.modf(np.interp(t, edges, np.arange(len(edges))))
+    lower, upper = table[row.astype(int)], table[row.astype(int) + 1]
+    return lower + share[..., None] * (upper - lower)

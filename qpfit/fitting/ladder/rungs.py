@@ -1,0 +1,147 @@
+"""The ladder: libraries of different anisotropy on shared knots, in one potential.
+
+Each rung has a constant β or Cuddeford's, so its kernel is a point mass and F needs no quadrature.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from qpfit.anisotropy import Anisotropy
+from qpfit.components.basis import Setting
+from qpfit.components.spline import SplineBasis
+from qpfit.model.part import Part
+from qpfit.numerics.arrays import Array, Function, softplus
+from qpfit.numerics.bsplines import centres
+from qpfit.numerics.quadrature import subdivide
+from qpfit.profiles.well import Well
+
+CONSTANT = (-8.0, -2.5, -0.8, 0.25, 0.45)  # β of the rungs beside the isotropic one
+TANGENTIAL_CENTRE = -1.5  # β₀ of every other radial rung; the rest start isotropic
+INSIDE_R_A, OUTSIDE_R_A = 1.5, 3.5  # e-folds from r_a within which a radial rung's weights are separate unknowns
+SEPARATE_BEYOND = 1.5  # the same for any rung but the isotropic one, from the range that is fitted
+NEGLIGIBLE = 1e-5  # a rung that never supplies this share of ρ or of a pressure is dropped
+
+
+def anisotropies(
+    span: tuple[float, float], step: float, inner_slope: float, extra: tuple[float, ...] = ()
+) -> list[Anisotropy]:
+    """The isotropic rung first, other constant ones, and radial ones whose ln r_a covers `span`."""
+    # Any weight at all on a constant β > 0 makes a central cusp of r^(−2β).
+    allowed = sorted(
+        {round(beta, 6) for beta in (*CONSTANT, *extra) if beta <= max(-inner_slope / 2 + 1e-4, 0)} - {0.0}
+    )
+    radii = np.exp(np.linspace(*span, max(round((span[1] - span[0]) / step), 2) + 1))
+    radial = [Anisotropy(0.0, 1.0, r_a) for r_a in radii] + [
+        Anisotropy(TANGENTIAL_CENTRE, 1.0, r_a) for r_a in radii[1::2]
+    ]
+    return [Anisotropy(), *map(Anisotropy, allowed), *radial]
+
+
+@dataclass(frozen=True, eq=False)
+class Ladder:
+    """`unknown_of[k, ℓ]` numbers the unknown that is the weight of rung k's component ℓ. Far ones share an unknown."""
+
+    bases: tuple[SplineBasis, ...]
+    unknown_of: Array
+    log_density: Function  # of t: the density that the envelopes follow
+
+    @classmethod
+    def over(
+        cls, rungs: list[Anisotropy], well: Well, breaks: Array, log_density: Function, span: tuple[float, float]
+    ) -> "Ladder":
+        at, bases = centres(breaks), []
+        unknown_of: list[Array] = []
+        for anisotropy in rungs:
+            bases.append(_basis(Setting.of(well, anisotropy), breaks, log_density))
+            low, high = (
+                (-np.inf, np.inf)
+                if anisotropy == Anisotropy()
+                else (span[0] - SEPARATE_BEYOND, span[1] + SEPARATE_BEYOND)
+            )
+            if not anisotropy.is_constant:
+                t_a = float(well.axis.t(np.log(anisotropy.r_a)))
+                low, high = max(low, t_a - INSIDE_R_A), min(high, t_a + OUTSIDE_R_A)
+            separate = np.cumsum((at > low) & (at < high))
+            unknown_of.append(separate - separate[0] + (unknown_of[-1][-1] + 1 if unknown_of else 0))
+        return cls(tuple(bases), np.array(unknown_of), log_density)
+
+    @property
+    def well(self) -> Well:
+        return self.bases[0].setting.well
+
+    @property
+    def breaks(self) -> Array:
+        return self.bases[0].breaks
+
+    @property
+    def size(self) -> int:
+        return int(self.unknown_of[-1, -1]) + 1
+
+    @cached_property
+    def mesh(self) -> Array:
+        return subdivide(self.breaks, 2)
+
+    def moved_to(self, well: Well) -> "Ladder":
+        return replace(self, bases=tuple(basis.moved_to(well) for basis in self.bases))
+
+    def joined(self, columns: list[Array]) -> Array:
+        """From a column for each component of each rung to one for each unknown."""
+        firsts = np.flatnonzero(np.diff(self.unknown_of.ravel(), prepend=-1))
+        return np.add.reduceat(np.concatenate(columns, axis=-1), firsts, axis=-1)
+
+    def _columns(self, integrals: int) -> list[Array]:
+        found = (basis.density_columns(self.mesh, integrals) for basis in self.bases)
+        log_density = self.log_density(self.mesh)
+        return [np.exp(np.minimum(log_scale - log_density, 200))[:, None] * columns for log_scale, columns in found]
+
+    @cached_property
+    def density(self) -> Array:
+        """(mesh, unknowns): ρ over the density that the envelopes follow. So are the pressures."""
+        return self.joined(self._columns(0))
+
+    @cached_property
+    def pressures(self) -> tuple[Array, Array]:
+        """ρσ_r² and ρσ_t²."""
+        radial, log_r = self._columns(1), self.well.axis.log_r(self.mesh)
+        ratios = (2 * basis.setting.anisotropy.one_minus_beta(log_r) for basis in self.bases)
+        return self.joined(radial), self.joined([p * ratio[:, None] for p, ratio in zip(radial, ratios, strict=True)])
+
+    @cached_property
+    def isotropic(self) -> Array:
+        """Unknowns that give roughly the density from the isotropic rung alone."""
+        unknowns, at = np.zeros(self.size), centres(self.breaks)
+        unknowns[: len(at)] = 1.0
+        for _ in range(2):
+            unknowns[: len(at)] /= np.interp(at, self.mesh, self.density @ unknowns)
+        return unknowns
+
+    def beta(self, unknowns: Array) -> Array:
+        radial, tangential = (pressure @ unknowns for pressure in self.pressures)
+        return 1 - tangential / (2 * radial)
+
+    def parts(self, unknowns: Array) -> tuple[Part, ...]:
+        """The rungs that matter, with their weights."""
+        firsts = self.unknown_of[:, 0]
+        shares = [
+            np.add.reduceat(field * unknowns, firsts, axis=1) / (field @ unknowns)[:, None]
+            for field in (self.density, *self.pressures)
+        ]
+        kept = np.flatnonzero(np.max(shares, axis=(0, 1)) > NEGLIGIBLE)
+        return tuple(Part(self.bases[k], unknowns[self.unknown_of[k]]) for k in kept)
+
+
+def _basis(setting: Setting, breaks: Array, log_density: Function) -> SplineBasis:
+    """With weights of 1 a rung gives roughly the density; a radial one only near r_a, fading on either side."""
+    at, well, anisotropy = centres(breaks), setting.well, setting.anisotropy
+    slope = (log_density(at + 0.3) - log_density(at - 0.3)) / 0.6
+    reach = np.exp(well.log_slope(at) - well.log_height(at))
+    envelope = log_density(at) + setting.order * np.log(np.hypot(slope, reach))  # as in `laws.spline_layout`
+    log_x = anisotropy.log_x(well.axis.log_r(at))
+    if not anisotropy.is_constant:
+        envelope -= softplus(log_x) + softplus(-log_x - 2) / 2
+    inner, outer = (np.diff(envelope) / np.diff(at))[[4, -5]]
+    last = breaks[-1] + np.array([0.0, 1.0])
+    integrable = np.diff(setting.log_g(last) + (setting.order - 1) * well.log_slope(last))[0] - 0.2
+    return SplineBasis(setting, breaks, envelope, (float(inner), float(min(outer, integrable))))

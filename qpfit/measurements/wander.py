@@ -1,0 +1,69 @@
+"""How a series wanders about a smooth model: a Gaussian process, whose size and length the evidence chooses."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qpfit.measurements.series import Series
+from qpfit.numerics.arrays import Array
+
+LENGTHS = (0.18, 0.35, 0.7, 1.4)  # of the correlation, in ln r
+SIZES = np.geomspace(1e-4, 1, 41)
+LEAST_NOISE = 3e-4  # no series is followed more closely than this
+NO_EQUILIBRIUM = 0.02  # real systems stray from any equilibrium by about this much, from row to row
+
+
+def correlation(x: Array, length: float) -> Array:
+    """Matérn's, of order 5/2."""
+    distance = np.sqrt(5) * np.abs(x[:, None] - x) / length
+    return (1 + distance + distance**2 / 3) * np.exp(-distance)
+
+
+@dataclass(frozen=True, eq=False)
+class Wander:
+    """The data less the model, and their noise, in units of `scale`."""
+
+    log_r: Array
+    departure: Array
+    noise: Array
+    scale: Array
+    size: float = 0.0
+    length: float = LENGTHS[-1]
+    significance: float = 0.0  # twice the ln of the evidence over that for no wander
+
+    @classmethod
+    def about(cls, series: Series, predicted: Array) -> "Wander":
+        residual, slope = series.residual(predicted)
+        scale = np.ones(len(series)) if series.role == "beta" else predicted
+        noise = 1 / (slope * scale)
+        return cls(np.log(series.radius), -residual * noise, np.maximum(noise, LEAST_NOISE), scale)
+
+    def tuned(self) -> "Wander":
+        """With the size and length of most evidence. A length below the rows' spacing would only be more noise."""
+        best, spacing = self, np.ptp(self.log_r) / len(self.log_r)
+        for length in [length for length in LENGTHS if length > 0.9 * spacing] or LENGTHS[-1:]:
+            variances, axes = np.linalg.eigh(correlation(self.log_r, length) / self.noise / self.noise[:, None])
+            signal = SIZES[:, None] ** 2 * np.maximum(variances, 0)
+            gain = ((self.departure / self.noise @ axes) ** 2 * signal / (1 + signal) - np.log1p(signal)).sum(axis=1)
+            if gain.max() > best.significance:
+                best = replace(self, size=float(SIZES[gain.argmax()]), length=length, significance=float(gain.max()))
+        return best
+
+    def with_particle_noise(self, log_shell_mass: Array) -> "Wander":
+        """For a simulation's table without errors, whose shells hold these masses.
+
+        Noise from particles falls as their number grows, so scatter that grows with it is real structure.
+        """
+        log_poisson = np.min(np.log(self.noise) + log_shell_mass / 2) - log_shell_mass / 2
+        return replace(self, noise=np.maximum(np.exp(log_poisson), self.noise.min()), significance=0.0)
+
+    def smoothed(self, rng: np.random.Generator | None = None) -> tuple[Array, Array]:
+        """The departure without its noise, or with `rng` a draw of it, and the covariance to which it can be met."""
+        prior = self.size**2 * correlation(self.log_r, self.length)
+        gain = np.linalg.solve(prior + np.diag(self.noise**2), prior).T
+        mean, covariance = gain @ self.departure, prior - gain @ prior
+        if rng is not None:
+            variances, axes = np.linalg.eigh(covariance)
+            mean = mean + axes @ (np.sqrt(np.maximum(variances, 0)) * rng.standard_normal(len(mean)))
+        covariance = covariance + np.diag(np.minimum(self.noise, NO_EQUILIBRIUM) ** 2)
+        return self.scale * mean, covariance * self.scale * self.scale[:, None]
