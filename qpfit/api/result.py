@@ -111,7 +111,10 @@ class FitResult:
         return tables.profile_table(self.model, self._reported.refits, r)
 
     def plot(self, panel: str | None = None, ax: Axes | None = None) -> Figure | Axes:
-        """The overview figure, or one panel on `ax`: density, residuals, dispersions, beta, df, df_energy or energy."""
+        """The overview figure, or one panel on `ax`: density, residuals, dispersions, beta, df, df_energy or energy.
+
+        A fit to particles also has particle_orbits, model_orbits and orbit_ratio.
+        """
         from qpfit.report.figure import plot
 
         return plot(self._reported, panel, ax)

@@ -10,7 +10,10 @@ from qpfit.numerics.arrays import Array
 LENGTHS = (0.18, 0.35, 0.7, 1.4)  # of the correlation, in ln r
 SIZES = np.geomspace(1e-4, 1, 41)
 LEAST_NOISE = 3e-4  # no series is followed more closely than this
-NO_EQUILIBRIUM = 0.02  # real systems stray from any equilibrium by about this much, from row to row
+RIPPLES = {"density": 0.04, "beta": 0.04, "sigma_r": 0.02, "sigma_t": 0.02}  # by which streams ripple a real profile
+SMOOTHED_RIPPLE = 0.005  # the same after projection or integration
+RIPPLE_NOISES = 4.0  # a table whose rows scatter little has small ripples too
+RIPPLE_LENGTH, TREND_RIPPLE = 1.4, 0.03  # over longer stretches of ln r, only this share of their variance remains
 
 
 def correlation(x: Array, length: float) -> Array:
@@ -27,6 +30,7 @@ class Wander:
     departure: Array
     noise: Array
     scale: Array
+    ripple: float
     size: float = 0.0
     length: float = LENGTHS[-1]
     significance: float = 0.0  # twice the ln of the evidence over that for no wander
@@ -36,7 +40,8 @@ class Wander:
         residual, slope = series.residual(predicted)
         scale = np.ones(len(series)) if series.role == "beta" else predicted
         noise = 1 / (slope * scale)
-        return cls(np.log(series.radius), -residual * noise, np.maximum(noise, LEAST_NOISE), scale)
+        ripple = RIPPLES.get(series.role, SMOOTHED_RIPPLE)
+        return cls(np.log(series.radius), -residual * noise, np.maximum(noise, LEAST_NOISE), scale, ripple)
 
     def tuned(self) -> "Wander":
         """With the size and length of most evidence. A length below the rows' spacing would only be more noise."""
@@ -48,6 +53,11 @@ class Wander:
             if gain.max() > best.significance:
                 best = replace(self, size=float(SIZES[gain.argmax()]), length=length, significance=float(gain.max()))
         return best
+
+    @property
+    def is_rippled(self) -> bool:
+        """Whether it wanders on a shorter scale than an equilibrium would."""
+        return self.length <= LENGTHS[1] and self.significance > 5
 
     def with_particle_noise(self, log_shell_mass: Array) -> "Wander":
         """For a simulation's table without errors, whose shells hold these masses.
@@ -65,5 +75,11 @@ class Wander:
         if rng is not None:
             variances, axes = np.linalg.eigh(covariance)
             mean = mean + axes @ (np.sqrt(np.maximum(variances, 0)) * rng.standard_normal(len(mean)))
-        covariance = covariance + np.diag(np.minimum(self.noise, NO_EQUILIBRIUM) ** 2)
-        return self.scale * mean, covariance * self.scale * self.scale[:, None]
+        return self.scale * mean, (covariance + self._ripples()) * self.scale * self.scale[:, None]
+
+    def _ripples(self) -> Array:
+        """The covariance of what no equilibrium should follow, since that takes large, false features in F."""
+        identity = np.eye(len(self.log_r))
+        short = np.linalg.inv(identity + 5 * correlation(self.log_r, RIPPLE_LENGTH)) + TREND_RIPPLE * identity
+        size = np.minimum(self.ripple, RIPPLE_NOISES * self.noise)
+        return short * size * size[:, None]

@@ -1,5 +1,6 @@
 """Arrange the panels."""
 
+from collections.abc import Callable
 from io import BytesIO
 from typing import Any
 
@@ -8,8 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from qpfit.errors import InputError
+from qpfit.report.orbit_panels import OrbitPanels
 from qpfit.report.panels import Panels
 from qpfit.report.reported import Reported
+from qpfit.report.style import ORANGE
 
 LAYOUT = [
     ["density", "dispersions", "beta"],
@@ -17,9 +20,8 @@ LAYOUT = [
     [".", ".", "."],
     ["df", "df_energy", "energy"],
 ]
-HEIGHTS = [2, 1, 0.62, 3.1]
-# Fixed margins: a layout engine would draw the figure twice.
-MARGINS = {"left": 0.06, "right": 0.985, "bottom": 0.065, "top": 0.93, "wspace": 0.3, "hspace": 0.06}
+HEIGHTS, GAP, EXTRA_HEIGHT = [2, 1, 0.62, 3.1], 0.72, 2.7
+WIDTH, INCHES_PER_HEIGHT = 14.5, 1.158
 TITLES = {
     "density": "Fit",
     "residuals": "",
@@ -28,43 +30,74 @@ TITLES = {
     "df": "F(E, L) in turning-point space",
     "df_energy": "F(E, L) against energy",
     "energy": "Energy distribution",
+    "particle_orbits": "Particles within the fitted radii",
+    "model_orbits": "Model within the fitted radii",
 }
+ORBIT_ROW = ["particle_orbits", "model_orbits", "orbit_ratio"]
 STYLE: Any = {"font.size": 10, "legend.fontsize": 8.5, "legend.frameon": False, "axes.titlesize": 11}
-SIZE = (14.5, 9)
+
+
+def _extra_rows(reported: Reported) -> list[list[str]]:
+    return [ORBIT_ROW] if reported.outcome.orbits else []
+
+
+def _heights(reported: Reported) -> list[float]:
+    return HEIGHTS + [GAP, EXTRA_HEIGHT] * len(_extra_rows(reported))
+
+
+def _size(reported: Reported) -> tuple[float, float]:
+    return WIDTH, round(INCHES_PER_HEIGHT * sum(_heights(reported)) + 1.215, 2)
+
+
+def _drawers(reported: Reported) -> dict[str, Callable[[Axes], None]]:
+    """The panels that this fit has, by name."""
+    panels = Panels(reported)
+    drawers = {name: getattr(panels, name) for row in LAYOUT for name in row if name != "."}
+    if orbits := reported.outcome.orbits:
+        orbit_panels = OrbitPanels(reported, orbits)
+        drawers |= {name: getattr(orbit_panels, name) for name in ORBIT_ROW}
+    return drawers
 
 
 def _overview(reported: Reported, figure: Figure) -> Figure:
-    panels = Panels(reported)
-    axes = figure.subplot_mosaic(LAYOUT, height_ratios=HEIGHTS, gridspec_kw=MARGINS)  # type: ignore[arg-type]
-    for name, title in TITLES.items():
-        getattr(panels, name)(axes[name])
-        axes[name].set_title(title)
+    extra, height = _extra_rows(reported), _size(reported)[1]
+    layout: Any = LAYOUT + [row for names in extra for row in (LAYOUT[2], names)]
+    # Fixed margins: a layout engine would draw the figure twice.
+    margins = {"left": 0.06, "right": 0.94 if extra else 0.985, "bottom": 0.585 / height, "top": 1 - 0.63 / height}
+    spacing = {"wspace": 0.42 if extra else 0.3, "hspace": 0.06}
+    axes = figure.subplot_mosaic(layout, height_ratios=_heights(reported), gridspec_kw=margins | spacing)
+    for name, draw in _drawers(reported).items():
+        axes[name].set_title(TITLES.get(name, ""))
+        draw(axes[name])
     axes["density"].set_xlabel("")
     axes["density"].tick_params(labelbottom=False, which="both")
     if not reported.record.ok:
-        figure.suptitle("NOT a good fit: this is the closest physical model", color="#D55E00", weight="bold")
+        figure.suptitle(
+            "NOT a good fit: this is the closest physical model", color=ORANGE, weight="bold", y=1 - 0.1 / height
+        )
     return figure
 
 
 def plot(reported: Reported, panel: str | None, ax: Axes | None) -> Figure | Axes:
     """The overview's figure, or the axes of one panel."""
-    if panel is not None and panel not in TITLES:
-        raise InputError(f"panel must be one of {', '.join(TITLES)}, not {panel!r}")
+    drawers = _drawers(reported)
+    if panel is not None and panel not in drawers:
+        raise InputError(f"panel must be one of {', '.join(drawers)}, not {panel!r}")
     if ax is None:
         from matplotlib import pyplot
 
         # Outside rc_context, which would undo the set-up that a notebook's backend does for its first figure.
-        figure = pyplot.figure(figsize=None if panel else SIZE, layout="constrained" if panel else "none")
+        figure = pyplot.figure(figsize=None if panel else _size(reported), layout="constrained" if panel else "none")
         ax = figure.add_subplot() if panel else None
     with rc_context(STYLE):
         if ax is None:
             return _overview(reported, figure)
-        getattr(Panels(reported), panel or "density")(ax)
+        drawers[panel or "density"](ax)
     return ax
 
 
 def png(reported: Reported) -> bytes:
     buffer = BytesIO()
     with rc_context(STYLE):
-        _overview(reported, Figure(figsize=SIZE)).savefig(buffer, format="png", dpi=105)
+        _overview(reported, Figure(figsize=_size(reported))).savefig(buffer, format="png", dpi=105)
     return buffer.getvalue()

@@ -4,7 +4,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from astropy import units as u
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
@@ -16,9 +15,8 @@ from qpfit.model.display import display_range, energy_grid
 from qpfit.model.orbits import from_turning_points
 from qpfit.numerics.arrays import Array, Function, Mask
 from qpfit.report.reported import Reported
+from qpfit.report.style import BLUE, GREEN, ORANGE, PINK, SKY, YELLOW, axis_label
 
-# Okabe and Ito's palette, which stays distinct under the common colour blindnesses.
-BLUE, ORANGE, GREEN, PINK, SKY, YELLOW = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#E69F00"
 SPEEDS = {
     "sigma_r": (r"$\sigma_r$", ORANGE),
     "sigma_t": (r"$\sigma_t$ (two components)", GREEN),
@@ -33,16 +31,6 @@ STRUCTURE = {
     "mass": ("enclosed_mass", "Enclosed mass"),
 }
 MOST_POINTS = 1500
-
-
-def _label(name: str, unit: str) -> str:
-    """An axis label. Units are set by Astropy, and never read as markup."""
-    if unit in ("arcmin", "arcsec", "deg"):  # their symbols are too small to read
-        return f"{name} [{unit}]"
-    try:
-        return f"{name} [{u.Unit(unit).to_string('latex_inline')}]" if unit else name
-    except ValueError:
-        return f"{name} [{unit.replace('$', '')}]"
 
 
 class Panels:
@@ -63,7 +51,7 @@ class Panels:
 
     def _radial_axis(self, ax: Axes, projected: bool) -> None:
         ax.set(xscale="log", xlim=(self.x[0], self.x[-1]))
-        ax.set_xlabel(_label("Projected radius R" if projected else "Radius r", self.lead.radius_display.unit))
+        ax.set_xlabel(axis_label("Projected radius R" if projected else "Radius r", self.lead.radius_display.unit))
         low, high = self.lead.radius_display(self._internal(self.model.fitted_range, dim.LENGTH))
         spans = [span for span in ((self.x[0], low), (high, self.x[-1])) if span[0] < span[1]]
         for i, span in enumerate(spans):
@@ -131,7 +119,7 @@ class Panels:
             ax.set_ylim(points.max() + 1.5, min(points.min(), np.nanmin(curve)) - 0.5)
         else:
             ax.set(yscale="log", ylim=(points.min() / 10, min(max(points.max(), curve.max()), 30 * points.max()) * 3))
-        ax.set_ylabel(_label("Surface brightness" if shown.magnitudes else title, shown.unit))
+        ax.set_ylabel(axis_label("Surface brightness" if shown.magnitudes else title, shown.unit))
         self._radial_axis(ax, lead.role == "surface_density")
         ax.legend(loc="lower right" if lead.role == "mass" else "lower left")
 
@@ -165,16 +153,19 @@ class Panels:
         if other := next((d for d in displays if not np.isclose(d.factor, shown.factor)), None):
             ratio = shown.factor / other.factor
             ax.secondary_yaxis("right", functions=(partial(np.multiply, ratio), partial(np.multiply, 1 / ratio)))
-            ax.text(1, 1.02, _label("", other.unit), transform=ax.transAxes, ha="center")
+            ax.text(1, 1.02, axis_label("", other.unit), transform=ax.transAxes, ha="center")
         ax.set_ylim(0, ax.get_ylim()[1] * 1.2)
-        ax.set_ylabel(_label("Velocity dispersion", shown.unit or "G = 1"))
+        ax.set_ylabel(axis_label("Velocity dispersion", shown.unit or "G = 1"))
         self._radial_axis(ax, projected)
         ax.legend(loc="upper right", ncols=2, columnspacing=1)
 
     def beta(self, ax: Axes) -> None:
         ax.axhline(0, color="0.6", lw=0.7)
         values = [self._curve(ax, "beta", dim.NUMBER, lambda v: v, BLUE, "model")]
-        values += [self._points(ax, c, lambda v: v, "k", "data") for c in self.comparisons if c.role == "beta"]
+        for c in (c for c in self.comparisons if c.role == "beta"):
+            if self.is_law:
+                ax.plot(self.lead.radius_display(c.radius), c.value, "--", color="k", lw=1, zorder=4)
+            values.append(c.value if self.is_law else self._points(ax, c, lambda v: v, "k", "data"))
         ax.set(ylim=(min(np.percentile(np.concatenate(values), 1) - 0.2, -0.5), 1.05), ylabel=r"Anisotropy $\beta$")
         self._radial_axis(ax, False)
 
@@ -194,16 +185,19 @@ class Panels:
         filled = ax.contourf(shown(peri), shown(apo), drawn, levels, norm=LogNorm(), cmap="viridis", extend="min")
         ax.contour(shown(peri), shown(apo), drawn, levels, colors="white", linewidths=0.3, norm=LogNorm())
         ax.set(
-            xscale="log", yscale="log", xlabel=_label("Pericentre", shown.unit), ylabel=_label("Apocentre", shown.unit)
+            xscale="log",
+            yscale="log",
+            xlabel=axis_label("Pericentre", shown.unit),
+            ylabel=axis_label("Apocentre", shown.unit),
         )
         ticks = 10 ** np.arange(bottom, top + 0.1, 1 + (top - bottom) // 8)
         bar = ax.inset_axes((0.93, 0.05, 0.04, 0.56))  # in the half of the plane where there are no orbits
         ax.figure.colorbar(
-            filled, cax=bar, ticks=ticks, label=_label("F", self._unit(dim.PHASE_DENSITY)), ticklocation="left"
+            filled, cax=bar, ticks=ticks, label=axis_label("F", self._unit(dim.PHASE_DENSITY)), ticklocation="left"
         )
 
     def _energy_axis(self, ax: Axes, E: Array, extrapolated: Mask) -> None:
-        ax.set(yscale="log", xlabel=_label("Binding energy E", self._unit(dim.ENERGY)), xlim=(E.min(), E.max()))
+        ax.set(yscale="log", xlabel=axis_label("Binding energy E", self._unit(dim.ENERGY)), xlim=(E.min(), E.max()))
         ax.locator_params(axis="x", nbins=5)
         if not self.reported.core.well.is_finite and E.max() > 100 * E.min():
             ax.set_xscale("log")
@@ -222,12 +216,14 @@ class Panels:
         self._energy_axis(ax, E, np.asarray(rows["extrapolated"]))
         F = np.asarray(table["F"][table["circularity"] >= 0.1])
         ax.set_ylim(max(F[F > 0].min(), F.max() * 1e-14) / 5, F.max() * 5)
-        ax.set_ylabel(_label("F", self._unit(dim.PHASE_DENSITY)))
+        ax.set_ylabel(axis_label("F", self._unit(dim.PHASE_DENSITY)))
         ax.legend(loc="lower right")
+        if self.reported.df_caveat:
+            ax.text(0.03, 0.97, self.reported.df_caveat, transform=ax.transAxes, va="top", size=8.5, color=ORANGE)
 
     def energy(self, ax: Axes) -> None:
         r, E, _ = energy_grid(self.reported.contents)
         E, (low, high) = dim.attach(E, dim.ENERGY, self.units), self.reported.outcome.fitted_range
         ax.plot(np.asarray(E), np.asarray(self.model.energy_distribution(E)), color=BLUE)
         self._energy_axis(ax, np.asarray(E), np.asarray((r < low) | (r > high)))
-        ax.set_ylabel(_label("dM/dE", self._unit(dim.MASS_PER_ENERGY)))
+        ax.set_ylabel(axis_label("dM/dE", self._unit(dim.MASS_PER_ENERGY)))

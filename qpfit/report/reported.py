@@ -38,6 +38,16 @@ class Reported:
         refit = Record(f"a refit of {outcome.source}", NON_NEGATIVE, self_gravity=gravity[0], external=gravity[1])
         self.refits = [Model(Contents(core, self.units, refit)) for core in outcome.refits]
 
+    @property
+    def df_caveat(self) -> str:
+        """What bands on F leave out. They must not look like its whole uncertainty."""
+        outcome = self.outcome
+        if not self.inputs or (outcome.orbits and self.core.is_sum):
+            return ""
+        if outcome.orbits:
+            return "One β(r) fixes the form of F.\nAny bands show noise only."
+        return "ρ and β do not fix F: others fit too.\nAny bands understate its error."
+
     # The figure and the files share these two tables, each of which evaluates every refit.
 
     @cached_property
@@ -47,7 +57,10 @@ class Reported:
 
     @cached_property
     def df_table(self) -> QTable:
-        return tables.df_table(self.contents, self.model, self.refits)
+        table = tables.df_table(self.contents, self.model, self.refits)
+        if self.df_caveat:
+            table.meta["caution"] = self.df_caveat.replace("\n", " ").replace("ρ", "rho").replace("β", "beta")
+        return table
 
 
 def _describe(table: Table) -> dict[str, Any]:

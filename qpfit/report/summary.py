@@ -8,6 +8,7 @@ import numpy as np
 from qpfit.aliases import Scalar
 from qpfit.anisotropy import ANISOTROPY_NAMES
 from qpfit.fitting.judgement.intervals import Estimate
+from qpfit.fitting.judgement.orbit_checks import OrbitComparison
 from qpfit.fitting.outcome import Outcome
 from qpfit.measurements.comparison import Comparison
 from qpfit.report.reported import Reported
@@ -43,6 +44,10 @@ def _interval_method(outcome: Outcome) -> str:
 def _estimate(estimate: Estimate) -> dict[str, Any]:
     numbers = {name: number(getattr(estimate, name)) for name in ("value", "low", "high")}
     return asdict(estimate) | numbers | {"constrained": bool(estimate.constrained)}
+
+
+def _orbits(orbits: OrbitComparison) -> dict[str, float]:
+    return {"misplaced_mass": orbits.misplaced, "noise": orbits.noise, "unbound_mass": orbits.unbound}
 
 
 def collect(reported: Reported) -> dict[str, Any]:
@@ -84,6 +89,7 @@ def collect(reported: Reported) -> dict[str, Any]:
         "interval_method": _interval_method(outcome),
         "refits": len(outcome.refits),
         "agreement": [_agreement(comparison) for comparison in outcome.comparisons],
+        "orbits": _orbits(outcome.orbits) if outcome.orbits else None,
         "inputs": reported.inputs,
         "notes": list(reported.notes),
         "qpfit_version": __version__,

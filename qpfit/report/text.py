@@ -69,6 +69,9 @@ def _agreement_rows(found: Summary) -> Rows:
         chi2 = f", chi2 per row {_shown(a['chi2_per_row'])}" if "chi2_per_row" in a else ""
         origin = f" ({a['source']})" if len(found["inputs"]) > 1 else ""
         rows.append((a["role"], f"{'fitted' if a['fitted'] else 'predicted'}, median error {error}{chi2}{origin}"))
+    if orbits := found["orbits"]:
+        misplaced = f"{orbits['misplaced_mass']:.1%} in E and L, where noise alone gives {orbits['noise']:.1%}"
+        rows.append(("misplaced mass", f"{misplaced} (judged on the particles that were fitted)"))
     return rows
 
 

@@ -17,8 +17,7 @@ from qpfit.numerics.arrays import Array
 EMPTY = 1e-3  # F is compared with F₀ after adding this share of F₀, so that emptying a cell has a finite price
 LAST_BARRIER, DONE = 1e-5, 0.02  # the barrier's final height for each weight, and the gain that ends the search
 MOST_STEPS = 120
-WEAKEST, STRONGEST = 1e-2, 1e4  # limits on λ
-EXCESS = 0.15  # the χ² for each row that entropy may cost, above the best fit
+WEAKEST, STRONGEST = 1e-2, 3e3  # limits on λ; a larger one made F worse on N-body remnants
 
 
 class Term(Protocol):
@@ -158,7 +157,7 @@ def most_entropic(
             retuned = float(
                 np.clip(strength * np.clip(excess / spent, 1 / 3, 6) ** (0.6 * 0.9**retunings), WEAKEST, STRONGEST)
             )
-        if barrier <= LAST_BARRIER and promise < DONE and abs(np.log(retuned / strength)) < 0.1:
+        if barrier <= LAST_BARRIER and promise < DONE + 1e-7 * abs(before) and abs(np.log(retuned / strength)) < 0.1:
             scaled = information * weights * weights[:, None]
             freedom = np.trace(cho_solve(factor, scaled)) if isinstance(data, Counts) else np.nan
             return Optimum(weights + length * change, strength, float(freedom))

@@ -1,6 +1,6 @@
 """Match a density law and a prescribed β(r) of any shape with a ladder."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
@@ -9,7 +9,7 @@ from scipy.optimize import least_squares
 from qpfit.anisotropy import Anisotropy
 from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.ladder import rows
-from qpfit.fitting.ladder.entropy import Optimum, Rows, most_entropic
+from qpfit.fitting.ladder.entropy import STRONGEST, Optimum, Rows, most_entropic
 from qpfit.fitting.ladder.own_potential import in_own_potential
 from qpfit.fitting.ladder.rungs import Ladder, anisotropies
 from qpfit.fitting.laws.match import Match, bulk_span, within_range
@@ -19,11 +19,11 @@ from qpfit.numerics.quadrature import graded_mesh, no_steeper, uniform_mesh
 from qpfit.profiles.mass import Law
 
 TOLERANCE = 2e-3  # the largest error of β, and of ln ρ, in a good fit
-ROW_ERROR = 3e-4
-RUNG_STEP, WIDEST_KNOT = 0.6, 0.4  # in ln r
+LOOSE_ERROR, ROW_ERROR = 1e-2, 4e-4
+RUNG_STEP, MOST_STEPS, WIDEST_KNOT = 0.6, 22, 0.4  # in ln r
 MARGIN = 5.0  # e-folds of knots beyond the range that is judged
 SAME = 1e-7  # a β(r) this close to the four-parameter one is that one
-EXCESS = 0.3
+EXCESS = 0.3  # the χ² for each radius that entropy may cost
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,18 +60,19 @@ def match_beta(law: Law, prescribed: PrescribedBeta, assumptions: Assumptions, r
     mesh = ladder.mesh
     beyond = np.maximum(np.maximum(span[0] - mesh, mesh - span[1]) - 0.2, 0)
     beta = prescribed.beta(law.axis.log_r(mesh))
-    data = Rows.stacked(
-        [
-            rows.density_rows(ladder, law.log_density_at(mesh), ROW_ERROR / 2 * np.exp(1.5 * beyond)),
-            rows.beta_rows(
-                ladder, beta, ROW_ERROR * np.exp(np.minimum(4 * beyond, 10)), ladder.pressures[0] @ ladder.isotropic
-            ),
-        ]
-    )
-    nothing = Rows(np.zeros((0, ladder.size)), np.zeros(0))
-    start = Optimum(ladder.isotropic / 2 + 0.5 / len(ladder.bases), 100.0)
-    excess = EXCESS * 2 * np.sum(beyond == 0)
-    optimum = most_entropic(data, nothing, rows.divergence(ladder, by_mass=False), start, excess=excess)
+    judged, pressure = beyond == 0, ladder.pressures[0] @ ladder.isotropic
+    nothing, divergence = Rows(np.zeros((0, ladder.size)), np.zeros(0)), rows.divergence(ladder, by_mass=False)
+    optimum = Optimum(ladder.start, STRONGEST)
+    # An impossible request stops at the loose errors, whose closest model is free of spikes.
+    for error, excess in ((LOOSE_ERROR, None), (ROW_ERROR, EXCESS * judged.sum())):
+        density = rows.density_rows(ladder, law.log_density_at(mesh), error / 2 * np.exp(1.5 * beyond))
+        data = Rows.stacked(
+            [density, rows.beta_rows(ladder, beta, error * np.exp(np.minimum(4 * beyond, 10)), pressure)]
+        )
+        start = replace(optimum, weights=optimum.weights + 1e-3 * ladder.start)
+        optimum = most_entropic(data, nothing, divergence, start, excess=excess)
+        if np.abs(ladder.beta(optimum.weights) - beta)[judged].max() > 6 * error:
+            break
     fit, inconsistency = in_own_potential(ladder, optimum.weights, assumptions, law.mass)
     return Match(fit, span, inconsistency)
 
@@ -90,5 +91,7 @@ def _ladder(law: Law, prescribed: PrescribedBeta, layout: Layout, span: tuple[fl
     judged = beta[beyond == 0]
     extra = min(float(judged[0]), -inner_slope / 2), 2 * min(float(judged.min()), 0)
     low, high = law.axis.log_r(np.array(span))
-    rungs = anisotropies((low - 0.5, high + (0.5 if law.axis.edge == np.inf else -0.01)), RUNG_STEP, inner_slope, extra)
+    rungs = anisotropies(
+        (low - 0.5, high + (0.5 if law.axis.edge == np.inf else -0.01)), RUNG_STEP, MOST_STEPS, inner_slope, extra
+    )
     return Ladder.over(rungs, layout.basis.setting.well, breaks, law.log_density_at, span)

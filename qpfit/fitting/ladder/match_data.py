@@ -8,23 +8,24 @@ import numpy as np
 
 from qpfit.errors import SolverError
 from qpfit.fitting.ladder import rows
-from qpfit.fitting.ladder.entropy import EXCESS, Counts, Divergence, Optimum, Rows, most_entropic, most_predictive
+from qpfit.fitting.ladder.entropy import Counts, Divergence, Optimum, Rows, most_entropic, most_predictive
 from qpfit.fitting.ladder.own_potential import in_own_potential, mass_of
 from qpfit.fitting.ladder.rungs import Ladder, anisotropies
 from qpfit.fitting.search.full_model import FullModel
 from qpfit.fitting.weights.weighted import Weighted
 from qpfit.measurements.particles.phase_space import PhaseSpace
-from qpfit.measurements.wander import LENGTHS, Wander, correlation
+from qpfit.measurements.wander import Wander, correlation
 from qpfit.model.equilibrium import Equilibrium
-from qpfit.model.part import Part
 from qpfit.numerics.arrays import Array
 from qpfit.progress import progress_bar
 
 SIGNIFICANT = 10.0  # twice the ln of the evidence at which the data reject the four-parameter model
 RIDGE_HEIGHT = 1.5  # an F that falls by this factor towards more bound orbits is not one that relaxation makes
-RUNG_STEP = 0.6  # in ln r_a
+RUNG_STEP, MOST_STEPS = 0.5, 13  # in ln r_a
 DENSITY_ANCHOR, BETA_ANCHOR = 0.1, 0.3  # errors that hold the ladder to the search's model where no data do
 FIRST_STRENGTH = 100.0
+# The χ² for each row that entropy may cost, above the best fit. Following ripples or a ridge closely spoils F.
+EXCESS, ROUGH_EXCESS = 0.05, 1.3
 UNKNOWN_SHAPE = 0.5  # the rms of ln F₀ about the isotropic model, in the refits of a table
 
 
@@ -34,12 +35,14 @@ def _wanders(base: FullModel) -> list[Wander]:
     return [Wander.about(term.series, term.predict(fit.trial.light, fit.values)[0]) for term in fit.objective.terms]
 
 
+def _has_ridge(base: FullModel) -> bool:
+    log_h = base.basis.log_h_envelope(np.linspace(*base.fit.objective.prior.span, 100))
+    return bool(np.max(log_h - np.minimum.accumulate(log_h)) > np.log(RIDGE_HEIGHT))
+
+
 def needs_ladder(base: FullModel) -> bool:
     """Whether tables depart from the four-parameter model beyond their noise, or its F has a ridge."""
-    t = np.linspace(*base.fit.objective.prior.span, 100)
-    log_h = base.basis.log_h_envelope(t)
-    has_ridge = np.max(log_h - np.minimum.accumulate(log_h)) > np.log(RIDGE_HEIGHT)
-    return has_ridge or any(wander.tuned().significance > SIGNIFICANT for wander in _wanders(base))
+    return _has_ridge(base) or any(wander.tuned().significance > SIGNIFICANT for wander in _wanders(base))
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,11 +77,11 @@ class LadderFit:
         ladder = Ladder.over(
             rungs, base.basis.setting.well, self.ladder.breaks, base.log_density, base.fit.objective.prior.span
         )
-        start = replace(self.optimum, weights=self.optimum.weights + 1e-3)
+        start = replace(self.optimum, weights=self.optimum.weights + 1e-3 * ladder.start)
         weights = most_entropic(*_terms(ladder, base, wanders, self.particles, rng), start, barrier=1e-2).weights
         mass = mass_of(ladder, weights)
-        well = base.assumptions.well(mass)
-        return Equilibrium(tuple(Part(part.basis.moved_to(well), part.weights) for part in ladder.parts(weights)), mass)
+        ladder, own = ladder.pruned(weights)
+        return Equilibrium(ladder.moved_to(base.assumptions.well(mass)).parts(own), mass)
 
 
 def fit_ladder(base: FullModel, particles: PhaseSpace | None) -> LadderFit:
@@ -89,17 +92,17 @@ def fit_ladder(base: FullModel, particles: PhaseSpace | None) -> LadderFit:
             wander = wander.with_particle_noise(shell)
         wanders.append(wander.tuned())
     span = base.fit.objective.prior.span
-    rungs = anisotropies((span[0], span[1] + 0.5), RUNG_STEP, base.log_density.left_slope)
-    ladder = Ladder.over(rungs, base.basis.setting.well, _breaks(base, wanders), base.log_density, span)
+    rungs = anisotropies((span[0], span[1] + 0.5), RUNG_STEP, MOST_STEPS, base.log_density.left_slope)
+    ladder = Ladder.over(rungs, base.basis.setting.well, base.basis.breaks, base.log_density, span)
 
     data, anchor, divergence = _terms(ladder, base, wanders, particles)
-    start = ladder.isotropic / 2 + 0.5 / len(rungs)
+    start = ladder.start
     if isinstance(data, Counts):
         optimum = most_predictive(data, anchor, divergence, start)
     else:
-        optimum = most_entropic(
-            data, anchor, divergence, Optimum(start, FIRST_STRENGTH), excess=EXCESS * len(data.target)
-        )
+        is_rough = _has_ridge(base) or any(wander.is_rippled for wander in wanders)
+        excess = (ROUGH_EXCESS if is_rough else EXCESS) * len(data.target)
+        optimum = most_entropic(data, anchor, divergence, Optimum(start, FIRST_STRENGTH), excess=excess)
     if base.assumptions.self_gravity and (
         particles or any(term.series.role.startswith("sigma") for term in base.fit.objective.terms)
     ):
@@ -108,18 +111,6 @@ def fit_ladder(base: FullModel, particles: PhaseSpace | None) -> LadderFit:
         optimum = replace(optimum, weights=optimum.weights + 1e-3 * start)
         optimum = most_entropic(*_terms(ladder, base, wanders, particles), optimum, barrier=1e-2)
     return LadderFit(base, wanders, particles, ladder, optimum)
-
-
-def _breaks(base: FullModel, wanders: list[Wander]) -> Array:
-    """The search's knots, halved near any feature that is narrower than they are."""
-    breaks = base.basis.breaks
-    middles = (breaks[1:] + breaks[:-1]) / 2
-    wanted = np.zeros(len(middles), bool)
-    for wander in wanders:
-        if wander.length == LENGTHS[0]:
-            sharp = np.abs(np.diff(wander.departure, 2)) > 10 * wander.noise[1:-1]
-            wanted |= (np.abs(middles[:, None] - wander.log_r[1:-1][sharp]) < 0.7).any(axis=1)
-    return np.union1d(breaks, middles[wanted & (np.diff(breaks) > 0.25)])
 
 
 def _terms(
@@ -132,8 +123,6 @@ def _terms(
     """The data, what else the ladder is held to, and the entropy. With `rng`, each is moved by its uncertainty."""
     fit, mesh, fields, measured = base.fit, ladder.mesh, rows.Fields(ladder), []
     for term, wander in zip(fit.objective.terms, wanders, strict=True):
-        if particles and term.series.is_kinematic:
-            continue  # the orbits hold all of that
         change, covariance = wander.smoothed(rng)
         gain, background = base.gain_and_background(term.series, term.index)
         target = (term.predict(fit.trial.light, fit.values)[0] + change - background) / gain

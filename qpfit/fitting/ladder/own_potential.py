@@ -1,7 +1,5 @@
 """Make a ladder's potential that of its own density."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from qpfit import qp
@@ -10,24 +8,19 @@ from qpfit.fitting.ladder.rungs import Ladder
 from qpfit.fitting.weights.self_consistency import settle
 from qpfit.fitting.weights.weighted import NON_NEGATIVE, Weighted
 from qpfit.model.equilibrium import Equilibrium
-from qpfit.model.part import Part
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.curves import Curve
 from qpfit.numerics.quadrature import uniform_mesh
 from qpfit.profiles.mass import TABLE_REACH, MassCurve
 from qpfit.profiles.well import Well
 
-RIDGE = 0.03  # keeps a factor at 1 where it changes the density by less than this share
-CONVERGED = 4e-7  # in ln M; each round costs as much as many fits with one library
-
-
-def _log_density(ladder: Ladder, unknowns: Array) -> Array:
-    return ladder.log_density(ladder.mesh) + np.log(ladder.density @ unknowns)
+RIDGE = 0.003  # keeps a factor at 1 where it changes the density by less than this share
+CONVERGED = 8e-7  # in ln M; each round costs as much as many fits with one library
 
 
 def mass_of(ladder: Ladder, unknowns: Array) -> MassCurve:
     """M(r) as far as the ladder's own mesh shows it."""
-    curve = Curve.through(ladder.mesh, _log_density(ladder, unknowns))
+    curve = Curve.through(ladder.mesh, ladder.log_density(ladder.mesh) + np.log(ladder.density @ unknowns))
     curve = curve.continued(left=max(curve.left_slope, -2.9), right=min(curve.right_slope, -3.5))
     mesh = uniform_mesh(ladder.mesh[0] - TABLE_REACH / 2, ladder.mesh[-1] + TABLE_REACH / 2, 0.1)
     return MassCurve.from_density(curve, ladder.well.axis, mesh)
@@ -40,18 +33,15 @@ def in_own_potential(
 
     As the potential moves, one factor for each energy, shared by all rungs, holds the density that was found.
     """
-    mesh, log_density, parts = ladder.mesh, _log_density(ladder, unknowns), ladder.parts(unknowns)
-    ridge = RIDGE * np.eye(parts[0].basis.size)
+    mesh, found = ladder.mesh, ladder.density @ unknowns
+    ladder, weights = ladder.pruned(unknowns)
+    ridge = RIDGE * np.eye(len(weights[0]))
     target = np.append(np.ones(len(mesh)), np.diag(ridge))
 
     def fit_in(well: Well, solver: str) -> Weighted:
-        moved = [replace(part, basis=part.basis.moved_to(well)) for part in parts]
-        columns = np.zeros((len(mesh), len(ridge)))
-        for part in moved:
-            log_scale, own = part.basis.density_columns(mesh)
-            columns += np.exp(log_scale - log_density)[:, None] * own * part.weights
+        moved = ladder.moved_to(well)
+        columns = np.einsum("kml,kl->ml", moved.columns(), weights) / found[:, None]
         solution = qp.solve(qp.Problem(np.vstack([columns, ridge]), target, floor=1e-3), solver)
-        core = Equilibrium(tuple(Part(part.basis, part.weights * solution.x) for part in moved))
-        return Weighted(core, solution, NON_NEGATIVE)
+        return Weighted(Equilibrium(moved.parts([own * solution.x for own in weights])), solution, NON_NEGATIVE)
 
     return settle(fit_in, assumptions, mass, (mesh[0], mesh[-1]), converged=CONVERGED)

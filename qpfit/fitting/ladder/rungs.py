@@ -10,29 +10,30 @@ import numpy as np
 
 from qpfit.anisotropy import Anisotropy
 from qpfit.components.basis import Setting
-from qpfit.components.spline import SplineBasis
+from qpfit.components.fractional import FractionalRule
+from qpfit.components.spline import GAUSS_POINTS, SplineBasis
 from qpfit.model.part import Part
 from qpfit.numerics.arrays import Array, Function, softplus
-from qpfit.numerics.bsplines import centres
+from qpfit.numerics.bsplines import centres, design_matrix
 from qpfit.numerics.quadrature import subdivide
 from qpfit.profiles.well import Well
 
-CONSTANT = (-8.0, -2.5, -0.8, 0.25, 0.45)  # β of the rungs beside the isotropic one
+CONSTANT = (-5.0, -2.0, -0.7, 0.25, 0.45)  # β of the rungs beside the isotropic one
 TANGENTIAL_CENTRE = -1.5  # β₀ of every other radial rung; the rest start isotropic
 INSIDE_R_A, OUTSIDE_R_A = 1.5, 3.5  # e-folds from r_a within which a radial rung's weights are separate unknowns
 SEPARATE_BEYOND = 1.5  # the same for any rung but the isotropic one, from the range that is fitted
-NEGLIGIBLE = 1e-5  # a rung that never supplies this share of ρ or of a pressure is dropped
+NEGLIGIBLE = 1e-4  # a rung that never supplies this share of ρ or of a pressure is dropped
 
 
 def anisotropies(
-    span: tuple[float, float], step: float, inner_slope: float, extra: tuple[float, ...] = ()
+    span: tuple[float, float], step: float, most: int, inner_slope: float, extra: tuple[float, ...] = ()
 ) -> list[Anisotropy]:
-    """The isotropic rung first, other constant ones, and radial ones whose ln r_a covers `span`."""
+    """The isotropic rung, other constant ones, and radial ones whose ln r_a covers `span` in up to `most` steps."""
     # Any weight at all on a constant β > 0 makes a central cusp of r^(−2β).
     allowed = sorted(
         {round(beta, 6) for beta in (*CONSTANT, *extra) if beta <= max(-inner_slope / 2 + 1e-4, 0)} - {0.0}
     )
-    radii = np.exp(np.linspace(*span, max(round((span[1] - span[0]) / step), 2) + 1))
+    radii = np.exp(np.linspace(*span, int(np.clip(round((span[1] - span[0]) / step), 2, most)) + 1))
     radial = [Anisotropy(0.0, 1.0, r_a) for r_a in radii] + [
         Anisotropy(TANGENTIAL_CENTRE, 1.0, r_a) for r_a in radii[1::2]
     ]
@@ -91,20 +92,31 @@ class Ladder:
         firsts = np.flatnonzero(np.diff(self.unknown_of.ravel(), prepend=-1))
         return np.add.reduceat(np.concatenate(columns, axis=-1), firsts, axis=-1)
 
-    def _columns(self, integrals: int) -> list[Array]:
-        found = (basis.density_columns(self.mesh, integrals) for basis in self.bases)
-        log_density = self.log_density(self.mesh)
-        return [np.exp(np.minimum(log_scale - log_density, 200))[:, None] * columns for log_scale, columns in found]
+    def columns(self, integrals: int = 0) -> list[Array]:
+        """Each rung's `density_columns` over the density. Rungs of one order share the costly part of the integral."""
+        rule = FractionalRule(self.mesh, GAUSS_POINTS)
+        design, log_slope = design_matrix(self.breaks, rule.nodes).toarray(), self.well.log_slope(rule.nodes)
+        log_density, shared, found = self.log_density(self.mesh), {}, []
+        for basis in self.bases:
+            setting = basis.setting
+            log_measure = basis.log_w(rule.nodes) - setting.log_g(rule.nodes) + (1 - setting.order) * log_slope
+            if setting.order not in shared:
+                shared[setting.order] = log_measure, *rule.terms(log_measure, log_slope, setting.order + integrals)
+            first_measure, log_scale, terms = shared[setting.order]
+            ratio = np.exp(np.minimum(log_measure - first_measure, 200)).reshape(-1, 1)
+            scale = np.exp(np.minimum(log_scale + setting.log_g(self.mesh) - log_density, 200))
+            found.append(scale[:, None] * (terms.reshape(len(scale), -1) @ (ratio * design)))
+        return found
 
     @cached_property
     def density(self) -> Array:
         """(mesh, unknowns): ρ over the density that the envelopes follow. So are the pressures."""
-        return self.joined(self._columns(0))
+        return self.joined(self.columns())
 
     @cached_property
     def pressures(self) -> tuple[Array, Array]:
         """ρσ_r² and ρσ_t²."""
-        radial, log_r = self._columns(1), self.well.axis.log_r(self.mesh)
+        radial, log_r = self.columns(1), self.well.axis.log_r(self.mesh)
         ratios = (2 * basis.setting.anisotropy.one_minus_beta(log_r) for basis in self.bases)
         return self.joined(radial), self.joined([p * ratio[:, None] for p, ratio in zip(radial, ratios, strict=True)])
 
@@ -117,19 +129,28 @@ class Ladder:
             unknowns[: len(at)] /= np.interp(at, self.mesh, self.density @ unknowns)
         return unknowns
 
+    @cached_property
+    def start(self) -> Array:
+        """Positive unknowns that give roughly the density, half of it from the isotropic rung."""
+        return (self.isotropic + 1 / np.maximum(self.density.max(axis=0), 1) / len(self.bases)) / 2
+
     def beta(self, unknowns: Array) -> Array:
         radial, tangential = (pressure @ unknowns for pressure in self.pressures)
         return 1 - tangential / (2 * radial)
 
-    def parts(self, unknowns: Array) -> tuple[Part, ...]:
-        """The rungs that matter, with their weights."""
+    def pruned(self, unknowns: Array) -> tuple["Ladder", list[Array]]:
+        """The rungs that matter, and the weights of each."""
         firsts = self.unknown_of[:, 0]
         shares = [
             np.add.reduceat(field * unknowns, firsts, axis=1) / (field @ unknowns)[:, None]
             for field in (self.density, *self.pressures)
         ]
         kept = np.flatnonzero(np.max(shares, axis=(0, 1)) > NEGLIGIBLE)
-        return tuple(Part(self.bases[k], unknowns[self.unknown_of[k]]) for k in kept)
+        ladder = replace(self, bases=tuple(self.bases[k] for k in kept), unknown_of=self.unknown_of[kept])
+        return ladder, list(unknowns[ladder.unknown_of])
+
+    def parts(self, weights: list[Array]) -> tuple[Part, ...]:
+        return tuple(map(Part, self.bases, weights))
 
 
 def _basis(setting: Setting, breaks: Array, log_density: Function) -> SplineBasis:
