@@ -1,5 +1,7 @@
 """Independent answers: the paper's series, closed forms, and brute-force integrals of F."""
 
+import warnings
+
 import mpmath as mp
 import numpy as np
 
@@ -90,3 +92,27 @@ def veltmann_sigma_r(lam, beta0, beta_inf, r):
 
 def relative_error(value, expected):
     return np.max(np.abs(np.asarray(value) / expected - 1))
+
+
+def misplaced_mass(model, points, r_range):
+    """Half the summed difference of the shares in 8 × 5 equally filled cells of E and L/L_circ, from public calls."""
+    grid = model.psi(np.geomspace(1e-3, 300, 600))
+    circular = model.circular_angular_momentum(grid)
+
+    def orbits(x, v):
+        r = np.linalg.norm(x, axis=1)
+        inside = (r > r_range[0]) & (r < r_range[1])
+        E = (model.psi(r) - np.sum(v**2, axis=1) / 2)[inside]
+        return E, np.linalg.norm(np.cross(x, v), axis=1)[inside] / np.interp(-E, -grid, circular)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the sharp cut
+        drawn = model.sample(300_000, rng=1, r_range=r_range)
+    seen, expected = orbits(points[:, :3], points[:, 3:]), orbits(drawn.positions, drawn.velocities)
+    energies, total = np.quantile(seen[0], np.arange(1, 8) / 8), 0.0
+    for row in range(8):
+        own, other = (c[energies.searchsorted(E) == row] for E, c in (seen, expected))
+        edges = np.quantile(own, np.arange(1, 5) / 5)
+        own, other = (np.bincount(edges.searchsorted(c), minlength=5) for c in (own, other))
+        total += np.abs(own / len(seen[0]) - other / len(expected[0])).sum()
+    return total / 2

@@ -12,6 +12,7 @@ from qpfit.profiles.callables import call_at
 from qpfit.units import LENGTH, NUMBER, Units, has_unit, show, strip
 
 FEWEST_ROWS = 4
+FADE = 0.4  # in ln r
 
 
 def read_beta(given: Any, units: Units | None) -> PrescribedBeta:
@@ -46,4 +47,10 @@ def _from_table(source: Any, units: Units | None) -> PrescribedBeta:
     if len(log_r) < FEWEST_ROWS or np.any(np.diff(log_r) <= 0):
         raise InputError(f"a table of beta needs at least {FEWEST_ROWS} rows, each at a radius of its own")
     spline = CubicSpline(log_r, np.array(table["beta"], float))
-    return PrescribedBeta(lambda x: np.minimum(spline(np.clip(x, log_r[0], log_r[-1])), 1), (log_r[0], log_r[-1]))
+
+    def beta(x: Array) -> Array:
+        """Beyond the table the slope fades, since a kink there would be impossible to match."""
+        inside = np.clip(x, log_r[0], log_r[-1])
+        return np.minimum(spline(inside) + spline(inside, 1) * FADE * np.tanh((x - inside) / FADE), 1)
+
+    return PrescribedBeta(beta, (log_r[0], log_r[-1]))

@@ -10,6 +10,7 @@ from qpfit.aliases import Result, Values
 from qpfit.anisotropy import Anisotropy
 from qpfit.atomic import PathLike
 from qpfit.errors import InputError
+from qpfit.fitting.judgement.findings import Verdict
 from qpfit.fitting.judgement.intervals import Estimate
 from qpfit.model.mixed_anisotropy import MixedAnisotropy
 from qpfit.model.model import Model
@@ -36,8 +37,13 @@ class FitResult:
 
     @property
     def ok(self) -> bool:
-        """False if the closest physical model misses the target; `message` then says where and why."""
+        """False if the verdict is "failed"; `message` then says where and why."""
         return self._reported.record.ok
+
+    @property
+    def verdict(self) -> Verdict:
+        """Whether all that was given is met within its noise ("good"), modestly missed ("approximate"), or "failed"."""
+        return self._reported.verdict
 
     @property
     def message(self) -> str:
@@ -124,7 +130,7 @@ class FitResult:
         save_result(self, directory, self._call, {})
 
     def __repr__(self) -> str:
-        return f"<qpfit.FitResult ok={self.ok}: {self.message}>"
+        return f"<qpfit.FitResult ok={self.ok}, {self.verdict}: {self.message}>"
 
     def _repr_html_(self) -> str:
         from qpfit.report.page import fragment

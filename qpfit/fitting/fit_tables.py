@@ -7,13 +7,12 @@ import numpy as np
 from qpfit.anisotropy import ANISOTROPY_NAMES
 from qpfit.fitting.judgement.findings import Finding, Severity, What
 from qpfit.fitting.judgement.intervals import Intervals, free_estimates, list_estimates
-from qpfit.fitting.judgement.misses import check_structure
 from qpfit.fitting.judgement.model_checks import check_model
 from qpfit.fitting.judgement.orbit_checks import OrbitComparison, check_orbits
+from qpfit.fitting.judgement.sanity import check_flat_tail, check_is_profile
 from qpfit.fitting.judgement.table_checks import (
-    check_errors,
+    TableChecks,
     check_estimates,
-    check_offsets,
     check_search,
     check_unseen_mass,
     data_extrapolation,
@@ -42,6 +41,8 @@ def fit_tables(problem: SearchProblem, particles: PhaseSpace | None, notes: list
     full = FullModel(fit)
     ladder = fit_ladder(full, particles) if options.is_free and (particles or needs_ladder(full)) else None
     final, inconsistency = (ladder or full).final()
+    checks = TableChecks(full, final.core, problem.compared, options.is_free)
+    fit = fit.allowing_for(checks.excess_chi2())
     drawn = refits(fit, int(options.bands), rng, options.progress)
 
     core, fitted_range = final.core, (float(np.exp(problem.span[0])), float(np.exp(problem.span[1])))
@@ -51,18 +52,21 @@ def fit_tables(problem: SearchProblem, particles: PhaseSpace | None, notes: list
     rms = _rms(comparisons[: len(structure)])
     estimates = list_estimates(Intervals(fit, drawn), problem, full.assumptions, core)
     if ladder:
-        models = ladder.refits([FullModel(other) for other in drawn], rng, options.progress)
+        orbit_spread = max(orbits.misplaced / orbits.noise, 1.0) if orbits else 1.0
+        models = ladder.refits([FullModel(other) for other in drawn], rng, orbit_spread, options.progress)
         estimates = free_estimates(estimates, problem, core, models)
     else:
         models = [FullModel(other).equilibrium() for other in drawn]
     findings = [
         Finding(What.DATA_MATCHED, Severity.SUMMARY, rms, details={"quantity": structure[0].role.replace("_", " ")}),
-        *check_errors(fitted, scales),
-        *check_structure(structure, full, core),
-        *check_search(fit.converged or bool(ladder), held_back and not ladder, options.bands, len(models)),
+        *check_is_profile(structure[0]),
+        *(check_flat_tail(structure[0], core) if structure[0].is_projected and options.background is None else ()),
+        *checks.findings(),
+        *check_search(
+            fit.converged or checks.is_exact or bool(ladder), held_back and not ladder, options.bands, len(models)
+        ),
         *(check_orbits(orbits, options.is_free) if orbits else [Finding(What.F_NOT_FIXED)]),
-        *check_offsets(comparisons, "mass_scale" in problem.parameters.names),
-        *check_unseen_mass(core, fitted_range),
+        *(check_unseen_mass(core, fitted_range) if full.assumptions.self_gravity else ()),
         *check_estimates(estimates),
         *check_model(final, inconsistency, full.assumptions),
     ]

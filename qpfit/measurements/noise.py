@@ -13,6 +13,7 @@ from qpfit.wording import percent
 FLOOR = 3e-6  # the relative accuracy of the search's own quadrature
 SMOOTH = 5e-4  # scatter below this is the rounding or curvature of an exact table, not noise
 FEW_ROWS, GUESS = 8, 0.05  # fewer rows cannot show their scatter, which is then started from this
+FEWEST_INDEPENDENT = 9
 OVERLAP = 2.5  # differences share rows, so only one in this many is independent
 OUTLIER = 9.0  # squared deviations are capped at this many variances
 QUIETEST = 30.0  # no stretch of rows is taken to be more than this many times quieter than the whole
@@ -69,7 +70,26 @@ def with_noise(series: Series) -> tuple[Series, str | None]:
     """The series with errors that cover its scatter from row to row, and a note if that changed them."""
     if series.error is not None and series.stated_errors:
         return _checked(series, series.error)
-    return _estimated(series)
+    stride = _resampling(series)
+    independent, note = _estimated(series.take(slice(None, None, stride)))
+    if stride > 1:
+        note += f" Its rows look interpolated from fewer, so one in {stride} was used."
+    return independent, note
+
+
+def _resampling(series: Series) -> int:
+    """How many rows make one independent one, if the table was interpolated from noisy rows.
+
+    Such rows seem to scatter more the further apart they are taken, up to the first rows' spacing and no further.
+    """
+    strides = [2**k for k in range(20) if len(series) // 2**k >= FEWEST_INDEPENDENT]
+    if len(strides) < 3:
+        return 1
+    scatters = [np.sqrt(np.mean(_row_scatter(series.take(slice(None, None, s)))[0] ** 2)) for s in strides]
+    for stride, scatter, wider in zip(strides, scatters, scatters[1:], strict=False):
+        if scatter > max(3 * scatters[0], SMOOTH) and wider < 1.7 * scatter:
+            return stride
+    return 1
 
 
 def _row_scatter(series: Series) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ from qpfit.measurements.series import Series
 from qpfit.measurements.unit_system import UnitSystem
 
 FEWEST_ROWS = 5
+CLIFF, CLIFF_SLOPE = 30.0, 100.0  # a last row that falls by this factor, and this steeply, lies at an edge
 
 
 def shells_from_mass(series: Series) -> Series | None:
@@ -32,6 +33,17 @@ def shells_from_mass(series: Series) -> Series | None:
     return shells.take(resolved)
 
 
+def _short_of_edge(series: Series, system: UnitSystem) -> Series:
+    """A fit to a table has no sharp edge, and a row on the very brink of one would bend it."""
+    if len(series) <= FEWEST_ROWS or series.error is not None or series.role == "mass":
+        return series
+    fall, step = np.log(series.value[-2] / series.value[-1]), np.log(series.radius[-1] / series.radius[-2])
+    if fall < max(np.log(CLIFF), CLIFF_SLOPE * step):
+        return series
+    system.notes.append(f"The last row of {series.name} lies at an edge, where it drops to nothing, and was left out.")
+    return series.take(slice(-1))
+
+
 def choose_structure(found: list[Series], system: UnitSystem) -> tuple[list[Series], list[Series]]:
     """The series that fix the density, and all the others."""
     structure = [series for series in found if series.role in ("density", "surface_density")]
@@ -51,6 +63,7 @@ def choose_structure(found: list[Series], system: UnitSystem) -> tuple[list[Seri
                 system.notes.append(
                     f"The enclosed mass in {series.source} was fitted as the mean density of its shells.{dropped}"
                 )
+    structure = [_short_of_edge(series, system) for series in structure]
     radii = np.unique(np.concatenate([series.radius[series.value > 0] for series in structure]))
     if len(radii) < FEWEST_ROWS:
         raise InputError(

@@ -9,6 +9,7 @@ from qpfit.numerics.arrays import Array
 
 LENGTHS = (0.18, 0.35, 0.7, 1.4)  # of the correlation, in ln r
 SIZES = np.geomspace(1e-4, 1, 41)
+SIGNIFICANT = 10.0  # a `significance` that noise alone reaches about once in a thousand series
 LEAST_NOISE = 3e-4  # no series is followed more closely than this
 RIPPLES = {"density": 0.04, "beta": 0.04, "sigma_r": 0.02, "sigma_t": 0.02}  # by which streams ripple a real profile
 SMOOTHED_RIPPLE = 0.005  # the same after projection or integration
@@ -38,18 +39,22 @@ class Wander:
     @classmethod
     def about(cls, series: Series, predicted: Array) -> "Wander":
         residual, slope = series.residual(predicted)
-        scale = np.ones(len(series)) if series.role == "beta" else predicted
+        scale = np.ones(len(series)) if series.role == "beta" else np.maximum(predicted, 1e-300)
         noise = 1 / (slope * scale)
         ripple = RIPPLES.get(series.role, SMOOTHED_RIPPLE)
         return cls(np.log(series.radius), -residual * noise, np.maximum(noise, LEAST_NOISE), scale, ripple)
 
-    def tuned(self) -> "Wander":
-        """With the size and length of most evidence. A length below the rows' spacing would only be more noise."""
+    def tuned(self, model_errors: Array | None = None) -> "Wander":
+        """With the size and length of most evidence. `model_errors` (n, k) are the model's own, in units of noise."""
         best, spacing = self, np.ptp(self.log_r) / len(self.log_r)
+        whiten: Array = np.diag(1 / self.noise)
+        if model_errors is not None:
+            whiten = np.linalg.solve(np.linalg.cholesky(np.eye(len(whiten)) + model_errors @ model_errors.T), whiten)
+        # A length below the rows' spacing would only be more noise.
         for length in [length for length in LENGTHS if length > 0.9 * spacing] or LENGTHS[-1:]:
-            variances, axes = np.linalg.eigh(correlation(self.log_r, length) / self.noise / self.noise[:, None])
+            variances, axes = np.linalg.eigh(whiten @ correlation(self.log_r, length) @ whiten.T)
             signal = SIZES[:, None] ** 2 * np.maximum(variances, 0)
-            gain = ((self.departure / self.noise @ axes) ** 2 * signal / (1 + signal) - np.log1p(signal)).sum(axis=1)
+            gain = ((whiten @ self.departure @ axes) ** 2 * signal / (1 + signal) - np.log1p(signal)).sum(axis=1)
             if gain.max() > best.significance:
                 best = replace(self, size=float(SIZES[gain.argmax()]), length=length, significance=float(gain.max()))
         return best
@@ -67,14 +72,17 @@ class Wander:
         log_poisson = np.min(np.log(self.noise) + log_shell_mass / 2) - log_shell_mass / 2
         return replace(self, noise=np.maximum(np.exp(log_poisson), self.noise.min()), significance=0.0)
 
-    def smoothed(self, rng: np.random.Generator | None = None) -> tuple[Array, Array]:
-        """The departure without its noise, or with `rng` a draw of it, and the covariance to which it can be met."""
+    def smoothed(self, rng: np.random.Generator | None = None, spread: float = 1.0) -> tuple[Array, Array]:
+        """The departure without its noise, and the covariance to which it can be met.
+
+        With `rng` it is a draw, whose errors are multiplied by `spread`.
+        """
         prior = self.size**2 * correlation(self.log_r, self.length)
         gain = np.linalg.solve(prior + np.diag(self.noise**2), prior).T
         mean, covariance = gain @ self.departure, prior - gain @ prior
         if rng is not None:
             variances, axes = np.linalg.eigh(covariance)
-            mean = mean + axes @ (np.sqrt(np.maximum(variances, 0)) * rng.standard_normal(len(mean)))
+            mean = mean + spread * axes @ (np.sqrt(np.maximum(variances, 0)) * rng.standard_normal(len(mean)))
         return self.scale * mean, (covariance + self._ripples()) * self.scale * self.scale[:, None]
 
     def _ripples(self) -> Array:

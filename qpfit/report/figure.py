@@ -33,6 +33,10 @@ TITLES = {
     "particle_orbits": "Particles within the fitted radii",
     "model_orbits": "Model within the fitted radii",
 }
+BANNERS = {
+    "approximate": "An approximate fit: the summary names the miss",
+    "failed": "NOT a good fit: this is the closest physical model",
+}
 ORBIT_ROW = ["particle_orbits", "model_orbits", "orbit_ratio"]
 STYLE: Any = {"font.size": 10, "legend.fontsize": 8.5, "legend.frameon": False, "axes.titlesize": 11}
 
@@ -71,10 +75,8 @@ def _overview(reported: Reported, figure: Figure) -> Figure:
         draw(axes[name])
     axes["density"].set_xlabel("")
     axes["density"].tick_params(labelbottom=False, which="both")
-    if not reported.record.ok:
-        figure.suptitle(
-            "NOT a good fit: this is the closest physical model", color=ORANGE, weight="bold", y=1 - 0.1 / height
-        )
+    if reported.verdict != "good":
+        figure.suptitle(BANNERS[reported.verdict], color=ORANGE, weight="bold", y=1 - 0.1 / height)
     return figure
 
 

@@ -23,7 +23,7 @@ CAPTION = (
 
 
 def _verdict(found: Summary) -> str:
-    colour = "#009E73" if found["ok"] else "#D55E00"
+    colour = {"good": "#009E73", "approximate": "#E69F00", "failed": "#D55E00"}[found["verdict"]]
     style = f"border-left:6px solid {colour};padding:.6rem 1rem;background:{colour}18"
     return f'<p style="{style}"><strong>{verdict(found)}</strong> {escape(found["message"])}</p>'
 

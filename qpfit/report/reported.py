@@ -29,9 +29,9 @@ class Reported:
         self.warnings, self.notes = worded(ranking.warnings), outcome.notes + worded(ranking.notes)
         self.extrapolation = in_words(outcome.extrapolation, assumptions)
         gravity = assumptions.self_gravity, assumptions.external_names
-        message = " ".join(worded(ranking.headline))
+        self.verdict, message = ranking.verdict, in_words(ranking.headline, assumptions)
         self.record = Record(
-            outcome.source, outcome.fit.positivity, ranking.ok, message, outcome.fitted_range, *gravity
+            outcome.source, outcome.fit.positivity, self.verdict != "failed", message, outcome.fitted_range, *gravity
         )
         self.contents = Contents(self.core, self.units, self.record)
         self.model = Model(self.contents)

@@ -1,8 +1,11 @@
 """Findings in words."""
 
+import numpy as np
+
 from qpfit.anisotropy import Anisotropy
 from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.judgement.findings import Finding, Remedy, What
+from qpfit.units import LENGTH, MASS, Dimension, Units, attach
 from qpfit.wording import percent
 
 # {size} is the finding's size, and {share} the same as a percentage. {where} is its radii.
@@ -12,6 +15,9 @@ SENTENCES = {
     What.CLOSEST_TO_LAW: "The closest physical model {law_miss}",
     What.BETA_MATCHED: (
         "The model matches the density to {density_error:.1e} and beta to {beta_error:.1e} over {where}."
+    ),
+    What.BETA_NEARLY: (
+        "The model misses at {where}, by up to {density_error:.2g} in ln(density) and {beta_error:.2g} in beta."
     ),
     What.BETA_MISSED: (
         "The closest physical model misses at {where}, by up to {density_error:.2g} in ln(density) and "
@@ -31,16 +37,47 @@ SENTENCES = {
     What.MASSES_HELD: "The masses were fitted with the four-parameter beta(r), and held in the free fit.",
     What.DATA_MATCHED: "The model fits the {quantity} with an rms of {size:.2g} in the logarithm.",
     What.SYSTEMATIC_MISS: "The closest physical model misses systematically. {data_miss}",
-    What.SUBSTRUCTURE: "{data_miss} This looks like substructure, which no smooth equilibrium follows.",
+    What.MODEST_MISS: "{data_miss}",
+    What.SCATTERED: "The rows of {series} scatter about the model by {size:.2g} times their errors.",
     What.INNER_MASS: (
         "The model follows the rows, but holds {size:.2g} times the inner mass of a smooth continuation of them; "
         'use basis="spline".'
     ),
-    What.KINEMATICS_MISSED: "The model misses {series} by {size:.2g} times its scatter.",
     What.ERRORS_ENLARGED: "{series} is fitted worse than its errors allow; they were multiplied by {size:.2g}.",
     What.DISPERSIONS_OFFSET: (
         "The tabulated dispersions are {size:.3g} times the model's: the units are {wrong_units}, or the density "
-        "column is not the whole mass."
+        'column is not the whole mass. Use mass_scale="fit" (--mass-scale fit{also}), or add the other mass with '
+        "external= (--external)."
+    ),
+    What.EXTERNAL_OFFSET: (
+        "An external mass {size:.2g} times as large would explain that: use fit_external= (--fit-external mass{also})."
+    ),
+    What.UNSEEN_HALO: (
+        "Unseen mass, such as a dark halo, would explain that: fit it with external= and fit_external= "
+        "(--external plummer:mass={mass},scale={scale} --fit-external mass,scale{also})."
+    ),
+    What.UNSEEN_HOLE: (
+        "Unseen mass at the centre, such as a black hole, would explain that: fit it with external= and fit_external= "
+        "(--external pointmass:mass={mass} --fit-external mass{also})."
+    ),
+    What.OTHER_ORBITS: (
+        'Another anisotropy would explain that, and so might unseen mass: use anisotropy="fit" (--anisotropy fit).'
+    ),
+    What.FLOWING: (
+        "The bins at {where} flow in or out, so they are not in equilibrium: leave them out with r_range "
+        "(--rmax {radius})."
+    ),
+    What.FLAT_TAIL: (
+        "{series} levels off at {where}, and that flat tail, which was fitted as part of the object, holds {share} of "
+        'its mass. If it is a background, use background="fit" (--background fit).'
+    ),
+    What.TOO_FAST: (
+        "The circular speed reaches {size:.2g} times that of light, where Newton's gravity does not hold: check the "
+        "units of the density, and the mass of each thing that it counts (mass_scale, --mass-scale)."
+    ),
+    What.NO_PROFILE: (
+        "{series} is not a profile: it scatters by {share} from row to row, and does not fall with radius. If each row "
+        "is a star, it is a star list; otherwise check which columns were read (--columns)."
     ),
     What.MASS_COLUMN_OFFSET: (
         "The mass column is {size:.3g} times the integral of the density column; only the density was fitted."
@@ -94,7 +131,12 @@ REMEDIES = {
         "No smooth equilibrium follows them there: the system may be disturbed, or the data unresolved or "
         "contaminated. Leave those radii out with r_range (--rmin, --rmax)."
     ),
-    Remedy.FIT_MASS: 'Use mass_scale="fit" (--mass-scale fit), or add the other mass with external= (--external).',
+    Remedy.WANDERS: "Real systems wander so about any smooth equilibrium.",
+    Remedy.TANGENTIAL_CORE: (
+        "With isotropic orbits so flat a core would need F < 0. Give it a tangential core (--beta0 -0.5 --beta-inf 0 "
+        "--r-a {radius})."
+    ),
+    Remedy.FIT_ANISOTROPY: 'Hold no part of the anisotropy, and use anisotropy="free" (--anisotropy free).',
     Remedy.OTHER_ANISOTROPY: "The nearest anisotropy found to work: {nearest}.",
     Remedy.MILDER_BETA: "Make beta lower or smoother there.",
     Remedy.FREE_ANISOTROPY: 'Use anisotropy="free" (--anisotropy free).',
@@ -108,7 +150,7 @@ REMEDIES = {
 }
 PHRASES = {
     "law_miss": "misses the density by more than {least_share} at {where} (by up to {share} within {bulk}).",
-    "data_miss": "At {where} the data lie {share} {side} the model, {scatters} their scatter.",
+    "data_miss": "At {where} {series} lies {offset} {side} the model, {scatters} its scatter.",
 }
 
 
@@ -127,6 +169,7 @@ def _fields(finding: Finding, assumptions: Assumptions) -> dict[str, object]:
     fields: dict[str, object] = {
         "size": finding.size,
         "share": percent(abs(finding.size)),
+        "offset": f"{abs(finding.size):.2g}" if finding.details.get("role") == "beta" else percent(abs(finding.size)),
         "side": "above" if finding.size > 0 else "below",
         "where": " and ".join(radii(*span) for span in finding.where) or "some radii",
         "cause": in_words(finding.cause, assumptions) if finding.cause else "",
@@ -139,6 +182,10 @@ def _fields(finding: Finding, assumptions: Assumptions) -> dict[str, object]:
             fields[name] = value.in_units(assumptions.units)
         elif isinstance(value, str):
             fields[name] = value
+        elif name in ("mass", "scale"):
+            fields[name] = _flag_value(value, MASS if name == "mass" else LENGTH, assumptions.units)
+        elif name == "radius":  # a plain one is in the table's own unit
+            fields[name] = f"{assumptions.radius_display(np.array(value)):.3g}"
         elif name.endswith("_share"):
             fields[name] = percent(value)
         elif name == "scatters":
@@ -146,3 +193,7 @@ def _fields(finding: Finding, assumptions: Assumptions) -> dict[str, object]:
         else:
             fields[name] = value
     return fields
+
+
+def _flag_value(value: float, dimension: Dimension, units: Units | None) -> str:
+    return f"{attach(value, dimension, units):.2g}".replace(" ", "").replace("solMass", "Msun")

@@ -56,6 +56,7 @@ def collect(reported: Reported) -> dict[str, Any]:
     dimensions = {"length": LENGTH, "mass": MASS, "velocity": VELOCITY, "density": DENSITY}
     return {
         "ok": bool(record.ok),
+        "verdict": reported.verdict,
         "message": record.message,
         "warnings": list(reported.warnings),
         "source": record.source,

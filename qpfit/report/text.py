@@ -101,7 +101,7 @@ def sections(found: Summary) -> dict[str, Rows]:
     r_a = _shown(found["anisotropy"]["r_a"], _unit(found, "length"))
     components = "Components psi^p (1 - psi^s)^q g(r), with psi scaled from 0 at the edge to 1 at the centre"
     titled = {
-        "Warnings": [("", text) for text in found["warnings"]],
+        "Warnings": [("", text) for text in found["warnings"] if text != found["message"]],
         "What was read and assumed": _input_rows(found),
         "Model": _model_rows(found),
         f"Estimates, with 68% intervals from {found['interval_method']}": _estimate_rows(found),
@@ -113,7 +113,7 @@ def sections(found: Summary) -> dict[str, Rows]:
 
 
 def verdict(found: Summary) -> str:
-    return "Good fit." if found["ok"] else "NOT a good fit."
+    return {"good": "Good fit.", "approximate": "Approximate fit.", "failed": "NOT a good fit."}[found["verdict"]]
 
 
 def as_text(found: Summary) -> str:

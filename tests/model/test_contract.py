@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from mocks import noisy_halo
+from mocks import RADII, noisy_halo
 from oracles import plummer_density, relative_error, velocity_moments
 from scipy.integrate import quad
 from scipy.special import roots_legendre
@@ -31,6 +31,7 @@ FITS = {
     "signed, falling": (profiles.Hernquist(), Anisotropy(0.5, -1), {"weights": "signed"}),
     "impossible": (profiles.Hernquist(), Anisotropy(0, 1, 0.15), {}),
     "noisy table": (noisy_halo(0.05), Anisotropy(0, 0.3, 1, 0.5), {}),
+    "free": (noisy_halo(0.03, radii=RADII[10:30]) | {"beta": -0.4 * np.exp(-(np.log(RADII[10:30]) ** 2))}, "free", {}),
     "table, paper's components": (noisy_halo(0.05), Anisotropy(0, 0.3, 1, 0.5), {"basis": "analytic"}),
 }
 FAMILIES = {

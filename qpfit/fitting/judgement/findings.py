@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum, IntEnum, auto
+from typing import Literal
 
 import numpy as np
 
@@ -10,13 +11,16 @@ from qpfit.anisotropy import Anisotropy
 from qpfit.numerics.arrays import Array, Mask
 
 Span = tuple[float, float]  # of internal radii
+Verdict = Literal["good", "approximate", "failed"]
+FIRST = np.inf  # the weight of a finding that makes every other meaningless
 
 
 class Severity(IntEnum):
     NOTE = auto()
     SUMMARY = auto()  # heads the message if nothing worse does
     WARNING = auto()
-    FAILURE = auto()
+    APPROXIMATE = auto()  # a significant but modest miss
+    FAILURE = auto()  # nobody should use the model
 
 
 class What(Enum):
@@ -25,17 +29,24 @@ class What(Enum):
     LAW_MISSED = auto()
     CLOSEST_TO_LAW = auto()
     BETA_MATCHED = auto()
+    BETA_NEARLY = auto()
     BETA_MISSED = auto()
     DATA_MATCHED = auto()
     SYSTEMATIC_MISS = auto()
-    SUBSTRUCTURE = auto()
+    MODEST_MISS = auto()
+    SCATTERED = auto()
     INNER_MASS = auto()
-    KINEMATICS_MISSED = auto()
     ERRORS_ENLARGED = auto()
-    DISPERSIONS_OFFSET = auto()
     MASS_COLUMN_OFFSET = auto()
     MASS_MISPLACED = auto()
     UNBOUND = auto()
+    # Why dispersions are missed
+    DISPERSIONS_OFFSET = auto()
+    EXTERNAL_OFFSET = auto()
+    UNSEEN_HALO = auto()
+    UNSEEN_HOLE = auto()
+    OTHER_ORBITS = auto()
+    FLOWING = auto()
     # Why no F ≥ 0 exists
     IMPOSSIBLE = auto()
     SLOPE_LIMIT = auto()
@@ -44,6 +55,9 @@ class What(Enum):
     NEGATIVE_F_AT_POINT_MASS = auto()
     BETA_UNREACHED = auto()
     # The model itself
+    FLAT_TAIL = auto()
+    TOO_FAST = auto()
+    NO_PROFILE = auto()
     F_NOT_FIXED = auto()
     INCONSISTENT = auto()
     UNSTABLE = auto()
@@ -69,7 +83,9 @@ class Remedy(Enum):
     SPLINE_BASIS = auto()
     FIT_AS_TABLE = auto()
     CUT_RADII = auto()
-    FIT_MASS = auto()
+    WANDERS = auto()
+    TANGENTIAL_CORE = auto()
+    FIT_ANISOTROPY = auto()
     OTHER_ANISOTROPY = auto()
     OTHER_DENSITY = auto()
     MILDER_BETA = auto()
@@ -85,24 +101,26 @@ class Finding:
     where: tuple[Span, ...] = ()
     remedy: Remedy = Remedy.NONE
     cause: "Finding | None" = None
+    weight: float = 1.0  # ranks findings of one severity: a miss over the largest that is modest
     details: Mapping[str, float | str | Span | Anisotropy] = field(default_factory=dict)  # what else its sentence names
 
 
 @dataclass(frozen=True)
 class Ranking:
-    ok: bool
-    headline: list[Finding]
-    warnings: list[Finding]
+    verdict: Verdict
+    headline: Finding
+    warnings: list[Finding]  # the worst first
     notes: list[Finding]
 
 
 def rank(findings: Iterable[Finding]) -> Ranking:
-    by_severity: dict[Severity, list[Finding]] = {severity: [] for severity in Severity}
-    for finding in findings:
-        by_severity[finding.severity].append(finding)
-    failures = by_severity[Severity.FAILURE]
-    headline = failures or by_severity[Severity.SUMMARY]
-    return Ranking(not failures, headline, by_severity[Severity.WARNING], by_severity[Severity.NOTE])
+    ordered = sorted(findings, key=lambda finding: (-finding.severity, -finding.weight))
+    headline = next(finding for finding in ordered if finding.severity != Severity.WARNING)
+    verdicts: dict[Severity, Verdict] = {Severity.FAILURE: "failed", Severity.APPROXIMATE: "approximate"}
+    verdict = verdicts.get(headline.severity, "good")
+    warnings = [finding for finding in ordered if finding.severity >= Severity.WARNING]
+    notes = [finding for finding in ordered if finding.severity == Severity.NOTE]
+    return Ranking(verdict, headline, warnings[1:] if verdict == "failed" else warnings, notes)
 
 
 def spans_where(r: Array, mask: Mask) -> tuple[Span, ...]:

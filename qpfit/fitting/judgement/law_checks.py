@@ -14,6 +14,8 @@ from qpfit.numerics.arrays import Array
 from qpfit.numerics.quadrature import uniform_mesh
 from qpfit.profiles.mass import Law
 
+MODEST_BETA = 0.01  # a prescribed β(r) that is missed by less than this is still usable
+
 
 def radii_of(law: Law, span: tuple[float, float]) -> Span:
     low, high = np.exp(law.axis.log_r(np.array(span)))
@@ -47,9 +49,11 @@ def check_law_and_beta(law: Law, prescribed: match_beta.PrescribedBeta, match: M
     too_radial = -np.gradient(log_density, log_r) < 2 * beta - match_beta.TOLERANCE
     if too_radial.any():
         cause = Finding(What.SLOPE_LIMIT, where=spans_where(r, too_radial))
+    elif worst < MODEST_BETA:
+        return Finding(What.BETA_NEARLY, Severity.APPROXIMATE, worst, where, Remedy.MILDER_BETA, details=details)
     else:
         cause = Finding(What.BETA_UNREACHED, where=where)
-    return Finding(What.BETA_MISSED, Severity.FAILURE, worst, where, Remedy.MILDER_BETA, cause, details)
+    return Finding(What.BETA_MISSED, Severity.FAILURE, worst, where, Remedy.MILDER_BETA, cause, details=details)
 
 
 def law_miss(law: Law, t: Array, error: Array) -> Finding:

@@ -1,112 +1,146 @@
-"""Whether a fit to data misses systematically, and why."""
+"""The one test that every series gets, fitted or only compared: does the model miss it, where, and by how much?"""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy.special import chdtri
 
-from qpfit.anisotropy import ANISOTROPY_NAMES, Anisotropy
-from qpfit.errors import InputError
 from qpfit.fitting.judgement.findings import Finding, Remedy, Severity, What
-from qpfit.fitting.judgement.impossible import explained
-from qpfit.fitting.laws.feasibility import Feasibility
-from qpfit.fitting.search.best_fit import best_fit
-from qpfit.fitting.search.full_model import FullModel
 from qpfit.measurements.series import Series
-from qpfit.model.equilibrium import Equilibrium
-from qpfit.numerics.arrays import Array
+from qpfit.measurements.wander import SIGNIFICANT, Wander
+from qpfit.numerics.arrays import Array, Mask
 
-SIGNIFICANT = 5.0  # standard errors of the mean over a stretch of rows
-BEYOND_SCATTER = 1.5  # the stretch must also be off by this many times the scatter of single rows
-SMALLEST_MISS = 1e-3  # no table is held to more than this
-NARROW, EXTENDED = 2.0, 5.0  # a bump over less than this factor in radius is substructure; over the second it is not
-# Real systems wander about any equilibrium. A wide miss is more than that if it is this large, or this many scatters
-# and the smaller size, or if the table has no noise to speak of.
-LARGE, MANY_SCATTERS, NOTICEABLE, NOISELESS = 0.4, 4.0, 0.12, 3e-3
-RELIEVED = 0.6  # a milder anisotropy that cuts χ² to this share shows that the anisotropy was the cause
+CLEAR, PLAIN = 3.5, 5.0  # standard errors of a stretch's mean: enough if the series wanders too, and enough alone
+SMALLEST = 0.005  # no table is held to more than this, in the logarithm or in β
+STEEP = 4.0  # or to more in proportion where it is steeper than this, as at an edge, where the radius matters more
+DOUBT = 1.5  # standard errors by which a miss must pass those limits to be large
+WIDE = 1.9  # a stretch that covers this factor in radius is more than a subhalo or a shell
+LARGE = {"beta": 0.25, "sigma": 0.2, "density": 0.35}  # the largest modest misses
+SCATTERED = 2.0  # χ² for each row at which the rows are not met, although no stretch is off to one side
 
 
 @dataclass(frozen=True)
 class Miss:
+    series: Series
     low: float
     high: float
-    size: float  # the mean of data/model − 1
+    size: float  # the mean of ln(data/model), or of the difference in β
     in_scatters: float
+    weight: float  # the size over the largest modest one
+    is_large: bool
 
-    def finding(self, what: What, severity: Severity) -> Finding:
-        return Finding(what, severity, self.size, ((self.low, self.high),), details={"scatters": self.in_scatters})
-
-    def exceeds_substructure(self) -> bool:
-        size = abs(np.log1p(max(self.size, -0.99)))
-        if self.high > EXTENDED * self.low and self.in_scatters > MANY_SCATTERS / 2:
-            return True
-        beyond_noise = self.in_scatters > MANY_SCATTERS
-        return size > LARGE or (beyond_noise and (size > NOTICEABLE or size / self.in_scatters < NOISELESS))
-
-
-def worst_miss(series: Series, predicted: Array, skip_narrow: bool) -> Miss | None:
-    """The stretch of rows that is most significantly off to one side, if any is."""
-    residual, excess = series.residual(predicted)[0], series.value / predicted - 1
-    # A capped residual keeps one wild row from making its neighbours look systematic.
-    cap = max(3 * np.median(np.abs(residual)), 8.0)
-    sums = np.append(0, np.cumsum(residual.clip(-cap, cap)))
-    excesses = np.append(0, np.cumsum(excess.clip(-1, max(3 * np.median(np.abs(excess)), 2))))
-    first, last = np.triu_indices(len(series), 2)
-    rows = last - first + 1
-    mean, size = (sums[last + 1] - sums[first]) / rows, (excesses[last + 1] - excesses[first]) / rows
-    score = np.abs(mean) * np.sqrt(rows)
-    found = (score > SIGNIFICANT) & (np.abs(mean) > BEYOND_SCATTER) & (np.abs(size) > SMALLEST_MISS)
-    if skip_narrow:
-        found &= series.radius[last] > NARROW * series.radius[first]
-    if not found.any():
-        return None
-    k = np.argmax(np.where(found, score, 0))
-    return Miss(series.radius[first[k]], series.radius[last[k]], float(size[k]), float(abs(mean[k])))
+    def finding(self) -> Finding:
+        what, severity = (
+            (What.SYSTEMATIC_MISS, Severity.FAILURE) if self.is_large else (What.MODEST_MISS, Severity.APPROXIMATE)
+        )
+        size = self.size if self.series.role == "beta" else np.expm1(self.size)
+        details: dict[str, float | str] = {
+            "series": self.series.name,
+            "role": self.series.role,
+            "scatters": self.in_scatters,
+        }
+        return Finding(what, severity, size, ((self.low, self.high),), weight=self.weight, details=details)
 
 
-def check_structure(structure: list[Series], full: FullModel, core: Equilibrium) -> Iterator[Finding]:
-    """Any substructure, and the first systematic miss with its cause."""
-    for k, series in enumerate(structure):
-        if not series.stated_errors and series.error is not None:
-            series = replace(series, error=series.error * min(full.fit.tuning.scales[k], 1.0))
-        predicted = full.compare(series, k, core).predicted
-        if (miss := worst_miss(series, predicted, False)) is None:
-            continue
-        wide = worst_miss(series, predicted, True)
-        systematic = (wide or miss).finding(What.SYSTEMATIC_MISS, Severity.FAILURE)
-        failure = None if core.is_sum else _blame_request(systematic, structure, series, k, full)
-        if failure is None and wide and wide.exceeds_substructure():
-            failure = replace(systematic, remedy=Remedy.CUT_RADII)
-        if failure:
-            yield failure
-            return
-        yield miss.finding(What.SUBSTRUCTURE, Severity.WARNING)
-    # The rows cannot see the mass inside the first, which the paper's components may make anything.
-    middle = np.array(sum(full.fit.objective.prior.span) / 2)
-    if not core.is_sum and abs(change := float(core.mass(middle) - full.mass(middle))) > NOTICEABLE:
-        yield Finding(What.INNER_MASS, Severity.FAILURE, np.exp(change))
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """A series, with the errors that it came with, beside a model's values."""
 
+    series: Series
+    predicted: Array
+    model_errors: Array | None = None  # (n, k): how the model's own uncertainty moves each row, in units of its error
+    smallest: float = SMALLEST
 
-def _blame_request(miss: Finding, structure: list[Series], series: Series, k: int, full: FullModel) -> Finding | None:
-    """The miss with its cause, if the basis or the anisotropy and not the data is to blame."""
-    assumptions, anisotropy, objective = full.assumptions, full.assumptions.anisotropy, full.fit.objective
+    @cached_property
+    def residuals(self) -> Array:
+        return self.series.residual(self.predicted)[0]
 
-    def predicted(by: FullModel) -> Array:
-        return by.compare(series, k, by.equilibrium()).predicted
+    @cached_property
+    def _stretches(self) -> tuple[Array, Array]:
+        """The first and last row of each."""
+        first, last = np.triu_indices(len(self.series))
+        return first, last
 
-    if assumptions.basis == "analytic" and not worst_miss(series, predicted(full), False):
-        return replace(miss, remedy=Remedy.SPLINE_BASIS)
-    # The mildest constant anisotropy that leaves room for a core, even around a black hole.
-    mild = Anisotropy(-0.6 if assumptions.external else 0.0, r_a=anisotropy.r_a)
-    if anisotropy.is_constant and anisotropy.beta0 == mild.beta0:
-        return None
-    parameters = objective.parameters.holding(objective.parameters.dynamical, full.fit.trial.x)
-    parameters = replace(parameters, given=parameters.given | {name: getattr(mild, name) for name in ANISOTROPY_NAMES})
-    try:
-        free = FullModel(best_fit(structure, [], parameters, objective.prior.span)[0])
-        relaxed, strict = (float(np.sum(series.residual(predicted(by))[0] ** 2)) for by in (free, full))
-        if relaxed > RELIEVED * strict:
+    def _mean(self, values: Array) -> Array:
+        (first, last), sums = self._stretches, np.append(0, np.cumsum(values))
+        return (sums[last + 1] - sums[first]) / (last - first + 1)
+
+    @cached_property
+    def _sizes(self) -> Array:
+        series = self.series
+        if series.role == "beta":  # a very tangential β changes much for a small change of the orbits
+            return self._mean((series.value - self.predicted) / (1 - np.minimum(series.value, 0) / 2))
+        # Few counts are averaged before the logarithm, or empty bins would decide.
+        ratios = series.value / np.maximum(self.predicted, 1e-300)
+        return np.log(np.maximum(self._mean(ratios.clip(-1, max(3 * np.median(np.abs(ratios)), 3))), 1e-3))
+
+    @cached_property
+    def _scatters(self) -> Array:
+        # A capped residual keeps one wild row from making its neighbours look systematic.
+        cap = max(3 * np.median(np.abs(self.residuals)), 8.0)
+        return np.abs(self._mean(self.residuals.clip(-cap, cap)))
+
+    @cached_property
+    def _scores(self) -> Array:
+        first, last = self._stretches
+        variance = 1 / (last - first + 1)
+        if self.model_errors is not None:
+            variance = variance + sum(self._mean(column) ** 2 for column in self.model_errors.T)
+        return self._scatters / np.sqrt(variance)
+
+    @cached_property
+    def _is_wide(self) -> Mask:
+        """Each row counts for half of the gap to its neighbours. Two rows must be off, not one and its neighbour."""
+        (first, last), x = self._stretches, np.log(self.series.radius)
+        half = np.minimum(np.gradient(x), np.log(WIDE)) / 2 if len(x) > 1 else x * 0
+        off = self._mean(np.sign(self.residuals) * (np.abs(self.residuals) > 1.5)) * (last - first + 1)
+        return ((x + half)[last] - (x - half)[first] >= np.log(WIDE)) & (np.abs(off) > 1.5)
+
+    @cached_property
+    def _least_sizes(self) -> Array | float:
+        if self.series.is_kinematic:
+            return self.smallest
+        x, y = np.log(self.series.radius), np.log(np.maximum(self.predicted, 1e-300))
+        slope = np.abs(np.gradient(y)) / np.maximum(np.gradient(x), 1e-3)
+        return self.smallest * np.maximum(self._mean(slope) / STEEP, 1)
+
+    def worst_miss(self) -> Miss | None:
+        """The stretch that is most significantly off to one side, preferring one that is off by much."""
+        series, sizes, scores = self.series, self._sizes, self._scores
+        found = (scores > CLEAR) & (np.abs(sizes) > self._least_sizes)
+        if not found.any():
             return None
-        return explained(miss, Feasibility(free.law(), assumptions, objective.prior.span))
-    except InputError:
-        return None
+        limit = LARGE.get(series.role.split("_")[0], LARGE["density"])
+        large = (
+            found
+            & self._is_wide
+            & (np.abs(sizes) * (1 - DOUBT / (scores + 1e-9)) > limit)
+            & (scores > (CLEAR + PLAIN) / 2)
+        )
+        if not large.any() and scores[found].max() < PLAIN and not self._wanders():
+            return None
+        k = np.argmax(np.where(large if large.any() else found, scores, 0))
+        low, high = (series.radius[rows[k]] for rows in self._stretches)
+        weight = abs(sizes[k]) / limit * (1 if self._is_wide[k] else 0.5)
+        return Miss(series, low, high, float(sizes[k]), float(self._scatters[k]), weight, bool(large.any()))
+
+    def _wanders(self) -> bool:
+        return Wander.about(self.series, self.predicted).tuned(self.model_errors).significance > SIGNIFICANT
+
+    def excess_scatter(self) -> Finding | None:
+        """For stated errors: whether the rows scatter beyond them."""
+        own = 0.0 if self.model_errors is None else np.sum(self.model_errors**2, axis=1)
+        chi2, rows = float(np.mean(self.residuals**2 / (1 + own))), len(self.series)
+        is_excess = chi2 > max(SCATTERED, chdtri(rows, 1e-4) / rows)
+        offsets = np.abs(self.series.value - self.predicted) / (self.series.magnitude + 1e-300)
+        if not (is_excess and self.series.stated_errors and np.median(offsets) > self.smallest):
+            return None
+        return Finding(
+            What.SCATTERED,
+            Severity.APPROXIMATE,
+            np.sqrt(chi2),
+            remedy=Remedy.WANDERS,
+            weight=0.0,
+            details={"series": self.series.name},
+        )

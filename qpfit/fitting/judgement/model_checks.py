@@ -2,17 +2,29 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
+from qpfit.errors import InputError
 from qpfit.fitting.assumptions import Assumptions
-from qpfit.fitting.judgement.findings import Finding, Severity, What
+from qpfit.fitting.judgement.findings import FIRST, Finding, Severity, What
 from qpfit.fitting.weights.self_consistency import ACCEPTABLE
 from qpfit.fitting.weights.weighted import Weighted
 
+LIGHT_SPEED, RELATIVISTIC = 299_792.458, 0.1  # km/s, and the share of it beyond which a model fails
 UNSTABLE = 1.7  # 2T_r/T_t above which radial orbits may be unstable
 
 
 def check_model(fit: Weighted, inconsistency: float, assumptions: Assumptions) -> Iterator[Finding]:
+    speed = float(np.exp(fit.core.well.log_vc2(np.array(fit.core.centre)) / 2)) / LIGHT_SPEED
+    if assumptions.units and speed > 1:
+        raise InputError(
+            f"the orbits would be {speed:.2g} times as fast as light. If the density counts particles, give the mass "
+            "of one as mass_scale (--mass-scale 1.9e-24g for an electron and its share of ions); or check the units"
+        )
+    if assumptions.units and speed > RELATIVISTIC:
+        yield Finding(What.TOO_FAST, Severity.FAILURE, speed, weight=FIRST)
     if inconsistency > ACCEPTABLE:
-        yield Finding(What.INCONSISTENT, Severity.FAILURE, inconsistency)
+        yield Finding(What.INCONSISTENT, Severity.FAILURE, inconsistency, weight=0.0)
     if fit.signs_dropped:
         yield Finding(What.SIGNS_DROPPED, Severity.WARNING)
     elif fit.solution.replaced:

@@ -15,7 +15,7 @@ from qpfit.numerics.arrays import Array
 
 ENERGY_CELLS, CIRCULARITY_CELLS = 8, 5
 DRAWN = 300_000  # model particles; their own noise adds 0.5% in quadrature
-NOTICEABLE = 0.05  # misplaced mass beyond its noise that deserves a warning
+NOTICEABLE, LARGE = 0.03, 0.3  # misplaced mass, beyond its noise, that is a miss and that fails a fit
 MANY_UNBOUND = 0.01
 
 
@@ -85,9 +85,13 @@ def _equal_edges(values: Array, masses: Array, cells: int) -> Array:
 
 def check_orbits(orbits: OrbitComparison, is_free: bool) -> Iterator[Finding]:
     details = {"noise_share": orbits.noise}
-    if np.sqrt(max(orbits.misplaced**2 - (1.4 * orbits.noise) ** 2, 0)) > NOTICEABLE:
+    excess = np.sqrt(max(orbits.misplaced**2 - (1.4 * orbits.noise) ** 2, 0))
+    if excess > NOTICEABLE:
+        severity = Severity.FAILURE if excess > LARGE else Severity.APPROXIMATE
         remedy = Remedy.SETTLED_RADII if is_free else Remedy.FREE_ANISOTROPY
-        yield Finding(What.MASS_MISPLACED, Severity.WARNING, orbits.misplaced, remedy=remedy, details=details)
+        yield Finding(
+            What.MASS_MISPLACED, severity, orbits.misplaced, remedy=remedy, weight=excess / LARGE, details=details
+        )
     if orbits.unbound > 0:
         yield Finding(
             What.UNBOUND, Severity.WARNING if orbits.unbound > MANY_UNBOUND else Severity.NOTE, orbits.unbound

@@ -40,6 +40,9 @@ class Rows:
     def stacked(cls, parts: Sequence["Rows"]) -> "Rows":
         return cls(np.vstack([part.matrix for part in parts]), np.concatenate([part.target for part in parts]))
 
+    def loosened(self, factor: float) -> "Rows":
+        return Rows(self.matrix / factor, self.target / factor)
+
     @cached_property
     def _hessian(self) -> Array:
         return self.matrix.T @ self.matrix

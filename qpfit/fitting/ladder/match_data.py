@@ -14,15 +14,15 @@ from qpfit.fitting.ladder.rungs import Ladder, anisotropies
 from qpfit.fitting.search.full_model import FullModel
 from qpfit.fitting.weights.weighted import Weighted
 from qpfit.measurements.particles.phase_space import PhaseSpace
-from qpfit.measurements.wander import Wander, correlation
+from qpfit.measurements.wander import SIGNIFICANT, Wander, correlation
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.numerics.arrays import Array
 from qpfit.progress import progress_bar
 
-SIGNIFICANT = 10.0  # twice the ln of the evidence at which the data reject the four-parameter model
 RIDGE_HEIGHT = 1.5  # an F that falls by this factor towards more bound orbits is not one that relaxation makes
-RUNG_STEP, MOST_STEPS = 0.5, 13  # in ln r_a
+RUNG_STEP, MOST_STEPS = 0.4, 13  # in ln r_a
 DENSITY_ANCHOR, BETA_ANCHOR = 0.1, 0.3  # errors that hold the ladder to the search's model where no data do
+TABLE_SLACK, ANCHOR_SLACK = 2.0, 3.0  # on the errors of both, beside orbits that hold the same information
 FIRST_STRENGTH = 100.0
 # The χ² for each row that entropy may cost, above the best fit. Following ripples or a ridge closely spoils F.
 EXCESS, ROUGH_EXCESS = 0.05, 1.3
@@ -58,16 +58,19 @@ class LadderFit:
         weights = self.optimum.weights
         return in_own_potential(self.ladder, weights, self.base.assumptions, mass_of(self.ladder, weights))
 
-    def refits(self, bases: list[FullModel], rng: np.random.Generator, progress: bool) -> list[Equilibrium]:
+    def refits(
+        self, bases: list[FullModel], rng: np.random.Generator, orbit_spread: float, progress: bool
+    ) -> list[Equilibrium]:
+        """`orbit_spread` multiplies the noise of the particles' counts, to allow for a miss."""
         drawn = []
         with progress_bar(len(bases), "free refits", progress) as bar:
             for base in bases:
                 with suppress(SolverError):  # the caller reports how many succeeded
-                    drawn.append(self._refit(base, rng))
+                    drawn.append(self._refit(base, rng, orbit_spread))
                 bar.update()
         return drawn
 
-    def _refit(self, base: FullModel, rng: np.random.Generator) -> Equilibrium:
+    def _refit(self, base: FullModel, rng: np.random.Generator, orbit_spread: float) -> Equilibrium:
         """A draw, from one of the search's refits. Its potential is its density's to a few parts in a thousand."""
         wanders = [
             replace(new, noise=old.noise, size=old.size, length=old.length)
@@ -78,7 +81,9 @@ class LadderFit:
             rungs, base.basis.setting.well, self.ladder.breaks, base.log_density, base.fit.objective.prior.span
         )
         start = replace(self.optimum, weights=self.optimum.weights + 1e-3 * ladder.start)
-        weights = most_entropic(*_terms(ladder, base, wanders, self.particles, rng), start, barrier=1e-2).weights
+        weights = most_entropic(
+            *_terms(ladder, base, wanders, self.particles, rng, orbit_spread), start, barrier=1e-2
+        ).weights
         mass = mass_of(ladder, weights)
         ladder, own = ladder.pruned(weights)
         return Equilibrium(ladder.moved_to(base.assumptions.well(mass)).parts(own), mass)
@@ -119,11 +124,12 @@ def _terms(
     wanders: list[Wander],
     particles: PhaseSpace | None,
     rng: np.random.Generator | None = None,
+    orbit_spread: float = 1.0,
 ) -> tuple[Rows | Counts, Rows, Divergence]:
     """The data, what else the ladder is held to, and the entropy. With `rng`, each is moved by its uncertainty."""
     fit, mesh, fields, measured = base.fit, ladder.mesh, rows.Fields(ladder), []
     for term, wander in zip(fit.objective.terms, wanders, strict=True):
-        change, covariance = wander.smoothed(rng)
+        change, covariance = wander.smoothed(rng, fit.spread_of(term.index))
         gain, background = base.gain_and_background(term.series, term.index)
         target = (term.predict(fit.trial.light, fit.values)[0] + change - background) / gain
         measured.append(fields.rows(term.series, target, covariance / gain**2, ladder.isotropic))
@@ -140,8 +146,9 @@ def _terms(
         return Rows.stacked(measured), Rows.stacked(anchors), rows.divergence(ladder, by_mass=True, log_tilt=tilt)
     counts = rows.orbit_counts(ladder, particles)
     if rng is not None:
-        counts = replace(counts, counts=rng.gamma(counts.counts))
-    return counts, Rows.stacked(measured + anchors), rows.divergence(ladder, by_mass=True)
+        counts = replace(counts, counts=orbit_spread**2 * rng.gamma(counts.counts / orbit_spread**2))
+    held = [Rows.stacked(measured).loosened(TABLE_SLACK), Rows.stacked(anchors).loosened(ANCHOR_SLACK)]
+    return counts, Rows.stacked(held), rows.divergence(ladder, by_mass=True)
 
 
 def _random_tilt(rng: np.random.Generator, t: Array, circularity: Array) -> Array:

@@ -20,7 +20,7 @@ from qpfit.profiles.well import Well
 
 CONSTANT = (-5.0, -2.0, -0.7, 0.25, 0.45)  # β of the rungs beside the isotropic one
 TANGENTIAL_CENTRE = -1.5  # β₀ of every other radial rung; the rest start isotropic
-INSIDE_R_A, OUTSIDE_R_A = 1.5, 3.5  # e-folds from r_a within which a radial rung's weights are separate unknowns
+INSIDE_R_A, OUTSIDE_R_A = 2.0, 3.5  # e-folds from r_a within which a radial rung's weights are separate unknowns
 SEPARATE_BEYOND = 1.5  # the same for any rung but the isotropic one, from the range that is fitted
 NEGLIGIBLE = 1e-4  # a rung that never supplies this share of ρ or of a pressure is dropped
 

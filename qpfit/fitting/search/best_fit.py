@@ -143,6 +143,8 @@ def _kinematics_alone(joint: Objective, x: Array, density: Search, first: int) -
         place = list(np.array(names)[free]).index("r_a")
         guesses = [x[free] + shift * width[place] * np.eye(free.sum())[place] for shift in (-0.5, 0.6)]
     best = min((solve(guess, scales) for guess in guesses), key=lambda found: found[0])[1]
-    scales = np.array([max(np.sqrt(np.mean(r**2)), 1.0) for r in parts(best)])
+    found = parts(best)
+    pooled = [np.concatenate([found[k - first] for k in joint.sharing_errors(term.index)]) for term in terms]
+    scales = np.array([max(np.sqrt(np.mean(r**2)), 1.0) for r in pooled])
     x[free] = solve(best, scales)[1]
     return x, scales

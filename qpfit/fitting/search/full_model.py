@@ -34,7 +34,9 @@ class FullModel:
         grid, light, physics = fit.objective.grid, fit.trial.light, fit.trial.light.environment.physics
         log_scale, (inner, outer) = np.log(self.values["mass_scale"]), fit.far_slopes
         self.assumptions = replace(
-            fit.objective.parameters.assumptions, anisotropy=physics.anisotropy, external=physics.external
+            fit.objective.parameters.assumptions,
+            anisotropy=physics.anisotropy,
+            external=fit.objective.parameters.external(self.values),
         )
         curve = Curve.through(grid.mesh, light.y + log_scale)
         self.log_density = curve.continued(left=max(curve.left_slope, -2.9), right=outer)

@@ -8,7 +8,7 @@ from scipy.linalg import solve_triangular
 
 from qpfit import qp
 from qpfit.errors import SolverError
-from qpfit.fitting.search.objective import Evaluation, Linearised, Objective, Trial, Tuning
+from qpfit.fitting.search.objective import Evaluation, Linearised, Objective, Term, Trial, Tuning
 from qpfit.measurements.noise import FLOOR
 from qpfit.numerics.arrays import Array
 from qpfit.qp.solve import triangular_form
@@ -17,6 +17,7 @@ TYPICAL_ROUGHNESS, ROUGHNESS_SPREAD = 0.5, 1.0  # a log-normal hyperprior; Hernq
 ROUGHNESS_FACTORS = np.exp(np.linspace(-1.2, 1.2, 121))
 LONGEST_STEP = 2.0  # in ln W
 RETUNE = 0.05  # smaller relative changes of the roughness or the errors are not worth another step
+MAIN_ERRORS = 12
 DONE = 0.02  # a step that promises less than this in χ² ends the search
 
 
@@ -29,6 +30,7 @@ class Search:
     tuning: Tuning
     linear: Linearised | None = None
     converged: bool = False
+    spreads: Array | None = None  # for each term, a factor on its errors in the intervals, which allows for a miss
 
     @property
     def values(self) -> dict[str, float]:
@@ -48,11 +50,47 @@ class Search:
         found = self.evaluation
         return self.objective.matrix(self.trial, self.linear, self.tuning, found.weights), found.residuals
 
+    def spread_of(self, index: int) -> float:
+        return 1.0 if self.spreads is None else float(self.spreads[index])
+
+    @property
+    def row_spreads(self) -> Array:
+        """The same for every residual."""
+        spreads = np.ones(len(self.evaluation.residuals))
+        if self.spreads is not None:
+            spreads[: len(self.objective.term_of_row)] = self.spreads[self.objective.term_of_row]
+        return spreads
+
+    @cached_property
+    def _response(self) -> tuple[Array, Array]:
+        """How (c, x) follow each residual, and how much of its own noise each residual's fit takes up."""
+        orthogonal, triangle = np.linalg.qr(self.system()[0])
+        return solve_triangular(triangle, orthogonal.T), np.sum(orthogonal**2, axis=1)
+
     def covariance(self) -> Array:
         """Of (c, x), in the Gaussian approximation."""
-        triangle = triangular_form(*self.system())[0]
-        inverse = solve_triangular(triangle, np.eye(len(triangle)))
-        return inverse @ inverse.T
+        response = self._response[0] * self.row_spreads
+        return response @ response.T
+
+    def allowing_for(self, excess_chi2: list[float]) -> "Search":
+        """With spreads that make each term's band as wide as its miss. A miss does not average away as noise does."""
+        rows = self.objective.term_of_row
+        freedom = np.maximum(np.bincount(rows, self._response[1][: len(rows)]), 2)
+        return replace(
+            self,
+            spreads=np.maximum(np.sqrt(1 + np.array(excess_chi2) / freedom) / np.maximum(self.tuning.scales, 1), 1),
+        )
+
+    def prediction_errors(self, terms: list[Term]) -> list[Array]:
+        """For series that were not fitted, (rows, k): how this fit's main uncertainties move their residuals."""
+        if not terms:
+            return []
+        other = replace(self.objective, terms=tuple(terms))
+        moves, found = other.linearise(self.trial).data @ self._response[0], []
+        for k in range(len(terms)):
+            axes, sizes, _ = np.linalg.svd(moves[other.term_of_row == k], full_matrices=False)
+            found.append((axes * sizes)[:, :MAIN_ERRORS])
+        return found
 
 
 def start(objective: Objective, c: Array, x: Array, y: Array, tuning: Tuning) -> Search:
@@ -87,11 +125,12 @@ def _retuned(fit: Search, largest_scales: Array) -> Tuning:
 
     scales = tuning.scales.copy()
     for k, term in enumerate(objective.terms):
-        own, series = objective.term_of_row == k, term.series
+        own, series = np.isin(objective.term_of_row, objective.sharing_errors(k)), term.series
         assert series.error is not None
         freedom = max(own.sum() - np.sum(whitened[:rows][own] ** 2), 0.0)
         # Two rows' worth of trust in the errors as they stand keeps a short series from setting its own to zero.
-        variance = (np.sum(remaining[:rows][own] ** 2) * scales[k] ** 2 + 2 * min(scales[k], 1) ** 2) / (freedom + 2)
+        chi2 = np.sum((remaining[:rows] * tuning.scales[objective.term_of_row])[own] ** 2)
+        variance = (chi2 + 2 * min(scales[k], 1) ** 2) / (freedom + 2)
         if series.stated_errors:
             variance = max(variance - 2 * np.sqrt(2 / (freedom + 2)), 1.0)  # only a significant excess counts
         smallest = min(FLOOR / np.median(series.error.mean(axis=0) / (series.magnitude + 1e-300)), 1.0)

@@ -13,11 +13,11 @@ from qpfit.anisotropy import Anisotropy
 from qpfit.components.fractional import FractionalRule
 from qpfit.components.kernel import mixture_exponent
 from qpfit.model.projection import Sightlines
-from qpfit.numerics.arrays import Array
+from qpfit.numerics.arrays import Array, Function
 from qpfit.numerics.bsplines import design_matrix
 from qpfit.numerics.curves import interpolation_matrix
 from qpfit.numerics.quadrature import subdivide
-from qpfit.profiles.mass import LOG_4PI, MassCurve
+from qpfit.profiles.mass import LOG_4PI
 
 GAUSS_POINTS = 6
 FLATTEST_MASS = 0.05  # the slope of ln M inside the mesh, at least; it keeps a wild trial finite
@@ -54,7 +54,7 @@ class Grid:
 class Physics:
     anisotropy: Anisotropy
     log_mass_scale: float  # −∞ for a tracer
-    external: tuple[MassCurve, ...]
+    external: tuple[Function, ...]  # ln M of ln r
 
     @property
     def order(self) -> float:

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from qpfit.anisotropy import ANISOTROPY_NAMES
 from qpfit.fitting.search.light_twin import Environment, Grid, LightModel
 from qpfit.fitting.search.parameters import Parameters
 from qpfit.fitting.search.prior import Prior
@@ -99,10 +100,21 @@ class Objective:
     terms: tuple[Term, ...]
     parameters: Parameters
     perturbation: Array | float = 0.0  # added to every residual, data and prior alike, to draw from the posterior
+    spread: Array | float = 1.0  # the size of the perturbation of each data row
 
     @cached_property
     def term_of_row(self) -> Array:
         return np.repeat(np.arange(len(self.terms)), [len(term.series) for term in self.terms])
+
+    def sharing_errors(self, k: int) -> list[int]:
+        """The terms whose errors grow with term k's: enlarging one dispersion of a table alone would tilt β."""
+        fits_beta = bool(set(ANISOTROPY_NAMES) & set(self.parameters.names))
+
+        def group(index: int) -> object:
+            series = self.terms[index].series
+            return series.source if fits_beta and series.role.startswith("sigma") and series.stated_errors else index
+
+        return [other for other in range(len(self.terms)) if group(other) == group(k)]
 
     @cached_property
     def _inner_slopes(self) -> tuple[Array, Array, Array]:
@@ -162,7 +174,7 @@ class Objective:
             residuals + np.resize(self.perturbation, len(residuals)), self._steepening(trial.light.y)[0]
         )
         # A perturbation is not part of the data's own misfit, so it widens the threshold.
-        threshold = HUBER if np.isscalar(self.perturbation) else HUBER * np.sqrt(2)
+        threshold = HUBER if np.isscalar(self.perturbation) else HUBER * np.hypot(1, self.spread)
         size = np.maximum(np.abs(residuals[:rows]), threshold)
         cost = float(residuals @ residuals - np.sum((size - threshold) ** 2))
         residuals[:rows] *= np.sqrt(threshold / size)

@@ -8,6 +8,7 @@ from qpfit.anisotropy import ANISOTROPY_NAMES, Anisotropy
 from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.search.light_twin import Physics
 from qpfit.numerics.arrays import Array
+from qpfit.profiles.mass import MassCurve
 
 FLAT = 30.0  # the prior width of a parameter that the data must decide alone
 
@@ -64,11 +65,14 @@ class Parameters:
     def values(self, x: Array) -> dict[str, float]:
         return self.given | {parameter.name: parameter.value(v) for parameter, v in zip(self.free, x, strict=True)}
 
-    def physics(self, values: dict[str, float]) -> Physics:
-        external = tuple(
+    def external(self, values: dict[str, float]) -> tuple[MassCurve, ...]:
+        return tuple(
             mass.rescaled(values[f"external{i}_mass"], values[f"external{i}_scale"])
             for i, mass in enumerate(self.assumptions.external)
         )
+
+    def physics(self, values: dict[str, float]) -> Physics:
+        external = self.external(values)
         log_mass_scale = float(np.log(values["mass_scale"])) if self.assumptions.self_gravity else -np.inf
         return Physics(Anisotropy(*(values[name] for name in ANISOTROPY_NAMES)), log_mass_scale, external)
 

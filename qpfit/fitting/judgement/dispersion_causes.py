@@ -1,0 +1,103 @@
+"""Why a fit misses dispersions: try each remedy in the Jeans equation, and name the simplest that works."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from qpfit.anisotropy import ANISOTROPY_NAMES, Anisotropy
+from qpfit.fitting.judgement.findings import Finding, What
+from qpfit.fitting.search.gauss_newton import Search
+from qpfit.fitting.search.light_twin import Environment, LightModel, Physics
+from qpfit.fitting.search.objective import Term
+from qpfit.measurements.series import Series, data_span
+from qpfit.numerics.arrays import Array, Function, softplus
+
+PRICE = 6.0  # in χ², of each number that a remedy frees
+WANDER = 0.02  # added to the errors, so that a few very precise rows do not decide
+EXPLAINED = 0.4  # a remedy must cut χ² to this share
+MASS_REMEDIES = {None: 0, What.DISPERSIONS_OFFSET: 1, What.EXTERNAL_OFFSET: 1, What.UNSEEN_HOLE: 1, What.UNSEEN_HALO: 2}
+
+
+@dataclass(frozen=True, eq=False)
+class _Jeans:
+    """The kinematics of the fitted density. x is ln of the mass scale, of another mass and of its radius, then β."""
+
+    fit: Search
+    terms: list[Term]
+    span: tuple[float, float]
+
+    def physics(self, x: Array, remedy: What | None) -> Physics:
+        old = self.fit.trial.light.environment.physics
+        external: tuple[Function, ...] = old.external
+        if remedy == What.EXTERNAL_OFFSET:
+            external = (lambda log_r: np.logaddexp.reduce([mass(log_r) for mass in old.external]) + x[1],)
+        elif remedy == What.UNSEEN_HOLE:
+            external += (lambda log_r: np.full_like(log_r, x[1]),)
+        elif remedy == What.UNSEEN_HALO:
+            external += (lambda log_r: x[1] - 1.5 * softplus(2 * (x[2] - log_r)),)
+        return Physics(
+            Anisotropy(x[3], x[4], float(np.exp(x[5])), old.anisotropy.delta), old.log_mass_scale + x[0], external
+        )
+
+    def residuals(self, x: Array, remedy: What | None) -> Array:
+        light = LightModel(Environment(self.fit.objective.grid, self.physics(x, remedy)), self.fit.trial.light.y)
+        found = []
+        for term in self.terms:
+            series, predicted = term.series, term.predict(light, {})[0]
+            residual, slope = series.residual(predicted)
+            found.append(residual / np.hypot(1, slope * WANDER * series.magnitude))
+        return np.concatenate(found)
+
+    def best(self, remedy: What | None, frees_scale: bool, frees_beta: bool) -> tuple[float, Array]:
+        light, (low, high) = self.fit.trial.light, self.span
+        old = light.environment.physics.anisotropy
+        place = low if remedy == What.UNSEEN_HOLE else high
+        log_mass = float(np.interp(place, light.grid.nodes.ravel(), (light.log_vc2 + light.grid.nodes).ravel()))
+        log_r_a = (low + high) / 2 if old.is_constant else np.log(old.r_a)
+        x = np.array([0, 0 if remedy == What.EXTERNAL_OFFSET else log_mass, high - 1, old.beta0, old.beta_inf, log_r_a])
+        has_mass = remedy not in (None, What.DISPERSIONS_OFFSET)
+        free = np.array([frees_scale, has_mass, remedy == What.UNSEEN_HALO, *[frees_beta] * 3])
+        half_slope = -np.diff(np.interp([low, low + 1], light.grid.mesh, light.y))[0] / 2
+        most_radial = min(max(old.beta0, half_slope, 0) + 0.05, 0.95)
+        lowest = np.array([-60, x[1] - 12, low, -3, -3, low - 1])
+        highest = np.array([60, x[1] + 12, high + 1, most_radial, 1, high + 1.5])
+
+        def residuals(values: Array) -> Array:
+            x[free] = values
+            return self.residuals(x, remedy)
+
+        if free.any():
+            bounds = lowest[free], highest[free]
+            x[free] = least_squares(
+                residuals, np.clip(x[free], *bounds), bounds=bounds, method="dogbox", ftol=1e-3, max_nfev=25
+            ).x
+        return float(np.sum(self.residuals(x, remedy) ** 2)), x
+
+
+def explain_dispersions(fit: Search, kinematics: list[Series]) -> Finding | None:
+    """The cause with its remedy, or None if nothing that qpfit can fit explains the miss."""
+    parameters, assumptions = fit.objective.parameters, fit.objective.parameters.assumptions
+    jeans = _Jeans(fit, [Term(series, -1, fit.objective.grid) for series in kinematics], data_span(kinematics))
+    fits_scale, fits_beta = "mass_scale" in parameters.names, bool(set(ANISOTROPY_NAMES) & set(parameters.names))
+    is_open = {
+        What.DISPERSIONS_OFFSET: assumptions.self_gravity and not fits_scale,
+        What.EXTERNAL_OFFSET: any("mass" in sizes for sizes in assumptions.external_sizes)
+        and not any(name.startswith("external") for name in parameters.names),
+    }
+    trials = []
+    for remedy, frees_beta in product(MASS_REMEDIES, {fits_beta, True}):
+        if remedy is None or is_open.get(remedy, True):
+            chi2, x = jeans.best(remedy, fits_scale or remedy == What.DISPERSIONS_OFFSET, frees_beta)
+            trials.append((chi2, MASS_REMEDIES[remedy] + 2 * (frees_beta and not fits_beta), remedy, frees_beta, x))
+    rows, least, before = sum(map(len, kinematics)), min(trial[0] for trial in trials), trials[0][0]
+    price = PRICE * max(least / rows, 1)
+    chi2, _, remedy, frees_beta, x = min(trials, key=lambda trial: trial[0] + price * trial[1])
+    if chi2 > max(EXPLAINED * before, 1.5 * rows) or (remedy is None and frees_beta == fits_beta):
+        return None
+    size = np.exp(x[0] / 2 if remedy == What.DISPERSIONS_OFFSET else x[1])
+    also = " --anisotropy fit" if frees_beta and not fits_beta else ""
+    return Finding(
+        remedy or What.OTHER_ORBITS, size=size, details={"mass": np.exp(x[1]), "scale": np.exp(x[2]), "also": also}
+    )

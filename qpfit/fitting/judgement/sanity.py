@@ -1,0 +1,34 @@
+"""Checks that a result makes physical sense, however well it follows the rows."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from qpfit.fitting.judgement.findings import FIRST, Finding, Severity, What
+from qpfit.measurements.background import find_plateau
+from qpfit.measurements.series import Series
+from qpfit.model.equilibrium import Equilibrium
+
+TAIL_SHARE = 0.5  # a flat tail that holds this much of the mass decides the result
+WILD_SCATTER, LEAST_FALL = 0.3, 3.0  # rows that scatter by this, and fall by fewer standard errors, are no profile
+
+
+def check_flat_tail(series: Series, core: Equilibrium) -> Iterator[Finding]:
+    """For a projected profile that was fitted without a background."""
+    plateau = find_plateau(series, None)
+    if plateau is None or np.sum(series.radius > plateau.last_radius) < 3:
+        return
+    share = 1 - float(np.exp(core.mass(np.log(plateau.last_radius)))) / core.mass.total
+    if share > TAIL_SHARE:
+        where = ((plateau.last_radius, series.radius[-1]),)
+        yield Finding(What.FLAT_TAIL, Severity.FAILURE, share, where, weight=FIRST, details={"series": series.name})
+
+
+def check_is_profile(series: Series) -> Iterator[Finding]:
+    seen = series.take(series.value > 0)
+    x, y = np.log(seen.radius), np.log(seen.value)
+    scatter = float(np.std(np.diff(y)) / np.sqrt(2))
+    slope = np.cov(x, y)[0, 1] / np.var(x, ddof=1) * (-1 if series.role == "mass" else 1)
+    fall = -slope * np.std(x)
+    if scatter > WILD_SCATTER and (fall < scatter / 2 or fall < LEAST_FALL * scatter / np.sqrt(len(x))):
+        yield Finding(What.NO_PROFILE, Severity.FAILURE, scatter, weight=FIRST, details={"series": series.name})
