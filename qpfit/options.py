@@ -32,6 +32,7 @@ AnisotropyChoice: TypeAlias = (
 
 ANISOTROPY_WORDS = ("fit", "free", "given")  # any other text is the path of a table
 SOLAR_MAGNITUDE = 4.83  # absolute, in V
+BINNING = ("particle_type", "center", "bulk_velocity", "bins", "box_size")  # shared with `profile_particles`
 FEWEST_REFITS, MOST_REFITS = 10, 10_000
 
 
@@ -40,7 +41,8 @@ class Flag:
     """A flag of `fit` and `batch`, and the key of the same name, with underscores, in a job file."""
 
     key: str
-    kind: Literal["text", "number", "integer", "quantity", "switch", "list"]  # a quantity may carry a unit
+    # A quantity may carry a unit. Numbers and names are lists, which a flag separates by commas.
+    kind: Literal["text", "number", "integer", "quantity", "switch", "list", "numbers", "names"]
     section: str  # of the help
     help: str
     metavar: str | None = None
@@ -102,6 +104,24 @@ class FitOptions:
     solar_magnitude: float = _option(
         SOLAR_MAGNITUDE, Flag("solar_magnitude", "number", "observations", "in the table's band (default 4.83, V)", "M")
     )
+    particle_type: int | str | Sequence[int | str] | None = _option(
+        None, Flag("particle_type", "names", "snapshots", "a number, dark, star, gas or all (default dark)", "TYPE")
+    )
+    other_types: bool = _option(
+        False, Flag("other_types", "switch", "snapshots", "add the gravity of the other particle types (default: no)")
+    )
+    center: Literal["auto"] | Values = _option(
+        "auto", Flag("center", "numbers", "snapshots", "in the file's own units (default: found)", "X,Y,Z")
+    )
+    bulk_velocity: Literal["auto"] | Values = _option(
+        "auto", Flag("bulk_velocity", "numbers", "snapshots", "in the file's own units (default: found)", "VX,VY,VZ")
+    )
+    bins: int | Values | None = _option(
+        None, Flag("bins", "numbers", "snapshots", "a number, or edges separated by commas", "N|EDGES")
+    )
+    box_size: Values | None = _option(
+        None, Flag("box_size", "numbers", "snapshots", "of a periodic box (default: the file's)", "L")
+    )
     basis: BasisName = _option(
         "auto", Flag("basis", "text", "method", "analytic: the paper's components", choices=get_args(BasisName))
     )
@@ -130,6 +150,12 @@ class FitOptions:
             raise InputError(
                 f"bands is a number of refits, 0 or from {FEWEST_REFITS} to {MOST_REFITS}, not {self.bands!r}"
             )
+
+    @property
+    def binning(self) -> dict[str, Any]:
+        """The options for a snapshot that were given."""
+        given = {name: getattr(self, name) for name in BINNING} | {"other_types": self.other_types or None}
+        return {name: value for name, value in given.items() if value is not None and str(value) != "auto"}
 
     @property
     def is_free(self) -> bool:

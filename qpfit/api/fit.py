@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
-from qpfit.aliases import RadialRange, Scalar, Seed
+from qpfit.aliases import RadialRange, Scalar, Seed, Values
 from qpfit.anisotropy import Anisotropy
 from qpfit.api.call_text import call_text
 from qpfit.api.gravity import with_gravity
@@ -28,7 +29,7 @@ from qpfit.options import (
     SolverName,
     WeightsName,
 )
-from qpfit.profiles.external import External
+from qpfit.profiles.external import External, as_list
 from qpfit.ranges import model_range
 from qpfit.report.reported import Reported
 
@@ -55,6 +56,12 @@ def fit(
     fit_external: FitExternal = False,
     psf: Scalar | None = None,
     solar_magnitude: float = SOLAR_MAGNITUDE,
+    particle_type: int | str | Sequence[int | str] | None = None,
+    other_types: bool = False,
+    center: Literal["auto"] | Values = "auto",
+    bulk_velocity: Literal["auto"] | Values = "auto",
+    bins: int | Values | None = None,
+    box_size: Values | None = None,
     bands: int = 0,
     rng: Seed = 0,
     progress: bool = True,
@@ -80,6 +87,8 @@ def fit(
     fit_external: True, "mass", or {index from 0: names} to fit the external "mass" and "scale" to the dispersions.
     mass_scale: the mass per unit of the density column, or "fit".
     distance, background, psf, solar_magnitude: for projected data. `psf` is a Gaussian's standard deviation.
+    particle_type, center, bulk_velocity, bins, box_size: for a snapshot, as in `profile_particles`.
+    other_types: whether the snapshot's other particle types are added as external mass.
     bands, rng, progress: the number of refits for uncertainty bands, their seed, and whether to show a bar.
     columns, units, projected, select, group: as in `read_table`; a list gives one for each table.
     """
@@ -98,6 +107,12 @@ def fit(
         fit_external=fit_external,
         psf=psf,
         solar_magnitude=solar_magnitude,
+        particle_type=particle_type,
+        other_types=other_types,
+        center=center,
+        bulk_velocity=bulk_velocity,
+        bins=bins,
+        box_size=box_size,
         bands=bands,
         rng=rng,
         progress=progress,
@@ -115,7 +130,7 @@ def run_fit(source: Source, options: FitOptions, reading: dict[str, Any]) -> Rep
         if is_law(source) and not reading.get("projected"):
             reported = Reported(_from_law(source, options, reading, method), [])
         else:
-            inputs = read_sources(source, reading, options.r_range, options.distance, options.progress)
+            inputs = read_sources(source, reading, options.r_range, options.distance, options.progress, options.binning)
             reported = Reported(_from_data(inputs, options, method), [found.table for found in inputs])
     for text in ([] if reported.record.ok else [reported.record.message]) + reported.warnings:
         warnings.warn(text, FitWarning, stacklevel=3)
@@ -129,6 +144,8 @@ def _from_law(source: Source, options: FitOptions, reading: dict[str, Any], meth
     for name, value in ({name: getattr(options, name) for name in FOR_DATA} | reading).items():
         if value is not None and value is not False:
             raise InputError(f"{name} needs a table of data; it has no meaning for a density law")
+    for name in options.binning:
+        raise InputError(f"{name} needs a snapshot; it has no meaning for a density law")
     law, units = read_law(source, options.mass_scale)
     assumptions, r_range = with_gravity(method, options.external, units), model_range(options.r_range, units)
     if options.prescribes_beta:
@@ -154,6 +171,7 @@ def _from_data(inputs: list[Input], options: FitOptions, method: Assumptions) ->
     found = [series for table in tables for series in series_of(table, system, options.psf)]
     if options.psf is not None and not any(series.is_projected for series in found):
         raise InputError("a PSF applies to projected data; if the table is projected, say so with --projected")
-    problem = pose_problem(found, system, with_gravity(method, options.external, system.units), options)
+    external: list[Any] = [*as_list(options.external), *(host for given in inputs for host in given.hosts)]
+    problem = pose_problem(found, system, with_gravity(method, external, system.units), options)
     particles = inputs[0].particles if len(inputs) == 1 else None
     return fit_tables(problem, particles, system.notes, options)

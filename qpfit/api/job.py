@@ -4,16 +4,18 @@ from typing import Any
 
 from qpfit.anisotropy import Anisotropy
 from qpfit.api.sources import READER_OPTIONS
-from qpfit.api.text_values import law, quantity
+from qpfit.api.text_values import law, numbers, quantity
 from qpfit.errors import InputError
 from qpfit.io.job_file import Job
 from qpfit.options import FLAGS, FLAGS_OF, FitExternal
+
+PARSERS = {"quantity": quantity, "numbers": numbers}
 
 
 def fit_options(job: Job) -> dict[str, Any]:
     """The keywords of `fit` that do not belong to one table."""
     given = {
-        key: quantity(job[key], key) if flag.kind == "quantity" else job[key]
+        key: PARSERS[flag.kind](job[key], key) if flag.kind in PARSERS else job[key]
         for key, flag in FLAGS.items()
         if key in job
     }

@@ -13,6 +13,7 @@ from qpfit.aliases import Column, RadialRange, Scalar, Values
 from qpfit.errors import InputError
 from qpfit.profiles.base import Profile, law_of
 from qpfit.profiles.callables import law_from_callable
+from qpfit.profiles.external import Host
 from qpfit.profiles.mass import Law
 from qpfit.ranges import range_ends
 from qpfit.units import LENGTH, SURFACE_DENSITY, Units, attach, has_unit, positive
@@ -40,6 +41,8 @@ Source: TypeAlias = Profile | Callable[[Any], Values] | Data | Sequence[Data]
 class Input:
     table: Table
     particles: PhaseSpace | None = None  # those behind the table, if it was binned here and they have velocities
+    hosts: tuple[Host, ...] = ()  # the other particles of the snapshot, if their gravity was asked for
+    is_binned: bool = False
 
 
 def is_law(source: object) -> bool:
@@ -70,9 +73,14 @@ def tabulate_surface_density(function: Callable[[Any], Values]) -> dict[str, Any
 
 
 def read_sources(
-    source: Source, options: dict[str, Any], r_range: RadialRange, distance: Scalar | None, progress: bool = False
+    source: Source,
+    options: dict[str, Any],
+    r_range: RadialRange,
+    distance: Scalar | None,
+    progress: bool = False,
+    binning: dict[str, Any] | None = None,
 ) -> list[Input]:
-    """Every table in the input. An option may be a list with one entry for each source."""
+    """Every table in the input. An option may be a list with one entry for each source. `binning` is for snapshots."""
     sources = list(source) if isinstance(source, list | tuple) else [source]
     if not sources:
         raise InputError("the list of tables is empty")
@@ -90,10 +98,15 @@ def read_sources(
 
     def read_all(limits: RadialRange) -> list[Input]:
         return [
-            t for item, own in zip(sources, each, strict=True) for t in _read(item, own, limits, distance, progress)
+            t
+            for item, own in zip(sources, each, strict=True)
+            for t in _read(item, own, limits, distance, progress, binning or {})
         ]
 
     inputs = read_all(r_range)
+    if binning and not any(found.is_binned for found in inputs):
+        name = next(iter(binning))
+        raise InputError(f"{name} (--{name.replace('_', '-')}) is for a snapshot, and this input was read as a table")
     tables = [found.table for found in inputs]
     radius_units = [table["radius"].unit for table in tables]
     if r_range is not None and len(set(map(str, radius_units))) > 1 and None not in radius_units:
@@ -106,11 +119,13 @@ def read_sources(
 
 
 def _read(
-    source: Any, options: dict[str, Any], r_range: RadialRange, distance: Scalar | None, progress: bool
+    source: Any,
+    options: dict[str, Any],
+    r_range: RadialRange,
+    distance: Scalar | None,
+    progress: bool,
+    binning: dict[str, Any],
 ) -> list[Input]:
-    from qpfit.io.snapshots import bin_particles, is_snapshot
-    from qpfit.io.tables import read_table
-    from qpfit.measurements.particles.phase_space import Collector
 
     if is_law(source):
         if not options.get("projected"):
@@ -118,14 +133,40 @@ def _read(
                 "a density law cannot be combined with tables; use qpfit.Likelihood to compare it with data"
             )
         source, options = tabulate_surface_density(source), {}
-    names_roles = "radius" in (options.get("columns") or {}) or options.get("projected")
-    if not names_roles and not isinstance(source, dict) and not hasattr(source, "columns") and is_snapshot(source):
-        extra = {name: options.get(name) for name in ("columns", "units")}
-        collector = Collector()
-        binned = bin_particles(source, **extra, r_range=r_range, progress=progress, watch=collector)
-        edges = float(binned["r_inner"][0]), float(binned["r_outer"][-1])
-        return [Input(read_table(binned), collector.within(*edges))]
+    if _holds_particles(source, options):
+        return [_read_snapshot(source, options, r_range, progress, binning)]
     return [Input(table) for table in _read_tables(source, options, r_range, distance)]
+
+
+def _holds_particles(source: Any, options: dict[str, Any]) -> bool:
+    from qpfit.io.snapshots import is_snapshot
+
+    roles = options.get("columns") or {}
+    if "radius" in roles or options.get("projected") or isinstance(source, dict) or hasattr(source, "columns"):
+        return False
+    return "x" in roles or is_snapshot(source)
+
+
+def _read_snapshot(
+    source: Any, options: dict[str, Any], r_range: RadialRange, progress: bool, binning: dict[str, Any]
+) -> Input:
+    from qpfit.api.other_types import ADVICE, other_hosts
+    from qpfit.io.snapshots import bin_particles
+    from qpfit.io.tables import read_table
+    from qpfit.measurements.particles.phase_space import Collector
+
+    for name in ("select", "group"):
+        if options.get(name) is not None:
+            raise InputError(f"{name} (--{name}) is for tables; in a snapshot, particle_type (--particle-type) chooses")
+    reading, collector = {name: options.get(name) for name in ("columns", "units")}, Collector()
+    shells = {name: value for name, value in binning.items() if name != "other_types"}
+    binned = bin_particles(source, **reading, **shells, r_range=r_range, progress=progress, watch=collector)
+    hosts = other_hosts(source, binned, reading) if "other_types" in binning else ()
+    if binned.meta["other_types"] and "other_types" not in binning:
+        binned.meta["notes"].append(ADVICE)
+    table = read_table(binned, projected=False)
+    table.meta["source"] = binned.meta["source"]
+    return Input(table, collector.within(float(binned["r_inner"][0]), float(binned["r_outer"][-1])), hosts, True)
 
 
 def _read_tables(source: Any, options: dict[str, Any], r_range: RadialRange, distance: Scalar | None) -> list[Table]:

@@ -2,18 +2,19 @@
 
 import re
 from dataclasses import fields
+from inspect import signature
 from typing import Any
 
 from qpfit import profiles
 from qpfit.errors import InputError
 
 LAWS: dict[str, Any] = {name.lower(): getattr(profiles, name) for name in profiles.__all__ if name != "Profile"}
-VIRIAL = {
-    "virial_mass": "mass",
-    "concentration": "concentration",
-    "virial_radius": "radius",
-    "overdensity": "overdensity",
+# A parameter that the class itself lacks selects its other constructor.
+BUILDERS: dict[Any, Any] = {
+    profiles.NFW: profiles.NFW.from_virial,
+    profiles.MultiGaussian: profiles.MultiGaussian.from_projected,
 }
+VIRIAL = {"mass": "virial_mass", "radius": "virial_radius"}
 
 
 def quantity(text: Any, name: str) -> Any:
@@ -33,6 +34,23 @@ def quantity(text: Any, name: str) -> Any:
         ) from error
 
 
+def numbers(text: Any, name: str) -> Any:
+    """One number or a list from "1,2,3", with a unit if the last has one. Other values and "auto" pass through."""
+    if not isinstance(text, str) or text == "auto":
+        return text
+    *leading, last = text.split(",")
+    try:
+        final = quantity(last, name)
+        values = [*map(float, leading), float(getattr(final, "value", final))]
+    except ValueError as error:
+        raise InputError(
+            f"{name} takes numbers separated by commas, with at most one unit at the end, not {text!r}"
+        ) from error
+    if hasattr(final, "unit"):
+        return values * final.unit if leading else final
+    return values if leading else int(final) if final.is_integer() else final
+
+
 def pairs(text: str, name: str) -> dict[str, str]:
     """KEY=VALUE,KEY=VALUE. A comma that no KEY= follows belongs to the value."""
     found = {}
@@ -50,13 +68,16 @@ def law(text: str) -> Any:
     kind = LAWS.get(re.sub(r"[-_ ]", "", name.lower()))
     if kind is None:
         raise InputError(f"there is no density law {name!r}; the laws are {', '.join(LAWS)}")
-    values = {key: quantity(value, key) for key, value in (pairs(rest, name) if rest else {}).items()}
-    allowed, build = [field.name for field in fields(kind)], kind
-    if kind is profiles.NFW and set(values) & set(VIRIAL):
-        allowed, build = [*VIRIAL, "truncation", "truncation_power"], kind.from_virial
+    parse = numbers if kind is profiles.MultiGaussian else quantity
+    values = {key: parse(value, key) for key, value in (pairs(rest, name) if rest else {}).items()}
+    build, allowed = kind, {field.name: field.name for field in fields(kind)}
+    if kind in BUILDERS and set(values) - set(allowed):
+        build = BUILDERS[kind]
+        spellings = VIRIAL if kind is profiles.NFW else {}
+        allowed = {spellings.get(key, key): key for key in signature(build).parameters}
     if unknown := set(values) - set(allowed):
         raise InputError(f"{name} has no parameter {unknown.pop()!r} here; it takes {', '.join(allowed)}")
     try:
-        return build(**{VIRIAL.get(key, key): value for key, value in values.items()})
+        return build(**{allowed[key]: value for key, value in values.items()})
     except TypeError as error:
         raise InputError(f"{name} lacks a parameter; it takes {', '.join(allowed)}") from error

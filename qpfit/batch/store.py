@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from qpfit.atomic import PathLike, write_text
+from qpfit.atomic import PathLike, write_text, write_together
 from qpfit.batch.items import Item
 from qpfit.batch.work import Done
-from qpfit.report.files import check_directory, ecsv
+from qpfit.report.files import BATCH_FILES, check_directory, ecsv
 
 TEXT_COLUMNS = ("name", "status", "message", "warnings", "model", "length_unit", "mass_unit")
 
 
 class Store:
     def __init__(self, directory: PathLike) -> None:
-        check_directory(directory)
+        check_directory(directory, BATCH_FILES)
         self.directory = Path(directory)
 
     def _paths(self, item: Item) -> tuple[Path, Path]:
@@ -69,8 +69,8 @@ class Store:
         buffer = StringIO()
         writer = csv.writer(buffer, lineterminator="\n")
         writer.writerows([table.colnames, *([_as_text(cell) for cell in row] for row in table.iterrows())])
-        write_text(self.directory / "summary.csv", buffer.getvalue())
-        write_text(self.directory / "summary.ecsv", ecsv(table))
+        texts = zip(BATCH_FILES, (buffer.getvalue(), ecsv(table)), strict=True)
+        write_together({self.directory / name: text.encode() for name, text in texts})
         return table
 
 

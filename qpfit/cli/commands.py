@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import qpfit
-from qpfit.api.text_values import law, pairs, quantity
+from qpfit.api.text_values import law, numbers, pairs, quantity
 from qpfit.atomic import replacing
 from qpfit.cli.parser import DEFAULT_BANDS
 from qpfit.errors import FitWarning, InputError
@@ -26,14 +26,21 @@ def fit(arguments: Namespace) -> int:
     from qpfit.api.job import fit_arguments
     from qpfit.api.result import save_result
     from qpfit.cli.job_flags import job_from
-    from qpfit.io.job_file import job_text
-    from qpfit.report.files import FILES, check_directory
+    from qpfit.io.job_file import HEADING, job_text
+    from qpfit.report.files import FILES, JOB, check_directory
 
     job, directory = job_from(arguments, arguments.inputs), Path(arguments.output)
     if job["table"]:
         job.setdefault("bands", DEFAULT_BANDS)
     check_directory(directory)
     _refuse_overwriting([table["path"] for table in job["table"]], [directory / name for name in FILES])
+    # A job that the user wrote, and ran from the output directory, is its own record.
+    own_job = (directory / JOB).resolve() in {Path(path).resolve() for path in arguments.inputs}
+    extra = (
+        {}
+        if own_job and not (directory / JOB).read_bytes().startswith(HEADING.encode())
+        else {JOB: job_text(job, directory)}
+    )
     source, options = fit_arguments(job)
     with warnings.catch_warnings(record=True) as raised:
         result = qpfit.fit(source, progress=arguments.progress, **options)
@@ -41,11 +48,11 @@ def fit(arguments: Namespace) -> int:
     for warning in raised:
         if not (warning.category is FitWarning and str(warning.message) in (result.message, *result.warnings)):
             warnings.warn(warning.message, stacklevel=1)
-    save_result(result, directory, shlex.join(["qpfit", *arguments.argv]), {"job.toml": job_text(job, directory)})
+    save_result(result, directory, shlex.join(["qpfit", *arguments.argv]), extra)
     if arguments.json:
         print(json.dumps(result.as_dict(), allow_nan=False))
     else:
-        print(f"{result.summary()}\n\nWrote {directory / 'report.html'}, with {', '.join(FILES[:-1])} and job.toml.")
+        print(f"{result.summary()}\n\nWrote {directory / 'report.html'}, with {', '.join([*FILES[:-1], *extra])}.")
     return GOOD if result.ok else NOT_OK
 
 
@@ -98,21 +105,13 @@ def sample(arguments: Namespace) -> int:
     return GOOD
 
 
-def _numbers(text: str, flag: str) -> Any:
-    try:
-        values = [float(part) for part in text.split(",")]
-    except ValueError as error:
-        raise InputError(f"{flag} takes numbers separated by commas, not {text!r}") from error
-    return values if len(values) > 1 else int(values[0]) if values[0].is_integer() else values[0]
-
-
 def profile(arguments: Namespace) -> int:
     output = Path(arguments.output)
     given = {key: value for key, value in vars(arguments).items() if value not in (None, "auto")}
     _refuse_overwriting([arguments.snapshot], [output])
     options: dict[str, Any] = {name: pairs(given[name], f"--{name}") for name in ("columns", "units") if name in given}
     options |= {
-        name: _numbers(given[name], f"--{name.replace('_', '-')}")
+        name: numbers(given[name], f"--{name.replace('_', '-')}")
         for name in ("center", "bulk_velocity", "bins", "box_size")
         if name in given
     }

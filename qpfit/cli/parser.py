@@ -4,16 +4,18 @@ import argparse
 import re
 from typing import Any
 
-from qpfit.options import FLAGS, Flag
+from qpfit.options import BINNING, FLAGS, Flag
 from qpfit.version import __version__
 
 DEFAULT_BANDS = 40
 SECTIONS = {
     "anisotropy": "Values given are held. The others are fitted if beta is tabulated, or else take their defaults."
 }
+PARTICLE_COLUMNS = "x, y, z, vx, vy, vz, mass, type"
+PARTICLE_UNITS = "length=kpc,velocity=km/s,mass=1e10Msun, and h=0.7 for a Gadget-like file"
 LAW_HELP = (
     "NAME:KEY=VALUE,... such as nfw:mass=1,scale=1,truncation=20. The laws: plummer, hernquist, veltmann, "
-    "dehnen, jaffe, isochrone, nfw, alphabetagamma, einasto, dehnenmclaughlin, sersic, king"
+    "dehnen, jaffe, isochrone, nfw, alphabetagamma, einasto, dehnenmclaughlin, sersic, king, multigaussian"
 )
 
 
@@ -48,10 +50,24 @@ def _reading(parser: Any) -> Any:
     group = parser.add_argument_group(
         "reading", "With several tables, start a value with 2: to mean only the second. Columns count from 0."
     )
-    group.add_argument("--columns", action="append", metavar="ROLE=COLUMN,...", help="such as radius=0,density=rho")
-    group.add_argument("--units", action="append", metavar="ROLE=UNIT,...", help="such as radius=kpc,density=Msun/kpc3")
+    group.add_argument(
+        "--columns",
+        action="append",
+        metavar="ROLE=COLUMN,...",
+        help="such as radius=0,density=rho. Also ellipticity or axis_ratio for isophotes; gaussian_peak, "
+        f"gaussian_sigma and axis_ratio for a multi-Gaussian expansion; and {PARTICLE_COLUMNS} for particles",
+    )
+    group.add_argument(
+        "--units",
+        action="append",
+        metavar="ROLE=UNIT,...",
+        help="such as radius=kpc,density=Msun/kpc3. For isophotes, a pixel's size and a zero point, as in "
+        f"'radius=0.05 arcsec,zero_point=25'; for particles, {PARTICLE_UNITS}",
+    )
     group.add_argument("--select", action="append", metavar="[COLUMN=]VALUE", help="one object's rows of a catalogue")
-    group.add_argument("--group", action="append", metavar="NAME", help="an HDF5 group or FITS extension")
+    group.add_argument(
+        "--group", action="append", metavar="NAME", help="an HDF5 group, an npz array or a FITS extension"
+    )
     group.add_argument("--projected", action="store_true", help='a column called "density" is a surface density')
     return group
 
@@ -135,14 +151,13 @@ def build_parser() -> argparse.ArgumentParser:
         "FILE",
     )
     profile.add_argument("snapshot", metavar="SNAPSHOT")
-    profile.add_argument("--columns", metavar="NAME=COLUMN,...", help="for text and npy: x, y, z, vx, vy, vz, mass")
-    profile.add_argument("--units", metavar="KIND=UNIT,...", help="such as length=kpc,velocity=km/s,mass=Msun")
-    profile.add_argument("--particle-type", metavar="TYPE", help="a number, dark, star, gas or all (default dark)")
-    profile.add_argument("--center", metavar="X,Y,Z", help="in the file's own units (default: found)")
-    profile.add_argument("--bulk-velocity", metavar="VX,VY,VZ", help="in the file's own units (default: found)")
-    profile.add_argument("--bins", metavar="N|EDGES", help="a number, or edges separated by commas")
+    profile.add_argument(
+        "--columns", metavar="NAME=COLUMN,...", help=f"for text, npy, npz and plain HDF5: {PARTICLE_COLUMNS}"
+    )
+    profile.add_argument("--units", metavar="KIND=UNIT,...", help=f"such as {PARTICLE_UNITS}")
     _range(profile, "to bin")
-    profile.add_argument("--box-size", metavar="L", help="of a periodic box (default: the file's)")
+    for key in BINNING:
+        _add(profile, FLAGS[key])
 
     critical = command("critical-radius", "find the smallest r_a for which F >= 0", None)
     critical.add_argument("table", nargs="?", metavar="TABLE")

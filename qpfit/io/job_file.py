@@ -7,9 +7,12 @@ from typing import Any
 
 from qpfit.atomic import PathLike
 from qpfit.errors import InputError
+from qpfit.io.text_decoding import find_encoding
 from qpfit.options import ANISOTROPY_WORDS, FLAGS
 
 VERSION = 1
+HEADING = "# Written by qpfit, which replaces this file when it saves another fit here.\n"
+DEEPEST = 8  # the longest legal path, a value in a list in a table's select, has five levels
 Job = dict[str, Any]
 
 NUMBER, TEXT = (int, float), (str,)
@@ -20,6 +23,8 @@ TYPES: dict[str, tuple[type, ...]] = {
     "quantity": NUMBER + TEXT,
     "switch": (bool,),
     "list": (list,),
+    "numbers": (*NUMBER, *TEXT, list),
+    "names": (int, *TEXT, list),
 }
 OPTIONS = {"profile": TEXT} | {key: TYPES[flag.kind] for key, flag in FLAGS.items()} | {"table": TYPES["list"]}
 TABLE_OPTIONS: dict[str, tuple[type, ...]] = {
@@ -43,14 +48,30 @@ def _check(entries: Any, allowed: dict[str, tuple[type, ...]], where: str) -> No
             raise InputError(f"{where}: {key} = {value!r} is not of the right type ({types})")
 
 
+def _depth(job: Job) -> int:
+    """Found level by level, since recursion would fail on the files that this is to refuse."""
+    depth, level = 0, list(job.values())
+    while level:
+        nested = [item.values() if isinstance(item, dict) else item for item in level if isinstance(item, dict | list)]
+        depth, level = depth + 1, [part for item in nested for part in item]
+    return depth
+
+
 def read_job(path: PathLike) -> Job:
     """The job, with its tables' paths taken from the job file's own folder."""
     try:
-        job = tomllib.loads(Path(path).read_text(encoding="utf-8-sig"))
+        content = Path(path).read_bytes()
+        job = tomllib.loads(content.decode(find_encoding(content)).removeprefix("\ufeff"))
     except OSError as error:
         raise InputError(f"cannot read the job file {path}: {error.strerror}") from error
+    except UnicodeDecodeError as error:
+        raise InputError(f"the job file {path} is not text in UTF-8 or UTF-16; save it as UTF-8") from error
+    except RecursionError as error:
+        raise InputError(f"{path} is not a job: its brackets are nested too deeply") from error
     except ValueError as error:
         raise InputError(f"{path} is not valid TOML: {error}") from error
+    if _depth(job) > DEEPEST:
+        raise InputError(f"{path} is not a job: its keys or brackets are nested too deeply")
     if (version := job.pop("version", VERSION)) != VERSION:
         raise InputError(f"{path} has format version {version!r}, and this qpfit reads version {VERSION}")
     _check(job, OPTIONS, str(path))
@@ -82,7 +103,8 @@ def job_text(job: Job, directory: PathLike) -> str:
     tables = "".join(
         "\n[[table]]\n" + _inline(table | {"path": relative(table["path"])}) for table in job.get("table", [])
     )
-    return tomli_w.dumps({"version": VERSION} | {key: value for key, value in job.items() if key != "table"}) + tables
+    options = {key: value for key, value in job.items() if key != "table"}
+    return HEADING + tomli_w.dumps({"version": VERSION} | options) + tables
 
 
 def _inline(table: dict[str, Any]) -> str:

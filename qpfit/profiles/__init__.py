@@ -1,6 +1,7 @@
 """Density laws, and the potentials that they make."""
 
 from qpfit.profiles.base import PointMass, Profile
+from qpfit.profiles.gaussians import MultiGaussian
 from qpfit.profiles.laws import (
     NFW,
     AlphaBetaGamma,
@@ -25,6 +26,7 @@ __all__ = [
     "Isochrone",
     "Jaffe",
     "King",
+    "MultiGaussian",
     "Plummer",
     "PointMass",
     "Profile",

@@ -3,6 +3,7 @@
 import sys
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -29,6 +30,15 @@ class AgamaPotential(Protocol):
     def force(self, position: Any, /) -> Any: ...
 
 
+@dataclass(frozen=True, eq=False)
+class Host:
+    """An external mass in internal numbers."""
+
+    mass: MassCurve
+    physical: bool
+    name: str
+
+
 ExternalMass: TypeAlias = Source | Callable[[Any], Any] | GalpyPotential | AgamaPotential
 External: TypeAlias = ExternalMass | Sequence[ExternalMass] | None
 
@@ -40,7 +50,9 @@ def as_list(external: External) -> list[Any]:
 
 
 def external_mass(source: Any, units: Units | None) -> MassCurve:
-    if isinstance(source, Source):
+    if isinstance(source, Host):
+        mass, physical = source.mass, source.physical
+    elif isinstance(source, Source):
         mass, physical = source._mass_curve, source._units is not None
     elif hasattr(source, "Rforce") and hasattr(source, "zforce"):
         mass, physical = _from_galpy(source)
@@ -64,6 +76,8 @@ def free_sizes(source: ExternalMass, units: Units | None) -> dict[str, float]:
 
 
 def describe(source: ExternalMass) -> str:
+    if isinstance(source, Host):
+        return source.name
     return str(source) if isinstance(source, Source) else type(source).__name__
 
 

@@ -1,19 +1,34 @@
 """The files of an output directory."""
 
 import json
-from contextlib import ExitStack
+import re
+from base64 import b64encode
+from collections.abc import Iterable
 from io import StringIO
 from pathlib import Path
 from typing import Any
 
 from astropy.table import Table
 
-from qpfit.atomic import PathLike, replacing
+from qpfit.atomic import PathLike, write_together
 from qpfit.errors import InputError
+from qpfit.io.job_file import HEADING
 from qpfit.model.model import to_text
 from qpfit.report.reported import Reported
 
 FILES = ("model.json", "profiles.ecsv", "df.ecsv", "summary.json", "fit.png", "report.html")
+BATCH_FILES = ("summary.csv", "summary.ecsv")
+JOB = "job.toml"
+LARGEST = 500_000_000  # bytes; qpfit writes no larger file here
+SIGNATURES = {
+    "model.json": rb'"format":\s*"qpfit-model"',
+    "profiles.ecsv": rb"psi > 0; sigma_t has two components",
+    "df.ecsv": rb"E > 0 is bound; circularity",
+    "summary.json": rb'"qpfit_version":',
+    "report.html": rb"<footer>Made by qpfit ",
+    "summary.csv": rb"\Aname,status,ok,",
+    "summary.ecsv": rb"\nname status ok ",
+}
 
 
 def ecsv(table: Table) -> str:
@@ -22,18 +37,45 @@ def ecsv(table: Table) -> str:
     return buffer.getvalue()
 
 
-def check_directory(directory: PathLike) -> None:
+def check_directory(directory: PathLike, names: Iterable[str] = ()) -> None:
+    """Refuse a directory that cannot be made, or in which one of these names is a file that qpfit did not write."""
     blocker = next((path for path in (Path(directory), *Path(directory).parents) if path.exists()), Path())
     if not blocker.is_dir():
         raise InputError(f"cannot write to {directory}: {blocker} is a file, not a directory")
+    for path in (Path(directory) / name for name in names):
+        if path.exists() and not _is_ours(path):
+            raise InputError(
+                f"{path} was not written by qpfit, and will not be overwritten: move it, or choose another directory"
+            )
+
+
+def _is_ours(path: Path) -> bool:
+    """Told by content, so that the output of any release is recognised."""
+    content = _content(path)
+    if path.name in SIGNATURES:
+        return re.search(SIGNATURES[path.name], content) is not None
+    beside_a_fit = _is_ours(path.with_name("summary.json"))
+    if path.name == JOB:  # the first release wrote no heading
+        unmarked = beside_a_fit and re.match(rb"version = 1\r?\n", content) and not re.search(rb"(^|\s)#", content)
+        return content.startswith(HEADING.strip().encode()) or bool(unmarked)
+    if _is_ours(page := path.with_name("report.html")):  # it holds a copy of the figure
+        return b"base64," + b64encode(content) + b'"' in _content(page)
+    return beside_a_fit and b"Matplotlib" in content
+
+
+def _content(path: Path) -> bytes:
+    try:
+        return path.read_bytes() if path.is_file() and path.stat().st_size < LARGEST else b""
+    except OSError:
+        return b""
 
 
 def save(reported: Reported, found: dict[str, Any], directory: PathLike, recipe: str, extra: dict[str, str]) -> None:
-    """Everything is made, then written under temporary names, before any earlier file is replaced."""
+    """Write every file, or leave the directory as it was."""
     from qpfit.report.figure import png
     from qpfit.report.page import page
 
-    check_directory(directory)
+    check_directory(directory, [*FILES, *extra])
     figure = png(reported)
     texts = extra | {
         "model.json": to_text(reported.model),
@@ -43,6 +85,4 @@ def save(reported: Reported, found: dict[str, Any], directory: PathLike, recipe:
         "report.html": page(found, figure, recipe),
     }
     contents = {name: text.encode("utf-8", "replace") for name, text in texts.items()} | {"fit.png": figure}
-    with ExitStack() as stack:
-        for name, content in contents.items():
-            stack.enter_context(replacing(Path(directory) / name)).write_bytes(content)
+    write_together({Path(directory) / name: content for name, content in contents.items()})

@@ -36,6 +36,7 @@ def choose_types(counts: Mapping[int, int], choices: ReadingChoices) -> list[int
             )
     check_limit(sum(present[number] for number in chosen))
     others = {number: count for number, count in present.items() if number not in chosen}
+    choices.left_out.extend(others)
     if others:
         choices.notes.append(
             f"Used {_listing({number: present[number] for number in chosen})}. Left out {_listing(others)}, "

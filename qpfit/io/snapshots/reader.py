@@ -68,4 +68,6 @@ def bin_particles(
     choices = reading_choices(columns, units, particle_type)
     with open_particles(source, velocities, masses, choices) as particles:
         given = given_geometry(particles, center, bulk_velocity, bins, r_range, box_size)
-        return measure_profile(particles, given, choices.notes, progress, watch)
+        table = measure_profile(particles, given, choices.notes, progress, watch)
+    table.meta["other_types"] = choices.left_out
+    return table

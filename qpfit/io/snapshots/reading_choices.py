@@ -1,7 +1,7 @@
 """What the user tells a reader of particles: columns, units and types."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 from qpfit.errors import InputError
@@ -27,6 +27,7 @@ class ReadingChoices:
     particle_type: ParticleTypes | None
     notes: list[str]
     h: float | None = None
+    left_out: list[int | str] = field(default_factory=list)  # the other types or groups, as the reader found them
 
     def scales_over(self, stated: Scales) -> Scales:
         """The units that the user gave, and the file's own for the rest."""

@@ -137,6 +137,7 @@ def _read_group(path: Path, lists: dict[str, ParticleList], choices: ReadingChoi
                 f"{path} has lists in the groups {listing([name, *others], 12)}: "
                 f"choose one with particle_type (--particle-type {name})"
             )
+    choices.left_out.extend(other for other, table in lists.items() if other != name and table.holds_particles())
     if len(lists) > 1:
         choices.notes.append(f"Read only the group {name!r}: the gravity of any other is not in this table.")
     return read_list(str(path), lists[name], choices)

@@ -12,6 +12,7 @@ from qpfit.errors import InputError
 from qpfit.io.quoting import listing
 from qpfit.io.tables.aliases import Columns, ColumnUnits, Groups, Selection, TableSource
 from qpfit.io.tables.column_units import ASSUMED_VOLUME, Reading, settle_units
+from qpfit.io.tables.gaussians import sum_gaussians
 from qpfit.io.tables.isophotes import SHAPE_NAMES, circularise, to_magnitudes
 from qpfit.io.tables.raw import NoProfileError, RawTable
 from qpfit.io.tables.recognition import group_names, load
@@ -104,7 +105,6 @@ def _read(
         if option is not None and not isinstance(option, Mapping):
             raise InputError(f"{name} must be a dict with roles as its keys, not {option!r}")
     columns, units = dict(columns or {}), dict(units or {})
-    shapes = {role: columns.pop(role) for role in SHAPE_NAMES if role in columns}
     zero_point = units.pop("zero_point", None)
     if zero_point is not None and projected is None:
         projected = True
@@ -113,8 +113,10 @@ def _read(
     with np.errstate(all="ignore"):  # whatever is not finite is refused by name afterwards
         for raw in raws:
             try:
-                raw = apply_select(raw, select)
-                chosen, role_notes = assign_roles(raw, columns, units)
+                raw, roles = sum_gaussians(apply_select(raw, select), columns)
+                shapes = {role: column for role, column in roles.items() if role in SHAPE_NAMES}
+                measured = {role: column for role, column in roles.items() if role not in SHAPE_NAMES}
+                chosen, role_notes = assign_roles(raw, measured, units)
                 raw = circularise(raw.noting(*role_notes), chosen, shapes)
                 readings, unit_notes = settle_units(raw, chosen, units, projected)
                 plans.append((raw.noting(*unit_notes), readings))

@@ -44,6 +44,8 @@ def measure_profile(
         edges, sums = edges[kept], shell_sums.regroup(sums, kept)
     table = tabulate(particles, edges, sums, notes)
     table.meta["center"] = census.center.tolist()
+    if box is not None:
+        table.meta["box_size"] = box.tolist()
     if particles.has_velocities:
         table.meta["bulk_velocity"] = bulk.tolist()
     return table
