@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 BasisName: TypeAlias = Literal["auto", "analytic", "spline"]
 WeightsName: TypeAlias = Literal["nonnegative", "signed"]
 SolverName: TypeAlias = Literal["auto", "nnls", "osqp", "clarabel"]
+KernelName: TypeAlias = Literal["plummer", "spline"]
 FitExternal: TypeAlias = bool | str | Sequence[str] | dict[int, str | Sequence[str]] | None
 # Text is "fit", "free" or a path. A function β(r), or a table of radius and beta, prescribes any shape.
 AnisotropyChoice: TypeAlias = (
@@ -84,13 +85,27 @@ class FitOptions:
         1, Flag("mass_scale", "quantity", "mass", "mass per unit of the density column (default 1)", "X|fit")
     )
     external: External = _option(
-        (), Flag("external", "list", "mass", "other mass: a law as for --profile, or pointmass:mass=M", "LAW")
+        (),
+        Flag(
+            "external",
+            "list",
+            "mass",
+            "other mass: a law as for --profile, pointmass:mass=M, or the path of a model or a table",
+            "LAW|PATH",
+        ),
     )
     self_gravity: bool = _option(
         True, Flag("self_gravity", "switch", "mass", "whether the density's own mass counts (default: yes)")
     )
     fit_external: FitExternal = _option(
         False, Flag("fit_external", "list", "mass", "fit these of the external masses, or of the Nth", "[N:]mass,scale")
+    )
+    softening: Scalar | None = _option(
+        None, Flag("softening", "quantity", "mass", "the Plummer-equivalent softening of the simulation", "EPS")
+    )
+    softening_kernel: KernelName = _option(
+        "plummer",
+        Flag("softening_kernel", "text", "mass", "spline: Gadget's, of radius 2.8 EPS", choices=get_args(KernelName)),
     )
     distance: Scalar | None = _option(
         None, Flag("distance", "quantity", "observations", "with its unit, such as 13.27kpc", "D")
@@ -140,11 +155,14 @@ class FitOptions:
 
     def __post_init__(self) -> None:
         """Refuse the options that are wrong whatever the source."""
-        for name, names in (("basis", BasisName), ("weights", WeightsName), ("solver", SolverName)):
+        choices = {"basis": BasisName, "weights": WeightsName, "solver": SolverName, "softening_kernel": KernelName}
+        for name, names in choices.items():
             value = getattr(self, name)
             if not isinstance(value, str) or value not in get_args(names):
                 raise InputError(f"{name} must be one of {', '.join(get_args(names))}, not {value!r}")
         self._check_anisotropy()
+        if self.softening is None and self.softening_kernel != "plummer":
+            raise InputError("softening_kernel needs the length: give softening (--softening)")
         is_count = isinstance(self.bands, Integral) and not isinstance(self.bands, bool)
         if not is_count or not (self.bands == 0 or FEWEST_REFITS <= self.bands <= MOST_REFITS):
             raise InputError(

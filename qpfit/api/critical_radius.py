@@ -41,7 +41,7 @@ def critical_radius(
             outcome = run_fit(source, mildest, {}).outcome
             core, units, (low, high) = outcome.fit.core, outcome.assumptions.units, np.log(outcome.fitted_range)
             law, span = Law(core.log_density, (float(np.exp(core.centre)),)), (low, high)
-        assumptions = with_gravity(Assumptions(anisotropy, self_gravity=self_gravity), external, units)
+        assumptions = with_gravity(Assumptions(anisotropy, self_gravity=self_gravity), external, units, max(law.scales))
         feasibility = Feasibility(law, assumptions, span)
         if (radius := feasibility.critical_radius(anisotropy)) is None:
             cause = obstacle(feasibility, feasibility.widest(anisotropy))

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
 
 from qpfit.aliases import RadialRange, Scalar, Seed, Values
 from qpfit.anisotropy import Anisotropy
 from qpfit.api.call_text import call_text
-from qpfit.api.gravity import with_gravity
+from qpfit.api.gravity import softening_note, with_gravity
 from qpfit.api.prescribed_beta import read_beta
 from qpfit.api.result import FitResult
 from qpfit.api.sources import Input, Source, is_law, read_law, read_sources
@@ -26,12 +28,16 @@ from qpfit.options import (
     BasisName,
     FitExternal,
     FitOptions,
+    KernelName,
     SolverName,
     WeightsName,
 )
 from qpfit.profiles.external import External, as_list
+from qpfit.profiles.softening import Softening
+from qpfit.profiles.steep_tracer import with_finite_centre
 from qpfit.ranges import model_range
 from qpfit.report.reported import Reported
+from qpfit.units import LENGTH, positive
 
 if TYPE_CHECKING:
     from qpfit.io.tables import Columns, ColumnUnits, Groups, Selection
@@ -54,6 +60,8 @@ def fit(
     background: Scalar | Literal["fit"] | None = None,
     fixed: dict[str, Scalar] | None = None,
     fit_external: FitExternal = False,
+    softening: Scalar | None = None,
+    softening_kernel: KernelName = "plummer",
     psf: Scalar | None = None,
     solar_magnitude: float = SOLAR_MAGNITUDE,
     particle_type: int | str | Sequence[int | str] | None = None,
@@ -82,8 +90,11 @@ def fit(
     weights: "nonnegative", or "signed" for any sign under the constraint F ≥ 0.
     solver: "auto", "nnls", "osqp" or "clarabel".
     r_range: (r_min, r_max) of the data to use.
-    external, self_gravity: other mass (profiles, a `PointMass`, galpy or AGAMA potentials), and whether the source's
-        own mass counts.
+    external, self_gravity: other mass, and whether the source's own mass counts. Other mass is a profile, a
+        `PointMass`, a model, a table of density, mass, potential or circular speed, the path of a model or a table, an
+        object of galpy, gala or AGAMA, or a list of these.
+    softening, softening_kernel: the Plummer-equivalent length ε by which all gravity is softened, with "plummer",
+        ψ = Gm/√(r² + ε²), or Gadget's "spline" of radius 2.8ε.
     fit_external: True, "mass", or {index from 0: names} to fit the external "mass" and "scale" to the dispersions.
     mass_scale: the mass per unit of the density column, or "fit".
     distance, background, psf, solar_magnitude: for projected data. `psf` is a Gaussian's standard deviation.
@@ -105,6 +116,8 @@ def fit(
         background=background,
         fixed=fixed,
         fit_external=fit_external,
+        softening=softening,
+        softening_kernel=softening_kernel,
         psf=psf,
         solar_magnitude=solar_magnitude,
         particle_type=particle_type,
@@ -126,15 +139,25 @@ def run_fit(source: Source, options: FitOptions, reading: dict[str, Any]) -> Rep
     method = Assumptions(
         Anisotropy(), basis=options.basis, signed=signed, solver=options.solver, self_gravity=self_gravity
     )
+    inputs: list[Input]
     with serial_blas():
         if is_law(source) and not reading.get("projected"):
-            reported = Reported(_from_law(source, options, reading, method), [])
+            inputs, outcome = [], _from_law(source, options, reading, method)
         else:
             inputs = read_sources(source, reading, options.r_range, options.distance, options.progress, options.binning)
-            reported = Reported(_from_data(inputs, options, method), [found.table for found in inputs])
+            outcome = _from_data(inputs, options, method)
+        if outcome.assumptions.softening:
+            outcome.notes.append(softening_note(outcome.assumptions.softening, outcome.assumptions.units))
+        reported = Reported(outcome, [found.table for found in inputs])
     for text in ([] if reported.record.ok else [reported.record.message]) + reported.warnings:
         warnings.warn(text, FitWarning, stacklevel=3)
     return reported
+
+
+def _softened(assumptions: Assumptions, options: FitOptions, to_length: Callable[[Scalar], float]) -> Assumptions:
+    if options.softening is None or np.array_equal(getattr(options.softening, "value", options.softening), 0):
+        return assumptions
+    return replace(assumptions, softening=Softening(to_length(options.softening), options.softening_kernel))
 
 
 def _from_law(source: Source, options: FitOptions, reading: dict[str, Any], method: Assumptions) -> Outcome:
@@ -147,7 +170,11 @@ def _from_law(source: Source, options: FitOptions, reading: dict[str, Any], meth
     for name in options.binning:
         raise InputError(f"{name} needs a snapshot; it has no meaning for a density law")
     law, units = read_law(source, options.mass_scale)
-    assumptions, r_range = with_gravity(method, options.external, units), model_range(options.r_range, units)
+    r_range = model_range(options.r_range, units)
+    if not method.self_gravity and r_range[0] > 0:
+        law = with_finite_centre(law, r_range[0], units)
+    assumptions = with_gravity(method, options.external, units, max(law.scales))
+    assumptions = _softened(assumptions, options, lambda length: positive(length, "softening", LENGTH, units))
     if options.prescribes_beta:
         return fit_law_and_beta(law, read_beta(options.anisotropy, units), assumptions, r_range)
     anisotropy = options.anisotropy if isinstance(options.anisotropy, Anisotropy) else Anisotropy(**options.fixed or {})
@@ -172,6 +199,14 @@ def _from_data(inputs: list[Input], options: FitOptions, method: Assumptions) ->
     if options.psf is not None and not any(series.is_projected for series in found):
         raise InputError("a PSF applies to projected data; if the table is projected, say so with --projected")
     external: list[Any] = [*as_list(options.external), *(host for given in inputs for host in given.hosts)]
-    problem = pose_problem(found, system, with_gravity(method, external, system.units), options)
+    size = max((series.radius.max(initial=0) for series in found), default=1.0)
+    assumptions = with_gravity(method, external, system.units, size)
+    assumptions = _softened(assumptions, options, lambda length: system.radius(length, "softening"))
+    problem = pose_problem(found, system, assumptions, options)
+    if assumptions.softening and (options.bands or any(series.role != "beta" for series in problem.kinematics)):
+        raise InputError(
+            "the search through data does not feel softening, so with it neither dispersions can be fitted nor bands "
+            "made: give bands=0 (--bands 0) and the masses and anisotropy as numbers, or leave out softening"
+        )
     particles = inputs[0].particles if len(inputs) == 1 else None
     return fit_tables(problem, particles, system.notes, options)

@@ -1,21 +1,75 @@
-"""The `external` option."""
+"""The options that make the potential: `external` and `softening`."""
 
+import os
+import warnings
+from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
-from qpfit.errors import InputError
+from qpfit.errors import FitWarning, InputError
 from qpfit.fitting.assumptions import Assumptions
-from qpfit.profiles.external import External, as_list, describe, external_mass, free_sizes
-from qpfit.units import Units
+from qpfit.model.model import Model, contents_of, load
+from qpfit.profiles.external import Host, as_list, host_of, is_gala
+from qpfit.profiles.softening import SPLINE_RADIUS, Softening
+from qpfit.units import LENGTH, Units, show
 
 
-def with_gravity(assumptions: Assumptions, external: External, units: Units | None) -> Assumptions:
-    masses = as_list(external)
-    if not masses and not assumptions.self_gravity:
+def with_gravity(assumptions: Assumptions, external: Any, units: Units | None, size: float) -> Assumptions:
+    """`size` is a radius that is typical of the system, or larger."""
+    hosts = [_host(source, units) for source in as_list(external)]
+    if not hosts and not assumptions.self_gravity:
         raise InputError("with self_gravity=False the potential must come from external=")
+    for host in hosts:
+        if host.physical != (units is not None):
+            names = f"the external {host.name}", "the density"
+            has, lacks = names if host.physical else names[::-1]
+            raise InputError(f"{has} has physical units but {lacks} has none; give units to both or to neither")
+    hosts = [host.with_zero_at_infinity(size, units) for host in hosts]
     return replace(
         assumptions,
         units=units,
-        external=tuple(external_mass(mass, units) for mass in masses),
-        external_names=tuple(map(describe, masses)),
-        external_sizes=tuple(free_sizes(mass, units) for mass in masses),
+        external=tuple(host.mass for host in hosts),
+        external_names=tuple(host.name for host in hosts),
+        external_sizes=tuple(host.sizes for host in hosts),
+    )
+
+
+def _host(source: Any, units: Units | None) -> Host:
+    if isinstance(source, Host):
+        return source
+    is_path = isinstance(source, str | os.PathLike)
+    if is_path and (Path(source).suffix == ".json" or (Path(source) / "model.json").is_file()):
+        source, is_path = load(source), False
+    if isinstance(model := getattr(source, "model", source), Model):
+        return _model_as_host(model)
+    if is_path or hasattr(source, "columns") or (isinstance(source, Mapping) and not is_gala(source)):
+        from qpfit.api.host_tables import read_host
+
+        return read_host(source)
+    return host_of(source, units is not None)
+
+
+def _model_as_host(model: Model) -> Host:
+    contents = contents_of(model)
+    record = contents.record
+    if not record.ok:
+        warnings.warn(f"the external model is not a good fit: {record.message}", FitWarning, stacklevel=2)
+    if not record.self_gravity:
+        warnings.warn(
+            f"the external model of {record.source} was fitted as a tracer, and only its own mass is used; "
+            "for the potential that it moves in, give its own external masses",
+            FitWarning,
+            stacklevel=2,
+        )
+    alone = ", without its own external masses" if record.external else ""
+    return Host(contents.core.mass, contents.units is not None, f"model of {record.source}{alone}")
+
+
+def softening_note(softening: Softening, units: Units | None) -> str:
+    radius = show(SPLINE_RADIUS * softening.length, LENGTH, units)
+    kernel = "Plummer's kernel" if softening.kernel == "plummer" else f"a spline of radius {radius}"
+    return (
+        f"All the gravity, external masses included, is softened by {show(softening.length, LENGTH, units)} with "
+        f"{kernel}. The model is in equilibrium only in a simulation with that softening."
     )

@@ -4,7 +4,7 @@ from typing import Any
 
 from qpfit.anisotropy import Anisotropy
 from qpfit.api.sources import READER_OPTIONS
-from qpfit.api.text_values import law, numbers, quantity
+from qpfit.api.text_values import host, law, numbers, quantity
 from qpfit.errors import InputError
 from qpfit.io.job_file import Job
 from qpfit.options import FLAGS, FLAGS_OF, FitExternal
@@ -29,7 +29,7 @@ def fit_options(job: Job) -> dict[str, Any]:
     if "rmin" in given or "rmax" in given:
         options["r_range"] = given.get("rmin"), given.get("rmax")
     if "external" in given:
-        options["external"] = [law(text) for text in given["external"]]
+        options["external"] = [host(text) for text in given["external"]]
     if "fit_external" in given:
         options["fit_external"] = _free_external(given["fit_external"]) or False
     return options

@@ -7,11 +7,17 @@ from typing import Any
 
 from qpfit import profiles
 from qpfit.errors import InputError
+from qpfit.io.job_file import names_file
 
 LAWS: dict[str, Any] = {name.lower(): getattr(profiles, name) for name in profiles.__all__ if name != "Profile"}
 # A parameter that the class itself lacks selects its other constructor.
 BUILDERS: dict[Any, Any] = {
     profiles.NFW: profiles.NFW.from_virial,
+    profiles.TaperedNFW: profiles.TaperedNFW.from_virial,
+    profiles.CoredNFW: profiles.CoredNFW.from_virial,
+    profiles.King: profiles.King.from_tidal_radius,
+    profiles.Isothermal: profiles.Isothermal.from_speed,
+    profiles.Logarithmic: profiles.Logarithmic.from_speed,
     profiles.MultiGaussian: profiles.MultiGaussian.from_projected,
 }
 VIRIAL = {"mass": "virial_mass", "radius": "virial_radius"}
@@ -62,6 +68,11 @@ def pairs(text: str, name: str) -> dict[str, str]:
     return found
 
 
+def host(text: str) -> Any:
+    """A law, or the path of a model or a table."""
+    return text if names_file(text) else law(text)
+
+
 def law(text: str) -> Any:
     """A profile from text such as "nfw:mass=1e12Msun,scale=20kpc,truncation=300kpc"."""
     name, _, rest = text.partition(":")
@@ -73,7 +84,7 @@ def law(text: str) -> Any:
     build, allowed = kind, {field.name: field.name for field in fields(kind)}
     if kind in BUILDERS and set(values) - set(allowed):
         build = BUILDERS[kind]
-        spellings = VIRIAL if kind is profiles.NFW else {}
+        spellings = VIRIAL if issubclass(kind, profiles.NFW) else {}
         allowed = {spellings.get(key, key): key for key in signature(build).parameters}
     if unknown := set(values) - set(allowed):
         raise InputError(f"{name} has no parameter {unknown.pop()!r} here; it takes {', '.join(allowed)}")

@@ -14,6 +14,7 @@ import numpy as np
 
 from qpfit.errors import InputError
 from qpfit.io.tables import RawTable, list_groups, read_raw, read_tables, split_table
+from qpfit.profiles.external import as_list
 from qpfit.version import __version__
 
 LARGEST_HASHED = 200_000_000  # bytes; a larger file is recognised by its size and time
@@ -84,6 +85,8 @@ def _separate_groups(path: Path, options: dict[str, Any]) -> list[Any]:
 def fingerprint(item: Item, options: Any) -> str:
     digest = hashlib.sha256(__version__.encode())
     _feed(digest, [item.group, options])
+    for path in filter(_is_path, as_list(options.get("external"))):
+        _feed_file(digest, Path(path))
     for source in item.source if isinstance(item.source, list | tuple) else [item.source]:
         if _is_path(source):
             _feed_file(digest, Path(source))

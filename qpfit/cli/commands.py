@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import qpfit
-from qpfit.api.text_values import law, numbers, pairs, quantity
+from qpfit.api.text_values import host, law, numbers, pairs, quantity
 from qpfit.atomic import replacing
 from qpfit.cli.parser import DEFAULT_BANDS
 from qpfit.errors import FitWarning, InputError
@@ -26,14 +26,15 @@ def fit(arguments: Namespace) -> int:
     from qpfit.api.job import fit_arguments
     from qpfit.api.result import save_result
     from qpfit.cli.job_flags import job_from
-    from qpfit.io.job_file import HEADING, job_text
+    from qpfit.io.job_file import HEADING, job_text, names_file
     from qpfit.report.files import FILES, JOB, check_directory
 
     job, directory = job_from(arguments, arguments.inputs), Path(arguments.output)
-    if job["table"]:
+    if job["table"] and "softening" not in job:
         job.setdefault("bands", DEFAULT_BANDS)
     check_directory(directory)
-    _refuse_overwriting([table["path"] for table in job["table"]], [directory / name for name in FILES])
+    inputs = [table["path"] for table in job["table"]] + [text for text in job.get("external", []) if names_file(text)]
+    _refuse_overwriting(inputs, [directory] + [directory / name for name in FILES])
     # A job that the user wrote, and ran from the output directory, is its own record.
     own_job = (directory / JOB).resolve() in {Path(path).resolve() for path in arguments.inputs}
     extra = (
@@ -78,30 +79,20 @@ def batch(arguments: Namespace) -> int:
     return NOT_OK if len(bad) else GOOD
 
 
-def _each(text: str, count: int, flag: str) -> list[str]:
-    values = text.split(",")
-    if len(values) not in (1, count):
-        raise InputError(f"{flag} has {len(values)} values for {count} model{'s' * (count > 1)}")
-    return values * (count // len(values))
-
-
 def sample(arguments: Namespace) -> int:
+    from qpfit.cli.sample_flags import components_from
+
     _refuse_overwriting(arguments.models, [Path(arguments.output)])
-    models = [qpfit.load(path) for path in arguments.models]
-    counts = [quantity(text, "-n") for text in _each(arguments.n, len(models), "-n")]
-    kinds: list[Any] = _each(arguments.kind, len(models), "--kind")
-    unit = getattr(models[0].fitted_range, "unit", 1)  # a plain radius is in the model's own unit
-    limits = [quantity(text, flag) for text, flag in ((arguments.rmin, "--rmin"), (arguments.rmax, "--rmax"))]
-    qpfit.write_initial_conditions(
+    components = components_from(arguments, [qpfit.load(path) for path in arguments.models])
+    needs = qpfit.write_initial_conditions(
         arguments.output,
-        list(zip(models, counts, kinds, strict=True)),
+        components,
         rng=arguments.seed,
-        r_range=[limit * unit if isinstance(limit, float) else limit for limit in limits],
         box_size=quantity(arguments.box_size, "--box-size"),
         softening=quantity(arguments.softening, "--softening"),
-        **{name: getattr(arguments, name) for name in ("black_hole", "quiet_start", "rotation", "format", "progress")},
+        **{name: getattr(arguments, name) for name in ("black_hole", "quiet_start", "format", "progress")},
     )
-    print(f"Wrote {int(sum(counts))} particles to {arguments.output}.")
+    print(f"Wrote {int(sum(n for _, n, *_ in components))} particles to {arguments.output}.\n{needs}".rstrip())
     return GOOD
 
 
@@ -139,7 +130,7 @@ def critical_radius(arguments: Namespace) -> int:
         raise InputError("give either a table or --profile")
     source = arguments.table or law(arguments.profile)
     gravity: dict[str, Any] = {
-        "external": [law(text) for text in arguments.external or []],
+        "external": [host(text) for text in arguments.external or []],
         "self_gravity": arguments.self_gravity is not False,
     }
     print(f"{qpfit.critical_radius(source, arguments.beta0, arguments.beta_inf, arguments.delta, **gravity):.4g}")

@@ -15,7 +15,8 @@ PARTICLE_COLUMNS = "x, y, z, vx, vy, vz, mass, type"
 PARTICLE_UNITS = "length=kpc,velocity=km/s,mass=1e10Msun, and h=0.7 for a Gadget-like file"
 LAW_HELP = (
     "NAME:KEY=VALUE,... such as nfw:mass=1,scale=1,truncation=20. The laws: plummer, hernquist, veltmann, "
-    "dehnen, jaffe, isochrone, nfw, alphabetagamma, einasto, dehnenmclaughlin, sersic, king, multigaussian"
+    "dehnen, jaffe, isochrone, nfw, alphabetagamma, einasto, dehnenmclaughlin, sersic, king, multigaussian, burkert, "
+    "corednfw, taperednfw, isothermal, logarithmic"
 )
 
 
@@ -116,7 +117,7 @@ def build_parser() -> argparse.ArgumentParser:
     sample = command(
         "sample",
         "draw N-body initial conditions from models",
-        "such as halo.hdf5, .tipsy, .npy, .ecsv, .csv or .txt",
+        "such as halo.hdf5, .gadget, .tipsy, .npy, .ecsv, .csv or .txt",
         "FILE",
     )
     sample.add_argument("models", nargs="+", metavar="MODEL", help="model.json of each component")
@@ -129,20 +130,29 @@ def build_parser() -> argparse.ArgumentParser:
         default=True,
         help="write the potential's point mass as a particle",
     )
-    _range(sample, "to sample")
+    _range(sample, "to sample: one for all components, or a list with none for an open end")
     sample.add_argument(
         "--quiet-start", action="store_true", help="mirror pairs, with zero momentum and centre of mass"
     )
     sample.add_argument(
         "--rotation",
-        type=float,
         default=0.0,
-        metavar="X",
-        help="share of orbits made to co-rotate about z, from -1 to 1",
+        metavar="X[,X...]",
+        help="share of orbits made to co-rotate about z or the spin axis, from -1 to 1",
     )
-    sample.add_argument("--format", help="gadget4, arepo, swift, tipsy, ecsv, csv, txt or npy (default: by the suffix)")
+    sample.add_argument(
+        "--refine", metavar="R[,R...]", help="lighter particles, for ten times as many inside R; or none"
+    )
+    placing = sample.add_argument_group(
+        "placing", "Start a value with 2: to mean only the second model, or 3,4: for a system of two components."
+    )
+    for flag, what in (("--position", "of the centre"), ("--velocity", "of the centre"), ("--spin-axis", "default z")):
+        placing.add_argument(flag, action="append", metavar="[N:]X,Y,Z", help=what)
+    sample.add_argument(
+        "--format", help="gadget4, gadget2, arepo, swift, tipsy, ecsv, csv, txt or npy (default: by the suffix)"
+    )
     sample.add_argument("--box-size", metavar="L")
-    sample.add_argument("--softening", metavar="EPS")
+    sample.add_argument("--softening", metavar="EPS", help="default: the one that the models were fitted with")
 
     profile = command(
         "profile",

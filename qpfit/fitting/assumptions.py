@@ -6,6 +6,7 @@ from qpfit.anisotropy import Anisotropy
 from qpfit.components.basis import Setting
 from qpfit.measurements.display import Display
 from qpfit.profiles.mass import MassCurve
+from qpfit.profiles.softening import Softening
 from qpfit.profiles.well import Well
 from qpfit.units import LENGTH, Units
 
@@ -22,6 +23,7 @@ class Assumptions:
     external_sizes: tuple[dict[str, float], ...] = ()  # the mass and scale of each, where it has them
     self_gravity: bool = True
     table_radii: Display | None = None  # the unit of the table's radii, if there is a table
+    softening: Softening | None = None
 
     @property
     def radius_display(self) -> Display:
@@ -30,7 +32,7 @@ class Assumptions:
     def well(self, own: MassCurve) -> Well:
         """The potential that a model with this M(r) lives in."""
         masses = (own, *self.external) if self.self_gravity else self.external
-        return Well(masses, own.axis, (own.mesh[0], own.mesh[-1]))
+        return Well(masses, own.axis, (own.mesh[0], own.mesh[-1]), self.softening)
 
     def setting(self, own: MassCurve) -> Setting:
         return Setting.of(self.well(own), self.anisotropy)

@@ -1,6 +1,7 @@
 """The job file: a fit's tables and options as TOML, with the names of the command's flags."""
 
 import os
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -48,6 +49,11 @@ def _check(entries: Any, allowed: dict[str, tuple[type, ...]], where: str) -> No
             raise InputError(f"{where}: {key} = {value!r} is not of the right type ({types})")
 
 
+def names_file(external: str) -> bool:
+    """Whether this is a path, and not a law: it has a dot or a slash before any parameters."""
+    return not re.fullmatch(r"[\w -]*(:(?![\\/]).*)?", external, re.DOTALL)
+
+
 def _depth(job: Job) -> int:
     """Found level by level, since recursion would fail on the files that this is to refuse."""
     depth, level = 0, list(job.values())
@@ -83,6 +89,10 @@ def read_job(path: PathLike) -> Job:
         if "path" not in table:
             raise InputError(f"table {number} of {path} has no path")
         table["path"] = str(Path(path).parent / table["path"])
+    if "external" in job:
+        job["external"] = [
+            os.path.join(Path(path).parent, text) if names_file(text) else text for text in job["external"]
+        ]
     if job.get("anisotropy", "fit") not in ANISOTROPY_WORDS:
         job["anisotropy"] = str(Path(path).parent / job["anisotropy"])
     return job
@@ -100,6 +110,10 @@ def job_text(job: Job, directory: PathLike) -> str:
 
     if job.get("anisotropy", "fit") not in ANISOTROPY_WORDS:
         job = job | {"anisotropy": relative(job["anisotropy"])}
+    if "external" in job:
+        job = job | {
+            "external": [os.path.join(".", relative(text)) if names_file(text) else text for text in job["external"]]
+        }
     tables = "".join(
         "\n[[table]]\n" + _inline(table | {"path": relative(table["path"])}) for table in job.get("table", [])
     )

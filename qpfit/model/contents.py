@@ -13,6 +13,7 @@ from qpfit.io.model_file import PlainData
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.model.part import Part
 from qpfit.profiles.mass import Axis, MassCurve
+from qpfit.profiles.softening import Softening
 from qpfit.profiles.well import Well
 from qpfit.units import LENGTH, Units
 
@@ -48,12 +49,13 @@ class Contents:
             "cover": [float(t) for t in well.cover],
             "gravity": [_mass_to_dict(mass) for mass in well.masses],
             "own_mass": None if core.mass is well.masses[0] else _mass_to_dict(core.mass),
-        }
+        } | ({"softening": asdict(well.softening)} if well.softening else {})
 
     @classmethod
     def from_plain(cls, saved: PlainData) -> "Contents":
         masses = tuple(map(_mass_from_dict, saved["gravity"]))
-        well = Well(masses, Axis(_or_infinite(saved["edge"])), tuple(saved["cover"]))
+        softening = Softening(**saved["softening"]) if "softening" in saved else None
+        well = Well(masses, Axis(_or_infinite(saved["edge"])), tuple(saved["cover"]), softening)
         parts = tuple(_part_from_dict(part, well) for part in saved["parts"])
         own_mass = masses[0] if saved["own_mass"] is None else _mass_from_dict(saved["own_mass"])
         record: dict[str, Any] = {

@@ -7,14 +7,15 @@ from numbers import Real
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from qpfit.aliases import RadialRange, Seed
+from qpfit.aliases import RadialRange, Scalar, Seed
 from qpfit.errors import FitWarning, InputError
 from qpfit.model.equilibrium import Equilibrium
+from qpfit.model.refinement import Refinement
 from qpfit.model.sampler import Sampler
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.threads import for_chunks
 from qpfit.ranges import model_range
-from qpfit.units import Units, scalar
+from qpfit.units import LENGTH, Units, positive, scalar
 
 BLOCK = 2**15  # particles per random stream; fixed, so that a seed gives the same particles on any number of threads
 BLOCKS_PER_CHUNK = 16
@@ -47,6 +48,7 @@ class Draw:
         r_range: RadialRange,
         quiet_start: bool,
         rotation: float,
+        refine: Scalar | None = None,
     ) -> None:
         self.count, self.quiet_start, self.rotation = particle_count(n), quiet_start, scalar(rotation, "rotation")
         if abs(self.rotation) > 1:
@@ -62,7 +64,13 @@ class Draw:
                 "truncation=R), or give a maximum radius (r_range=, --rmax)"
             )
         self.sampler = Sampler(model, low, high)
-        self.particle_mass = self.sampler.mass / self.count
+        self.particle_mass = self.sampler.mass / self.count  # the mean, if they are refined
+        self.refinement = None
+        if refine is not None:
+            radius = positive(refine, "refine", LENGTH, units)
+            if not low < radius < min(high, self.sampler.max_radius):
+                raise InputError(f"refine must be a radius within the range that is sampled, not {refine}")
+            self.refinement = Refinement.tuned(self.sampler, low, radius)
         if (low > 0 or high < np.inf) and self.sampler.mass < (1 - HARMLESS_CUT) * model.mass.total:
             warnings.warn(
                 "the radial range cuts the model sharply, so the particles are not in equilibrium near the cut; "
@@ -76,27 +84,37 @@ class Draw:
     def _start(self, block: int) -> int:
         return self.count if block >= self.blocks else block * BLOCK
 
-    def arrays(self, first: int = 0, last: int | None = None) -> tuple[Array, Array]:
-        """Positions and velocities of the blocks from `first` up to `last`."""
+    def arrays(self, first: int = 0, last: int | None = None) -> tuple[Array, Array, Array]:
+        """Positions, velocities and masses of the blocks from `first` up to `last`."""
         last = self.blocks if last is None else min(last, self.blocks)
         offset = self._start(first)
         positions, velocities = (np.empty((self._start(last) - offset, 3)) for _ in range(2))
+        masses = np.full(len(positions), self.particle_mass)
 
         def work(blocks: slice) -> None:
             block = first + blocks.start
             rows = slice(self._start(block) - offset, self._start(block + 1) - offset)
-            self._fill(np.random.default_rng([*self.entropy, block]), positions[rows], velocities[rows])
+            self._fill(np.random.default_rng([*self.entropy, block]), positions[rows], velocities[rows], masses[rows])
 
         for_chunks(work, last - first, 1)
-        return positions, velocities
+        return positions, velocities, masses
 
-    def chunks(self) -> Iterator[tuple[Array, Array]]:
+    def chunks(self) -> Iterator[tuple[Array, Array, Array]]:
         for first in range(0, self.blocks, BLOCKS_PER_CHUNK):
             yield self.arrays(first, first + BLOCKS_PER_CHUNK)
 
-    def _fill(self, rng: np.random.Generator, positions: Array, velocities: Array) -> None:
+    def _fill(self, rng: np.random.Generator, positions: Array, velocities: Array, masses: Array) -> None:
+        from qpfit.model.loops import orient
+
         drawn = len(positions) // 2 if self.quiet_start else len(positions)
-        self.sampler.fill(rng, self.rotation, positions[:drawn], velocities[:drawn])
+        if self.refinement is None:
+            r, v_r, v_t = self.sampler.draw(rng, drawn)
+        else:
+            r, v_r, v_t, weights = self.refinement.draw(rng, drawn)
+            if self.quiet_start:
+                weights = np.concatenate([weights, weights, np.repeat(weights[-1], len(masses) % 2)])
+            masses *= weights / weights.mean()  # each block holds exactly its share of the mass
+        orient(r, v_r, v_t, rng.random((4, drawn)), self.rotation, positions[:drawn], velocities[:drawn])
         if not self.quiet_start:
             return
         # Mirror pairs cancel exactly and keep E and L. An odd particle makes the last pair three, 120° apart.

@@ -20,8 +20,9 @@ from qpfit.model.display import display_range
 from qpfit.model.draw import Draw
 from qpfit.model.losvd import LineProfile
 from qpfit.model.mixed_anisotropy import MixedAnisotropy
-from qpfit.model.particles import Particles
+from qpfit.model.particles import Particles, softening_entries
 from qpfit.model.projection import Projector
+from qpfit.model.speeds import speed_density
 from qpfit.numerics.arrays import Array, Function, Mask
 from qpfit.profiles.base import radial
 from qpfit.units import Dimension, attach, non_negative, strip
@@ -167,6 +168,18 @@ class Model:
         radii, core = non_negative(r, "the radius", dim.LENGTH, self._units), self._core
         return (MixedAnisotropy(core, None) if core.is_sum else core.only_part.anisotropy).beta(radii)
 
+    def speed_distribution(self, v: Values, r: Values) -> Result:
+        """f(v) = (v²/ρ) ∫ F dΩ at radius r, an inverse velocity that integrates to 1 over v ≥ 0.
+
+        Speeds are in the model's rest frame. It is zero from the escape speed on, and NaN beyond the model's edge.
+        """
+        v, r = _broadcast(
+            v=non_negative(v, "the speed", dim.VELOCITY, self._units), r=non_negative(r, "r", dim.LENGTH, self._units)
+        )
+        if np.any(r == 0):
+            raise InputError("the speed distribution needs r > 0")
+        return self._out(speed_density(self._core, v.ravel(), r.ravel()).reshape(v.shape), dim.PER_VELOCITY)
+
     def surface_density(self, R: Values) -> Result:
         """Σ(R) = ∫ ρ dz along the line of sight, a mass per area."""
         return self._radial(lambda log_R: self._projector.mean("surface", log_R), R, dim.SURFACE_DENSITY)
@@ -246,18 +259,28 @@ class Model:
         return table
 
     def sample(
-        self, n: int, rng: Seed = None, *, r_range: RadialRange = None, quiet_start: bool = False, rotation: float = 0.0
+        self,
+        n: int,
+        rng: Seed = None,
+        *,
+        r_range: RadialRange = None,
+        quiet_start: bool = False,
+        rotation: float = 0.0,
+        refine: Scalar | None = None,
     ) -> Particles:
-        """Draw n equal-mass particles.
+        """Draw n particles, of equal mass unless they are refined.
 
         `quiet_start` draws mirror pairs, so that the centre of mass and the momentum are zero. `rotation`, from −1 to
-        1, is the share of orbits whose L_z is flipped to one sign, which leaves the equilibrium as it is.
+        1, is the share of orbits whose L_z is flipped to one sign, which leaves the equilibrium as it is. `refine` is a
+        radius: the orbits that reach it get lighter particles, so that about ten times as many lie inside it.
         """
-        draw = Draw(self._core, self._units, n, rng, r_range, quiet_start, rotation)
-        positions, velocities = draw.arrays()
+        positions, velocities, masses = Draw(
+            self._core, self._units, n, rng, r_range, quiet_start, rotation, refine
+        ).arrays()
         provenance = {"generator": f"qpfit {__version__}", "model": repr(self), "seed": str(rng)}
-        masses = self._out(np.full(draw.count, draw.particle_mass), dim.MASS)
-        return Particles(self._out(positions, dim.LENGTH), self._out(velocities, dim.VELOCITY), masses, provenance)
+        provenance |= softening_entries(self._core.well.softening) | ({} if refine is None else {"refine": str(refine)})
+        columns = self._out(positions, dim.LENGTH), self._out(velocities, dim.VELOCITY), self._out(masses, dim.MASS)
+        return Particles(*columns, provenance)
 
     def save(self, path: PathLike) -> None:
         """Write the model as versioned JSON, which `qpfit.load` reads."""

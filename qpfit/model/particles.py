@@ -1,25 +1,29 @@
 """Particles in memory, and their way to the snapshot writers."""
 
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
 import numpy as np
 
-from qpfit.aliases import Column, Scalar
+from qpfit.aliases import Column, Scalar, Values
 from qpfit.atomic import PathLike
-from qpfit.errors import InputError
+from qpfit.errors import FitWarning, InputError
 from qpfit.model.draw import BLOCK, BLOCKS_PER_CHUNK
+from qpfit.model.placement import Placement
 from qpfit.numerics.arrays import Array
-from qpfit.units import LENGTH, MASS, VELOCITY, G, Units, has_unit, scalar, strip, units_like
+from qpfit.profiles.softening import Softening
+from qpfit.units import LENGTH, MASS, VELOCITY, G, Units, attach, has_unit, scalar, strip, units_like
 
 Kind: TypeAlias = Literal["dark", "star"]
 KINDS = ("dark", "star")
+COLUMNS = {"positions": LENGTH, "velocities": VELOCITY, "masses": MASS}
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Particles:
-    """Equal-mass particles: positions (n, 3), velocities (n, 3) and masses (n,), as quantities or with G = 1."""
+    """Positions (n, 3), velocities (n, 3) and masses (n,), as quantities or with G = 1. They can be changed."""
 
     positions: Column
     velocities: Column
@@ -28,6 +32,46 @@ class Particles:
 
     def __len__(self) -> int:
         return len(self.masses)
+
+    def _checked_units(self) -> Units | None:
+        if np.ndim(self.masses) != 1 or not np.shape(self.positions) == np.shape(self.velocities) == (len(self), 3):
+            raise InputError("positions and velocities must have the shape (n, 3), and masses the shape (n,)")
+        return units_like(self.positions[:1])
+
+    def _numbers(self, units: Units | None, rows: slice = slice(None)) -> tuple[Array, Array, Array]:
+        x, v, m = (strip(getattr(self, name)[rows], dimension, units, name) for name, dimension in COLUMNS.items())
+        return x, v, m
+
+    def moved(
+        self, position: Values | None = None, velocity: Values | None = None, spin_axis: Values | None = None
+    ) -> "Particles":
+        """A copy, shifted by a length (3,) and a velocity (3,). First its z axis is turned to `spin_axis` (3,)."""
+        units = self._checked_units()
+        x, v = Placement.of(position, velocity, spin_axis, units).apply(*self._numbers(units)[:2])
+        given = {"position": position, "velocity": velocity, "spin_axis": spin_axis}
+        step = ", ".join(f"{name} {value}" for name, value in given.items() if value is not None)
+        history = "; then ".join(filter(None, [self.provenance.get("moved"), step]))
+        return Particles(
+            attach(x, LENGTH, units),
+            attach(v, VELOCITY, units),
+            self.masses.copy(),
+            self.provenance | {"moved": history},
+        )
+
+    @classmethod
+    def join(cls, parts: Sequence["Particles"]) -> "Particles":
+        """One set with the particles of all the parts, in that order and in the first one's units."""
+        if not isinstance(parts, list | tuple) or not parts or not all(isinstance(part, cls) for part in parts):
+            raise InputError("join takes a list of Particles")
+        units = [part._checked_units() for part in parts]
+        if len({own is None for own in units}) > 1:
+            raise InputError("some of the particles have physical units and some have none")
+        columns = map(np.concatenate, zip(*(part._numbers(units[0]) for part in parts), strict=True))
+        x, v, m = (attach(column, kind, units[0]) for column, kind in zip(columns, COLUMNS.values(), strict=True))
+        provenance = {
+            f"part_{i}_{key}": value for i, part in enumerate(parts) for key, value in part.provenance.items()
+        }
+        return cls(x, v, m, provenance | shared_softening([part.provenance for part in parts]))
 
     def write(
         self,
@@ -38,25 +82,25 @@ class Particles:
         box_size: Scalar | None = None,
         softening: Scalar | None = None,
         progress: bool = False,
-    ) -> None:
-        """Write initial conditions. `format` follows from the suffix; a plain length is in the positions' unit."""
+    ) -> str:
+        """Write initial conditions, and return what the code's parameter file needs, as text.
+
+        `format` follows from the suffix. A plain length is in the positions' unit. `softening` defaults to the model's.
+        """
         from qpfit.io.writers import ParticleStream, write_particles
 
-        units, size = units_like(self.positions), BLOCK * BLOCKS_PER_CHUNK
-        masses = strip(self.masses, MASS, units, "masses") / (G if units else 1)
-        if np.ptp(masses) > 0:
-            raise InputError(
-                "the particles must have equal masses; use write_initial_conditions for several components"
-            )
+        units, size = self._checked_units(), BLOCK * BLOCKS_PER_CHUNK
+        if not len(self):
+            raise InputError("there are no particles to write")
 
-        def chunks() -> Iterator[tuple[Array, Array]]:
+        def chunks() -> Iterator[tuple[Array, Array, Array]]:
             for start in range(0, len(self), size):
-                x, v = self.positions[start : start + size], self.velocities[start : start + size]
-                yield strip(x, LENGTH, units, "positions"), strip(v, VELOCITY, units, "velocities")
+                x, v, m = self._numbers(units, slice(start, start + size))
+                yield x, v, m / (G if units else 1)
 
-        write_particles(
+        return write_particles(
             path,
-            [ParticleStream(checked_kind(kind), len(self), float(masses[0]), chunks, largest_radius(chunks()))],
+            [ParticleStream(checked_kind(kind), len(self), None, chunks, largest_radius(chunks()))],
             physical=units is not None,
             format=format,
             provenance=self.provenance,
@@ -78,5 +122,24 @@ def checked_kind(kind: Kind) -> Kind:
     return kind
 
 
-def largest_radius(chunks: Iterator[tuple[Array, Array]]) -> float:
-    return max(float(np.sqrt(np.einsum("ij,ij->i", x, x).max())) for x, _ in chunks) * (1 + 1e-12)
+def softening_entries(softening: Softening | None) -> dict[str, str]:
+    """For the provenance, from which the writers take the softening that a model was fitted for."""
+    return {"softening": repr(softening.length), "softening_kernel": softening.kernel} if softening else {}
+
+
+def shared_softening(provenances: list[dict[str, str]]) -> dict[str, str]:
+    """The entries of the first part that has any."""
+    found: list[dict[str, str]] = [
+        {key: own[key] for key in ("softening", "softening_kernel") if key in own} for own in provenances
+    ]
+    if any(entries != found[0] for entries in found):
+        warnings.warn(
+            "the parts were not all fitted with the same softening, and a file carries only one: the first",
+            FitWarning,
+            stacklevel=3,
+        )
+    return next(filter(None, found), {})
+
+
+def largest_radius(chunks: Iterator[tuple[Array, ...]]) -> float:
+    return max(float(np.sqrt(np.einsum("ij,ij->i", x, x).max())) for x, *_ in chunks) * (1 + 1e-12)

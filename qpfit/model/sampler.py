@@ -81,11 +81,6 @@ class Sampler:
             part.fill(rng, members, t, r, v_r, v_t)
         return r, v_r, v_t
 
-    def fill(self, rng: np.random.Generator, rotation: float, positions: Array, velocities: Array) -> None:
-        from qpfit.model.loops import orient
-
-        orient(*self.draw(rng, len(positions)), rng.random((4, len(positions))), rotation, positions, velocities)
-
     def _members(self, rng: np.random.Generator, t: Array) -> list[Array]:
         """The particles of each part, which is picked by its share of the density at their radii."""
         from qpfit.model.loops import choose_parts

@@ -12,6 +12,7 @@ from qpfit.profiles.mass import Axis, Law
 from qpfit.units import DENSITY, LENGTH, Dimension, Units, attach, has_unit, show, strip
 
 SCAN = np.arange(-240, 321) / 4  # ln r: wide enough for radii in any unit from Mpc to cm
+HOLE_SLOPE = 20.0  # a density that rises from zero more steeply than this power of r has a hole
 NEGLIGIBLE = -150.0  # a function that reaches zero from this far (in ln) below its peak has only underflowed
 
 
@@ -86,6 +87,14 @@ def law_from_callable(function: Callable[..., Any], dimension: Dimension = DENSI
             )
         if safe_log(density(np.array([edge - 1e-3])))[0] + 3 * edge - log_shell.max() > NEGLIGIBLE:
             axis = Axis(float(np.exp(edge)))
+    hollow = log_rho[1] - log_rho[0] > HOLE_SLOPE * (log_r[1] - log_r[0])
+    if first > 0 and scanned[first - 1] == 0 and (hollow or log_r[0] > log_scale - 12):
+        peak = show(np.exp(log_r[log_rho.argmax()]), LENGTH, units)
+        raise InputError(
+            f"the density function has a central hole, inside about r = {peak}, and no model with F >= 0 leaves the "
+            "centre empty. Fit the density without the hole, and leave the inner particles out with "
+            "sample(r_range=(r_min, None)) (--rmin)"
+        )
     if first > 0 and log_r[0] > log_scale - 12:
         raise InputError(f"the density function is not positive and finite inside r = {np.exp(log_r[0]):.3g}")
     inner_slope = (log_rho[4] - log_rho[0]) / (log_r[4] - log_r[0])

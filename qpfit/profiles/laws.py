@@ -1,6 +1,7 @@
 """Density laws with a closed form. In the formulae x = r/scale."""
 
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import betaln, gammaln
@@ -10,9 +11,10 @@ from qpfit.errors import InputError
 from qpfit.numerics.arrays import Array, softplus
 from qpfit.profiles.base import Profile
 from qpfit.profiles.mass import LOG_4PI
-from qpfit.units import LENGTH, MASS, Units, attach, has_unit, positive, scalar, units_like
+from qpfit.units import LENGTH, MASS, VELOCITY, Units, attach, has_unit, positive, scalar, units_like
 
 HUBBLE = 0.07  # km/s/kpc, for the critical density
+OMEGA_MATTER = 0.3  # in a flat universe
 
 
 def log_double_power_law(log_x: Array, alpha: float, beta: float, gamma: float) -> Array:
@@ -61,23 +63,116 @@ class NFW(Profile):
         radius: Scalar | None = None,
         *,
         overdensity: float = 200,
+        redshift: float = 0.0,
+        decay: float | None = None,
+        core: Scalar | None = None,
         truncation: Scalar | None = None,
         truncation_power: float = 2.0,
     ) -> "NFW":
         """The halo with `mass` inside the virial `radius`, and scale = radius/concentration.
 
-        Without `radius`, a mass with units gets the radius of `overdensity` times the critical density for
-        H₀ = 70 km/s/Mpc, and a plain mass gets 1.
+        Without `radius`, a mass with units gets the radius of `overdensity` times the critical density at
+        `redshift`, for H₀ = 70 km/s/Mpc and a flat Ω_m = 0.3, and a plain mass gets 1. With `decay` the halo is a
+        `TaperedNFW`, and with `core` a `CoredNFW`.
         """
         c = positive(concentration, "concentration")
         units = units_like(radius) or (Units() if has_unit(mass) else None)
         gm = positive(mass, "mass", MASS, units)
+        z = scalar(redshift, "redshift")
+        require(z > -1, "redshift", z, "above -1")
+        if z and (radius is not None or units is None):
+            raise InputError("a redshift sets the virial radius, so it needs a mass with a unit, and no radius")
         if radius is not None:
             size = positive(radius, "radius", LENGTH, units)
         else:
-            size = (2 * gm / (positive(overdensity, "overdensity") * HUBBLE**2)) ** (1 / 3) if units else 1.0
-        scale = attach(size / c, LENGTH, units)
-        return cls(mass / (np.log1p(c) - c / (1 + c)), scale, truncation=truncation, truncation_power=truncation_power)
+            hubble2 = HUBBLE**2 * (1 + OMEGA_MATTER * ((1 + z) ** 3 - 1))
+            size = (2 * gm / (positive(overdensity, "overdensity") * hubble2)) ** (1 / 3) if units else 1.0
+        sizes = mass / (np.log1p(c) - c / (1 + c)), attach(size / c, LENGTH, units)
+        cut: dict[str, Any] = {"truncation": truncation, "truncation_power": truncation_power}
+        if decay is not None and core is not None:
+            raise InputError("give decay or core, not both; a cored halo can end by its truncation")
+        if decay is not None or cls is TaperedNFW:
+            return TaperedNFW(*sizes, concentration=c, decay=TaperedNFW.decay if decay is None else decay, **cut)
+        return cls(*sizes, **cut) if core is None else CoredNFW(*sizes, core=core, **cut)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TaperedNFW(NFW):
+    """NFW out to x = c, the concentration, and beyond it ρ(c) (x/c)^ε exp(−(x/c − 1)/decay).
+
+    ε = 1/decay − (1 + 3c)/(1 + c) keeps the slope continuous. `decay` is in virial radii, and `mass` is that of `NFW`.
+    """
+
+    concentration: float = 10.0
+    decay: float = 0.1
+
+    def _check(self) -> None:
+        positive(self.concentration, "concentration")
+        positive(self.decay, "decay")
+
+    def _log_shape(self, log_x: Array) -> Array:
+        c = self.concentration
+        beyond = np.clip(log_x - np.log(c), 0, 300)
+        taper = (1 / self.decay - (1 + 3 * c) / (1 + c)) * beyond - np.expm1(beyond) / self.decay
+        return super()._log_shape(np.minimum(log_x, np.log(c))) + taper
+
+
+@dataclass(frozen=True, kw_only=True)
+class CoredNFW(NFW):
+    """M(r) = M_NFW(r) tanh(r/core)^n, the coreNFW of Read, Agertz & Collins (2016). `core` is a length."""
+
+    core: Scalar = 1.0
+    n: float = 1.0
+
+    def _check(self) -> None:
+        positive(self.core, "core", LENGTH, self._units)
+        require(0 <= scalar(self.n, "n") <= 1, "n", self.n, "from 0 (a cusp) to 1 (a flat core)")
+
+    def _log_shape(self, log_x: Array) -> Array:
+        core, scale = (positive(size, "core", LENGTH, self._units) for size in (self.core, self.scale))
+        x = np.exp(np.clip(log_x, -300, 300))
+        y, inner = np.minimum(x * scale / core, 300), x / (1 + x)
+        # The NFW mass over its derivative by ln r; the series avoids a cancellation at small x.
+        small = np.minimum(inner, 0.1)
+        ratio = np.where(
+            inner < 0.1,
+            np.polyval(1 / np.arange(18.0, 1, -1), small),
+            (np.log1p(x) - inner) / np.maximum(inner, 0.1) ** 2,
+        )
+        return (
+            super()._log_shape(np.maximum(log_x, -300))
+            + self.n * np.log(np.tanh(y))
+            + np.log1p(self.n * ratio * 2 * y / np.sinh(2 * y))
+        )
+
+
+class Burkert(Profile):
+    """ρ = mass/(4π scale³) (1 + x)⁻¹ (1 + x²)⁻¹. Its total mass is infinite unless it is truncated."""
+
+    def _log_shape(self, log_x: Array) -> Array:
+        return -softplus(log_x) - softplus(2 * log_x) - LOG_4PI
+
+
+class Isothermal(Profile):
+    """The singular sphere ρ = mass/(4π scale³) x⁻², with v_c² = G mass/scale. It is a host, unless it is truncated."""
+
+    def _log_shape(self, log_x: Array) -> Array:
+        return -2 * log_x - LOG_4PI
+
+    @classmethod
+    def from_speed(cls, speed: Scalar, scale: Scalar | None = None) -> Self:
+        """The halo whose circular speed tends to `speed`. The scale is 1, or 1 kpc, unless it is given."""
+        units = units_like(scale) or (Units() if has_unit(speed) else None)
+        size = 1.0 if scale is None else positive(scale, "scale", LENGTH, units)
+        mass = positive(speed, "speed", VELOCITY, units) ** 2 * size
+        return cls(attach(mass, MASS, units), attach(size, LENGTH, units))
+
+
+class Logarithmic(Isothermal):
+    """The density of Φ = ½ v² ln(scale² + r²), with v² = G mass/scale. It is a host, unless it is truncated."""
+
+    def _log_shape(self, log_x: Array) -> Array:
+        return np.logaddexp(np.log(3), 2 * log_x) - 2 * softplus(2 * log_x) - LOG_4PI
 
 
 class Isochrone(Profile):

@@ -56,7 +56,10 @@ class MassCurve:
 
         log_mass = log_cumulative(log_shell, mesh, points=points)
         if not np.isfinite(log_mass[0]):
-            raise InputError("the density rises as r^-3 or faster towards the centre, so the central mass is infinite")
+            raise InputError(
+                "the density rises as r^-3 or faster towards the centre, so the central mass is infinite; it can only "
+                "be a tracer (self_gravity=False) outside a smallest radius (r_range, --rmin)"
+            )
         return cls(axis, mesh, log_mass, float(np.exp(np.logaddexp(log_mass[-1], log_tail(log_shell, mesh[-1], 1)))))
 
     @classmethod

@@ -7,13 +7,14 @@ import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.special import gammainc, gammaincinv, gammaln, logsumexp
 
+from qpfit.aliases import Scalar
 from qpfit.numerics.arrays import LOG_ZERO, Array
 from qpfit.numerics.curves import Curve
 from qpfit.numerics.quadrature import log_cumulative, uniform_mesh
 from qpfit.profiles.base import Profile
 from qpfit.profiles.laws import require
 from qpfit.profiles.mass import TABLE_STEP, Axis
-from qpfit.units import scalar
+from qpfit.units import LENGTH, positive, scalar, units_like
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,6 +55,12 @@ class King(Profile):
 
     def _check(self) -> None:
         require(0.1 <= scalar(self.w0, "w0") <= 20, "w0", self.w0, "from 0.1 to 20")
+
+    @classmethod
+    def from_tidal_radius(cls, mass: Scalar, tidal_radius: Scalar, w0: float = 6.0) -> "King":
+        """The model of this total mass whose density reaches zero at `tidal_radius`, a length."""
+        positive(tidal_radius, "tidal_radius", LENGTH, units_like(tidal_radius))
+        return cls(mass, tidal_radius / cls(w0=w0)._edge(), w0=w0)
 
     def _edge(self) -> float:
         return _king(self.w0)[0].edge

@@ -6,10 +6,11 @@ from functools import cached_property, reduce
 import numpy as np
 
 from qpfit.errors import InputError
-from qpfit.numerics.arrays import Array
+from qpfit.numerics.arrays import Array, Function
 from qpfit.numerics.curves import Curve
 from qpfit.numerics.quadrature import log_cumulative, log_tail, uniform_mesh
 from qpfit.profiles.mass import TABLE_REACH, TABLE_STEP, Axis, MassCurve
+from qpfit.profiles.softening import Softening
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,10 +24,19 @@ class Well:
     masses: tuple[MassCurve, ...]
     axis: Axis = Axis()
     cover: tuple[float, ...] = ()  # values of t that the tables must reach
+    softening: Softening | None = None  # of all the masses
+
+    def log_mass(self, log_r: Array) -> Array:
+        """ln of all the mass within r."""
+        return reduce(np.logaddexp, (mass(log_r) for mass in self.masses))
+
+    @cached_property
+    def _log_felt_mass(self) -> Function:
+        return self.softening.applied_to(self.log_mass, self.mesh[-1]) if self.softening else self.log_mass
 
     def log_vc2(self, log_r: Array) -> Array:
         """ln of the squared circular speed."""
-        return reduce(np.logaddexp, (mass(log_r) for mass in self.masses)) - log_r
+        return self._log_felt_mass(log_r) - log_r
 
     def log_slope(self, t: Array) -> Array:
         """ln(−dψ/dt)."""
@@ -35,6 +45,7 @@ class Well:
     @cached_property
     def mesh(self) -> Array:
         ends = [mass.mesh[i] for mass in self.masses if not mass.is_point for i in (0, -1)] + list(self.cover)
+        ends += self.softening.span if self.softening else ()
         if self.axis.edge < np.inf:
             ends += [np.log(self.axis.edge) + TABLE_REACH]
         return uniform_mesh(min(ends, default=-TABLE_REACH), max(ends, default=TABLE_REACH), TABLE_STEP)
@@ -76,7 +87,7 @@ class Well:
 
     @cached_property
     def _unbounded(self) -> "Well":
-        return Well(self.masses, cover=(self.mesh[0], self.mesh[-1]))
+        return Well(self.masses, cover=(self.mesh[0], self.mesh[-1]), softening=self.softening)
 
     @cached_property
     def floor(self) -> float:

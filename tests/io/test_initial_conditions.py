@@ -37,7 +37,7 @@ def test_several_components_and_a_black_hole_in_one_file(tmp_path):
     stars, halo = qpfit.fit(STARS, external=[HALO, HOLE]).model, qpfit.fit(HALO, external=[STARS, HOLE]).model
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        qpfit.write_initial_conditions(tmp_path / "all.npy", [(stars, 300, "star"), (halo, 500)], rng=1)
+        qpfit.write_initial_conditions(tmp_path / "all.npy", [(stars, 300, "star"), (halo, 1500)], rng=1)
     rows = np.load(tmp_path / "all.npy")
     masses = [rows[rows[:, 8] == kind, 6].sum() for kind in (4, 1, 5)]
     assert masses == pytest.approx([1e10, HALO.total_mass.value, 1e7], rel=1e-5)

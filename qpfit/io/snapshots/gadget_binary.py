@@ -1,15 +1,18 @@
 """Present a file in Gadget's unformatted binary (SnapFormat 1 or 2) as the header and groups of an HDF5 one."""
 
+import json
 import math
 import struct
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from qpfit.errors import InputError
 from qpfit.io.snapshots.gadget_header import Attributes, Header
+from qpfit.io.writers.tables import companion_path
+from qpfit.io.writers.unit_systems import UNITS_KEY
 
 LABEL_BYTES = 8
 MOST_TYPES = 32
@@ -101,7 +104,18 @@ def scan_binary(path: Path) -> tuple[Header, dict[int, dict[str, _Dataset]]]:
             if count:
                 groups.setdefault(number, {})[name] = _Dataset(path, offset, np.dtype(f"{order}f{item}"), (count, *row))
                 offset += count * math.prod(row) * item
-    return Header(values), groups
+    facts = _companion(path, int(values["NumPart_ThisFile"].sum()))
+    return Header(facts.get("parameters", {}) | values, provenance=facts.get("provenance", {})), groups
+
+
+def _companion(path: Path, count: int) -> dict[str, Any]:
+    """The units and provenance that qpfit saved beside a file of its own."""
+    try:
+        facts = json.loads(companion_path(path).read_bytes())
+        is_ours = UNITS_KEY in facts["provenance"] and isinstance(facts["parameters"], dict) and facts["rows"] == count
+    except (OSError, ValueError, KeyError, TypeError, RecursionError):
+        return {}
+    return dict(facts) if is_ours else {}
 
 
 def _find_blocks(path: Path, order: str) -> dict[str, tuple[int, int]]:

@@ -14,7 +14,7 @@ from qpfit.errors import InputError
 from qpfit.io.snapshots.conventions import HUBBLE_100, Cosmology, Powers, expansion_rate, physical_scales
 from qpfit.io.snapshots.particle_types import BLACK_HOLE, DARK, GAS, STAR, choose_types
 from qpfit.io.snapshots.reading_choices import ReadingChoices
-from qpfit.io.writers.tipsy import SIGNATURE
+from qpfit.io.writers.tipsy import SIGNATURE, SPLINE_PER_PLUMMER
 from qpfit.io.writers.unit_systems import MODEL, UNITS_KEY
 from qpfit.measurements.particles.chunks import Chunk, ParticleSource, Scales, check_limit, row_slices
 from qpfit.units import G
@@ -26,7 +26,6 @@ TRAILING_FIELDS = {
     STAR: ("metals", "tform", "eps", "phi"),
 }
 PARAMETERS = ("dKpcUnit", "dMsolUnit", "bComove", "dHubble0", "dOmega0", "dLambda", "bPeriodic", "dPeriod")
-SPLINE_PER_PLUMMER = 1.4  # Tipsy's softening is half the kernel's width, which is 2.8 Plummer lengths
 
 
 @dataclass(frozen=True)

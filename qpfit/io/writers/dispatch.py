@@ -2,7 +2,9 @@
 
 import math
 import shutil
+import warnings
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -10,8 +12,10 @@ from astropy import units
 
 from qpfit.aliases import Scalar
 from qpfit.atomic import PathLike
-from qpfit.errors import InputError
+from qpfit.errors import FitWarning, InputError
+from qpfit.io.writers.gadget_binary import write_gadget_binary
 from qpfit.io.writers.hdf5 import write_hdf5
+from qpfit.io.writers.run_settings import run_settings
 from qpfit.io.writers.streams import PARTICLE_TYPES, Contents, ParticleStream
 from qpfit.io.writers.tables import write_npy, write_text_table
 from qpfit.io.writers.tipsy import write_tipsy
@@ -19,15 +23,16 @@ from qpfit.progress import progress_bar
 
 _WRITERS: dict[str, Callable[[Path, Contents], None]] = {
     **{code: partial(write_hdf5, code=code) for code in ("gadget4", "arepo", "swift")},
+    "gadget2": write_gadget_binary,
     "tipsy": write_tipsy,
     **{style: partial(write_text_table, style=style) for style in ("ecsv", "csv", "txt")},
     "npy": write_npy,
 }
 FORMATS = tuple(_WRITERS)
-SUFFIXES = {".hdf5": "gadget4", ".h5": "gadget4", ".tipsy": "tipsy", ".std": "tipsy"} | {
+SUFFIXES = {".hdf5": "gadget4", ".h5": "gadget4", ".gadget": "gadget2", ".tipsy": "tipsy", ".std": "tipsy"} | {
     f".{name}": name for name in ("ecsv", "csv", "txt", "npy")
 }
-LEAST_BYTES_PER_PARTICLE = 36  # a dark Tipsy record; every other format takes more
+LEAST_BYTES_PER_PARTICLE = 32  # in Gadget's binary format; every other format takes more
 MAX_PARTICLES = 2**31 - 1  # the headers of a single Tipsy or AREPO file count in 32-bit integers
 
 
@@ -41,17 +46,19 @@ def write_particles(
     box_size: Scalar | None = None,
     softening: Scalar | None = None,
     progress: bool = False,
-) -> None:
+) -> str:
     """Write the streams to one file, chunk by chunk. A failure leaves any earlier file as it was.
 
     With `physical`, all numbers are in kpc, km/s and Msun; otherwise G = 1. `format` is one of FORMATS, and by
-    default follows from the suffix.
+    default follows from the suffix. Returns what the code's parameter file needs.
     """
     target = Path(path)
-    writer = _WRITERS[choose_format(target, format)]
+    format = choose_format(target, format)
+    if format == "swift":  # a run with gravity alone drops type 5 in silence
+        streams = [replace(s, kind="dark", name="black hole") if s.kind == "black_hole" else s for s in streams]
     ordered = _checked_streams(streams)
     box = _length(box_size, "box_size", physical)
-    epsilon = _length(softening, "softening", physical)
+    epsilon, provenance = _softening(_length(softening, "softening", physical), provenance)
     reach = max(stream.max_radius for stream in ordered)
     if box is not None and not box > 2 * reach:
         raise InputError(
@@ -61,7 +68,25 @@ def write_particles(
     count = sum(stream.count for stream in ordered)
     _check_room(target, count)
     with progress_bar(count, "Writing", progress) as bar:
-        writer(target, Contents(ordered, physical, provenance, box, epsilon, bar.update))
+        contents = Contents(ordered, physical, provenance, box, epsilon, bar.update)
+        _WRITERS[format](target, contents)
+    return run_settings(target, format, contents)
+
+
+def _softening(given: float | None, provenance: dict[str, str]) -> tuple[float | None, dict[str, str]]:
+    """The one given, or else the one that the model was fitted for; and a provenance that claims no other."""
+    if "softening" not in provenance:
+        return given, provenance
+    fitted = float(provenance["softening"])
+    if given is None or math.isclose(given, fitted, rel_tol=1e-3):
+        return fitted, provenance
+    warnings.warn(
+        f"the model was fitted for a softening of {fitted:.4g}, so its centre is not in equilibrium with {given:.4g}; "
+        "leave out softening (--softening) here",
+        FitWarning,
+        stacklevel=4,
+    )
+    return given, {key: value for key, value in provenance.items() if key != "softening_kernel"}
 
 
 def choose_format(path: Path, name: str | None) -> str:
@@ -85,7 +110,7 @@ def _checked_streams(streams: Iterable[ParticleStream]) -> tuple[ParticleStream,
     for stream in filled:
         if stream.kind not in PARTICLE_TYPES:
             raise InputError(f"unknown kind of particle {stream.kind!r}: choose from {', '.join(PARTICLE_TYPES)}")
-        if not (stream.count > 0 and 0 <= stream.particle_mass < math.inf and stream.max_radius >= 0):
+        if not (stream.count > 0 and 0 <= (stream.particle_mass or 0) < math.inf and stream.max_radius >= 0):
             raise InputError(f"the {stream.kind} stream has a count, mass or radius that is negative or not a number")
     if sum(stream.count for stream in filled) > MAX_PARTICLES:
         raise InputError(f"one file holds at most {MAX_PARTICLES:,} particles")

@@ -9,14 +9,18 @@ import numpy as np
 
 from qpfit.atomic import replacing
 from qpfit.errors import InputError
-from qpfit.io.writers.streams import PARTICLE_TYPES, Block, Contents
-from qpfit.io.writers.unit_systems import G1_VELOCITY_KMS, KM_IN_CM, KPC_IN_CM, MASS_UNIT_MSUN, MSUN_IN_G
+from qpfit.io.writers.streams import PARTICLE_TYPES, SINGLE_PRECISION, Contents
+from qpfit.io.writers.unit_systems import MASS_UNIT_MSUN, cgs_units, gadget_units
 
 TYPE_COUNT = 6
 BOX_MARGIN = 1.05  # keeps the outermost particle off the wall of a default box
 SHIFT_PRECISION = 1e-5  # the rounding that the shift may cause, as a fraction of a stream's median radius
 PROVENANCE_GROUP = "Provenance"
 SHIFT_KEY = "CoordinateShift"
+SMALLER_BOX = (
+    "the box is too large. Keep every particle within {reach:.2g} of the origin, with a truncated model or "
+    "r_range (--rmax), and let box_size (--box-size) be at most about twice that"
+)
 
 # Name, type and shape of a row, and the powers of length, mass and time.
 FIELDS = {
@@ -69,22 +73,21 @@ class _Skeleton(io.RawIOBase):
 
 
 def write_hdf5(path: Path, contents: Contents, code: str) -> None:
-    box = _box_size(contents, code)
+    box = box_side(contents, code)
     skeleton, offsets = _lay_out(contents, code, box)
     mass_unit = MASS_UNIT_MSUN if contents.physical else 1.0
     with replacing(path) as temporary, open(temporary, "wb") as file:
         for offset, data in skeleton.writes:
             file.seek(offset)
             file.write(data)
-        previous = None
         for block in contents.blocks():
-            if box and block.stream is not previous:
-                _check_shift_precision(block, box)
-            previous = block.stream
+            if code == "swift":  # it computes pair forces from unshifted positions in single precision
+                block.check_resolved(box / 2, np.float32, SINGLE_PRECISION, SMALLER_BOX)
+            block.check_resolved(box / 2, np.float64, SHIFT_PRECISION, SMALLER_BOX)
             columns = {
-                "Coordinates": _shifted(block.positions, box),
+                "Coordinates": shifted(block.positions, box),
                 "Velocities": block.velocities,
-                "Masses": np.full(len(block), block.stream.particle_mass / mass_unit),
+                "Masses": block.masses / mass_unit,
                 "ParticleIDs": block.ids,
             }
             for name, values in columns.items():
@@ -93,7 +96,7 @@ def write_hdf5(path: Path, contents: Contents, code: str) -> None:
         file.truncate(skeleton.size)
 
 
-def _box_size(contents: Contents, code: str) -> float:
+def box_side(contents: Contents, code: str) -> float:
     """The side of the box, or 0 for particles about the origin in open space."""
     if contents.box_size is not None or code != "swift":
         return contents.box_size or 0.0
@@ -103,30 +106,20 @@ def _box_size(contents: Contents, code: str) -> float:
     return box or 1.0
 
 
-def _shifted(positions: np.ndarray, box: float) -> np.ndarray:
+def shifted(positions: np.ndarray, box: float) -> np.ndarray:
     if not box:
         return positions
-    shifted = positions + box / 2
-    if shifted.min() < 0 or shifted.max() >= box:
+    inside = positions + box / 2
+    if inside.min() < 0 or inside.max() >= box:
         raise InputError(f"a particle lies outside the box of size {box:g}: give a larger box_size (--box-size)")
-    return shifted
-
-
-def _check_shift_precision(block: Block, box: float) -> None:
-    typical = float(np.median(np.linalg.norm(block.positions, axis=1)))
-    if block.stream.kind != "black_hole" and 0 < SHIFT_PRECISION * typical < np.spacing(box / 2):
-        raise InputError(
-            f"in a box of size {box:g}, rounding would blur a system of radius {typical:g}: "
-            "sample within a smaller radius, and use a smaller box"
-        )
+    return inside
 
 
 def _lay_out(contents: Contents, code: str, box: float) -> tuple[_Skeleton, dict[tuple[str, str], int]]:
     """The file without its particles, and the offset of each dataset by kind and name."""
     import h5py
 
-    velocity = KM_IN_CM * (1.0 if contents.physical else G1_VELOCITY_KMS)
-    cgs = (KPC_IN_CM, MASS_UNIT_MSUN * MSUN_IN_G, KPC_IN_CM / velocity)
+    cgs = cgs_units(contents.physical)
     counts = np.zeros(TYPE_COUNT, dtype=np.int64)
     for kind, number in PARTICLE_TYPES.items():
         counts[number] = contents.count_of(kind)
@@ -165,7 +158,7 @@ def _swift_units(cgs: tuple[float, float, float]) -> dict[str, float]:
 
 
 def _gadget_groups(counts: np.ndarray, box: float, cgs: tuple[float, float, float], code: str) -> dict[str, dict]:
-    units = {"UnitLength_in_cm": cgs[0], "UnitMass_in_g": cgs[1], "UnitVelocity_in_cm_per_s": cgs[0] / cgs[2]}
+    units = gadget_units(cgs)
     flags = ("Flag_Sfr", "Flag_Cooling", "Flag_StellarAge", "Flag_Metals", "Flag_Feedback")
     header = {
         "NumPart_ThisFile": counts.astype(np.uint64 if code == "gadget4" else np.int32),

@@ -10,20 +10,23 @@ from qpfit.errors import InputError
 from qpfit.io.writers.unit_systems import MODEL, MODEL_UNITS_TEXT, PHYSICAL, UNITS_KEY
 
 PARTICLE_TYPES = {"dark": 1, "star": 4, "black_hole": 5}
+FEWEST_WITH_A_SIZE = 10
+SINGLE_PRECISION = 1e-3  # the rounding that float32 may cause, as a share of a system's median radius
 BLOCK_ROWS = 2**16  # bounds the writers' copies, however large a stream's own chunks are
 
 
 @dataclass(frozen=True)
 class ParticleStream:
-    """`count` particles of one mass, none farther than `max_radius` from the origin.
+    """`count` particles, none farther than `max_radius` from the origin.
 
-    `chunks()` yields (positions, velocities), each of shape (k, 3), and the same particles on every call.
+    `chunks()` yields (positions, velocities), each of shape (k, 3), and the same particles on every call. If
+    there is no one `particle_mass`, their masses (k,) follow.
     """
 
     kind: Literal["dark", "star", "black_hole"]
     count: int
-    particle_mass: float
-    chunks: Callable[[], Iterator[tuple[np.ndarray, np.ndarray]]]
+    particle_mass: float | None
+    chunks: Callable[[], Iterator[tuple[np.ndarray, ...]]]
     max_radius: float
     name: str = ""
 
@@ -36,6 +39,7 @@ class Block:
     first_id: int
     positions: np.ndarray
     velocities: np.ndarray
+    masses: np.ndarray
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -43,6 +47,23 @@ class Block:
     @property
     def ids(self) -> np.ndarray:
         return np.arange(self.first_id, self.first_id + len(self), dtype=np.uint64)
+
+    def check_resolved(self, shift: float, dtype: type[np.floating], share: float, remedy: str) -> None:
+        """Refuse positions that, once shifted, this type would round by more than a share of their median radius."""
+        centre, size = centre_and_size(self.positions)
+        spacing = np.finfo(dtype).eps * 2.0 ** np.floor(np.log2(np.abs(centre + shift).max() + size or 1))
+        if len(self) >= FEWEST_WITH_A_SIZE and spacing > share * size > 0:
+            raise InputError(
+                f"rounding to {dtype.__name__} would move particles by {spacing:.2g} in a system of radius {size:.3g}: "
+                + remedy.format(reach=share * size / np.finfo(dtype).eps / 2)
+            )
+
+
+def centre_and_size(positions: np.ndarray) -> tuple[np.ndarray, float]:
+    """The median position of a subset of the particles, and their median distance from it."""
+    subset = positions[:: len(positions) // 2000 + 1]
+    centre = np.median(subset, axis=0)
+    return centre, float(np.median(np.linalg.norm(subset - centre, axis=1)))
 
 
 @dataclass(frozen=True)
@@ -84,7 +105,7 @@ class Contents:
         next_id = 1
         for stream in self.streams:
             end = next_id + stream.count
-            for positions, velocities in stream.chunks():
+            for positions, velocities, *own_masses in stream.chunks():
                 if (
                     np.ndim(positions) != 2
                     or np.shape(positions)[1] != 3
@@ -93,10 +114,19 @@ class Contents:
                     raise InputError("positions and velocities must both have the shape (k, 3)")
                 if next_id + len(positions) > end:
                     raise InputError(f"the {stream.kind} stream gave more than its {stream.count} particles")
+                masses = np.broadcast_to(
+                    own_masses[0] if own_masses else np.float64(stream.particle_mass), len(positions)
+                )
+                if not np.all((masses >= 0) & (masses < np.inf)):
+                    raise InputError(f"the {stream.kind} stream holds a mass that is negative or not finite")
                 for start in range(0, len(positions), BLOCK_ROWS):
                     rows = slice(start, start + BLOCK_ROWS)
                     block = Block(
-                        stream, next_id, np.asarray(positions[rows], float), np.asarray(velocities[rows], float)
+                        stream,
+                        next_id,
+                        np.asarray(positions[rows], float),
+                        np.asarray(velocities[rows], float),
+                        masses[rows],
                     )
                     if not (np.isfinite(block.positions).all() and np.isfinite(block.velocities).all()):
                         raise InputError(f"the {stream.kind} stream holds a position or velocity that is not finite")
@@ -105,6 +135,13 @@ class Contents:
                     self.advance(len(block))
             if next_id != end:
                 raise InputError(f"the {stream.kind} stream gave fewer than its {stream.count} particles")
+
+
+def check_single_precision(masses: np.ndarray, *others: np.ndarray) -> None:
+    single = np.finfo(np.float32)
+    too_small = np.any((masses > 0) & (masses < float(single.tiny)))
+    if too_small or any(np.abs(values).max() > float(single.max) for values in (masses, *others)):
+        raise InputError("these numbers do not fit the format's single precision: choose another format or other units")
 
 
 def _one_line(text: object) -> str:

@@ -49,7 +49,7 @@ def _rows(block: Block) -> np.ndarray:
     rows = np.empty((len(block), len(COLUMNS)))
     rows[:, 0:3] = block.positions
     rows[:, 3:6] = block.velocities
-    rows[:, 6] = block.stream.particle_mass
+    rows[:, 6] = block.masses
     rows[:, 7] = block.ids
     rows[:, 8] = PARTICLE_TYPES[block.stream.kind]
     return rows

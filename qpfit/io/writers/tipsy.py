@@ -1,32 +1,46 @@
 """Standard (big-endian) Tipsy files, with their parameter file."""
 
 import struct
+import textwrap
 from pathlib import Path
 
 import numpy as np
 
 from qpfit.atomic import replacing
 from qpfit.errors import InputError
-from qpfit.io.writers.streams import Block, Contents
+from qpfit.io.writers.streams import SINGLE_PRECISION, Block, Contents, centre_and_size, check_single_precision
 from qpfit.io.writers.unit_systems import G1_VELOCITY_KMS, MASS_UNIT_MSUN
 
 SIGNATURE = "# Units of a Tipsy file written by qpfit: "
 BLACK_HOLE_FORMATION_TIME = -1.0  # Gasoline and ChaNGa take a star with a negative formation time for a black hole
+LONGEST_LINE = 250  # bytes; ChaNGa aborts beyond 255
+SPLINE_PER_PLUMMER = 1.4  # the spline's radius is 2 eps here, and 2.8 Plummer-equivalent lengths in Gadget
+DEFAULT_SOFTENING = 0.1  # of median radius/N^(1/3): a twentieth of the spacing of the particles inside that radius
 DARK_WIDTH, STAR_WIDTH = 9, 11
 FORMATION_TIME_COLUMN, SOFTENING_COLUMN = 8, -2
 
 
 def write_tipsy(path: Path, contents: Contents) -> None:
     dark, stars = contents.count_of("dark"), contents.count_of("star", "black_hole")
-    with replacing(_parameter_path(path)) as companion:
+    eps = tipsy_softening(contents)
+    with replacing(parameter_path(path)) as companion:
         companion.write_text(_parameters(path, contents), encoding="utf-8", errors="replace")
         with replacing(path) as temporary, open(temporary, "wb") as file:
             file.write(struct.pack(">d6i", 0.0, dark + stars, 3, 0, dark, stars, 0))
             for block in contents.blocks():
-                file.write(_records(block, contents).tobytes())
+                file.write(_records(block, contents, eps).tobytes())
 
 
-def _parameter_path(path: Path) -> Path:
+def tipsy_softening(contents: Contents) -> float:
+    """The `eps` of every particle. ChaNGa aborts on zero, so there is always one unless zero was asked for."""
+    if contents.softening is not None:
+        is_spline = contents.provenance.get("softening_kernel") == "spline"
+        return contents.softening * (SPLINE_PER_PLUMMER if is_spline else 1)
+    sizes = ((centre_and_size(np.asarray(next(s.chunks())[0]))[1], s.count) for s in contents.streams)
+    return min((DEFAULT_SOFTENING * size / count ** (1 / 3) for size, count in sizes if size > 0), default=1.0)
+
+
+def parameter_path(path: Path) -> Path:
     """halo.param for halo.tipsy; but halo.tipsy.param if halo.param belongs to a run or to another file."""
     if path.suffix.lower() == ".param":
         raise InputError(f"cannot write {path}: the suffix .param is that of a Tipsy file's parameter file")
@@ -46,7 +60,7 @@ def _parameters(path: Path, contents: Contents) -> str:
     # The units are the same in every file, because pynbody takes whichever .param file it finds first.
     lines = [
         SIGNATURE + path.name,
-        *(f"# {key}: {value}" for key, value in contents.description().items()),
+        *(f"# {line}" for key, value in contents.description().items() for line in _wrapped(f"{key}: {value}")),
         f"achInFile = {path.name}",
         "dKpcUnit = 1.0",
         f"dMsolUnit = {MASS_UNIT_MSUN:e}",
@@ -55,19 +69,29 @@ def _parameters(path: Path, contents: Contents) -> str:
     ]
     if contents.box_size is not None:
         lines.append(f"dPeriod = {contents.box_size!r}")
+    if contents.softening == 0:
+        lines.append("dSoft = 0")
+    if len(lines[0].encode(errors="replace")) >= LONGEST_LINE:
+        raise InputError(
+            f"the name {path.name} is too long for a line of ChaNGa's parameter file; choose a shorter one"
+        )
     return "\n".join(lines) + "\n"
 
 
-def _records(block: Block, contents: Contents) -> np.ndarray:
+def _wrapped(text: str) -> list[str]:
+    """A character may take four bytes."""
+    return textwrap.wrap(text, (LONGEST_LINE - 10) // (1 if text.isascii() else 4), subsequent_indent="  ")
+
+
+def _records(block: Block, contents: Contents, eps: float) -> np.ndarray:
     mass_unit, velocity_unit = (MASS_UNIT_MSUN, G1_VELOCITY_KMS) if contents.physical else (1.0, 1.0)
     records = np.zeros((len(block), DARK_WIDTH if block.stream.kind == "dark" else STAR_WIDTH))
-    records[:, 0] = mass = block.stream.particle_mass / mass_unit
+    records[:, 0] = block.masses / mass_unit
     records[:, 1:4] = block.positions
     records[:, 4:7] = block.velocities / velocity_unit
-    records[:, SOFTENING_COLUMN] = contents.softening or 0.0
+    records[:, SOFTENING_COLUMN] = eps
     if block.stream.kind == "black_hole":
         records[:, FORMATION_TIME_COLUMN] = BLACK_HOLE_FORMATION_TIME
-    single = np.finfo(np.float32)
-    if np.abs(records).max() > float(single.max) or 0 < mass < float(single.tiny):
-        raise InputError("these numbers do not fit Tipsy's single precision: choose another format or other units")
+    check_single_precision(records[:, 0], records)
+    block.check_resolved(0.0, np.float32, SINGLE_PRECISION, "keep it within {reach:.2g} of the origin, or write HDF5")
     return records.astype(">f4")

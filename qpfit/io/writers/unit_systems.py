@@ -20,3 +20,13 @@ PHYSICAL = "physical"
 MODEL = "model"
 
 MODEL_UNITS_TEXT = f"G = 1; one such system is 1 kpc, 1e10 Msun and {G1_VELOCITY_KMS:.7g} km/s"
+
+
+def cgs_units(physical: bool) -> tuple[float, float, float]:
+    """The length, mass and time of a Gadget-like file."""
+    velocity = KM_IN_CM * (1.0 if physical else G1_VELOCITY_KMS)
+    return KPC_IN_CM, MASS_UNIT_MSUN * MSUN_IN_G, KPC_IN_CM / velocity
+
+
+def gadget_units(cgs: tuple[float, float, float]) -> dict[str, float]:
+    return {"UnitLength_in_cm": cgs[0], "UnitMass_in_g": cgs[1], "UnitVelocity_in_cm_per_s": cgs[0] / cgs[2]}

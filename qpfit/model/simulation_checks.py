@@ -1,0 +1,89 @@
+"""Warn of particles that will not hold still: a potential that they do not make, or heavy ones that heat light ones."""
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import permutations
+
+import numpy as np
+
+from qpfit.errors import FitWarning
+from qpfit.model.draw import Draw
+from qpfit.model.equilibrium import Equilibrium
+from qpfit.model.placement import Placement
+from qpfit.numerics.arrays import Array
+
+SAME_POTENTIAL = 0.01  # in the enclosed mass
+HEAVIER = 3.0  # below this ratio of particle masses, heating is no worse than ordinary relaxation
+LONG_RUN = 1000.0  # crossing times: about the age of a galaxy
+COULOMB_LOGARITHM = 5.0
+NEAREST = 30  # particles that stand for a component, at the least
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """One component of a set of initial conditions."""
+
+    name: str
+    draw: Draw
+    placement: Placement
+
+    @property
+    def model(self) -> Equilibrium:
+        return self.draw.sampler.model
+
+    @cached_property
+    def _by_radius(self) -> tuple[Array, Array]:
+        """The radii and masses of its first block."""
+        positions, _, masses = self.draw.arrays(0, 1)
+        radii = np.linalg.norm(positions, axis=1)
+        return np.sort(radii), masses[np.argsort(radii)]
+
+    @property
+    def half_mass_radius(self) -> float:
+        radii, masses = self._by_radius
+        return float(np.interp(masses.sum() / 2, np.cumsum(masses), radii))
+
+    def particle_mass(self, radius: float) -> float:
+        """Σm²/Σm inside the radius, which sets the rate of heating there."""
+        radii, masses = self._by_radius
+        inside = masses[: max(int(radii.searchsorted(radius)), NEAREST)]
+        return float(inside @ inside / inside.sum())
+
+    def dispersion(self, log_r: Array) -> float:
+        return float(np.sqrt((self.model.moment(1, 0, log_r, True) + self.model.moment(0, 1, log_r, True))[0] / 3))
+
+
+def check_gravity(system: list[Member], point_mass: float) -> None:
+    for member in system:
+        log_r = member.model.centre + np.linspace(-4, 2, 25)
+        present = point_mass + sum(np.exp(other.model.mass(log_r)) for other in system)
+        worst = np.abs(present / np.exp(member.model.well.log_mass(log_r)) - 1).max()
+        if worst > SAME_POTENTIAL:
+            warnings.warn(
+                f"the particles in the file do not make the potential of {member.name}: their enclosed mass is off by "
+                f"up to {worst:.0%}, so they are in equilibrium only if the simulation supplies the difference",
+                FitWarning,
+                stacklevel=3,
+            )
+
+
+def check_heating(members: list[Member]) -> None:
+    """Chandrasekhar's heating time, 0.34 σ_light² σ_heavy/(m ρ ln Λ), at the lighter component's half-mass radius."""
+    for light, heavy in permutations(members, 2):
+        size = light.half_mass_radius
+        distance = float(np.hypot(size, np.linalg.norm(light.placement.position - heavy.placement.position)))
+        mass, here, there = heavy.particle_mass(distance), np.log([size]), np.log([distance])
+        ratio, density = mass / light.particle_mass(size), float(heavy.model.moment(0, 0, there)[0])
+        if ratio < HEAVIER or density == 0 or distance > heavy.draw.sampler.max_radius:
+            continue
+        time = 0.34 * light.dispersion(here) ** 2 * heavy.dispersion(there) / (mass * density * COULOMB_LOGARITHM)
+        crossings = time * np.exp(light.model.well.log_vc2(here)[0] / 2) / size
+        if crossings < LONG_RUN:
+            warnings.warn(
+                f"the particles of {heavy.name} are {ratio:.3g} times as heavy as those of {light.name}, and will "
+                f"heat it in about {max(crossings, 1):.0f} of its crossing times; draw more of them, or make them "
+                "lighter there with refine (--refine)",
+                FitWarning,
+                stacklevel=3,
+            )
