@@ -33,6 +33,7 @@ class SplineBasis:
     breaks: Array
     envelope: Array  # spline coefficients of ln W
     slopes: tuple[float, float]  # of ln W, inside and outside the breaks
+    innermost: float = -np.inf  # inside this t, ρ continues as a power law instead of following h
     name = "spline"
 
     @property
@@ -51,7 +52,8 @@ class SplineBasis:
         left = widening_offsets(inner[1] - inner[0], INNER_REACH, 1.15, 0.6)
         outer_step = min(0.6, STEEPEST_PANEL / abs(self.slopes[1]))
         right = widening_offsets(inner[-1] - inner[-2], min(OUTER_REACH, 12 * outer_step), 1.15, outer_step)
-        return np.concatenate([inner[0] - left[::-1], inner, inner[-1] + right])
+        mesh = np.concatenate([inner[0] - left[::-1], inner, inner[-1] + right])
+        return mesh[mesh >= self.innermost]
 
     def density_columns(self, mesh: Array, integrals: int = 0) -> tuple[Array, Array]:
         """Each of `integrals` integrates f once more from ψ = 0; one gives ρσ_r²."""
@@ -96,9 +98,11 @@ class SplineBasis:
         return []
 
     def to_dict(self) -> dict[str, Any]:
-        return {"breaks": self.breaks.tolist(), "envelope": self.envelope.tolist(), "slopes": list(self.slopes)}
+        saved = {"breaks": self.breaks.tolist(), "envelope": self.envelope.tolist(), "slopes": list(self.slopes)}
+        return saved | ({"innermost": self.innermost} if self.innermost > -np.inf else {})
 
     @classmethod
     def from_dict(cls, setting: Setting, saved: dict[str, Any]) -> "SplineBasis":
         inner, outer = saved["slopes"]
-        return cls(setting, np.array(saved["breaks"], float), np.array(saved["envelope"], float), (inner, outer))
+        arrays = np.array(saved["breaks"], float), np.array(saved["envelope"], float)
+        return cls(setting, *arrays, (inner, outer), float(saved.get("innermost", -np.inf)))

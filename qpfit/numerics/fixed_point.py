@@ -8,6 +8,7 @@ import numpy as np
 from qpfit.numerics.arrays import Array
 
 State = TypeVar("State")
+PROGRESS, PATIENCE = 0.5, 25  # the iteration has stalled if its error does not fall to this share in so many steps
 
 
 def iterate(
@@ -26,12 +27,14 @@ def iterate(
     """
     x, points, changes = start, [], []
     best: tuple[State, float] | None = None
+    record, stalled = np.inf, 0
     for _ in range(most):
         new, state = update(x)
         error = float(np.max(np.abs(weights * (new - x))))
         if best is None or error < best[1]:
             best = state, error
-        if error < tolerance:
+        record, stalled = (error, 0) if error < PROGRESS * record else (record, stalled + 1)
+        if error < tolerance or stalled == PATIENCE:
             break
         points.append(x)
         changes.append(new - x)

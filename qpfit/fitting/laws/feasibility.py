@@ -10,14 +10,15 @@ from scipy.optimize import brentq
 from qpfit.anisotropy import Anisotropy
 from qpfit.components.basis import Setting
 from qpfit.fitting.assumptions import Assumptions
-from qpfit.fitting.laws.spline_layout import SMOOTHING, Layout, lay_out
-from qpfit.fitting.weights.signed import Plane
+from qpfit.fitting.laws.spline_layout import SMOOTHING, SPARE_KNOTS, Layout, lay_out
+from qpfit.fitting.weights.signed import CIRCULARITIES, Plane
 from qpfit.numerics.arrays import Array, Mask
 from qpfit.numerics.quadrature import subdivide, uniform_mesh
 from qpfit.profiles.mass import Law
 from qpfit.qp.solve import triangular_form
 
 SLOPE_NOISE = 1e-7
+PLANE_NOISE = 1e-6  # near a point mass F is a small difference of large terms, and known only to this share of them
 R_A_REACH = 12.0  # e-folds either side of the scale radius in which r_a is sought
 MOST_TANGENTIAL = -3.0
 
@@ -56,13 +57,16 @@ class Feasibility:
         return float(h.min() if ends else min(h.min(), -1e-3))
 
     def plane_allows(self, layout: Layout) -> bool:
-        """Whether β falls, and the exact F is non-negative on every real orbit whatever the sign of h."""
-        if not layout.basis.setting.anisotropy.is_falling or not layout.tail_is_possible:
+        """Whether β falls, and the exact F is non-negative on every fitted orbit whatever the sign of h."""
+        basis, anisotropy = layout.basis, layout.basis.setting.anisotropy
+        if not anisotropy.is_falling or not layout.tail_is_possible:
             return False
-        basis = layout.basis
-        plane = Plane(basis, basis.breaks, np.ones(basis.size))
-        negative_at, _ = plane.violations(basis.energy_function(_free_weights(layout)))
-        return not len(negative_at)
+        if self.slope_violation(anisotropy, layout.checked)[1].any():
+            return False
+        plane, t = Plane(basis, basis.breaks, np.ones(basis.size)), subdivide(basis.breaks[:-SPARE_KNOTS], 2)
+        t = t[(t >= self.span[0]) & (t <= self.span[1])]
+        ratios = plane.ratios([basis.energy_function(_free_weights(layout))], t[:, None], CIRCULARITIES)
+        return bool(ratios.min() > -PLANE_NOISE)
 
     def needs_signed_weights(self, anisotropy: Anisotropy) -> bool:
         return self.plane_allows(lay_out(self.law, Setting.of(self.well, anisotropy)))

@@ -10,18 +10,20 @@ from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.laws.feasibility import Feasibility
 from qpfit.fitting.laws.spline_layout import SMOOTHING, Layout, lay_out
 from qpfit.fitting.weights.paper_components import fit_library, fit_self_consistently, largest_error, library
-from qpfit.fitting.weights.self_consistency import settle
+from qpfit.fitting.weights.self_consistency import ACCEPTABLE, CONVERGED, settle
 from qpfit.fitting.weights.solve import solve_weights
 from qpfit.fitting.weights.target import Target
-from qpfit.fitting.weights.weighted import Weighted
+from qpfit.fitting.weights.weighted import NON_NEGATIVE, Weighted
+from qpfit.numerics.arrays import Array
 from qpfit.numerics.bsplines import centres
-from qpfit.numerics.quadrature import uniform_mesh
+from qpfit.numerics.quadrature import log_cumulative, subdivide, uniform_mesh
 from qpfit.profiles.mass import Law
 from qpfit.profiles.well import Well
 
 TOLERANCE = 1e-4  # the largest relative error of ρ in a good fit
 EXACT = 2e-6  # below this the model is the law, and takes the law's own M(r) and potential
 CHECK_STEP = 0.047  # in t; finer than the QP's rows, so that the check falls between them
+MOST_KNOTS = 220
 CLOSEST_SMOOTHING = 5e-3  # keeps the closest model to an impossible request free of spikes
 
 
@@ -37,7 +39,7 @@ def match_law(law: Law, assumptions: Assumptions, r_range: tuple[float, float]) 
     layout = lay_out(law, assumptions.setting(law.mass))
     if assumptions.basis != "analytic":
         best = _best_attempt(law, layout)
-        return _spline(law, assumptions, best, within_range(law, best.layout.checked, r_range))
+        return _spline(law, assumptions, best, r_range)
     span = _analytic_span(law, layout, assumptions.signed) if r_range == (0.0, np.inf) else layout.checked
     span = within_range(law, span, r_range)
     target = _analytic_target(law, layout, span)
@@ -88,7 +90,8 @@ def _best_attempt(law: Law, layout: Layout) -> _Attempt:
     best, setting, rough_core = _Attempt.of(law, layout), layout.basis.setting, False
     if best.error > EXACT / 4 and layout.basis.slopes[0] > 0.01:
         rough = _Attempt.of(law, lay_out(law, setting, rough_core=True))
-        best, rough_core = (rough, True) if rough.error < best.error / 1.5 else (best, False)
+        is_core = rough.layout.basis.slopes[0] > -1  # where f has a maximum, the slope found is meaningless
+        best, rough_core = (rough, True) if is_core and rough.error < best.error / 1.5 else (best, False)
     if EXACT / 2 < best.error < 1e-2:
         finer = _Attempt.of(law, lay_out(law, setting, 1.6, rough_core))
         best = finer if finer.error < best.error / 2 else best
@@ -96,23 +99,70 @@ def _best_attempt(law: Law, layout: Layout) -> _Attempt:
     if not best.fit.solution.constrained and weights.max() > 20 * weights.min():
         centred = _Attempt.of(law, best.layout.recentred(weights))
         best = centred if centred.error < max(best.error, EXACT / 4) else best
+    return _sharpened(law, best) if EXACT < best.error < 1e-2 else best
+
+
+def _sharpened(law: Law, attempt: _Attempt) -> _Attempt:
+    """Add knots where the law is missed, for as long as that helps: at a jump in its curvature, or a sudden end."""
+
+    def errors(trial: _Attempt) -> tuple[Array, Array]:
+        t = subdivide(trial.layout.basis.breaks, 5)
+        t = t[(t >= trial.layout.checked[0]) & (t <= trial.layout.checked[1])]
+        return t, np.abs(trial.fit.core.log_density(t) - law.log_density_at(t))
+
+    best, (t, error) = attempt, errors(attempt)
+    least, idle = float(error.max()), 0
+    while least > EXACT / 2 and idle < 2 and attempt.layout.basis.size < MOST_KNOTS:
+        attempt = _Attempt.of(law, attempt.layout.split_at(law, t[error > error.max() / 5]))
+        t, error = errors(attempt)
+        idle += 1
+        if error.max() < least / 1.5:
+            least, idle = float(error.max()), 0
+            best = replace(attempt, error=max(attempt.error, least))
     return best
 
 
-def _spline(law: Law, assumptions: Assumptions, best: _Attempt, span: tuple[float, float]) -> Match:
-    layout = best.layout
-    if (
-        assumptions.signed
-        and best.is_blocked
-        and (best.error < 1e-3 or Feasibility(law, assumptions).plane_allows(layout))
-    ):
-        best = _Attempt.of(law, layout, True, assumptions.solver)
-    elif not best.is_blocked and (assumptions.signed or assumptions.solver != "auto"):
-        best = _Attempt.of(law, layout, assumptions.signed, assumptions.solver)
+def _spline(law: Law, assumptions: Assumptions, best: _Attempt, r_range: tuple[float, float]) -> Match:
+    signed, is_falling = assumptions.signed, assumptions.anisotropy.is_falling
+    if signed and best.is_blocked and is_falling:
+        # Constraints on the whole plane of orbits are costly, and are kept for a request that they can meet.
+        signed = Feasibility(law, assumptions).plane_allows(best.layout)
+        if signed:
+            best = _signed_attempt(law, best.layout.with_inner_spares(), assumptions.solver) or best
+            signed = best.fit.positivity != NON_NEGATIVE
+    elif (signed and best.error < 1e-3) or (not best.is_blocked and (signed or assumptions.solver != "auto")):
+        best = _Attempt.of(law, best.layout, signed, assumptions.solver)
+    span = within_range(law, best.layout.checked, r_range)
+    in_law_s_potential = replace(best.fit, core=best.fit.core.with_mass(law.mass))
     if best.error < EXACT:
-        exact = replace(best.fit, core=best.fit.core.with_mass(law.mass))
-        return Match(exact, span, best.error * assumptions.self_gravity)
+        return Match(in_law_s_potential, span, best.error * assumptions.self_gravity)
+    if signed and is_falling and (error := _mass_error(law, best.fit, best.layout.checked)) < ACCEPTABLE:
+        return Match(in_law_s_potential, span, error * assumptions.self_gravity, best.is_blocked)
+    fit, inconsistency = _closest(law, assumptions, signed, best, span)
+    dropped = assumptions.signed and fit.positivity == NON_NEGATIVE
+    return Match(replace(fit, signs_dropped=dropped), span, inconsistency, best.is_blocked)
 
+
+def _signed_attempt(law: Law, layout: Layout, solver: str) -> _Attempt | None:
+    try:
+        return _Attempt.of(law, layout, True, solver)
+    except SolverError:
+        return None
+
+
+def _mass_error(law: Law, fit: Weighted, span: tuple[float, float]) -> float:
+    """The largest difference of ln M between the model and the law that arises within the span."""
+    t = uniform_mesh(*span, CHECK_STEP)
+    wanted = law.mass.at(t)
+    made = log_cumulative(lambda x: fit.core.log_density(x) + law.axis.log_volume(x), t, start=wanted[0])
+    return float(np.abs(made - wanted).max())
+
+
+def _closest(
+    law: Law, assumptions: Assumptions, signed: bool, best: _Attempt, span: tuple[float, float]
+) -> tuple[Weighted, float]:
+    """The model in its own potential, or if it has none in the law's, and its error in Poisson's equation."""
+    layout = best.layout
     # The closest model is judged where the mass is, or a forced cusp at tiny radii would decide everything.
     mesh = layout.target.mesh
     log_shell = law.log_density_at(mesh) + law.axis.log_volume(mesh)
@@ -128,10 +178,45 @@ def _spline(law: Law, assumptions: Assumptions, best: _Attempt, span: tuple[floa
 
     def fit_in(well: Well, solver: str) -> Weighted:
         basis = layout.basis.moved_to(well)
-        return solve_weights(target.problem(basis, penalty), basis, basis.breaks, assumptions.signed, solver)
+        return solve_weights(target.problem(basis, penalty), basis, basis.breaks, signed, solver)
 
-    fit, inconsistency = settle(fit_in, assumptions, law.mass, span)
-    return Match(fit, span, inconsistency, best.is_blocked)
+    costly = signed and assumptions.anisotropy.is_falling
+    with suppress(SolverError):
+        fit, inconsistency = settle(
+            fit_in,
+            replace(assumptions, signed=signed),
+            law.mass,
+            span,
+            converged=ACCEPTABLE / 2 if costly else CONVERGED,
+        )
+        if _has_finite_centre(fit):
+            return fit, inconsistency
+    if signed:
+        uncut = replace(layout, basis=replace(layout.basis, innermost=-np.inf))
+        return _closest(law, assumptions, False, _Attempt.of(law, uncut), span)
+    fit = fit_in(layout.basis.setting.well, assumptions.solver)
+    if not (_has_finite_centre(fit) or fit.core.well.is_finite):
+        raise _infinite_cusp(law, assumptions, layout)
+    return fit, float(np.abs(fit.core.mass.at(mesh) - law.mass.at(mesh)).max()) * assumptions.self_gravity
+
+
+def _has_finite_centre(fit: Weighted) -> bool:
+    return fit.core.only_part.log_density.left_slope > -2.99
+
+
+def _infinite_cusp(law: Law, assumptions: Assumptions, layout: Layout) -> InputError:
+    """In a well with no bottom, h ≥ 0 makes ρ/g rise at least as ψ^(ν − 1), and a low β∞ makes ν large."""
+    feasibility, anisotropy = Feasibility(law, assumptions), assumptions.anisotropy
+    if not assumptions.signed and feasibility.plane_allows(layout):
+        remedy = 'A DF exists, which signed weights can reach: use weights="signed" (--weights signed)'
+    elif nearest := feasibility.nearest(anisotropy):
+        remedy = f"The nearest anisotropy found to work: {nearest.in_units(assumptions.units)}"
+    else:
+        remedy = "Lower beta0 or raise beta_inf"
+    return InputError(
+        f"in this potential, every model with non-negative weights and {anisotropy.in_units(assumptions.units)} has a "
+        f"cusp of r^-3 or steeper, and so an infinite central mass. {remedy}."
+    )
 
 
 def _analytic_target(law: Law, layout: Layout, span: tuple[float, float]) -> Target:

@@ -46,6 +46,30 @@ class Layout:
             inner = _core_slope(self.basis.setting, (envelope[7] - envelope[5]) / (at[7] - at[5]))
         return replace(self, basis=replace(self.basis, envelope=envelope, slopes=(inner, outer)))
 
+    def split_at(self, law: Law, places: Array) -> "Layout":
+        """Halve the knot intervals that hold these values of t, and their neighbours."""
+        old = self.basis.breaks
+        marked = maximum_filter1d(np.histogram(places, old)[0], 5) > 0
+        breaks = np.union1d(old, ((old[1:] + old[:-1]) / 2)[marked])
+        basis = replace(self.basis, breaks=breaks, envelope=self.basis.log_w(centres(breaks)))
+        mesh = subdivide(breaks, 2)
+        target = Target(mesh, law.log_density_at(mesh), np.interp(mesh, self.target.mesh, self.target.rows), breaks)
+        return replace(self, basis=basis, target=target)
+
+    def with_inner_spares(self) -> "Layout":
+        """In a well with no bottom, free the first knots too.
+
+        Inside them h must be non-negative, though the exact h of a falling β is not. That would
+        leave a spike where there is no mass to speak of, so the density is continued from the fit instead.
+        """
+        if self.basis.setting.well.is_finite:
+            return self
+        breaks, target = self.basis.breaks, self.target
+        rows = np.where(target.mesh < breaks[SPARE_KNOTS], 1e-4, target.rows)
+        first = float(max(self.checked[0], breaks[SPARE_KNOTS + 2]))
+        basis = replace(self.basis, innermost=first)
+        return replace(self, basis=basis, target=replace(target, rows=rows), checked=(first, self.checked[1]))
+
 
 def _core_slope(setting: Setting, slope: float) -> float:
     """`slope` for ln W, or exactly the one that makes h constant if it is near that."""

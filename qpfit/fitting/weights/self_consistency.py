@@ -51,7 +51,7 @@ def settle(
 
     found, failure = [], None
     # Acceleration can overshoot when the set of active components keeps changing; plain, short steps are the fallback.
-    for memory, share, most in ((12, 1.0, 80), (1, 0.4, 300)):
+    for memory, share, most in ((12, 1.0, 80), (1, 0.4, 150)):
         try:
             with np.errstate(all="ignore"):  # a runaway is caught by the checks that follow it
                 found.append(
