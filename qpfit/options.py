@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 BasisName: TypeAlias = Literal["auto", "analytic", "spline"]
 WeightsName: TypeAlias = Literal["nonnegative", "signed"]
 SolverName: TypeAlias = Literal["auto", "nnls", "osqp", "clarabel"]
+KernelName: TypeAlias = Literal["plummer", "spline"]
 FitExternal: TypeAlias = bool | str | Sequence[str] | dict[int, str | Sequence[str]] | None
 # Text is "fit", "free" or a path. A function β(r), or a table of radius and beta, prescribes any shape.
 AnisotropyChoice: TypeAlias = (
@@ -32,6 +33,7 @@ AnisotropyChoice: TypeAlias = (
 
 ANISOTROPY_WORDS = ("fit", "free", "given")  # any other text is the path of a table
 SOLAR_MAGNITUDE = 4.83  # absolute, in V
+BINNING = ("particle_type", "center", "bulk_velocity", "bins", "box_size")  # shared with `profile_particles`
 FEWEST_REFITS, MOST_REFITS = 10, 10_000
 
 
@@ -40,7 +42,8 @@ class Flag:
     """A flag of `fit` and `batch`, and the key of the same name, with underscores, in a job file."""
 
     key: str
-    kind: Literal["text", "number", "integer", "quantity", "switch", "list"]  # a quantity may carry a unit
+    # A quantity may carry a unit. Numbers and names are lists, which a flag separates by commas.
+    kind: Literal["text", "number", "integer", "quantity", "switch", "list", "numbers", "names"]
     section: str  # of the help
     help: str
     metavar: str | None = None
@@ -82,13 +85,27 @@ class FitOptions:
         1, Flag("mass_scale", "quantity", "mass", "mass per unit of the density column (default 1)", "X|fit")
     )
     external: External = _option(
-        (), Flag("external", "list", "mass", "other mass: a law as for --profile, or pointmass:mass=M", "LAW")
+        (),
+        Flag(
+            "external",
+            "list",
+            "mass",
+            "other mass: a law as for --profile, pointmass:mass=M, or the path of a model or a table",
+            "LAW|PATH",
+        ),
     )
     self_gravity: bool = _option(
         True, Flag("self_gravity", "switch", "mass", "whether the density's own mass counts (default: yes)")
     )
     fit_external: FitExternal = _option(
         False, Flag("fit_external", "list", "mass", "fit these of the external masses, or of the Nth", "[N:]mass,scale")
+    )
+    softening: Scalar | None = _option(
+        None, Flag("softening", "quantity", "mass", "the Plummer-equivalent softening of the simulation", "EPS")
+    )
+    softening_kernel: KernelName = _option(
+        "plummer",
+        Flag("softening_kernel", "text", "mass", "spline: Gadget's, of radius 2.8 EPS", choices=get_args(KernelName)),
     )
     distance: Scalar | None = _option(
         None, Flag("distance", "quantity", "observations", "with its unit, such as 13.27kpc", "D")
@@ -101,6 +118,24 @@ class FitOptions:
     )
     solar_magnitude: float = _option(
         SOLAR_MAGNITUDE, Flag("solar_magnitude", "number", "observations", "in the table's band (default 4.83, V)", "M")
+    )
+    particle_type: int | str | Sequence[int | str] | None = _option(
+        None, Flag("particle_type", "names", "snapshots", "a number, dark, star, gas or all (default dark)", "TYPE")
+    )
+    other_types: bool = _option(
+        False, Flag("other_types", "switch", "snapshots", "add the gravity of the other particle types (default: no)")
+    )
+    center: Literal["auto"] | Values = _option(
+        "auto", Flag("center", "numbers", "snapshots", "in the file's own units (default: found)", "X,Y,Z")
+    )
+    bulk_velocity: Literal["auto"] | Values = _option(
+        "auto", Flag("bulk_velocity", "numbers", "snapshots", "in the file's own units (default: found)", "VX,VY,VZ")
+    )
+    bins: int | Values | None = _option(
+        None, Flag("bins", "numbers", "snapshots", "a number, or edges separated by commas", "N|EDGES")
+    )
+    box_size: Values | None = _option(
+        None, Flag("box_size", "numbers", "snapshots", "of a periodic box (default: the file's)", "L")
     )
     basis: BasisName = _option(
         "auto", Flag("basis", "text", "method", "analytic: the paper's components", choices=get_args(BasisName))
@@ -120,16 +155,25 @@ class FitOptions:
 
     def __post_init__(self) -> None:
         """Refuse the options that are wrong whatever the source."""
-        for name, names in (("basis", BasisName), ("weights", WeightsName), ("solver", SolverName)):
+        choices = {"basis": BasisName, "weights": WeightsName, "solver": SolverName, "softening_kernel": KernelName}
+        for name, names in choices.items():
             value = getattr(self, name)
             if not isinstance(value, str) or value not in get_args(names):
                 raise InputError(f"{name} must be one of {', '.join(get_args(names))}, not {value!r}")
         self._check_anisotropy()
+        if self.softening is None and self.softening_kernel != "plummer":
+            raise InputError("softening_kernel needs the length: give softening (--softening)")
         is_count = isinstance(self.bands, Integral) and not isinstance(self.bands, bool)
         if not is_count or not (self.bands == 0 or FEWEST_REFITS <= self.bands <= MOST_REFITS):
             raise InputError(
                 f"bands is a number of refits, 0 or from {FEWEST_REFITS} to {MOST_REFITS}, not {self.bands!r}"
             )
+
+    @property
+    def binning(self) -> dict[str, Any]:
+        """The options for a snapshot that were given."""
+        given = {name: getattr(self, name) for name in BINNING} | {"other_types": self.other_types or None}
+        return {name: value for name, value in given.items() if value is not None and str(value) != "auto"}
 
     @property
     def is_free(self) -> bool:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import qpfit
-from qpfit.api.text_values import law, pairs, quantity
+from qpfit.api.text_values import host, law, numbers, pairs, quantity
 from qpfit.atomic import replacing
 from qpfit.cli.parser import DEFAULT_BANDS
 from qpfit.errors import FitWarning, InputError
@@ -26,14 +26,22 @@ def fit(arguments: Namespace) -> int:
     from qpfit.api.job import fit_arguments
     from qpfit.api.result import save_result
     from qpfit.cli.job_flags import job_from
-    from qpfit.io.job_file import job_text
-    from qpfit.report.files import FILES, check_directory
+    from qpfit.io.job_file import HEADING, job_text, names_file
+    from qpfit.report.files import FILES, JOB, check_directory
 
     job, directory = job_from(arguments, arguments.inputs), Path(arguments.output)
-    if job["table"]:
+    if job["table"] and "softening" not in job:
         job.setdefault("bands", DEFAULT_BANDS)
     check_directory(directory)
-    _refuse_overwriting([table["path"] for table in job["table"]], [directory / name for name in FILES])
+    inputs = [table["path"] for table in job["table"]] + [text for text in job.get("external", []) if names_file(text)]
+    _refuse_overwriting(inputs, [directory] + [directory / name for name in FILES])
+    # A job that the user wrote, and ran from the output directory, is its own record.
+    own_job = (directory / JOB).resolve() in {Path(path).resolve() for path in arguments.inputs}
+    extra = (
+        {}
+        if own_job and not (directory / JOB).read_bytes().startswith(HEADING.encode())
+        else {JOB: job_text(job, directory)}
+    )
     source, options = fit_arguments(job)
     with warnings.catch_warnings(record=True) as raised:
         result = qpfit.fit(source, progress=arguments.progress, **options)
@@ -41,11 +49,11 @@ def fit(arguments: Namespace) -> int:
     for warning in raised:
         if not (warning.category is FitWarning and str(warning.message) in (result.message, *result.warnings)):
             warnings.warn(warning.message, stacklevel=1)
-    save_result(result, directory, shlex.join(["qpfit", *arguments.argv]), {"job.toml": job_text(job, directory)})
+    save_result(result, directory, shlex.join(["qpfit", *arguments.argv]), extra)
     if arguments.json:
         print(json.dumps(result.as_dict(), allow_nan=False))
     else:
-        print(f"{result.summary()}\n\nWrote {directory / 'report.html'}, with {', '.join(FILES[:-1])} and job.toml.")
+        print(f"{result.summary()}\n\nWrote {directory / 'report.html'}, with {', '.join([*FILES[:-1], *extra])}.")
     return GOOD if result.ok else NOT_OK
 
 
@@ -71,39 +79,21 @@ def batch(arguments: Namespace) -> int:
     return NOT_OK if len(bad) else GOOD
 
 
-def _each(text: str, count: int, flag: str) -> list[str]:
-    values = text.split(",")
-    if len(values) not in (1, count):
-        raise InputError(f"{flag} has {len(values)} values for {count} model{'s' * (count > 1)}")
-    return values * (count // len(values))
-
-
 def sample(arguments: Namespace) -> int:
+    from qpfit.cli.sample_flags import components_from
+
     _refuse_overwriting(arguments.models, [Path(arguments.output)])
-    models = [qpfit.load(path) for path in arguments.models]
-    counts = [quantity(text, "-n") for text in _each(arguments.n, len(models), "-n")]
-    kinds: list[Any] = _each(arguments.kind, len(models), "--kind")
-    unit = getattr(models[0].fitted_range, "unit", 1)  # a plain radius is in the model's own unit
-    limits = [quantity(text, flag) for text, flag in ((arguments.rmin, "--rmin"), (arguments.rmax, "--rmax"))]
-    qpfit.write_initial_conditions(
+    components = components_from(arguments, [qpfit.load(path) for path in arguments.models])
+    needs = qpfit.write_initial_conditions(
         arguments.output,
-        list(zip(models, counts, kinds, strict=True)),
+        components,
         rng=arguments.seed,
-        r_range=[limit * unit if isinstance(limit, float) else limit for limit in limits],
         box_size=quantity(arguments.box_size, "--box-size"),
         softening=quantity(arguments.softening, "--softening"),
-        **{name: getattr(arguments, name) for name in ("black_hole", "quiet_start", "rotation", "format", "progress")},
+        **{name: getattr(arguments, name) for name in ("black_hole", "quiet_start", "format", "progress")},
     )
-    print(f"Wrote {int(sum(counts))} particles to {arguments.output}.")
+    print(f"Wrote {int(sum(n for _, n, *_ in components))} particles to {arguments.output}.\n{needs}".rstrip())
     return GOOD
-
-
-def _numbers(text: str, flag: str) -> Any:
-    try:
-        values = [float(part) for part in text.split(",")]
-    except ValueError as error:
-        raise InputError(f"{flag} takes numbers separated by commas, not {text!r}") from error
-    return values if len(values) > 1 else int(values[0]) if values[0].is_integer() else values[0]
 
 
 def profile(arguments: Namespace) -> int:
@@ -112,7 +102,7 @@ def profile(arguments: Namespace) -> int:
     _refuse_overwriting([arguments.snapshot], [output])
     options: dict[str, Any] = {name: pairs(given[name], f"--{name}") for name in ("columns", "units") if name in given}
     options |= {
-        name: _numbers(given[name], f"--{name.replace('_', '-')}")
+        name: numbers(given[name], f"--{name.replace('_', '-')}")
         for name in ("center", "bulk_velocity", "bins", "box_size")
         if name in given
     }
@@ -140,7 +130,7 @@ def critical_radius(arguments: Namespace) -> int:
         raise InputError("give either a table or --profile")
     source = arguments.table or law(arguments.profile)
     gravity: dict[str, Any] = {
-        "external": [law(text) for text in arguments.external or []],
+        "external": [host(text) for text in arguments.external or []],
         "self_gravity": arguments.self_gravity is not False,
     }
     print(f"{qpfit.critical_radius(source, arguments.beta0, arguments.beta_inf, arguments.delta, **gravity):.4g}")

@@ -4,16 +4,19 @@ import argparse
 import re
 from typing import Any
 
-from qpfit.options import FLAGS, Flag
+from qpfit.options import BINNING, FLAGS, Flag
 from qpfit.version import __version__
 
 DEFAULT_BANDS = 40
 SECTIONS = {
     "anisotropy": "Values given are held. The others are fitted if beta is tabulated, or else take their defaults."
 }
+PARTICLE_COLUMNS = "x, y, z, vx, vy, vz, mass, type"
+PARTICLE_UNITS = "length=kpc,velocity=km/s,mass=1e10Msun, and h=0.7 for a Gadget-like file"
 LAW_HELP = (
     "NAME:KEY=VALUE,... such as nfw:mass=1,scale=1,truncation=20. The laws: plummer, hernquist, veltmann, "
-    "dehnen, jaffe, isochrone, nfw, alphabetagamma, einasto, dehnenmclaughlin, sersic, king"
+    "dehnen, jaffe, isochrone, nfw, alphabetagamma, einasto, dehnenmclaughlin, sersic, king, multigaussian, burkert, "
+    "corednfw, taperednfw, isothermal, logarithmic"
 )
 
 
@@ -48,10 +51,24 @@ def _reading(parser: Any) -> Any:
     group = parser.add_argument_group(
         "reading", "With several tables, start a value with 2: to mean only the second. Columns count from 0."
     )
-    group.add_argument("--columns", action="append", metavar="ROLE=COLUMN,...", help="such as radius=0,density=rho")
-    group.add_argument("--units", action="append", metavar="ROLE=UNIT,...", help="such as radius=kpc,density=Msun/kpc3")
+    group.add_argument(
+        "--columns",
+        action="append",
+        metavar="ROLE=COLUMN,...",
+        help="such as radius=0,density=rho. Also ellipticity or axis_ratio for isophotes; gaussian_peak, "
+        f"gaussian_sigma and axis_ratio for a multi-Gaussian expansion; and {PARTICLE_COLUMNS} for particles",
+    )
+    group.add_argument(
+        "--units",
+        action="append",
+        metavar="ROLE=UNIT,...",
+        help="such as radius=kpc,density=Msun/kpc3. For isophotes, a pixel's size and a zero point, as in "
+        f"'radius=0.05 arcsec,zero_point=25'; for particles, {PARTICLE_UNITS}",
+    )
     group.add_argument("--select", action="append", metavar="[COLUMN=]VALUE", help="one object's rows of a catalogue")
-    group.add_argument("--group", action="append", metavar="NAME", help="an HDF5 group or FITS extension")
+    group.add_argument(
+        "--group", action="append", metavar="NAME", help="an HDF5 group, an npz array or a FITS extension"
+    )
     group.add_argument("--projected", action="store_true", help='a column called "density" is a surface density')
     return group
 
@@ -100,7 +117,7 @@ def build_parser() -> argparse.ArgumentParser:
     sample = command(
         "sample",
         "draw N-body initial conditions from models",
-        "such as halo.hdf5, .tipsy, .npy, .ecsv, .csv or .txt",
+        "such as halo.hdf5, .gadget, .tipsy, .npy, .ecsv, .csv or .txt",
         "FILE",
     )
     sample.add_argument("models", nargs="+", metavar="MODEL", help="model.json of each component")
@@ -113,20 +130,29 @@ def build_parser() -> argparse.ArgumentParser:
         default=True,
         help="write the potential's point mass as a particle",
     )
-    _range(sample, "to sample")
+    _range(sample, "to sample: one for all components, or a list with none for an open end")
     sample.add_argument(
         "--quiet-start", action="store_true", help="mirror pairs, with zero momentum and centre of mass"
     )
     sample.add_argument(
         "--rotation",
-        type=float,
         default=0.0,
-        metavar="X",
-        help="share of orbits made to co-rotate about z, from -1 to 1",
+        metavar="X[,X...]",
+        help="share of orbits made to co-rotate about z or the spin axis, from -1 to 1",
     )
-    sample.add_argument("--format", help="gadget4, arepo, swift, tipsy, ecsv, csv, txt or npy (default: by the suffix)")
+    sample.add_argument(
+        "--refine", metavar="R[,R...]", help="lighter particles, for ten times as many inside R; or none"
+    )
+    placing = sample.add_argument_group(
+        "placing", "Start a value with 2: to mean only the second model, or 3,4: for a system of two components."
+    )
+    for flag, what in (("--position", "of the centre"), ("--velocity", "of the centre"), ("--spin-axis", "default z")):
+        placing.add_argument(flag, action="append", metavar="[N:]X,Y,Z", help=what)
+    sample.add_argument(
+        "--format", help="gadget4, gadget2, arepo, swift, tipsy, ecsv, csv, txt or npy (default: by the suffix)"
+    )
     sample.add_argument("--box-size", metavar="L")
-    sample.add_argument("--softening", metavar="EPS")
+    sample.add_argument("--softening", metavar="EPS", help="default: the one that the models were fitted with")
 
     profile = command(
         "profile",
@@ -135,14 +161,13 @@ def build_parser() -> argparse.ArgumentParser:
         "FILE",
     )
     profile.add_argument("snapshot", metavar="SNAPSHOT")
-    profile.add_argument("--columns", metavar="NAME=COLUMN,...", help="for text and npy: x, y, z, vx, vy, vz, mass")
-    profile.add_argument("--units", metavar="KIND=UNIT,...", help="such as length=kpc,velocity=km/s,mass=Msun")
-    profile.add_argument("--particle-type", metavar="TYPE", help="a number, dark, star, gas or all (default dark)")
-    profile.add_argument("--center", metavar="X,Y,Z", help="in the file's own units (default: found)")
-    profile.add_argument("--bulk-velocity", metavar="VX,VY,VZ", help="in the file's own units (default: found)")
-    profile.add_argument("--bins", metavar="N|EDGES", help="a number, or edges separated by commas")
+    profile.add_argument(
+        "--columns", metavar="NAME=COLUMN,...", help=f"for text, npy, npz and plain HDF5: {PARTICLE_COLUMNS}"
+    )
+    profile.add_argument("--units", metavar="KIND=UNIT,...", help=f"such as {PARTICLE_UNITS}")
     _range(profile, "to bin")
-    profile.add_argument("--box-size", metavar="L", help="of a periodic box (default: the file's)")
+    for key in BINNING:
+        _add(profile, FLAGS[key])
 
     critical = command("critical-radius", "find the smallest r_a for which F >= 0", None)
     critical.add_argument("table", nargs="?", metavar="TABLE")

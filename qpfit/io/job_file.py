@@ -1,15 +1,19 @@
 """The job file: a fit's tables and options as TOML, with the names of the command's flags."""
 
 import os
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
 from qpfit.atomic import PathLike
 from qpfit.errors import InputError
+from qpfit.io.text_decoding import find_encoding
 from qpfit.options import ANISOTROPY_WORDS, FLAGS
 
 VERSION = 1
+HEADING = "# Written by qpfit, which replaces this file when it saves another fit here.\n"
+DEEPEST = 8  # the longest legal path, a value in a list in a table's select, has five levels
 Job = dict[str, Any]
 
 NUMBER, TEXT = (int, float), (str,)
@@ -20,6 +24,8 @@ TYPES: dict[str, tuple[type, ...]] = {
     "quantity": NUMBER + TEXT,
     "switch": (bool,),
     "list": (list,),
+    "numbers": (*NUMBER, *TEXT, list),
+    "names": (int, *TEXT, list),
 }
 OPTIONS = {"profile": TEXT} | {key: TYPES[flag.kind] for key, flag in FLAGS.items()} | {"table": TYPES["list"]}
 TABLE_OPTIONS: dict[str, tuple[type, ...]] = {
@@ -43,14 +49,35 @@ def _check(entries: Any, allowed: dict[str, tuple[type, ...]], where: str) -> No
             raise InputError(f"{where}: {key} = {value!r} is not of the right type ({types})")
 
 
+def names_file(external: str) -> bool:
+    """Whether this is a path, and not a law: it has a dot or a slash before any parameters."""
+    return not re.fullmatch(r"[\w -]*(:(?![\\/]).*)?", external, re.DOTALL)
+
+
+def _depth(job: Job) -> int:
+    """Found level by level, since recursion would fail on the files that this is to refuse."""
+    depth, level = 0, list(job.values())
+    while level:
+        nested = [item.values() if isinstance(item, dict) else item for item in level if isinstance(item, dict | list)]
+        depth, level = depth + 1, [part for item in nested for part in item]
+    return depth
+
+
 def read_job(path: PathLike) -> Job:
     """The job, with its tables' paths taken from the job file's own folder."""
     try:
-        job = tomllib.loads(Path(path).read_text(encoding="utf-8-sig"))
+        content = Path(path).read_bytes()
+        job = tomllib.loads(content.decode(find_encoding(content)).removeprefix("\ufeff"))
     except OSError as error:
         raise InputError(f"cannot read the job file {path}: {error.strerror}") from error
+    except UnicodeDecodeError as error:
+        raise InputError(f"the job file {path} is not text in UTF-8 or UTF-16; save it as UTF-8") from error
+    except RecursionError as error:
+        raise InputError(f"{path} is not a job: its brackets are nested too deeply") from error
     except ValueError as error:
         raise InputError(f"{path} is not valid TOML: {error}") from error
+    if _depth(job) > DEEPEST:
+        raise InputError(f"{path} is not a job: its keys or brackets are nested too deeply")
     if (version := job.pop("version", VERSION)) != VERSION:
         raise InputError(f"{path} has format version {version!r}, and this qpfit reads version {VERSION}")
     _check(job, OPTIONS, str(path))
@@ -62,6 +89,10 @@ def read_job(path: PathLike) -> Job:
         if "path" not in table:
             raise InputError(f"table {number} of {path} has no path")
         table["path"] = str(Path(path).parent / table["path"])
+    if "external" in job:
+        job["external"] = [
+            os.path.join(Path(path).parent, text) if names_file(text) else text for text in job["external"]
+        ]
     if job.get("anisotropy", "fit") not in ANISOTROPY_WORDS:
         job["anisotropy"] = str(Path(path).parent / job["anisotropy"])
     return job
@@ -79,10 +110,15 @@ def job_text(job: Job, directory: PathLike) -> str:
 
     if job.get("anisotropy", "fit") not in ANISOTROPY_WORDS:
         job = job | {"anisotropy": relative(job["anisotropy"])}
+    if "external" in job:
+        job = job | {
+            "external": [os.path.join(".", relative(text)) if names_file(text) else text for text in job["external"]]
+        }
     tables = "".join(
         "\n[[table]]\n" + _inline(table | {"path": relative(table["path"])}) for table in job.get("table", [])
     )
-    return tomli_w.dumps({"version": VERSION} | {key: value for key, value in job.items() if key != "table"}) + tables
+    options = {key: value for key, value in job.items() if key != "table"}
+    return HEADING + tomli_w.dumps({"version": VERSION} | options) + tables
 
 
 def _inline(table: dict[str, Any]) -> str:

@@ -1,16 +1,22 @@
 """Density laws, and the potentials that they make."""
 
 from qpfit.profiles.base import PointMass, Profile
+from qpfit.profiles.gaussians import MultiGaussian
 from qpfit.profiles.laws import (
     NFW,
     AlphaBetaGamma,
+    Burkert,
+    CoredNFW,
     Dehnen,
     DehnenMcLaughlin,
     Einasto,
     Hernquist,
     Isochrone,
+    Isothermal,
     Jaffe,
+    Logarithmic,
     Plummer,
+    TaperedNFW,
     Veltmann,
 )
 from qpfit.profiles.numerical import King, Sersic
@@ -18,16 +24,22 @@ from qpfit.profiles.numerical import King, Sersic
 __all__ = [
     "NFW",
     "AlphaBetaGamma",
+    "Burkert",
+    "CoredNFW",
     "Dehnen",
     "DehnenMcLaughlin",
     "Einasto",
     "Hernquist",
     "Isochrone",
+    "Isothermal",
     "Jaffe",
     "King",
+    "Logarithmic",
+    "MultiGaussian",
     "Plummer",
     "PointMass",
     "Profile",
     "Sersic",
+    "TaperedNFW",
     "Veltmann",
 ]
