@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from qpfit.components.paper import Component
     from qpfit.io.snapshots import profile_particles
     from qpfit.io.tables import read_table, read_tables
+    from qpfit.io.tables.stars import read_stars
     from qpfit.model.model import Model, load
     from qpfit.model.particles import Particles
     from qpfit.profiles import PointMass
@@ -36,6 +37,7 @@ _HOMES = {
     "fit_many": "batch",
     "load": "model.model",
     "profile_particles": "io.snapshots",
+    "read_stars": "io.tables.stars",
     "read_table": "io.tables",
     "read_tables": "io.tables",
     "write_initial_conditions": "api.initial_conditions",
@@ -59,6 +61,7 @@ __all__ = [
     "load",
     "profile_particles",
     "profiles",
+    "read_stars",
     "read_table",
     "read_tables",
     "write_initial_conditions",

@@ -1,7 +1,7 @@
 """Names for what users may pass and get back. Importing this module does not import Astropy."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias, Union
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, Union
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -17,3 +17,4 @@ Column: TypeAlias = Union[NDArray[Any], "Quantity"]
 
 RadialRange: TypeAlias = Union[Sequence[Scalar | None], NDArray[Any], "Quantity", None]  # an open end is None
 Seed: TypeAlias = int | Sequence[int] | np.random.SeedSequence | np.random.Generator | None
+Verdict: TypeAlias = Literal["good", "approximate", "failed"]

@@ -98,7 +98,11 @@ class FitOptions:
         True, Flag("self_gravity", "switch", "mass", "whether the density's own mass counts (default: yes)")
     )
     fit_external: FitExternal = _option(
-        False, Flag("fit_external", "list", "mass", "fit these of the external masses, or of the Nth", "[N:]mass,scale")
+        False,
+        Flag("fit_external", "list", "mass", "fit these of the external masses, or of the Nth", "[N:]mass,scale,..."),
+    )
+    halo: Literal["fit"] | None = _option(
+        None, Flag("halo", "text", "mass", "add a dark halo of free mass, scale and inner slope", choices=("fit",))
     )
     softening: Scalar | None = _option(
         None, Flag("softening", "quantity", "mass", "the Plummer-equivalent softening of the simulation", "EPS")
@@ -126,7 +130,14 @@ class FitOptions:
         False, Flag("other_types", "switch", "snapshots", "add the gravity of the other particle types (default: no)")
     )
     center: Literal["auto"] | Values = _option(
-        "auto", Flag("center", "numbers", "snapshots", "in the file's own units (default: found)", "X,Y,Z")
+        "auto",
+        Flag(
+            "center",
+            "numbers",
+            "snapshots",
+            "in the file's own units; for stars RA,DEC in degrees (default: found)",
+            "X,Y,Z",
+        ),
     )
     bulk_velocity: Literal["auto"] | Values = _option(
         "auto", Flag("bulk_velocity", "numbers", "snapshots", "in the file's own units (default: found)", "VX,VY,VZ")
@@ -148,7 +159,10 @@ class FitOptions:
         "auto", Flag("solver", "text", "method", "of the quadratic programme", choices=get_args(SolverName))
     )
     bands: int = _option(
-        0, Flag("bands", "integer", "method", "refits for the uncertainty bands; 0 for none (default {bands})", "N")
+        0,
+        Flag(
+            "bands", "integer", "method", "refits or posterior draws for the bands; 0 for none (default {bands})", "N"
+        ),
     )
     rng: Seed = _option(0, Flag("seed", "integer", "method", "of the refits (default 0)", "S", aliases=("--rng",)))
     progress: bool = True
@@ -161,6 +175,8 @@ class FitOptions:
             if not isinstance(value, str) or value not in get_args(names):
                 raise InputError(f"{name} must be one of {', '.join(get_args(names))}, not {value!r}")
         self._check_anisotropy()
+        if self.halo is not None and not wants_fit(self.halo):
+            raise InputError(f'halo must be "fit" or None, not {self.halo!r}; give a known halo as external=')
         if self.softening is None and self.softening_kernel != "plummer":
             raise InputError("softening_kernel needs the length: give softening (--softening)")
         is_count = isinstance(self.bands, Integral) and not isinstance(self.bands, bool)

@@ -12,7 +12,7 @@ import numpy as np
 from qpfit.aliases import RadialRange, Scalar, Seed, Values
 from qpfit.anisotropy import Anisotropy
 from qpfit.api.call_text import call_text
-from qpfit.api.gravity import softening_note, with_gravity
+from qpfit.api.gravity import halo_to_fit, softening_note, with_gravity
 from qpfit.api.prescribed_beta import read_beta
 from qpfit.api.result import FitResult
 from qpfit.api.sources import Input, Source, is_law, read_law, read_sources
@@ -42,7 +42,7 @@ from qpfit.units import LENGTH, positive
 if TYPE_CHECKING:
     from qpfit.io.tables import Columns, ColumnUnits, Groups, Selection
 
-FOR_DATA = ("distance", "background", "psf", "fit_external")
+FOR_DATA = ("distance", "background", "psf", "fit_external", "halo")
 
 
 def fit(
@@ -60,6 +60,7 @@ def fit(
     background: Scalar | Literal["fit"] | None = None,
     fixed: dict[str, Scalar] | None = None,
     fit_external: FitExternal = False,
+    halo: Literal["fit"] | None = None,
     softening: Scalar | None = None,
     softening_kernel: KernelName = "plummer",
     psf: Scalar | None = None,
@@ -81,7 +82,8 @@ def fit(
 ) -> FitResult:
     """Find a non-negative F(E, L) for a density and an anisotropy.
 
-    source: a profile, a callable ρ(r), a path, a table or dict of columns, particles, or a list of tables.
+    source: a profile, a callable ρ(r), a path, a table or dict of columns, particles, stars from `read_stars`,
+        or a list of tables and stars.
     anisotropy: an `Anisotropy`; None to fit it to a tabulated β, or else be isotropic; "fit" to use any kinematics;
         "free" for a β(r) of any shape, fitted to tables or to the orbits of particles; or, with a law, a function β(r)
         or a table of radius and beta.
@@ -95,12 +97,14 @@ def fit(
         object of galpy, gala or AGAMA, or a list of these.
     softening, softening_kernel: the Plummer-equivalent length ε by which all gravity is softened, with "plummer",
         ψ = Gm/√(r² + ε²), or Gadget's "spline" of radius 2.8ε.
-    fit_external: True, "mass", or {index from 0: names} to fit the external "mass" and "scale" to the dispersions.
+    fit_external: the external laws' parameters to fit to the kinematics: True for "mass" and "scale", any names such
+        as "gamma", or {index from 0: names}.
+    halo: "fit" adds a dark halo of free mass, scale and inner slope.
     mass_scale: the mass per unit of the density column, or "fit".
     distance, background, psf, solar_magnitude: for projected data. `psf` is a Gaussian's standard deviation.
     particle_type, center, bulk_velocity, bins, box_size: for a snapshot, as in `profile_particles`.
     other_types: whether the snapshot's other particle types are added as external mass.
-    bands, rng, progress: the number of refits for uncertainty bands, their seed, and whether to show a bar.
+    bands, rng, progress: the number of draws for uncertainty bands, their seed, and whether to show a bar.
     columns, units, projected, select, group: as in `read_table`; a list gives one for each table.
     """
     options = FitOptions(
@@ -116,6 +120,7 @@ def fit(
         background=background,
         fixed=fixed,
         fit_external=fit_external,
+        halo=halo,
         softening=softening,
         softening_kernel=softening_kernel,
         psf=psf,
@@ -185,7 +190,7 @@ def _from_data(inputs: list[Input], options: FitOptions, method: Assumptions) ->
     # These import Astropy, which a fit to a law in plain numbers does without.
     from qpfit.fitting.fit_tables import fit_tables
     from qpfit.fitting.search.problem import pose_problem
-    from qpfit.measurements.from_tables import series_of
+    from qpfit.measurements.gathered import gather
     from qpfit.measurements.unit_system import unit_system_of
 
     if options.prescribes_beta:
@@ -195,15 +200,19 @@ def _from_data(inputs: list[Input], options: FitOptions, method: Assumptions) ->
         )
     tables = [found.table for found in inputs]
     system = unit_system_of(tables, options.distance, options.solar_magnitude)
-    found = [series for table in tables for series in series_of(table, system, options.psf)]
+    measured = gather(tables, system, options.psf)
+    found = measured.series
     if options.psf is not None and not any(series.is_projected for series in found):
         raise InputError("a PSF applies to projected data; if the table is projected, say so with --projected")
     external: list[Any] = [*as_list(options.external), *(host for given in inputs for host in given.hosts)]
+    external += [halo_to_fit(system.units)] if options.halo else []
     size = max((series.radius.max(initial=0) for series in found), default=1.0)
     assumptions = with_gravity(method, external, system.units, size)
     assumptions = _softened(assumptions, options, lambda length: system.radius(length, "softening"))
-    problem = pose_problem(found, system, assumptions, options)
-    if assumptions.softening and (options.bands or any(series.role != "beta" for series in problem.kinematics)):
+    problem = pose_problem(measured, system, assumptions, options)
+    if assumptions.softening and (
+        options.bands or problem.stars or any(series.role != "beta" for series in problem.kinematics)
+    ):
         raise InputError(
             "the search through data does not feel softening, so with it neither dispersions can be fitted nor bands "
             "made: give bands=0 (--bands 0) and the masses and anisotropy as numbers, or leave out softening"

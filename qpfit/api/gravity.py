@@ -10,16 +10,19 @@ from typing import Any
 from qpfit.errors import FitWarning, InputError
 from qpfit.fitting.assumptions import Assumptions
 from qpfit.model.model import Model, contents_of, load
+from qpfit.profiles.adjustable import Adjustable
+from qpfit.profiles.base import Profile
 from qpfit.profiles.external import Host, as_list, host_of, is_gala
+from qpfit.profiles.laws import AlphaBetaGamma
 from qpfit.profiles.softening import SPLINE_RADIUS, Softening
-from qpfit.units import LENGTH, Units, show
+from qpfit.units import LENGTH, MASS, Units, attach, show
 
 
 def with_gravity(assumptions: Assumptions, external: Any, units: Units | None, size: float) -> Assumptions:
     """`size` is a radius that is typical of the system, or larger."""
     hosts = [_host(source, units) for source in as_list(external)]
     if not hosts and not assumptions.self_gravity:
-        raise InputError("with self_gravity=False the potential must come from external=")
+        raise InputError('with self_gravity=False the potential must come from external=, or from halo="fit"')
     for host in hosts:
         if host.physical != (units is not None):
             names = f"the external {host.name}", "the density"
@@ -31,8 +34,13 @@ def with_gravity(assumptions: Assumptions, external: Any, units: Units | None, s
         units=units,
         external=tuple(host.mass for host in hosts),
         external_names=tuple(host.name for host in hosts),
-        external_sizes=tuple(host.sizes for host in hosts),
+        external_laws=tuple(Adjustable(host.law, size, units) if host.law else None for host in hosts),
     )
+
+
+def halo_to_fit(units: Units | None) -> Profile:
+    """The law of halo="fit". Its mass, scale and inner slope are all replaced by the fit."""
+    return AlphaBetaGamma(attach(1.0, MASS, units), attach(1.0, LENGTH, units), alpha=1, beta=3, gamma=1)
 
 
 def _host(source: Any, units: Units | None) -> Host:

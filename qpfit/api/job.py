@@ -3,7 +3,7 @@
 from typing import Any
 
 from qpfit.anisotropy import Anisotropy
-from qpfit.api.sources import READER_OPTIONS
+from qpfit.api.sources import READER_OPTIONS, StarFile
 from qpfit.api.text_values import host, law, numbers, quantity
 from qpfit.errors import InputError
 from qpfit.io.job_file import Job
@@ -41,7 +41,7 @@ def _free_external(entries: list[str]) -> FitExternal:
     if not any(number for number, _, _ in split):
         return [name for _, _, names in split for name in names.split(",")]
     if not all(number.isdigit() for number, _, _ in split):
-        raise InputError("fit_external takes mass, scale or mass,scale; number all entries (1:mass) or none")
+        raise InputError("fit_external takes names such as mass,scale; number all entries (1:mass) or none")
     free: dict[int, Any] = {}
     for number, _, names in split:
         free.setdefault(int(number) - 1, []).extend(names.split(","))
@@ -51,8 +51,9 @@ def _free_external(entries: list[str]) -> FitExternal:
 def fit_arguments(job: Job) -> tuple[Any, dict[str, Any]]:
     tables = job.get("table", [])
     if bool(tables) == ("profile" in job):
-        raise InputError("give either tables or --profile" + (", not both" if tables else ""))
+        raise InputError("give either tables or --profile" + (", not both" if tables else ", or --stars"))
     if not tables:
         return law(job["profile"]), fit_options(job)
     reading = {name: [table.get(name) for table in tables] for name in READER_OPTIONS}
-    return [table["path"] for table in tables], fit_options(job) | reading
+    sources = [StarFile(table["path"]) if table.get("stars") else table["path"] for table in tables]
+    return sources, fit_options(job) | reading

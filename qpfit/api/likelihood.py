@@ -1,4 +1,4 @@
-"""The log-likelihood of tables under any model."""
+"""The log-likelihood of tables and star lists under any model."""
 
 from functools import partial
 
@@ -7,9 +7,10 @@ import numpy as np
 from qpfit.aliases import RadialRange, Scalar
 from qpfit.api.sources import Source, read_sources
 from qpfit.errors import InputError
+from qpfit.fitting.dynamics.terms import StarTables
 from qpfit.io.tables import Columns, ColumnUnits, Groups, Selection
 from qpfit.measurements.background import background_level
-from qpfit.measurements.from_tables import series_of
+from qpfit.measurements.gathered import gather
 from qpfit.measurements.noise import with_noise
 from qpfit.measurements.series import Series
 from qpfit.measurements.unit_system import unit_system_of
@@ -24,6 +25,7 @@ class Likelihood:
 
     The arguments are those of `fit`. Errors are as in a fit too: Gaussian in the value or its logarithm, split if they
     are asymmetric, Poisson for counts, and estimated from the scatter if there are none. Stated errors are kept.
+    A star with a velocity adds ln p(v given R), with the systemic velocity and the foreground that its list shows.
     """
 
     def __init__(
@@ -44,8 +46,11 @@ class Likelihood:
         tables = [found.table for found in read_sources(source, reading, r_range, distance)]
         self._system = unit_system_of(tables, distance, solar_magnitude)
         self._series: list[Series] = []
+        self._stars: list[StarTables] = []
         for table in tables:
-            found = series_of(table, self._system, psf)
+            measured = gather([table], self._system, psf, needs_density=False)
+            self._stars += map(StarTables, measured.stars)
+            found = measured.series
             roles = {series.role for series in found}
             # β with both dispersions, or M with ρ, would count the same particles twice.
             is_repeated = {"beta": {"sigma_r", "sigma_t"} <= roles, "mass": "density" in roles}
@@ -56,9 +61,10 @@ class Likelihood:
         )
 
     def chi2(self, model: Model, *, mass_scale: float = 1.0, background: Scalar | None = None) -> float:
-        """χ² = Σ ((model − data)/error)², over all rows.
+        """χ² = Σ ((model − data)/error)², over all rows, and −2 ln p(v given R) of each star.
 
         `mass_scale` is the model's mass per unit of the density column; `background` is in that column's unit.
+        A star's v counts in km/s if it has a unit.
         """
         if not isinstance(model, Model):
             raise InputError(f"a likelihood needs a model, such as fit(...).model, not {type(model).__name__}")
@@ -72,7 +78,7 @@ class Likelihood:
                 level = background_level(series, background) if background is not None and series.is_projected else 0.0
                 predicted = predicted / scale + level
             total += float(np.sum(series.residual(predicted)[0] ** 2))
-        return total
+        return total - 2 * sum(stars.of_model(contents.core) for stars in self._stars)
 
     def __call__(self, model: Model, *, mass_scale: float = 1.0, background: Scalar | None = None) -> float:
         """ln L = −χ²/2 − Σ ln(√(2π) error)."""

@@ -6,11 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qpfit.aliases import Result, Values
+from qpfit.aliases import Result, Values, Verdict
 from qpfit.anisotropy import Anisotropy
 from qpfit.atomic import PathLike
 from qpfit.errors import InputError
-from qpfit.fitting.judgement.findings import Verdict
 from qpfit.fitting.judgement.intervals import Estimate
 from qpfit.model.mixed_anisotropy import MixedAnisotropy
 from qpfit.model.model import Model
@@ -19,7 +18,7 @@ from qpfit.report import summary, tables, text
 from qpfit.report.reported import Reported
 
 if TYPE_CHECKING:
-    from astropy.table import QTable
+    from astropy.table import QTable, Table
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
@@ -78,7 +77,10 @@ class FitResult:
 
     @property
     def estimates(self) -> dict[str, Estimate]:
-        """Each fitted number with `value`, the 68% interval `low` to `high`, `unit` and `constrained`."""
+        """Each fitted number with `value`, the 68% interval `low` to `high`, `unit` and `constrained`.
+
+        A mass that the data do not need also has a 95% `upper_limit`; `at_bound` marks a value at the end of its range.
+        """
         return dict(self._outcome.estimates)
 
     @property
@@ -88,8 +90,15 @@ class FitResult:
 
     @property
     def refits(self) -> list[Model]:
-        """The models behind the bands, one for each perturbed copy of the data."""
+        """The models behind the bands, one for each draw from the posterior or each perturbed copy of the data."""
         return list(self._reported.refits)
+
+    @property
+    def posterior(self) -> Table:
+        """The draws of the `estimates`, as an Astropy table whose row i belongs to `refits[i]`."""
+        if not self._reported.refits:
+            raise InputError("this result has no posterior; fit with bands=200 or so")
+        return self._reported.posterior.copy()
 
     def band(self, name: str, *arguments: Values) -> tuple[Result, Result]:
         """The 68% band of a model's method or property, such as `band("sigma_r", r)` or `band("df", E, L)`.
@@ -119,7 +128,8 @@ class FitResult:
     def plot(self, panel: str | None = None, ax: Axes | None = None) -> Figure | Axes:
         """The overview figure, or one panel on `ax`: density, residuals, dispersions, beta, df, df_energy or energy.
 
-        A fit to particles also has particle_orbits, model_orbits and orbit_ratio.
+        A fit to particles also has particle_orbits, model_orbits and orbit_ratio; one to stars has stars and
+        velocities; one of an external mass has external_density, external_slope and, with bands, posterior.
         """
         from qpfit.report.figure import plot
 

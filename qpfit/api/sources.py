@@ -45,6 +45,13 @@ class Input:
     is_binned: bool = False
 
 
+@dataclass(frozen=True)
+class StarFile:
+    """A path that is to be read as a list of stars."""
+
+    path: str
+
+
 def is_law(source: object) -> bool:
     return callable(source) and not hasattr(source, "colnames")
 
@@ -104,8 +111,10 @@ def read_sources(
         ]
 
     inputs = read_all(r_range)
-    if binning and not any(found.is_binned for found in inputs):
-        name = next(iter(binning))
+    has_stars = any(found.table.meta.get("stars") for found in inputs)
+    unused = [name for name in binning or {} if not (name == "center" and has_stars)]
+    if unused and not any(found.is_binned for found in inputs):
+        name = unused[0]
         raise InputError(f"{name} (--{name.replace('_', '-')}) is for a snapshot, and this input was read as a table")
     tables = [found.table for found in inputs]
     radius_units = [table["radius"].unit for table in tables]
@@ -115,7 +124,14 @@ def read_sources(
 
         unit = leading_table(tables)["radius"].unit
         inputs = read_all([end if end is None or has_unit(end) else end * unit for end in r_range])
-    return inputs
+    return _about_one_center(inputs) if has_stars else inputs
+
+
+def _about_one_center(inputs: list[Input]) -> list[Input]:
+    from qpfit.measurements.stars.sky import with_one_center
+
+    tables = with_one_center([found.table for found in inputs])
+    return [replace(found, table=table) for found, table in zip(inputs, tables, strict=True)]
 
 
 def _read(
@@ -133,9 +149,32 @@ def _read(
                 "a density law cannot be combined with tables; use qpfit.Likelihood to compare it with data"
             )
         source, options = tabulate_surface_density(source), {}
+    if _holds_stars(source, options):
+        return [Input(_read_stars(source, options, r_range, distance, binning.get("center", "auto")))]
     if _holds_particles(source, options):
         return [_read_snapshot(source, options, r_range, progress, binning)]
     return [Input(table) for table in _read_tables(source, options, r_range, distance)]
+
+
+def _holds_stars(source: Any, options: dict[str, Any]) -> bool:
+    names = source if isinstance(source, Mapping) else getattr(source, "columns", ())
+    is_marked = isinstance(source, StarFile) or (hasattr(source, "colnames") and source.meta.get("stars"))
+    return bool(is_marked) or "v_los" in names or "v_los" in (options.get("columns") or {})
+
+
+def _read_stars(
+    source: Any, options: dict[str, Any], r_range: RadialRange, distance: Scalar | None, center: Any
+) -> Table:
+    from qpfit.io.tables.stars import read_stars, within
+
+    reading = {name: options.get(name) for name in ("columns", "units", "select", "group")}
+    stars = read_stars(source.path if isinstance(source, StarFile) else source, **reading, center=center)
+    unit = stars["radius"].unit
+    ends = [
+        _other_kind(end, distance) if has_unit(end) and unit and not end.unit.is_equivalent(unit) else end
+        for end in r_range or (None, None)
+    ]
+    return within(stars, *ends)
 
 
 def _holds_particles(source: Any, options: dict[str, Any]) -> bool:

@@ -15,7 +15,7 @@ from qpfit.batch.items import Item
 from qpfit.batch.work import Done
 from qpfit.report.files import BATCH_FILES, check_directory, ecsv
 
-TEXT_COLUMNS = ("name", "status", "message", "warnings", "model", "length_unit", "mass_unit")
+TEXT_COLUMNS = ("name", "status", "verdict", "message", "warnings", "model", "length_unit", "mass_unit")
 
 
 class Store:

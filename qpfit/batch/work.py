@@ -22,7 +22,7 @@ class Done:
 
 
 def failure(reason: str, final: bool = True) -> Done:
-    return Done({"status": "failed", "ok": False, "message": reason}, final=final)
+    return Done({"status": "failed", "ok": False, "verdict": "failed", "message": reason}, final=final)
 
 
 def fit_item(item: Item, options: dict[str, Any]) -> Done:
@@ -40,7 +40,12 @@ def fit_item(item: Item, options: dict[str, Any]) -> Done:
         return failure(str(error))
     except Exception as error:  # one halo must not end the batch
         return failure(f"internal error, please report it: {type(error).__name__}: {error}", final=False)
-    row = {"status": "ok" if result.ok else "not ok", "ok": result.ok, "message": result.message}
+    row = {
+        "status": "ok" if result.ok else "not ok",
+        "ok": result.ok,
+        "verdict": result.verdict,
+        "message": result.message,
+    }
     row |= {"warnings": " ".join(found["warnings"])} | found["anisotropy"] | {name: found[name] for name in NUMBERS}
     for name, estimate in found["estimates"].items():
         row |= {name: estimate["value"], f"{name}_low": estimate["low"], f"{name}_high": estimate["high"]}

@@ -18,6 +18,7 @@ def job_from(arguments: Namespace, paths: list[str]) -> Job:
         job = read_job(paths[0])
     job |= {key: value for key, value in vars(arguments).items() if key in OPTIONS and value is not None}
     tables = job.setdefault("table", [])
+    tables += [{"path": path, "stars": True} for path in getattr(arguments, "stars", None) or []]
     for flag in ("columns", "units", "select", "group"):
         for text in getattr(arguments, flag) or []:
             chosen, text = _addressed(text, tables, flag)

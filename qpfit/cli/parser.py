@@ -103,6 +103,13 @@ def build_parser() -> argparse.ArgumentParser:
         "fit", "fit tables, a snapshot, a job file or a density law", "directory for the model and its report"
     )
     fit.add_argument("inputs", nargs="*", metavar="TABLE", help="tables of one object, a snapshot, or one job.toml")
+    fit.add_argument(
+        "--stars",
+        action="append",
+        metavar="FILE",
+        help="a list of stars, numbered after the tables; may be repeated. Its roles: ra and dec, x and y, or radius; "
+        "v_los; pm_ra and pm_dec, or v_pmr and v_pmt; an _error for each velocity; membership",
+    )
     fit.add_argument("--profile", metavar="LAW", help=f"a density law in place of a table: {LAW_HELP}")
     fit.add_argument("--json", action="store_true", help="print the summary as one JSON object")
     _fit_flags(fit, DEFAULT_BANDS)

@@ -55,12 +55,11 @@ class SplineBasis:
         mesh = np.concatenate([inner[0] - left[::-1], inner, inner[-1] + right])
         return mesh[mesh >= self.innermost]
 
-    def density_columns(self, mesh: Array, integrals: int = 0) -> tuple[Array, Array]:
-        """Each of `integrals` integrates f once more from ψ = 0; one gives ρσ_r²."""
+    def density_columns(self, mesh: Array) -> tuple[Array, Array]:
         setting, rule = self.setting, FractionalRule(mesh, GAUSS_POINTS)
         log_slope = setting.well.log_slope(rule.nodes)
         log_measure = self.log_w(rule.nodes) - setting.log_g(rule.nodes) + (1 - setting.order) * log_slope
-        log_scale, terms = rule.terms(log_measure, log_slope, setting.order + integrals)
+        log_scale, terms = rule.terms(log_measure, log_slope, setting.order)
         # On each panel only six B-splines are non-zero, and they are the same at all its nodes.
         panels, design = len(rule.nodes), design_matrix(self.breaks, rule.nodes)
         local = np.matmul(terms.transpose(1, 0, 2), design.data.reshape(panels, GAUSS_POINTS, DEGREE + 1))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from qpfit.anisotropy import Anisotropy
 from qpfit.components.basis import Setting
 from qpfit.measurements.display import Display
+from qpfit.profiles.adjustable import Adjustable
 from qpfit.profiles.mass import MassCurve
 from qpfit.profiles.softening import Softening
 from qpfit.profiles.well import Well
@@ -20,7 +21,7 @@ class Assumptions:
     solver: str = "auto"
     external: tuple[MassCurve, ...] = ()
     external_names: tuple[str, ...] = ()
-    external_sizes: tuple[dict[str, float], ...] = ()  # the mass and scale of each, where it has them
+    external_laws: tuple[Adjustable | None, ...] = ()
     self_gravity: bool = True
     table_radii: Display | None = None  # the unit of the table's radii, if there is a table
     softening: Softening | None = None

@@ -1,6 +1,9 @@
 """What a fit hands back."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.judgement.findings import Finding
@@ -9,6 +12,9 @@ from qpfit.fitting.judgement.orbit_checks import OrbitComparison
 from qpfit.fitting.weights.weighted import Weighted
 from qpfit.measurements.comparison import Comparison
 from qpfit.model.equilibrium import Equilibrium
+
+if TYPE_CHECKING:
+    from qpfit.measurements.stars.sample import StarSample
 
 
 @dataclass(eq=False)
@@ -27,3 +33,5 @@ class Outcome:
     mass_scale: float = 1.0
     refits: list[Equilibrium] = field(default_factory=list)
     orbits: OrbitComparison | None = None  # if particles were the source
+    stars: list[StarSample] = field(default_factory=list)
+    interval_method: str = ""

@@ -35,6 +35,7 @@ TABLE_OPTIONS: dict[str, tuple[type, ...]] = {
     "select": (dict, str),
     "group": (str, list),
     "projected": (bool,),
+    "stars": (bool,),
 }
 
 

@@ -17,13 +17,15 @@ PlainData = dict[str, Any]
 Built = TypeVar("Built")
 
 
-def _one_part_to_parts(saved: PlainData) -> PlainData:
-    """Version 1 held its single part's entries at the top."""
+def _from_version_1(saved: PlainData) -> PlainData:
+    """It held its single part's entries at the top, and `ok` in place of a verdict."""
     part = {key: saved[key] for key in ("anisotropy", "basis", "weights")}
-    return {key: value for key, value in saved.items() if key not in part} | {"parts": [part]}
+    record = dict(saved["record"])
+    record["verdict"] = "good" if record.pop("ok") else "failed"
+    return {key: value for key, value in saved.items() if key not in part} | {"parts": [part], "record": record}
 
 
-MIGRATIONS = {1: _one_part_to_parts}  # each takes that version to the next
+MIGRATIONS = {1: _from_version_1}  # each takes that version to the next
 
 
 def _checksum(content: Any) -> str:

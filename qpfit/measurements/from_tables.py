@@ -34,6 +34,7 @@ def series_of(table: Table, system: UnitSystem, psf: Scalar | None = None) -> li
     blank = Series("density", source, np.array(table["radius"], float) * length, np.empty(0), edges=edges)
     blank = replace(blank, radius_display=Display(length, str(radius_unit or "")))
     blank = replace(blank, psf=0.0 if psf is None else system.radius(psf, "psf"))
+    blank = replace(blank, flowing=tuple(radius * length for radius in table.meta.get("flowing_radii", ())))
 
     roles = [role for role in (*FIELDS, "surface_brightness") if role in table.colnames]
     found = []

@@ -46,6 +46,8 @@ class Series:
     amount: str = ""  # what a density counts; series that differ in this need a relative normalisation
     stated_errors: bool = True
     rule: tuple[Array, Array] | None = None  # replaces the probe of rows that were merged
+    of_stars: bool = False  # each row is a mean over single stars at the radii of `rule`, not over the light
+    flowing: tuple[float, ...] = ()  # the radii of a snapshot's bins whose particles stream in or out
 
     def __len__(self) -> int:
         return len(self.radius)
@@ -137,6 +139,8 @@ class Series:
     def predict(self, field: Callable[[str, Array], Array]) -> Array:
         """A model's value for each row, before any gain or background. `field(name, ln r)` gives its FIELDS."""
         (log_r, weights), (top, bottom) = self.probe, FIELDS[self.role]
+        if self.of_stars and bottom:
+            weights = weights / field(bottom, log_r)
         mean = (weights * field(top, log_r)).sum(axis=1)
         if bottom:
             below = (weights * field(bottom, log_r)).sum(axis=1)

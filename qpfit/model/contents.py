@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from qpfit.aliases import Verdict
 from qpfit.anisotropy import Anisotropy
 from qpfit.components.basis import Setting
 from qpfit.components.paper import AnalyticBasis
@@ -26,11 +27,15 @@ class Record:
 
     source: str
     positivity: str
-    ok: bool = True
+    verdict: Verdict = "good"
     message: str = ""
     fitted_range: tuple[float, float] | None = None  # internal radii; the model is an extrapolation outside
     self_gravity: bool = True
     external: tuple[str, ...] = ()
+
+    @property
+    def ok(self) -> bool:
+        return self.verdict != "failed"
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,19 +24,17 @@ NEGLIGIBLE_COLUMN = 1e-9
 LOG_UX_BINS = np.array([-2.0, -0.5, 1.0, 2.5, 4.0, 6.0, 9.0])
 
 
-@lru_cache(maxsize=16)
-def _cosine_cdf(b: float) -> Array:
-    """P(|Y| < y) on a uniform grid, for the cosine Y between the sight line and a direction drawn from sin^(−2b).
+def cosine_cdf(b: float, y: Array, tilts: int) -> Array:
+    """P(|Y| < y), for the cosine Y between the sight line and a direction drawn from sin^(−2b). y ends at 1.
 
     Rows are uniform in the tilt between the sight line and that distribution's axis, from 0 to 90°.
     """
-    y = np.linspace(0, 1, COSINES + 1)
     if b == 0:
-        return np.tile(y, (TILTS + 1, 1))
+        return np.tile(y, (tilts + 1, 1))
     opening, (nodes, weights) = np.arccos(y[:-1])[:, None], gauss(20)
-    cdf = np.ones((TILTS + 1, COSINES + 1))
+    cdf = np.ones((tilts + 1, len(y)))
     cdf[0] = betainc(0.5, 1 - b, y**2)
-    for row, tilt in enumerate(np.linspace(0, np.pi / 2, TILTS + 1)[1:], 1):
+    for row, tilt in enumerate(np.linspace(0, np.pi / 2, tilts + 1)[1:], 1):
         # The cone about the sight line holds whole circles of latitude, then arcs of them.
         whole = betainc(1 - b, 0.5, np.sin(np.maximum(opening[:, 0] - tilt, 0)) ** 2)
         half = np.minimum(opening, tilt)
@@ -45,8 +43,21 @@ def _cosine_cdf(b: float) -> Array:
         arc = np.arccos(np.clip((y[:-1, None] - np.cos(polar) * np.cos(tilt)) / (sin * np.sin(tilt)), -1, 1))
         partial = (half * sin ** (1 - 2 * b) * arc) @ (weights * np.sin(np.pi * nodes))
         cdf[row, :-1] = 1 - whole - 2 * partial * np.exp(-betaln(1 - b, 0.5))
-    cdf[:, 0] = 0
+    cdf[:, y == 0] = 0
     return np.clip(np.maximum.accumulate(cdf, axis=1), 0, 1)
+
+
+@lru_cache(maxsize=16)
+def _cosine_cdf(b: float) -> Array:
+    return cosine_cdf(b, np.linspace(0, 1, COSINES + 1), TILTS)
+
+
+def two_nodes(mean: Array, variance: Array, third: Array) -> tuple[Array, Array]:
+    """Gauss nodes and weights, each (..., 2), of a variable in (0, 1) with these central moments."""
+    lean = third / (2 * variance)
+    reach = np.sqrt(lean**2 + variance)
+    nodes = (mean + lean)[..., None] + reach[..., None] * [-1, 1]
+    return np.clip(nodes, 0, 1), (1 + (lean / reach)[..., None] * [1, -1]) / 2
 
 
 def _condense(log_ux: Array, weights: Array) -> tuple[Array, Array]:
@@ -65,11 +76,8 @@ def _condense(log_ux: Array, weights: Array) -> tuple[Array, Array]:
     mean = total(a) / (mass + 1e-300)
     offset = a - mean[index]
     variance = total(offset * offset) / (mass + 1e-300) + 1e-60
-    lean = total(offset * offset * offset) / (mass + 1e-300) / (2 * variance)
-    reach = np.sqrt(lean**2 + variance)
-    nodes = mean[:, None] + lean[:, None] + reach[:, None] * [-1, 1]
-    shares = mass[:, None] * (1 + (lean / reach)[:, None] * [1, -1]) / 2
-    return np.clip(nodes, 0, 1).reshape(len(log_ux), -1), shares.reshape(len(log_ux), -1)
+    nodes, shares = two_nodes(mean, variance, total(offset * offset * offset) / (mass + 1e-300))
+    return nodes.reshape(len(log_ux), -1), (mass[:, None] * shares).reshape(len(log_ux), -1)
 
 
 class _PartProfile:
@@ -81,7 +89,7 @@ class _PartProfile:
         t, b = part.well.axis.t(log_r), part.setting.b
         log_u, probability = mixture_weights(part, log_r)
         a, probability = _condense(log_u + part.anisotropy.log_x(log_r)[:, None], probability)
-        stretch2 = cos2[:, None] + sin2[:, None] * a
+        stretch2 = cos2[:, None] + sin2[:, None] * a + 1e-200
         tilt2 = sin2[:, None] * a / stretch2
         levels = np.sin(np.linspace(0, np.pi / 2, TILTS + 1)) ** 2
         row = levels[1:-1].searchsorted(tilt2)
@@ -116,12 +124,15 @@ class _PartProfile:
 
 
 class LineProfile:
-    """The distribution of v_los at one projected radius."""
+    """The distribution of v_los, or of the proper motion pmr or pmt, at one projected radius."""
 
-    def __init__(self, projector: Projector, log_R: float) -> None:
+    def __init__(self, projector: Projector, log_R: float, direction: str = "los") -> None:
         model = projector.model
         lines = projector.sightlines(np.array([log_R]), column_left=16.0, step=0.25)
-        log_r, sin2, cos2 = lines.log_r[0], lines.sin2[0], lines.cos2[0]
+        # cos2 is of the angle between the radius and the direction of the velocity.
+        zero = np.zeros_like(lines.cos2[0])
+        angles = {"los": (lines.sin2[0], lines.cos2[0]), "pmr": (lines.cos2[0], lines.sin2[0]), "pmt": (zero + 1, zero)}
+        log_r, (sin2, cos2) = lines.log_r[0], angles[direction]
         columns = projector.column_weights(lines)[1] * model.density_shares(model.well.axis.t(log_r))
         used = columns > NEGLIGIBLE_COLUMN
         columns /= columns[used].sum()

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qpfit import units as dim
-from qpfit.aliases import Column, RadialRange, Result, Scalar, Seed, Values
+from qpfit.aliases import Column, RadialRange, Result, Scalar, Seed, Values, Verdict
 from qpfit.anisotropy import Anisotropy
 from qpfit.atomic import PathLike, write_text
 from qpfit.errors import InputError
 from qpfit.io import model_file
-from qpfit.model import orbits
+from qpfit.model import dark_matter, orbits
 from qpfit.model.contents import Contents
 from qpfit.model.df_table import Distribution
 from qpfit.model.display import display_range
@@ -25,7 +25,7 @@ from qpfit.model.projection import Projector
 from qpfit.model.speeds import speed_density
 from qpfit.numerics.arrays import Array, Function, Mask
 from qpfit.profiles.base import radial
-from qpfit.units import Dimension, attach, non_negative, strip
+from qpfit.units import Dimension, attach, non_negative, positive, strip
 from qpfit.version import __version__
 
 if TYPE_CHECKING:
@@ -131,6 +131,35 @@ class Model:
         radii, mass = non_negative(r, "the radius", dim.LENGTH, self._units), self._core.mass
         values = radial(lambda log_r: np.exp(mass(log_r)), radii, self._core.centre)
         return self._out(np.where(radii == np.inf, mass.total, values), dim.MASS)
+
+    def dynamical_mass(self, r: Values) -> Result:
+        """All the mass that gravitates within r: the external masses, and the model's own unless it is a tracer."""
+        radii, masses = non_negative(r, "the radius", dim.LENGTH, self._units), self._core.well.masses
+        values = radial(lambda log_r: np.exp([mass(log_r) for mass in masses]).sum(axis=0), radii, self._core.centre)
+        return self._out(np.where(radii == np.inf, sum(mass.total for mass in masses), values), dim.MASS)
+
+    @property
+    def _external(self) -> tuple[Function, ...]:
+        return self._core.well.masses[1 if self._record.self_gravity else 0 :]
+
+    def external_density(self, r: Values) -> Result:
+        """The density of the external masses, such as a dark halo, a mass per volume. A point mass has none."""
+        return self._radial(lambda log_r: dark_matter.density_of(self._external, log_r), r, dim.DENSITY)
+
+    def j_factor(self, angle: Values, distance: Scalar) -> Result:
+        """J = ∫∫ ρ² dl dΩ of the external density, within `angle` of the centre as seen from `distance`.
+
+        A physical model gives GeV²/cm⁵, and needs a unit on the angle; otherwise a plain angle is in radians.
+        """
+        far = positive(distance, "distance", dim.LENGTH, self._units)
+        angles = dark_matter.radians(angle, needs_unit=self._units is not None)
+        found = np.reshape([dark_matter.j_factor(self._external, one, far) for one in angles.ravel()], angles.shape)
+        return dark_matter.in_particle_units(found[()]) if self._units else found[()]
+
+    @property
+    def verdict(self) -> Verdict:
+        """That of the fit that made the model: "good", "approximate" or "failed"."""
+        return self._record.verdict
 
     @property
     def mass(self) -> Scalar:
@@ -298,7 +327,11 @@ class Model:
             "Half-mass radius": f"{self.half_mass_radius:.5g}",
             "2T_r/T_t": f"{self.radial_orbit_ratio:.3f}",
             "Positivity": self._record.positivity,
-        } | ({} if self._record.ok else {"Not a good fit": self._record.message})
+        } | (
+            {}
+            if self.verdict == "good"
+            else {"Approximate" if self._record.ok else "Not a good fit": self._record.message}
+        )
         cell = '<tr><th style="text-align:left">{}</th><td style="text-align:left">{}</td></tr>'
         return "<table>" + "".join(cell.format(name, escape(text)) for name, text in rows.items()) + "</table>"
 

@@ -1,7 +1,7 @@
 """What can be an external mass, and each kind as a `Host`."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any, Protocol, TypeAlias
 
@@ -14,7 +14,7 @@ from qpfit.profiles.base import PointMass, Profile, Source
 from qpfit.profiles.callables import law_from_callable
 from qpfit.profiles.foreign import from_agama, from_gala, from_galpy
 from qpfit.profiles.mass import TABLE_REACH, TABLE_STEP, Axis, MassCurve
-from qpfit.units import LENGTH, MASS, Units, show, strip
+from qpfit.units import LENGTH, Units, show
 
 UNBOUNDED, STEEPEST = 0.95, 1.5  # far slopes of ln M: from the first a host is cut off, and from the second refused
 CUT_FACTOR = 1e6  # the cut lies this far beyond the system and the host's own core
@@ -51,7 +51,7 @@ class Host:
     mass: MassCurve
     physical: bool
     name: str
-    sizes: dict[str, float] = field(default_factory=dict)  # its mass and scale, where it has them to be fitted
+    law: Profile | PointMass | None = None  # if it has parameters that a fit could vary
 
     def with_zero_at_infinity(self, size: float, units: Units | None) -> "Host":
         """A host whose potential has no such zero is cut off, far beyond a system of this size.
@@ -90,9 +90,7 @@ def is_gala(source: object) -> bool:
 def host_of(source: Any, wants_units: bool) -> Host:
     """From a law, a density function, or another code's object."""
     if isinstance(source, Profile | PointMass):
-        sizes = {"mass": float(strip(source.mass, MASS, source._units, "mass"))}
-        sizes |= {"scale": source._law.scales[0]} if isinstance(source, Profile) else {}
-        return Host(source._mass_curve, source._units is not None, str(source), sizes)
+        return Host(source._mass_curve, source._units is not None, str(source), source)
     if isinstance(source, type):
         raise InputError(f"give an instance, such as {source.__name__}(), not the class")
     if hasattr(source, "Rforce") and hasattr(source, "zforce"):

@@ -66,6 +66,14 @@ class MassCurve:
     def point(cls, mass: float) -> "MassCurve":
         return cls(Axis(), np.arange(7.0), np.full(7, np.log(mass)), mass)
 
+    @classmethod
+    def continuing(cls, mesh: Array, log_density: Array, outer_slope: float, axis: Axis) -> tuple[Curve, "MassCurve"]:
+        """A density that is known on a mesh, continued by power laws, and its mass."""
+        curve = Curve.through(mesh, log_density)
+        curve = curve.continued(left=max(curve.left_slope, -2.9), right=outer_slope)
+        low, high = mesh[0], mesh[-1]
+        return curve, cls.from_density(curve, axis, uniform_mesh(low - TABLE_REACH / 2, high + TABLE_REACH / 2, 0.1))
+
     def rescaled(self, mass: float, size: float = 1.0) -> "MassCurve":
         """The same shape with its mass and radii multiplied by these factors."""
         axis = Axis(self.axis.edge * size)

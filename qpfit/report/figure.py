@@ -12,6 +12,7 @@ from qpfit.errors import InputError
 from qpfit.report.orbit_panels import OrbitPanels
 from qpfit.report.panels import Panels
 from qpfit.report.reported import Reported
+from qpfit.report.star_panels import MassPanels, StarPanels
 from qpfit.report.style import ORANGE
 
 LAYOUT = [
@@ -32,6 +33,11 @@ TITLES = {
     "energy": "Energy distribution",
     "particle_orbits": "Particles within the fitted radii",
     "model_orbits": "Model within the fitted radii",
+    "stars": "Stars",
+    "velocities": "Velocities in three rings",
+    "posterior": "Posterior",
+    "external_density": "External density",
+    "external_slope": "Its slope",
 }
 BANNERS = {
     "approximate": "An approximate fit: the summary names the miss",
@@ -41,8 +47,19 @@ ORBIT_ROW = ["particle_orbits", "model_orbits", "orbit_ratio"]
 STYLE: Any = {"font.size": 10, "legend.fontsize": 8.5, "legend.frameon": False, "axes.titlesize": 11}
 
 
+def _star_names(reported: Reported) -> list[str]:
+    return ["stars", "velocities"] if reported.outcome.stars else []
+
+
+def _mass_names(reported: Reported) -> list[str]:
+    estimates = reported.outcome.estimates
+    has_posterior = bool(reported.refits) and "dynamical_mass" in estimates
+    return ["posterior"] * has_posterior + ["external_density", "external_slope"] * ("external_density" in estimates)
+
+
 def _extra_rows(reported: Reported) -> list[list[str]]:
-    return [ORBIT_ROW] if reported.outcome.orbits else []
+    names = (ORBIT_ROW if reported.outcome.orbits else []) + _star_names(reported) + _mass_names(reported)
+    return [[*names[start:], ".", "."][:3] for start in range(0, len(names), 3)]
 
 
 def _heights(reported: Reported) -> list[float]:
@@ -60,6 +77,8 @@ def _drawers(reported: Reported) -> dict[str, Callable[[Axes], None]]:
     if orbits := reported.outcome.orbits:
         orbit_panels = OrbitPanels(reported, orbits)
         drawers |= {name: getattr(orbit_panels, name) for name in ORBIT_ROW}
+    for kind, names in ((StarPanels, _star_names(reported)), (MassPanels, _mass_names(reported))):
+        drawers |= {name: getattr(kind(reported), name) for name in names}
     return drawers
 
 

@@ -17,8 +17,8 @@ figcaption, footer { color: #555; font-size: .9rem; }
 """
 CAPTION = (
     "Lines are the model. Filled points were fitted; open points are only compared with it. Coloured bands hold 68% of "
-    "the refits, if any were run. Grey areas lie beyond the data, where the model is an extrapolation. "
-    "For particles, the last row compares their orbits with the model's."
+    "the draws, if there are any. Grey areas lie beyond the data, where the model is an extrapolation. "
+    "For particles, the third row compares their orbits with the model's."
 )
 
 

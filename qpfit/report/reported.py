@@ -31,7 +31,7 @@ class Reported:
         gravity = assumptions.self_gravity, assumptions.external_names
         self.verdict, message = ranking.verdict, in_words(ranking.headline, assumptions)
         self.record = Record(
-            outcome.source, outcome.fit.positivity, self.verdict != "failed", message, outcome.fitted_range, *gravity
+            outcome.source, outcome.fit.positivity, self.verdict, message, outcome.fitted_range, *gravity
         )
         self.contents = Contents(self.core, self.units, self.record)
         self.model = Model(self.contents)
@@ -54,6 +54,22 @@ class Reported:
     def profile_table(self) -> QTable:
         radii = tables.display_radii(self.contents, self.outcome.comparisons)
         return tables.profile_table(self.model, self.refits, radii)
+
+    @cached_property
+    def posterior(self) -> Table:
+        from astropy.table import Column, Table
+
+        columns = [
+            Column(
+                e.draws,
+                name,
+                unit=None if e.unit.startswith(("10^", "dex")) else e.unit or None,
+                description=e.at or None,
+            )
+            for name, e in self.outcome.estimates.items()
+            if e.draws is not None and len(e.draws) == len(self.refits)
+        ]
+        return Table(columns, meta={"method": self.outcome.interval_method})
 
     @cached_property
     def df_table(self) -> QTable:

@@ -28,6 +28,14 @@ SENTENCES = {
         "The model puts {share} of the particles' mass on the wrong orbits, where noise alone gives {noise_share}."
     ),
     What.UNBOUND: "{share} of the particles' mass within the fitted radii is unbound in the model's potential.",
+    What.FOREGROUND: (
+        "By their velocities, {members:.0f} of the {stars} stars in {source} are members; the others count as "
+        "foreground."
+    ),
+    What.ROTATION: (
+        "The line-of-sight velocities in {source} rise across the sky by {size:.2g} times their spread from one side "
+        "to the other. Rotation or tides would do that, and the model has neither."
+    ),
     What.F_NOT_FIXED: (
         "A density and beta do not fix F: other F fit these tables as well, and the bands on F do not cover them all. "
         "On three N-body remnants, tables alone put 6% to 22% of the mass on the wrong orbits with one beta(r), and 5% "
@@ -36,6 +44,7 @@ SENTENCES = {
     What.ONE_LIBRARY: "The four-parameter beta(r) meets the data within their noise, so the free fit kept it.",
     What.MASSES_HELD: "The masses were fitted with the four-parameter beta(r), and held in the free fit.",
     What.DATA_MATCHED: "The model fits the {quantity} with an rms of {size:.2g} in the logarithm.",
+    What.STARS_MATCHED: "The model meets the {quantity} and the stars' velocities within their noise.",
     What.SYSTEMATIC_MISS: "The closest physical model misses systematically. {data_miss}",
     What.MODEST_MISS: "{data_miss}",
     What.SCATTERED: "The rows of {series} scatter about the model by {size:.2g} times their errors.",
@@ -52,10 +61,7 @@ SENTENCES = {
     What.EXTERNAL_OFFSET: (
         "An external mass {size:.2g} times as large would explain that: use fit_external= (--fit-external mass{also})."
     ),
-    What.UNSEEN_HALO: (
-        "Unseen mass, such as a dark halo, would explain that: fit it with external= and fit_external= "
-        "(--external plummer:mass={mass},scale={scale} --fit-external mass,scale{also})."
-    ),
+    What.UNSEEN_HALO: ('Unseen mass, such as a dark halo, would explain that: use halo="fit" (--halo fit{also}).'),
     What.UNSEEN_HOLE: (
         "Unseen mass at the centre, such as a black hole, would explain that: fit it with external= and fit_external= "
         "(--external pointmass:mass={mass} --fit-external mass{also})."
@@ -77,7 +83,7 @@ SENTENCES = {
     ),
     What.NO_PROFILE: (
         "{series} is not a profile: it scatters by {share} from row to row, and does not fall with radius. If each row "
-        "is a star, it is a star list; otherwise check which columns were read (--columns)."
+        "is a star, read it with read_stars (--stars); otherwise check which columns were read (--columns)."
     ),
     What.MASS_COLUMN_OFFSET: (
         "The mass column is {size:.3g} times the integral of the density column; only the density was fitted."
@@ -114,6 +120,10 @@ SENTENCES = {
     ),
     What.SIGNS_DROPPED: "No self-consistent model with signed weights was found, so the weights are non-negative.",
     What.NOT_CONVERGED: "The search stopped before it converged, so the model and its intervals may not be the best.",
+    What.CHAIN_UNSETTLED: (
+        "The posterior's chain did not converge, so the intervals and bands may be wrong: free fewer parameters, or "
+        "compare a run with another seed."
+    ),
     What.HELD_BACK: (
         "The kinematics prefer an anisotropy for which F would be negative; the nearest with F >= 0 was taken."
     ),

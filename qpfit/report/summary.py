@@ -1,6 +1,5 @@
 """The summary of a fit as one dictionary, from which the text, the JSON and the page are all made."""
 
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,6 @@ from qpfit.aliases import Scalar
 from qpfit.anisotropy import ANISOTROPY_NAMES
 from qpfit.fitting.judgement.intervals import Estimate
 from qpfit.fitting.judgement.orbit_checks import OrbitComparison
-from qpfit.fitting.outcome import Outcome
 from qpfit.measurements.comparison import Comparison
 from qpfit.report.reported import Reported
 from qpfit.units import DENSITY, LENGTH, MASS, VELOCITY
@@ -34,16 +32,10 @@ def _agreement(comparison: Comparison) -> dict[str, Any]:
     return found
 
 
-def _interval_method(outcome: Outcome) -> str:
-    if not outcome.estimates:
-        return ""
-    count = len(outcome.refits)
-    return f"percentiles of {count} refits" if count else "the curvature of the posterior at the best fit"
-
-
 def _estimate(estimate: Estimate) -> dict[str, Any]:
     numbers = {name: number(getattr(estimate, name)) for name in ("value", "low", "high")}
-    return asdict(estimate) | numbers | {"constrained": bool(estimate.constrained)}
+    flags = {"constrained": bool(estimate.constrained), "unit": estimate.unit, "at": estimate.at}
+    return numbers | flags | {"upper_limit": estimate.upper_limit, "at_bound": estimate.at_bound}
 
 
 def _orbits(orbits: OrbitComparison) -> dict[str, float]:
@@ -87,7 +79,7 @@ def collect(reported: Reported) -> dict[str, Any]:
             "suboptimality": solution.suboptimality,
         },
         "estimates": {name: _estimate(estimate) for name, estimate in outcome.estimates.items()},
-        "interval_method": _interval_method(outcome),
+        "interval_method": outcome.interval_method,
         "refits": len(outcome.refits),
         "agreement": [_agreement(comparison) for comparison in outcome.comparisons],
         "orbits": _orbits(outcome.orbits) if outcome.orbits else None,

@@ -34,7 +34,7 @@ def _add_bands(table: QTable, refits: list[Model], column: str, name: str, *argu
     if refits:
         place = table.colnames.index(column) + 1
         table.add_columns(band(refits, name, *arguments), [place, place], [f"{column}_low", f"{column}_high"])
-        table.meta["bands"] = f"_low and _high hold 68% of {len(refits)} refits"
+        table.meta["bands"] = f"_low and _high hold 68% of {len(refits)} draws"
 
 
 def display_radii(contents: Contents, comparisons: list[Comparison]) -> Values:

@@ -1,6 +1,7 @@
 """The summary as headed rows of text, for the terminal and the page."""
 
 import textwrap
+from math import floor, log10
 from typing import Any
 
 Summary = dict[str, Any]
@@ -54,11 +55,34 @@ def _model_rows(found: Summary) -> Rows:
     ]
 
 
+def _rounded(estimate: Summary) -> list[str]:
+    """The value and the ends of its interval, to two digits of the error."""
+    numbers = [estimate[name] for name in ("value", "low", "high")]
+    if not all(isinstance(n, float) for n in numbers) or numbers[1] == numbers[2]:
+        return [_shown(n) for n in numbers]
+    if 0 < 8 * numbers[1] < numbers[2]:  # each end then has its own error
+        return [f"{float(f'{n:.2g}'):g}" for n in numbers]
+    last = floor(log10((numbers[2] - numbers[1]) / 2)) - 1
+    power = floor(log10(abs(numbers[0]) or max(map(abs, numbers))))
+    if -4 < power < 5:
+        return [f"{round(n, -last) + 0.0:.{max(-last, 0)}f}" for n in numbers]
+    return [f"{n / 10**power:.{max(power - last, 0)}f}e{power:+03d}" for n in numbers]
+
+
 def _estimate_rows(found: Summary) -> Rows:
     rows = []
     for name, e in found["estimates"].items():
-        text = f"{_shown(e['value'], e['unit'])}  ({_shown(e['low'])} to {_shown(e['high'])})"
-        rows.append((f"beta at {e['at']}" if e["at"] else name, text if e["constrained"] else f"{text}  unconstrained"))
+        value, low, high = _rounded(e)
+        unit = f" {e['unit'].removeprefix('1 ')}".rstrip()
+        if e["upper_limit"] is not None:
+            text = f"below {e['upper_limit']:.2g}{unit} (95%); the data do not need it"
+        elif e["at_bound"]:
+            other = "" if low == high else f" (up to {high})" if value == low else f" (down to {low})"
+            text = f"{value}{unit}, at its bound{other}"
+        else:
+            text = f"{value}{unit}  ({low} to {high})"
+        label = f"{'beta' if name.startswith('beta') else name} at {e['at']}" if e["at"] else name
+        rows.append((label, text if e["constrained"] or e["upper_limit"] is not None else f"{text}  unconstrained"))
     return rows
 
 

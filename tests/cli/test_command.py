@@ -109,7 +109,7 @@ def test_heavy_libraries_are_imported_only_when_needed():
     code = (
         "import sys, qpfit, qpfit.cli; assert 'numpy' not in sys.modules;"
         "qpfit.fit(qpfit.profiles.Hernquist()).model.sigma_los(1);"
-        "assert not {'cvxpy', 'matplotlib', 'numba', 'dask', 'distributed'} & set(sys.modules)"
+        "assert not {'astropy', 'cvxpy', 'matplotlib', 'numba', 'dask', 'distributed'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
     version = subprocess.run([sys.executable, "-m", "qpfit", "--version"], capture_output=True, text=True).stdout

@@ -136,3 +136,16 @@ def test_the_bands_of_an_approximate_model_allow_for_its_miss():
         low, high = result.band("beta", RADII)
         covered.append(np.mean((low < true) & (true < high)))
     assert np.mean(covered) > 0.5
+
+
+def test_outflowing_bins_are_named(fit, real_data):
+    found = fit(real_data / "snap_gadget4_merger.hdf5")
+    assert found["verdict"] == "failed" and "flow in or out" in found["message"]
+    assert fit(real_data / "snap_gadget4_merger.hdf5", *advice(found))["ok"]
+
+
+def test_the_verdict_is_saved_and_tabulated(tmp_path):
+    wavy = noisy_halo(0.01) | {"beta": 0.6 / (1 + RADII**-8), "beta_error": np.full(40, 0.01)}
+    table = qpfit.fit_many({"plain": noisy_halo(), "wavy": wavy}, tmp_path, workers=1, progress=False)
+    assert list(table["verdict"]) == ["good", "approximate"]
+    assert [qpfit.load(tmp_path / name).verdict for name in table["model"]] == ["good", "approximate"]

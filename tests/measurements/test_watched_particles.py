@@ -2,7 +2,8 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 from qpfit.io.snapshots import bin_particles, profile_particles
-from qpfit.measurements.particles import Spherical, chunks
+from qpfit.measurements.particles import chunks
+from qpfit.measurements.particles.shell_sums import Spherical
 
 
 def test_the_watcher_sees_every_particle_once_in_the_frame_of_the_table(monkeypatch):

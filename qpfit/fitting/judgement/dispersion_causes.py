@@ -83,7 +83,7 @@ def explain_dispersions(fit: Search, kinematics: list[Series]) -> Finding | None
     fits_scale, fits_beta = "mass_scale" in parameters.names, bool(set(ANISOTROPY_NAMES) & set(parameters.names))
     is_open = {
         What.DISPERSIONS_OFFSET: assumptions.self_gravity and not fits_scale,
-        What.EXTERNAL_OFFSET: any("mass" in sizes for sizes in assumptions.external_sizes)
+        What.EXTERNAL_OFFSET: any(assumptions.external_laws)
         and not any(name.startswith("external") for name in parameters.names),
     }
     trials = []

@@ -3,15 +3,14 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum, IntEnum, auto
-from typing import Literal
 
 import numpy as np
 
+from qpfit.aliases import Verdict
 from qpfit.anisotropy import Anisotropy
 from qpfit.numerics.arrays import Array, Mask
 
 Span = tuple[float, float]  # of internal radii
-Verdict = Literal["good", "approximate", "failed"]
 FIRST = np.inf  # the weight of a finding that makes every other meaningless
 
 
@@ -32,6 +31,7 @@ class What(Enum):
     BETA_NEARLY = auto()
     BETA_MISSED = auto()
     DATA_MATCHED = auto()
+    STARS_MATCHED = auto()
     SYSTEMATIC_MISS = auto()
     MODEST_MISS = auto()
     SCATTERED = auto()
@@ -40,6 +40,8 @@ class What(Enum):
     MASS_COLUMN_OFFSET = auto()
     MASS_MISPLACED = auto()
     UNBOUND = auto()
+    FOREGROUND = auto()
+    ROTATION = auto()
     # Why dispersions are missed
     DISPERSIONS_OFFSET = auto()
     EXTERNAL_OFFSET = auto()
@@ -72,6 +74,7 @@ class What(Enum):
     ONE_LIBRARY = auto()
     MASSES_HELD = auto()
     NOT_CONVERGED = auto()
+    CHAIN_UNSETTLED = auto()
     HELD_BACK = auto()
     REFITS_FAILED = auto()
     UNCONSTRAINED = auto()

@@ -1,25 +1,17 @@
-"""Intervals for the fitted numbers."""
+"""68% intervals, from whatever is known of a fit's uncertainty."""
 
-import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from qpfit.anisotropy import ANISOTROPY_NAMES
-from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.search.gauss_newton import Search
-from qpfit.fitting.search.light_twin import LightModel
-from qpfit.fitting.search.problem import SearchProblem
-from qpfit.measurements.series import data_span
-from qpfit.model.equilibrium import Equilibrium
+from qpfit.fitting.search.parameters import Parameter
+from qpfit.fitting.uncertainty import ONE_SIDED_95, ONE_SIGMA, Draw, Uncertainty
 from qpfit.numerics.arrays import Array
-from qpfit.units import LENGTH, MASS, Dimension, attach
 
 PRIOR_SHARE = 0.55  # a parameter whose interval is still this share of its prior's has learnt little from the data
 WIDE_BETA = 0.2  # a half-width of β above this cannot tell radial from tangential orbits
-
-Quantity = Callable[[dict[str, float], Array], float]  # of the parameters' values and of y
 
 
 @dataclass(frozen=True)
@@ -31,124 +23,90 @@ class Estimate:
     high: float
     constrained: bool = True
     unit: str = ""
-    at: str = ""  # the radius, for a value of β(r)
+    at: str = ""  # the radius, for a value of a profile
+    upper_limit: float | None = None  # 95%, of a mass that the data do not need
+    at_bound: bool = False  # the value is the last that the fit may try
+    draws: Array | None = field(default=None, repr=False, compare=False)
+
+    def mapped(self, rising: Callable[[Array], Array]) -> "Estimate":
+        value, low, high = map(float, rising(np.array([self.value, self.low, self.high])))
+        limit = None if self.upper_limit is None else float(rising(np.array(self.upper_limit)))
+        draws = None if self.draws is None else rising(self.draws)
+        return replace(self, value=value, low=low, high=high, upper_limit=limit, draws=draws)
+
+    def scaled(self, factor: float, unit: str) -> "Estimate":
+        return replace(self.mapped(lambda value: factor * value), unit=unit)
 
 
-def one_sigma(draws: Sequence[Array | float]) -> Array:
+def one_sigma(draws: Sequence[Array | float] | Array) -> Array:
     """The central 68%. By Weibull's rule a further draw has that chance of falling inside, however few there are."""
     with np.errstate(invalid="ignore"):
         return np.percentile(np.asarray(draws), (15.865, 84.135), axis=0, method="weibull")
 
 
+def from_draws(best: float, draws: Array) -> Estimate:
+    low, high = one_sigma(draws)
+    return Estimate(best, float(min(low, best)), float(max(high, best)), draws=draws)
+
+
 class Intervals:
-    """68% intervals: percentiles of the refits if there are any, or else from the curvature at the best fit."""
+    def __init__(self, fit: Search, uncertainty: Uncertainty) -> None:
+        self.fit, self.uncertainty = fit, uncertainty
+        self.best = Draw(fit.values, fit.trial.light.y)
 
-    def __init__(self, fit: Search, drawn: list[Search]) -> None:
-        self.fit, self.drawn = fit, drawn
-        self.covariance = fit.covariance()
+    def of(self, quantity: Callable[[Draw], float]) -> Estimate:
+        """Without draws, its errors should be roughly Gaussian."""
+        best, known = quantity(self.best), self.uncertainty
+        if known.draws:
+            found = from_draws(best, np.array([quantity(draw) for draw in known.draws]))
+        else:
+            width = self._linear_error(quantity, best)
+            found = Estimate(best, best - width, best + width)
+        ends = [found.low, found.high, *map(quantity, known.valley)]
+        return replace(found, low=min(ends), high=max(ends))
 
-    def of(self, quantity: Quantity) -> tuple[float, float, float]:
-        """The value and interval of something whose errors are roughly Gaussian."""
+    def _linear_error(self, quantity: Callable[[Draw], float], best: float) -> float:
         fit, trial = self.fit, self.fit.trial
         assert fit.linear is not None
-        best = quantity(fit.values, trial.light.y)
-        if self.drawn:
-            low, high = one_sigma([quantity(other.values, other.trial.light.y) for other in self.drawn])
-            return best, float(min(low, best)), float(max(high, best))
-        parameters, size = fit.objective.parameters, len(trial.c)
-        variances, axes = np.linalg.eigh(self.covariance)
-        steps = 1e-5 * (axes * np.sqrt(np.abs(variances))).T
-        changes = []
-        for step in steps:
-            step = -step if np.any(trial.x + step[size:] > parameters.column("high")) else step
-            x = np.minimum(trial.x + step[size:], parameters.column("high"))
-            changes.append(quantity(parameters.values(x), trial.light.y + fit.linear.y @ step) - best)
-        width = float(np.linalg.norm(changes)) / 1e-5
-        return best, best - width, best + width
+        parameters, size, changes = fit.objective.parameters, len(trial.c), []
+        low, high = parameters.column("low"), parameters.column("high")
+        for step in 1e-5 * fit.covariance_root().T:
+            step = -step if np.any(trial.x + step[size:] > high) else step
+            x = np.clip(trial.x + step[size:], low, high)
+            changes.append(quantity(Draw(parameters.values(x), trial.light.y + fit.linear.y @ step)) - best)
+        return float(np.linalg.norm(changes)) / 1e-5
 
     def of_parameter(self, k: int) -> Estimate:
-        parameter, best = self.fit.objective.parameters.free[k], self.fit.trial.x[k]
-        width = np.sqrt(self.covariance.diagonal()[len(self.fit.trial.c) + k])
-        low, high = best - width, best + width
-        if self.drawn:
-            low, high = one_sigma([other.trial.x[k] for other in self.drawn])
-        limit = WIDE_BETA if parameter.name.startswith("beta") else min(PRIOR_SHARE * parameter.width, 1.0)
-        constrained = max(width, (high - low) / 2) < limit or parameter.name.startswith("background")
-        low, high = np.clip([min(low, best), max(high, best)], max(parameter.low, -500), min(parameter.high, 500))
-        return Estimate(parameter.value(best), parameter.value(low), parameter.value(high), bool(constrained))
-
-
-def list_estimates(
-    intervals: Intervals, problem: SearchProblem, assumptions: Assumptions, core: Equilibrium
-) -> dict[str, Estimate]:
-    """Every fitted number and the masses, in the user's units."""
-    fit, units, estimates = intervals.fit, assumptions.units, {}
-    parameters, objective = fit.objective.parameters, fit.objective
-
-    def shown(estimate: Estimate, factor: float, unit: str) -> Estimate:
-        return replace(
-            estimate, value=estimate.value * factor, low=estimate.low * factor, high=estimate.high * factor, unit=unit
-        )
-
-    def in_units(estimate: Estimate, dimension: Dimension) -> Estimate:
-        return shown(
-            estimate, float(np.asarray(attach(1.0, dimension, units))), str(units.of(dimension)) if units else ""
-        )
-
-    for k, name in enumerate(parameters.names):
-        estimate = intervals.of_parameter(k)
-        if name == "r_a":
-            estimate = in_units(estimate, LENGTH)
-        elif name.startswith("background"):
-            display = problem.structure[int(name.removeprefix("background"))].value_display
-            estimate = shown(
-                estimate, 1 / display.factor, "10^(-0.4 mag) / arcsec2" if display.magnitudes else display.unit
+        parameter, best, known = self.fit.objective.parameters.free[k], float(self.fit.trial.x[k]), self.uncertainty
+        width = float(np.sqrt(self.fit.covariance().diagonal()[len(self.fit.trial.c) + k]))
+        found = Estimate(best, best - width, best + width)
+        if known.draws:
+            found = from_draws(
+                best, np.array([parameter.coordinate(draw.values[parameter.name]) for draw in known.draws])
             )
-        elif name.startswith("external"):
-            number, what = name.removeprefix("external").split("_")
-            size = assumptions.external_sizes[int(number)][what]
-            estimate = in_units(shown(estimate, size, ""), MASS if what == "mass" else LENGTH)
-        if not name.startswith("gain"):
-            # Users count tables and external masses from 1.
-            label = re.sub(r"\d+", lambda match: str(int(match[0]) + 1), name) if name != "beta0" else name
-            estimates["background" if name == "background0" else label] = estimate
-
-    for name, log_r in (("mass", np.inf), ("mass_within_data", problem.span[1])):
-
-        def log_mass(values: dict[str, float], y: Array, log_r: float = log_r) -> float:
-            enclosed = LightModel(fit.trial.light.environment, y).log_mass
-            return float(np.interp(log_r, objective.grid.mesh, enclosed) + np.log(values["mass_scale"]))
-
-        best, low, high = intervals.of(log_mass)
-        mass = core.mass.total if name == "mass" else float(np.exp(core.mass(np.array(log_r))))
-        estimates[name] = in_units(
-            Estimate(mass, mass * np.exp(low - best), mass * np.exp(high - best), high - low < 2), MASS
-        )
-    if set(ANISOTROPY_NAMES) & set(parameters.names):
-        for label, place in _beta_places(problem).items():
-
-            def beta(values: dict[str, float], y: Array, log_r: Array = place) -> float:
-                return float(1 - parameters.physics(values).anisotropy.one_minus_beta(log_r))
-
-            best, low, high = intervals.of(beta)
-            where = assumptions.radius_display.radii(float(np.exp(place)), float(np.exp(place)))
-            estimates[label] = Estimate(best, low, min(high, 1.0), high - low < 2 * WIDE_BETA, at=where)
-    return estimates
+        ends = [found.low, found.high, *(parameter.coordinate(draw.values[parameter.name]) for draw in known.valley)]
+        sides = known.profiles.get(parameter.name)
+        if sides and not known.models:
+            ends = [best, *(side.where(ONE_SIGMA) for side in sides), *ends[2:]]
+        half = (max(ends) - min(ends)) / 2
+        # Refits stay near their start, so the curvature has a say too.
+        constrained = max(half, 0 if known.profiles else width) < _widest(parameter)
+        if sides and parameter.logarithmic:
+            constrained = constrained and all(side.closes for side in sides)
+        low, high = np.clip([min(ends), max(ends)], max(parameter.low, -500), min(parameter.high, 500))
+        at_bound = min(best - parameter.low, parameter.high - best) < 1e-4
+        found = replace(found, low=low, high=high, constrained=bool(constrained), at_bound=bool(at_bound))
+        if sides and parameter.name.endswith("_mass") and not sides[0].closes:
+            limit = sides[1].where(ONE_SIDED_95) if sides[1].rises[-1] > ONE_SIDED_95 else None
+            found = replace(found, upper_limit=limit)
+        return found.mapped(np.vectorize(parameter.value))
 
 
-def _beta_places(problem: SearchProblem) -> dict[str, Array]:
-    log_r = np.linspace(*data_span(problem.kinematics), 7)[1::2]
-    return dict(zip(("beta_inner", "beta_middle", "beta_outer"), log_r, strict=True))
-
-
-def free_estimates(
-    estimates: dict[str, Estimate], problem: SearchProblem, core: Equilibrium, refits: list[Equilibrium]
-) -> dict[str, Estimate]:
-    """The search's estimates that hold for a ladder too, and β from the ladder's own refits if there are any."""
-    places = _beta_places(problem)
-    kept = {name: estimate for name, estimate in estimates.items() if name not in (*ANISOTROPY_NAMES, *places)}
-    for name, log_r in places.items() if refits else ():
-        best, *others = (float(1 - model.one_minus_beta(log_r)) for model in (core, *refits))
-        low, high = one_sigma(others)
-        kept[name] = Estimate(best, min(low, best), max(high, best), high - low < 2 * WIDE_BETA, at=estimates[name].at)
-    return kept
+def _widest(parameter: Parameter) -> float:
+    """The half-width of an interval from which the parameter counts as unconstrained."""
+    if parameter.name.startswith("background"):
+        return np.inf
+    if parameter.name.startswith("beta"):
+        return WIDE_BETA
+    uniform = 0.34 * (parameter.high - parameter.low) if parameter.label else np.inf
+    return min(PRIOR_SHARE * min(parameter.width, uniform), 1.0)

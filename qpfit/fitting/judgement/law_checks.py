@@ -14,7 +14,7 @@ from qpfit.numerics.arrays import Array
 from qpfit.numerics.quadrature import uniform_mesh
 from qpfit.profiles.mass import Law
 
-MODEST_BETA = 0.01  # a prescribed β(r) that is missed by less than this is still usable
+MODEST = 0.01  # a density or a prescribed β(r) that is missed by less than this is still usable
 
 
 def radii_of(law: Law, span: tuple[float, float]) -> Span:
@@ -30,6 +30,8 @@ def check_law(law: Law, assumptions: Assumptions, match: Match) -> Finding:
         miss = law_miss(law, t, error)
         if impossible := explained(replace(miss, what=What.CLOSEST_TO_LAW), Feasibility(law, assumptions)):
             return impossible
+        if TOLERANCE < worst < MODEST and assumptions.basis != "analytic":
+            return replace(miss, severity=Severity.APPROXIMATE)
         if worst > TOLERANCE:
             return replace(miss, remedy=Remedy.SPLINE_BASIS if assumptions.basis == "analytic" else Remedy.FIT_AS_TABLE)
     return Finding(What.LAW_MATCHED, Severity.SUMMARY, worst, (radii_of(law, match.span),))
@@ -49,7 +51,7 @@ def check_law_and_beta(law: Law, prescribed: match_beta.PrescribedBeta, match: M
     too_radial = -np.gradient(log_density, log_r) < 2 * beta - match_beta.TOLERANCE
     if too_radial.any():
         cause = Finding(What.SLOPE_LIMIT, where=spans_where(r, too_radial))
-    elif worst < MODEST_BETA:
+    elif worst < MODEST:
         return Finding(What.BETA_NEARLY, Severity.APPROXIMATE, worst, where, Remedy.MILDER_BETA, details=details)
     else:
         cause = Finding(What.BETA_UNREACHED, where=where)

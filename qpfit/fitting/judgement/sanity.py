@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from qpfit.fitting.judgement.findings import FIRST, Finding, Severity, What
+from qpfit.fitting.judgement.misses import WIDE
 from qpfit.measurements.background import find_plateau
 from qpfit.measurements.series import Series
 from qpfit.model.equilibrium import Equilibrium
@@ -32,3 +33,16 @@ def check_is_profile(series: Series) -> Iterator[Finding]:
     fall = -slope * np.std(x)
     if scatter > WILD_SCATTER and (fall < scatter / 2 or fall < LEAST_FALL * scatter / np.sqrt(len(x))):
         yield Finding(What.NO_PROFILE, Severity.FAILURE, scatter, weight=FIRST, details={"series": series.name})
+
+
+def check_flow(series: Series) -> Iterator[Finding]:
+    """For a binned snapshot: whether its outer bins stream in or out."""
+    radius, flowing = series.radius, np.array(series.flowing)
+    flowing = flowing[(flowing > np.median(radius)) & (flowing < radius[-1] * 1.001)]
+    if len(flowing):
+        severity = Severity.FAILURE if len(flowing) > 2 and flowing[-1] > WIDE * flowing[0] else Severity.APPROXIMATE
+        settled = radius[radius < flowing[0] * 0.999][-1]
+        weight = FIRST if severity == Severity.FAILURE else 0.5
+        yield Finding(
+            What.FLOWING, severity, where=((flowing[0], flowing[-1]),), weight=weight, details={"radius": settled}
+        )

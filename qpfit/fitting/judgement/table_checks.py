@@ -13,6 +13,7 @@ from qpfit.fitting.judgement.intervals import Estimate
 from qpfit.fitting.judgement.misses import Miss, Residuals
 from qpfit.fitting.search.full_model import FullModel
 from qpfit.fitting.search.objective import Term
+from qpfit.fitting.uncertainty import Uncertainty
 from qpfit.measurements.merging import merged
 from qpfit.measurements.noise import with_noise
 from qpfit.measurements.series import Series
@@ -160,6 +161,8 @@ def check_search(converged: bool, held_back: bool, refits_asked: int, refits_mad
         yield Finding(What.REFITS_FAILED, Severity.WARNING, refits_asked - refits_made, details={"asked": refits_asked})
 
 
-def check_estimates(estimates: dict[str, Estimate]) -> Iterator[Finding]:
+def check_estimates(estimates: dict[str, Estimate], uncertainty: Uncertainty) -> Iterator[Finding]:
+    if not uncertainty.converged:
+        yield Finding(What.CHAIN_UNSETTLED, Severity.WARNING)
     if loose := [name for name, estimate in estimates.items() if not estimate.constrained]:
         yield Finding(What.UNCONSTRAINED, details={"names": ", ".join(loose)})

@@ -10,8 +10,7 @@ from qpfit.fitting.weights.weighted import NON_NEGATIVE, Weighted
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.curves import Curve
-from qpfit.numerics.quadrature import uniform_mesh
-from qpfit.profiles.mass import TABLE_REACH, MassCurve
+from qpfit.profiles.mass import MassCurve
 from qpfit.profiles.well import Well
 
 RIDGE = 0.003  # keeps a factor at 1 where it changes the density by less than this share
@@ -20,10 +19,9 @@ CONVERGED = 8e-7  # in ln M; each round costs as much as many fits with one libr
 
 def mass_of(ladder: Ladder, unknowns: Array) -> MassCurve:
     """M(r) as far as the ladder's own mesh shows it."""
-    curve = Curve.through(ladder.mesh, ladder.log_density(ladder.mesh) + np.log(ladder.density @ unknowns))
-    curve = curve.continued(left=max(curve.left_slope, -2.9), right=min(curve.right_slope, -3.5))
-    mesh = uniform_mesh(ladder.mesh[0] - TABLE_REACH / 2, ladder.mesh[-1] + TABLE_REACH / 2, 0.1)
-    return MassCurve.from_density(curve, ladder.well.axis, mesh)
+    log_density = ladder.log_density(ladder.mesh) + np.log(ladder.density @ unknowns)
+    outer_slope = min(Curve.through(ladder.mesh, log_density).right_slope, -3.5)
+    return MassCurve.continuing(ladder.mesh, log_density, outer_slope, ladder.well.axis)[1]
 
 
 def in_own_potential(

@@ -25,9 +25,18 @@ WRONG_SCALE = 2.0  # dispersions off by this factor cannot be mended by any anis
 
 
 def best_fit(
-    structure: list[Series], kinematics: list[Series], parameters: Parameters, span: tuple[float, float]
+    structure: list[Series],
+    kinematics: list[Series],
+    parameters: Parameters,
+    span: tuple[float, float],
+    *,
+    is_near: bool = False,
+    holds: bool = False,
 ) -> tuple[Search, bool]:
-    """The best fit, and whether F ≥ 0 held the anisotropy back from what the kinematics want."""
+    """The best fit, and whether F ≥ 0 held the anisotropy back from what the kinematics want.
+
+    `is_near` says that the given values already fit the kinematics, and `holds` that they are to stay as they are.
+    """
     first_guess = FirstGuess.of(structure[0], parameters.given.get("background0", 0.0), span)
     prior = Prior(span, first_guess, parameters.assumptions.basis == "analytic")
     grid, dynamical, first = Grid(prior.breaks), parameters.dynamical, len(structure)
@@ -41,6 +50,16 @@ def best_fit(
         return density, False
 
     joint, x = Objective(grid, prior, terms, parameters), parameters.coordinates(density.values)
+    if is_near:
+        scales = _error_scales(joint, [t.residual(density.trial.light, density.values)[0] for t in terms[first:]])
+        fit = Search(
+            replace(joint, prior=density.objective.prior),
+            replace(density.trial, x=x),
+            replace(density.tuning, scales=np.append(density.tuning.scales, scales)),
+        )
+        if holds:
+            return replace(fit, linear=fit.objective.linearise(fit.trial), converged=density.converged), False
+        return search(fit, largest_scales=np.append(density.tuning.scales * 1.05, np.full(len(scales), np.inf))), False
     wanted, scales = _kinematics_alone(joint, x, density, first)
     shape, moved = np.isin(parameters.names, ("beta0", "beta_inf")), None
     for share in (1.0, 0.6, 0.3, 0.0) if shape.any() else (1.0,):
@@ -143,8 +162,15 @@ def _kinematics_alone(joint: Objective, x: Array, density: Search, first: int) -
         place = list(np.array(names)[free]).index("r_a")
         guesses = [x[free] + shift * width[place] * np.eye(free.sum())[place] for shift in (-0.5, 0.6)]
     best = min((solve(guess, scales) for guess in guesses), key=lambda found: found[0])[1]
-    found = parts(best)
-    pooled = [np.concatenate([found[k - first] for k in joint.sharing_errors(term.index)]) for term in terms]
-    scales = np.array([max(np.sqrt(np.mean(r**2)), 1.0) for r in pooled])
+    scales = _error_scales(joint, parts(best))
     x[free] = solve(best, scales)[1]
     return x, scales
+
+
+def _error_scales(joint: Objective, residuals: list[Array]) -> Array:
+    """From the residuals of the kinematic terms, which come last."""
+    first = len(joint.terms) - len(residuals)
+    pooled = [
+        np.concatenate([residuals[k - first] for k in joint.sharing_errors(t.index)]) for t in joint.terms[first:]
+    ]
+    return np.array([max(np.sqrt(np.mean(r**2)), 1.0) for r in pooled])

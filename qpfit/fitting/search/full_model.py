@@ -1,6 +1,5 @@
 """From the search's light twin to a full model: the final QP, in the model's own potential."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -17,9 +16,7 @@ from qpfit.measurements.comparison import Comparison
 from qpfit.measurements.series import Series
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.model.projection import mean_field
-from qpfit.numerics.curves import Curve
-from qpfit.numerics.quadrature import uniform_mesh
-from qpfit.profiles.mass import TABLE_REACH, Axis, Law, MassCurve
+from qpfit.profiles.mass import Axis, Law, MassCurve
 from qpfit.profiles.well import Well
 
 RIDGE = 0.03  # keeps a weight at 1 where it supplies less than this share of the density
@@ -31,18 +28,11 @@ class FullModel:
 
     def __init__(self, fit: Search) -> None:
         self.fit, self.values = fit, fit.values
-        grid, light, physics = fit.objective.grid, fit.trial.light, fit.trial.light.environment.physics
+        grid, light = fit.objective.grid, fit.trial.light
         log_scale, (inner, outer) = np.log(self.values["mass_scale"]), fit.far_slopes
-        self.assumptions = replace(
-            fit.objective.parameters.assumptions,
-            anisotropy=physics.anisotropy,
-            external=fit.objective.parameters.external(self.values),
-        )
-        curve = Curve.through(grid.mesh, light.y + log_scale)
-        self.log_density = curve.continued(left=max(curve.left_slope, -2.9), right=outer)
+        self.assumptions = fit.objective.parameters.assumed(self.values)
+        self.log_density, self.mass = MassCurve.continuing(grid.mesh, light.y + log_scale, outer, Axis())
         self.span = grid.mesh[0], grid.mesh[-1]
-        mesh = uniform_mesh(self.span[0] - TABLE_REACH / 2, self.span[1] + TABLE_REACH / 2, 0.1)
-        self.mass = MassCurve.from_density(self.log_density, Axis(), mesh)
         self.basis = SplineBasis(
             self.assumptions.setting(self.mass), grid.breaks, fit.trial.c + log_scale, (inner, outer)
         )

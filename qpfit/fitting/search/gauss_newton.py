@@ -72,6 +72,11 @@ class Search:
         response = self._response[0] * self.row_spreads
         return response @ response.T
 
+    def covariance_root(self) -> Array:
+        """A square matrix whose product with its transpose is the covariance."""
+        variances, axes = np.linalg.eigh(self.covariance())
+        return axes * np.sqrt(np.maximum(variances, 0))
+
     def allowing_for(self, excess_chi2: list[float]) -> "Search":
         """With spreads that make each term's band as wide as its miss. A miss does not average away as noise does."""
         rows = self.objective.term_of_row

@@ -9,17 +9,18 @@ from qpfit.aliases import Scalar
 from qpfit.anisotropy import ANISOTROPY_NAMES, Anisotropy
 from qpfit.errors import InputError
 from qpfit.fitting.assumptions import Assumptions
+from qpfit.fitting.search.free_externals import external_parameter, free_externals
 from qpfit.fitting.search.parameters import FLAT, Parameter, Parameters, anisotropy_parameter
 from qpfit.measurements.background import background_level, find_plateau
+from qpfit.measurements.gathered import Measured
 from qpfit.measurements.noise import with_noise
 from qpfit.measurements.series import Series, data_span
+from qpfit.measurements.stars.sample import StarSample
 from qpfit.measurements.structure import choose_structure
 from qpfit.measurements.unit_system import UnitSystem
-from qpfit.options import FitExternal, FitOptions, wants_fit
+from qpfit.options import FitOptions, wants_fit
 from qpfit.units import has_unit, positive
 from qpfit.wording import percent
-
-EXTERNAL_WIDTHS = {"mass": 2.5, "scale": 1.5}  # of the log-normal priors around the values given
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,16 +30,33 @@ class SearchProblem:
     compared: list[Series]  # these are only predicted
     parameters: Parameters
     span: tuple[float, float]  # the range of ln r over which the density is measured
+    star_lists: list[StarSample]
+    fits_stars: bool  # their velocities are fitted, and not only compared
+    distance: float | None
+
+    @property
+    def stars(self) -> list[StarSample]:
+        return self.star_lists if self.fits_stars else []
+
+    @property
+    def star_bins(self) -> list[Series]:
+        return [series for sample in self.stars for series in sample.dispersions]
 
 
 def pose_problem(
-    found: list[Series], system: UnitSystem, assumptions: Assumptions, options: FitOptions
+    measured: Measured, system: UnitSystem, assumptions: Assumptions, options: FitOptions
 ) -> SearchProblem:
-    structure, others = choose_structure(found, system)
+    structure, others = choose_structure(measured.series, system)
+    others += [series for sample in measured.stars for series in sample.dispersions]
+    if measured.stars and options.is_free:
+        raise InputError(
+            'a free beta(r) fitted to single stars would bias the mass; use anisotropy="fit" (--anisotropy fit)'
+        )
     assumptions = replace(assumptions, table_radii=structure[0].radius_display)
     given, free = _anisotropy(others, system, options)
-    external = _free_external(options.fit_external, assumptions)
-    kinematics = _fitted_kinematics(others, options, fits_anisotropy=bool(free), fits_external=bool(external))
+    external = free_externals(options, assumptions)
+    wanted = _fitted_kinematics(others, options, fits_anisotropy=bool(free), fits_external=bool(external))
+    kinematics = [series for series in wanted if not series.of_stars]
     compared = [series for series in others if series not in kinematics]
 
     if wants_fit(options.mass_scale) and not assumptions.self_gravity:
@@ -46,13 +64,20 @@ def pose_problem(
     given["mass_scale"] = _mass_scale(structure[0], system, assumptions, options.mass_scale)
     if wants_fit(options.mass_scale):
         free.append(Parameter("mass_scale", 0.0, 10 * FLAT, logarithmic=True))
-    given |= {f"external{i}_{name}": 1.0 for i in range(len(assumptions.external)) for name in EXTERNAL_WIDTHS}
-    free += [Parameter(f"external{i}_{name}", 0, EXTERNAL_WIDTHS[name], -14, 14, True) for i, name in external]
+    speeds, laws = [series for series in wanted if series.role != "beta"], assumptions.external_laws
+    for i, name in external:
+        law = laws[i]
+        assert law is not None
+        free.append(external_parameter(law, i, name, speeds, is_halo=bool(options.halo) and law is laws[-1]))
+        given[free[-1].name] = law.given[name]
 
     structure = [_noisy(series, system) for series in structure]
     kinematics = [_noisy(series, system) for series in kinematics]
     if options.background is not None and not any(series.is_projected for series in structure):
         raise InputError("a background applies to a surface density; if the table is one, say so with --projected")
+    background = options.background
+    if background is None and measured.has_raw_counts and find_plateau(structure[0], None):
+        background = "fit"
     last_radii = [series.radius[-1] for series in structure]
     for i, series in enumerate(structure):
         if series.amount != structure[0].amount:
@@ -61,14 +86,15 @@ def pose_problem(
             system.notes.append(
                 f"{series.source} measures something other than {structure[0].source}; their ratio was fitted."
             )
-        if options.background is not None and series.is_projected:
-            structure[i], last_radii[i], level = _above_background(series, options.background, system, assumptions)
+        if background is not None and series.is_projected:
+            structure[i], last_radii[i], level = _above_background(series, background, system, assumptions)
             given[f"background{i}"] = level
-            if wants_fit(options.background):
+            if wants_fit(background):
                 free.append(_background_parameter(f"background{i}", series, level))
     innermost = data_span(structure)[0]
     span = innermost, float(max(np.log(max(last_radii)), innermost + 0.4))
-    return SearchProblem(structure, kinematics, compared, Parameters(tuple(free), given, assumptions), span)
+    parameters, fits_stars = Parameters(tuple(free), given, assumptions), len(wanted) > len(kinematics)
+    return SearchProblem(structure, kinematics, compared, parameters, span, measured.stars, fits_stars, system.distance)
 
 
 def _fitted_kinematics(
@@ -78,32 +104,15 @@ def _fitted_kinematics(
     betas = [series for series in others if series.role == "beta" and fits_anisotropy]
     fits_mass = wants_fit(options.mass_scale) or fits_external
     if fits_mass and not speeds:
-        raise InputError("fitting a mass (mass_scale or an external one) needs a table of velocity dispersions")
+        raise InputError(
+            "fitting a mass (mass_scale or an external one) needs velocity dispersions, or stars' velocities"
+        )
     if not (fits_mass or (fits_anisotropy and (wants_fit(options.anisotropy) or options.is_free))):
         return betas
     redundant: tuple[str, ...] = ()
     if betas:  # β already holds the ratio of σ_t to σ_r, and needs no mass
         redundant = ("sigma_t",) if fits_mass else ("sigma_t", "sigma_r")
     return betas + [series for series in speeds if series.role not in redundant]
-
-
-def _free_external(wish: FitExternal, assumptions: Assumptions) -> tuple[tuple[int, str], ...]:
-    sizes = assumptions.external_sizes
-    if wish is False or wish is None:
-        return ()
-    if not sizes:
-        raise InputError("fit_external needs an external profile or PointMass to start from")
-    if not isinstance(wish, dict):
-        names = ("mass", "scale") if wish is True else [wish] if isinstance(wish, str) else list(wish)
-        wish = {i: [name for name in names if name != "scale" or name in size] for i, size in enumerate(sizes)}
-    free = tuple((i, name) for i, names in wish.items() for name in ([names] if isinstance(names, str) else names))
-    for i, name in free:
-        if i not in range(len(sizes)) or name not in sizes[i]:
-            raise InputError(
-                f"the external mass at index {i} has no {name!r} to fit; "
-                "qpfit's profiles have a mass and a scale, a PointMass a mass"
-            )
-    return tuple(dict.fromkeys(free))
 
 
 def _above_background(

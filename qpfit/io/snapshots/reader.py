@@ -10,9 +10,9 @@ from qpfit.io.snapshots.reading_choices import (
     reading_choices,
 )
 from qpfit.io.snapshots.recognition import Snapshot, open_particles
-from qpfit.measurements.particles import Watcher
 from qpfit.measurements.particles.given_geometry import Bins, Vector, given_geometry
 from qpfit.measurements.particles.profile import measure_profile
+from qpfit.measurements.particles.shell_sums import Watcher
 
 
 def profile_particles(

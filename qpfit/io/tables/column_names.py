@@ -88,7 +88,7 @@ class Meaning:
 def interpret(name: str) -> Meaning:
     if len(name) > 200:
         return Meaning()
-    stem, unit = _split_unit(without_column_number(name).strip())
+    stem, unit = split_unit(without_column_number(name).strip())
     stem = re.sub(r"(?i)^int(?=_err$)", "intens", stem)  # as IRAF names the error of INTENS
     stem = _SEMI_MAJOR.sub(f"radius {SEMI_MAJOR}", stem)
     words = _words(stem)
@@ -117,7 +117,7 @@ def is_capital(name: str) -> bool:
     return "Σ" in name or "Sig" in name
 
 
-def _split_unit(name: str) -> tuple[str, str | None]:
+def split_unit(name: str) -> tuple[str, str | None]:
     name = re.sub(r"\(\s*<\s*[rR]\s*\)|(?<=[Mm])_in_r\b", "_enc", name)
     name = re.sub(r"(?i)(?<![a-z])(log_?10|log|ln|lg)\s*[(\[](.*?)[)\]](?![)\]])", r"\1 \2", name, count=1)
     name = re.sub(r"(?i)^(err|error|e|sigma|delta)\((?=rho|dens|log|sig|beta)(.*?)\)", r"\1 \2", name)

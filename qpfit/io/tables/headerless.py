@@ -46,8 +46,8 @@ def list_hint(raw: RawTable) -> str:
     if len(raw) < MOST_BINS or label_columns(raw):
         return ""
     return (
-        ". If each row is a star or a particle, this is a list and not a profile: bin stars by radius first, "
-        "and give particles to qpfit profile"
+        ". If each row is a star or a particle, this is a list and not a profile: give stars to --stars "
+        "(read_stars), and particles to qpfit profile"
     )
 
 

@@ -18,7 +18,7 @@ def find_markers(values: np.ndarray, radius: np.ndarray, log: float) -> np.ndarr
     `log` is the natural logarithm of the base if the numbers are logarithms, else 0.
     """
     many = _is_among(values, _MANY_NINES)
-    suspect = many | _is_among(values, _FEW_NINES + _HUGE)
+    suspect = looks_like_marker(values)
     real = np.isfinite(values) & ~suspect & ((values > 0) | bool(log))
     if not suspect.any() or not real.any():
         return np.zeros(len(values), dtype=bool)
@@ -32,6 +32,10 @@ def find_markers(values: np.ndarray, radius: np.ndarray, log: float) -> np.ndarr
     if not log:
         markers |= suspect & (values < _NEGATIVE_MARGIN * np.nanmin(values[~suspect], initial=0))
     return markers
+
+
+def looks_like_marker(values: np.ndarray) -> np.ndarray:
+    return _is_among(values, _MANY_NINES + _FEW_NINES + _HUGE)
 
 
 def _is_among(values: np.ndarray, markers: tuple[float, ...]) -> np.ndarray:

@@ -3,7 +3,3 @@
 `profile` runs the steps: `survey` keeps a sample, `census` centres it, `bin_edges` chooses the shells, `shell_sums`
 adds up every particle, and `profile_table` turns the sums into columns with errors.
 """
-
-from qpfit.measurements.particles.shell_sums import Spherical, Watcher
-
-__all__ = ["Spherical", "Watcher"]

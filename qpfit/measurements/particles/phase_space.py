@@ -1,11 +1,16 @@
 """Particles' radii and velocities, kept in bounded memory so that their orbits can be found in any potential."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qpfit.measurements.particles.shell_sums import Spherical
 from qpfit.numerics.arrays import Array
+
+if TYPE_CHECKING:  # it imports Astropy, which a fit to a law does without
+    from qpfit.measurements.particles.shell_sums import Spherical
 
 MOST_KEPT = 200_000  # more particles than this are merged in cells
 CELLS = (128, 96, 24)  # in radius, speed and direction

@@ -23,11 +23,12 @@ def tabulate(particles: ParticleSource, edges: np.ndarray, sums: shell_sums.Sums
         f"enclosed mass; {count[-1]:,.0f} lie beyond the last."
     )
     values = shell_sums.density_columns(sums, edges, mass_unit)
+    flowing: list[float] = []
     if particles.has_velocities:
         values |= shell_sums.velocity_columns(sums)
         if particles.hubble_rate:
             notes.append(f"Added the Hubble flow, H = {1e3 * particles.hubble_rate:.5g} km/s/Mpc, to the velocities.")
-        if len(flowing := values["radius"][shell_sums.flowing_shells(sums)]):
+        if flowing := values["radius"][shell_sums.flowing_shells(sums)].tolist():
             notes.append(
                 f"{len(flowing)} bins, from r = {particles.show(flowing[0])}, flow in or out, and sigma_r "
                 "includes that flow: the system is not in equilibrium there."
@@ -41,5 +42,5 @@ def tabulate(particles: ParticleSource, edges: np.ndarray, sums: shell_sums.Sums
             unit = {"radius": length, "r": length, "density": density, "sigma": velocity}.get(stem)
             table[name].unit = getattr(unit, "unit", unit)
     enclosed = mass_unit * np.cumsum(sums["m"])[1:-1]
-    table.meta.update(source=particles.name, notes=notes, enclosed_mass=enclosed.tolist())
+    table.meta.update(source=particles.name, notes=notes, enclosed_mass=enclosed.tolist(), flowing_radii=flowing)
     return table

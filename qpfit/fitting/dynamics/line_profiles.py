@@ -1,0 +1,87 @@
+"""The light twin of `model/losvd.py`: velocity distributions at many radii.
+
+As there, a velocity is the product of independent factors. In the logarithm that is a convolution of histograms.
+The kernel enters only through its first moments, which follow from g(r), so the velocities' moments are exact
+at least up to the sixth.
+"""
+
+from functools import cache
+from math import comb
+
+import numpy as np
+from scipy.special import poch
+
+from qpfit.fitting.dynamics.profile_loops import STEP, projected_histograms, speed_histograms
+from qpfit.fitting.dynamics.star_table import BINS, StarTable, between
+from qpfit.fitting.dynamics.tracer import Solved
+from qpfit.fitting.search.light_twin import Grid
+from qpfit.model.losvd import cosine_cdf, two_nodes
+from qpfit.model.projection import Sightlines
+from qpfit.numerics.arrays import Array
+from qpfit.numerics.curves import interpolation_matrix
+
+COSINE_BINS, TILTS, B_STEP = 70, 24, 0.02
+
+
+@cache
+def _cosine_table(index: int) -> Array:
+    """The shares of |Y| in bins from 1 downwards, for b = index × B_STEP. A bin's middle is half a step below it."""
+    cdf = cosine_cdf(index * B_STEP, np.exp(-STEP * np.arange(COSINE_BINS))[::-1], TILTS)
+    return np.diff(cdf, prepend=0)[:, ::-1]
+
+
+def _cosines(b: float) -> Array:
+    below = min(int(np.floor(b / B_STEP)), round(1 / B_STEP) - 2)
+    share = b / B_STEP - below
+    return (1 - share) * _cosine_table(below) + share * _cosine_table(below + 1)
+
+
+def _gauss_nodes(moments: list[Array]) -> tuple[Array, Array]:
+    """Two nodes from three moments about zero, or three from five, with their weights."""
+    mean, ratios = moments[0], [moment / (moments[0] + 1e-60) ** m for m, moment in enumerate(moments, 1)]
+    central = [
+        (-1) ** n + sum(comb(n, m) * (-1) ** (n - m) * ratios[m - 1] for m in range(1, n + 1))
+        for n in range(2, len(moments) + 1)
+    ]
+    variance = np.maximum(central[0], 1e-9)
+    if len(moments) == 3:
+        return two_nodes(mean, variance * mean**2 + 1e-60, central[1] * mean**3)
+    # Rounding decides the shape of a narrow kernel, which might as well be a Gaussian.
+    skew, fourth, fifth = (
+        np.where(variance > 1e-4, moment / variance ** (n / 2), normal)
+        for n, moment, normal in zip((3, 4, 5), central[1:], (0, 3, 0), strict=True)
+    )
+    jacobi, norm = np.zeros((*mean.shape, 3, 3)), np.maximum(fourth - skew**2 - 1, 1e-9)
+    jacobi[..., 1, 0], jacobi[..., 1, 1], jacobi[..., 2, 1] = 1, skew, np.sqrt(norm)
+    jacobi[..., 2, 2] = (fifth - 2 * skew * fourth + skew**3) / norm
+    nodes, vectors = np.linalg.eigh(np.nan_to_num(jacobi, posinf=0, neginf=0))
+    return np.clip(mean[..., None] * (1 + np.sqrt(variance)[..., None] * nodes), 0, 1), vectors[..., 0, :] ** 2
+
+
+class LineProfiles:
+    """At the radii and speeds of a table, along one direction: los, pmr or pmt."""
+
+    def __init__(self, grid: Grid, direction: str, table: StarTable) -> None:
+        self.direction, self.lowest = direction, table.lowest
+        lines = Sightlines.through(table.log_R, table.log_R[-1] + 5, step=0.4)
+        self.log_r, self.log_length = lines.log_r, lines.log_length
+        self.to_nodes = interpolation_matrix(grid.mesh, lines.log_r)
+        self.place = np.add(*between(grid.mesh, lines.log_r))
+        self.radial = lines.share(direction, np.zeros_like(lines.log_r))  # cos² of the angle to the radius
+
+    def histograms(self, solved: Solved) -> Array:
+        """(radii, BINS): the share of the stars at each of the table's speeds."""
+        light, physics = solved.light, solved.light.environment.physics
+        anisotropy, b = physics.anisotropy, 1.5 - physics.order
+        speeds = speed_histograms(solved.shares, *light.grid.rule.drops(light.log_vc2), self.lowest, BINS)
+        logs = self.to_nodes @ light.y + self.log_length
+        column = np.exp(logs - logs.max(axis=1, keepdims=True))
+        column /= column.sum(axis=1, keepdims=True)
+        # a = 1/(1 + ux) scales v_T², so its moments are those of v_T² over their values for a constant β = b.
+        orders = range(1, 4 if self.direction == "los" else 6)  # a proper motion can be wholly tangential
+        a, weight = _gauss_nodes([anisotropy.tangential_factor(m, self.log_r) / poch(1 - b, m) for m in orders])
+        across = (1 - self.radial[..., None]) * a
+        stretch2 = self.radial[..., None] + across
+        return projected_histograms(
+            speeds, self.place, column, stretch2, across / (stretch2 + 1e-300), weight, _cosines(b)
+        )

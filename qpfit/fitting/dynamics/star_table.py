@@ -1,0 +1,68 @@
+"""From distributions of speed at a few radii to the probability of each star's velocity, given its error."""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from qpfit.fitting.dynamics.profile_loops import STEP
+from qpfit.model.equilibrium import Equilibrium
+from qpfit.model.losvd import LineProfile
+from qpfit.model.projection import Projector
+from qpfit.numerics.arrays import Array
+
+SLOWEST, BINS = -3.5, 130  # the first bin's ln speed, over the stars' dispersion, and the number of bins
+RADIUS_STEP, MOST_RADII = 0.3, 24  # in ln R
+VELOCITIES, FASTEST = 100, 25.0  # points of the table in |v|, and its reach in dispersions
+ERROR_STEP = 0.25  # between tabulated errors, in ln √(error² + σ²/4)
+SMEAR = 0.6 * STEP  # of each bin's speed, which hides the bins from a star whose error is tiny
+
+
+def between(nodes: Array, values: Array) -> tuple[Array, Array]:
+    """For linear interpolation: the node below each value, and the share of the one above."""
+    place = np.interp(values, nodes, np.arange(len(nodes)) * (1 - 1e-12))
+    return place.astype(int), place % 1
+
+
+class StarTable:
+    """For stars at radii R with velocities v and their errors. `sigma` is their spread.
+
+    Its size does not grow with the number of stars, each of which only reads eight entries.
+    """
+
+    def __init__(self, R: Array, v: Array, error: Array, sigma: float) -> None:
+        low, high = np.log(np.quantile(R, 0.002)), np.log(R.max()) + 1e-6
+        self.log_R = np.linspace(low, high, int(np.clip((high - low) / RADIUS_STEP + 2, 2, MOST_RADII)))
+        self.lowest = np.log(sigma) + SLOWEST
+        self.speeds = np.exp(self.lowest + STEP * (np.arange(BINS) - 0.5))
+        velocities = sigma * np.sinh(np.linspace(0, np.arcsinh(FASTEST), VELOCITIES))
+        widths = np.log(error**2 + sigma**2 / 4) / 2
+        levels = np.linspace(widths.min(), widths.max() + 1e-9, int(np.ptp(widths) / ERROR_STEP) + 2)
+        variances, speeds = np.maximum(np.exp(2 * levels) - sigma**2 / 4, 0), self.speeds / np.hypot(1, SMEAR)
+        speeds[0] /= 2  # it holds all the slower stars too
+        blur = variances[:, None, None] + (SMEAR * speeds) ** 2 + speeds[0] ** 2
+        gaussians = sum(np.exp(-((velocities[:, None] + side * speeds) ** 2) / (2 * blur)) for side in (-1, 1))
+        self._blurred = (gaussians / np.sqrt(8 * np.pi * blur)).reshape(-1, BINS)
+        places = between(self.log_R, np.log(R)), between(variances, error**2), between(velocities, np.abs(v))
+        self._reader = _reader(places, (len(self.log_R), len(variances), VELOCITIES), np.abs(v) < velocities[-1])
+
+    def probabilities(self, histograms: Array) -> Array:
+        """p(v) of each star, from the shares (radii, BINS) of the stars at each of `speeds`."""
+        return self._reader @ (histograms @ self._blurred.T).ravel()
+
+    def histograms_of(self, core: Equilibrium, direction: str) -> Array:
+        """From the direct line profiles of any model. There are no stars beyond its edge."""
+        projector, shares = Projector(core), np.zeros((len(self.log_R), BINS))
+        for row, log_R in zip(shares, self.log_R, strict=True):
+            if log_R < np.log(core.well.axis.edge):
+                row[1:] = 2 * STEP * self.speeds[1:] * LineProfile(projector, log_R, direction)(self.speeds[1:])
+                row[0] = max(1 - row.sum(), 0)
+        return shares
+
+
+def _reader(places: tuple[tuple[Array, Array], ...], shape: tuple[int, ...], is_within: Array) -> csr_array:
+    corners, weights = [], []
+    for sides in np.ndindex(2, 2, 2):
+        pairs = list(zip(places, sides, strict=True))
+        corners.append(np.ravel_multi_index([below + side for (below, _), side in pairs], shape))
+        weights.append(np.prod([share if side else 1 - share for (_, share), side in pairs], axis=0))
+    entries, count = (np.array(weights) * is_within).T.ravel(), len(is_within)
+    return csr_array((entries, np.array(corners).T.ravel(), 8 * np.arange(count + 1)), (count, np.prod(shape)))

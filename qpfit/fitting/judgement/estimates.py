@@ -1,0 +1,138 @@
+"""The numbers that a fit to data reports, each with its interval, in the user's units."""
+
+import re
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from qpfit.anisotropy import ANISOTROPY_NAMES
+from qpfit.fitting.judgement.intervals import WIDE_BETA, Estimate, Intervals, from_draws
+from qpfit.fitting.search.light_twin import LightModel
+from qpfit.fitting.search.problem import SearchProblem
+from qpfit.fitting.uncertainty import Draw
+from qpfit.measurements.series import data_span
+from qpfit.model.dark_matter import GEV2_PER_CM5, density_of, j_factor
+from qpfit.model.equilibrium import Equilibrium
+from qpfit.model.projection import Projector
+from qpfit.numerics.arrays import Array
+from qpfit.profiles.adjustable import dimension_of
+from qpfit.units import DENSITY, LENGTH, MASS, Dimension, Units, attach
+
+J_ANGLE, CENTRAL_RADIUS = np.radians(0.5), 0.15  # at which dwarfs' J-factors and densities are quoted; in kpc
+
+
+def _in_units(estimate: Estimate, dimension: Dimension, units: Units | None) -> Estimate:
+    factor = attach(1.0, dimension, units)
+    return estimate.scaled(float(np.asarray(factor)), str(getattr(factor, "unit", "")))
+
+
+def _of_logarithm(intervals: Intervals, logarithm: Callable[[Draw], float], exact: float | None = None) -> Estimate:
+    """`exact` replaces the search's own value at the best fit."""
+    found = intervals.of(logarithm)
+    shift = 0.0 if exact is None else exact - found.value
+    return replace(found, constrained=found.high - found.low < 2).mapped(lambda value: np.exp(value + shift))
+
+
+def _log_own_mass(intervals: Intervals, draw: Draw, log_r: float) -> float:
+    light = LightModel(intervals.fit.trial.light.environment, draw.y)
+    return float(np.interp(log_r, light.grid.mesh, light.log_mass) + np.log(draw.values["mass_scale"]))
+
+
+def list_estimates(intervals: Intervals, problem: SearchProblem, core: Equilibrium) -> dict[str, Estimate]:
+    parameters, units = problem.parameters, problem.parameters.assumptions.units
+    estimates = _parameters(intervals, problem)
+    for name, log_r in (("mass", np.inf), ("mass_within_data", problem.span[1])):
+        exact = float(np.log(core.mass.total) if name == "mass" else core.mass(np.array(log_r)))
+        found = _of_logarithm(intervals, lambda draw, t=log_r: _log_own_mass(intervals, draw, t), exact)  # type: ignore[misc]
+        estimates[name] = _in_units(found, MASS, units)
+    if problem.stars or any(name.startswith("external") for name in parameters.names):
+        estimates |= _dark_matter(intervals, problem, core)
+    if set(ANISOTROPY_NAMES) & set(parameters.names):
+        for label, place in _beta_places(problem).items():
+
+            def beta(draw: Draw, log_r: Array = place) -> float:
+                return float(1 - parameters.anisotropy(draw.values).one_minus_beta(log_r))
+
+            found = intervals.of(beta)
+            where = parameters.assumptions.radius_display.radii(float(np.exp(place)), float(np.exp(place)))
+            constrained = found.high - found.low < 2 * WIDE_BETA
+            estimates[label] = replace(found, high=min(found.high, 1.0), constrained=constrained, at=where)
+    for number, sample in enumerate(problem.star_lists, 1):
+        for role, (value, error, display) in sample.systemic.items():
+            found = Estimate(value, value - error, value + error).scaled(1 / display.factor, display.unit)
+            estimates[f"systemic_{role}{number if len(problem.star_lists) > 1 else ''}"] = found
+    return estimates
+
+
+def _parameters(intervals: Intervals, problem: SearchProblem) -> dict[str, Estimate]:
+    estimates, units = {}, problem.parameters.assumptions.units
+    for k, parameter in enumerate(problem.parameters.free):
+        name, estimate = parameter.name, intervals.of_parameter(k)
+        if name == "r_a":
+            estimates[name] = _in_units(estimate, LENGTH, units)
+        elif name.startswith("background"):
+            display = problem.structure[int(name.removeprefix("background"))].value_display
+            # Users count tables from 1.
+            label = "background" if name == "background0" else re.sub(r"\d+", lambda n: str(int(n[0]) + 1), name)
+            unit = "10^(-0.4 mag) / arcsec2" if display.magnitudes else display.unit
+            estimates[label] = estimate.scaled(1 / display.factor, unit)
+        elif name.startswith("external"):
+            estimates[parameter.label] = _in_units(estimate, dimension_of(name.split("_", 1)[1]), units)
+        elif not name.startswith("gain"):
+            estimates[name] = estimate
+    return estimates
+
+
+def _dark_matter(intervals: Intervals, problem: SearchProblem, core: Equilibrium) -> dict[str, Estimate]:
+    """The mass within the projected half-light radius, and the density of any extended external mass."""
+    parameters, assumptions = problem.parameters, problem.parameters.assumptions
+    units, half_light = assumptions.units, Projector(core).half_mass_radius()
+    external, log_r = parameters.light_external, np.array(np.log(half_light))
+
+    def log_mass(draw: Draw) -> float:
+        own = [_log_own_mass(intervals, draw, float(log_r))] if assumptions.self_gravity else []
+        return float(np.logaddexp.reduce(own + [mass(log_r) for mass in external(draw.values)]))
+
+    def log_density(draw: Draw, at: Array = log_r) -> float:
+        return float(np.log(density_of(external(draw.values), at) + 1e-300))
+
+    found = {"dynamical_mass": _in_units(_of_logarithm(intervals, log_mass), MASS, units)}
+    is_extended = density_of(external(intervals.best.values), log_r) > 0
+    if is_extended:
+        found["external_density"] = _in_units(_of_logarithm(intervals, log_density), DENSITY, units)
+        slope = intervals.of(lambda draw: (log_density(draw, log_r + 0.05) - log_density(draw, log_r - 0.05)) / 0.1)
+        found["external_slope"] = replace(slope, constrained=slope.high - slope.low < 1)
+    where = f"R_half, {assumptions.radius_display.radii(half_light, half_light)}"
+    found = {name: replace(estimate, at=where) for name, estimate in found.items()}
+    if is_extended and units and problem.stars:
+        central = _of_logarithm(intervals, lambda draw: log_density(draw, np.array(np.log(CENTRAL_RADIUS))))
+        found["external_density_150pc"] = _in_units(central, DENSITY, units)
+    if (
+        is_extended
+        and (distance := problem.distance)
+        and np.isfinite(j_factor(external(intervals.best.values), J_ANGLE, distance))
+    ):
+        j = intervals.of(
+            lambda draw: float(np.log10(GEV2_PER_CM5 * j_factor(external(draw.values), J_ANGLE, distance)))
+        )
+        found["log10_j_factor"] = replace(j, constrained=j.high - j.low < 1, unit="dex(GeV2 / cm5)", at="0.5 degrees")
+    return found
+
+
+def _beta_places(problem: SearchProblem) -> dict[str, Array]:
+    log_r = np.linspace(*data_span(problem.kinematics + problem.star_bins), 7)[1::2]
+    return dict(zip(("beta_inner", "beta_middle", "beta_outer"), log_r, strict=True))
+
+
+def free_estimates(
+    estimates: dict[str, Estimate], problem: SearchProblem, core: Equilibrium, refits: list[Equilibrium]
+) -> dict[str, Estimate]:
+    """The search's estimates that hold for a ladder too, and β from the ladder's own refits if there are any."""
+    places = _beta_places(problem)
+    kept = {name: estimate for name, estimate in estimates.items() if name not in (*ANISOTROPY_NAMES, *places)}
+    for name, log_r in places.items() if refits else ():
+        best, *others = (float(1 - model.one_minus_beta(log_r)) for model in (core, *refits))
+        found = from_draws(best, np.array(others))
+        kept[name] = replace(found, constrained=found.high - found.low < 2 * WIDE_BETA, at=estimates[name].at)
+    return kept

@@ -1,0 +1,182 @@
+"""Read a list of stars."""
+
+from typing import Any, Literal
+
+import numpy as np
+from astropy import units as u
+from astropy.table import Column, Table
+
+from qpfit.aliases import Scalar, Values
+from qpfit.errors import InputError
+from qpfit.io.quoting import listing
+from qpfit.io.tables.aliases import Columns, ColumnUnits, Groups, Selection, TableSource
+from qpfit.io.tables.cells import numbers
+from qpfit.io.tables.missing_values import looks_like_marker
+from qpfit.io.tables.raw import RawTable
+from qpfit.io.tables.reader import read_raw
+from qpfit.io.tables.star_columns import VELOCITIES, assign, unit_of_role
+from qpfit.measurements.stars.sky import centred, find_center, given_center
+from qpfit.numerics.arrays import Array, Mask
+from qpfit.units import has_unit
+
+WIDEST = 20.0  # degrees from the centre, within which most stars of one system lie
+
+
+def read_stars(
+    source: TableSource,
+    columns: Columns | None = None,
+    units: ColumnUnits | None = None,
+    *,
+    center: Literal["auto"] | Values = "auto",
+    select: Selection = None,
+    group: Groups = None,
+) -> Table:
+    """Read one row for each star, for `fit` or `Likelihood`. A list without velocities is photometry.
+
+    source, columns, units, select, group: as in `read_table`. The roles are ra and dec, x (east) and y (north), or
+        radius; v_los; pm_ra (with cos Dec) and pm_dec, or v_pmr and v_pmt; an _error for each velocity; membership.
+    center: RA and Dec in degrees or a `SkyCoord`, or x and y. With "auto" it is found from RA and Dec, or is x = y = 0.
+
+    The table always has a `radius`. NaN means that a star lacks that velocity, and `meta["notes"]` reports every guess
+    and dropped row.
+    """
+    is_auto = isinstance(center, str) and center == "auto"
+    if isinstance(source, Table) and source.meta.get("stars") and not (columns or units or select):
+        return source if is_auto else _placed(source, center)
+    raw, units = read_raw(source, select=select, group=group), units or {}
+    chosen, notes = assign(raw, columns or {}, units), list(raw.notes)
+    if ignored := [
+        repr(name) if name else str(i) for i, name in enumerate(raw.names) if i not in {*chosen.values(), *raw.selected}
+    ]:
+        notes.append(f"Ignored columns: {listing(ignored, 12)}.")
+    values = {role: numbers(raw, index) for role, index in chosen.items()}
+    found = {role: unit_of_role(raw, chosen, role, units) for role in chosen}
+    _settle_units(values, found, notes)
+    for role in (role for role in VELOCITIES if role in values):
+        _blank_missing_velocities(raw, role, values[role], values[f"{role}_error"], notes)
+    kept = _usable_rows(raw, values, notes)
+    table = Table([Column(values[role][kept], name=role, unit=found[role]) for role in chosen])
+    origins = {role: raw.label(index) for role, index in chosen.items()}
+    table.meta = {"stars": True, "source": raw.source, "notes": notes, "columns": origins, "center_given": False}
+    return _placed(table, None if is_auto else center)
+
+
+def _settle_units(values: dict[str, Array], units: dict[str, Any], notes: list[str]) -> None:
+    """Assume the usual ones where the positions show that the list is physical, and put each pair in one unit."""
+    if "ra" in units and units["ra"] is None:
+        units["ra"], units["dec"] = u.deg, units["dec"] or u.deg
+        is_small = np.nanmax(np.abs(values["ra"])) < 2 * np.pi and np.nanmax(np.abs(values["dec"])) < np.pi / 2
+        notes.append(
+            "RA and Dec were taken in degrees." + " If they are radians, give --units ra=rad." * bool(is_small)
+        )
+    is_physical = any(units.get(role) for role in ("ra", "x", "radius"))
+    for role in VELOCITIES:
+        if role in units and units[role] is None and is_physical:
+            units[role] = units[f"{role}_error"] or (u.mas / u.yr if role.startswith("pm") else u.km / u.s)
+            notes.append(f"{role} has no unit, so it was taken in {units[role]}.")
+    for role, leader in [("y", "x"), ("pm_dec", "pm_ra"), *((f"{role}_error", role) for role in VELOCITIES)]:
+        if role in units and units[role] is not None and units[role] != units[leader]:
+            if units[leader] is None or not units[role].is_equivalent(units[leader]):
+                raise InputError(
+                    f"{role} is in {units[role]}, but {leader} is in {units[leader] or 'no unit'} (--units)"
+                )
+            values[role] *= units[role].to(units[leader])
+        if role in units:
+            units[role] = units[leader]
+    if units.get("membership"):
+        values["membership"], units["membership"] = values["membership"] * units["membership"].to(u.one), None
+
+
+def _is_marker(values: Array, or_zero: bool = False) -> Mask:
+    """A number such as −999 that lies beyond all the others, or that several rows share by no chance."""
+    suspect = looks_like_marker(values) | (or_zero & (values == 0))
+    others = values[~suspect & np.isfinite(values)]
+    low, high = (others.min(), others.max()) if len(others) else (0, 0)
+    return suspect & ((values < low) | (values > high) | _is_crowded(values))
+
+
+def _is_crowded(values: Array) -> Mask:
+    """Whether far more rows hold exactly this value than hold the distinct values on either side."""
+    _, place, counts = np.unique(values, return_inverse=True, return_counts=True)
+    beside = np.maximum(np.append(counts[1:], 0), np.append(0, counts[:-1]))
+    return (counts > 2 * np.maximum(beside, 1))[place]
+
+
+def _blank_missing_velocities(raw: RawTable, role: str, v: Array, error: Array, notes: list[str]) -> None:
+    with np.errstate(invalid="ignore"):
+        is_placeholder = _is_marker(v, or_zero=True) | ((v == 0) & (error == 0))
+        has_no_error = (looks_like_marker(error) & (error > 5 * np.nanmedian(error))) | (error < 0)
+        has_no_error |= (error == 0) & (np.nanmedian(error[~is_placeholder]) > 0 if not is_placeholder.all() else True)
+    missing = ~np.isfinite(v + error) | is_placeholder | has_no_error
+    if missing.all():
+        raise InputError(f"no star in {raw.source} has both a {role} and an error; check the columns (--columns)")
+    if missing.any():
+        notes.append(
+            f"{raw.describe_rows(missing)} have no {role}: it or its error is blank, or a marker such as 0 or -999."
+        )
+    v[missing] = error[missing] = np.nan
+
+
+def _usable_rows(raw: RawTable, values: dict[str, Array], notes: list[str]) -> Mask:
+    dropped = np.zeros(len(raw), bool)
+    for role in (role for role in ("ra", "dec", "x", "y", "radius", "membership") if role in values):
+        column = values[role]
+        missing = ~np.isfinite(column) | _is_marker(column)
+        if (missing & ~dropped).any():
+            notes.append(f"Dropped {raw.describe_rows(missing & ~dropped)} with no {role}, or a marker for none.")
+        dropped |= missing
+        low, high = {"radius": (0, np.inf), "membership": (0, 1)}.get(role, (-np.inf, np.inf))
+        for row in np.flatnonzero(~missing & ((column < low) | (column > high + 1e-6))):
+            hint = "; for percentages give --units membership=%" * bool(role == "membership" and column[row] > 1)
+            rule = "a probability from 0 to 1" if role == "membership" else "at least 0"
+            raise InputError(f"{raw.where(int(row))}: the {role} is {column[row]:g}, but must be {rule}{hint}")
+    if dropped.all():
+        raise InputError(f"too few stars: {raw.source} has no usable row")
+    if "membership" in values:
+        values["membership"] = np.minimum(values["membership"], 1)
+        if not values["membership"][~dropped].any():
+            raise InputError(f"too few stars: every membership in {raw.source} is 0")
+    return ~dropped
+
+
+def _placed(table: Table, center: Values | None) -> Table:
+    source = table.meta["source"]
+    if "x" not in table.colnames and "ra" not in table.colnames:
+        if center is not None:
+            raise InputError(f"a center needs ra and dec, or x and y, but {source} has only radii")
+        return table
+    if "ra" in table.colnames and np.any(np.abs(table["dec"].quantity) > 90 * u.deg):
+        raise InputError(f"a dec in {source} lies beyond the pole; check its column and its unit")
+    if center is not None:
+        table = centred(table, given_center(center, table), "as given")
+        table.meta["center_given"] = True
+    elif "ra" in table.colnames:
+        table = centred(table, find_center(table), "found from the stars")
+    else:
+        table = centred(table, np.zeros(2), "as none was given")
+    middle, width = (np.hypot(*(f(np.array(table[axis])) for axis in "xy")) for f in (np.median, np.std))
+    if middle > 1.5 * width or ("ra" in table.colnames and np.median(table["radius"]) > 60 * WIDEST):
+        raise InputError(
+            f"the stars in {source} do not lie around the centre that was taken: check the units of their positions, "
+            "or give the center (--center)"
+        )
+    return table
+
+
+def within(stars: Table, low: Scalar | None, high: Scalar | None) -> Table:
+    """A plain limit is in the unit of the radii."""
+    if low is None and high is None:
+        return stars
+    unit = stars["radius"].unit
+    ends: list[Any] = [0.0 if low is None else low, np.inf if high is None else high]
+    if any(has_unit(end) and not (unit and end.unit.is_equivalent(unit)) for end in ends):
+        raise InputError(
+            f"r_range does not convert to the radii of {stars.meta['source']}, which are in {unit or 'no unit'}"
+        )
+    first, last = (end.to_value(unit) if has_unit(end) else end for end in ends)
+    cut = stars[(stars["radius"] >= first) & (stars["radius"] <= last)].copy()
+    if not len(cut):
+        raise InputError(f"too few stars: none in {stars.meta['source']} lies within r_range")
+    cut.meta["notes"] = [*stars.meta["notes"], f"Left out {len(stars) - len(cut)} stars outside r_range."]
+    cut.meta["hole"] = float(first)
+    return cut

@@ -1,0 +1,1 @@
+"""Lists of single stars: their places on the sky, who belongs, and their counts and dispersions in bins."""
