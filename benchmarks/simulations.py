@@ -31,9 +31,9 @@ def lagrangian_drift(
 
     steps = round(end / step)
     history = np.array([radii(), *(radii() for _ in evolve(x, v, masses, SPLINE_RADIUS * softening, step, steps))])
-    # The shot noise of a quantile, from the slope of a Hernquist sphere's M(r).
+    # The shot noise of a quantile, from the slope of a Hernquist sphere's M(r). A mirror pair counts once.
     f = np.array(fractions)
-    noise = np.sqrt((1 - f) / (f * watched.sum())) / (2 * (1 - np.sqrt(f)))
+    noise = np.sqrt((1 - f) / (f * watched.sum() / 2)) / (2 * (1 - np.sqrt(f)))
     drift = history[steps // 2 :].mean(axis=0) / history[0] - 1
     print(f"  fractions {fractions}: drift % {np.round(100 * drift, 1)}, noise % {np.round(100 * noise, 1)}")
     print(f"  at the end % {np.round(100 * (history[-1] / history[0] - 1), 1)}", flush=True)
