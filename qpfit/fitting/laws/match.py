@@ -10,7 +10,7 @@ from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.laws.feasibility import Feasibility
 from qpfit.fitting.laws.spline_layout import SMOOTHING, Layout, lay_out
 from qpfit.fitting.weights.paper_components import fit_library, fit_self_consistently, largest_error, library
-from qpfit.fitting.weights.self_consistency import ACCEPTABLE, CONVERGED, settle
+from qpfit.fitting.weights.self_consistency import ACCEPTABLE, CONVERGED, STAGES, settle
 from qpfit.fitting.weights.solve import solve_weights
 from qpfit.fitting.weights.target import Target
 from qpfit.fitting.weights.weighted import NON_NEGATIVE, Weighted
@@ -23,6 +23,7 @@ from qpfit.profiles.well import Well
 TOLERANCE = 1e-4  # the largest relative error of ρ in a good fit
 EXACT = 2e-6  # below this the model is the law, and takes the law's own M(r) and potential
 CHECK_STEP = 0.047  # in t; finer than the QP's rows, so that the check falls between them
+SIGNED_STAGES = ((12, 1.0, 20),)  # these rounds are slow, and non-negative weights come nearly as close
 MOST_KNOTS = 220
 CLOSEST_SMOOTHING = 5e-3  # keeps the closest model to an impossible request free of spikes
 
@@ -188,8 +189,9 @@ def _closest(
             law.mass,
             span,
             converged=ACCEPTABLE / 2 if costly else CONVERGED,
+            stages=SIGNED_STAGES if signed else STAGES,
         )
-        if _has_finite_centre(fit):
+        if _has_finite_centre(fit) and (inconsistency < ACCEPTABLE or not signed):
             return fit, inconsistency
     if signed:
         uncut = replace(layout, basis=replace(layout.basis, innermost=-np.inf))

@@ -17,6 +17,9 @@ from qpfit.profiles.well import Well
 CONVERGED = 1e-8  # in ln M
 ACCEPTABLE = 1e-5
 RUNAWAY = 20.0
+# The memory, step and number of rounds of each try. Acceleration can overshoot when the set of active components keeps
+# changing; plain, short steps are the fallback.
+STAGES = ((12, 1.0, 80), (1, 0.4, 150))
 
 
 def settle(
@@ -26,6 +29,7 @@ def settle(
     span: tuple[float, float],
     damping: float = 1,
     converged: float = CONVERGED,
+    stages: tuple[tuple[int, float, int], ...] = STAGES,
 ) -> tuple[Weighted, float]:
     """Alternate `fit_in` with Poisson's equation. Returns the fit, and how far its M(r) is from the potential's."""
     if not assumptions.self_gravity:
@@ -50,8 +54,7 @@ def settle(
         return made.log_mass, replace(fit, core=fit.core.with_mass(made))
 
     found, failure = [], None
-    # Acceleration can overshoot when the set of active components keeps changing; plain, short steps are the fallback.
-    for memory, share, most in ((12, 1.0, 80), (1, 0.4, 150)):
+    for memory, share, most in stages:
         try:
             with np.errstate(all="ignore"):  # a runaway is caught by the checks that follow it
                 found.append(
