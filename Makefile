@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test lint notebooks
 
 demo: .venv/installed-base
-	$(BIN)/qpfit fit data/collapse_halo.ecsv -o out/demo
+	$(BIN)/qpfit fit data/merger_particles.npy --anisotropy free --rmin 0.08 --rmax 3 -o out/demo
 
 test: .venv/installed-test
 	$(BIN)/python -m pytest -q -n 2

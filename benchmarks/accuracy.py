@@ -24,7 +24,6 @@ sys.path[:0] = [str(TESTS), str(TESTS / "fitting"), str(TESTS / "components")]
 import mocks  # noqa: E402
 import oracles  # noqa: E402
 import test_component  # noqa: E402
-import test_halo_tables  # noqa: E402
 import test_law_fits  # noqa: E402
 from oracles import relative_error  # noqa: E402
 
@@ -85,9 +84,16 @@ def bases() -> None:
 
 
 def noise() -> None:
+    energies = np.linspace(0.05, 0.9, 18)
     cases = [(profiles.Hernquist(), mocks.RADII), (profiles.Einasto(alpha=0.25), mocks.RADII)]
-    for law, radii in [*cases, (profiles.King(), np.geomspace(0.05, 15, 40))]:
-        report(f"median error of F, {law}", [test_halo_tables.median_error_of_f(law, x, radii) for x in (0.01, 0.05)])
+    for (law, radii), level in itertools.product([*cases, (profiles.King(), np.geomspace(0.05, 15, 40))], (0.01, 0.05)):
+        true = qpfit.fit(law).model
+        edge = true.psi(law._law.axis.edge)
+        E = edge + energies * (true.psi(0) - edge)
+        models = (qpfit.fit(mocks.noisy_halo(level, seed, law.density, radii)).model for seed in range(100))
+        errors = np.abs([model.df(E, 0) / true.df(E, 0) - 1 for model in models])
+        medians = np.median(errors), *np.median(errors[:, [9, 15, 17]], axis=0)
+        report(f"{law}, {level}: median error of F overall, and at 0.5, 0.8 and 0.9 of the depth", medians)
 
 
 def coverage() -> None:

@@ -1,8 +1,9 @@
 """Evolve a sample of F under its own gravity, beside a Gaussian sample with the same Jeans dispersions.
 
-    python benchmarks/equilibrium.py [PARTICLES]
+    python benchmarks/equilibrium.py [PARTICLES] [MODEL]
 
-It prints the drifts and writes docs/equilibrium.png. With 1e5 particles it takes about half an hour on two cores.
+It prints the drifts. Without a saved MODEL in G = 1 units, it takes a Hernquist sphere and writes
+docs/equilibrium.png. With 1e5 particles it takes about half an hour on two cores.
 """
 
 import sys
@@ -18,11 +19,16 @@ import qpfit
 FRACTIONS = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
 SHELLS = np.array([0.02, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9])  # mass fractions between which β is measured
 CROSSINGS, STEPS_PER_CROSSING, SOFTENING = 20, 50, 0.12
+HALF_MASS_RADIUS = 1 + np.sqrt(2)  # every model is measured and softened as if it had Hernquist's
 MODEL = (0.0, 0.5)  # β₀ and β∞ of the Hernquist family; 2T_r/T_t = 1.37, which is stable
 
 
+def chosen_model() -> qpfit.Model:
+    return qpfit.load(sys.argv[2]) if len(sys.argv) > 2 else qpfit.analytic.hernquist(*MODEL)
+
+
 def initial_conditions(gaussian: bool, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    model = qpfit.analytic.hernquist(*MODEL)
+    model = chosen_model()
     particles = model.sample(count, rng=1, quiet_start=True)
     x, v = particles.positions, particles.velocities
     if gaussian:
@@ -31,7 +37,8 @@ def initial_conditions(gaussian: bool, count: int) -> tuple[np.ndarray, np.ndarr
         radial = np.sum(normal * x, axis=1, keepdims=True) * x / r**2
         v = radial * model.sigma_r(r) + (normal - radial) * model.sigma_t(r) / np.sqrt(2)
         v -= v.mean(axis=0)
-    return x, v, particles.masses
+    stretch = HALF_MASS_RADIUS / model.half_mass_radius
+    return x * stretch, v / np.sqrt(stretch * model.mass), particles.masses / model.mass
 
 
 def measure(x: np.ndarray, v: np.ndarray) -> np.ndarray:
@@ -49,8 +56,7 @@ def measure(x: np.ndarray, v: np.ndarray) -> np.ndarray:
 
 def run(gaussian: bool, count: int) -> np.ndarray:
     x, v, masses = initial_conditions(gaussian, count)
-    half = 1 + np.sqrt(2)
-    crossing = half / np.sqrt(0.5 / half)  # the half-mass radius over the circular speed there
+    crossing = HALF_MASS_RADIUS / np.sqrt(0.5 / HALF_MASS_RADIUS)  # the half-mass radius over the circular speed there
     history = [measure(x, v)]
     for done in evolve(x, v, masses, SOFTENING, crossing / STEPS_PER_CROSSING, CROSSINGS * STEPS_PER_CROSSING):
         if done % 10 == 0:
@@ -60,17 +66,20 @@ def run(gaussian: bool, count: int) -> np.ndarray:
 
 def main() -> None:
     count = int(float(sys.argv[1])) if len(sys.argv) > 1 else 100_000
+    kinds = (False,) if len(sys.argv) > 2 else (False, True)
     with ProcessPoolExecutor(2) as pool:
-        histories = list(pool.map(run, (False, True), (count, count)))
-    model, figure = qpfit.analytic.hernquist(*MODEL), Figure(figsize=(10, 7), layout="constrained")
+        histories = list(pool.map(run, kinds, (count, count)))
+    model, figure = chosen_model(), Figure(figsize=(10, 7), layout="constrained")
     axes = figure.subplots(2, 2, sharey="row")
-    for (top, bottom), name, history in zip(axes.T, ("Drawn from F", "Gaussian velocities"), histories, strict=True):
+    for (top, bottom), name, history in zip(axes.T, ("Drawn from F", "Gaussian velocities"), histories, strict=False):
         radii, places, beta = np.split(history, [len(FRACTIONS), len(FRACTIONS) + len(SHELLS) - 1], axis=1)
         drift, late = radii / radii[0] - 1, slice(-len(history) // 4, None)
         print(f"{name}: Lagrangian radii {FRACTIONS}")
         print(f"  largest drift at any time {np.abs(drift).max(axis=0).round(4)}")
         print(f"  mean drift in the last quarter {drift[late].mean(axis=0).round(4)}")
-        change = np.abs(beta[late].mean(axis=0) - model.beta(places[0])).max()
+        change = np.abs(
+            beta[late].mean(axis=0) - model.beta(places[0] * model.half_mass_radius / HALF_MASS_RADIUS)
+        ).max()
         print(
             f"  beta: last quarter against the model {change:.3f}; "
             f"end against start {np.abs(beta[-1] - beta[0]).max():.3f}"
@@ -88,7 +97,8 @@ def main() -> None:
     axes[0, 0].legend(title="Mass fraction", ncols=3, frameon=False)
     axes[1, 0].set_ylabel(r"Anisotropy $\beta$")
     axes[1, 0].legend(frameon=False)
-    figure.savefig(Path(__file__).resolve().parents[1] / "docs" / "equilibrium.png", dpi=100)
+    if len(sys.argv) <= 2:
+        figure.savefig(Path(__file__).resolve().parents[1] / "docs" / "equilibrium.png", dpi=100)
 
 
 if __name__ == "__main__":

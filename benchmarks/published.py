@@ -23,7 +23,7 @@ PARTICLE_UNITS = {"length": "kpc", "velocity": "km/s", "mass": "Msun"}
 
 def show(name: str, result: qpfit.FitResult, extra: str = "") -> None:
     print(
-        f"{name}: ok {result.ok}, rms {result.density_rms:.3f}, mass {result.model.mass:.3g}, "
+        f"{name}: {result.verdict}, rms {result.density_rms:.3f}, mass {result.model.mass:.3g}, "
         f"{result.anisotropy} {extra}"
     )
     for text in ([] if result.ok else [result.message]) + result.warnings:
@@ -34,7 +34,7 @@ def tally(name: str, fits: Iterable[dict[str, Any]]) -> None:
     counts: Counter[str] = Counter()
     for options in fits:
         try:
-            counts["ok" if qpfit.fit(**options).ok else "not ok"] += 1
+            counts[qpfit.fit(**options).verdict] += 1
         except qpfit.InputError as error:
             counts[str(error).split(":")[0]] += 1
     print(f"{name}: {dict(counts)}")

@@ -16,6 +16,7 @@ from qpfit.fitting.judgement.star_checks import check_stars
 from qpfit.fitting.judgement.table_checks import (
     TableChecks,
     check_estimates,
+    check_half_light,
     check_search,
     check_unseen_mass,
     data_extrapolation,
@@ -76,6 +77,7 @@ def fit_tables(problem: SearchProblem, particles: PhaseSpace | None, notes: list
         ),
         *(check_orbits(orbits, options.is_free) if orbits else [Finding(What.F_NOT_FIXED)]),
         *(check_unseen_mass(core, fitted_range) if full.assumptions.self_gravity else ()),
+        *(check_half_light(core, fitted_range) if "dynamical_mass" in estimates else ()),
         *check_estimates(estimates, uncertainty),
         *(finding for sample in problem.star_lists for finding in check_stars(sample)),
         *check_model(final, inconsistency, full.assumptions),

@@ -7,7 +7,7 @@ from astropy.table import Table
 from qpfit.aliases import Scalar
 from qpfit.measurements.from_tables import series_of
 from qpfit.measurements.series import Series
-from qpfit.measurements.stars.counts import count_table
+from qpfit.measurements.stars.counts import count_table, surveyed_radius
 from qpfit.measurements.stars.sample import StarSample, sample_of
 from qpfit.measurements.stars.sky import is_star_list, weights_of
 from qpfit.measurements.unit_system import UnitSystem
@@ -25,7 +25,7 @@ def gather(tables: list[Table], system: UnitSystem, psf: Scalar | None, needs_de
     lists = [(table, sample_of(table, system)) for table in tables if is_star_list(table)]
     photometry, stars = [table for table, sample in lists if not sample], [sample for _, sample in lists if sample]
     for table in photometry:
-        series += series_of(count_table(table, weights_of(table)), system)
+        series += series_of(count_table(table, weights_of(table), surveyed_radius(table)), system)
     if needs_density and stars and all(found.is_kinematic for found in series):
         table, sample = max(((table, sample) for table, sample in lists if sample), key=lambda pair: len(pair[0]))
         weights = weights_of(table)

@@ -82,7 +82,9 @@ class Reported:
 def _describe(table: Table) -> dict[str, Any]:
     origins = table.meta.get("columns", {})
     columns = {
-        name: {"from": str(origins.get(name, name)), "unit": str(table[name].unit or "")} for name in table.colnames
+        name: {"from": str(origins.get(name, name)), "unit": str(table[name].unit or "")}
+        for name in table.colnames
+        if name in origins or not table.meta.get("stars")
     }
     return {
         "source": str(table.meta.get("source", "table")),

@@ -109,6 +109,10 @@ SENTENCES = {
         "{share} of the mass lies beyond the last row, so the total mass and the outer dispersions depend on the "
         "extrapolation."
     ),
+    What.HALF_LIGHT_UNSURE: (
+        "{share} of the light lies beyond the data, so R_half, at which masses are quoted, depends on the "
+        "extrapolation. Check the background, or quote model.dynamical_mass at a radius within the data."
+    ),
     What.LAW_CONTINUED: "Outside {where} the model continues as a power law.",
     What.LAW_ENDS: "Outside {where} the model continues as a power law, and ends at {edge}.",
     What.DATA_CONTINUED: (

@@ -76,11 +76,12 @@ def test_proper_motions_narrow_the_mass():
 
 
 def test_photometry_with_a_background_gives_the_density():
-    rng, R = np.random.default_rng(1), np.hypot(*points(6000)[:, :2].T)
-    photometry = qpfit.read_stars({"radius": np.append(R[R < 25], 25 * np.sqrt(rng.random(3000)))})
+    R, offsets = np.hypot(*points(6000)[:, :2].T), points(6000)[:, :2]
+    square = np.vstack([offsets[np.abs(offsets).max(axis=1) < 8], np.random.default_rng(1).uniform(-8, 8, (3000, 2))])
+    photometry = qpfit.read_stars({"x": square[:, 0], "y": square[:, 1]})
     result = qpfit.fit([photometry, star_list(points(6000)[R > 0.7][:600], ERROR)], dwarf().anisotropy, **ONLY_MASS)
     assert result.verdict == "good" and result.model.half_light_radius == pytest.approx(1, rel=0.06)
-    assert result.estimates["background"].value == pytest.approx(3000 / (625 * np.pi), rel=0.1)
+    assert result.estimates["background"].value == pytest.approx(3000 / 256, rel=0.1)
     assert result.estimates["external1_mass"].value == pytest.approx(50, rel=0.15)
 
 

@@ -65,6 +65,7 @@ class What(Enum):
     UNSTABLE = auto()
     MASS_INSIDE = auto()
     MASS_OUTSIDE = auto()
+    HALF_LIGHT_UNSURE = auto()
     LAW_CONTINUED = auto()
     LAW_ENDS = auto()
     DATA_CONTINUED = auto()

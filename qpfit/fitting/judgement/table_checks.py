@@ -20,6 +20,7 @@ from qpfit.measurements.series import Series
 from qpfit.model.equilibrium import Equilibrium
 
 HIDDEN_INSIDE, HIDDEN_OUTSIDE = 0.1, 0.5  # shares of the mass, unseen by the data, that deserve a warning
+HALF_LIGHT_UNSURE = 0.25  # and beyond the data, if masses are quoted at the half-light radius
 INFLATED = 1.2  # stated errors that had to grow by more than this are reported
 EXACT_MISS = 1e-3  # a miss of the density this small still counts if the anisotropy that was asked for causes it
 WORTH_EXPLAINING = 0.1  # a miss of the dispersions above this gets a cause
@@ -141,6 +142,11 @@ def check_unseen_mass(core: Equilibrium, fitted_range: Span) -> Iterator[Finding
         yield Finding(What.MASS_INSIDE, Severity.WARNING, inside)
     if outside > HIDDEN_OUTSIDE:
         yield Finding(What.MASS_OUTSIDE, Severity.WARNING, outside)
+
+
+def check_half_light(core: Equilibrium, fitted_range: Span) -> Iterator[Finding]:
+    if (outside := _unseen_shares(core, fitted_range)[1]) > HALF_LIGHT_UNSURE:
+        yield Finding(What.HALF_LIGHT_UNSURE, Severity.WARNING, outside)
 
 
 def data_extrapolation(core: Equilibrium, fitted_range: Span) -> Finding:

@@ -75,9 +75,7 @@ def pose_problem(
     kinematics = [_noisy(series, system) for series in kinematics]
     if options.background is not None and not any(series.is_projected for series in structure):
         raise InputError("a background applies to a surface density; if the table is one, say so with --projected")
-    background = options.background
-    if background is None and measured.has_raw_counts and find_plateau(structure[0], None):
-        background = "fit"
+    background = "fit" if options.background is None and measured.has_raw_counts else options.background
     last_radii = [series.radius[-1] for series in structure]
     for i, series in enumerate(structure):
         if series.amount != structure[0].amount:

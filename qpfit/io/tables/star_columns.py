@@ -43,6 +43,10 @@ def _plain(name: str) -> str:
     return re.sub(r"[^a-z0-9]", "", split_unit(name)[0].lower())
 
 
+def star_role_of(name: str) -> str | None:
+    return next((role for role, spellings in SPELLINGS.items() if re.fullmatch(spellings, _plain(name))), None)
+
+
 def assign(raw: RawTable, columns: Columns, units: ColumnUnits) -> dict[str, int]:
     for flag, given in (("columns", columns), ("units", units)):
         if not isinstance(given, Mapping):

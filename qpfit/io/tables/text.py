@@ -14,6 +14,7 @@ from qpfit.io.tables.column_names import role_of
 from qpfit.io.tables.fixed_width import fixed_width_fields
 from qpfit.io.tables.in_memory import holds_rows
 from qpfit.io.tables.raw import RawColumn, RawTable, check_size
+from qpfit.io.tables.star_columns import star_role_of
 from qpfit.io.text_header import Header, find_header, names_columns
 from qpfit.io.tokeniser import find_data, find_delimiter, sample, sort_lines, split_line, without_comment
 
@@ -81,15 +82,15 @@ def _read_in_bulk(
         return None
     check_size(rows.source, *values.shape)
     columns = [RawColumn("", column, np.zeros(len(body), dtype=bool)) for column in values.T]
-    return _with_header(rows, columns, find_header(above, delimiter, len(columns), role_of))
+    return _with_header(rows, columns, find_header(above, delimiter, len(columns), _any_role_of))
 
 
 def _read_cells(rows: RawTable, body: list[str], above: list[tuple[int, str]], delimiter: str | None) -> RawTable:
     fields = _fields(rows, body, above, delimiter)
-    header = find_header(above, delimiter, len(fields), role_of)
+    header = find_header(above, delimiter, len(fields), _any_role_of)
     while len(fields) > 2 and not header.names and not "".join(fields[-1]).strip():  # delimiters at the ends of lines
         fields.pop()
-        header = find_header(above, delimiter, len(fields), role_of)
+        header = find_header(above, delimiter, len(fields), _any_role_of)
     decimal_comma = uses_decimal_comma([cell for field in fields for cell in field], delimiter, rows.source)
     if decimal_comma:
         rows = rows.noting("Commas in numbers were read as decimal marks.")
@@ -113,7 +114,7 @@ def _fields(rows: RawTable, body: list[str], above: list[tuple[int, str]], delim
     ragged = next((row for row, count in enumerate(widths) if count != width), None)
     if delimiter is None:
         starts_with_name = not any(is_number(line.split()[0]) for line in sample(body))
-        doubtful = ragged is not None or (starts_with_name and not find_header(above, None, width, role_of).names)
+        doubtful = ragged is not None or (starts_with_name and not find_header(above, None, width, _any_role_of).names)
         if doubtful and (aligned := fixed_width_fields(body)):
             return aligned
     if ragged is None:
@@ -142,10 +143,14 @@ def _turn(
         first = make_column("", [field[0] for field in fields], decimal_comma="," in fields[0][0] + fields[-1][0])
         if first.is_text or not holds_rows(len(rows), first.values):
             return None
-        header = find_header(above, None, len(rows), role_of)
+        header = find_header(above, None, len(rows), _any_role_of)
     rows = replace(rows, positions=np.arange(1, len(fields) + 1), position_word="value")
     rows = rows.noting(f"Each of the {len(labels)} lines was read as one column.")
     return rows, [list(line) for line in zip(*fields, strict=True)], header
+
+
+def _any_role_of(name: str) -> str | None:
+    return role_of(name) or star_role_of(name)
 
 
 def _with_header(rows: RawTable, columns: list[RawColumn], header: Header) -> RawTable:

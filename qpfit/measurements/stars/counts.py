@@ -2,16 +2,33 @@
 
 import numpy as np
 from astropy.table import Table
+from scipy.spatial import ConvexHull, QhullError
 
 from qpfit.errors import InputError
 from qpfit.numerics.arrays import Array
 
-FEWEST_STARS = 30
+FEWEST_STARS, LEAST_SURVEYED = 30, 0.2
 FEWEST_BINS, MOST_BINS = 6, 30
 
 
-def count_table(stars: Table, weights: Array) -> Table:
-    """Counts in rings, which are taken to be wholly surveyed. Each star counts with its weight."""
+def surveyed_radius(stars: Table) -> float:
+    """Of the largest circle about the centre that lies within the stars' outline. Rings beyond it are cut short."""
+    if "x" not in stars.colnames or len(stars) < FEWEST_STARS:
+        return np.inf
+    try:
+        radius = -float(ConvexHull(np.column_stack([stars["x"], stars["y"]])).equations[:, 2].max())
+    except QhullError:
+        radius = 0.0
+    if np.mean(stars["radius"] < radius) < LEAST_SURVEYED:
+        raise InputError(
+            f"the stars in {stars.meta['source']} do not surround their centre, so counts in rings would be wrong: "
+            "give the center (--center), or a table of surface density"
+        )
+    return radius
+
+
+def count_table(stars: Table, weights: Array, surveyed: float = np.inf) -> Table:
+    """Counts in rings, which are taken to be complete out to `surveyed`. Each star counts with its weight."""
     source, R, total = stars.meta["source"], np.array(stars["radius"]), weights.sum()
     if total < FEWEST_STARS:
         raise InputError(
@@ -21,6 +38,7 @@ def count_table(stars: Table, weights: Array) -> Table:
     # The last few stars say little about the density, and would stretch the rings far apart.
     shares = min(8 / total, 0.12), 1 - 2 / total
     inner, outer = np.quantile(R, shares, weights=weights, method="inverted_cdf")
+    outer = min(outer, surveyed)
     if not 0 < 1.5 * inner < outer:
         raise InputError(f"the stars in {source} lie at nearly one radius, so they give no density")
     bins = int(np.clip(10 * np.log10(total) - 13, FEWEST_BINS, MOST_BINS))

@@ -83,3 +83,10 @@ def test_bad_input_names_its_cause(stars, units, cause):
 def test_percentages():
     stars = read_stars(STARS | {"membership": np.full(400, 80)}, units={"membership": "%"})
     assert stars["membership"] == pytest.approx(0.8) and stars["membership"].unit is None
+
+
+@pytest.mark.parametrize("header", ["ra [deg],dec [deg]", "x,y"])
+def test_a_comment_about_a_profile_is_not_the_header(header, tmp_path):
+    rows = "".join(f"{x:.3f},{y:.3f}\n" for x, y in rng.normal(0, 0.1, (50, 2)))
+    (tmp_path / "stars.csv").write_text(f"# a halo of mass 8e8; anisotropy 0.4\n{header}\n{rows}")
+    assert len(read_stars(tmp_path / "stars.csv")) == 50
