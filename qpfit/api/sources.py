@@ -157,9 +157,11 @@ def _read(
 
 
 def _holds_stars(source: Any, options: dict[str, Any]) -> bool:
+    from qpfit.io.tables.star_columns import names_stars
+
     names = source if isinstance(source, Mapping) else getattr(source, "columns", ())
     is_marked = isinstance(source, StarFile) or (hasattr(source, "colnames") and source.meta.get("stars"))
-    return bool(is_marked) or "v_los" in names or "v_los" in (options.get("columns") or {})
+    return bool(is_marked) or names_stars(names) or "v_los" in (options.get("columns") or {})
 
 
 def _read_stars(

@@ -38,12 +38,16 @@ def explore(
     import emcee
 
     (low, high), (lowest, highest) = landscape.bounds, landscape.pivoted_bounds()
+    betas = np.flatnonzero(np.isin(landscape.parameters.names, ("beta0", "beta_inf")))
 
     def log_posterior(z: Array) -> float:
         if np.any(z < lowest) or np.any(z > highest):
             return -np.inf
         x = landscape.pivoted(z, -1)
-        return -np.inf if np.any(x < low) or np.any(x > high) else -landscape.cost(x).value
+        if np.any(x < low) or np.any(x > high):
+            return -np.inf
+        # The measure is that of β/(2 − β). In β itself tangential orbits have more room, and would fill a valley.
+        return -landscape.cost(x).value - 2 * np.log(2 - x[betas]).sum()
 
     size = len(best.x)
     walkers = max(FEWEST_WALKERS, 2 * size + 4)

@@ -1,14 +1,14 @@
 """Which column of a star list has which role, and in what unit."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from astropy import units as u
 
 from qpfit.errors import InputError
 from qpfit.io.quoting import listing
 from qpfit.io.tables.aliases import Columns, ColumnUnits
-from qpfit.io.tables.column_names import split_unit
+from qpfit.io.tables.column_names import role_of, split_unit
 from qpfit.io.tables.raw import RawTable
 from qpfit.io.tables.roles import is_none
 from qpfit.io.unit_parser import parse_unit
@@ -45,6 +45,12 @@ def _plain(name: str) -> str:
 
 def star_role_of(name: str) -> str | None:
     return next((role for role, spellings in SPELLINGS.items() if re.fullmatch(spellings, _plain(name))), None)
+
+
+def names_stars(names: Collection[object]) -> bool:
+    """Whether there is a v_los, and it is not the mean velocity beside a binned density or dispersion."""
+    roles = (role_of(name) or "" for name in names if isinstance(name, str) and not star_role_of(name))
+    return "v_los" in names and not any("sigma" in role or "density" in role for role in roles)
 
 
 def assign(raw: RawTable, columns: Columns, units: ColumnUnits) -> dict[str, int]:

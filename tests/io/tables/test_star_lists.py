@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from astropy import units as u
 from astropy.coordinates import SkyCoord
-from mocks import write_csv
+from mocks import noisy_halo, write_csv
 
 import qpfit
 from qpfit import InputError, read_stars
@@ -90,3 +90,7 @@ def test_a_comment_about_a_profile_is_not_the_header(header, tmp_path):
     rows = "".join(f"{x:.3f},{y:.3f}\n" for x, y in rng.normal(0, 0.1, (50, 2)))
     (tmp_path / "stars.csv").write_text(f"# a halo of mass 8e8; anisotropy 0.4\n{header}\n{rows}")
     assert len(read_stars(tmp_path / "stars.csv")) == 50
+
+
+def test_a_mean_velocity_does_not_make_a_profile_a_star_list():
+    assert qpfit.fit(noisy_halo() | {"v_los": np.zeros(40)}).verdict == "good"
