@@ -66,6 +66,13 @@ def test_a_shape_is_fitted(true, start, name):
     assert found.constrained and abs(found.value - getattr(true, name)) < 1.5 * (found.high - found.low) < 0.6
 
 
+def test_a_core_does_not_rule_out_a_hole_that_it_can_hold():
+    """ρ ∝ ψ⁵ has F ≥ 0 around any hole, and for one of 1e-3 it differs from Plummer's Σ by under 3% on these radii."""
+    table = observe(qpfit.analytic.plummer(0, 0), np.geomspace(0.05, 10, 20), SKY)
+    found = qpfit.fit(table, external=qpfit.PointMass(1), fit_external=True, mass_scale="fit").estimates
+    assert 1e-3 < found["external1_mass"].upper_limit < 2e-2
+
+
 def test_a_name_that_the_law_lacks():
     with pytest.raises(InputError, match="no 'gamma' to fit; it has mass, scale"):
         qpfit.fit(dwarfs.binned_dwarf(0), external=profiles.NFW(), fit_external="gamma")

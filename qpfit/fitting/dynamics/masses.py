@@ -45,11 +45,11 @@ class Masses:
     def __init__(self, problem: SearchProblem, structure: list[Series], kinematics: list[Series]) -> None:
         self.problem, self.structure, self.kinematics = problem, structure, kinematics
         parameters = problem.parameters
-        # The density is first fitted in its own gravity, so that no guess at the masses colours it.
+        # The density is first fitted in its own gravity, and with any inner slope, so that no guess colours it.
         alone = replace(parameters.assumptions, external=(), external_laws=(), self_gravity=True, basis="spline")
         others = tuple(p for p in parameters.free if p.name not in parameters.dynamical)
         neutral = replace(parameters, free=others, given=parameters.given | NEUTRAL, assumptions=alone)
-        self.tracer = Tracer(best_fit(structure, [], neutral, problem.span)[0])
+        self.tracer = Tracer(best_fit(structure, [], neutral, problem.span, expects_core=False)[0])
         self.stars = [SingleStars(sample, self.tracer.grid) for sample in problem.stars]
         self.speeds = [series for series in problem.kinematics + problem.star_bins if series.role != "beta"]
         self.found: Array | None = None

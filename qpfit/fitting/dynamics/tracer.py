@@ -23,6 +23,8 @@ from qpfit.qp.problem import non_negative_least_squares
 
 COARSER = 1.5  # the knots are this much further apart than the search's
 LEAST_ERROR, ERROR_BEYOND = 0.003, 0.1  # of ln ρ; the second for each e-fold beyond the data
+INWARD_GROWTH = 1.5  # the power of 1/r with which that error grows inside the data
+UNSEEN = 0.3  # the size of a change of ln ρ, over an e-fold, that only the rows can rule out
 RIDGE, SMOOTHING, FLOOR = 0.02, 0.05, 1e-4  # on the weights, which are about 1
 
 
@@ -60,13 +62,28 @@ class Tracer:
         self.root = density.covariance_root()  # (c and x, modes)
         self.y, self.modes = to_coarse @ density.trial.light.y, to_coarse @ density.linear.y @ self.root
         low, high = density.objective.prior.span
-        floor = LEAST_ERROR + ERROR_BEYOND * np.maximum(np.maximum(low - mesh, mesh - high), 0)
-        covariance = self.modes @ self.modes.T + np.diag(floor**2)
+        # Far inside the data any cusp is allowed, or the extrapolation would rule out a black hole or radial orbits.
+        beyond = np.expm1(INWARD_GROWTH * np.maximum(low - mesh, 0)) + np.maximum(mesh - high, 0)
+        floor = LEAST_ERROR + ERROR_BEYOND * beyond
+        covariance = self.modes @ self.modes.T + self._unseen() + np.diag(floor**2)
         self.whiten = solve_triangular(np.linalg.cholesky(covariance), np.eye(len(mesh)), lower=True)
         at = centres(self.grid.breaks)
         self.to_centres = interpolation_matrix(mesh, at)
         identity = np.eye(len(at))
         self.penalty = np.vstack([RIDGE * identity, SMOOTHING * np.diff(identity, 2, axis=0)])
+
+    def _unseen(self) -> Array:
+        """The covariance of the smooth changes of ln ρ that the rows allow.
+
+        The modes alone are too stiff: in a core they hold none of the slight cusps that another potential would need.
+        """
+        density, mesh = self.search, self.grid.mesh
+        assert density.linear is not None
+        rows = density.linear.data_by_y * density.evaluation.weights[:, None]
+        rows = rows @ interpolation_matrix(mesh, density.objective.grid.mesh)
+        prior = UNSEEN**2 * np.exp(-(np.subtract.outer(mesh, mesh) ** 2) / 2)
+        seen = rows @ prior
+        return prior - seen.T @ np.linalg.solve(np.eye(len(rows)) + seen @ rows.T, seen)
 
     @cached_property
     def log_half_mass_radius(self) -> float:

@@ -32,6 +32,7 @@ def best_fit(
     *,
     is_near: bool = False,
     holds: bool = False,
+    expects_core: bool = True,
 ) -> tuple[Search, bool]:
     """The best fit, and whether F ≥ 0 held the anisotropy back from what the kinematics want.
 
@@ -43,7 +44,9 @@ def best_fit(
     terms = tuple(Term(series, i, grid) for i, series in enumerate(structure + kinematics))
 
     def density_for(x: Array, guess: Array) -> Search:
-        return _density_alone(Objective(grid, prior, terms[:first], parameters.holding(dynamical, x)), guess)
+        return _density_alone(
+            Objective(grid, prior, terms[:first], parameters.holding(dynamical, x)), guess, expects_core
+        )
 
     density = density_for(parameters.coordinates(parameters.given), first_guess(grid.mesh))
     if not dynamical:
@@ -92,8 +95,8 @@ def _is_exact(fit: Search) -> bool:
     return all(np.std(t.series.value / t.predict(light, fit.values)[0]) < INVISIBLE for t in terms)
 
 
-def _density_alone(objective: Objective, y: Array) -> Search:
-    """Search from the guess y = ln ρ. If that has a core, assume a smooth one unless the data object."""
+def _density_alone(objective: Objective, y: Array, expects_core: bool) -> Search:
+    """Search from the guess y = ln ρ. If that has a core and one is expected, assume a smooth one unless the data object."""
     grid, plain = objective.grid, objective.prior
     x = objective.parameters.coordinates(objective.parameters.given)
     light = objective.light(x, y)
@@ -107,7 +110,7 @@ def _density_alone(objective: Objective, y: Array) -> Search:
         misfits = [np.sqrt(np.mean(term.residual(fit.trial.light, fit.values)[0] ** 2)) for term in posed.terms]
         return search(replace(fit, tuning=replace(fit.tuning, scales=np.maximum(np.array(misfits) / 3, 1))))
 
-    if (with_core := plain.with_core(light)) is None:
+    if not expects_core or (with_core := plain.with_core(light)) is None:
         return attempt(plain)
     cored = attempt(with_core)
     if _is_exact(cored):

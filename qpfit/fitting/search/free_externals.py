@@ -13,7 +13,7 @@ from qpfit.units import LENGTH
 HALO_SLOPES = 0.0, 1.4  # from 1.5 the J-factor diverges
 # The sharpness alpha is free too, near 1, or the bands would leave out every core that is flatter than that gives.
 HALO_NAMES, SHARPNESS_WIDTH, SHARPNESSES = ("mass", "scale", "gamma", "alpha"), 0.4, (0.5, 3.0)
-LIGHTEST, HEAVIEST = -7.0, 16.0  # e-folds from the mass that the innermost, and the outermost, dispersions imply
+LIGHTEST, HEAVIEST = -9.2, 16.0  # e-folds from the mass that the innermost, and the outermost, dispersions imply
 
 
 def free_externals(options: FitOptions, assumptions: Assumptions) -> list[tuple[int, str]]:

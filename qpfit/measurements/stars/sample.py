@@ -84,7 +84,7 @@ def _dispersion(v: Array, error: Array, weights: Array) -> tuple[float, float]:
     def terms(sigma: float) -> Array:
         return weights * (v**2 - sigma**2 - error**2) / (sigma**2 + error**2) ** 2
 
-    least = 0.1 * float(np.median(error))
+    least = max(0.1 * float(np.median(error)), 1e-3 * float(np.median(np.abs(v))))
     sigma = brentq(lambda s: terms(s).sum(), least, np.abs(v).max()) if terms(least).sum() > 0 else least
     information = np.sum(weights / (sigma**2 + error**2) ** 2)
     variance = max(np.sum(terms(sigma) ** 2) / information, 1.5) / information  # of σ²
