@@ -9,8 +9,9 @@ from qpfit.fitting.dynamics.minimise import Minimum
 from qpfit.numerics.arrays import Array
 from qpfit.progress import progress_bar
 
-FEWEST_WALKERS, STEPS_PER_CHECK, BURN_IN, MOST_STEPS = 20, 100, 150, 6000
-FEWEST_TIMES = 10.0  # autocorrelation times that the kept part of each walker must span
+FEWEST_WALKERS, STEPS_PER_CHECK, BURN_IN, MOST_STEPS = 20, 100, 150, 3000
+# Autocorrelation times that the kept part of each walker must span. Dispersions alone leave far longer valleys.
+TIMES_WITH_STARS, TIMES_WITHOUT = 10.0, 25.0
 SETTLED = 4.0  # standard errors by which the means of the chain's two halves may differ
 SURPLUS = 100  # draws that are made for each one that must fall within the bounds
 STUCK = 15.0  # a walker whose ln p is this far below the others' after the burn-in starts again from one of them
@@ -49,7 +50,7 @@ def explore(
         # The measure is that of β/(2 − β). In β itself tangential orbits have more room, and would fill a valley.
         return -landscape.cost(x).value - 2 * np.log(2 - x[betas]).sum()
 
-    size = len(best.x)
+    size, fewest_times = len(best.x), TIMES_WITH_STARS if landscape.has_foreground else TIMES_WITHOUT
     walkers = max(FEWEST_WALKERS, 2 * size + 4)
     # Start from the likeliest of many draws, since a curved valley leaves most of them high on its walls.
     inside = np.clip(
@@ -78,7 +79,7 @@ def explore(
             state = advance(state, STEPS_PER_CHECK)
             chain = sampler.get_chain(discard=max(BURN_IN, sampler.iteration // 8))
             time = float(np.nan_to_num(emcee.autocorr.integrated_time(chain, tol=0), nan=len(chain)).max())
-            effective, needed = len(chain) * walkers / time, time * max(FEWEST_TIMES, wanted / walkers)
+            effective, needed = len(chain) * walkers / time, time * max(fewest_times, wanted / walkers)
             first, second = (half.mean(axis=(0, 1)) for half in np.array_split(chain, 2))
             is_settled = np.all(np.abs(first - second) < SETTLED * 2 * chain.std(axis=(0, 1)) / np.sqrt(effective))
             converged = bool(len(chain) >= needed and is_settled)

@@ -96,7 +96,7 @@ def _is_exact(fit: Search) -> bool:
 
 
 def _density_alone(objective: Objective, y: Array, expects_core: bool) -> Search:
-    """Search from the guess y = ln ρ. If that has a core and one is expected, assume a smooth one unless the data object."""
+    """Search from the guess y = ln ρ. A core in it may be assumed smooth, unless the data object."""
     grid, plain = objective.grid, objective.prior
     x = objective.parameters.coordinates(objective.parameters.given)
     light = objective.light(x, y)
