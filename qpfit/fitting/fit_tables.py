@@ -11,7 +11,7 @@ from qpfit.fitting.judgement.findings import Finding, Severity, What
 from qpfit.fitting.judgement.intervals import Intervals
 from qpfit.fitting.judgement.model_checks import check_model
 from qpfit.fitting.judgement.orbit_checks import OrbitComparison, check_orbits
-from qpfit.fitting.judgement.sanity import check_flat_tail, check_flow, check_is_profile
+from qpfit.fitting.judgement.sanity import check_flat_tail, check_flow, check_is_profile, check_scatter
 from qpfit.fitting.judgement.star_checks import check_stars
 from qpfit.fitting.judgement.table_checks import (
     TableChecks,
@@ -71,6 +71,7 @@ def fit_tables(problem: SearchProblem, particles: PhaseSpace | None, notes: list
         *check_is_profile(structure[0]),
         *(check_flat_tail(structure[0], core) if structure[0].is_projected and "background0" not in fit.values else ()),
         *check_flow(structure[0]),
+        *check_scatter(structure[0], rms),
         *checks.findings(),
         *check_search(
             fit.converged or checks.is_exact or bool(ladder), held_back and not ladder, options.bands, len(models)

@@ -48,6 +48,10 @@ SENTENCES = {
     What.SYSTEMATIC_MISS: "The closest physical model misses systematically. {data_miss}",
     What.MODEST_MISS: "{data_miss}",
     What.SCATTERED: "The rows of {series} scatter about the model by {size:.2g} times their errors.",
+    What.WIDE_SCATTER: (
+        "The rows of {series} scatter about the model by a factor of {size:.2g}. If they mix data sets, choose one "
+        "(--select); if the scatter is noise, give their errors or counts."
+    ),
     What.INNER_MASS: (
         "The model follows the rows, but holds {size:.2g} times the inner mass of a smooth continuation of them; "
         'use basis="spline".'

@@ -149,3 +149,10 @@ def test_the_verdict_is_saved_and_tabulated(tmp_path):
     table = qpfit.fit_many({"plain": noisy_halo(), "wavy": wavy}, tmp_path, workers=1, progress=False)
     assert list(table["verdict"]) == ["good", "approximate"]
     assert [qpfit.load(tmp_path / name).verdict for name in table["model"]] == ["good", "approximate"]
+
+
+def test_two_zero_points_in_one_table_are_not_noise():
+    table = noisy_halo()
+    table["density"][::2] *= 12
+    result = qpfit.fit(table)
+    assert result.verdict == "failed" and "mix data sets" in result.message

@@ -35,6 +35,7 @@ class What(Enum):
     SYSTEMATIC_MISS = auto()
     MODEST_MISS = auto()
     SCATTERED = auto()
+    WIDE_SCATTER = auto()
     INNER_MASS = auto()
     ERRORS_ENLARGED = auto()
     MASS_COLUMN_OFFSET = auto()

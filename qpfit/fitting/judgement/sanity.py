@@ -11,6 +11,7 @@ from qpfit.measurements.series import Series
 from qpfit.model.equilibrium import Equilibrium
 
 TAIL_SHARE = 0.5  # a flat tail that holds this much of the mass decides the result
+WIDE_SCATTER = 0.5  # the rms of ln(data/model) beyond which rows without errors are not taken as met
 WILD_SCATTER, LEAST_FALL = 0.3, 3.0  # rows that scatter by this, and fall by fewer standard errors, are no profile
 
 
@@ -46,3 +47,10 @@ def check_flow(series: Series) -> Iterator[Finding]:
         yield Finding(
             What.FLOWING, severity, where=((flowing[0], flowing[-1]),), weight=weight, details={"radius": settled}
         )
+
+
+def check_scatter(series: Series, rms: float) -> Iterator[Finding]:
+    """Errors that were estimated from the scatter excuse any scatter, even that of two data sets in one table."""
+    if not series.stated_errors and rms > WIDE_SCATTER:
+        severity = Severity.FAILURE if rms > 2 * WIDE_SCATTER else Severity.APPROXIMATE
+        yield Finding(What.WIDE_SCATTER, severity, np.exp(rms), weight=rms, details={"series": series.name})
