@@ -13,9 +13,8 @@ from qpfit.io.tables import read_table
 from qpfit.io.tables.missing_values import looks_like_marker
 
 seeded = settings(derandomize=True, max_examples=150, deadline=None, database=None)
-positive = st.floats(1e-30, 1e30).filter(lambda x: not looks_like_marker(np.array(x))) | st.integers(1, 10**6).map(
-    lambda n: n / 1000
-)
+numbers = st.floats(1e-30, 1e30) | st.integers(1, 10**6).map(lambda n: n / 1000)
+positive = numbers.filter(lambda x: not looks_like_marker(np.array(x)))  # those are dropped, with a note
 profiles = st.lists(st.tuples(positive, positive), min_size=2, max_size=8, unique_by=lambda row: row[0])
 
 
