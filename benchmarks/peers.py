@@ -206,7 +206,7 @@ def time_alone() -> dict[str, Timing]:
         return {
             "A 40-row noisy halo with beta fitted": measure(noisy, qpfit.fit),
             "`qpfit --help`": command("--help"),
-            "The demo fit, with bands and report": command("fit", str(DEMO), "-o", directory),
+            "A table, with bands and report": command("fit", str(DEMO), "-o", directory),
         }
 
 

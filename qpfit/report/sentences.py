@@ -38,8 +38,8 @@ SENTENCES = {
     ),
     What.F_NOT_FIXED: (
         "A density and beta do not fix F: other F fit these tables as well, and the bands on F do not cover them all. "
-        "On three N-body remnants, tables alone put 6% to 22% of the mass on the wrong orbits with one beta(r), and 5% "
-        'to 14% with anisotropy="free". For F itself, fit the particles.'
+        "On three N-body remnants, tables alone put 6% to 21% of the mass on the wrong orbits with one beta(r), and 5% "
+        'to 13% with anisotropy="free". For F itself, fit the particles.'
     ),
     What.ONE_LIBRARY: "The four-parameter beta(r) meets the data within their noise, so the free fit kept it.",
     What.MASSES_HELD: "The masses were fitted with the four-parameter beta(r), and held in the free fit.",
