@@ -96,7 +96,8 @@ class Anisotropy:
 
     def one_minus_beta(self, log_r: Array) -> Array:
         """1 − β, to full precision where β is near 1."""
-        return self.tangential_factor(1, log_r)
+        argument = self.delta * self.log_x(log_r)
+        return np.asarray((1 - self.beta0) * expit(-argument) + (1 - self.beta_inf) * expit(argument))
 
     def tangential_factor(self, m: int, log_r: Array) -> Array:
         """(d/dx)^m (x^m g) / g, as a homogeneous polynomial in the two shares of β, which cancels nothing."""

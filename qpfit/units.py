@@ -5,6 +5,7 @@ Inside, G = 1. A physical model works in kpc and km/s, and holds G times each ma
 
 from dataclasses import dataclass
 from functools import cache
+from math import isfinite
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeGuard
 
 import numpy as np
@@ -103,6 +104,8 @@ def attach(value: Any, dimension: Dimension, units: Units | None) -> Any:
 
 
 def scalar(value: Any, name: str, dimension: Dimension = NUMBER, units: Units | None = None) -> float:
+    if isinstance(value, float) and units is None and isfinite(value):  # a search asks this thousands of times
+        return float(value)
     number = strip(value, dimension, units, name)
     if number.ndim or not np.isfinite(number):
         raise InputError(f"{name} must be one finite number, not {value}")

@@ -4,8 +4,8 @@ import re
 from typing import Any
 
 import numpy as np
+import scipy
 from astropy import units as u
-from scipy.interpolate import make_interp_spline
 
 from qpfit.errors import InputError
 from qpfit.io.tables import RawTable, read_raw, read_table
@@ -100,7 +100,7 @@ def _from_gravity(raw: RawTable, quantity: str, column: tuple[int, Meaning]) -> 
     log_r, values = np.log(radius[rows]), values[rows]
     _check_rows(raw, log_r)
     if quantity == "potential":  # of either sign, and with any zero
-        values = make_interp_spline(log_r, values, k=5)(log_r, 1) * np.sign(values[-1] - values[0])
+        values = scipy.interpolate.make_interp_spline(log_r, values, k=5)(log_r, 1) * np.sign(values[-1] - values[0])
     if np.any(values <= 0):
         fault = "must be positive" if quantity != "potential" else "must change smoothly and in one direction"
         raise InputError(f"{raw.where(rows[np.argmax(values <= 0)])}: the {quantity} {fault}; leave out such rows")

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy
 
 from qpfit.errors import InputError
 from qpfit.fitting.ladder.match_beta import PrescribedBeta
@@ -46,7 +46,7 @@ def _from_table(source: Any, units: Units | None) -> PrescribedBeta:
     log_r = np.log(strip(radius, LENGTH, units, "the radius in the table of beta"))
     if len(log_r) < FEWEST_ROWS or np.any(np.diff(log_r) <= 0):
         raise InputError(f"a table of beta needs at least {FEWEST_ROWS} rows, each at a radius of its own")
-    spline = CubicSpline(log_r, np.array(table["beta"], float))
+    spline = scipy.interpolate.CubicSpline(log_r, np.array(table["beta"], float))
 
     def beta(x: Array) -> Array:
         """Beyond the table the slope fades, since a kink there would be impossible to match."""

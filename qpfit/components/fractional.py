@@ -1,16 +1,19 @@
 """Quadrature for the fractional integral f(ψ) = ∫ h(Q) (ψ − Q)^(ν − 1) dQ / Γ(ν), taken along the radial axis."""
 
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache
+from math import lgamma
 
 import numpy as np
 from numpy.polynomial import legendre
-from scipy.special import gammaln, roots_jacobi
 
-from qpfit.numerics.arrays import Array
+from qpfit.numerics.arrays import LOG_ZERO, Array
+from qpfit.numerics.bsplines import local_values
+from qpfit.numerics.curves import DEGREE
 from qpfit.numerics.quadrature import SLOWEST_DECAY, gauss, panel_rule, widening_offsets
 
 TAIL_SPAN = 50.0  # e-folds of extra panels beyond the mesh; one last node carries what is left
-ROW_BLOCK = 32
+PANEL_BLOCK = 40  # so many panels' terms stay in the processor's cache
+NOTHING = -300.0  # ln of a negligible share; the product of two must not be subnormal, which is slow
 
 
 @cache
@@ -28,52 +31,127 @@ def _running_integral(points: int) -> Array:
 @lru_cache(maxsize=64)
 def _singular_correction(points: int, power: float) -> Array:
     """Factors on the Gauss weights that make them exact for s^power times a polynomial."""
-    roots, weights = roots_jacobi(points, 0.0, power)
     nodes, plain = gauss(points)
-    return legendre.legval(roots, _lagrange_series(points)) @ weights / 2 ** (power + 1) / (plain * nodes**power)
+    # ∫ s^power P_n(2s − 1) ds has a closed form.
+    n = np.arange(points)
+    moments = np.cumprod(np.where(n > 0, power + 1 - n, 1) / (power + 1 + n))
+    return moments @ _lagrange_series(points) / (plain * nodes**power)
 
 
 class FractionalRule:
-    """Nodes shared by the integrals from every point of a mesh outwards."""
+    """Nodes shared by the integrals from every point of a mesh outwards. Each point of the mesh is a row."""
 
-    def __init__(self, mesh: Array, points: int) -> None:
+    def __init__(self, mesh: Array, points: int, breaks: Array) -> None:
         self.rows = len(mesh)
         self.edges = np.append(mesh, mesh[-1] + widening_offsets(mesh[-1] - mesh[-2], TAIL_SPAN, 1.5))
         self.nodes, self.weights = panel_rule(self.edges, points)
+        self.widths, self.log_weights, panels = np.diff(self.edges)[:, None], np.log(self.weights), len(self.nodes)
+        self.reached = np.tri(panels, self.rows)  # whether a row's integral includes a panel
+        self.log_reached = (1 - self.reached) * LOG_ZERO
+        self.blocks = [slice(start, min(start + PANEL_BLOCK, panels)) for start in range(0, panels, PANEL_BLOCK)]
+        self.breaks = breaks
+
+    @cached_property
+    def splines(self) -> list[tuple[slice, Array]]:
+        """For each block, the B-splines that are not zero in it, and their values (splines, nodes)."""
+        first, values = local_values(self.breaks, self.nodes)
+        found, points = [], self.nodes.shape[1]
+        for block in self.blocks:
+            nodes = slice(block.start * points, block.stop * points)
+            own = first[nodes] - first[nodes.start]
+            matrix = np.zeros((own[-1] + DEGREE + 1, len(own)))
+            matrix[own + np.arange(DEGREE + 1)[:, None], np.arange(len(own))] = values[:, nodes]
+            found.append((slice(first[nodes.start], first[nodes.start] + len(matrix)), matrix))
+        return found
 
     def drops(self, log_slope: Array) -> tuple[Array, Array]:
-        """The fall of ψ from each mesh point to the start of each panel, and from there to each node.
+        """The fall of ψ from each row to the start of each panel, (panels, rows), and from there to each node.
 
         Summing positive pieces keeps ψ − Q accurate where ψ is nearly flat.
         """
         slope = np.exp(log_slope)
         across = (slope * self.weights).sum(axis=1)
-        within = np.diff(self.edges)[:, None] * (slope @ _running_integral(slope.shape[1]))
-        between = np.zeros((self.rows, len(across)))
-        between[:, 1:] = np.cumsum(np.triu(np.broadcast_to(across[:-1], (self.rows, len(across) - 1))), axis=1)
-        return between, np.abs(within)
+        within = self.widths * (slope @ _running_integral(slope.shape[1]))
+        between = np.zeros(self.reached.shape)
+        np.cumsum(across[:-1, None] * self.reached[:-1], axis=0, out=between[1:])
+        return between, np.abs(within) + 1e-300
 
-    def terms(self, log_measure: Array, log_slope: Array, order: float) -> tuple[Array, Array]:
-        """ln scale (rows,) and terms (rows, panels, points), whose sum times the scale is f on the mesh.
 
-        `log_measure` is ln(h |dQ/dt|) and `log_slope` is ln |dQ/dt|, both at the nodes.
-        """
-        between, within = self.drops(log_slope)
-        log_weight = log_measure + np.log(self.weights)
-        decay = max((log_measure[-1, -2] - log_measure[-1, -1]) / np.diff(self.nodes[-1, -2:])[0], SLOWEST_DECAY)
-        beyond = log_measure[-1, -1] - decay * (self.edges[-1] - self.nodes[-1, -1]) - np.log(decay)
+def rule_for(mesh: Array, points: int, breaks: Array) -> FractionalRule:
+    """Remembers the last few, since a model is fitted on the same meshes in each trial potential."""
+    return _rule(mesh.tobytes(), points, breaks.tobytes())
+
+
+@lru_cache(maxsize=4)
+def _rule(mesh: bytes, points: int, breaks: bytes) -> FractionalRule:
+    return FractionalRule(np.frombuffer(mesh), points, np.frombuffer(breaks))
+
+
+class FractionalSum:
+    """The terms of the rule for one integrand. Their sum times exp(log_scale) is f at each row.
+
+    `log_measure` is ln(h |dQ/dt|) and `log_slope` is ln |dQ/dt|, both at the nodes. A term is the product of a weight
+    for its node, and a kernel (panels, points, rows) that is held in blocks which leave out most of the zeros.
+    """
+
+    def __init__(self, rule: FractionalRule, log_measure: Array, log_slope: Array, order: float) -> None:
+        self.rule, power = rule, order - 1
+        self.between, self.within = between, within = rule.drops(log_slope)
+        log_weight = log_measure + rule.log_weights
+        last, before = log_measure[-1, -1], log_measure[-1, -2]
+        decay = max((before - last) / (rule.nodes[-1, -1] - rule.nodes[-1, -2]), SLOWEST_DECAY)
+        beyond = last - decay * (rule.edges[-1] - rule.nodes[-1, -1]) - np.log(decay)
         log_weight[-1, -1] = np.logaddexp(log_weight[-1, -1], beyond)
+        peak = log_weight.max(axis=1, keepdims=True)
+        self.weights = np.exp(np.maximum(log_weight - peak, NOTHING))
 
-        log_scale, terms = np.empty(self.rows), np.zeros((self.rows, *self.nodes.shape))
-        for start in range(0, self.rows, ROW_BLOCK):
-            rows = slice(start, min(start + ROW_BLOCK, self.rows))
-            block = np.log(between[rows, start:, None] + within[start:] + 1e-300)
-            block *= order - 1
-            block += log_weight[start:]
-            block[np.tril_indices(len(block), -1)] = -np.inf
-            log_scale[rows] = block.max(axis=(1, 2))
-            block -= log_scale[rows, None, None]
-            np.exp(np.maximum(block, -700.0, out=block), out=terms[rows, start:])
-        own = np.arange(self.rows)
-        terms[own, own] *= _singular_correction(self.nodes.shape[1], order - 1)
-        return log_scale - gammaln(order), terms
+        # One node of each panel is enough to scale the terms.
+        log_far = power * np.log(between + within[:, -1:])
+        log_size = log_far + peak + rule.log_reached
+        largest = log_size.max(axis=0)
+        offset = np.maximum(log_size - largest, NOTHING) - log_far
+        self.log_scale, self.kernels = largest - lgamma(order), []
+        correction = _singular_correction(within.shape[1], power)
+        for block in rule.blocks:
+            kernel = between[block, None, : block.stop] + within[block, :, None]
+            np.log(kernel, out=kernel)
+            kernel *= power
+            kernel += offset[block, None, : block.stop]
+            np.exp(kernel, out=kernel)
+            own = np.arange(block.start, kernel.shape[2])
+            kernel[own - block.start, :, own] *= correction
+            self.kernels.append(kernel)
+
+    @cached_property
+    def total(self) -> Array:
+        return self.summed(1.0)
+
+    def summed(self, factor: Array | float) -> Array:
+        """Each row's sum, with a factor for each node."""
+        total, weights = np.zeros(self.rule.rows), self.weights * factor
+        for block, kernel in zip(self.rule.blocks, self.kernels, strict=True):
+            total[: block.stop] += weights[block].ravel() @ kernel.reshape(-1, kernel.shape[2])
+        return total
+
+    def columns(self, factor: Array | float = 1.0) -> Array:
+        """(rows, splines): the sums with each B-spline in the integrand, and a factor for each node."""
+        weights, rule = self.weights * factor, self.rule
+        columns = np.zeros((len(rule.breaks) + DEGREE - 1, rule.rows))
+        for block, kernel, (used, values) in zip(rule.blocks, self.kernels, rule.splines, strict=True):
+            columns[used, : block.stop] += (values * weights[block].ravel()) @ kernel.reshape(-1, kernel.shape[2])
+        return columns.T
+
+    def over_drop(self) -> Array:
+        """(panels, rows): each panel's sum of the terms divided by ψ − Q."""
+        sums = np.zeros(self.between.shape)
+        for block, kernel in zip(self.rule.blocks, self.kernels, strict=True):
+            drop = self.between[block, None, : block.stop] + self.within[block, :, None]
+            sums[block, : block.stop] = (self.weights[block, None] @ np.divide(kernel, drop, out=drop))[:, 0]
+        return sums * self.rule.reached
+
+    def shares(self, factor: Array) -> Array:
+        """(panels, points, rows): each node's share of each row's sum, with a factor for each node."""
+        terms = np.zeros((*self.weights.shape, self.rule.rows))
+        for block, kernel in zip(self.rule.blocks, self.kernels, strict=True):
+            terms[block, :, : block.stop] = kernel * (self.weights * factor)[block, :, None]
+        return terms / terms.sum(axis=(0, 1))

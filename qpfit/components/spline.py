@@ -6,17 +6,17 @@ the density, so it hardly changes when the potential does, and no ψ₀ is neede
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
 from qpfit.components.basis import Setting
 from qpfit.components.energy import EnergyFunction
-from qpfit.components.fractional import FractionalRule
+from qpfit.components.fractional import FractionalSum, rule_for
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.bsplines import design_matrix, knots_from
-from qpfit.numerics.curves import DEGREE, Curve
+from qpfit.numerics.curves import Curve
 from qpfit.numerics.quadrature import subdivide, uniform_mesh, widening_offsets
 from qpfit.profiles.mass import TABLE_STEP
 from qpfit.profiles.well import Well
@@ -56,20 +56,14 @@ class SplineBasis:
         return mesh[mesh >= self.innermost]
 
     def density_columns(self, mesh: Array) -> tuple[Array, Array]:
-        setting, rule = self.setting, FractionalRule(mesh, GAUSS_POINTS)
-        log_slope = setting.well.log_slope(rule.nodes)
-        log_measure = self.log_w(rule.nodes) - setting.log_g(rule.nodes) + (1 - setting.order) * log_slope
-        log_scale, terms = rule.terms(log_measure, log_slope, setting.order)
-        # On each panel only six B-splines are non-zero, and they are the same at all its nodes.
-        panels, design = len(rule.nodes), design_matrix(self.breaks, rule.nodes)
-        local = np.matmul(terms.transpose(1, 0, 2), design.data.reshape(panels, GAUSS_POINTS, DEGREE + 1))
-        columns = np.zeros((self.size, len(mesh)))
-        for panel, first in enumerate(design.indices[:: GAUSS_POINTS * (DEGREE + 1)]):
-            columns[first : first + DEGREE + 1] += local[panel].T
-        return log_scale + setting.log_g(mesh), columns.T
+        return _density_columns(self, mesh.tobytes())
+
+    def log_measure(self, t: Array, log_slope: Array) -> Array:
+        """ln(h_ℓ |dψ/dt| / B_ℓ), given ln |dψ/dt|."""
+        return self.log_w(t) - self.setting.log_g(t) + (1 - self.setting.order) * log_slope
 
     def h_columns(self, t: Array) -> Array:
-        return design_matrix(self.breaks, t).toarray()
+        return design_matrix(self.breaks, t)
 
     def log_h_envelope(self, t: Array) -> Array:
         """ln(h_ℓ/B_ℓ)."""
@@ -105,3 +99,12 @@ class SplineBasis:
         inner, outer = saved["slopes"]
         arrays = np.array(saved["breaks"], float), np.array(saved["envelope"], float)
         return cls(setting, *arrays, (inner, outer), float(saved.get("innermost", -np.inf)))
+
+
+@lru_cache(maxsize=1)  # a fit on the model's own mesh need not integrate again for the model's density
+def _density_columns(basis: SplineBasis, points: bytes) -> tuple[Array, Array]:
+    mesh, setting = np.frombuffer(points), basis.setting
+    rule = rule_for(mesh, GAUSS_POINTS, basis.breaks)
+    log_slope = setting.well.log_slope(rule.nodes)
+    terms = FractionalSum(rule, basis.log_measure(rule.nodes, log_slope), log_slope, setting.order)
+    return terms.log_scale + setting.log_g(mesh), terms.columns()

@@ -111,7 +111,7 @@ def _of_refits(drawn: list[Search], is_ladder: bool) -> Uncertainty:
     if not drawn:
         return Uncertainty()
     models = [] if is_ladder else [FullModel(other).equilibrium() for other in drawn]
-    draws = [Draw(other.values, other.trial.light.y) for other in drawn]
+    draws = [Draw(other.values, other.trial.light.log_mass) for other in drawn]
     return Uncertainty(draws, models, method=f"percentiles of {len(drawn)} refits")
 
 

@@ -13,7 +13,7 @@ ONE_SIGMA, ONE_SIDED_95, DETECTED = 1.0, 2.71, 6.0  # rises of χ²; noise alone
 @dataclass(frozen=True, eq=False)
 class Draw:
     values: dict[str, float]  # of the parameters
-    y: Array  # ln ρ on the search's mesh
+    log_mass: Array  # on the search's mesh, per unit `mass_scale`
 
 
 @dataclass(frozen=True, eq=False)

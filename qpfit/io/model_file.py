@@ -28,22 +28,24 @@ def _from_version_1(saved: PlainData) -> PlainData:
 MIGRATIONS = {1: _from_version_1}  # each takes that version to the next
 
 
-def _checksum(content: Any) -> str:
-    """Of the values, not the layout, so that the file may be reformatted."""
+def _plain(item: Any) -> Any:
+    if isinstance(item, dict):
+        return {key: _plain(value) for key, value in item.items()}
+    if isinstance(item, list | tuple):
+        return [value + 0.0 if type(value) is float else _plain(value) for value in item]
+    return float(item) + 0.0 if isinstance(item, int | float) and not isinstance(item, bool) else item
 
-    def plain(item: Any) -> Any:
-        if isinstance(item, dict):
-            return {key: plain(value) for key, value in item.items()}
-        if isinstance(item, list | tuple):
-            return [plain(value) for value in item]
-        return float(item) + 0.0 if isinstance(item, int | float) and not isinstance(item, bool) else item
 
-    return hashlib.sha256(json.dumps(plain(content), sort_keys=True).encode()).hexdigest()
+def _canonical(content: Any, allow_nan: bool = True) -> tuple[str, str]:
+    """One text for these values, whatever their layout, and its checksum. So the file may be reformatted."""
+    text = json.dumps(_plain(content), sort_keys=True, allow_nan=allow_nan)
+    return text, hashlib.sha256(text.encode()).hexdigest()
 
 
 def encode(content: PlainData) -> str:
-    head = {"format": FORMAT, "version": VERSION, "written_by": f"qpfit {__version__}", "sha256": _checksum(content)}
-    return json.dumps(head | {"model": content}, allow_nan=False) + "\n"
+    text, checksum = _canonical(content, allow_nan=False)
+    head = {"format": FORMAT, "version": VERSION, "written_by": f"qpfit {__version__}", "sha256": checksum}
+    return json.dumps(head).removesuffix("}") + f', "model": {text}}}\n'
 
 
 def decode(text: str | bytes, build: Callable[[PlainData], Built], name: str = "the model") -> Built:
@@ -60,7 +62,7 @@ def decode(text: str | bytes, build: Callable[[PlainData], Built], name: str = "
         raise InputError(f"{name} has format version {version!r}, and this qpfit reads versions 1 to {VERSION}{newer}")
     try:
         content = document["model"]
-        if _checksum(content) != document["sha256"]:
+        if _canonical(content)[1] != document["sha256"]:
             raise ValueError("its contents do not match its checksum")
         for older in range(int(version), VERSION):
             content = MIGRATIONS[older](content)

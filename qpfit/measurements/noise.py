@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.optimize import brentq
 
 from qpfit.measurements.series import WELL_MEASURED, Series
 from qpfit.numerics.arrays import Array
@@ -22,12 +22,11 @@ EXCESS = 2.0  # scatter whose variance is this many times the stated errors' is 
 
 def _differences(x: Array, order: int) -> Array:
     """Unit vectors, one for each run of order + 1 rows, that remove any polynomial of lower degree."""
-    windows = sliding_window_view(x + 1e-9 * np.ptp(x) * np.arange(len(x)) / len(x), order + 1)
+    windows = sliding_window_view(x + 1e-9 * (x[-1] - x[0]) / len(x) * np.arange(len(x)), order + 1)
     windows = (windows - windows[:, :1]) / np.maximum(windows[:, -1:] - windows[:, :1], 1e-300)
-    weights = np.ones_like(windows)
-    for shift in range(1, order + 1):
-        gap = windows - np.roll(windows, shift, axis=1)
-        weights /= np.where(np.abs(gap) > 1e-14, gap, 1e-14 * np.sign(shift - (order + 1) / 2 + 0.25))
+    shifts = np.arange(1, order + 1)[:, None]
+    gaps = windows[:, None] - windows[:, np.arange(order + 1) - shifts]
+    weights = 1 / np.where(np.abs(gaps) > 1e-14, gaps, 1e-14 * np.sign(shifts - (order + 1) / 2 + 0.25)).prod(axis=1)
     return weights / np.linalg.norm(weights, axis=1, keepdims=True)
 
 
@@ -116,7 +115,7 @@ def _checked(series: Series, error: Array) -> tuple[Series, str | None]:
 
     if excess(0) < max(EXCESS, 1 + 3 * np.sqrt(2 * OVERLAP / len(scatter))):
         return series, None
-    extra = brentq(lambda extra: excess(extra) - 1, 0, np.abs(scatter).max(), rtol=1e-3)
+    extra = scipy.optimize.brentq(lambda extra: excess(extra) - 1, 0, np.abs(scatter).max(), rtol=1e-3)
     note = (
         f"{series.name} scatters more than its errors allow; {_shown(series, extra)} was added to them in quadrature."
     )

@@ -9,7 +9,7 @@ from functools import partial, reduce
 from threading import Lock
 
 import numpy as np
-from scipy.ndimage import binary_dilation
+import scipy
 
 from qpfit.components.energy import EnergyFunction, distribution
 from qpfit.model.equilibrium import Equilibrium
@@ -100,7 +100,7 @@ class DfTable:
 
     def _stencils(self, asked: Array) -> Array:
         """The unfilled nodes from three before to four after each asked cell."""
-        return binary_dilation(asked, np.ones((8, 8), bool), origin=-1) & ~self.filled
+        return scipy.ndimage.binary_dilation(asked, np.ones((8, 8), bool), origin=-1) & ~self.filled
 
 
 class Distribution:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from numbers import Real
 
 import numpy as np
-from scipy.spatial.transform import Rotation
+import scipy
 
 from qpfit.aliases import RadialRange, Scalar, Seed
 from qpfit.errors import FitWarning, InputError
@@ -119,7 +119,7 @@ class Draw:
             return
         # Mirror pairs cancel exactly and keep E and L. An odd particle makes the last pair three, 120° apart.
         normal = np.cross(positions[drawn - 1], velocities[drawn - 1])
-        turn = Rotation.from_rotvec(normal / np.linalg.norm(normal) * 2 * np.pi / 3)
+        turn = scipy.spatial.transform.Rotation.from_rotvec(normal / np.linalg.norm(normal) * 2 * np.pi / 3)
         for array in (positions, velocities):
             array[drawn : 2 * drawn] = -array[:drawn]
             if len(array) % 2:

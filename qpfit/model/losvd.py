@@ -8,7 +8,7 @@ non-negative and normalised by construction, and F itself is never evaluated.
 from functools import lru_cache
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 from scipy.special import betainc, betaln, expit
 
 from qpfit.model.part import Part
@@ -171,5 +171,5 @@ class LineProfile:
         if not len(negative_then_not):
             return np.nan  # so sharply peaked that no Gaussian fits best
         k = negative_then_not[0]
-        width = brentq(project, widths[k], widths[k - 1], args=([2, -1],), xtol=1e-12 * sigma)
+        width = scipy.optimize.brentq(project, widths[k], widths[k - 1], args=([2, -1],), xtol=1e-12 * sigma)
         return project(width, [4, -12, 3]) / np.sqrt(24) / project(width, [1])

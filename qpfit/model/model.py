@@ -175,7 +175,8 @@ class Model:
     @cached_property
     def half_light_radius(self) -> Scalar:
         """The projected radius that holds half of the model."""
-        return self._out(self._projector.half_mass_radius() if self._core.mass.total < np.inf else np.inf, dim.LENGTH)
+        mass = self._core.mass
+        return self._out(mass.projected_half_radius() if mass.total < np.inf else np.inf, dim.LENGTH)
 
     def moment(self, n: int, m: int, r: Values) -> Result:
         """μ_{2n,2m} = ∫ F v_r^(2n) v_T^(2m) d³v, a density times a velocity to the power 2(n + m)."""

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial.transform import Rotation
+import scipy
 
 from qpfit.aliases import Values
 from qpfit.errors import InputError
@@ -39,7 +39,7 @@ class Placement:
         if spin_axis is not None:
             if not (axis := _vector(spin_axis, "spin_axis", NUMBER, None)).any():
                 raise InputError("spin_axis must have a direction, so it cannot be zero")
-            turn = Rotation.align_vectors([axis], [[0, 0, 1]])[0].as_matrix()
+            turn = scipy.spatial.transform.Rotation.align_vectors([axis], [[0, 0, 1]])[0].as_matrix()
         return cls(_vector(position, "position", LENGTH, units), _vector(velocity, "velocity", VELOCITY, units), turn)
 
     @property

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq
 
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.numerics.arrays import Array, safe_log
@@ -109,14 +108,6 @@ class Projector:
     def aperture_mean(self, log_R: Array) -> Array:
         """The mean v_los² of everything inside a circle."""
         return np.array([self._over_aperture(x, "los") / self._over_aperture(x, None) for x in log_R])
-
-    def half_mass_radius(self) -> float:
-        """The projected radius that holds half of a finite mass."""
-        mass = self.model.mass
-        top = np.log(mass.radius_enclosing(0.5))
-        return float(
-            np.exp(brentq(lambda x: self._over_aperture(x, None) / mass.total - 0.5, top - 2, top, xtol=1e-10))
-        )
 
 
 def mean_field(model: Equilibrium, name: str, log_r: Array) -> Array:

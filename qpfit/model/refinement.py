@@ -10,7 +10,7 @@ from functools import partial
 from itertools import takewhile
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from qpfit.errors import FitWarning
 from qpfit.model.sampler import Sampler
@@ -79,11 +79,11 @@ class Refinement:
 
         def mildest(cap: float) -> tuple[float, float]:
             if gain(cap, 0) >= wanted:
-                return brentq(lambda lower: gain(lower, 0) - wanted, 1, cap, rtol=1e-3), 0.0
+                return scipy.optimize.brentq(lambda lower: gain(lower, 0) - wanted, 1, cap, rtol=1e-3), 0.0
             gains = np.array([gain(cap, power) for power in takewhile(partial(is_even, cap), ENERGY_POWERS)])
             if (enough := int(np.argmax(gains >= wanted))) == 0:
                 return cap, float(ENERGY_POWERS[gains.argmax()])
-            return cap, brentq(
+            return cap, scipy.optimize.brentq(
                 lambda power: gain(cap, power) - wanted, *ENERGY_POWERS[enough - 1 : enough + 1], xtol=1e-3
             )
 

@@ -1,12 +1,12 @@
 """A smooth curve through tabulated rows, which straightens beyond them."""
 
 import numpy as np
-from scipy.integrate import cumulative_simpson
+import scipy
 from scipy.special import gammainc
 
 from qpfit.numerics.arrays import Array
-from qpfit.numerics.bsplines import centres, design_matrix
-from qpfit.numerics.curves import Curve
+from qpfit.numerics.bsplines import centres, design_matrix, knots_from
+from qpfit.numerics.curves import DEGREE, Curve
 from qpfit.numerics.quadrature import uniform_mesh
 
 REACH = 12.0  # beyond the rows, the curvature falls by e in each unit of x; this far out it is gone
@@ -30,7 +30,7 @@ def continued_fit(x: Array, y: Array, weights: Array, left: Slopes, right: Slope
             (curve.right_slope, right, mesh - x[-1]),
         )
     )
-    shift = cumulative_simpson(turn, x=mesh, initial=0)
+    shift = scipy.integrate.cumulative_simpson(turn, x=mesh, initial=0)
     return Curve.through(mesh, curve(mesh) + shift - np.interp(x.mean(), mesh, shift))
 
 
@@ -40,7 +40,8 @@ def _coefficients(breaks: Array, x: Array, y: Array, weights: Array) -> Array:
     outside = (at[1:-1] < x[0] - step) | (at[1:-1] > x[-1] + step)
     bending = np.vstack([np.diff(identity, 3, axis=0) / step, np.diff(identity, 2, axis=0)[outside]]) / step**1.5
     weights = weights / np.sqrt(np.mean(weights**2))
-    design = design_matrix(breaks, x).multiply(weights[:, None]).tocsr()
+    design = scipy.interpolate.BSpline.design_matrix(np.clip(x, breaks[0], breaks[-1]), knots_from(breaks), DEGREE)
+    design = design.multiply(weights[:, None]).tocsr()
     normal, penalty, trend = (design.T @ design).toarray(), bending.T @ bending, np.polyfit(x, y, 1)
     target = weights * (y - np.polyval(trend, x))
 

@@ -8,15 +8,18 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.interpolate import BPoly, PPoly, make_interp_spline
 
 from qpfit.numerics.arrays import Array
+from qpfit.numerics.interpolation import interpolator
 
 Packed = tuple[Array, Array]  # a curve as the compiled loops read it
 
 DEGREE = 5
 BINOMIALS = np.array([1.0, 5.0, 10.0, 10.0, 5.0, 1.0])
+# From Bernstein coefficients to those of the slope, in falling powers.
+TO_SLOPE = np.array([k * BINOMIALS[k] * np.diff(np.eye(DEGREE + 1), k, axis=0)[0] for k in range(DEGREE, 0, -1)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,12 +32,11 @@ class Curve:
     @classmethod
     def through(cls, x: Array, y: Array) -> "Curve":
         """The interpolating quintic spline."""
-        spline = make_interp_spline(x, y, k=DEGREE, check_finite=False)
-        return cls.hermite(x, y, spline(x, 1), spline(x, 2))
+        return cls.hermite(x, y, *interpolator(x).derivatives(y))
 
     @classmethod
     def hermite(cls, x: Array, y: Array, slope: Array, curvature: Array) -> "Curve":
-        width = np.diff(x)
+        width = x[1:] - x[:-1]
         left, right = width * slope[:-1] / 5, width * slope[1:] / 5
         bend = width**2 / 20
         control = [y[:-1], y[:-1] + left, y[:-1] + 2 * left + bend * curvature[:-1]]
@@ -80,16 +82,20 @@ class Curve:
 
     @cached_property
     def _table(self) -> Array:
-        return np.vstack([self.breaks[:-1], 1 / np.diff(self.breaks), self.control * BINOMIALS[:, None]])
+        starts = self.breaks[None, :-1]
+        return np.concatenate([starts, 1 / (self.breaks[1:] - starts), self.control * BINOMIALS[:, None]])
 
     def __call__(self, x: ArrayLike) -> Array:
         x = np.asarray(x, float)
         inside = np.minimum(np.maximum(x, self.breaks[0]), self.breaks[-1])
-        start, scale, c0, c1, c2, c3, c4, c5 = self._table.take(self.breaks[1:-1].searchsorted(inside, "right"), 1)
+        pieces = self.breaks[1:-1].searchsorted(inside, "right")
+        start, scale, c0, c1, c2, c3, c4, c5 = self._table.take(pieces, 1, mode="wrap")  # skips a check of bounds
         s = np.minimum((inside - start) * scale, 1.0)
         q, s2 = 1 - s, s * s
         value = (((c0 * q + c1 * s) * q + c2 * s2) * q + c3 * s2 * s) * (q * q) + (c4 * q + c5 * s) * (s2 * s2)
         beyond = x - inside
+        if not np.count_nonzero(beyond):
+            return value
         return value + beyond * np.where(beyond < 0, self.left_slope, self.right_slope)
 
     def lowest_points(self) -> Array:
@@ -97,9 +103,12 @@ class Curve:
         suspects = np.flatnonzero(self.control.min(axis=0) < 0)
         if not len(suspects):
             return np.empty(0)
-        slope = PPoly.from_bernstein_basis(BPoly(self.control, self.breaks)).derivative()
+        # The suspect pieces are laid end to end, each of unit width.
+        slope = scipy.interpolate.PPoly(TO_SLOPE @ self.control[:, suspects], np.arange(len(suspects) + 1.0))
         roots = slope.roots(discontinuity=False, extrapolate=False)
-        return np.concatenate([roots[np.isfinite(roots)], self.breaks[suspects], self.breaks[suspects + 1]])
+        piece, within = np.divmod(roots[roots < len(suspects)], 1)
+        starts, ends = self.breaks[suspects], self.breaks[suspects + 1]
+        return np.concatenate([starts[piece.astype(int)] + within * (ends - starts)[piece.astype(int)], starts, ends])
 
     @cached_property
     def packed(self) -> Packed:
@@ -110,13 +119,3 @@ class Curve:
         starts = np.linspace(self.breaks[0], self.breaks[-1], buckets + 1)
         guide = self.breaks[1:-1].searchsorted(np.append(starts, np.inf), "right")
         return table, guide.astype(np.int32)
-
-
-def interpolation_matrix(mesh: Array, x: Array) -> Array:
-    """The matrix that takes values on `mesh` to their quintic spline at `x`, continued along the end chords."""
-    identity = np.eye(len(mesh))
-    inside = np.clip(x, mesh[0], mesh[-1])
-    matrix = make_interp_spline(mesh, identity, k=DEGREE, check_finite=False)(inside)
-    for end, beyond in ((slice(0, 2), np.minimum(x - inside, 0)), (slice(-2, None), np.maximum(x - inside, 0))):
-        matrix[..., end] += (beyond / np.diff(mesh[end]))[..., None] * [-1, 1]
-    return matrix

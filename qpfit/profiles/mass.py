@@ -8,7 +8,7 @@ import numpy as np
 from qpfit.errors import InputError
 from qpfit.numerics.arrays import Array, Function, softplus
 from qpfit.numerics.curves import Curve
-from qpfit.numerics.quadrature import log_cumulative, log_tail, uniform_mesh
+from qpfit.numerics.quadrature import log_cumulative, log_tail, tanh_sinh, uniform_mesh
 
 LOG_4PI = float(np.log(4 * np.pi))
 TABLE_STEP = 0.05  # in ln r: quintic interpolation of a smooth logarithm is then good to about 1e-11
@@ -95,12 +95,29 @@ class MassCurve:
         return np.minimum(self._curve(t), np.log(self.total))
 
     def radius_enclosing(self, fraction: float) -> float:
-        target = np.log(fraction * self.total)
-        t = np.interp(target, self.log_mass, self.mesh)
-        for _ in range(4):
-            low, here, high = self._curve(t + np.array([-1e-4, 0, 1e-4]))
-            t -= (here - target) * 2e-4 / (high - low)
-        return float(np.exp(self.axis.log_r(np.array(t))))
+        t = _where_equal(self._curve, np.log(fraction * self.total), self.mesh, self.log_mass)
+        return float(np.exp(self.axis.log_r(t)))
+
+    def projected_half_radius(self) -> float:
+        """The radius of the cylinder that holds half of a finite mass."""
+        log_R = np.log(self.radius_enclosing(0.5)) + np.linspace(-2, 0, 9)
+        return float(np.exp(_where_equal(self._share_in_cylinder, 0.5, log_R, self._share_in_cylinder(log_R))))
+
+    def _share_in_cylinder(self, log_R: Array) -> Array:
+        """∫ M(R/sin θ) dcos θ over the total; beyond an edge M is that total."""
+        nodes, weights = tanh_sinh(0.025, 3.0)
+        reach = np.sqrt(-np.expm1(2 * np.minimum(log_R - np.log(self.axis.edge), 0)))
+        log_r = log_R[:, None] - np.log1p(-((reach[:, None] * nodes) ** 2)) / 2
+        return reach * (np.exp(self(log_r)) @ weights) / self.total + 1 - reach
+
+
+def _where_equal(rising: Function, target: float, mesh: Array, values: Array) -> Array:
+    """By Newton's method, from a table of the function."""
+    x = np.interp(target, values, mesh)
+    for _ in range(4):
+        low, here, high = rising(x + np.array([-1e-4, 0, 1e-4]))
+        x -= (here - target) * 2e-4 / (high - low)
+    return np.array(x)
 
 
 @dataclass(frozen=True, eq=False)

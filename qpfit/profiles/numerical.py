@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy.integrate import solve_ivp
+import scipy
 from scipy.special import gammainc, gammaincinv, gammaln, logsumexp
 
 from qpfit.aliases import Scalar
@@ -90,7 +90,9 @@ def _king(w0: float) -> tuple[Axis, Curve, float]:
 
     edge.terminal = True  # type: ignore[attr-defined]
     accuracy = {"method": "DOP853", "rtol": 1e-13, "atol": 1e-14, "max_step": 0.25, "dense_output": True}
-    solution = solve_ivp(poisson, (np.log(start), 30), [w0, np.log(3 * start**3)], events=edge, **accuracy)
+    solution = scipy.integrate.solve_ivp(
+        poisson, (np.log(start), 30), [w0, np.log(3 * start**3)], events=edge, **accuracy
+    )
     axis = Axis(float(np.exp(solution.t[-1])))
     mesh = uniform_mesh(np.log(2 * start), solution.t[-1] + 30, TABLE_STEP)
     log_pull = Curve.through(mesh, solution.sol(axis.log_r(mesh))[1])

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import nnls
+import scipy
 
 from qpfit.numerics.arrays import Array, Mask
 
@@ -63,4 +63,4 @@ class Solution:
 
 
 def non_negative_least_squares(matrix: Array, target: Array) -> Array:
-    return nnls(matrix, target, maxiter=50 * max(matrix.shape))[0]
+    return scipy.optimize.nnls(matrix, target, maxiter=50 * max(matrix.shape))[0]

@@ -18,7 +18,7 @@ from qpfit.fitting.search.light_twin import Grid
 from qpfit.model.losvd import cosine_cdf, two_nodes
 from qpfit.model.projection import Sightlines
 from qpfit.numerics.arrays import Array
-from qpfit.numerics.curves import interpolation_matrix
+from qpfit.numerics.interpolation import interpolation_matrix
 
 COSINE_BINS, TILTS, B_STEP = 70, 24, 0.02
 

@@ -16,6 +16,7 @@ from qpfit.fitting.dynamics.tracer import Tracer
 from qpfit.fitting.search.best_fit import best_fit
 from qpfit.fitting.search.free_externals import log_virial_mass
 from qpfit.fitting.search.gauss_newton import Search
+from qpfit.fitting.search.light_twin import LightModel
 from qpfit.fitting.search.objective import Term
 from qpfit.fitting.search.problem import SearchProblem
 from qpfit.fitting.uncertainty import ONE_SIGMA, Draw, Uncertainty
@@ -117,7 +118,8 @@ class Masses:
     def _draw(self, landscape: Landscape, x: Array, offset: Array) -> Draw:
         own, y = self.tracer.fine_state(offset)
         neutral, dynamical = self.tracer.search.objective.parameters, landscape.values(x)
-        return Draw(dynamical | {name: neutral.values(own)[name] for name in neutral.names}, y)
+        log_mass = LightModel(self.tracer.search.trial.light.environment, y).log_mass
+        return Draw(dynamical | {name: neutral.values(own)[name] for name in neutral.names}, log_mass)
 
     def _posterior(
         self, landscape: Landscape, best: Minimum, count: int, rng: np.random.Generator, progress: bool

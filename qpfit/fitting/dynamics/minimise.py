@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import lsq_linear
+import scipy
 
 from qpfit.fitting.dynamics.terms import Cost
 from qpfit.numerics.arrays import Array, Mask
@@ -43,7 +43,7 @@ def minimise(
         for _ in range(7):
             root = np.linalg.cholesky(curvature + (damping + 1e-12 * np.trace(curvature)) * identity)
             step = np.zeros(len(x))
-            step[free] = lsq_linear(root.T, -np.linalg.solve(root, gradient), bounds, "bvls").x
+            step[free] = scipy.optimize.lsq_linear(root.T, -np.linalg.solve(root, gradient), bounds, "bvls").x
             there = cost(moved := np.clip(x + step, low, high))
             if there.value < here.value:
                 x, gain, here, damping = moved, here.value - there.value, there, max(damping / 5, 1e-3)

@@ -20,13 +20,13 @@ def _split(position: float) -> tuple[int, float]:
 @allocating
 def speed_histograms(shares: Array, between: Array, within: Array, lowest: float, bins: int) -> Array:
     """At each radius of the mesh, the distribution of w = √(2(ψ − Q)), from ln w = `lowest`."""
-    found = np.zeros((len(shares), bins))
-    for row in range(len(shares)):
-        for panel in range(row, shares.shape[1]):
-            for node in range(shares.shape[2]):
-                share = shares[row, panel, node]
+    found = np.zeros((shares.shape[2], bins))
+    for panel in range(len(shares)):
+        for node in range(shares.shape[1]):
+            for row in range(min(panel + 1, len(found))):
+                share = shares[panel, node, row]
                 if share > 1e-9:
-                    position = (log(2 * (between[row, panel] + within[panel, node])) / 2 - lowest) / STEP
+                    position = (log(2 * (between[panel, row] + within[panel, node])) / 2 - lowest) / STEP
                     k, above = _split(min(max(position, 0.0), bins - 1.001))
                     found[row, k] += share * (1 - above)
                     found[row, k + 1] += share * above

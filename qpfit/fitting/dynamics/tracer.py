@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from qpfit.components.fractional import FractionalSum
 from qpfit.components.spline import SplineBasis
 from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.search.gauss_newton import Search
@@ -16,7 +17,7 @@ from qpfit.fitting.search.light_twin import Environment, Grid, LightModel, Physi
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.bsplines import centres
-from qpfit.numerics.curves import interpolation_matrix
+from qpfit.numerics.interpolation import interpolation_matrix
 from qpfit.numerics.quadrature import graded_mesh
 from qpfit.profiles.mass import Axis, MassCurve
 from qpfit.qp.problem import non_negative_least_squares
@@ -36,8 +37,14 @@ class Solved:
     envelope: Array
     outer_slope: float
     weights: Array
-    shares: Array  # (mesh, panels, points): each quadrature node's share of the density
+    terms: FractionalSum  # of the density, before the weights
     misfit: Array  # the density's residuals; they vanish unless F ≥ 0 is in the way
+
+    @cached_property
+    def shares(self) -> Array:
+        """(panels, points, mesh): each quadrature node's share of the density."""
+        grid = self.light.grid
+        return self.terms.shares((grid.design @ self.weights).reshape(grid.nodes.shape))
 
     def equilibrium(self, assumptions: Assumptions, mass_scale: float) -> Equilibrium:
         """A full model, as accurate as the trial's mesh. `assumptions` hold its anisotropy and external masses."""
@@ -107,14 +114,12 @@ class Tracer:
         log_kappa = np.log(np.hypot(rate, np.exp(light.log_vc2_over_psi())) + 1e-30)
         envelope = self.to_centres @ (y + physics.order * log_kappa)
         outer = min(slope[-1], -4.0, 0.5 - physics.order - 2 * physics.anisotropy.beta_inf)
-        image, shares = light.image(envelope, outer)
-        columns = np.exp(np.minimum(image - y, 30))[:, None] * (shares.reshape(len(y), -1) @ grid.design)
+        image, terms = light.image(envelope, outer)
+        columns = (np.exp(np.minimum(image - y, 30)) / terms.total)[:, None] * terms.columns()
 
         matrix = np.vstack([self.whiten @ columns, self.penalty])
         target = np.append(self.whiten.sum(axis=1), self.penalty.sum(axis=1))
         weights = FLOOR + non_negative_least_squares(matrix, target - FLOOR * matrix.sum(axis=1))
         ratio = columns @ weights
-        shares = shares * (grid.design @ weights).reshape(grid.nodes.shape)
-        shares /= shares.sum(axis=(1, 2), keepdims=True)
         found = LightModel(light.environment, y + np.log(ratio))
-        return Solved(found, envelope, float(outer), weights, shares, self.whiten @ (ratio - 1))
+        return Solved(found, envelope, float(outer), weights, terms, self.whiten @ (ratio - 1))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-from scipy.optimize import least_squares
+import scipy
 
 from qpfit.anisotropy import ANISOTROPY_NAMES, Anisotropy
 from qpfit.fitting.judgement.findings import Finding, What
@@ -70,7 +70,7 @@ class _Jeans:
 
         if free.any():
             bounds = lowest[free], highest[free]
-            x[free] = least_squares(
+            x[free] = scipy.optimize.least_squares(
                 residuals, np.clip(x[free], *bounds), bounds=bounds, method="dogbox", ftol=1e-3, max_nfev=25
             ).x
         return float(np.sum(self.residuals(x, remedy) ** 2)), x

@@ -8,13 +8,11 @@ import numpy as np
 
 from qpfit.anisotropy import ANISOTROPY_NAMES
 from qpfit.fitting.judgement.intervals import WIDE_BETA, Estimate, Intervals, from_draws
-from qpfit.fitting.search.light_twin import LightModel
 from qpfit.fitting.search.problem import SearchProblem
 from qpfit.fitting.uncertainty import Draw
 from qpfit.measurements.series import data_span
 from qpfit.model.dark_matter import GEV2_PER_CM5, density_of, j_factor
 from qpfit.model.equilibrium import Equilibrium
-from qpfit.model.projection import Projector
 from qpfit.numerics.arrays import Array
 from qpfit.profiles.adjustable import dimension_of
 from qpfit.units import DENSITY, LENGTH, MASS, Dimension, Units, attach
@@ -35,8 +33,7 @@ def _of_logarithm(intervals: Intervals, logarithm: Callable[[Draw], float], exac
 
 
 def _log_own_mass(intervals: Intervals, draw: Draw, log_r: float) -> float:
-    light = LightModel(intervals.fit.trial.light.environment, draw.y)
-    return float(np.interp(log_r, light.grid.mesh, light.log_mass) + np.log(draw.values["mass_scale"]))
+    return float(np.interp(log_r, intervals.fit.objective.grid.mesh, draw.log_mass) + np.log(draw.values["mass_scale"]))
 
 
 def list_estimates(intervals: Intervals, problem: SearchProblem, core: Equilibrium) -> dict[str, Estimate]:
@@ -87,7 +84,7 @@ def _parameters(intervals: Intervals, problem: SearchProblem) -> dict[str, Estim
 def _dark_matter(intervals: Intervals, problem: SearchProblem, core: Equilibrium) -> dict[str, Estimate]:
     """The mass within the projected half-light radius, and the density of any extended external mass."""
     parameters, assumptions = problem.parameters, problem.parameters.assumptions
-    units, half_light = assumptions.units, Projector(core).half_mass_radius()
+    units, half_light = assumptions.units, core.mass.projected_half_radius()
     external, log_r = parameters.light_external, np.array(np.log(half_light))
 
     def log_mass(draw: Draw) -> float:

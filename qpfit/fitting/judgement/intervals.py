@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from qpfit.numerics.arrays import Array
 
 PRIOR_SHARE = 0.55  # a parameter whose interval is still this share of its prior's has learnt little from the data
 WIDE_BETA = 0.2  # a half-width of β above this cannot tell radial from tangential orbits
+NUDGE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ def from_draws(best: float, draws: Array) -> Estimate:
 class Intervals:
     def __init__(self, fit: Search, uncertainty: Uncertainty) -> None:
         self.fit, self.uncertainty = fit, uncertainty
-        self.best = Draw(fit.values, fit.trial.light.y)
+        self.best = Draw(fit.values, fit.trial.light.log_mass)
 
     def of(self, quantity: Callable[[Draw], float]) -> Estimate:
         """Without draws, its errors should be roughly Gaussian."""
@@ -60,25 +62,25 @@ class Intervals:
         if known.draws:
             found = from_draws(best, np.array([quantity(draw) for draw in known.draws]))
         else:
-            width = self._linear_error(quantity, best)
+            width = float(np.linalg.norm([quantity(draw) - best for draw in self._neighbours])) / NUDGE
             found = Estimate(best, best - width, best + width)
         ends = [found.low, found.high, *map(quantity, known.valley)]
         return replace(found, low=min(ends), high=max(ends))
 
-    def _linear_error(self, quantity: Callable[[Draw], float], best: float) -> float:
+    @cached_property
+    def _neighbours(self) -> list[Draw]:
+        """The best fit moved by NUDGE standard deviations along each axis of its covariance."""
         fit, trial = self.fit, self.fit.trial
         assert fit.linear is not None
-        parameters, size, changes = fit.objective.parameters, len(trial.c), []
-        low, high = parameters.column("low"), parameters.column("high")
-        for step in 1e-5 * fit.covariance_root().T:
-            step = -step if np.any(trial.x + step[size:] > high) else step
-            x = np.clip(trial.x + step[size:], low, high)
-            changes.append(quantity(Draw(parameters.values(x), trial.light.y + fit.linear.y @ step)) - best)
-        return float(np.linalg.norm(changes)) / 1e-5
+        parameters, size = fit.objective.parameters, len(trial.c)
+        low, high, steps = parameters.column("low"), parameters.column("high"), NUDGE * fit.covariance_root().T
+        steps[np.any(trial.x + steps[:, size:] > high, axis=1)] *= -1
+        log_masses = trial.light.log_mass + steps @ (trial.light.derivative("mass") @ fit.linear.y).T
+        return list(map(Draw, map(parameters.values, np.clip(trial.x + steps[:, size:], low, high)), log_masses))
 
     def of_parameter(self, k: int) -> Estimate:
         parameter, best, known = self.fit.objective.parameters.free[k], float(self.fit.trial.x[k]), self.uncertainty
-        width = float(np.sqrt(self.fit.covariance().diagonal()[len(self.fit.trial.c) + k]))
+        width = float(np.sqrt(self.fit.covariance.diagonal()[len(self.fit.trial.c) + k]))
         found = Estimate(best, best - width, best + width)
         if known.draws:
             found = from_draws(

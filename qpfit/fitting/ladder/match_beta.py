@@ -3,8 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
-from scipy.optimize import least_squares
+import scipy
 
 from qpfit.anisotropy import Anisotropy
 from qpfit.fitting.assumptions import Assumptions
@@ -44,7 +43,7 @@ class PrescribedBeta:
         middle = log_r[np.argmin(np.abs(beta - (beta[0] + beta[-1]) / 2))]
         bounds = [-np.inf, -np.inf, log_r[0] - 5, 0.05], [1 - 1e-9, 1, log_r[-1] + 5, 1]
         start = np.clip([beta[0], beta[-1], middle, 0.8], *bounds)
-        found = least_squares(
+        found = scipy.optimize.least_squares(
             lambda x: 1 - anisotropy(x).one_minus_beta(log_r) - beta, start, bounds=bounds, method="dogbox", gtol=1e-14
         )
         return anisotropy(found.x.round(8) + 0.0) if np.abs(found.fun).max() < SAME else None
@@ -83,7 +82,7 @@ def _ladder(law: Law, prescribed: PrescribedBeta, layout: Layout, span: tuple[fl
     beyond = np.maximum(np.maximum(span[0] - t, t - span[1]), 0)
     beta = prescribed.beta(law.axis.log_r(t))
     fourth = np.abs(np.gradient(np.gradient(np.gradient(np.gradient(beta, t), t), t), t))
-    for_beta = np.maximum(0.4 / (maximum_filter1d(fourth, 21) * (beyond == 0) + 1e-9) ** 0.25, 0.15)
+    for_beta = np.maximum(0.4 / (scipy.ndimage.maximum_filter1d(fourth, 21) * (beyond == 0) + 1e-9) ** 0.25, 0.15)
     spacing = np.minimum(np.minimum(WIDEST_KNOT + 0.1 * beyond, for_beta), 1.5 * np.interp(t, own, np.gradient(own)))
     breaks = graded_mesh(t, no_steeper(t, spacing, 0.12))
 

@@ -16,7 +16,7 @@ from qpfit.measurements.series import FIELDS, Series
 from qpfit.model.orbits import orbit_labels
 from qpfit.model.projection import Sightlines
 from qpfit.numerics.arrays import Array
-from qpfit.numerics.curves import interpolation_matrix
+from qpfit.numerics.interpolation import interpolation_matrix
 from qpfit.numerics.quadrature import log_cumulative
 
 ENTROPY_COLUMNS, PARTICLE_COLUMNS = 12, 16

@@ -10,11 +10,11 @@ import numpy as np
 
 from qpfit.anisotropy import Anisotropy
 from qpfit.components.basis import Setting
-from qpfit.components.fractional import FractionalRule
+from qpfit.components.fractional import FractionalSum, rule_for
 from qpfit.components.spline import GAUSS_POINTS, SplineBasis
 from qpfit.model.part import Part
 from qpfit.numerics.arrays import Array, Function, softplus
-from qpfit.numerics.bsplines import centres, design_matrix
+from qpfit.numerics.bsplines import centres
 from qpfit.numerics.quadrature import subdivide
 from qpfit.profiles.well import Well
 
@@ -94,18 +94,16 @@ class Ladder:
 
     def columns(self, integrals: int = 0) -> list[Array]:
         """Each rung's `density_columns` over the density. Rungs of one order share the costly part of the integral."""
-        rule = FractionalRule(self.mesh, GAUSS_POINTS)
-        design, log_slope = design_matrix(self.breaks, rule.nodes).toarray(), self.well.log_slope(rule.nodes)
-        log_density, shared, found = self.log_density(self.mesh), {}, []
+        rule = rule_for(self.mesh, GAUSS_POINTS, self.breaks)
+        log_slope, log_density = self.well.log_slope(rule.nodes), self.log_density(self.mesh)
+        shared, found = {}, []
         for basis in self.bases:
-            setting = basis.setting
-            log_measure = basis.log_w(rule.nodes) - setting.log_g(rule.nodes) + (1 - setting.order) * log_slope
-            if setting.order not in shared:
-                shared[setting.order] = log_measure, *rule.terms(log_measure, log_slope, setting.order + integrals)
-            first_measure, log_scale, terms = shared[setting.order]
-            ratio = np.exp(np.minimum(log_measure - first_measure, 200)).reshape(-1, 1)
-            scale = np.exp(np.minimum(log_scale + setting.log_g(self.mesh) - log_density, 200))
-            found.append(scale[:, None] * (terms.reshape(len(scale), -1) @ (ratio * design)))
+            order, log_measure = basis.setting.order, basis.log_measure(rule.nodes, log_slope)
+            if order not in shared:
+                shared[order] = log_measure, FractionalSum(rule, log_measure, log_slope, order + integrals)
+            first_measure, terms = shared[order]
+            scale = np.exp(np.minimum(terms.log_scale + basis.setting.log_g(self.mesh) - log_density, 200))
+            found.append(scale[:, None] * terms.columns(np.exp(np.minimum(log_measure - first_measure, 200))))
         return found
 
     @cached_property

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+import scipy
 from scipy.linalg import solve_triangular
-from scipy.optimize import brentq
 
 from qpfit.anisotropy import Anisotropy
 from qpfit.components.basis import Setting
@@ -72,7 +72,7 @@ class Feasibility:
         return self.plane_allows(lay_out(self.law, Setting.of(self.well, anisotropy)))
 
     def boundary(self, path: Callable[[float], Anisotropy], bad: float, good: float, tolerance: float) -> float:
-        return float(brentq(lambda x: self.margin(path(x)), bad, good, xtol=tolerance))
+        return float(scipy.optimize.brentq(lambda x: self.margin(path(x)), bad, good, xtol=tolerance))
 
     def widest(self, anisotropy: Anisotropy) -> Anisotropy:
         """The anisotropy with the largest r_a that `critical_radius` tries."""

@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import least_squares
+import scipy
 
 from qpfit.anisotropy import ANISOTROPY_NAMES
 from qpfit.errors import InputError, SolverError
@@ -16,7 +16,7 @@ from qpfit.fitting.search.parameters import Parameters
 from qpfit.fitting.search.prior import Prior
 from qpfit.measurements.series import Series
 from qpfit.numerics.arrays import Array
-from qpfit.numerics.curves import interpolation_matrix
+from qpfit.numerics.interpolation import interpolation_matrix
 
 WORSE = 12.0  # a rise of the density's χ² by this much means that F ≥ 0 is in the way
 INVISIBLE = 3e-4  # unless its relative errors still need be no larger than this
@@ -152,7 +152,7 @@ def _kinematics_alone(joint: Objective, x: Array, density: Search, first: int) -
         def residuals(values: Array) -> Array:
             return np.append(np.concatenate(parts(values)) / np.repeat(scales, sizes), (values - mean) / width)
 
-        found = least_squares(
+        found = scipy.optimize.least_squares(
             residuals, np.clip(guess, low + 1e-6, high - 1e-6), bounds=(low, high), ftol=1e-4, xtol=1e-5, max_nfev=40
         )
         return found.cost, found.x
@@ -165,9 +165,9 @@ def _kinematics_alone(joint: Objective, x: Array, density: Search, first: int) -
         place = list(np.array(names)[free]).index("r_a")
         guesses = [x[free] + shift * width[place] * np.eye(free.sum())[place] for shift in (-0.5, 0.6)]
     best = min((solve(guess, scales) for guess in guesses), key=lambda found: found[0])[1]
-    scales = _error_scales(joint, parts(best))
-    x[free] = solve(best, scales)[1]
-    return x, scales
+    found = _error_scales(joint, parts(best))
+    x[free] = best if np.array_equal(found, scales) else solve(best, found)[1]
+    return x, found
 
 
 def _error_scales(joint: Objective, residuals: list[Array]) -> Array:

@@ -44,11 +44,12 @@ class Search:
     def far_slopes(self) -> Array:
         return self.objective.prior.far_slopes(self.trial.c, self.trial.light.environment.physics)
 
+    @cached_property
     def system(self) -> tuple[Array, Array]:
         """The matrix and the residuals of the linearised problem."""
         assert self.linear is not None
         found = self.evaluation
-        return self.objective.matrix(self.trial, self.linear, self.tuning, found.weights), found.residuals
+        return self.objective.matrix(found, self.linear, self.tuning), found.residuals
 
     def spread_of(self, index: int) -> float:
         return 1.0 if self.spreads is None else float(self.spreads[index])
@@ -64,9 +65,10 @@ class Search:
     @cached_property
     def _response(self) -> tuple[Array, Array]:
         """How (c, x) follow each residual, and how much of its own noise each residual's fit takes up."""
-        orthogonal, triangle = np.linalg.qr(self.system()[0])
+        orthogonal, triangle = np.linalg.qr(self.system[0])
         return solve_triangular(triangle, orthogonal.T), np.sum(orthogonal**2, axis=1)
 
+    @cached_property
     def covariance(self) -> Array:
         """Of (c, x), in the Gaussian approximation."""
         response = self._response[0] * self.row_spreads
@@ -74,7 +76,7 @@ class Search:
 
     def covariance_root(self) -> Array:
         """A square matrix whose product with its transpose is the covariance."""
-        variances, axes = np.linalg.eigh(self.covariance())
+        variances, axes = np.linalg.eigh(self.covariance)
         return axes * np.sqrt(np.maximum(variances, 0))
 
     def allowing_for(self, excess_chi2: list[float]) -> "Search":
@@ -113,7 +115,7 @@ def _tolerance(fit: Search) -> float:
 
 def _retuned(fit: Search, largest_scales: Array) -> Tuning:
     objective, tuning = fit.objective, fit.tuning
-    matrix, residuals = fit.system()
+    matrix, residuals = fit.system
     triangle, projected = triangular_form(matrix, residuals)
     whitened = solve_triangular(triangle, matrix.T, trans="T").T
     remaining = residuals - whitened @ projected
@@ -130,16 +132,15 @@ def _retuned(fit: Search, largest_scales: Array) -> Tuning:
 
     scales = tuning.scales.copy()
     for k, term in enumerate(objective.terms):
-        own, series = np.isin(objective.term_of_row, objective.sharing_errors(k)), term.series
-        assert series.error is not None
+        own, series = (objective.term_of_row[:, None] == objective.sharing_errors(k)).any(axis=1), term.series
         freedom = max(own.sum() - np.sum(whitened[:rows][own] ** 2), 0.0)
         # Two rows' worth of trust in the errors as they stand keeps a short series from setting its own to zero.
         chi2 = np.sum((remaining[:rows] * tuning.scales[objective.term_of_row])[own] ** 2)
         variance = (chi2 + 2 * min(scales[k], 1) ** 2) / (freedom + 2)
         if series.stated_errors:
             variance = max(variance - 2 * np.sqrt(2 / (freedom + 2)), 1.0)  # only a significant excess counts
-        smallest = min(FLOOR / np.median(series.error.mean(axis=0) / (series.magnitude + 1e-300)), 1.0)
-        scales[k] = np.clip(np.sqrt(variance), max(smallest, scales[k] / 4), largest_scales[k])
+        smallest = min(FLOOR / term.relative_error, 1.0)
+        scales[k] = min(max(np.sqrt(variance), smallest, scales[k] / 4), largest_scales[k])
     return Tuning(float(roughness), scales)
 
 
@@ -158,7 +159,7 @@ def _advance(fit: Search, damping: float, done: float) -> tuple[Search | None, f
     """One Levenberg–Marquardt step: the better fit (None if there is none), the next damping, and the gain in χ²."""
     objective, trial, linear, size = fit.objective, fit.trial, fit.linear, len(fit.trial.c)
     assert linear is not None
-    (matrix, residuals), tolerance = fit.system(), _tolerance(fit)
+    (matrix, residuals), tolerance = fit.system, _tolerance(fit)
     for attempt in range(12):
         step = _step(fit, matrix, residuals, damping)
         promise = residuals @ residuals - np.sum((residuals + matrix @ step) ** 2)

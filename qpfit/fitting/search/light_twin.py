@@ -8,14 +8,15 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg.lapack import dgetrf, dgetrs
 
 from qpfit.anisotropy import Anisotropy
-from qpfit.components.fractional import FractionalRule
+from qpfit.components.fractional import FractionalRule, FractionalSum
 from qpfit.components.kernel import mixture_exponent
 from qpfit.model.projection import Sightlines
 from qpfit.numerics.arrays import Array, Function
 from qpfit.numerics.bsplines import design_matrix
-from qpfit.numerics.curves import interpolation_matrix
+from qpfit.numerics.interpolation import interpolation_matrix
 from qpfit.numerics.quadrature import subdivide
 from qpfit.profiles.mass import LOG_4PI
 
@@ -28,10 +29,10 @@ class Grid:
 
     def __init__(self, breaks: Array) -> None:
         self.breaks, self.mesh = breaks, subdivide(breaks, 2)
-        self.rule = FractionalRule(self.mesh, GAUSS_POINTS)
+        self.rule = FractionalRule(self.mesh, GAUSS_POINTS, breaks)
         self.nodes = self.rule.nodes
         self.to_nodes = interpolation_matrix(self.mesh, self.nodes)  # (panels, points, mesh)
-        self.design = design_matrix(breaks, self.nodes).toarray()
+        self.design = design_matrix(breaks, self.nodes)
         self.beyond = np.maximum(self.nodes - breaks[-1], 0)
         # Panel means of a function on the mesh; the panels of the tail repeat its last value.
         panel, last = np.arange(len(self.nodes)), len(self.mesh) - 1
@@ -105,29 +106,33 @@ class LightModel:
         self._derivatives: dict[str, Array] = {}
         self._terms: dict[str, Array] = {}
 
-    def image(self, c: Array, outer_slope: float) -> tuple[Array, Array]:
-        """Φ, and each node's share of it (mesh, panels, points)."""
-        grid, order = self.grid, self.environment.physics.order
-        log_w = (grid.design @ c).reshape(grid.nodes.shape) + outer_slope * grid.beyond
-        log_measure = log_w - self.environment.log_g + (1 - order) * self.log_vc2
-        log_scale, terms = grid.rule.terms(log_measure, self.log_vc2, order)
-        total = np.maximum(terms.sum(axis=(1, 2)), 1e-300)
-        return log_scale + np.log(total) + self.environment.log_g_mesh, terms / total[:, None, None]
+    def log_measure(self, c: Array, outer_slope: float) -> Array:
+        """ln(h |dψ/dt|) at the nodes."""
+        log_w = (self.grid.design @ c).reshape(self.grid.nodes.shape) + outer_slope * self.grid.beyond
+        return log_w - self.environment.log_g + (1 - self.environment.physics.order) * self.log_vc2
+
+    def image(self, c: Array, outer_slope: float) -> tuple[Array, FractionalSum]:
+        """Φ, and the terms that it is the sum of."""
+        order = self.environment.physics.order
+        terms = FractionalSum(self.grid.rule, self.log_measure(c, outer_slope), self.log_vc2, order)
+        return terms.log_scale + np.log(terms.total) + self.environment.log_g_mesh, terms
 
     @cached_property
     def _vc2_derivative(self) -> Array:
         own = self.log_mass + self.environment.physics.log_mass_scale
         return np.exp(own - np.logaddexp(own, self.environment.log_external_mesh))[:, None] * self.derivative("mass")
 
-    def feedback(self, shares: Array) -> Array:
+    def relaxation(self, terms: FractionalSum) -> Function:
+        """What applies (1 − ∂Φ/∂y)⁻¹."""
+        factors, pivots, _ = dgetrf(np.eye(len(self.y)) - self._feedback(terms))
+        return lambda change: dgetrs(factors, pivots, change)[0]
+
+    def _feedback(self, terms: FractionalSum) -> Array:
         """∂Φ/∂y, through the potential. It takes the change of v_c² as constant on each panel."""
-        rule, order = self.grid.rule, self.environment.physics.order
-        between, within = rule.drops(self.log_vc2)
-        per_gap = shares / (between[:, :, None] + within + 1e-300)
-        further = np.cumsum(per_gap.sum(axis=2)[:, :0:-1], axis=1)[:, ::-1]
-        response = (per_gap * within).sum(axis=2) - shares.sum(axis=2)
-        response[:, :-1] += np.diff(between, axis=1) * further
-        return (order - 1) * response @ self.grid.to_panels @ self._vc2_derivative
+        between, per_drop = terms.between, terms.over_drop() / terms.total
+        response = -between * per_drop
+        response[:-1] += (between[1:] - between[:-1]) * np.cumsum(per_drop[:0:-1], axis=0)[::-1]
+        return (self.environment.physics.order - 1) * response.T @ self.grid.to_panels @ self._vc2_derivative
 
     def log_vc2_over_psi(self) -> Array:
         own = self.log_mass + self.environment.physics.log_mass_scale

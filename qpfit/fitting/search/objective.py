@@ -1,17 +1,19 @@
 """The residuals of data and prior for one trial model, and their derivatives."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
 from qpfit.anisotropy import ANISOTROPY_NAMES
+from qpfit.components.fractional import FractionalSum
 from qpfit.fitting.search.light_twin import Environment, Grid, LightModel
 from qpfit.fitting.search.parameters import Parameters
 from qpfit.fitting.search.prior import Prior
 from qpfit.measurements.series import FIELDS, Series
-from qpfit.numerics.arrays import Array
-from qpfit.numerics.curves import interpolation_matrix
+from qpfit.numerics.arrays import Array, Function
+from qpfit.numerics.interpolation import interpolation_matrix
 
 HUBER = 2.5  # residuals beyond this count linearly, so that a subhalo in one bin does not bend the profile
 HARMLESS_CUSP = -1.3  # a black hole or radial orbits may need this slope inside the data
@@ -30,6 +32,12 @@ class Term:
     @cached_property
     def probe(self) -> Array:
         return interpolation_matrix(self.grid.mesh, self.series.probe[0])
+
+    @cached_property
+    def relative_error(self) -> float:
+        """That of a typical row."""
+        assert self.series.error is not None
+        return float(np.median(self.series.error.mean(axis=0) / (self.series.magnitude + 1e-300)))
 
     def _mean(self, light: LightModel, name: str, derivative: bool) -> tuple[Array, Array | float]:
         logs = self.probe @ light.field(name)
@@ -73,7 +81,7 @@ class Trial:
     c: Array  # the spline coefficients of ln W
     x: Array  # the free parameters
     light: LightModel
-    shares: Array  # of each quadrature node in the density
+    terms: FractionalSum  # of the density
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +89,8 @@ class Evaluation:
     cost: float
     residuals: Array  # weighted: data, roughness, extrapolation, parameters, steepening
     weights: Array  # of the data rows
+    extrapolation_by_c: Array
+    steepening_by_y: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +100,7 @@ class Linearised:
     data: Array  # of the unscaled residuals
     data_by_y: Array
     y: Array
-    relax: Array  # (1 − ∂Φ/∂y)⁻¹
+    relax: Function  # applies (1 − ∂Φ/∂y)⁻¹
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +109,7 @@ class Objective:
     prior: Prior
     terms: tuple[Term, ...]
     parameters: Parameters
-    perturbation: Array | float = 0.0  # added to every residual, data and prior alike, to draw from the posterior
+    perturbation: Array | None = None  # added to every residual, data and prior alike, to draw from the posterior
     spread: Array | float = 1.0  # the size of the perturbation of each data row
 
     @cached_property
@@ -138,22 +148,22 @@ class Objective:
     def light(self, x: Array, y: Array) -> LightModel:
         return LightModel(Environment(self.grid, self.parameters.physics(self.parameters.values(x))), y)
 
-    def image(self, light: LightModel, c: Array) -> tuple[Array, Array]:
+    def image(self, light: LightModel, c: Array) -> tuple[Array, FractionalSum]:
         return light.image(c, self.prior.far_slopes(c, light.environment.physics)[1])
 
-    def settle(self, c: Array, x: Array, y: Array, tolerance: float, relax: Array | None) -> Trial | None:
+    def settle(self, c: Array, x: Array, y: Array, tolerance: float, relax: Function | None) -> Trial | None:
         """The self-consistent model, by Newton's method with a borrowed derivative; None if that does not converge."""
         light, last = self.light(x, y), np.inf
         for _ in range(25):
-            image, shares = self.image(light, c)
+            image, terms = self.image(light, c)
             change = float(np.abs(image - light.y).max())
             if not np.isfinite(change):
                 return None
             if change < tolerance or not self.parameters.assumptions.self_gravity:
-                return Trial(c, x, LightModel(light.environment, image), shares)
+                return Trial(c, x, LightModel(light.environment, image), terms)
             if relax is None or change > 0.3 * last:
-                relax = np.linalg.inv(np.eye(len(y)) - light.feedback(shares))
-            step = relax @ (image - light.y) if change < 1.5 else image - light.y
+                relax = light.relaxation(terms)
+            step = relax(image - light.y) if change < 1.5 else image - light.y
             light, last = LightModel(light.environment, light.y + step), change
         return None
 
@@ -167,37 +177,36 @@ class Objective:
             self.data_residuals(trial.light, trial.x) / scales,
             self.prior.roughness @ (trial.c - self.prior.trend) / tuning.roughness,
         ]
-        parts += [self.prior.extrapolation(trial.c, trial.light.environment.physics)[0]]
-        parts += [(trial.x - self.parameters.column("mean")) / self.parameters.column("width")]
+        beyond, beyond_by_c = self.prior.extrapolation(trial.c, trial.light.environment.physics)
+        steepening, steepening_by_y = self._steepening(trial.light.y)
+        parts += [beyond, (trial.x - self.parameters.column("mean")) / self.parameters.column("width")]
         residuals = np.concatenate(parts)
-        residuals = np.append(
-            residuals + np.resize(self.perturbation, len(residuals)), self._steepening(trial.light.y)[0]
-        )
+        if self.perturbation is not None:
+            residuals += self.perturbation[: len(residuals)]
+        residuals = np.concatenate([residuals, steepening])
         # A perturbation is not part of the data's own misfit, so it widens the threshold.
-        threshold = HUBER if np.isscalar(self.perturbation) else HUBER * np.hypot(1, self.spread)
+        threshold = HUBER if self.perturbation is None else HUBER * np.hypot(1, self.spread)
         size = np.maximum(np.abs(residuals[:rows]), threshold)
         cost = float(residuals @ residuals - np.sum((size - threshold) ** 2))
         residuals[:rows] *= np.sqrt(threshold / size)
-        return Evaluation(cost, residuals, np.sqrt(threshold / size) / scales)
+        return Evaluation(cost, residuals, np.sqrt(threshold / size) / scales, beyond_by_c, steepening_by_y)
 
-    def matrix(self, trial: Trial, linear: Linearised, tuning: Tuning, weights: Array) -> Array:
-        size, extra = len(self.prior.centres), len(self.parameters)
-        beyond = self.prior.extrapolation(trial.c, trial.light.environment.physics)[1]
-        spline = np.vstack([self.prior.roughness / tuning.roughness, beyond])
-        widths = np.pad(np.diag(1 / self.parameters.column("width")), ((0, 0), (size, 0)))
-        steepening = self._steepening(trial.light.y)[1] @ linear.y
-        return np.vstack([linear.data * weights[:, None], np.pad(spline, ((0, 0), (0, extra))), widths, steepening])
+    def matrix(self, found: Evaluation, linear: Linearised, tuning: Tuning) -> Array:
+        """The derivatives of the residuals `found`."""
+        spline = np.concatenate([self.prior.roughness / tuning.roughness, found.extrapolation_by_c])
+        rows, size = spline.shape
+        priors = np.zeros((rows + len(self.parameters), size + len(self.parameters)))
+        priors[:rows, :size], priors[rows:, size:] = spline, np.diag(1 / self.parameters.column("width"))
+        return np.concatenate([linear.data * found.weights[:, None], priors, found.steepening_by_y @ linear.y])
 
     def linearise(self, trial: Trial) -> Linearised:
         light, x, values = trial.light, trial.x, self.parameters.values(trial.x)
-        relax: Array = np.eye(len(light.y))
-        if self.parameters.assumptions.self_gravity:
-            relax = np.linalg.inv(relax - light.feedback(trial.shares))
+        relax = light.relaxation(trial.terms) if self.parameters.assumptions.self_gravity else np.asarray
         parts = [term.residual(light, values, True) for term in self.terms]
         data, by_y = np.concatenate([part[0] for part in parts]), np.vstack([part[1] for part in parts])
-        images = [trial.shares.reshape(len(light.y), -1) @ self.grid.design]
+        images = [trial.terms.columns() / trial.terms.total[:, None]]
         direct = np.zeros((len(data), len(trial.c) + len(x)))
-        base = None
+        image_change = self._image_changes(trial)
         for k, name in enumerate(self.parameters.names):
             step = self._step(name, x[k], k, light)
             moved = x + step * np.eye(len(x))[k]
@@ -205,12 +214,28 @@ class Objective:
             if name in self.parameters.dynamical:
                 other = self.light(moved, light.y)
                 if name != "mass_scale" or self.parameters.assumptions.external:
-                    base = self.image(light, trial.c)[0] if base is None else base
-                    change = (self.image(other, trial.c)[0] - base) / step
+                    change = image_change(other, name) / step
             images.append(change[:, None])
             direct[:, len(trial.c) + k] = (self.data_residuals(other, moved) - data) / step
-        y = relax @ np.hstack(images)
+        y = relax(np.hstack(images))
         return Linearised(by_y @ y + direct, by_y, y, relax)
+
+    def _image_changes(self, trial: Trial) -> Callable[[LightModel, str], Array]:
+        """What gives the change of Φ in a model that differs slightly from the trial's, by one named parameter."""
+        light, terms, c = trial.light, trial.terms, trial.c
+        base = cache(lambda: self.image(light, c)[0])
+
+        def log_measure(model: LightModel) -> Array:
+            return model.log_measure(c, self.prior.far_slopes(c, model.environment.physics)[1])
+
+        def change(other: LightModel, name: str) -> Array:
+            if name not in ANISOTROPY_NAMES or other.environment.physics.order != light.environment.physics.order:
+                return self.image(other, c)[0] - base()
+            # Only h and g have changed, so the terms serve again.
+            mean = terms.summed(log_measure(other) - log_measure(light)) / terms.total
+            return mean + other.environment.log_g_mesh - light.environment.log_g_mesh
+
+        return change
 
     def _step(self, name: str, x: float, k: int, light: LightModel) -> float:
         """A finite-difference step that stays in bounds, and on one side of β₀ = β∞, where the exponent b jumps."""

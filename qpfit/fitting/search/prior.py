@@ -85,9 +85,8 @@ class Prior:
         # No steeper than a constant h in a core; and level if the centre is tangential, or it would be hollow.
         flat_h = (2 * order - 2 * anisotropy.beta0) * np.exp(-((min(anisotropy.beta0, 0) / TANGENTIAL) ** 2))
         integrable = 0.5 - order - 2 * anisotropy.beta_inf
-        return np.array(
-            [np.clip(inner, self.steepest_cusp, flat_h), min(max(outer, self.steepest), OUTER_SLOPE, integrable)]
-        )
+        inner = min(max(inner, self.steepest_cusp), flat_h)
+        return np.array([inner, min(max(outer, self.steepest), OUTER_SLOPE, integrable)])
 
     def extrapolation(self, c: Array, physics: Physics) -> tuple[Array, Array]:
         """The residuals of the slopes beyond the data and in a core, and their derivative by c."""
@@ -97,7 +96,7 @@ class Prior:
         wild = np.array([min(ends[0] - USUAL_ENDS[0], 0), max(ends[1] - USUAL_ENDS[1], 0)]) / END_SPREAD
         residuals = [self.relaxation @ c - self.pull @ far, self.flatness @ (c - self.trend), wild]
         rows = [self.relaxation - (self.pull * (far == ends)) @ self.end_slopes, self.flatness]
-        return np.concatenate(residuals), np.vstack([*rows, (wild != 0)[:, None] * self.end_slopes / END_SPREAD])
+        return np.concatenate(residuals), np.concatenate([*rows, (wild != 0)[:, None] * self.end_slopes / END_SPREAD])
 
 
 def _derivative(rows: Array, at: Array) -> tuple[Array, Array]:

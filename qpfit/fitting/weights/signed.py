@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.ndimage import minimum_filter
+import scipy
 
 from qpfit import qp
 from qpfit.components.basis import Basis
@@ -86,7 +86,7 @@ class Plane:
     def violations(self, h: EnergyFunction) -> tuple[Array, Array]:
         """Orbits with F < 0: the worst on the grid, and local minima followed between its points."""
         grid = self.ratios([h], self.t[:, None], CIRCULARITIES)[0]
-        rows, columns = np.nonzero((grid == minimum_filter(grid, 3, mode="nearest")) & (grid < 0.2))
+        rows, columns = np.nonzero((grid == scipy.ndimage.minimum_filter(grid, 3, mode="nearest")) & (grid < 0.2))
         place, step, offsets = np.array([rows, columns], float), 0.5, np.mgrid[-1:2, -1:2].reshape(2, 1, 9)
         lowest = grid[rows, columns]
         for _ in range(7 if len(rows) else 0):

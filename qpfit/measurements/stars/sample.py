@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy
 from astropy.table import Table
-from scipy.optimize import brentq
 
 from qpfit.errors import InputError
 from qpfit.measurements.display import Display
@@ -85,7 +85,7 @@ def _dispersion(v: Array, error: Array, weights: Array) -> tuple[float, float]:
         return weights * (v**2 - sigma**2 - error**2) / (sigma**2 + error**2) ** 2
 
     least = max(0.1 * float(np.median(error)), 1e-3 * float(np.median(np.abs(v))))
-    sigma = brentq(lambda s: terms(s).sum(), least, np.abs(v).max()) if terms(least).sum() > 0 else least
+    sigma = scipy.optimize.brentq(lambda s: terms(s).sum(), least, np.abs(v).max()) if terms(least).sum() > 0 else least
     information = np.sum(weights / (sigma**2 + error**2) ** 2)
     variance = max(np.sum(terms(sigma) ** 2) / information, 1.5) / information  # of σ²
     return sigma, float(np.sqrt(variance) / max(2 * sigma, variance**0.25))
