@@ -122,8 +122,8 @@ class FitResult:
     def profiles(self, r: Values | None = None) -> QTable:
         """The model's profiles at the radii r, (n,), with `_low` and `_high` columns if there are bands."""
         if r is None:
-            return self._reported.profile_table.copy()
-        return tables.profile_table(self.model, self._reported.refits, r)
+            return self._reported.profile_columns.table()
+        return tables.profile_columns(self.model, self._reported.refits, r).table()
 
     def plot(self, panel: str | None = None, ax: Axes | None = None) -> Figure | Axes:
         """The overview figure, or one panel on `ax`: density, residuals, dispersions, beta, df, df_energy or energy.

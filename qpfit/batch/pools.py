@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
 
-from qpfit.batch.work import follow_parent
+from qpfit.batch.work import start_worker
 from qpfit.errors import InputError, import_extra
 from qpfit.numerics.threads import core_count
 
@@ -20,7 +20,7 @@ def open_pool(workers: int | None, scheduler: str | None, tasks: int) -> Iterato
         from loky import ProcessPoolExecutor  # unlike the standard one, it needs no __main__ guard in the user's script
 
         count = min(workers or core_count(), tasks)
-        pool = ProcessPoolExecutor(count, initializer=follow_parent, initargs=(os.getpid(),), env=ONE_THREAD)
+        pool = ProcessPoolExecutor(count, initializer=start_worker, initargs=(os.getpid(),), env=ONE_THREAD)
         try:
             yield pool, count
         except BaseException:

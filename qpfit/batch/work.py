@@ -1,15 +1,18 @@
 """What a worker does for one object."""
 
+import gc
 import os
 import threading
 import time
 import warnings
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any
 
 from qpfit.batch.items import Item
 from qpfit.errors import InputError
 
+NEW_OBJECTS_PER_COLLECTION = 5000
 NUMBERS = ("density_rms", "mass", "half_mass_radius", "half_light_radius", "mass_scale", "radial_orbit_ratio")
 
 
@@ -53,8 +56,8 @@ def fit_item(item: Item, options: dict[str, Any]) -> Done:
     return Done(row, to_text(result.model), found)
 
 
-def follow_parent(parent: int) -> None:
-    """Make a local worker exit if the command that started it is killed."""
+def start_worker(parent: int) -> None:
+    """Prepare a local worker, which must exit if the command that started it is killed."""
 
     def watch() -> None:
         while os.getppid() == parent:
@@ -62,3 +65,6 @@ def follow_parent(parent: int) -> None:
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
+    import_module("qpfit.api.fit")
+    gc.freeze()  # the pool collects garbage every second, and would search all that was imported
+    gc.set_threshold(NEW_OBJECTS_PER_COLLECTION)

@@ -1,5 +1,6 @@
 """The `qpfit` command. Nothing heavy is imported until the flags have been read."""
 
+import gc
 import os
 import sys
 import warnings
@@ -9,10 +10,22 @@ from qpfit.cli.parser import build_parser
 from qpfit.errors import FitWarning, InputError
 
 BAD_INPUT, INTERRUPTED = 2, 130
+NEW_OBJECTS_PER_COLLECTION = 100_000
 
 
 def main(argv: list[str] | None = None) -> int:
-    argv = sys.argv[1:] if argv is None else argv
+    if argv is not None:
+        return _run(argv)
+    # In a process of its own, most objects come from imports and never die. Searching them for garbage is wasted.
+    gc.set_threshold(NEW_OBJECTS_PER_COLLECTION)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # a fit uses one, and idle ones spin
+    try:
+        return _run(sys.argv[1:])
+    finally:
+        gc.freeze()
+
+
+def _run(argv: list[str]) -> int:
     arguments = build_parser().parse_args(argv)
     arguments.argv = argv
     for stream in (sys.stdout, sys.stderr):

@@ -1,5 +1,6 @@
 """The energy function h(Q), and the F(E, L) that it gives with a kernel."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,6 +15,16 @@ from qpfit.numerics.threads import for_chunks
 
 LOG_NORM = -1.5 * float(np.log(2 * np.pi))
 RADIAL_LOG_Y = -600.0  # stands for L = 0
+MANY_POINTS = 32768  # fewer are not worth the loading of a compiled loop
+
+
+def evaluator(compiled: bool) -> Callable[[Curve, Array], Array]:
+    """What takes a curve to its values. The compiled one is faster, but takes half a second to load."""
+    if not compiled:
+        return Curve.__call__
+    from qpfit.numerics.compiled import curve_at
+
+    return curve_at
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,13 +41,11 @@ class EnergyFunction:
 
     def __call__(self, height: Array, depth: Array, log_factor: Array) -> Array:
         """h · exp(log_factor), which may be finite where h alone would underflow. All three have one shape."""
-        from qpfit.numerics.compiled import curve_at
-
-        t_of_z, envelope, shape = self._packed
+        at = evaluator(compiled=height.size >= MANY_POINTS)
         with np.errstate(all="ignore"):
             z = np.log(height if np.all(depth == np.inf) else height / depth).ravel()
-            t = curve_at(t_of_z, z)
-            values = np.exp(curve_at(envelope, t) + log_factor.ravel()) * curve_at(shape, t)
+            t = at(self.t_of_z, z)
+            values = np.exp(at(self.log_envelope, t) + log_factor.ravel()) * at(self.shape, t)
         values[~np.isfinite(z) | (height.ravel() <= 0)] = 0
         return values.reshape(height.shape)
 
@@ -63,19 +72,15 @@ class EnergyFunction:
     def _joint_z(self) -> Array:
         return np.append(self.z_of_t(self.joints), -np.inf)
 
-    @cached_property
-    def _packed(self) -> tuple:
-        return self.t_of_z.packed, self.log_envelope.packed, self.shape.packed
-
 
 def distribution(
     h: EnergyFunction, kernel: Kernel, anisotropy: Anisotropy, height: Array, depth: Array, L: Array
 ) -> Array:
     """F by direct quadrature, for one-dimensional arrays of E − ψ(edge), ψ₀ − E (or ∞) and L. Zero outside the well."""
-    from qpfit.components import mixture
-
     values = np.zeros(len(height))
     if (spread := kernel.spread) is not None:
+        from qpfit.components import mixture
+
         tables = [h.log_below.packed, h._joint_z]
         tables += [spread.log_density.packed, spread.log_below.packed, spread.log_moment.packed]
         tables += [spread.width, spread.end, min(1.5, 5 / spread.steepest), *gauss(8)]
@@ -93,11 +98,19 @@ def distribution(
                 values[part][d <= 0] = 0
         out = values[part]
         if spread is not None:
-            mixture.add_spread(e, d, log_ell, log_factor, *h._packed, *tables, out)
+            mixture.add_spread(
+                e,
+                d,
+                log_ell,
+                log_factor,
+                *(curve.packed for curve in (h.t_of_z, h.log_envelope, h.shape)),
+                *tables,
+                out,
+            )
         if anisotropy.beta0 != 0 and radial.any():
             limit = radial & (out != 0)
             out[limit] = np.copysign(np.inf, out[limit]) if anisotropy.beta0 > 0 else 0.0
         out[np.isnan(e) | np.isnan(ell)] = np.nan
 
-    for_chunks(work, len(height), 32768 if spread is None else 128)
+    for_chunks(work, len(height), MANY_POINTS if spread is None else 128)
     return values

@@ -9,7 +9,7 @@ from numpy.polynomial import legendre
 from qpfit.numerics.arrays import LOG_ZERO, Array
 from qpfit.numerics.bsplines import local_values
 from qpfit.numerics.curves import DEGREE
-from qpfit.numerics.quadrature import SLOWEST_DECAY, gauss, panel_rule, widening_offsets
+from qpfit.numerics.quadrature import SLOWEST_DECAY, gauss, lagrange_series, panel_rule, widening_offsets
 
 TAIL_SPAN = 50.0  # e-folds of extra panels beyond the mesh; one last node carries what is left
 PANEL_BLOCK = 40  # so many panels' terms stay in the processor's cache
@@ -17,15 +17,9 @@ NOTHING = -300.0  # ln of a negligible share; the product of two must not be sub
 
 
 @cache
-def _lagrange_series(points: int) -> Array:
-    """Column j is the Legendre series of the j-th Lagrange polynomial through the Gauss nodes."""
-    return np.linalg.inv(legendre.legvander(2 * gauss(points)[0] - 1, points - 1))
-
-
-@cache
 def _running_integral(points: int) -> Array:
     """Takes values at the Gauss nodes of (0, 1) to their integrals from 0 to each node."""
-    return legendre.legval(2 * gauss(points)[0] - 1, legendre.legint(_lagrange_series(points), lbnd=-1)) / 2
+    return legendre.legval(2 * gauss(points)[0] - 1, legendre.legint(lagrange_series(points), lbnd=-1)) / 2
 
 
 @lru_cache(maxsize=64)
@@ -35,7 +29,7 @@ def _singular_correction(points: int, power: float) -> Array:
     # ∫ s^power P_n(2s − 1) ds has a closed form.
     n = np.arange(points)
     moments = np.cumprod(np.where(n > 0, power + 1 - n, 1) / (power + 1 + n))
-    return moments @ _lagrange_series(points) / (plain * nodes**power)
+    return moments @ lagrange_series(points) / (plain * nodes**power)
 
 
 class FractionalRule:

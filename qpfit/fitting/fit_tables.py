@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from qpfit.anisotropy import ANISOTROPY_NAMES
-from qpfit.fitting.dynamics.masses import Masses, has_valley
 from qpfit.fitting.judgement.estimates import free_estimates, list_estimates
 from qpfit.fitting.judgement.findings import Finding, Severity, What
 from qpfit.fitting.judgement.intervals import Intervals
@@ -26,7 +25,7 @@ from qpfit.fitting.outcome import Outcome
 from qpfit.fitting.search.best_fit import best_fit
 from qpfit.fitting.search.full_model import FullModel
 from qpfit.fitting.search.gauss_newton import Search
-from qpfit.fitting.search.problem import SearchProblem
+from qpfit.fitting.search.problem import SearchProblem, has_valley
 from qpfit.fitting.search.refits import refits
 from qpfit.fitting.uncertainty import Draw, Uncertainty
 from qpfit.measurements.comparison import Comparison
@@ -43,7 +42,11 @@ def fit_tables(problem: SearchProblem, particles: PhaseSpace | None, notes: list
     if any(len(series) > MOST_ROWS for series in fitted):
         notes.append(f"Neighbouring rows were averaged into at most {MERGED_ROWS} bins for the fit.")
     structure, kinematics = list(map(merged, problem.structure)), list(map(merged, problem.kinematics))
-    masses = Masses(problem, structure, kinematics) if has_valley(problem) else None
+    masses = None
+    if has_valley(problem):
+        from qpfit.fitting.dynamics.masses import Masses  # it loads Numba
+
+        masses = Masses(problem, structure, kinematics)
     fit, held_back = masses.best_fit() if masses else best_fit(structure, kinematics, problem.parameters, problem.span)
     full = FullModel(fit)
     ladder = fit_ladder(full, particles) if options.is_free and (particles or needs_ladder(full)) else None

@@ -41,6 +41,7 @@ _PLAIN = re.compile(
     r"|-+|1|none|dimensionless|unitless|scaled|norm(ali[sz]ed)?|(arb(itrary)?|code|nbody|model|internal)(units?)?"
     r"|(r|m|v|rho|sigma)(vir|\d{3}[cmb]?|s|0|e|eff|h|half|c|crit|m|mean|max|tot)"
 )
+_FUNCTIONS = ("sqrt", "mag", "dex")
 _FACTOR = re.compile(r"([a-z]+)(?:\^?([+-]?\d))?")
 _SCALE = re.compile(r"(?:(\d+\.?\d*)\s*[x×*]\s*)?10(?:\^|(?=[+-]))([+-]?\d{1,2})|(\d+\.?\d*(?:e[+-]?\d{1,2})?)")
 
@@ -106,12 +107,20 @@ def _parse_text(text: str) -> StatedUnit:
         return _from_astropy(text, root**2)
     if (unit := _product(spelled)) is not None:
         return _from_astropy(text, unit)
-    if re.search(r"[/^\d ]", text) or len(text) > 2:  # Astropy takes most single letters for some unit
+    # Astropy takes most single letters for some unit.
+    if (re.search(r"[/^\d ]", text) or len(text) > 2) and not _has_foreign_word(text):
         with suppress(ValueError, TypeError, ArithmeticError), warnings.catch_warnings(action="ignore"):
             unit = u.Unit(text)
             if isinstance(unit, u.UnitBase) and 0 < unit.scale < float("inf"):
                 return _from_astropy(text, unit)
     return StatedUnit(text, understood=False)
+
+
+def _has_foreign_word(text: str) -> bool:
+    """Astropy would refuse it too, but only after a slow search for similar names."""
+    known = u.get_current_unit_registry().registry
+    words = re.findall(r"[^\W\d]+", text)
+    return any(word.isascii() and len(word) > 2 and word not in known and word not in _FUNCTIONS for word in words)
 
 
 def _normalise(text: str) -> str:

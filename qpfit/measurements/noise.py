@@ -1,6 +1,7 @@
 """How noisy a series is, judged without any model."""
 
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 import scipy
@@ -20,8 +21,10 @@ QUIETEST = 30.0  # no stretch of rows is taken to be more than this many times q
 EXCESS = 2.0  # scatter whose variance is this many times the stated errors' is real structure
 
 
-def _differences(x: Array, order: int) -> Array:
+@lru_cache(maxsize=12)  # the series of one table share their radii
+def _differences(log_radii: bytes, order: int) -> Array:
     """Unit vectors, one for each run of order + 1 rows, that remove any polynomial of lower degree."""
+    x = np.frombuffer(log_radii)
     windows = sliding_window_view(x + 1e-9 * (x[-1] - x[0]) / len(x) * np.arange(len(x)), order + 1)
     windows = (windows - windows[:, :1]) / np.maximum(windows[:, -1:] - windows[:, :1], 1e-300)
     shifts = np.arange(1, order + 1)[:, None]
@@ -36,7 +39,7 @@ def _scatter(x: Array, y: Array) -> tuple[Array, Array]:
     for order in (3, 4, 6, 8):
         if best is not None and (len(x) < 2 * order or len(x) > 5000):
             break
-        weights = _differences(x, order)
+        weights = _differences(x.tobytes(), order)
         values = (weights * sliding_window_view(y, order + 1)).sum(axis=1)
         # Noise looks the same at every order; curvature shrinks.
         if best is None or np.mean(values**2) < 0.5 * np.mean(best[0] ** 2):

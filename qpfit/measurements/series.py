@@ -120,6 +120,8 @@ class Series:
             slope = np.where(small, expected**-0.5, (1 - seen / expected) / np.where(small, 1.0, residual))
             return residual, slope / self.count_unit
         error = np.where(predicted > self.value, self.error[1], self.error[0])
+        if not self._in_log.any():
+            return (predicted - self.value) / error, 1 / error
         model, value = np.maximum(predicted, 1e-300), np.where(self._in_log, self.value, 1.0)
         residual = np.where(self._in_log, value * (np.log(model) - np.log(value)), predicted - self.value) / error
         return residual, np.where(self._in_log, value / model, 1.0) / error

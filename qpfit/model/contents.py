@@ -44,6 +44,11 @@ class Contents:
     units: Units | None
     record: Record
 
+    @property
+    def external(self) -> tuple[MassCurve, ...]:
+        """The well's masses other than the model's own."""
+        return self.core.well.masses[1 if self.record.self_gravity else 0 :]
+
     def to_plain(self) -> PlainData:
         core, well = self.core, self.core.well
         return {

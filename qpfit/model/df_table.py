@@ -1,6 +1,6 @@
 """ln F tabulated on demand, for calls with very many points.
 
-Only cells that are asked for are filled. A cell whose sixth differences do not promise the tolerance is never used:
+Only the part that is asked for is filled. A cell whose sixth differences do not promise the tolerance is never used:
 its points go to a finer table, and in the end to the direct quadrature.
 """
 
@@ -9,9 +9,9 @@ from functools import partial, reduce
 from threading import Lock
 
 import numpy as np
-import scipy
 
 from qpfit.components.energy import EnergyFunction, distribution
+from qpfit.components.shared_nodes import distribution_on_grid
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.model.orbits import circular_orbit
 from qpfit.model.part import Part
@@ -21,6 +21,9 @@ from qpfit.numerics.threads import for_chunks
 TOLERANCE = 2e-7  # on the estimated error of ln F; the promise is 1e-6
 LAGRANGE_ERROR = 5 / 1024  # of six-point interpolation at mid-cell, per unit sixth difference
 WORTHWHILE = 40_000  # fewer points than this cost less directly
+NODE_TOLERANCE = 1e-7
+SCOUTS, SPARE_CELLS = 8000, (6, 4)  # so many points show which rows and columns to fill, with these to spare
+FEW = 1500  # so many points that miss the table cost less directly than more table would
 ROW_STEP, COLUMN_STEP, LEVELS = 0.14, 0.07, 3
 ROW_REACH, LOG_Y_REACH = 18.0, 60.0
 UNKNOWN, GOOD, BAD = 0, 1, 2
@@ -30,8 +33,7 @@ class DfTable:
     """Rows are uniform in t, the radius at which ψ = E; columns in asinh(ln y / width), with y = L²/(2 r_a² E)."""
 
     def __init__(self, part: Part, centre: float, h: EnergyFunction, level: int = 0) -> None:
-        self.direct = partial(distribution, h, part.setting.kernel, part.anisotropy)
-        self.h = h
+        self.h, self.direct = h, partial(distribution, h, part.setting.kernel, part.anisotropy)
         spread = part.setting.kernel.spread
         assert spread is not None
         self.part, self.centre, self.level = part, centre, level
@@ -39,24 +41,22 @@ class DfTable:
         self.steps = np.array([ROW_STEP, COLUMN_STEP]) / 2**level
         self.origin = np.array([centre - ROW_REACH, -np.arcsinh(LOG_Y_REACH / self.width)])
         shape = tuple((2 * np.array([ROW_REACH, -self.origin[1]]) / self.steps).astype(int))
-        self.log_f, self.filled = np.zeros(shape), np.zeros(shape, bool)
-        self.state = np.zeros(shape, np.int8)
+        self.log_f, self.state = np.zeros(shape), np.zeros(shape, np.int8)
         self.finer: DfTable | None = None
         self.lock = Lock()
 
     def __call__(self, height: Array, depth: Array, L: Array) -> Array:
         with self.lock:
+            scouts = slice(None, None, len(L) // SCOUTS + 1)
+            self._fill_around(self._interpolate(*(x[scouts].copy() for x in (height, depth, L)))[1])
             values, cells = self._interpolate(height, depth, L)
             missed = np.flatnonzero(cells != -1)
-            wanted = cells[missed]
-            wanted = wanted[wanted >= 0]
-            if len(wanted := wanted[self.state.flat[wanted] == UNKNOWN]):
-                self._fill(wanted)
+            if len(missed) > FEW and self._fill_around(cells[missed]):
                 values[missed], cells = self._interpolate(height[missed], depth[missed], L[missed])
                 missed = missed[cells != -1]
             if len(missed):
                 evaluate: Callable[..., Array] = self.direct
-                if len(missed) > WORTHWHILE / 4 and self.level + 1 < LEVELS:
+                if len(missed) > FEW and self.level + 1 < LEVELS:
                     evaluate = self.finer = self.finer or DfTable(self.part, self.centre, self.h, self.level + 1)
                 values[missed] = evaluate(height[missed], depth[missed], L[missed])
             return values
@@ -81,26 +81,33 @@ class DfTable:
         for_chunks(work, len(height), 32768)
         return values, cells
 
-    def _fill(self, cells: Array) -> None:
-        asked = np.zeros(self.state.shape, bool)
-        asked.flat[cells] = True
-        rows, columns = np.nonzero(self._stencils(asked))
-        height, depth = self.part.well.height_and_depth(self.origin[0] + rows * self.steps[0])
-        log_y = self.width * np.sinh(self.origin[1] + columns * self.steps[1])
-        F = self.direct(height, depth, self.part.anisotropy.r_a * np.sqrt(2 * height * np.exp(log_y)))
-        self.log_f[rows, columns] = np.log(np.where((F > 0) & (np.inf > F), F, np.nan))
-        self.filled[rows, columns] = True
+    def _fill_around(self, cells: Array) -> bool:
+        """Fill a box of the table that holds those of the cells that are unknown, if there are any."""
+        cells = cells[cells >= 0]
+        wanted = np.unravel_index(cells[self.state.flat[cells] == UNKNOWN], self.state.shape)
+        if not len(wanted[0]):
+            return False
+        # A cell needs the nodes from three before it to four after it.
+        rows, columns = (
+            np.arange(max(index.min() - spare - 3, 0), min(index.max() + spare + 5, size))
+            for index, spare, size in zip(wanted, SPARE_CELLS, self.state.shape, strict=True)
+        )
+        part, log_y = self.part, self.width * np.sinh(self.origin[1] + columns * self.steps[1])
+        height, depth = part.well.height_and_depth(self.origin[0] + rows * self.steps[0])
+        F = distribution_on_grid(NODE_TOLERANCE, self.h, part.setting.kernel, part.anisotropy, height, depth, log_y)
+        log_f = self.log_f[np.ix_(rows, columns)] = np.log(np.where((F > 0) & (np.inf > F), F, np.nan))
+        down, across = np.abs(np.diff(log_f[:, 3:-3], 6, axis=0)), np.abs(np.diff(log_f[3:-3], 6, axis=1))
+        error = LAGRANGE_ERROR * (_largest(down, 2) + _largest(across, 2))
+        is_good = (error < TOLERANCE) & np.isfinite(_largest(log_f, 8))
+        self.state[np.ix_(rows[3:-4], columns[3:-4])] = np.where(is_good, GOOD, BAD)
+        return True
 
-        rows, columns = np.nonzero(asked)
-        offsets = np.arange(-3, 5)
-        stencils = self.log_f[rows[:, None, None] + offsets[:, None], columns[:, None, None] + offsets]
-        down, across = np.diff(stencils[:, :, 3:5], 6, axis=1), np.diff(stencils[:, 3:5], 6, axis=2)
-        error = LAGRANGE_ERROR * (np.abs(down).max(axis=(1, 2)) + np.abs(across).max(axis=(1, 2)))
-        self.state[rows, columns] = np.where((error < TOLERANCE) & np.isfinite(stencils).all(axis=(1, 2)), GOOD, BAD)
 
-    def _stencils(self, asked: Array) -> Array:
-        """The unfilled nodes from three before to four after each asked cell."""
-        return scipy.ndimage.binary_dilation(asked, np.ones((8, 8), bool), origin=-1) & ~self.filled
+def _largest(values: Array, size: int) -> Array:
+    """In each square of this size; NaN if it holds one."""
+    for _ in range(2):
+        values = reduce(np.maximum, (values[shift : len(values) + shift + 1 - size] for shift in range(size))).T
+    return values
 
 
 class Distribution:

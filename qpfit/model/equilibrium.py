@@ -131,9 +131,9 @@ class Equilibrium:
             depth[(depth <= 0) & (depth > -BOTTOM * self.well.span)] = 1e-300
         return height, depth
 
-    def df(self, height: Array, depth: Array, L: Array) -> Array:
-        """F by direct quadrature."""
-        return np.sum([part.df(height, depth, L) for part in self.parts], axis=0)
+    def df(self, height: Array, depth: Array, L: Array, tolerance: float | None = None) -> Array:
+        """F by quadrature, as in `Part.df`."""
+        return np.sum([part.df(height, depth, L, tolerance) for part in self.parts], axis=0)
 
     @cached_property
     def energies(self) -> tuple[float, float, float]:

@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 
 PROFILES = ("density", "enclosed_mass", "psi", "sigma_r", "sigma_t", "beta")
 PROJECTED = ("surface_density", "sigma_los", "sigma_pmr", "sigma_pmt")
+PROFILE_META = {"conventions": "psi > 0; sigma_t has two components; projected columns are at R = radius"}
 LIMIT_REACH = 60.0  # e-folds from the typical radius at which r = 0 and r = ∞ are probed
 CENTRAL_LINE = 25.0  # e-folds inside the typical radius at which a line of sight is taken to pass through the centre
 
@@ -138,13 +139,9 @@ class Model:
         values = radial(lambda log_r: np.exp([mass(log_r) for mass in masses]).sum(axis=0), radii, self._core.centre)
         return self._out(np.where(radii == np.inf, sum(mass.total for mass in masses), values), dim.MASS)
 
-    @property
-    def _external(self) -> tuple[Function, ...]:
-        return self._core.well.masses[1 if self._record.self_gravity else 0 :]
-
     def external_density(self, r: Values) -> Result:
         """The density of the external masses, such as a dark halo, a mass per volume. A point mass has none."""
-        return self._radial(lambda log_r: dark_matter.density_of(self._external, log_r), r, dim.DENSITY)
+        return self._radial(lambda log_r: dark_matter.density_of(self._contents.external, log_r), r, dim.DENSITY)
 
     def j_factor(self, angle: Values, distance: Scalar) -> Result:
         """J = ∫∫ ρ² dl dΩ of the external density, within `angle` of the centre as seen from `distance`.
@@ -153,7 +150,9 @@ class Model:
         """
         far = positive(distance, "distance", dim.LENGTH, self._units)
         angles = dark_matter.radians(angle, needs_unit=self._units is not None)
-        found = np.reshape([dark_matter.j_factor(self._external, one, far) for one in angles.ravel()], angles.shape)
+        found = np.reshape(
+            [dark_matter.j_factor(self._contents.external, one, far) for one in angles.ravel()], angles.shape
+        )
         return dark_matter.in_particle_units(found[()]) if self._units else found[()]
 
     @property
@@ -281,12 +280,7 @@ class Model:
 
         if r is None:
             r = self._out(np.geomspace(*display_range(self._contents), 121), dim.LENGTH)
-        radii: Column = np.atleast_1d(r)
-        table = QTable({"radius": radii} | {name: getattr(self, name)(radii) for name in PROFILES + PROJECTED})
-        low, high = self.fitted_range
-        table["extrapolated"] = (radii < low * (1 - 1e-9)) | (radii > high * (1 + 1e-9))
-        table.meta["conventions"] = "psi > 0; sigma_t has two components; projected columns are at R = radius"
-        return table
+        return QTable(profiles_with_radii(self, np.atleast_1d(r)), meta=dict(PROFILE_META))
 
     def sample(
         self,
@@ -340,6 +334,17 @@ class Model:
 def contents_of(model: Model) -> Contents:
     """For the calls that are handed a user's model."""
     return model._contents
+
+
+def profiles_of(model: Model, r: Column) -> dict[str, Result]:
+    return {name: getattr(model, name)(r) for name in PROFILES + PROJECTED}
+
+
+def profiles_with_radii(model: Model, r: Column) -> dict[str, Result]:
+    """The columns of `Model.profiles`."""
+    columns = {"radius": r} | profiles_of(model, r)
+    low, high = model.fitted_range
+    return columns | {"extrapolated": (r < low * (1 - 1e-9)) | (r > high * (1 + 1e-9))}
 
 
 def to_text(model: Model) -> str:

@@ -76,26 +76,27 @@ def radial_period(
     return 2 * (np.exp(log_r) * half * np.sin(angle) * (last - first) / speed) @ weights
 
 
-def energy_distribution(model: Equilibrium, E: Array) -> Array:
-    """dM/dE = 8π² ∫ F T_r L dL, for a one-dimensional array of E."""
+def energy_distribution(model: Equilibrium, E: Array, tolerance: float | None = None) -> Array:
+    """dM/dE = 8π² ∫ F T_r L dL, for a one-dimensional array of E. `tolerance` is that of F."""
     values = np.where(np.isnan(E), np.nan, 0.0)
     height, depth = model.locate(E)
     bound = np.flatnonzero((height > 0) & (height < np.inf) & (depth > 1e-200))
     for start in range(0, len(bound), 128):
         rows = bound[start : start + 128]
-        values[rows] = _energy_distribution(model, height[rows, None], depth[rows, None])
+        values[rows] = _energy_distribution(model, height[rows, None], depth[rows, None], tolerance)
     return values
 
 
-def _energy_distribution(model: Equilibrium, height: Array, depth: Array) -> Array:
+def _energy_distribution(model: Equilibrium, height: Array, depth: Array, tolerance: float | None) -> Array:
     t_circular, L_circular = circular_orbit(model.well, height, depth)
     series = _period_series(model.well, height, depth, t_circular, L_circular)
     total = np.zeros(len(height))
     for part in model.parts:
         circularity, weight = _circularity_rule(part, height, L_circular)
-        used = (weight > 0) & (circularity > 1e-120)
+        used = (weight > (tolerance or 0) / 100) & (circularity > 1e-120)
         F = np.zeros_like(circularity)
-        F[used] = part.df(*(np.broadcast_to(x, F.shape)[used] for x in (height, depth, circularity * L_circular)))
+        e, d, L = (np.broadcast_to(x, F.shape)[used] for x in (height, depth, circularity * L_circular))
+        F[used] = part.df(e, d, L, tolerance)
         period = np.polynomial.chebyshev.chebval(2 * np.sqrt(circularity) - 1, series[..., None], tensor=False)
         total += (F * period * circularity * weight).sum(axis=1)
     return 8 * np.pi**2 * L_circular[:, 0] ** 2 * total

@@ -1,7 +1,7 @@
 """One part of a model: a weighted sum of components that share one anisotropy, in internal numbers."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import gammaln
@@ -9,6 +9,7 @@ from scipy.special import gammaln
 from qpfit.anisotropy import Anisotropy
 from qpfit.components.basis import Basis, Setting
 from qpfit.components.energy import EnergyFunction, distribution
+from qpfit.components.shared_nodes import distribution_within
 from qpfit.errors import SolverError
 from qpfit.numerics.arrays import Array, safe_log
 from qpfit.numerics.curves import Curve
@@ -82,5 +83,7 @@ class Part:
     def h(self) -> EnergyFunction:
         return self.basis.energy_function(self.weights)
 
-    def df(self, height: Array, depth: Array, L: Array) -> Array:
-        return distribution(self.h, self.setting.kernel, self.anisotropy, height, depth, L)
+    def df(self, height: Array, depth: Array, L: Array, tolerance: float | None = None) -> Array:
+        """By the direct quadrature; or, if a relative `tolerance` will do, without loading its compiled loop."""
+        evaluate = distribution if tolerance is None else partial(distribution_within, tolerance)
+        return evaluate(self.h, self.setting.kernel, self.anisotropy, height, depth, L)

@@ -1,6 +1,7 @@
 """Integrals along the line of sight, with r = R cosh s."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -74,8 +75,7 @@ class Projector:
         """Σ for "surface"; the mean v² along a direction of `Sightlines.share`; or the mean v_los⁴ for "fourth"."""
         values = np.empty(len(log_R))
         for start in range(0, len(log_R), CHUNK):
-            lines = self.sightlines(log_R[start : start + CHUNK])
-            surface, weights = self.column_weights(lines)
+            lines, surface, weights = _weighted_lines(self, log_R[start : start + CHUNK].tobytes())
             values[start : start + CHUNK] = (
                 surface if name == "surface" else (weights * self._local(name, lines)).sum(axis=1)
             )
@@ -91,7 +91,8 @@ class Projector:
                 + 3 * mean(1, 1) * lines.cos2 * lines.sin2
                 + 3 / 8 * mean(0, 2) * lines.sin2**2
             )
-        return mean(1, 0) * lines.share(name, self.model.one_minus_beta(lines.log_r))
+        radial, one_minus_beta = _second_moments(self.model, lines)
+        return radial * lines.share(name, one_minus_beta)
 
     def _over_aperture(self, log_R: float, name: str | None) -> float:
         """∫ Σ dA inside R, weighted by a projected mean if one is named."""
@@ -108,6 +109,20 @@ class Projector:
     def aperture_mean(self, log_R: Array) -> Array:
         """The mean v_los² of everything inside a circle."""
         return np.array([self._over_aperture(x, "los") / self._over_aperture(x, None) for x in log_R])
+
+
+# Several quantities are usually asked for at the same radii.
+
+
+@lru_cache(maxsize=1)
+def _weighted_lines(projector: Projector, log_R: bytes) -> tuple[Sightlines, Array, Array]:
+    lines = projector.sightlines(np.frombuffer(log_R))
+    return lines, *projector.column_weights(lines)
+
+
+@lru_cache(maxsize=1)
+def _second_moments(model: Equilibrium, lines: Sightlines) -> tuple[Array, Array]:
+    return model.moment(1, 0, lines.log_r, per_mass=True), model.one_minus_beta(lines.log_r)
 
 
 def mean_field(model: Equilibrium, name: str, log_r: Array) -> Array:

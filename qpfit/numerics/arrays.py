@@ -1,4 +1,4 @@
-"""Array types and two elementary functions."""
+"""Array types and a few elementary functions."""
 
 from collections.abc import Callable
 from typing import Any
@@ -22,3 +22,8 @@ def safe_log(x: ArrayLike) -> Array:
     """ln x for x ≥ 0, with LOG_ZERO for 0."""
     with np.errstate(divide="ignore"):
         return np.maximum(np.log(x), LOG_ZERO)
+
+
+def running_maximum(values: Array, reach: int) -> Array:
+    """Within `reach` places of each value."""
+    return values.take(np.arange(len(values)) + np.arange(-reach, reach + 1)[:, None], mode="clip").max(axis=0)

@@ -13,10 +13,13 @@ from numpy.typing import ArrayLike
 
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.interpolation import interpolator
+from qpfit.numerics.quadrature import subdivide
 
 Packed = tuple[Array, Array]  # a curve as the compiled loops read it
 
 DEGREE = 5
+FAR = 1e5  # beyond any logarithm of a float
+CACHED_POINTS = 6000  # the temporary arrays for so many points stay in the processor's cache
 BINOMIALS = np.array([1.0, 5.0, 10.0, 10.0, 5.0, 1.0])
 # From Bernstein coefficients to those of the slope, in falling powers.
 TO_SLOPE = np.array([k * BINOMIALS[k] * np.diff(np.eye(DEGREE + 1), k, axis=0)[0] for k in range(DEGREE, 0, -1)])
@@ -87,6 +90,9 @@ class Curve:
 
     def __call__(self, x: ArrayLike) -> Array:
         x = np.asarray(x, float)
+        if x.size > CACHED_POINTS:
+            parts = np.array_split(x.ravel(), x.size // CACHED_POINTS + 1)
+            return np.concatenate([self(part) for part in parts]).reshape(x.shape)
         inside = np.minimum(np.maximum(x, self.breaks[0]), self.breaks[-1])
         pieces = self.breaks[1:-1].searchsorted(inside, "right")
         start, scale, c0, c1, c2, c3, c4, c5 = self._table.take(pieces, 1, mode="wrap")  # skips a check of bounds
@@ -97,6 +103,15 @@ class Curve:
         if not np.count_nonzero(beyond):
             return value
         return value + beyond * np.where(beyond < 0, self.left_slope, self.right_slope)
+
+    def roughly(self, x: Array) -> Array:
+        """By straight lines between four points of each piece, which is several times as fast."""
+        return np.interp(x, *self._outline)
+
+    @cached_property
+    def _outline(self) -> tuple[Array, Array]:
+        x = np.concatenate([self.breaks[:1] - FAR, subdivide(self.breaks, 4), self.breaks[-1:] + FAR])
+        return x, self(x)
 
     def lowest_points(self) -> Array:
         """Every place where a minimum of the curve could be negative."""

@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+from numpy.polynomial import legendre
 from scipy.special import expit, roots_legendre
 
 from qpfit.numerics.arrays import LOG_ZERO, Array, Function
@@ -15,6 +16,12 @@ def gauss(points: int) -> tuple[Array, Array]:
     """Gauss–Legendre nodes and weights on (0, 1)."""
     nodes, weights = roots_legendre(points)
     return (nodes + 1) / 2, weights / 2
+
+
+@cache
+def lagrange_series(points: int) -> Array:
+    """Column j is the Legendre series of the j-th Lagrange polynomial through the Gauss nodes."""
+    return np.linalg.inv(legendre.legvander(2 * gauss(points)[0] - 1, points - 1))
 
 
 def panel_rule(edges: Array, points: int) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """Run array work on several cores."""
 
 import os
+from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -23,17 +24,29 @@ def thread_count() -> int:
 
 def for_chunks(work: Callable[[slice], None], size: int, chunk: int) -> None:
     """Call `work` on consecutive slices. The slices do not depend on the thread count, so nor does the result."""
-    slices = [slice(start, min(start + chunk, size)) for start in range(0, size, chunk)]
-    threads = min(thread_count(), len(slices))
-    if threads <= 1:
-        for part in slices:
-            work(part)
-        return
-    pool = ThreadPoolExecutor(threads)
+    slices = deque(slice(start, min(start + chunk, size)) for start in range(0, size, chunk))
+
+    def take_turns() -> None:
+        try:
+            while part := _next_of(slices):
+                work(part)
+        finally:
+            slices.clear()  # so that an error or an interrupt stops the others
+
+    # This thread works too. If it only waited, the scheduler would often put all the new ones on one core.
+    helpers = min(thread_count(), len(slices)) - 1
+    with ThreadPoolExecutor(max(helpers, 1)) as pool:
+        others = [pool.submit(take_turns) for _ in range(helpers)]
+        take_turns()
+    for other in others:
+        other.result()
+
+
+def _next_of(slices: deque[slice]) -> slice | None:
     try:
-        list(pool.map(work, slices))
-    finally:
-        pool.shutdown(cancel_futures=True)
+        return slices.popleft()
+    except IndexError:
+        return None
 
 
 @cache

@@ -1,7 +1,7 @@
 """Arrange the panels."""
 
 from collections.abc import Callable
-from io import BytesIO
+from functools import partial
 from typing import Any
 
 from matplotlib import rc_context
@@ -9,10 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from qpfit.errors import InputError
+from qpfit.report.mass_panels import MassPanels
 from qpfit.report.orbit_panels import OrbitPanels
 from qpfit.report.panels import Panels
+from qpfit.report.raster import png_in_layers
 from qpfit.report.reported import Reported
-from qpfit.report.star_panels import MassPanels, StarPanels
 from qpfit.report.style import ORANGE
 
 LAYOUT = [
@@ -44,7 +45,15 @@ BANNERS = {
     "failed": "NOT a good fit: this is the closest physical model",
 }
 ORBIT_ROW = ["particle_orbits", "model_orbits", "orbit_ratio"]
-STYLE: Any = {"font.size": 10, "legend.fontsize": 8.5, "legend.frameon": False, "axes.titlesize": 11}
+STYLE: Any = {
+    "font.size": 10,
+    "legend.fontsize": 8.5,
+    "legend.frameon": False,
+    "axes.titlesize": 11,
+    "axes.titley": 1.0,
+}
+
+Drawers = dict[str, Callable[[Axes], None]]
 
 
 def _star_names(reported: Reported) -> list[str]:
@@ -70,32 +79,37 @@ def _size(reported: Reported) -> tuple[float, float]:
     return WIDTH, round(INCHES_PER_HEIGHT * sum(_heights(reported)) + 1.215, 2)
 
 
-def _drawers(reported: Reported) -> dict[str, Callable[[Axes], None]]:
+def _drawers(reported: Reported) -> Drawers:
     """The panels that this fit has, by name."""
     panels = Panels(reported)
     drawers = {name: getattr(panels, name) for row in LAYOUT for name in row if name != "."}
     if orbits := reported.outcome.orbits:
         orbit_panels = OrbitPanels(reported, orbits)
         drawers |= {name: getattr(orbit_panels, name) for name in ORBIT_ROW}
-    for kind, names in ((StarPanels, _star_names(reported)), (MassPanels, _mass_names(reported))):
-        drawers |= {name: getattr(kind(reported), name) for name in names}
-    return drawers
+    if reported.outcome.stars:
+        from qpfit.report.star_panels import StarPanels  # it loads Numba and Astropy
+
+        drawers |= {name: getattr(StarPanels(reported), name) for name in _star_names(reported)}
+    return drawers | {name: getattr(MassPanels(reported), name) for name in _mass_names(reported)}
 
 
-def _overview(reported: Reported, figure: Figure) -> Figure:
+def _overview(reported: Reported, figure: Figure, drawers: Drawers) -> Figure:
+    """The places of any panels that are not among the `drawers` stay empty."""
     extra, height = _extra_rows(reported), _size(reported)[1]
-    layout: Any = LAYOUT + [row for names in extra for row in (LAYOUT[2], names)]
+    rows = LAYOUT + [row for names in extra for row in (LAYOUT[2], names)]
+    layout: Any = [[name if name in drawers else "." for name in row] for row in rows]
     # Fixed margins: a layout engine would draw the figure twice.
     margins = {"left": 0.06, "right": 0.94 if extra else 0.985, "bottom": 0.585 / height, "top": 1 - 0.63 / height}
     spacing = {"wspace": 0.42 if extra else 0.3, "hspace": 0.06}
     axes = figure.subplot_mosaic(layout, height_ratios=_heights(reported), gridspec_kw=margins | spacing)
-    for name, draw in _drawers(reported).items():
+    for name, draw in drawers.items():
         axes[name].set_title(TITLES.get(name, ""))
         draw(axes[name])
-    axes["density"].set_xlabel("")
-    axes["density"].tick_params(labelbottom=False, which="both")
-    if reported.verdict != "good":
-        figure.suptitle(BANNERS[reported.verdict], color=ORANGE, weight="bold", y=1 - 0.1 / height)
+    if "density" in axes:
+        axes["density"].set_xlabel("")
+        axes["density"].tick_params(labelbottom=False, which="both")
+        if reported.verdict != "good":
+            figure.suptitle(BANNERS[reported.verdict], color=ORANGE, weight="bold", y=1 - 0.1 / height)
     return figure
 
 
@@ -112,13 +126,14 @@ def plot(reported: Reported, panel: str | None, ax: Axes | None) -> Figure | Axe
         ax = figure.add_subplot() if panel else None
     with rc_context(STYLE):
         if ax is None:
-            return _overview(reported, figure)
+            return _overview(reported, figure, drawers)
         drawers[panel or "density"](ax)
     return ax
 
 
 def png(reported: Reported) -> bytes:
-    buffer = BytesIO()
+    drawers = _drawers(reported)
+    apart = ["df", "df_energy", *[name for row in _extra_rows(reported) for name in row if name != "."][::2]]
+    halves = {name: drawers.pop(name) for name in apart}, drawers
     with rc_context(STYLE):
-        _overview(reported, Figure(figsize=_size(reported))).savefig(buffer, format="png", dpi=105)
-    return buffer.getvalue()
+        return png_in_layers(_size(reported), *(partial(_overview, reported, drawers=half) for half in halves))

@@ -6,15 +6,18 @@ from base64 import b64encode
 from collections.abc import Iterable
 from io import StringIO
 from pathlib import Path
-from typing import Any
-
-from astropy.table import Table
+from typing import TYPE_CHECKING, Any
 
 from qpfit.atomic import PathLike, write_together
 from qpfit.errors import InputError
 from qpfit.io.job_file import HEADING
 from qpfit.model.model import to_text
+from qpfit.numerics.processes import beside
+from qpfit.report.page import page
 from qpfit.report.reported import Reported
+
+if TYPE_CHECKING:
+    from astropy.table import Table
 
 FILES = ("model.json", "profiles.ecsv", "df.ecsv", "summary.json", "fit.png", "report.html")
 BATCH_FILES = ("summary.csv", "summary.ecsv")
@@ -31,7 +34,7 @@ SIGNATURES = {
 }
 
 
-def ecsv(table: Table) -> str:
+def ecsv(table: "Table") -> str:
     buffer = StringIO()
     table.write(buffer, format="ascii.ecsv")
     return buffer.getvalue()
@@ -72,15 +75,18 @@ def _content(path: Path) -> bytes:
 
 def save(reported: Reported, found: dict[str, Any], directory: PathLike, recipe: str, extra: dict[str, str]) -> None:
     """Write every file, or leave the directory as it was."""
-    from qpfit.report.figure import png
-    from qpfit.report.page import page
-
     check_directory(directory, [*FILES, *extra])
-    figure = png(reported)
-    texts = extra | {
+    # The other cores find the bands of F while this one loads Matplotlib, and load Astropy while it draws.
+    with beside(lambda: reported.df_columns) as df_columns:
+        from qpfit.report.figure import png
+
+        columns = {"profiles.ecsv": reported.profile_columns}
+        columns["df.ecsv"] = reported.df_columns = df_columns()
+    with beside(lambda: {name: ecsv(table.table()) for name, table in columns.items()}) as tables:
+        figure = png(reported)
+        texts = extra | tables()
+    texts |= {
         "model.json": to_text(reported.model),
-        "profiles.ecsv": ecsv(reported.profile_table),
-        "df.ecsv": ecsv(reported.df_table),
         "summary.json": json.dumps(found, indent=1, allow_nan=False) + "\n",
         "report.html": page(found, figure, recipe),
     }

@@ -12,10 +12,11 @@ from qpfit.aliases import Values
 from qpfit.measurements.comparison import Comparison
 from qpfit.measurements.display import Display
 from qpfit.model.display import display_range, energy_grid
-from qpfit.model.orbits import from_turning_points
+from qpfit.model.orbits import energy_distribution, from_turning_points
 from qpfit.numerics.arrays import Array, Function, Mask
 from qpfit.report.reported import Reported
 from qpfit.report.style import BLUE, GREEN, ORANGE, PINK, SKY, YELLOW, axis_label
+from qpfit.report.tables import PLOT_TOLERANCE
 
 SPEEDS = {
     "sigma_r": (r"$\sigma_r$", ORANGE),
@@ -39,7 +40,7 @@ class Panels:
         self.comparisons = reported.outcome.comparisons
         self.lead = self.comparisons[0]
         self.is_law = self.lead.error is None
-        self.table = reported.profile_table
+        self.table = reported.profile_columns.values
         self.r = self._internal(self.table["radius"], dim.LENGTH)
         self.x = self.lead.radius_display(self.r)
 
@@ -60,7 +61,7 @@ class Panels:
     def _curve(self, ax: Axes, name: str, dimension: dim.Dimension, show: Function, colour: str, label: str) -> Array:
         values = show(self._internal(self.table[name], dimension))
         ax.plot(self.x, values, color=colour, label=label, zorder=3)
-        if f"{name}_low" in self.table.colnames:
+        if f"{name}_low" in self.table:
             low, high = (show(self._internal(self.table[f"{name}_{side}"], dimension)) for side in ("low", "high"))
             ax.fill_between(self.x, low, high, color=colour, alpha=0.25, lw=0)
         return values
@@ -146,10 +147,10 @@ class Panels:
         roles = {c.role for c in data} | ({"sigma_los"} if projected else {"sigma_r", "sigma_t"})
         roles |= set() if data else {"sigma_los", "sigma_pmr", "sigma_pmt"} if projected else {"sigma_los"}
         for role, (label, colour) in SPEEDS.items():
-            if role in roles and role in self.table.colnames:
+            if role in roles and role in self.table:
                 self._curve(ax, role, dim.VELOCITY, shown, colour, label)
             for i, c in enumerate(c for c in data if c.role == role):
-                self._points(ax, c, shown, colour, label if role not in self.table.colnames and not i else None)
+                self._points(ax, c, shown, colour, label if role not in self.table and not i else None)
         if other := next((d for d in displays if not np.isclose(d.factor, shown.factor)), None):
             ratio = shown.factor / other.factor
             ax.secondary_yaxis("right", functions=(partial(np.multiply, ratio), partial(np.multiply, 1 / ratio)))
@@ -177,7 +178,7 @@ class Panels:
         real = apo >= peri
         E, L = from_turning_points(core.well, peri[real], apo[real])
         F = np.zeros(peri.shape)
-        F[real] = np.asarray(dim.attach(core.df(*core.locate(E), L), dim.PHASE_DENSITY, self.units))
+        F[real] = np.asarray(dim.attach(core.df(*core.locate(E), L, PLOT_TOLERANCE), dim.PHASE_DENSITY, self.units))
         top = np.ceil(np.log10(F.max()))
         bottom = max(np.floor(np.log10(F[F > 0].min())), top - 16)
         levels = 10 ** np.arange(bottom, top + 0.1, 1 if top - bottom > 7 else 0.5)
@@ -206,15 +207,15 @@ class Panels:
                 ax.axvspan(*span, fc="0.93", ec="0.75", zorder=0, lw=0.5)
 
     def df_energy(self, ax: Axes) -> None:
-        table = self.reported.df_table
+        table = {name: np.asarray(column) for name, column in self.reported.df_columns.values.items()}
         for circularity, colour in ((0.1, ORANGE), (0.5, BLUE), (1.0, GREEN)):
-            rows = table[table["circularity"] == circularity]
-            E, F = np.asarray(rows["E"]), np.asarray(rows["F"])
+            rows = {name: column[table["circularity"] == circularity] for name, column in table.items()}
+            E, F = rows["E"], rows["F"]
             ax.plot(E, np.where(F > 0, F, np.nan), color=colour, label=rf"$L/L_\mathrm{{circ}}$ = {circularity:g}")
-            if "F_low" in rows.colnames:
-                ax.fill_between(E, np.asarray(rows["F_low"]), np.asarray(rows["F_high"]), color=colour, alpha=0.2, lw=0)
-        self._energy_axis(ax, E, np.asarray(rows["extrapolated"]))
-        F = np.asarray(table["F"][table["circularity"] >= 0.1])
+            if "F_low" in rows:
+                ax.fill_between(E, rows["F_low"], rows["F_high"], color=colour, alpha=0.2, lw=0)
+        self._energy_axis(ax, E, rows["extrapolated"])
+        F = table["F"][table["circularity"] >= 0.1]
         ax.set_ylim(max(F[F > 0].min(), F.max() * 1e-14) / 5, F.max() * 5)
         ax.set_ylabel(axis_label("F", self._unit(dim.PHASE_DENSITY)))
         ax.legend(loc="lower right")
@@ -223,7 +224,8 @@ class Panels:
 
     def energy(self, ax: Axes) -> None:
         r, E, _ = energy_grid(self.reported.contents)
+        mass = dim.attach(energy_distribution(self.reported.core, E, PLOT_TOLERANCE), dim.MASS_PER_ENERGY, self.units)
         E, (low, high) = dim.attach(E, dim.ENERGY, self.units), self.reported.outcome.fitted_range
-        ax.plot(np.asarray(E), np.asarray(self.model.energy_distribution(E)), color=BLUE)
+        ax.plot(np.asarray(E), np.asarray(mass), color=BLUE)
         self._energy_axis(ax, np.asarray(E), np.asarray((r < low) | (r > high)))
         ax.set_ylabel(axis_label("dM/dE", self._unit(dim.MASS_PER_ENERGY)))

@@ -14,7 +14,7 @@ from qpfit.report import tables
 from qpfit.report.sentences import in_words
 
 if TYPE_CHECKING:
-    from astropy.table import QTable, Table
+    from astropy.table import Table
 
 
 class Reported:
@@ -51,9 +51,14 @@ class Reported:
     # The figure and the files share these two tables, each of which evaluates every refit.
 
     @cached_property
-    def profile_table(self) -> QTable:
+    def profile_columns(self) -> tables.Columns:
         radii = tables.display_radii(self.contents, self.outcome.comparisons)
-        return tables.profile_table(self.model, self.refits, radii)
+        return tables.profile_columns(self.model, self.refits, radii)
+
+    @cached_property
+    def df_columns(self) -> tables.Columns:
+        caution = self.df_caveat.replace("\n", " ").replace("ρ", "rho").replace("β", "beta")
+        return tables.df_columns(self.contents, self.refits, caution)
 
     @cached_property
     def posterior(self) -> Table:
@@ -70,13 +75,6 @@ class Reported:
             if e.draws is not None and len(e.draws) == len(self.refits)
         ]
         return Table(columns, meta={"method": self.outcome.interval_method})
-
-    @cached_property
-    def df_table(self) -> QTable:
-        table = tables.df_table(self.contents, self.model, self.refits)
-        if self.df_caveat:
-            table.meta["caution"] = self.df_caveat.replace("\n", " ").replace("ρ", "rho").replace("β", "beta")
-        return table
 
 
 def _describe(table: Table) -> dict[str, Any]:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,7 +14,9 @@ from qpfit.fitting.judgement.intervals import one_sigma
 from qpfit.measurements.comparison import Comparison
 from qpfit.model.contents import Contents
 from qpfit.model.display import display_range, energy_grid
-from qpfit.model.model import PROFILES, PROJECTED, Model
+from qpfit.model.equilibrium import Equilibrium
+from qpfit.model.model import PROFILE_META, Model, contents_of, profiles_of, profiles_with_radii
+from qpfit.numerics.processes import on_all_cores
 from qpfit.numerics.threads import serial_blas
 from qpfit.units import attach
 
@@ -20,21 +24,45 @@ if TYPE_CHECKING:
     from astropy.table import QTable
 
 CIRCULARITIES = np.array([0.01, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0])
+# Bounds on the error of F, which is usually a hundred times less. The second serves curves and the edges of bands.
+TABLE_TOLERANCE, PLOT_TOLERANCE = 1e-8, 1e-3
 
 
-def band(refits: list[Model], name: str, *arguments: Values) -> tuple[Result, Result]:
-    with serial_blas():
-        values = [getattr(model, name)(*arguments) if arguments else getattr(model, name) for model in refits]
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """A table's contents. The figure reads them too, and so need not wait for Astropy."""
+
+    values: dict[str, Any]
+    meta: dict[str, str]
+
+    def table(self) -> QTable:
+        from astropy.table import QTable
+
+        return QTable(self.values, meta=dict(self.meta))
+
+    def with_bands(self, refits: list[Model], evaluate: Callable[[Model], dict[str, Result]]) -> Columns:
+        """With `_low` and `_high` after each column that `evaluate` gives."""
+        if not refits:
+            return self
+        with serial_blas():
+            drawn = on_all_cores(evaluate, refits)
+        values = {}
+        for name, column in self.values.items():
+            values[name] = column
+            if name in drawn[0]:
+                values[f"{name}_low"], values[f"{name}_high"] = _edges([found[name] for found in drawn])
+        return Columns(values, self.meta | {"bands": f"_low and _high hold 68% of {len(refits)} draws"})
+
+
+def _edges(values: list[Result]) -> tuple[Result, Result]:
     low, high = one_sigma([np.asarray(value) for value in values])
     unit = getattr(values[0], "unit", 1)
     return low * unit, high * unit
 
 
-def _add_bands(table: QTable, refits: list[Model], column: str, name: str, *arguments: Values) -> None:
-    if refits:
-        place = table.colnames.index(column) + 1
-        table.add_columns(band(refits, name, *arguments), [place, place], [f"{column}_low", f"{column}_high"])
-        table.meta["bands"] = f"_low and _high hold 68% of {len(refits)} draws"
+def band(refits: list[Model], name: str, *arguments: Values) -> tuple[Result, Result]:
+    with serial_blas():
+        return _edges([getattr(model, name)(*arguments) if arguments else getattr(model, name) for model in refits])
 
 
 def display_radii(contents: Contents, comparisons: list[Comparison]) -> Values:
@@ -44,22 +72,27 @@ def display_radii(contents: Contents, comparisons: list[Comparison]) -> Values:
     return attach(np.geomspace(np.min(ends), np.max(ends), 121), dim.LENGTH, contents.units)
 
 
-def profile_table(model: Model, refits: list[Model], r: Values) -> QTable:
-    table = model.profiles(r)
-    for name in PROFILES + PROJECTED:
-        _add_bands(table, refits, name, name, table["radius"])
-    return table
+def profile_columns(model: Model, refits: list[Model], r: Values) -> Columns:
+    radii = np.atleast_1d(r)
+    columns = Columns(profiles_with_radii(model, radii), dict(PROFILE_META))
+    return columns.with_bands(refits, lambda refit: profiles_of(refit, radii))
 
 
-def df_table(contents: Contents, model: Model, refits: list[Model]) -> QTable:
-    from astropy.table import QTable
-
+def df_columns(contents: Contents, refits: list[Model], caution: str) -> Columns:
     r, E, L_circular = (np.repeat(column, len(CIRCULARITIES)) for column in energy_grid(contents))
-    circularity = np.resize(CIRCULARITIES, len(E))
-    E, L = attach(E, dim.ENERGY, contents.units), attach(circularity * L_circular, dim.ANGULAR_MOMENTUM, contents.units)
-    table = QTable({"E": E, "L": L, "circularity": circularity, "F": model.df(E, L)})
-    low, high = contents.record.fitted_range or (0, np.inf)
-    table["extrapolated"] = (r < low) | (r > high)
-    table.meta["conventions"] = "E > 0 is bound; circularity = L/L_circ(E); F integrates over velocities to the density"
-    _add_bands(table, refits, "F", "df", E, L)
-    return table
+    circularity, units = np.resize(CIRCULARITIES, len(E)), contents.units
+    L, (low, high) = circularity * L_circular, contents.record.fitted_range or (0, np.inf)
+
+    def df(core: Equilibrium, tolerance: float) -> Result:
+        return attach(core.df(*core.locate(E), L, tolerance), dim.PHASE_DENSITY, units)
+
+    values = {
+        "E": attach(E, dim.ENERGY, units),
+        "L": attach(L, dim.ANGULAR_MOMENTUM, units),
+        "circularity": circularity,
+        "F": df(contents.core, TABLE_TOLERANCE),
+        "extrapolated": (r < low) | (r > high),
+    }
+    meta = {"conventions": "E > 0 is bound; circularity = L/L_circ(E); F integrates over velocities to the density"}
+    columns = Columns(values, meta | ({"caution": caution} if caution else {}))
+    return columns.with_bands(refits, lambda refit: {"F": df(contents_of(refit).core, PLOT_TOLERANCE)})

@@ -24,7 +24,7 @@ def test_bernstein_form_equals_scipy_and_stays_non_negative():
 def test_compiled_evaluation_equals_numpy_inside_and_beyond():
     curve = random_spline(-1)[0].continued(2, -3)
     x = np.append(np.random.default_rng(2).uniform(-5, 25, 5000), curve.breaks)
-    assert np.allclose(curve_at(curve.packed, x), curve(x), atol=1e-13)
+    assert np.allclose(curve_at(curve, x), curve(x), atol=1e-13)
 
 
 def test_lowest_points_hold_the_minimum():

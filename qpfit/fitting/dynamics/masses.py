@@ -18,7 +18,7 @@ from qpfit.fitting.search.free_externals import log_virial_mass
 from qpfit.fitting.search.gauss_newton import Search
 from qpfit.fitting.search.light_twin import LightModel
 from qpfit.fitting.search.objective import Term
-from qpfit.fitting.search.problem import SearchProblem
+from qpfit.fitting.search.problem import SearchProblem, needs_many_starts
 from qpfit.fitting.uncertainty import ONE_SIGMA, Draw, Uncertainty
 from qpfit.measurements.series import Series, data_span
 from qpfit.model.equilibrium import Equilibrium
@@ -27,17 +27,6 @@ from qpfit.numerics.arrays import Array
 FEWEST_EFFECTIVE, MOST_EFFECTIVE = 100, 2000
 GAUSSIAN_DRAWS = 300
 NEUTRAL = {name: getattr(Anisotropy(), name) for name in ANISOTROPY_NAMES} | {"mass_scale": 1.0}
-
-
-def needs_many_starts(problem: SearchProblem) -> bool:
-    return bool(problem.stars) or any(name.startswith("external") for name in problem.parameters.names)
-
-
-def has_valley(problem: SearchProblem) -> bool:
-    """Whether different masses may fit alike, so that the curvature at the best fit says little."""
-    names, roles = problem.parameters.names, {series.role for series in problem.kinematics}
-    trades_with_beta = "mass_scale" in names and not set(names).isdisjoint(ANISOTROPY_NAMES) and len(roles) == 1
-    return needs_many_starts(problem) or trades_with_beta
 
 
 class Masses:

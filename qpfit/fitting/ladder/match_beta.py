@@ -13,7 +13,7 @@ from qpfit.fitting.ladder.own_potential import in_own_potential
 from qpfit.fitting.ladder.rungs import Ladder, anisotropies
 from qpfit.fitting.laws.match import Match, bulk_span, within_range
 from qpfit.fitting.laws.spline_layout import Layout, lay_out
-from qpfit.numerics.arrays import Array, Function
+from qpfit.numerics.arrays import Array, Function, running_maximum
 from qpfit.numerics.quadrature import graded_mesh, no_steeper, uniform_mesh
 from qpfit.profiles.mass import Law
 
@@ -82,7 +82,7 @@ def _ladder(law: Law, prescribed: PrescribedBeta, layout: Layout, span: tuple[fl
     beyond = np.maximum(np.maximum(span[0] - t, t - span[1]), 0)
     beta = prescribed.beta(law.axis.log_r(t))
     fourth = np.abs(np.gradient(np.gradient(np.gradient(np.gradient(beta, t), t), t), t))
-    for_beta = np.maximum(0.4 / (scipy.ndimage.maximum_filter1d(fourth, 21) * (beyond == 0) + 1e-9) ** 0.25, 0.15)
+    for_beta = np.maximum(0.4 / (running_maximum(fourth, 10) * (beyond == 0) + 1e-9) ** 0.25, 0.15)
     spacing = np.minimum(np.minimum(WIDEST_KNOT + 0.1 * beyond, for_beta), 1.5 * np.interp(t, own, np.gradient(own)))
     breaks = graded_mesh(t, no_steeper(t, spacing, 0.12))
 

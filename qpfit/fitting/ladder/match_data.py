@@ -1,6 +1,5 @@
 """Follow tables or particles with a ladder, starting from the search's four-parameter model."""
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -17,6 +16,7 @@ from qpfit.measurements.particles.phase_space import PhaseSpace
 from qpfit.measurements.wander import SIGNIFICANT, Wander, correlation
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.numerics.arrays import Array
+from qpfit.numerics.processes import on_all_cores
 from qpfit.progress import progress_bar
 
 RIDGE_HEIGHT = 1.5  # an F that falls by this factor towards more bound orbits is not one that relaxation makes
@@ -62,13 +62,16 @@ class LadderFit:
         self, bases: list[FullModel], rng: np.random.Generator, orbit_spread: float, progress: bool
     ) -> list[Equilibrium]:
         """`orbit_spread` multiplies the noise of the particles' counts, to allow for a miss."""
-        drawn = []
+        seeds = rng.integers(2**63, size=len(bases))
+
+        def refit(index: int) -> Equilibrium | None:
+            try:
+                return self._refit(bases[index], np.random.default_rng(seeds[index]), orbit_spread)
+            except SolverError:
+                return None  # the caller reports how many succeeded
+
         with progress_bar(len(bases), "free refits", progress) as bar:
-            for base in bases:
-                with suppress(SolverError):  # the caller reports how many succeeded
-                    drawn.append(self._refit(base, rng, orbit_spread))
-                bar.update()
-        return drawn
+            return [core for core in on_all_cores(refit, range(len(bases)), bar.update) if core]
 
     def _refit(self, base: FullModel, rng: np.random.Generator, orbit_spread: float) -> Equilibrium:
         """A draw, from one of the search's refits. Its potential is its density's to a few parts in a thousand."""

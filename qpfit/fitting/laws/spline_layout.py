@@ -3,13 +3,12 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy
 
 from qpfit import qp
 from qpfit.components.basis import Setting
 from qpfit.components.spline import SplineBasis
 from qpfit.fitting.weights.target import Target
-from qpfit.numerics.arrays import LOG_ZERO, Array
+from qpfit.numerics.arrays import LOG_ZERO, Array, running_maximum
 from qpfit.numerics.bsplines import centres
 from qpfit.numerics.curves import Curve
 from qpfit.numerics.quadrature import graded_mesh, no_steeper, subdivide
@@ -49,7 +48,7 @@ class Layout:
     def split_at(self, law: Law, places: Array) -> "Layout":
         """Halve the knot intervals that hold these values of t, and their neighbours."""
         old = self.basis.breaks
-        marked = scipy.ndimage.maximum_filter1d(np.histogram(places, old)[0], 5) > 0
+        marked = running_maximum(np.histogram(places, old)[0], 2) > 0
         breaks = np.union1d(old, ((old[1:] + old[:-1]) / 2)[marked])
         basis = replace(self.basis, breaks=breaks, envelope=self.basis.log_w(centres(breaks)))
         mesh = subdivide(breaks, 2)
@@ -116,7 +115,7 @@ def lay_out(law: Law, setting: Setting, fineness: float = 1.0, rough_core: bool 
     first = min(max(first, np.argmax(audible)), last - int(3 / step))
 
     sixth = np.abs(np.diff([log_rho, log_g, order * log_slope], 6)).max(axis=0) / step**6
-    spacing = KNOT_SCALE / (scipy.ndimage.maximum_filter1d(np.pad(sixth, 3, "edge"), 9) + 1e-12) ** (1 / 6)
+    spacing = KNOT_SCALE / (running_maximum(np.pad(sixth, 3, "edge"), 4) + 1e-12) ** (1 / 6)
     spacing = np.minimum(spacing, 4 / (np.abs(np.gradient(log_w, step)) + 1e-9)) / fineness
     spacing = np.clip(spacing, NARROWEST_KNOT, WIDEST_KNOT / fineness)
     spacing = no_steeper(t, spacing, 0.12)

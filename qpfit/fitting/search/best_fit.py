@@ -4,12 +4,11 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-import scipy
 
-from qpfit.anisotropy import ANISOTROPY_NAMES
-from qpfit.errors import InputError, SolverError
+from qpfit.errors import SolverError
 from qpfit.fitting.search.first_guess import FirstGuess
 from qpfit.fitting.search.gauss_newton import TYPICAL_ROUGHNESS, Search, search, start
+from qpfit.fitting.search.kinematics_alone import error_scales, kinematics_alone
 from qpfit.fitting.search.light_twin import Grid
 from qpfit.fitting.search.objective import Objective, Term, Tuning
 from qpfit.fitting.search.parameters import Parameters
@@ -21,7 +20,6 @@ from qpfit.numerics.interpolation import interpolation_matrix
 WORSE = 12.0  # a rise of the density's χ² by this much means that F ≥ 0 is in the way
 INVISIBLE = 3e-4  # unless its relative errors still need be no larger than this
 CORE_COST = 3.0  # the rise of χ² at which the data reject the assumption of a smooth core
-WRONG_SCALE = 2.0  # dispersions off by this factor cannot be mended by any anisotropy
 
 
 def best_fit(
@@ -54,7 +52,7 @@ def best_fit(
 
     joint, x = Objective(grid, prior, terms, parameters), parameters.coordinates(density.values)
     if is_near:
-        scales = _error_scales(joint, [t.residual(density.trial.light, density.values)[0] for t in terms[first:]])
+        scales = error_scales(joint, [t.residual(density.trial.light, density.values)[0] for t in terms[first:]])
         fit = Search(
             replace(joint, prior=density.objective.prior),
             replace(density.trial, x=x),
@@ -63,7 +61,7 @@ def best_fit(
         if holds:
             return replace(fit, linear=fit.objective.linearise(fit.trial), converged=density.converged), False
         return search(fit, largest_scales=np.append(density.tuning.scales * 1.05, np.full(len(scales), np.inf))), False
-    wanted, scales = _kinematics_alone(joint, x, density, first)
+    wanted, scales = kinematics_alone(joint, x, density, first)
     shape, moved = np.isin(parameters.names, ("beta0", "beta_inf")), None
     for share in (1.0, 0.6, 0.3, 0.0) if shape.any() else (1.0,):
         with suppress(SolverError):
@@ -117,63 +115,3 @@ def _density_alone(objective: Objective, y: Array, expects_core: bool) -> Search
         return cored
     free = search(Search(objective, cored.trial, cored.tuning), most=25)
     return cored if _chi2(cored, free.tuning) < _chi2(free, free.tuning) + CORE_COST else free
-
-
-def _kinematics_alone(joint: Objective, x: Array, density: Search, first: int) -> tuple[Array, Array]:
-    """The parameters that the Jeans equation prefers in a fixed density, and the factor on each series' errors."""
-    parameters, y, terms = joint.parameters, density.trial.light.y, joint.terms[first:]
-    names, x = parameters.names, x.copy()
-    speeds = [term for term in terms if term.series.role != "beta"]
-    if speeds:
-        light = joint.light(x, y)
-        ratio = float(np.median(np.concatenate([t.series.value / t.predict(light, density.values)[0] for t in speeds])))
-        if "mass_scale" in names:
-            x[names.index("mass_scale")] += 2 * np.log(ratio)
-        elif set(parameters.dynamical) <= set(ANISOTROPY_NAMES) and abs(np.log(ratio)) > np.log(WRONG_SCALE):
-            raise InputError(
-                f"the dispersions are {ratio:.3g} times the model's, which no anisotropy can mend: the units are not "
-                'G = 1, or the density column is not the whole mass. Use mass_scale="fit" (--mass-scale fit)'
-            )
-    free = np.isin(names, parameters.dynamical)
-    mean, width, low, high = (parameters.column(name)[free] for name in ("mean", "width", "low", "high"))
-    sizes = [len(term.series) for term in terms]
-
-    def parts(values: Array) -> list[Array]:
-        trial = x.copy()
-        trial[free] = values
-        given = parameters.values(trial)
-        if speeds:
-            light = joint.light(trial, y)
-            return [term.residual(light, given)[0] for term in terms]
-        anisotropy = parameters.physics(given).anisotropy
-        return [term.series.residual(1 - anisotropy.one_minus_beta(np.log(term.series.radius)))[0] for term in terms]
-
-    def solve(guess: Array, scales: Array) -> tuple[float, Array]:
-        def residuals(values: Array) -> Array:
-            return np.append(np.concatenate(parts(values)) / np.repeat(scales, sizes), (values - mean) / width)
-
-        found = scipy.optimize.least_squares(
-            residuals, np.clip(guess, low + 1e-6, high - 1e-6), bounds=(low, high), ftol=1e-4, xtol=1e-5, max_nfev=40
-        )
-        return found.cost, found.x
-
-    # Errors that are only relative weights get their size from the misfit.
-    misfits = np.array([np.sqrt(np.mean(r**2)) for r in parts(x[free])])
-    scales = np.where([term.series.stated_errors for term in terms], 1.0, np.maximum(misfits / 5, 1))
-    guesses = [x[free]]
-    if "r_a" in names:
-        place = list(np.array(names)[free]).index("r_a")
-        guesses = [x[free] + shift * width[place] * np.eye(free.sum())[place] for shift in (-0.5, 0.6)]
-    best = min((solve(guess, scales) for guess in guesses), key=lambda found: found[0])[1]
-    found = _error_scales(joint, parts(best))
-    x[free] = best if np.array_equal(found, scales) else solve(best, found)[1]
-    return x, found
-
-
-def _error_scales(joint: Objective, residuals: list[Array]) -> Array:
-    """From the residuals of the kinematic terms, which come last."""
-    first = len(joint.terms) - len(residuals)
-    pooled = [
-        np.concatenate([residuals[k - first] for k in joint.sharing_errors(t.index)]) for t in joint.terms[first:]
-    ]
-    return np.array([max(np.sqrt(np.mean(r**2)), 1.0) for r in pooled])

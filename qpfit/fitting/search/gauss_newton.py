@@ -147,11 +147,13 @@ def _retuned(fit: Search, largest_scales: Array) -> Tuning:
 def _step(fit: Search, matrix: Array, residuals: Array, damping: float) -> Array:
     """The QP for the next change of (c, x), within the bounds on x."""
     parameters, size, x = fit.objective.parameters, len(fit.trial.c), fit.trial.x
-    selector = np.eye(size + len(x))[size:]
+    selector = np.eye(len(x), size + len(x), size)
     floor = np.concatenate([parameters.column("low") - x, x - parameters.column("high")])
     bounded = np.isfinite(floor)
-    brake = damping * np.diag(np.append(np.where(fit.objective.prior.inside, 1.0, 0.1), np.full(len(x), 3.0)))
-    matrix, target = np.vstack([matrix, brake]), np.append(-residuals, np.zeros(len(brake)))
+    target = -residuals
+    if damping:
+        brake = damping * np.diag(np.append(np.where(fit.objective.prior.inside, 1.0, 0.1), np.full(len(x), 3.0)))
+        matrix, target = np.concatenate([matrix, brake]), np.append(target, np.zeros(len(brake)))
     return qp.solve(qp.Problem(matrix, target, np.vstack([selector, -selector])[bounded], floor[bounded]), "nnls").x
 
 

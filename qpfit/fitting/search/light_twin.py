@@ -92,11 +92,11 @@ class LightModel:
         self.environment, self.grid, self.y = environment, environment.grid, y
         grid, inner = self.grid, len(y) - 1
         self.y_nodes = grid.at_nodes(y)
-        self.log_unit = float(np.max(y + 3 * grid.mesh))
+        self.log_unit = float((y + 3 * grid.mesh).max())
         self.shells = grid.rule.weights[:inner] * np.exp((self.y_nodes + 3 * grid.nodes)[:inner] - self.log_unit)
         self.mass_slope = slope = max((y[1] - y[0]) / (grid.mesh[1] - grid.mesh[0]) + 3, FLATTEST_MASS)
         central = np.exp(y[0] + 3 * grid.mesh[0] - self.log_unit) / slope
-        self.masses = np.cumsum(np.append(central, self.shells.sum(axis=1)))
+        self.masses = np.concatenate([[central], self.shells.sum(axis=1)]).cumsum()
         self.log_mass = np.log(self.masses + 1e-300) + self.log_unit + LOG_4PI
         own = grid.at_nodes(self.log_mass) + environment.physics.log_mass_scale
         self.log_vc2 = (

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 
@@ -40,7 +40,7 @@ class Term:
         return float(np.median(self.series.error.mean(axis=0) / (self.series.magnitude + 1e-300)))
 
     def _mean(self, light: LightModel, name: str, derivative: bool) -> tuple[Array, Array | float]:
-        logs = self.probe @ light.field(name)
+        logs = (self.probe.reshape(-1, len(light.y)) @ light.field(name)).reshape(self.probe.shape[:2])
         peak = logs.max(axis=1)
         terms = self.series.probe[1] * np.exp(logs - peak[:, None])
         total = terms.sum(axis=1)
@@ -146,7 +146,7 @@ class Objective:
         return excess, (follows * first - slopes) * (weights * (excess > 0))[:, None]
 
     def light(self, x: Array, y: Array) -> LightModel:
-        return LightModel(Environment(self.grid, self.parameters.physics(self.parameters.values(x))), y)
+        return LightModel(_environment(self.grid, self.parameters, np.asarray(x, float).tobytes()), y)
 
     def image(self, light: LightModel, c: Array) -> tuple[Array, FractionalSum]:
         return light.image(c, self.prior.far_slopes(c, light.environment.physics)[1])
@@ -242,3 +242,8 @@ class Objective:
         falling = light.environment.physics.anisotropy.is_falling
         step = DIFFERENCE * {"beta0": 1 if falling else -1, "beta_inf": -1 if falling else 1}.get(name, -1)
         return step if x + step <= self.parameters.free[k].high else -step
+
+
+@lru_cache(maxsize=1)  # a search through the density alone stays in one
+def _environment(grid: Grid, parameters: Parameters, x: bytes) -> Environment:
+    return Environment(grid, parameters.physics(parameters.values(np.frombuffer(x))))

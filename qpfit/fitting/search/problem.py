@@ -214,3 +214,14 @@ def _background(series: Series, level: Scalar | Literal["fit"]) -> float:
     if np.sum(series.value > level) < 3:
         raise InputError(f"the background is above nearly all of the surface density in {series.source}")
     return level
+
+
+def needs_many_starts(problem: SearchProblem) -> bool:
+    return bool(problem.stars) or any(name.startswith("external") for name in problem.parameters.names)
+
+
+def has_valley(problem: SearchProblem) -> bool:
+    """Whether different masses may fit alike, so that the curvature at the best fit says little."""
+    names, roles = problem.parameters.names, {series.role for series in problem.kinematics}
+    trades_with_beta = "mass_scale" in names and not set(names).isdisjoint(ANISOTROPY_NAMES) and len(roles) == 1
+    return needs_many_starts(problem) or trades_with_beta

@@ -1,8 +1,8 @@
 """The surface density that a list of stars traces."""
 
 import numpy as np
+import scipy
 from astropy.table import Table
-from scipy.spatial import ConvexHull, QhullError
 
 from qpfit.errors import InputError
 from qpfit.numerics.arrays import Array
@@ -16,8 +16,8 @@ def surveyed_radius(stars: Table) -> float:
     if "x" not in stars.colnames or len(stars) < FEWEST_STARS:
         return np.inf
     try:
-        radius = -float(ConvexHull(np.column_stack([stars["x"], stars["y"]])).equations[:, 2].max())
-    except QhullError:
+        radius = -float(scipy.spatial.ConvexHull(np.column_stack([stars["x"], stars["y"]])).equations[:, 2].max())
+    except scipy.spatial.QhullError:
         radius = 0.0
     if np.mean(stars["radius"] < radius) < LEAST_SURVEYED:
         raise InputError(

@@ -1,0 +1,65 @@
+"""The panels of a fitted external mass."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from qpfit import units as dim
+from qpfit.fitting.judgement.intervals import one_sigma
+from qpfit.model.dark_matter import density_of
+from qpfit.model.model import Model, contents_of
+from qpfit.numerics.arrays import Array
+from qpfit.report.reported import Reported
+from qpfit.report.style import BLUE, ORANGE, axis_label
+
+
+class MassPanels:
+    def __init__(self, reported: Reported) -> None:
+        self.reported, self.outcome = reported, reported.outcome
+        self.models = reported.model, *reported.refits
+        self.shown = self.outcome.assumptions.radius_display
+        speeds = [c.radius for c in self.outcome.comparisons if c.role.startswith("sigma")]
+        self.covered = np.array([min(radii[0] for radii in speeds), max(radii[-1] for radii in speeds)])
+        self.log_r = np.linspace(np.log(self.covered[0] / 3), np.log(self.covered[1] * 3), 80)
+
+    def _log_density(self, model: Model) -> Array:
+        return np.log(density_of(contents_of(model).external, self.log_r) + 1e-300)
+
+    def _draw(self, ax: Axes, best: Array, others: list[Array]) -> None:
+        x = self.shown(np.exp(self.log_r))
+        ax.plot(x, best, color=BLUE, label="best fit")
+        if others:
+            ax.fill_between(x, *one_sigma(others), color=BLUE, alpha=0.3, lw=0, label="68% and 95%")
+            ax.fill_between(x, *np.percentile(others, (2.5, 97.5), axis=0), color=BLUE, alpha=0.12, lw=0)
+        for span in ((x[0], self.shown(self.covered)[0]), (self.shown(self.covered)[1], x[-1])):
+            ax.axvspan(*span, fc="0.93", ec="0.75", zorder=0, lw=0.5)
+        ax.set(xscale="log", xlim=x[[0, -1]], xlabel=axis_label("Radius r", self.shown.unit))
+
+    def external_density(self, ax: Axes) -> None:
+        units = self.reported.units
+        best, *others = (
+            np.asarray(dim.attach(np.exp(self._log_density(model)), dim.DENSITY, units)) for model in self.models
+        )
+        self._draw(ax, best, others)
+        ax.set(yscale="log", ylabel=axis_label("Density", str(units.of(dim.DENSITY)) if units else "G = 1"))
+        ax.legend(loc="lower left")
+
+    def external_slope(self, ax: Axes) -> None:
+        best, *others = (np.gradient(self._log_density(model), self.log_r) for model in self.models)
+        self._draw(ax, best, others)
+        ax.set(ylabel="dln ρ/dln r", ylim=(max(ax.get_ylim()[0], -6), 0.2))
+
+    def posterior(self, ax: Axes) -> None:
+        """The valley between mass and anisotropy, or the mass alone."""
+        mass, beta = self.outcome.estimates["dynamical_mass"], self.outcome.estimates.get("beta_middle")
+        assert mass.draws is not None
+        if beta is None or beta.draws is None or len(beta.draws) != len(mass.draws):
+            ax.hist(mass.draws, "auto", color=BLUE, alpha=0.5)
+            ax.set_ylabel("Draws")
+            ax.axvline(mass.value, color=ORANGE, label="best fit")
+        else:
+            ax.plot(mass.draws, beta.draws, ".", color=BLUE, ms=4, alpha=0.6, label="draws")
+            ax.plot(mass.value, beta.value, "X", color=ORANGE, ms=9, label="best fit")
+            ax.set_ylabel(f"β at {beta.at}")
+        ax.set_xlabel(axis_label(r"$M(<R_\mathrm{half})$", mass.unit or "G = 1"))
+        ax.locator_params(axis="x", nbins=5)
+        ax.legend()

@@ -1,0 +1,57 @@
+"""Turn a figure into a PNG quickly. Drawing is the slowest part of a simple command."""
+
+from collections.abc import Callable
+from io import BytesIO
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.image import imsave
+from matplotlib.lines import Line2D
+from matplotlib.markers import TICKDOWN, TICKLEFT
+from matplotlib.ticker import NullLocator
+
+from qpfit.numerics.arrays import Array
+from qpfit.numerics.processes import beside
+
+DPI, COMPRESSION = 105, 3
+UNLABELLED_RANGE = 100.0  # an axis that spans less may need labels on its minor ticks
+
+Layer = Callable[[Figure], Figure]
+
+
+def _paint_minor_ticks(ax: Axes) -> None:
+    """As one row of markers, for a figure that will not be zoomed. Real ticks take half of the time of drawing."""
+    marker: Any
+    for axis, marker in ((ax.xaxis, TICKDOWN), (ax.yaxis, TICKLEFT)):
+        low, high = axis.get_view_interval()
+        if axis.get_scale() == "log" and high > UNLABELLED_RANGE * low:
+            places = [place for place in axis.get_minorticklocs() if low <= place <= high]
+            axis.set_minor_locator(NullLocator())
+            edge = [0] * len(places)
+            x, y, transform = (
+                (places, edge, ax.get_xaxis_transform())
+                if axis is ax.xaxis
+                else (edge, places, ax.get_yaxis_transform())
+            )
+            ax.add_artist(Line2D(x, y, ls="", marker=marker, ms=2, mew=0.6, c="k", transform=transform, clip_on=False))
+
+
+def _pixels(size: tuple[float, float], layer: Layer) -> Array:
+    figure = layer(Figure(figsize=size, dpi=DPI, facecolor="white"))
+    for ax in figure.axes:
+        _paint_minor_ticks(ax)
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.array(canvas.buffer_rgba())
+
+
+def png_in_layers(size: tuple[float, float], first: Layer, second: Layer) -> bytes:
+    """Two layers that fill different parts of a white figure are drawn on two cores."""
+    with beside(lambda: _pixels(size, first)) as other:
+        pixels = np.minimum(_pixels(size, second), other())
+    buffer = BytesIO()
+    imsave(buffer, pixels, format="png", dpi=DPI, origin="upper", pil_kwargs={"compress_level": COMPRESSION})
+    return buffer.getvalue()
