@@ -14,9 +14,9 @@ from qpfit.components.basis import Setting
 from qpfit.components.energy import LOG_NORM, RADIAL_LOG_Y, EnergyFunction, distribution
 from qpfit.components.kernel import kernel_for, mixture_exponent
 from qpfit.components.mellin import fox_h
-from qpfit.components.power_sum import DEEPEST, log_derivative, power_laws
+from qpfit.components.power_sum import DEEPEST, derivative, log_sum, power_laws
 from qpfit.errors import InputError
-from qpfit.numerics.arrays import Array, softplus
+from qpfit.numerics.arrays import Array, safe_log, softplus
 from qpfit.numerics.curves import Curve
 from qpfit.numerics.quadrature import graded_mesh, uniform_mesh
 from qpfit.profiles.mass import TABLE_STEP
@@ -75,9 +75,17 @@ class Component:
     def _log_f(self, log_psi: Array) -> Array:
         return self.p * log_psi + (self.q * np.log(-np.expm1(self.s * log_psi)) if self.q else 0.0)
 
-    def _log_h(self, order: float, log_psi: Array) -> Array:
-        p = max(self.p, order - 1) if self.p + 1 - order < ON_THE_LIMIT else self.p
-        return log_derivative(*power_laws(p, self.q, self.s), order, log_psi)
+
+@lru_cache(maxsize=256)
+def _derivative(component: Component, order: float) -> tuple[Array, Array]:
+    p = max(component.p, order - 1) if component.p + 1 - order < ON_THE_LIMIT else component.p
+    return derivative(*power_laws(p, component.q, component.s), order)
+
+
+def log_derivatives(components: tuple[Component, ...], order: float, z: Array) -> Array:
+    """ln D^order f, (n, components), at ψ/(1 − ψ) = exp(z). It is the same in every potential."""
+    log_psi = -softplus(-z)
+    return np.stack([log_sum(*_derivative(component, order), log_psi) for component in components], axis=1)
 
 
 def is_non_negative(component: Component, b: float) -> bool:
@@ -96,7 +104,7 @@ def _split(component: Component, b: float) -> tuple[EnergyFunction | None, list[
         return None, singular
     t = uniform_mesh(-40, max(40, 36 / component.s), 2 * TABLE_STEP / max(component.s, 1))
     log_psi = -softplus(t) if component.q else -t
-    log_h = Curve.through(t, log_derivative(exponents[regular], log_coefficients[regular], order, log_psi))
+    log_h = Curve.through(t, log_sum(*derivative(exponents[regular], log_coefficients[regular], order), log_psi))
 
     def log_slope(t: Array) -> Array:
         return -softplus(t) - softplus(-t) if component.q else -t
@@ -122,9 +130,6 @@ class AnalyticBasis:
     def size(self) -> int:
         return len(self.components)
 
-    def _log_psi(self, t: Array) -> Array:
-        return -softplus(-self.setting.well.z(t))
-
     def mesh(self, weights: Array) -> Array:
         well = self.setting.well
         z = well.z(well.mesh)
@@ -132,14 +137,15 @@ class AnalyticBasis:
         return graded_mesh(t, TABLE_STEP * np.minimum(1 + (z / 8) ** 2, 8))
 
     def density_columns(self, mesh: Array) -> tuple[Array, Array]:
-        log_psi = self._log_psi(mesh)
-        log_scale, columns = _scaled(np.stack([component._log_f(log_psi) for component in self.components], axis=1))
+        log_psi = -softplus(-self.setting.well.z(mesh))[:, None]
+        p, q, s = np.array([(c.p, c.q, c.s) for c in self.components]).T
+        powers, which = np.unique(s, return_inverse=True)
+        log_scale, columns = _scaled(p * log_psi + q * safe_log(-np.expm1(powers * log_psi))[:, which])
         return log_scale + self.setting.log_g(mesh), columns
 
     def _log_h(self, t: Array, order: float) -> Array:
-        log_psi = self._log_psi(t)
-        logs = np.stack([component._log_h(order, log_psi) for component in self.components], axis=1)
-        return logs - order * np.log(self.setting.well.span)
+        well = self.setting.well
+        return log_derivatives(self.components, order, well.z(t)) - order * np.log(well.span)
 
     def h_columns(self, t: Array) -> Array:
         return _scaled(self._log_h(t, self.setting.order))[1]

@@ -4,16 +4,18 @@ The binomial series needs about 1/(1 − ψ) terms. A smooth window splits it: t
 equal an integral over the index j, to rounding, by Poisson's summation formula.
 """
 
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
-from scipy.special import erfc, gammaln, gammasgn, poch, rgamma
+from scipy.special import erfc, gammaln, poch, rgamma
 
-from qpfit.numerics.arrays import Array, safe_log
+from qpfit.numerics.arrays import LOG_ZERO, Array, safe_log
 from qpfit.numerics.quadrature import panel_rule, uniform_mesh
 
 WINDOW_CENTRE, WINDOW_WIDTH = 15.0, 2.0  # aliasing is exp(−π² width²), and the window is flat at j = 0 and 30
 DEEPEST = 75.0  # the sums hold while ln(1 − ψ) is above minus this
+DEAD = 45.0  # a term that is this many e-folds below the largest adds nothing
+BLOCK = 64
 
 
 @cache
@@ -38,18 +40,33 @@ def power_laws(p: float, q: float, s: float) -> tuple[Array, Array]:
     """Exponents and ln coefficients of the sum; the first thirty-one are the series' own terms j = 0, 1, …"""
     if q == 0:
         return np.array([p]), np.zeros(1)
+    return p + _indices()[0] * s, _log_coefficients(q)
+
+
+@lru_cache(maxsize=16)
+def _log_coefficients(q: float) -> Array:
     j, weights = _indices()
-    log_binomial = np.where(j > 0, _log_poch(np.maximum(j, 1) + 1, -q - 1) - gammaln(-q), 0.0)
-    return p + j * s, log_binomial + safe_log(weights)
+    return np.where(j > 0, _log_poch(np.maximum(j, 1) + 1, -q - 1) - gammaln(-q), 0.0) + safe_log(weights)
 
 
-def log_derivative(exponents: Array, log_coefficients: Array, order: float, log_psi: Array) -> Array:
-    """ln D^order of the sum at ln ψ < 0. No exponent may lie below order − 1, so that no term is negative."""
+def derivative(exponents: Array, log_coefficients: Array, order: float) -> tuple[Array, Array]:
+    """D^order of a sum, as another sum. No exponent may lie below order − 1, so that no term is negative."""
     lowered = exponents + 1 - order
-    kept = lowered > 0
-    assert np.all(gammasgn(lowered[kept]) > 0) and np.all(rgamma(lowered[~kept]) == 0)
-    if not kept.any():
-        return safe_log(np.zeros_like(log_psi))
-    terms = np.outer(log_psi, exponents[kept] - order) + (log_coefficients[kept] + _log_poch(lowered[kept], order))
-    peak = terms.max(axis=1)
-    return peak + np.log(np.exp(np.maximum(terms - peak[:, None], -700.0)).sum(axis=1))
+    kept = np.flatnonzero(lowered > 0)
+    assert np.all(rgamma(lowered[lowered <= 0]) == 0)
+    kept = kept[np.argsort(exponents[kept], kind="stable")]
+    return exponents[kept] - order, log_coefficients[kept] + _log_poch(lowered[kept], order)
+
+
+def log_sum(exponents: Array, log_coefficients: Array, log_psi: Array) -> Array:
+    """ln of a sum with rising exponents, at ln ψ < 0."""
+    logs = np.full(len(log_psi), LOG_ZERO)
+    for start in range(0, len(log_psi) if len(exponents) else 0, BLOCK):
+        here = log_psi[start : start + BLOCK]
+        largest = exponents * here.max() + log_coefficients
+        # The highest powers, which matter only near ψ = 1, die faster than the others further out.
+        alive = len(largest) - np.argmax(largest[::-1] > largest.max() - DEAD)
+        terms = np.outer(exponents[:alive], here) + log_coefficients[:alive, None]
+        peak = terms.max(axis=0)
+        logs[start : start + BLOCK] = peak + np.log(np.exp(np.maximum(terms - peak, -700.0)).sum(axis=0))
+    return logs

@@ -1,6 +1,8 @@
 """Choose a library of the paper's components for a target, and fit it."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -11,10 +13,12 @@ from qpfit.components.basis import Setting
 from qpfit.components.paper import AnalyticBasis, Component, is_non_negative
 from qpfit.errors import InputError, SolverError
 from qpfit.fitting.assumptions import Assumptions
+from qpfit.fitting.weights.fixed_constraints import FixedConstraints
 from qpfit.fitting.weights.self_consistency import ACCEPTABLE, settle
+from qpfit.fitting.weights.signed import is_non_negative_on_the_line
 from qpfit.fitting.weights.solve import solve_weights
 from qpfit.fitting.weights.target import Target
-from qpfit.fitting.weights.weighted import Weighted
+from qpfit.fitting.weights.weighted import ON_THE_LINE, Weighted
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.numerics.arrays import Array, Function
 from qpfit.profiles.mass import MassCurve
@@ -27,6 +31,8 @@ STEEPEST_TAIL = 6.0  # a law that ends more steeply than this slope gets a libra
 NEGLIGIBLE = 1e-8  # a component that never supplies this share of the density is dropped
 FEW = 4
 INDEPENDENT = 1e-7  # signed weights use columns that are at least this far from the span of the others
+
+Iterate = Callable[[Callable[[Well, str], Weighted]], tuple[Weighted, float]]
 
 
 def library(log_density: Function, setting: Setting, target: Target, signed: bool) -> AnalyticBasis:
@@ -85,13 +91,15 @@ def _pruned(basis: AnalyticBasis, target: Target) -> AnalyticBasis:
     return _subset(basis, np.union1d(chosen, order[: np.sum(np.abs(np.diag(triangle)) > INDEPENDENT)]))
 
 
+def _with_ridge(problem: qp.Problem) -> qp.Problem:
+    ridge = np.diag(1e-3 * INDEPENDENT * np.linalg.norm(problem.matrix, axis=0))
+    return qp.Problem(np.vstack([problem.matrix, ridge]), np.append(problem.target, np.zeros(len(ridge))))
+
+
 def fit_library(basis: AnalyticBasis, target: Target, signed: bool, solver: str) -> Weighted:
-    problem = target.problem(basis)
     if signed:
-        ridge = np.diag(1e-3 * INDEPENDENT * np.linalg.norm(problem.matrix, axis=0))
-        problem = qp.Problem(np.vstack([problem.matrix, ridge]), np.append(problem.target, np.zeros(basis.size)))
-        return solve_weights(problem, basis, target.knots, True, solver)
-    fit = solve_weights(problem, basis, target.knots, False, solver)
+        return solve_weights(_with_ridge(target.problem(basis)), basis, target.knots, True, solver)
+    fit = solve_weights(target.problem(basis), basis, target.knots, False, solver)
     weights = fit.core.only_part.weights
     used = (target.relative_columns(basis) * weights).max(axis=0) > NEGLIGIBLE
     return replace(fit, core=Equilibrium.of(_subset(basis, used), weights[used]))
@@ -112,6 +120,21 @@ def _sparsest(basis: AnalyticBasis, target: Target) -> AnalyticBasis:
         if np.abs(residual).max() < NEGLIGIBLE:
             return _subset(basis, np.array(chosen)[weights > 0])
     return basis
+
+
+def _settle_signed(basis: AnalyticBasis, target: Target, iterate: Iterate) -> tuple[Weighted, float] | None:
+    """Under constraints that are set up once. None unless the answer passes the usual check of h ≥ 0."""
+    first = _with_ridge(target.problem(basis))
+    constraints = FixedConstraints(basis, first, qp.solve(first).x)
+
+    def fit_in(well: Well, solver: str) -> Weighted:
+        moved = basis.moved_to(well)
+        solution = constraints.solve(_with_ridge(target.problem(moved)), "nnls" if solver == "auto" else solver)
+        return Weighted(Equilibrium.of(moved, solution.x), solution, ON_THE_LINE)
+
+    fit, inconsistency = iterate(fit_in)
+    part = fit.core.only_part
+    return (fit, inconsistency) if is_non_negative_on_the_line(part.basis, part.weights, target.knots) else None
 
 
 def fit_self_consistently(
@@ -135,7 +158,9 @@ def fit_self_consistently(
             return replace(fit, core=fit.core.with_mass(mass)), largest_error(fit, target) * assumptions.self_gravity
         # Towards the centre, ρ ∝ (ψ₀ − ψ)^q answers a change of the potential |q| times over.
         steepest = min(component.q for component in basis.components)
-        fit, inconsistency = settle(fit_in, assumptions, mass, span, damping=1 / (1 - steepest / 2))
+        iterate = partial(settle, assumptions=assumptions, start=mass, span=span, damping=1 / (1 - steepest / 2))
+        on_the_line = assumptions.signed and not assumptions.anisotropy.is_falling
+        fit, inconsistency = (on_the_line and _settle_signed(basis, target, iterate)) or iterate(fit_in)
         if inconsistency < ACCEPTABLE or not assumptions.signed:
             return fit, inconsistency
     except SolverError:

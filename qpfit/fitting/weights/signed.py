@@ -27,7 +27,7 @@ def solve_signed(problem: qp.Problem, basis: Basis, knots: Array, reference: Arr
     solution = qp.solve(replace(problem, constraints=np.empty((0, basis.size)), floor=np.empty(0)), "nnls")
     h = basis.energy_function(solution.x)
     inside, outside = _energies(h, knots)
-    if h.is_non_negative and np.all(basis.h_columns(outside) @ solution.x >= 0) and solver in ("auto", "nnls"):
+    if solver in ("auto", "nnls") and is_non_negative_on_the_line(basis, solution.x, knots):
         return Weighted(Equilibrium.of(basis, solution.x), solution, ON_THE_LINE)
     # h ≥ 0 is exactly F ≥ 0 unless β falls. Then it is kept only in the tails, beyond the orbits that are checked.
     plane = Plane(basis, knots, reference) if basis.setting.anisotropy.is_falling and not h.is_non_negative else None
@@ -56,6 +56,11 @@ def solve_signed(problem: qp.Problem, basis: Basis, knots: Array, reference: Arr
                 return Weighted(core, solution, IN_THE_PLANE.format(len(plane.t) * len(CIRCULARITIES)))
         t = np.union1d(t, suspects)
     raise SolverError('signed weights could not be brought to F >= 0; use weights="nonnegative"')
+
+
+def is_non_negative_on_the_line(basis: Basis, weights: Array, knots: Array) -> bool:
+    h = basis.energy_function(weights)
+    return h.is_non_negative and bool(np.all(basis.h_columns(_energies(h, knots)[1]) @ weights >= 0))
 
 
 def _energies(h: EnergyFunction, knots: Array) -> tuple[Array, Array]:
