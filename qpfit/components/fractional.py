@@ -1,7 +1,8 @@
 """Quadrature for the fractional integral f(ψ) = ∫ h(Q) (ψ − Q)^(ν − 1) dQ / Γ(ν), taken along the radial axis."""
 
 from functools import cache, cached_property, lru_cache
-from math import lgamma
+from itertools import accumulate
+from math import lgamma, prod
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -12,7 +13,7 @@ from qpfit.numerics.curves import DEGREE
 from qpfit.numerics.quadrature import SLOWEST_DECAY, gauss, lagrange_series, panel_rule, widening_offsets
 
 TAIL_SPAN = 50.0  # e-folds of extra panels beyond the mesh; one last node carries what is left
-PANEL_BLOCK = 40  # so many panels' terms stay in the processor's cache
+PANEL_BLOCK = 48  # so many panels' terms stay in the processor's cache
 NOTHING = -300.0  # ln of a negligible share; the product of two must not be subnormal, which is slow
 
 
@@ -58,6 +59,13 @@ class FractionalRule:
             found.append((slice(first[nodes.start], first[nodes.start] + len(matrix)), matrix))
         return found
 
+    def empty_blocks(self) -> list[Array]:
+        """(panels, points, rows) for each block. One allocation is reused by the system, whereas many are returned."""
+        shapes = [(block.stop - block.start, self.nodes.shape[1], min(block.stop, self.rows)) for block in self.blocks]
+        ends = list(accumulate(map(prod, shapes)))
+        storage = np.empty(ends[-1])
+        return [storage[end - prod(shape) : end].reshape(shape) for shape, end in zip(shapes, ends, strict=True)]
+
     def drops(self, log_slope: Array) -> tuple[Array, Array]:
         """The fall of ψ from each row to the start of each panel, (panels, rows), and from there to each node.
 
@@ -67,7 +75,13 @@ class FractionalRule:
         across = (slope * self.weights).sum(axis=1)
         within = self.widths * (slope @ _running_integral(slope.shape[1]))
         between = np.zeros(self.reached.shape)
-        np.cumsum(across[:-1, None] * self.reached[:-1], axis=0, out=between[1:])
+        for block in self.blocks:
+            first, stop = block.start, min(block.stop, len(between) - 1)
+            own = np.cumsum(across[first:stop, None] * self.reached[first:stop, first : stop + 1], axis=0)
+            between[first + 1 : stop + 1, first : stop + 1] = own
+            # The rows before a block all cross the whole of it, as its first row does.
+            crossed = np.cumsum(across[first:stop])[:, None]
+            np.add(between[first, :first], crossed, out=between[first + 1 : stop + 1, :first])
         return between, np.abs(within) + 1e-300
 
 
@@ -100,21 +114,25 @@ class FractionalSum:
         self.weights = np.exp(np.maximum(log_weight - peak, NOTHING))
 
         # One node of each panel is enough to scale the terms.
-        log_far = power * np.log(between + within[:, -1:])
-        log_size = log_far + peak + rule.log_reached
-        largest = log_size.max(axis=0)
-        offset = np.maximum(log_size - largest, NOTHING) - log_far
-        self.log_scale, self.kernels = largest - lgamma(order), []
+        log_far = between + within[:, -1:]
+        np.log(log_far, out=log_far)
+        log_far *= power
+        offset = log_far + peak
+        offset += rule.log_reached
+        largest = offset.max(axis=0)
+        offset -= largest
+        np.maximum(offset, NOTHING, out=offset)
+        offset -= log_far
+        self.log_scale, self.kernels = largest - lgamma(order), rule.empty_blocks()
         correction = _singular_correction(within.shape[1], power)
-        for block in rule.blocks:
-            kernel = between[block, None, : block.stop] + within[block, :, None]
+        for block, kernel in zip(rule.blocks, self.kernels, strict=True):
+            np.add(between[block, None, : block.stop], within[block, :, None], out=kernel)
             np.log(kernel, out=kernel)
             kernel *= power
             kernel += offset[block, None, : block.stop]
             np.exp(kernel, out=kernel)
-            own = np.arange(block.start, kernel.shape[2])
-            kernel[own - block.start, :, own] *= correction
-            self.kernels.append(kernel)
+            own = kernel[: max(kernel.shape[2] - block.start, 0), :, block.start :]
+            np.einsum("iki->ik", own)[:] *= correction  # each row's first panel
 
     @cached_property
     def total(self) -> Array:

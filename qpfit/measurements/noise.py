@@ -40,7 +40,7 @@ def _scatter(x: Array, y: Array) -> tuple[Array, Array]:
         if best is not None and (len(x) < 2 * order or len(x) > 5000):
             break
         weights = _differences(x.tobytes(), order)
-        values = (weights * sliding_window_view(y, order + 1)).sum(axis=1)
+        values = (weights * y[np.arange(len(weights))[:, None] + np.arange(order + 1)]).sum(axis=1)
         # Noise looks the same at every order; curvature shrinks.
         if best is None or np.mean(values**2) < 0.5 * np.mean(best[0] ** 2):
             best = values, weights

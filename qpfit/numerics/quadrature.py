@@ -90,8 +90,9 @@ def log_cumulative(
     """ln of the integral from −∞ (or from +∞) to each edge. `start` is its value at the first edge, if known."""
     nodes, weights = panel_rule(edges, points)
     values = np.maximum(log_integrand(nodes), LOG_ZERO)
-    peak = values.max(axis=1)
-    panels = peak + np.log((weights * np.exp(values - peak[:, None])).sum(axis=1))
+    values = np.ascontiguousarray(values.T)  # NumPy is slow to reduce along a short last axis
+    peak = values.max(axis=0)
+    panels = peak + np.log((weights.T * np.exp(values - peak)).sum(axis=0))
     order = -1 if from_right else 1
     if start is None:
         start = log_tail(log_integrand, edges[::order][0], -order)

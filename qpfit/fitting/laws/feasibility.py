@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import scipy
@@ -13,6 +14,8 @@ from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.laws.spline_layout import SMOOTHING, SPARE_KNOTS, Layout, lay_out
 from qpfit.fitting.weights.signed import CIRCULARITIES, Plane
 from qpfit.numerics.arrays import Array, Mask
+from qpfit.numerics.bsplines import knots_from
+from qpfit.numerics.curves import Curve
 from qpfit.numerics.quadrature import subdivide, uniform_mesh
 from qpfit.profiles.mass import Law
 from qpfit.qp.solve import triangular_form
@@ -33,6 +36,7 @@ class Feasibility:
 
     def __init__(self, law: Law, assumptions: Assumptions, span: tuple[float, float] = (-np.inf, np.inf)) -> None:
         self.law, self.assumptions, self.span, self.well = law, assumptions, span, assumptions.setting(law.mass).well
+        self._solved: dict[Anisotropy, tuple[Array, Array, bool]] = {}
 
     def slope_violation(self, anisotropy: Anisotropy, span: tuple[float, float]) -> tuple[Array, Mask]:
         """Where −dlnρ/dlnr < 2β, that is, where f falls with ψ."""
@@ -43,13 +47,18 @@ class Feasibility:
 
     def unconstrained(self, anisotropy: Anisotropy) -> tuple[Array, Array, bool]:
         """t, the exact h over its expected size there, and whether the law's two ends allow any h ≥ 0."""
+        if anisotropy not in self._solved:
+            self._solved[anisotropy] = self._solve(anisotropy)
+        return self._solved[anisotropy]
+
+    def _solve(self, anisotropy: Anisotropy) -> tuple[Array, Array, bool]:
         layout = lay_out(self.law, Setting.of(self.well, anisotropy))
         weights = _free_weights(layout)
         t = subdivide(layout.basis.breaks[1:-2], 12)
         t = t[(t >= self.span[0]) & (t <= self.span[1])]
         tail_allows = layout.tail_is_possible or self.span[1] < np.inf
         ends = tail_allows and not self.slope_violation(anisotropy, layout.checked)[1].any()
-        return t, layout.basis.h_columns(t) @ weights, ends
+        return t, Curve.from_bspline(knots_from(layout.basis.breaks), weights)(t), ends
 
     def margin(self, anisotropy: Anisotropy) -> float:
         """Non-negative if h ≥ 0."""
@@ -94,13 +103,15 @@ class Feasibility:
         """A working anisotropy, reached by changing as few parameters as possible and rounded to the safe side."""
         a = anisotropy
         if not a.is_constant and not a.is_falling:
-            farthest = np.log(max(a.r_a, self.law.scales[0]) * 30)
 
-            def wider(log_r_a: float) -> Anisotropy:
-                return replace(a, r_a=float(np.exp(log_r_a)))
+            def wider(log_factor: float) -> Anisotropy:
+                return replace(a, r_a=a.r_a * float(np.exp(log_factor)))
 
-            if self.margin(wider(farthest)) >= 0:
-                return wider(self.boundary(wider, np.log(a.r_a), farthest, 1e-3) + 0.008)
+            # Most requests miss by little, and a narrow bracket saves trials.
+            steps = [0.0, 1.0, 2.3, float(np.log(max(1, self.law.scales[0] / a.r_a) * 30))]
+            for bad, good in pairwise(steps):
+                if self.margin(wider(good)) >= 0:
+                    return wider(self.boundary(wider, bad, good, 1e-3) + 0.008)
 
         def capped(top: float) -> Anisotropy:
             return replace(a, beta0=min(a.beta0, top), beta_inf=min(a.beta_inf, top))

@@ -77,7 +77,8 @@ class _Attempt:
 
     @classmethod
     def of(cls, law: Law, layout: Layout, signed: bool = False, solver: str = "auto") -> "_Attempt":
-        problem = layout.target.problem(layout.basis, layout.penalty(SMOOTHING))
+        target = layout.target.for_model_on(layout.basis.mesh(np.ones(layout.basis.size)))
+        problem = target.problem(layout.basis, layout.penalty(SMOOTHING))
         fit = solve_weights(problem, layout.basis, layout.basis.breaks, signed, solver)
         t = uniform_mesh(*layout.checked, CHECK_STEP)
         return cls(layout, fit, float(np.abs(fit.core.log_density(t) - law.log_density_at(t)).max()))
@@ -174,7 +175,7 @@ def _closest(
         rows = np.where((mesh >= span[0]) & (mesh <= span[1]), 1.0, 1e-4 * rows)
     rows = layout.target.rows * (rows if best.is_blocked else 1.0)
     smoothing = np.clip(best.error / 10, SMOOTHING, CLOSEST_SMOOTHING)
-    target = replace(layout.target, rows=rows)
+    target = replace(layout.target, rows=rows).for_model_on(best.fit.core.mesh)
     penalty = layout.penalty(smoothing * np.interp(centres(layout.basis.breaks), mesh, rows))
 
     def fit_in(well: Well, solver: str) -> Weighted:

@@ -74,10 +74,9 @@ class FullModel:
 
     def _spline(self) -> tuple[Weighted, float]:
         """The weights hold the search's density, not its W: in a steep cusp, nearly the same W can give another."""
-        assumptions, searched, size = self.assumptions, self.fit.objective.grid.mesh, self.basis.size
-        own = self.basis.mesh(np.ones(size))
-        mesh = own if np.isin(searched, own).all() else searched
-        target = Target(mesh, self.log_density(mesh), np.isin(mesh, searched) * 1.0, self.basis.breaks)
+        assumptions, mesh, size = self.assumptions, self.fit.objective.grid.mesh, self.basis.size
+        target = Target(mesh, self.log_density(mesh), np.ones(len(mesh)), self.basis.breaks)
+        target = target.for_model_on(self.basis.mesh(np.ones(size)))
         ridge = qp.Problem(RIDGE * np.eye(size), np.full(size, RIDGE))
 
         def fit_in(well: Well, solver: str) -> Weighted:

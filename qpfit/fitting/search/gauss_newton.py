@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dtrtri
 
 from qpfit import qp
 from qpfit.errors import SolverError
@@ -117,7 +118,7 @@ def _retuned(fit: Search, largest_scales: Array) -> Tuning:
     objective, tuning = fit.objective, fit.tuning
     matrix, residuals = fit.system
     triangle, projected = triangular_form(matrix, residuals)
-    whitened = solve_triangular(triangle, matrix.T, trans="T").T
+    whitened = matrix @ dtrtri(triangle)[0]
     remaining = residuals - whitened @ projected
     rows = len(objective.term_of_row)
 

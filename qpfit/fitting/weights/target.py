@@ -1,6 +1,6 @@
 """The rows of the QP."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,9 +18,18 @@ class Target:
     rows: Array  # a matrix, or a vector that stands for a diagonal one
     knots: Array  # the values of t between which h may have structure
     offset: Array | float = 0.0
+    within: Array | None = None  # a mesh that holds this one, on which the columns are integrated
+
+    def for_model_on(self, mesh: Array) -> "Target":
+        """If possible, such that one integration serves both the QP and the density of a model with this mesh."""
+        return replace(self, within=mesh) if np.isin(self.mesh, mesh).all() else self
 
     def relative_columns(self, basis: Basis) -> Array:
-        log_scale, columns = basis.density_columns(self.mesh)
+        if self.within is None:
+            log_scale, columns = basis.density_columns(self.mesh)
+        else:
+            rows = self.within.searchsorted(self.mesh)
+            log_scale, columns = (part[rows] for part in basis.density_columns(self.within))
         return np.exp(np.minimum(log_scale - self.log_density, 300))[:, None] * columns
 
     def problem(self, basis: Basis, penalty: qp.Problem | None = None) -> qp.Problem:
