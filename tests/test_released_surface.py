@@ -51,7 +51,8 @@ def test_flags():
         for flag, before in released.items():
             now = flags[command][flag]
             assert not now["choices"] or set(before["choices"] or [None]) <= set(now["choices"]), flag
-            assert now | {"choices": []} == before | {"choices": []}, flag
+            assert now["nargs"] == before["nargs"] or (before["nargs"], now["nargs"]) == ("+", "*"), flag
+            assert now | {"choices": [], "nargs": 0} == before | {"choices": [], "nargs": 0}, flag
 
 
 def test_summary_keys_columns_and_files():

@@ -47,9 +47,9 @@ class Input:
 
 @dataclass(frozen=True)
 class StarFile:
-    """A path that is to be read as a list of stars."""
+    """A path, or one object's rows of a catalogue, that is to be read as a list of stars."""
 
-    path: str
+    source: Any
 
 
 def is_law(source: object) -> bool:
@@ -157,9 +157,11 @@ def _read(
 
 
 def _holds_stars(source: Any, options: dict[str, Any]) -> bool:
+    from qpfit.io.tables import RawTable
     from qpfit.io.tables.star_columns import names_stars
 
-    names = source if isinstance(source, Mapping) else getattr(source, "columns", ())
+    names = source.names if isinstance(source, RawTable) else getattr(source, "columns", ())
+    names = source if isinstance(source, Mapping) else names
     is_marked = isinstance(source, StarFile) or (hasattr(source, "colnames") and source.meta.get("stars"))
     return bool(is_marked) or names_stars(names) or "v_los" in (options.get("columns") or {})
 
@@ -170,7 +172,7 @@ def _read_stars(
     from qpfit.io.tables.stars import read_stars, within
 
     reading = {name: options.get(name) for name in ("columns", "units", "select", "group")}
-    stars = read_stars(source.path if isinstance(source, StarFile) else source, **reading, center=center)
+    stars = read_stars(source.source if isinstance(source, StarFile) else source, **reading, center=center)
     unit = stars["radius"].unit
     ends = [
         _other_kind(end, distance) if has_unit(end) and unit and not end.unit.is_equivalent(unit) else end

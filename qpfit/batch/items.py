@@ -1,30 +1,45 @@
-"""Split the input into objects, each with a name and a fingerprint of everything that decides its fit."""
+"""Split the input into objects, each with a name, a source and its options."""
 
 import hashlib
 import os
 import re
-import uuid
 from collections import Counter, defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from qpfit.api.job import fit_arguments
+from qpfit.api.sources import READER_OPTIONS, StarFile
 from qpfit.errors import InputError
-from qpfit.io.tables import RawTable, list_groups, read_raw, read_tables, split_table
-from qpfit.profiles.external import as_list
-from qpfit.version import __version__
+from qpfit.io.job_file import read_job
+from qpfit.io.tables import list_groups, read_tables, split_table
 
-LARGEST_HASHED = 200_000_000  # bytes; a larger file is recognised by its size and time
+
+@dataclass(frozen=True, eq=False)
+class Listed:
+    """An input with its own way of being read."""
+
+    source: Any
+    reading: dict[str, Any] = field(default_factory=dict)
+    stars: bool = False
+
+    def marked(self, source: Any) -> Any:
+        return StarFile(source) if self.stars else source
 
 
 @dataclass(frozen=True, eq=False)
 class Item:
     name: str
     source: Any
+    options: dict[str, Any]
     group: str | None = None
+    problem: str = ""  # why it cannot be fitted, if that is known already
+
+    def with_absolute_paths(self) -> "Item":
+        """For a worker that has another working directory."""
+        external = {"external": _absolute(self.options["external"])} if "external" in self.options else {}
+        return replace(self, source=_absolute(self.source), options=self.options | external)
 
     @property
     def stem(self) -> str:
@@ -37,35 +52,87 @@ class Item:
         return f"{safe.lstrip('-')}-{hashlib.sha256(self.name.encode('utf-8', 'replace')).hexdigest()[:8]}"
 
 
-def _is_path(source: Any) -> bool:
+def is_path(source: Any) -> bool:
     return isinstance(source, str | os.PathLike)
 
 
+def _absolute(source: Any) -> Any:
+    if isinstance(source, list | tuple):
+        return [_absolute(part) for part in source]
+    if isinstance(source, StarFile):
+        return StarFile(_absolute(source.source))
+    return os.path.abspath(source) if is_path(source) else source
+
+
 def find_items(sources: Any, by: Any, options: dict[str, Any]) -> list[Item]:
-    """One item for each file, halo group of an HDF5 file, entry of a mapping, or value of the column `by`."""
+    """One item for each file, job, halo group of an HDF5 file, entry of a mapping, or value of the column `by`."""
+    if isinstance(sources, Mapping) and by is None:
+        return [_item(str(name), Listed(source), options) for name, source in sources.items()]
+    sources = sources if isinstance(sources, list | tuple) else [sources]
+    inputs = [source if isinstance(source, Listed) else Listed(source) for source in sources]
     if by is not None:
-        grouped = defaultdict(list)
-        for source in sources if isinstance(sources, list | tuple) else [sources]:
-            for name, rows in split_table(source, by, select=options.get("select"), group=options.get("group")):
-                grouped[name].append(rows)
-        return [Item(name, tables) for name, tables in grouped.items()]
-    if isinstance(sources, Mapping):
-        return [Item(str(name), source) for name, source in sources.items()]
-    sources = list(sources) if isinstance(sources, list | tuple) else [sources]
-    paths = [Path(source) for source in sources if _is_path(source)]
-    stems, names = Counter(path.stem for path in set(paths)), Counter(path.name for path in set(paths))
+        return _by_column(inputs, by, options)
+    paths = {Path(listed.source) for listed in inputs if is_path(listed.source)}
+    stems, names = Counter(path.stem for path in paths), Counter(path.name for path in paths)
     items = {}
-    for i, source in enumerate(sources):
-        if not _is_path(source):
-            items[str(i)] = Item(str(i), source)
+    for i, listed in enumerate(inputs):
+        if not is_path(listed.source):
+            items[str(i)] = _item(str(i), listed, options)
             continue
-        path = Path(source)
+        path, own = Path(listed.source), options | listed.reading
         name = path.stem if stems[path.stem] == 1 else path.name if names[path.name] == 1 else path.as_posix()
-        groups = [] if options.get("group") else _separate_groups(path, options)
+        groups = [] if own.get("group") or listed.stars or _is_job(path) else _separate_groups(path, own)
         for group in groups or [None]:
-            label = name if group is None else group if len(sources) == 1 else f"{name}:{group}"
-            items[label] = Item(label, str(path), group)
+            label = name if group is None else group if len(inputs) == 1 else f"{name}:{group}"
+            items[label] = replace(_item(label, replace(listed, source=str(path)), options), group=group)
     return list(items.values())
+
+
+def _is_job(source: Any) -> bool:
+    return is_path(source) and Path(source).suffix.lower() == ".toml"
+
+
+def _item(name: str, listed: Listed, options: dict[str, Any]) -> Item:
+    shared = options | listed.reading
+    if not _is_job(listed.source):
+        return Item(name, listed.marked(listed.source), shared)
+    try:
+        if given := [key for key in READER_OPTIONS if shared.get(key) is not None]:
+            raise InputError(f"{given[0]} (--{given[0]}) cannot be given beside a job; put it in the job's tables")
+        source, own = fit_arguments(read_job(os.fspath(listed.source)))
+    except InputError as error:
+        return Item(name, listed.source, shared, problem=str(error))
+    return Item(name, source, _overridden(own, {key: shared[key] for key in shared if key not in READER_OPTIONS}))
+
+
+def _overridden(job: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
+    """As flags override a job's keys: one limit or one parameter leaves the others."""
+    merged = job | options
+    if job.get("fixed") and options.get("fixed"):
+        merged["fixed"] = job["fixed"] | options["fixed"]
+    if job.get("r_range") and options.get("r_range"):
+        ends = zip(job["r_range"], options["r_range"], strict=True)
+        merged["r_range"] = tuple(old if new is None else new for old, new in ends)
+    return merged
+
+
+def _by_column(inputs: list[Listed], by: Any, options: dict[str, Any]) -> list[Item]:
+    grouped = defaultdict(list)
+    for listed in inputs:
+        if _is_job(listed.source):
+            raise InputError(f"{listed.source} is a job, which describes one object; by (--by) is for catalogues")
+        own = options | listed.reading
+        for name, rows in split_table(listed.source, by, select=own.get("select"), group=own.get("group")):
+            grouped[name].append(replace(listed, source=rows))
+    items = []
+    for name, parts in grouped.items():
+        reading = {}
+        for key in dict.fromkeys(key for part in parts for key in part.reading):
+            values = [part.reading.get(key, options.get(key)) for part in parts]
+            reading[key] = values[0] if values.count(values[0]) == len(values) else values
+        applied = {"select": None, "group": None}  # before the rows were grouped
+        items.append(Item(name, [part.marked(part.source) for part in parts], options | reading | applied))
+    return items
 
 
 def _separate_groups(path: Path, options: dict[str, Any]) -> list[Any]:
@@ -80,58 +147,3 @@ def _separate_groups(path: Path, options: dict[str, Any]) -> list[Any]:
     except InputError:
         return groups
     return []
-
-
-def fingerprint(item: Item, options: Any) -> str:
-    digest = hashlib.sha256(__version__.encode())
-    _feed(digest, [item.group, options])
-    for path in filter(_is_path, as_list(options.get("external"))):
-        _feed_file(digest, Path(path))
-    for source in item.source if isinstance(item.source, list | tuple) else [item.source]:
-        if _is_path(source):
-            _feed_file(digest, Path(source))
-        else:
-            _feed(
-                digest, read_raw(source) if hasattr(source, "columns") and not isinstance(source, RawTable) else source
-            )
-    return digest.hexdigest()
-
-
-def _feed_file(digest: Any, path: Path) -> None:
-    # A CDS ReadMe, a Tipsy parameter file and the other pieces of a snapshot all change what the file means.
-    related = [path, path.parent / "ReadMe", path.with_suffix(".param"), Path(f"{path}.json")] if path.name else [path]
-    if match := re.fullmatch(r"(.*\.)\d+(\.hdf5|\.h5|)", path.name):
-        related += (
-            sorted(p for p in path.parent.iterdir() if p.name.startswith(match[1])) if path.parent.is_dir() else []
-        )
-    related += sorted(path.iterdir()) if path.is_dir() else []
-    for file in related:
-        try:
-            status = file.stat()
-            if status.st_size > LARGEST_HASHED:
-                digest.update(f"{status.st_size} {status.st_mtime_ns}".encode())
-            else:
-                with file.open("rb") as stream:
-                    digest.update(hashlib.file_digest(stream, "sha256").digest())
-        except OSError:
-            digest.update(b"absent")
-
-
-def _feed(digest: Any, value: Any) -> None:
-    digest.update(type(value).__name__.encode() + b"(")
-    if isinstance(value, RawTable):
-        _feed(digest, [value.columns, repr(value.meta)])  # not the line numbers, which move when other objects change
-    elif is_dataclass(value):
-        _feed(digest, [getattr(value, field.name) for field in fields(value)])
-    elif isinstance(value, Mapping):
-        _feed(digest, sorted(value.items(), key=lambda pair: str(pair[0])))
-    elif isinstance(value, list | tuple):
-        for part in value:
-            _feed(digest, part)
-    elif isinstance(value, np.ndarray):
-        digest.update(repr((np.asarray(value).tolist(), str(getattr(value, "unit", "")))).encode())
-    elif value is None or isinstance(value, str | int | float | np.generic) or hasattr(value, "physical_type"):
-        digest.update(repr(value).encode())
-    else:
-        digest.update(uuid.uuid4().bytes)  # a function cannot be seen to be unchanged, so it is fitted again
-    digest.update(b")")

@@ -1,17 +1,16 @@
 """Keep the workers fed, and survive their deaths."""
 
-import os
 from collections import deque
 from collections.abc import Callable, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
-from dataclasses import replace
 from typing import Any
 
 from astropy.table import Table
 
 from qpfit.api.sources import READER_OPTIONS, Source
 from qpfit.atomic import PathLike
-from qpfit.batch.items import Item, find_items, fingerprint
+from qpfit.batch.fingerprint import fingerprint
+from qpfit.batch.items import Item, find_items
 from qpfit.batch.pools import open_pool
 from qpfit.batch.store import Store
 from qpfit.batch.work import Done, failure, fit_item
@@ -34,9 +33,10 @@ def fit_many(
 ) -> Table:
     """Fit every object, write a model for each, and return the summary as an Astropy table.
 
-    `sources` is a list of files or tables, or a mapping from names to anything that `fit` takes. With `by`, the rows
-    of all sources are grouped by that column. The options are those of `fit`. A rerun skips the objects whose input and
-    options are unchanged. `scheduler` is the address of a Dask scheduler, whose workers must see any files named.
+    `sources` is a list of files, job files or tables, or a mapping from names to anything that `fit` takes. With `by`,
+    the rows of all sources are grouped by that column. The options are those of `fit`, and override a job's. A rerun
+    skips the objects whose input and options are unchanged. `scheduler` is the address of a Dask scheduler, whose
+    workers must see any files named.
     """
     if workers is not None and (not isinstance(workers, int) or workers < 1):
         raise InputError(f"workers must be a whole number of at least 1, not {workers!r}")
@@ -46,10 +46,8 @@ def fit_many(
     store, items = Store(directory), find_items(sources, by, options)
     if not items:
         raise InputError("there is nothing to fit")
-    if by is not None:
-        options = options | {"select": None, "group": None}  # they were applied before grouping
 
-    prints = [fingerprint(item, options) for item in items]
+    prints = [fingerprint(item) for item in items]
     rows = [store.finished(item, mark) for item, mark in zip(items, prints, strict=True)]
     waiting = deque(i for i, row in enumerate(rows) if row is None)
     reused = len(items) - len(waiting)
@@ -59,10 +57,8 @@ def fit_many(
             rows[i] = store.keep(items[i], prints[i], done)
             bar.update()
 
-        def task(i: int) -> tuple[Item, dict[str, Any]]:
-            item = items[i]
-            remote = scheduler is not None and isinstance(item.source, str)
-            return replace(item, source=os.path.abspath(item.source)) if remote else item, options
+        def task(i: int) -> Item:
+            return items[i] if scheduler is None else items[i].with_absolute_paths()
 
         while waiting:
             # Any of the fits under way may have killed the worker, so each gets one more try, alone.
@@ -76,7 +72,7 @@ def fit_many(
 
 def _run(
     waiting: deque[int],
-    task: Callable[[int], tuple],
+    task: Callable[[int], Item],
     keep: Callable[[int, Done], None],
     workers: int | None,
     scheduler: str | None,
@@ -89,7 +85,7 @@ def _run(
             while waiting and not lost and len(running) < QUEUED_PER_WORKER * width:
                 i = waiting.popleft()
                 try:
-                    running[pool.submit(fit_item, *task(i))] = i
+                    running[pool.submit(fit_item, task(i))] = i
                 except BrokenExecutor:
                     lost.append(i)
             for future in wait(running, return_when=FIRST_COMPLETED).done:

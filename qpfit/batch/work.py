@@ -28,12 +28,13 @@ def failure(reason: str, final: bool = True) -> Done:
     return Done({"status": "failed", "ok": False, "verdict": "failed", "message": reason}, final=final)
 
 
-def fit_item(item: Item, options: dict[str, Any]) -> Done:
+def fit_item(item: Item) -> Done:
     from qpfit.api.fit import fit
     from qpfit.model.model import to_text
 
-    if item.group:
-        options = {**options, "group": item.group}
+    if item.problem:
+        return failure(item.problem, final=False)
+    options: dict[str, Any] = item.options | ({"group": item.group} if item.group else {})
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # they are in the row
@@ -52,6 +53,8 @@ def fit_item(item: Item, options: dict[str, Any]) -> Done:
     row |= {"warnings": " ".join(found["warnings"])} | found["anisotropy"] | {name: found[name] for name in NUMBERS}
     for name, estimate in found["estimates"].items():
         row |= {name: estimate["value"], f"{name}_low": estimate["low"], f"{name}_high": estimate["high"]}
+        if estimate["upper_limit"] is not None:
+            row[f"{name}_upper_limit"] = estimate["upper_limit"]
     row |= {f"{name}_unit": (found["units"] or {}).get(name, "") for name in ("length", "mass")}
     return Done(row, to_text(result.model), found)
 

@@ -59,15 +59,23 @@ def fit(arguments: Namespace) -> int:
 
 def batch(arguments: Namespace) -> int:
     from qpfit.api.job import fit_options
-    from qpfit.cli.job_flags import job_from
+    from qpfit.api.sources import READER_OPTIONS
+    from qpfit.batch.items import Listed
+    from qpfit.cli.job_flags import with_flags
 
-    job = job_from(arguments, ["every input"])
-    reading = {key: value for key, value in job["table"][0].items() if key != "path"}
+    if not (arguments.inputs or arguments.stars):
+        raise InputError("give the objects' files or jobs, or --stars")
+    job = with_flags({"table": [{"path": path} for path in arguments.inputs]}, arguments)
+    paths = [table["path"] for table in job["table"]]
+    _refuse_overwriting(paths, [Path(arguments.output) / name for name in ("summary.csv", "summary.ecsv")])
+    if not any(Path(path).exists() for path in paths):
+        raise InputError(f"there is no file {paths[0]}")
+    inputs: Any = [
+        Listed(table["path"], {key: table[key] for key in READER_OPTIONS if key in table}, "stars" in table)
+        for table in job["table"]
+    ]
     where = {name: getattr(arguments, name) for name in ("by", "workers", "scheduler", "progress")}
-    _refuse_overwriting(arguments.inputs, [Path(arguments.output) / name for name in ("summary.csv", "summary.ecsv")])
-    if not any(Path(path).exists() for path in arguments.inputs):
-        raise InputError(f"there is no file {arguments.inputs[0]}")
-    table = qpfit.fit_many(arguments.inputs, arguments.output, **where, **reading, **fit_options(job))
+    table = qpfit.fit_many(inputs, arguments.output, **where, **fit_options(job))
     counts, bad = Counter(table["status"]), table[~table["ok"]]
     print(
         f"{len(table)} objects: {counts['ok']} ok, {counts['not ok']} not ok, {counts['failed']} failed; "

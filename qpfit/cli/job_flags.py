@@ -10,15 +10,19 @@ from qpfit.io.job_file import OPTIONS, Job, read_job
 
 
 def job_from(arguments: Namespace, paths: list[str]) -> Job:
-    """Flags override a job file."""
     job: Job = {"table": [{"path": path} for path in paths]}
     if any(path.lower().endswith(".toml") for path in paths):
         if len(paths) > 1:
             raise InputError("give one job file, without other tables")
         job = read_job(paths[0])
+    return with_flags(job, arguments)
+
+
+def with_flags(job: Job, arguments: Namespace) -> Job:
+    """Flags override the job."""
     job |= {key: value for key, value in vars(arguments).items() if key in OPTIONS and value is not None}
     tables = job.setdefault("table", [])
-    tables += [{"path": path, "stars": True} for path in getattr(arguments, "stars", None) or []]
+    tables += [{"path": path, "stars": True} for path in arguments.stars or []]
     for flag in ("columns", "units", "select", "group"):
         for text in getattr(arguments, flag) or []:
             chosen, text = _addressed(text, tables, flag)

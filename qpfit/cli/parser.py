@@ -115,8 +115,11 @@ def build_parser() -> argparse.ArgumentParser:
     _fit_flags(fit, DEFAULT_BANDS)
 
     batch = command("batch", "fit many objects; a rerun resumes", "directory for the summary and the models")
-    batch.add_argument("inputs", nargs="+", metavar="INPUT", help="a file for each object, or catalogues with --by")
-    batch.add_argument("--by", metavar="COLUMN", help="the column that names the object of each row")
+    batch.add_argument("inputs", nargs="*", metavar="INPUT", help="a file or a job for each object; or catalogues")
+    batch.add_argument(
+        "--stars", action="extend", nargs="+", metavar="FILE", help="a star list for each object; or catalogues"
+    )
+    batch.add_argument("--by", metavar="COLUMN", help="in catalogues, the column that names the object of each row")
     batch.add_argument("--workers", type=int, metavar="N", help="local processes (default: all cores)")
     batch.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler to use instead")
     _fit_flags(batch, 0)
