@@ -6,14 +6,10 @@ table or result carries over, except in the one row that says so. Run it on an i
 
 import importlib
 import platform
-import subprocess
-import sys
-import tempfile
 import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,7 +21,6 @@ from qpfit.numerics.threads import thread_count
 R_A, MILLION = 1.5, 10**6
 RADII = np.geomspace(0.01, 100, 100)
 VELOCITIES = np.linspace(-1, 1, 101)
-DEMO = Path(__file__).resolve().parents[1] / "data" / "collapse_halo.ecsv"
 
 
 def exact_df(E: np.ndarray, L: np.ndarray) -> np.ndarray:
@@ -113,7 +108,7 @@ def time_qpfit(anisotropy: qpfit.Anisotropy, truth: Truth | None) -> dict[str, T
         model = build()
         model.sigma_r(RADII), model.sigma_los(RADII), model.sample(MILLION, rng=1)
 
-    found = {"build": measure(lambda: None, build)}
+    found = {}
     found["particles"] = measure(
         build, lambda m: m.sample(MILLION, rng=1), truth and (lambda p: truth.sample_error(phase_space(p)))
     )
@@ -126,7 +121,6 @@ def time_qpfit(anisotropy: qpfit.Anisotropy, truth: Truth | None) -> dict[str, T
         truth.df_error if truth else lambda F: float(np.max(np.abs(F[few] / kept.df(E[few], L[few], exact=True) - 1)))
     )
     found["df"] = measure(lambda: kept, lambda m: m.df(E, L), check)
-    found["df_new"] = measure(build, lambda m: m.df(E, L), check)
     found["sigma_r"] = measure(build, lambda m: m.sigma_r(RADII), truth and truth.against("sigma_r"))
     found["sigma_los"] = measure(build, lambda m: m.sigma_los(RADII), truth and truth.against("sigma_los"))
     found["losvd"] = measure(build, lambda m: m.losvd(VELOCITIES, 1.0))
@@ -149,7 +143,7 @@ def time_agama(agama: Any, truth: Truth) -> dict[str, Timing]:
     actions = kept.af(truth.points)
     found = {"build": measure(lambda: None, build)}
     found["particles"] = measure(build, lambda m: m.sample(MILLION)[0], truth.sample_error)
-    found["df"] = found["df_new"] = measure(lambda: kept, lambda m: m.df(actions), truth.df_error)
+    found["df"] = measure(lambda: kept, lambda m: m.df(actions), truth.df_error)
     found["sigma_r"] = measure(build, lambda m: sigma(m, 3), truth.against("sigma_r"))
     found["sigma_los"] = measure(build, lambda m: sigma(m, 2), truth.against("sigma_los"))
     found["losvd"] = measure(build, lambda m: m.vdf([1.0, 0]))
@@ -186,35 +180,9 @@ def time_jampy(jam: Any, truth: Truth) -> dict[str, Timing]:
     return {"sigma_los": measure(lambda: None, project, truth.against("sigma_los"))}
 
 
-def time_alone() -> dict[str, Timing]:
-    r, rng = np.geomspace(0.01, 100, 40), np.random.default_rng(1)
-
-    def noisy(_: None = None) -> dict[str, np.ndarray]:
-        return {
-            "radius": r,
-            "density": density(r) * rng.normal(1, 0.05, 40),
-            "beta": rng.normal(0.5 * r / (1 + r), 0.05),
-        }
-
-    def command(*words: str) -> Timing:
-        return measure(
-            lambda: None,
-            lambda _: subprocess.run([sys.executable, "-m", "qpfit", *words], check=True, capture_output=True),
-        )
-
-    with tempfile.TemporaryDirectory() as directory:
-        return {
-            "A 40-row noisy halo with beta fitted": measure(noisy, qpfit.fit),
-            "`qpfit --help`": command("--help"),
-            "A table, with bands and report": command("fit", str(DEMO), "-o", directory),
-        }
-
-
 TASKS = {
-    "build": "Fit to the density law",
     "particles": "1e6 particles",
     "df": "F at 1e6 points, model reused",
-    "df_new": "F at 1e6 points, new model",
     "sigma_r": "σ_r at 100 radii",
     "sigma_los": "σ_los at 100 radii",
     "losvd": "One line profile",
@@ -236,7 +204,7 @@ def main() -> None:
     truth = Truth()
     ours = time_qpfit(qpfit.Anisotropy(0, 1, R_A), truth)
     general = time_qpfit(qpfit.Anisotropy(0, 0.5, 1, 0.5), None)
-    alone, peers = time_alone(), {}
+    peers = {}
     for name, timer in (("agama", time_agama), ("galpy", time_galpy), ("jampy", time_jampy)):
         try:
             module = importlib.import_module(name)
@@ -256,8 +224,6 @@ def main() -> None:
             f"| {title} | {cell(ours[task])} | {cell(general[task])} | {general[task].warm / ours[task].warm:.2f} "
             f"| {times} | {ratios} |"
         )
-    for title, timing in alone.items():
-        print(f"| {title} | {cell(timing)} | | | | |")
 
 
 if __name__ == "__main__":

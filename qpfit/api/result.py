@@ -95,7 +95,10 @@ class FitResult:
 
     @property
     def posterior(self) -> Table:
-        """The draws of the `estimates`, as an Astropy table whose row i belongs to `refits[i]`."""
+        """The draws of the `estimates`, as an Astropy table whose row i belongs to `refits[i]`.
+
+        In a free fit, sampled masses are those of the four-parameter model, and independent of the refits.
+        """
         if not self._reported.refits:
             raise InputError("this result has no posterior; fit with bands=200 or so")
         return self._reported.posterior.copy()

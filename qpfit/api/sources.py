@@ -208,7 +208,7 @@ def _read_snapshot(
     if binned.meta["other_types"] and "other_types" not in binning:
         binned.meta["notes"].append(ADVICE)
     table = read_table(binned, projected=False)
-    table.meta["source"] = binned.meta["source"]
+    table.meta |= {"source": binned.meta["source"], "particles": True}
     return Input(table, collector.within(float(binned["r_inner"][0]), float(binned["r_outer"][-1])), hosts, True)
 
 

@@ -23,7 +23,9 @@ LARGEST_HASHED = 200_000_000  # bytes; a larger file is recognised by its size a
 def fingerprint(item: Item) -> str:
     options, digest = item.options, hashlib.sha256(__version__.encode())
     _feed(digest, [item.group, options])
-    prescribed: list[Any] = [beta] if is_path(beta := options.get("anisotropy")) and beta not in ANISOTROPY_WORDS else []
+    prescribed: list[Any] = (
+        [beta] if is_path(beta := options.get("anisotropy")) and beta not in ANISOTROPY_WORDS else []
+    )
     for path in filter(is_path, [*as_list(options.get("external")), *prescribed]):
         _feed_file(digest, Path(path))
     for source in item.source if isinstance(item.source, list | tuple) else [item.source]:

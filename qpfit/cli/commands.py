@@ -53,7 +53,10 @@ def fit(arguments: Namespace) -> int:
     if arguments.json:
         print(json.dumps(result.as_dict(), allow_nan=False))
     else:
-        print(f"{result.summary()}\n\nWrote {directory / 'report.html'}, with {', '.join([*FILES[:-1], *extra])}.")
+        # The verdict has scrolled out of sight by the end of the summary.
+        reminder = "" if result.verdict == "good" else f'The verdict is "{result.verdict}"; the first lines say why.\n'
+        others = ", ".join([*FILES[:-1], *extra])
+        print(f"{result.summary()}\n\n{reminder}Wrote {directory / 'report.html'}, with {others}.")
     return GOOD if result.ok else NOT_OK
 
 
@@ -78,8 +81,8 @@ def batch(arguments: Namespace) -> int:
     table = qpfit.fit_many(inputs, arguments.output, **where, **fit_options(job))
     counts, bad = Counter(table["status"]), table[~table["ok"]]
     print(
-        f"{len(table)} objects: {counts['ok']} ok, {counts['not ok']} not ok, {counts['failed']} failed; "
-        f"{table.meta['reused']} kept from an earlier run."
+        f"{len(table)} object{'s' * (len(table) > 1)}: {counts['ok']} ok, {counts['not ok']} not ok, "
+        f"{counts['failed']} failed; {table.meta['reused']} kept from an earlier run."
     )
     for row in bad[:10]:
         print(f"  {row['name']!s}: {row['message']}")

@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from difflib import get_close_matches
 from typing import Any
 
 from qpfit.options import BINNING, FLAGS, Flag
@@ -27,6 +28,14 @@ class Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> Any:
         self.exit(2, f"qpfit: error: {message} (see {self.prog} --help)\n")
+
+    def parse_known_args(self, *arguments: Any, **options: Any) -> Any:
+        """Refuses an unknown flag here, in the subcommand that knows the similar ones."""
+        parsed, unknown = super().parse_known_args(*arguments, **options)
+        for flag in (word.partition("=")[0] for word in unknown if word.startswith("--")):
+            if similar := get_close_matches(flag, self._option_string_actions, 1, 0.7):
+                self.error(f"unrecognized arguments: {flag}; did you mean {similar[0]}?")
+        return parsed, unknown
 
 
 def _range(group: Any, what: str) -> None:
@@ -85,7 +94,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser = Parser(
         prog="qpfit",
         description="Non-negative distribution functions F(E, L) for spherical systems with a general anisotropy.",
-        epilog="Exit status: 0 for success, 2 for bad input, 3 if the files were written but a fit is not good.",
+        epilog="Exit status: 0 for success, 2 for bad input, 3 if the files were written but a fit failed.",
     )
     parser.add_argument("--version", action="version", version=f"qpfit {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")

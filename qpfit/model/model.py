@@ -86,7 +86,7 @@ class Model:
     def components(self) -> list[dict[str, Scalar]]:
         """p, q, s and weight (a density) of each of the paper's components; empty for the spline basis."""
         rows = [row for part in self._core.parts for row in part.basis.describe(part.weights)]
-        return [row | {"weight": self._out(row["weight"], dim.DENSITY)} for row in rows]
+        return [row | {"weight": self._out(row["weight"], dim.DENSITY)} if self._units else row for row in rows]
 
     @property
     def fitted_range(self) -> Column:

@@ -38,7 +38,7 @@ TITLES = {
     "velocities": "Velocities in three rings",
     "posterior": "Posterior",
     "external_density": "External density",
-    "external_slope": "Its slope",
+    "external_slope": "Slope of the external density",
 }
 BANNERS = {
     "approximate": "An approximate fit: the summary names the miss",

@@ -15,11 +15,6 @@ th { font-weight: 600; width: 24%; }
 pre { background: #f4f4f4; padding: .8rem; white-space: pre-wrap; } figure { margin: 1rem 0; }
 figcaption, footer { color: #555; font-size: .9rem; }
 """
-CAPTION = (
-    "Lines are the model. Filled points were fitted; open points are only compared with it. Coloured bands hold 68% of "
-    "the draws, if there are any. Grey areas lie beyond the data, where the model is an extrapolation. "
-    "For particles, the third row compares their orbits with the model's."
-)
 
 
 def _verdict(found: Summary) -> str:
@@ -50,6 +45,18 @@ def fragment(found: Summary) -> str:
     return f"<div>{_verdict(found)}{shown}<details><summary>Input and checks</summary>{folded}</details></div>"
 
 
+def _caption(found: Summary) -> str:
+    points = "Filled points were fitted; open points are only compared with it."
+    extrapolated = "Grey areas lie beyond the data, where the model is an extrapolation."
+    sentences = ["Solid lines are the model."]
+    sentences += [points, extrapolated] if found["inputs"] else ["Dashed lines are what was asked for."]
+    if found["refits"]:
+        sentences.append(f"Coloured bands hold 68% of {found['refits']} draws.")
+    if found["orbits"]:
+        sentences.append("The third row compares the particles' orbits with the model's.")
+    return " ".join(sentences)
+
+
 def page(found: Summary, figure: bytes, recipe: str) -> str:
     parts = {title: _section(title, rows, "h2") for title, rows in sections(found).items()}
     title = f"qpfit: {escape(found['source'])}"
@@ -63,7 +70,8 @@ def page(found: Summary, figure: bytes, recipe: str) -> str:
         f"<title>{title}</title><style>{STYLE}</style></head><body><h1>{title}</h1>",
         _verdict(found),
         parts.pop("Warnings", ""),
-        f"<figure>{image}<figcaption>{CAPTION}</figcaption></figure>",
+        f"<figure>{image}<figcaption>{_caption(found)}</figcaption></figure>",
+        *(parts.pop(title) for title in list(parts) if title == "Model" or title.startswith("Estimates")),
         *parts.values(),
         f"<h2>To reproduce this fit</h2><pre>{escape(recipe)}</pre>",
         f"<footer>Made by qpfit {found['qpfit_version']}, with the method of Baes &amp; Van Hese (2007).</footer>",

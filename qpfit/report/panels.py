@@ -218,7 +218,7 @@ class Panels:
         F = table["F"][table["circularity"] >= 0.1]
         ax.set_ylim(max(F[F > 0].min(), F.max() * 1e-14) / 5, F.max() * 5)
         ax.set_ylabel(axis_label("F", self._unit(dim.PHASE_DENSITY)))
-        ax.legend(loc="lower right")
+        ax.legend(loc="lower right", frameon=True, edgecolor="none")
         if self.reported.df_caveat:
             ax.text(0.03, 0.97, self.reported.df_caveat, transform=ax.transAxes, va="top", size=8.5, color=ORANGE)
 

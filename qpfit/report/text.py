@@ -30,8 +30,9 @@ def _unit(found: Summary, dimension: str) -> str:
 def _input_rows(found: Summary) -> Rows:
     rows = []
     for table in found["inputs"]:
-        rows.append(("table", f"{table['source']} ({table['rows']} rows used)"))
-        for role, column in table["columns"].items():
+        is_binned = table["kind"] == "particles"  # its columns are qpfit's own
+        rows.append((table["kind"], f"{table['source']} ({table['rows']} {'shells' if is_binned else 'rows'} used)"))
+        for role, column in () if is_binned else table["columns"].items():
             unit = f"in {column['unit']}" if column["unit"] else "no unit"
             rows.append((role, f"{column['from']}, {unit}"))
         rows += [("", note) for note in table["notes"]]
@@ -47,7 +48,7 @@ def _model_rows(found: Summary) -> Rows:
     return [
         ("anisotropy", found["anisotropy_text"]),
         ("potential", " + ".join(own + found["external"])),
-        ("mass", _shown(found["mass"], _unit(found, "mass"))),
+        ("mass", _shown(found["mass"], _unit(found, "mass")) + ("" if own else " (of the tracer, without gravity)")),
         ("half-mass radius", f"{half_mass} (projected: {half_light})"),
         ("virial ratio 2T/|W|", _shown(found["virial_ratio"])),
         ("2T_r/T_t", _shown(found["radial_orbit_ratio"])),
@@ -89,7 +90,8 @@ def _estimate_rows(found: Summary) -> Rows:
 def _agreement_rows(found: Summary) -> Rows:
     rows = [("rms of ln density", _shown(found["density_rms"]))]
     for a in found["agreement"]:
-        error = f"{a['median_error']:.2g}" if a["role"] == "beta" else f"{100 * (a['median_error'] or 0):.2g}%"
+        size = a["median_error"] or 0
+        error = f"{size:.2g}" if a["role"] == "beta" or size < 1e-5 else f"{100 * size:.2g}%"
         chi2 = f", chi2 per row {_shown(a['chi2_per_row'])}" if "chi2_per_row" in a else ""
         origin = f" ({a['source']})" if len(found["inputs"]) > 1 else ""
         rows.append((a["role"], f"{'fitted' if a['fitted'] else 'predicted'}, median error {error}{chi2}{origin}"))

@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -12,6 +13,8 @@ import qpfit
 
 SAVED = Path(__file__).parents[1] / "saved"
 QUICK = ("--bands", "0", "--json")
+
+DEMO = Path(__file__).parents[2] / "data" / "collapse_halo.ecsv"
 
 
 @pytest.fixture
@@ -126,3 +129,24 @@ def test_repeated_fit_external_flags_add_up(run, tmp_path, entries):
     assert status == 0
     for name in ("external1_mass", "external1_scale"):
         assert estimates[name]["constrained"] and estimates[name]["value"] == pytest.approx(5, rel=0.6)
+
+
+@pytest.mark.parametrize("source", [["--profile", "hernquist", "--beta-inf", "0.5", "--delta", "0.5"], [str(DEMO)]])
+def test_a_report_needs_no_compiled_loop(source, tmp_path):
+    words = ["fit", *source, "-o", str(tmp_path)]
+    code = f"import sys; from qpfit.cli import main; main({words}); sys.exit('numba' in sys.modules)"
+    alone = os.environ | {"QPFIT_NUM_THREADS": "1"}  # so that nothing is loaded unseen, in a fork
+    subprocess.run([sys.executable, "-c", code], env=alone, check=True, capture_output=True)
+
+
+def test_the_files_do_not_depend_on_the_number_of_cores(run, tmp_path, monkeypatch):
+    written = []
+    for cores in "13":
+        monkeypatch.setenv("QPFIT_NUM_THREADS", cores)
+        out = run("fit", DEMO, "--bands", 12, "-o", tmp_path)[1]
+        written.append({path.name: path.read_bytes() for path in tmp_path.iterdir()})
+    assert written[0] == written[1] and 'The verdict is "approximate"' in out.splitlines()[-2]
+
+
+def test_a_mistyped_flag_names_the_nearest(run):
+    assert "did you mean --r-a?" in run("fit", "--profile", "plummer", "--r_a=1", "-o", "out")[2]

@@ -173,3 +173,19 @@ def test_a_search_that_is_cut_short_says_so(monkeypatch):
     monkeypatch.setattr(best_fit, "search", lambda fit, **options: search(fit, **options | {"most": 1}))
     with pytest.warns(FitWarning, match="stopped before it converged"):
         qpfit.fit(noisy_halo())
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_paper_s_signed_sum_is_non_negative_by_its_own_formula(seed):
+    """Noise pushes the sum against F = 0. The published components and weights must not take it below."""
+    anisotropy = qpfit.Anisotropy(0, 0.4, 1, 0.5)
+    result = qpfit.fit(noisy_halo(0.05, seed), anisotropy, basis="analytic", weights="signed")
+    assert result.ok and result.weights.min() < 0 and result.as_dict()["self_consistency"] < 1e-7
+    E = 1 / (1 + np.exp(np.linspace(-8, 8, 801)))
+    terms = np.array(
+        [c["weight"] * qpfit.Component(c["p"], c["q"], c["s"]).df(E, 0, anisotropy) for c in result.model.components]
+    )
+    assert np.all(terms.sum(axis=0) > 0)
+    depth = result.model.psi(0)
+    difference = result.model.df(E * depth, 0) * depth**1.5 - terms.sum(axis=0)
+    assert np.all(np.abs(difference) < 1e-8 * np.abs(terms).sum(axis=0))

@@ -194,3 +194,12 @@ def test_a_composite_system_satisfies_the_jeans_equation():
 def test_bad_requests(options, cause):
     with pytest.raises(InputError, match=cause):
         qpfit.fit(profiles.Hernquist(), **options)
+
+
+@pytest.mark.parametrize(
+    "law, delta, published",
+    [(profiles.Hernquist(), 0.5, (3, -1, 1, 1 / (2 * np.pi))), (profiles.Plummer(), 1, (4, 0, 1, 3 / (4 * np.pi)))],
+)
+def test_the_paper_s_published_weights_are_found(law, delta, published):
+    (found,) = qpfit.fit(law, qpfit.Anisotropy(0, 0.5, 1, delta), basis="analytic").model.components
+    assert tuple(found.values()) == pytest.approx(published, rel=1e-9)

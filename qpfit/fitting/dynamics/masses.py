@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from qpfit.fitting.dynamics.minimise import Minimum
 from qpfit.fitting.dynamics.profile_likelihood import profile
 from qpfit.fitting.dynamics.terms import Binned, Kinematics, SingleStars
 from qpfit.fitting.dynamics.tracer import Tracer
-from qpfit.fitting.search.best_fit import best_fit
+from qpfit.fitting.search.best_fit import Stages, best_fit
 from qpfit.fitting.search.free_externals import log_virial_mass
 from qpfit.fitting.search.gauss_newton import Search
 from qpfit.fitting.search.light_twin import LightModel
@@ -39,10 +40,9 @@ class Masses:
         alone = replace(parameters.assumptions, external=(), external_laws=(), self_gravity=True, basis="spline")
         others = tuple(p for p in parameters.free if p.name not in parameters.dynamical)
         neutral = replace(parameters, free=others, given=parameters.given | NEUTRAL, assumptions=alone)
-        self.tracer = Tracer(best_fit(structure, [], neutral, problem.span, expects_core=False)[0])
+        self.tracer = Tracer(Stages(structure, [], neutral, problem.span).density(expects_core=False))
         self.stars = [SingleStars(sample, self.tracer.grid) for sample in problem.stars]
         self.speeds = [series for series in problem.kinematics + problem.star_bins if series.role != "beta"]
-        self.found: Array | None = None
 
     def _landscape(self, scales: Array) -> Landscape:
         parameters, grid = self.problem.parameters, self.tracer.grid
@@ -54,14 +54,18 @@ class Masses:
         no_modes = np.zeros((self.tracer.modes.shape[1], 0))
         return Landscape(self.tracer, dynamical, terms + list(self.stars), pivot, bool(self.stars), no_modes)
 
-    def _first_landscape(self) -> tuple[Landscape, Array]:
-        """With guesses at the masses. Errors that are only relative weights start as 5%."""
+    @cached_property
+    def _best_start(self) -> tuple[Landscape, Array]:
+        """From guesses at the masses. Errors that are only relative weights start as 5%."""
         sizes = [np.median(s.error / (s.magnitude + 1e-300)) for s in self.kinematics if s.error is not None]
         stated = [series.stated_errors for series in self.kinematics]
         landscape = self._landscape(np.where(stated, 1.0, np.maximum(0.05 / np.array(sizes), 1)))
         log_mass = log_virial_mass(self.speeds, landscape.pivot)
         light = self.tracer.search.trial.light
         x = landscape.best(log_mass, log_mass - float(np.interp(landscape.pivot, light.grid.mesh, light.log_mass))).x
+        if self.stars:  # the joint search cannot take single stars, so the density gives way to them here
+            with_modes, padded = landscape.with_modes(x)
+            x = with_modes.descend(padded).x[: len(x)]
         return landscape, x
 
     def best_fit(self) -> tuple[Search, bool]:
@@ -69,19 +73,16 @@ class Masses:
         problem, parameters = self.problem, self.problem.parameters
         if not needs_many_starts(problem):
             return best_fit(self.structure, self.kinematics, parameters, problem.span)
-        landscape, self.found = self._first_landscape()
-        if self.stars:  # the joint search cannot take single stars, so the density gives way to them here
-            with_modes, x = landscape.with_modes(self.found)
-            self.found = with_modes.descend(x).x[: len(self.found)]
-        started = replace(parameters, given=landscape.values(self.found))
-        return best_fit(self.structure, self.kinematics, started, problem.span, is_near=True, holds=bool(self.stars))
+        landscape, x = self._best_start
+        stages = Stages(self.structure, self.kinematics, replace(parameters, given=landscape.values(x)), problem.span)
+        return stages.as_given() if self.stars else stages.refined(), False
 
     def uncertainty(self, fit: Search, count: int, rng: np.random.Generator, progress: bool) -> Uncertainty:
         """With `count` draws from the posterior, or without any from the profile likelihood."""
         first = len(self.structure)
         spreads = np.array([fit.spread_of(first + k) for k in range(len(self.kinematics))])
         landscape = self._landscape(fit.tuning.scales[first:] * spreads)
-        x = self.found if self.stars and self.found is not None else landscape.parameters.coordinates(fit.values)
+        x = self._best_start[1] if self.stars else landscape.parameters.coordinates(fit.values)
         landscape, x = landscape.with_modes(x)
         best = landscape.descend(x, most=10)
         names = landscape.parameters.names

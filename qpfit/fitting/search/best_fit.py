@@ -22,50 +22,62 @@ INVISIBLE = 3e-4  # unless its relative errors still need be no larger than this
 CORE_COST = 3.0  # the rise of χ² at which the data reject the assumption of a smooth core
 
 
-def best_fit(
-    structure: list[Series],
-    kinematics: list[Series],
-    parameters: Parameters,
-    span: tuple[float, float],
-    *,
-    is_near: bool = False,
-    holds: bool = False,
-    expects_core: bool = True,
-) -> tuple[Search, bool]:
-    """The best fit, and whether F ≥ 0 held the anisotropy back from what the kinematics want.
+class Stages:
+    """What the stages of one search share."""
 
-    `is_near` says that the given values already fit the kinematics, and `holds` that they are to stay as they are.
-    """
-    first_guess = FirstGuess.of(structure[0], parameters.given.get("background0", 0.0), span)
-    prior = Prior(span, first_guess, parameters.assumptions.basis == "analytic")
-    grid, dynamical, first = Grid(prior.breaks), parameters.dynamical, len(structure)
-    terms = tuple(Term(series, i, grid) for i, series in enumerate(structure + kinematics))
+    def __init__(
+        self, structure: list[Series], kinematics: list[Series], parameters: Parameters, span: tuple[float, float]
+    ) -> None:
+        self.first_guess = FirstGuess.of(structure[0], parameters.given.get("background0", 0.0), span)
+        prior = Prior(span, self.first_guess, parameters.assumptions.basis == "analytic")
+        grid, self.first = Grid(prior.breaks), len(structure)  # the index of the first kinematic term
+        terms = tuple(Term(series, i, grid) for i, series in enumerate(structure + kinematics))
+        self.joint = Objective(grid, prior, terms, parameters)
 
-    def density_for(x: Array, guess: Array) -> Search:
-        return _density_alone(
-            Objective(grid, prior, terms[:first], parameters.holding(dynamical, x)), guess, expects_core
+    def density_for(self, x: Array, guess: Array, expects_core: bool = True) -> Search:
+        """The density alone, with the anisotropy and the masses held as in x."""
+        joint, parameters = self.joint, self.joint.parameters
+        held = replace(joint, terms=joint.terms[: self.first], parameters=parameters.holding(parameters.dynamical, x))
+        return _density_alone(held, guess, expects_core)
+
+    def density(self, expects_core: bool = True) -> Search:
+        """The same at their given values."""
+        parameters, guess = self.joint.parameters, self.first_guess(self.joint.grid.mesh)
+        return self.density_for(parameters.coordinates(parameters.given), guess, expects_core)
+
+    def as_given(self) -> Search:
+        """With the kinematics too, for given values that already fit them."""
+        joint, density = self.joint, self.density()
+        residuals = [term.residual(density.trial.light, density.values)[0] for term in joint.terms[self.first :]]
+        objective = replace(joint, prior=density.objective.prior)
+        trial = replace(density.trial, x=joint.parameters.coordinates(density.values))
+        tuning = replace(density.tuning, scales=np.append(density.tuning.scales, error_scales(joint, residuals)))
+        return Search(objective, trial, tuning, objective.linearise(trial), density.converged)
+
+    def refined(self) -> Search:
+        """The nearest best fit to `as_given`."""
+        fit = self.as_given()
+        is_density = np.arange(len(fit.tuning.scales)) < self.first
+        return search(
+            replace(fit, converged=False), largest_scales=np.where(is_density, fit.tuning.scales * 1.05, np.inf)
         )
 
-    density = density_for(parameters.coordinates(parameters.given), first_guess(grid.mesh))
-    if not dynamical:
+
+def best_fit(
+    structure: list[Series], kinematics: list[Series], parameters: Parameters, span: tuple[float, float]
+) -> tuple[Search, bool]:
+    """The best fit, and whether F ≥ 0 held the anisotropy back from what the kinematics want."""
+    stages = Stages(structure, kinematics, parameters, span)
+    density, joint, first = stages.density(), stages.joint, stages.first
+    if not parameters.dynamical:
         return density, False
 
-    joint, x = Objective(grid, prior, terms, parameters), parameters.coordinates(density.values)
-    if is_near:
-        scales = error_scales(joint, [t.residual(density.trial.light, density.values)[0] for t in terms[first:]])
-        fit = Search(
-            replace(joint, prior=density.objective.prior),
-            replace(density.trial, x=x),
-            replace(density.tuning, scales=np.append(density.tuning.scales, scales)),
-        )
-        if holds:
-            return replace(fit, linear=fit.objective.linearise(fit.trial), converged=density.converged), False
-        return search(fit, largest_scales=np.append(density.tuning.scales * 1.05, np.full(len(scales), np.inf))), False
+    x = parameters.coordinates(density.values)
     wanted, scales = kinematics_alone(joint, x, density, first)
     shape, moved = np.isin(parameters.names, ("beta0", "beta_inf")), None
     for share in (1.0, 0.6, 0.3, 0.0) if shape.any() else (1.0,):
         with suppress(SolverError):
-            moved = density_for(np.where(shape, x + share * (wanted - x), wanted), density.trial.light.y)
+            moved = stages.density_for(np.where(shape, x + share * (wanted - x), wanted), density.trial.light.y)
             if _chi2(moved, density.tuning) < _chi2(density, density.tuning) + WORSE or _is_exact(moved):
                 break
     if moved is None:
