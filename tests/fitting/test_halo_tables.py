@@ -175,10 +175,10 @@ def test_a_search_that_is_cut_short_says_so(monkeypatch):
         qpfit.fit(noisy_halo())
 
 
-@pytest.mark.parametrize("seed", [0, 1])
-def test_the_paper_s_signed_sum_is_non_negative_by_its_own_formula(seed):
+@pytest.mark.parametrize("seed, beta_inf", [(0, 0.4), (1, 0.4), (0, -0.4)])
+def test_the_paper_s_signed_sum_is_non_negative_by_its_own_formula(seed, beta_inf):
     """Noise pushes the sum against F = 0. The published components and weights must not take it below."""
-    anisotropy = qpfit.Anisotropy(0, 0.4, 1, 0.5)
+    anisotropy = qpfit.Anisotropy(0, beta_inf, 1, 0.5)
     result = qpfit.fit(noisy_halo(0.05, seed), anisotropy, basis="analytic", weights="signed")
     assert result.ok and result.weights.min() < 0 and result.as_dict()["self_consistency"] < 1e-7
     E = 1 / (1 + np.exp(np.linspace(-8, 8, 801)))

@@ -9,7 +9,7 @@ from qpfit.fitting.dynamics.minimise import Minimum
 from qpfit.numerics.arrays import Array
 from qpfit.progress import progress_bar
 
-FEWEST_WALKERS, STEPS_PER_CHECK, BURN_IN, MOST_STEPS = 20, 100, 150, 3000
+FEWEST_WALKERS, STEPS_PER_CHECK, BURN_IN, MOST_STEPS = 20, 100, 150, 6000
 # Autocorrelation times that the kept part of each walker must span. Dispersions alone leave far longer valleys.
 TIMES_WITH_STARS, TIMES_WITHOUT = 10.0, 25.0
 SETTLED = 4.0  # standard errors by which the means of the chain's two halves may differ

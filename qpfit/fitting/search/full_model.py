@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from qpfit import qp
+from qpfit.anisotropy import ANISOTROPY_NAMES
 from qpfit.components.spline import SplineBasis
 from qpfit.fitting.search.gauss_newton import Search
 from qpfit.fitting.weights.paper_components import fit_self_consistently
@@ -21,6 +22,7 @@ from qpfit.profiles.well import Well
 
 RIDGE = 0.03  # keeps a weight at 1 where it supplies less than this share of the density
 ANCHOR = 0.3  # the relative error with which the paper's components are held to the smooth density
+STRAINED = 1.5  # errors that the search had to enlarge by this factor were not met
 
 
 class FullModel:
@@ -95,4 +97,9 @@ class FullModel:
         excess = np.minimum(self.log_density(mesh) - self.log_density(high) + 4 * beyond, 0) * (beyond > 0)
         anchor = np.exp(excess - beyond - np.maximum(low - mesh, 0) / 2) / ANCHOR
         target = Target(mesh, self.log_density(mesh), np.vstack([data, np.diag(anchor)]), self.basis.breaks, offset)
-        return fit_self_consistently(self.log_density, target, self.assumptions, self.mass, (low, high))
+        # The search keeps h positive. That did no harm if it chose β itself, or met the rows within their errors.
+        chose_beta = not set(ANISOTROPY_NAMES).isdisjoint(fit.objective.parameters.names)
+        suffices = chose_beta or fit.tuning.scales.max() < STRAINED
+        return fit_self_consistently(
+            self.log_density, target, self.assumptions, self.mass, (low, high), line_suffices=suffices
+        )

@@ -144,8 +144,12 @@ def fit_self_consistently(
     mass: MassCurve,
     span: tuple[float, float],
     exact: float = 0,
+    line_suffices: bool = False,
 ) -> tuple[Weighted, float]:
-    """Fit in the potential of the model's own density. A fit within `exact` of the target keeps the target's."""
+    """Fit in the potential of the model's own density. A fit within `exact` of the target keeps the target's.
+
+    `line_suffices` says that the target needs no negative h, which a falling β would allow at a great cost in time.
+    """
     basis = library(log_density, assumptions.setting(mass), target, assumptions.signed)
 
     def fit_in(well: Well, solver: str) -> Weighted:
@@ -159,7 +163,7 @@ def fit_self_consistently(
         # Towards the centre, ρ ∝ (ψ₀ − ψ)^q answers a change of the potential |q| times over.
         steepest = min(component.q for component in basis.components)
         iterate = partial(settle, assumptions=assumptions, start=mass, span=span, damping=1 / (1 - steepest / 2))
-        on_the_line = assumptions.signed and not assumptions.anisotropy.is_falling
+        on_the_line = assumptions.signed and (line_suffices or not assumptions.anisotropy.is_falling)
         fit, inconsistency = (on_the_line and _settle_signed(basis, target, iterate)) or iterate(fit_in)
         if inconsistency < ACCEPTABLE or not assumptions.signed:
             return fit, inconsistency
