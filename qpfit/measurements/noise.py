@@ -1,7 +1,8 @@
 """How noisy a series is, judged without any model."""
 
 from dataclasses import replace
-from functools import lru_cache
+from functools import cache, lru_cache
+from math import copysign
 
 import numpy as np
 import scipy
@@ -14,33 +15,36 @@ from qpfit.wording import percent
 FLOOR = 3e-6  # the relative accuracy of the search's own quadrature
 SMOOTH = 5e-4  # scatter below this is the rounding or curvature of an exact table, not noise
 FEW_ROWS, GUESS = 8, 0.05  # fewer rows cannot show their scatter, which is then started from this
-FEWEST_INDEPENDENT = 9
+FEWEST_INDEPENDENT, MANY_ROWS = 9, 5000
 OVERLAP = 2.5  # differences share rows, so only one in this many is independent
 OUTLIER = 9.0  # squared deviations are capped at this many variances
 QUIETEST = 30.0  # no stretch of rows is taken to be more than this many times quieter than the whole
 EXCESS = 2.0  # scatter whose variance is this many times the stated errors' is real structure
 
 
-@lru_cache(maxsize=12)  # the series of one table share their radii
 def _differences(log_radii: bytes, order: int) -> Array:
     """Unit vectors, one for each run of order + 1 rows, that remove any polynomial of lower degree."""
     x = np.frombuffer(log_radii)
     windows = sliding_window_view(x + 1e-9 * (x[-1] - x[0]) / len(x) * np.arange(len(x)), order + 1)
     windows = (windows - windows[:, :1]) / np.maximum(windows[:, -1:] - windows[:, :1], 1e-300)
-    shifts = np.arange(1, order + 1)[:, None]
-    gaps = windows[:, None] - windows[:, np.arange(order + 1) - shifts]
-    weights = 1 / np.where(np.abs(gaps) > 1e-14, gaps, 1e-14 * np.sign(shifts - (order + 1) / 2 + 0.25)).prod(axis=1)
+    weights = np.ones_like(windows)
+    for shift in range(1, order + 1):
+        gap = windows - windows[:, np.arange(order + 1) - shift]
+        weights /= np.where(np.abs(gap) > 1e-14, gap, copysign(1e-14, shift - (order + 1) / 2 + 0.25))
     return weights / np.linalg.norm(weights, axis=1, keepdims=True)
+
+
+_remembered_differences = lru_cache(maxsize=12)(_differences)  # the series of one table share their radii
 
 
 def _scatter(x: Array, y: Array) -> tuple[Array, Array]:
     """Local differences of y, which have the variance of its noise, and their weights."""
     best = None
     for order in (3, 4, 6, 8):
-        if best is not None and (len(x) < 2 * order or len(x) > 5000):
+        if best is not None and (len(x) < 2 * order or len(x) > MANY_ROWS):
             break
-        weights = _differences(x.tobytes(), order)
-        values = (weights * y[np.arange(len(weights))[:, None] + np.arange(order + 1)]).sum(axis=1)
+        weights = (_differences if len(x) > MANY_ROWS else _remembered_differences)(x.tobytes(), order)
+        values = (weights * sliding_window_view(y, order + 1)).sum(axis=1)
         # Noise looks the same at every order; curvature shrinks.
         if best is None or np.mean(values**2) < 0.5 * np.mean(best[0] ** 2):
             best = values, weights
@@ -87,9 +91,13 @@ def _resampling(series: Series) -> int:
     strides = [2**k for k in range(20) if len(series) // 2**k >= FEWEST_INDEPENDENT]
     if len(strides) < 3:
         return 1
-    scatters = [np.sqrt(np.mean(_row_scatter(series.take(slice(None, None, s)))[0] ** 2)) for s in strides]
-    for stride, scatter, wider in zip(strides, scatters, scatters[1:], strict=False):
-        if scatter > max(3 * scatters[0], SMOOTH) and wider < 1.7 * scatter:
+
+    @cache
+    def scatter(stride: int) -> float:
+        return float(np.sqrt(np.mean(_row_scatter(series.take(slice(None, None, stride)))[0] ** 2)))
+
+    for stride in strides[1:-1]:
+        if scatter(stride) > max(3 * scatter(1), SMOOTH) and scatter(2 * stride) < 1.7 * scatter(stride):
             return stride
     return 1
 

@@ -31,12 +31,12 @@ class Well:
         return reduce(np.logaddexp, (mass(log_r) for mass in self.masses))
 
     @cached_property
-    def _log_felt_mass(self) -> Function:
-        return self.softening.applied_to(self.log_mass, self.mesh[-1]) if self.softening else self.log_mass
+    def _log_softened_mass(self) -> Function | None:
+        return self.softening.applied_to(self.log_mass, self.mesh[-1]) if self.softening else None
 
     def log_vc2(self, log_r: Array) -> Array:
         """ln of the squared circular speed."""
-        return self._log_felt_mass(log_r) - log_r
+        return (self._log_softened_mass or self.log_mass)(log_r) - log_r
 
     def log_slope(self, t: Array) -> Array:
         """ln(−dψ/dt)."""

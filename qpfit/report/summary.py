@@ -10,7 +10,7 @@ from qpfit.fitting.judgement.intervals import Estimate
 from qpfit.fitting.judgement.orbit_checks import OrbitComparison
 from qpfit.measurements.comparison import Comparison
 from qpfit.report.reported import Reported
-from qpfit.units import DENSITY, LENGTH, MASS, VELOCITY
+from qpfit.units import DENSITY, ENERGY, LENGTH, MASS, VELOCITY, attach
 from qpfit.version import __version__
 
 
@@ -45,6 +45,7 @@ def _orbits(orbits: OrbitComparison) -> dict[str, float]:
 def collect(reported: Reported) -> dict[str, Any]:
     outcome, model, record, units = reported.outcome, reported.model, reported.record, reported.units
     anisotropy, solution, parts = model.anisotropy, outcome.fit.solution, reported.core.parts
+    well = reported.core.well
     dimensions = {"length": LENGTH, "mass": MASS, "velocity": VELOCITY, "density": DENSITY}
     return {
         "ok": bool(record.ok),
@@ -60,7 +61,7 @@ def collect(reported: Reported) -> dict[str, Any]:
         "mass_scale": number(outcome.mass_scale),
         "half_mass_radius": number(model.half_mass_radius),
         "half_light_radius": number(model.half_light_radius),
-        "central_potential": number(model.psi(0)),
+        "central_potential": number(attach(well.floor + well.span, ENERGY, units)),
         "virial_ratio": number(model.virial_ratio),
         "radial_orbit_ratio": number(model.radial_orbit_ratio),
         "self_gravity": record.self_gravity,
