@@ -11,7 +11,9 @@ from mocks import noisy_halo, write_csv
 import qpfit
 
 SAVED = Path(__file__).parent / "saved"
-RELEASED = json.loads((SAVED / "surface_2e97321.json").read_text(encoding="utf-8"))
+SURFACES = {path.stem: json.loads(path.read_text(encoding="utf-8")) for path in sorted(SAVED.glob("surface_*.json"))}
+RELEASED = SURFACES["surface_2e97321"]
+each_release = pytest.mark.parametrize("release", SURFACES.values(), ids=SURFACES)
 READINGS = json.loads((SAVED / "model_v1_readings.json").read_text())
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 # A value of the released type for every key of a job.
@@ -24,10 +26,11 @@ JOB = {
 TABLE = {"path": "t.csv", "columns": {}, "units": {}, "select": "a", "group": ["a"], "projected": False}
 
 
-def test_names_keywords_positions_and_defaults():
+@each_release
+def test_names_keywords_positions_and_defaults(release):
     calls = surface.calls()
-    assert set(RELEASED["calls"]) <= set(calls)
-    for name, released in RELEASED["calls"].items():
+    assert set(release["calls"]) <= set(calls)
+    for name, released in release["calls"].items():
         now, released = calls[name] or [], released or []
         positional = [p for p in released if p[1] in POSITIONAL]
         assert now[: len(positional)] == positional, name
@@ -45,9 +48,10 @@ def test_keywords_that_the_release_passed_on(tmp_path):
     assert qpfit.Likelihood(noisy_halo(), **reading).chi2(qpfit.analytic.hernquist()) < 200
 
 
-def test_flags():
+@each_release
+def test_flags(release):
     flags = surface.flags()
-    for command, released in RELEASED["flags"].items():
+    for command, released in release["flags"].items():
         for flag, before in released.items():
             now = flags[command][flag]
             assert not now["choices"] or set(before["choices"] or [None]) <= set(now["choices"]), flag
@@ -57,7 +61,7 @@ def test_flags():
 
 def test_summary_keys_columns_and_files():
     for kind, now in surface.outputs().items():
-        assert set(RELEASED["outputs"][kind]) <= set(now), kind
+        assert all(set(release["outputs"][kind]) <= set(now) for release in SURFACES.values()), kind
 
 
 def test_job_keys(run, tmp_path):
