@@ -41,7 +41,7 @@ class Term:
 
     def _mean(self, light: LightModel, name: str, derivative: bool) -> tuple[Array, Array | float]:
         logs = (self.probe.reshape(-1, len(light.y)) @ light.field(name)).reshape(self.probe.shape[:2])
-        if logs.shape[-1] == 1 and not derivative:  # rows without bins
+        if logs.size == len(logs) and not derivative:  # rows without bins
             return logs[:, 0], 0.0
         peak = logs.max(axis=1)
         terms = self.series.probe[1] * np.exp(logs - peak[:, None])
