@@ -1,9 +1,6 @@
 """What a worker does for one object."""
 
 import gc
-import os
-import threading
-import time
 import warnings
 from dataclasses import dataclass
 from importlib import import_module
@@ -11,6 +8,7 @@ from typing import Any
 
 from qpfit.batch.items import Item
 from qpfit.errors import InputError
+from qpfit.numerics.processes import follow_parent
 
 NEW_OBJECTS_PER_COLLECTION = 5000
 NUMBERS = ("density_rms", "mass", "half_mass_radius", "half_light_radius", "mass_scale", "radial_orbit_ratio")
@@ -61,13 +59,7 @@ def fit_item(item: Item) -> Done:
 
 def start_worker(parent: int) -> None:
     """Prepare a local worker, which must exit if the command that started it is killed."""
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
-        os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
+    follow_parent(parent)
     import_module("qpfit.api.fit")
     gc.freeze()  # the pool collects garbage every second, and would search all that was imported
     gc.set_threshold(NEW_OBJECTS_PER_COLLECTION)

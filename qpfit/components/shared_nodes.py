@@ -98,6 +98,8 @@ class SharedNodes:
         errors = SMOOTH_ERROR * panels.sum(axis=2)
         if spread.width < 2 * self.width and len(sharp := np.flatnonzero(top[:, 0] > 0)):
             self._mend_sharp_panels(top[sharp], peak[sharp], sharp, panels, errors)
+        if spread.width < 2 * self.width and self.tolerance < ROUGH:
+            errors[np.abs(log_y) < 3 * np.exp(-self.edges[-1])] = np.nan  # u = 1 lies beyond the last panel
         return peak[:, 0], weights, np.hstack([errors, weights[:, -1:]])
 
     def _mend_sharp_panels(self, top: Array, peak: Array, rows: Array, panels: Array, errors: Array) -> None:
@@ -164,11 +166,8 @@ def distribution_within(
             part = waiting[start : start + ORBITS_AT_ONCE]
             e, d = height[part], depth[part]
             is_new = np.append(True, (e[1:] != e[:-1]) | (d[1:] != d[:-1]))
-            nodes, rows = (
-                SharedNodes(h, kernel, e[is_new], d[is_new], tolerance, halvings, compiled=False),
-                np.cumsum(is_new) - 1,
-            )
-            values[part] = nodes.on_orbits(rows, 2 * np.log(L[part] / anisotropy.r_a) - np.log(2 * e))
+            nodes = SharedNodes(h, kernel, e[is_new], d[is_new], tolerance, halvings, compiled=False)
+            values[part] = nodes.on_orbits(np.cumsum(is_new) - 1, 2 * np.log(L[part] / anisotropy.r_a) - np.log(2 * e))
         waiting = waiting[np.isnan(values[waiting])]
     if len(rest := np.flatnonzero(np.isnan(values))):
         values[rest] = distribution(h, kernel, anisotropy, height[rest], depth[rest], L[rest])
@@ -176,25 +175,15 @@ def distribution_within(
 
 
 def distribution_on_grid(
-    tolerance: float,
-    h: EnergyFunction,
-    kernel: Kernel,
-    anisotropy: Anisotropy,
-    height: Array,
-    depth: Array,
-    log_y: Array,
+    tolerance: float, h: EnergyFunction, kernel: Kernel, height: Array, depth: Array, log_y: Array
 ) -> Array:
-    """The same for each of these bound energies at each ln y, (energies, columns)."""
+    """F for each of these bound energies at each ln y, (energies, columns); NaN where shared nodes do not suffice."""
     values = SharedNodes(h, kernel, height, depth, tolerance, 0, compiled=True).on_grid(log_y)
     for halvings in range(1, HALVINGS + 1):
         rows, columns = np.nonzero(np.isnan(values))
         if len(rows) > ORBITS_AT_ONCE:
             rows, columns = np.unique(rows), np.unique(columns)
-            finer = SharedNodes(h, kernel, height[rows], depth[rows], tolerance, halvings, compiled=True).on_grid(
-                log_y[columns]
-            )
+            nodes = SharedNodes(h, kernel, height[rows], depth[rows], tolerance, halvings, compiled=True)
+            finer = nodes.on_grid(log_y[columns])
             values[np.ix_(rows, columns)] = np.where(np.isnan(finer), values[np.ix_(rows, columns)], finer)
-    rows, columns = np.nonzero(np.isnan(values))
-    L = anisotropy.r_a * np.sqrt(2 * height[rows] * np.exp(log_y[columns]))
-    values[rows, columns] = distribution(h, kernel, anisotropy, height[rows], depth[rows], L)
     return values

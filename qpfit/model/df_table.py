@@ -16,12 +16,13 @@ from qpfit.model.equilibrium import Equilibrium
 from qpfit.model.orbits import circular_orbit
 from qpfit.model.part import Part
 from qpfit.numerics.arrays import Array
-from qpfit.numerics.threads import for_chunks
+from qpfit.numerics.threads import for_chunks, serial_blas
 
 TOLERANCE = 2e-7  # on the estimated error of ln F; the promise is 1e-6
 LAGRANGE_ERROR = 5 / 1024  # of six-point interpolation at mid-cell, per unit sixth difference
 WORTHWHILE = 40_000  # fewer points than this cost less directly
 NODE_TOLERANCE = 1e-7
+NODES_PER_POINT = 0.5  # a table that needs more direct quadratures than this is no saving
 SCOUTS, SPARE_CELLS = 8000, (6, 4)  # so many points show which rows and columns to fill, with these to spare
 FEW = 1500  # so many points that miss the table cost less directly than more table would
 ROW_STEP, COLUMN_STEP, LEVELS = 0.14, 0.07, 3
@@ -48,10 +49,12 @@ class DfTable:
     def __call__(self, height: Array, depth: Array, L: Array) -> Array:
         with self.lock:
             scouts = slice(None, None, len(L) // SCOUTS + 1)
-            self._fill_around(self._interpolate(*(x[scouts].copy() for x in (height, depth, L)))[1])
+            self._fill_around(
+                self._interpolate(*(x[scouts].copy() for x in (height, depth, L)))[1], NODES_PER_POINT * len(L)
+            )
             values, cells = self._interpolate(height, depth, L)
             missed = np.flatnonzero(cells != -1)
-            if len(missed) > FEW and self._fill_around(cells[missed]):
+            if len(missed) > FEW and self._fill_around(cells[missed], NODES_PER_POINT * len(missed)):
                 values[missed], cells = self._interpolate(height[missed], depth[missed], L[missed])
                 missed = missed[cells != -1]
             if len(missed):
@@ -81,7 +84,7 @@ class DfTable:
         for_chunks(work, len(height), 32768)
         return values, cells
 
-    def _fill_around(self, cells: Array) -> bool:
+    def _fill_around(self, cells: Array, budget: float) -> bool:
         """Fill a box of the table that holds those of the cells that are unknown, if there are any."""
         cells = cells[cells >= 0]
         wanted = np.unravel_index(cells[self.state.flat[cells] == UNKNOWN], self.state.shape)
@@ -92,15 +95,25 @@ class DfTable:
             np.arange(max(index.min() - spare - 3, 0), min(index.max() + spare + 5, size))
             for index, spare, size in zip(wanted, SPARE_CELLS, self.state.shape, strict=True)
         )
-        part, log_y = self.part, self.width * np.sinh(self.origin[1] + columns * self.steps[1])
-        height, depth = part.well.height_and_depth(self.origin[0] + rows * self.steps[0])
-        F = distribution_on_grid(NODE_TOLERANCE, self.h, part.setting.kernel, part.anisotropy, height, depth, log_y)
+        F = self._nodes(rows, columns, budget)
         log_f = self.log_f[np.ix_(rows, columns)] = np.log(np.where((F > 0) & (np.inf > F), F, np.nan))
         down, across = np.abs(np.diff(log_f[:, 3:-3], 6, axis=0)), np.abs(np.diff(log_f[3:-3], 6, axis=1))
         error = LAGRANGE_ERROR * (_largest(down, 2) + _largest(across, 2))
         is_good = (error < TOLERANCE) & np.isfinite(_largest(log_f, 8))
         self.state[np.ix_(rows[3:-4], columns[3:-4])] = np.where(is_good, GOOD, BAD)
         return True
+
+    def _nodes(self, rows: Array, columns: Array, budget: float) -> Array:
+        """F. Those nodes that need the direct quadrature are left NaN if there are more than `budget` of them."""
+        height, depth = self.part.well.height_and_depth(self.origin[0] + rows * self.steps[0])
+        log_y = self.width * np.sinh(self.origin[1] + columns * self.steps[1])
+        with serial_blas():
+            F = distribution_on_grid(NODE_TOLERANCE, self.h, self.part.setting.kernel, height, depth, log_y)
+        i, j = np.nonzero(np.isnan(F))
+        if len(i) <= max(budget, FEW):
+            L = self.part.anisotropy.r_a * np.sqrt(2 * height[i] * np.exp(log_y[j]))
+            F[i, j] = self.direct(height[i], depth[i], L)
+        return F
 
 
 def _largest(values: Array, size: int) -> Array:

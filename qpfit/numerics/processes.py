@@ -32,8 +32,20 @@ def _usable_cores() -> int:
     return thread_count() if can_fork else 1
 
 
-def _serve(work: Callable[[], Any], pipe: int, cores: int) -> NoReturn:
+def follow_parent(parent: int) -> None:
+    """Make this process exit if the one that started it is killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _serve(work: Callable[[], Any], pipe: int, cores: int, parent: int) -> NoReturn:
     try:
+        follow_parent(parent)
         os.environ["QPFIT_NUM_THREADS"] = str(cores)
         with warnings.catch_warnings(record=True) as raised:
             made = work()
@@ -64,12 +76,12 @@ def beside(work: Callable[[], Made], cores: int | None = None) -> Iterator[Calla
         yield work
         return
     reading, writing = os.pipe()
-    copy = None
+    parent, copy = os.getpid(), None
     with suppress(OSError), warnings.catch_warnings(action="ignore", category=DeprecationWarning):
         copy = os.fork()
     if copy == 0:
         os.close(reading)
-        _serve(work, writing, cores or _usable_cores() - 1)
+        _serve(work, writing, cores or _usable_cores() - 1, parent)
     os.close(writing)
     try:
         with open(reading, "rb") as stream:

@@ -11,7 +11,7 @@ body { font: 16px/1.45 system-ui, sans-serif; color: #1b1b1b; background: #fff; 
 h1 { font-size: 1.5rem; } h2 { font-size: 1.15rem; margin: 1.6rem 0 .4rem; }
 img { max-width: 100%; } table { border-collapse: collapse; width: 100%; }
 th, td { padding: .25rem .8rem .25rem 0; border-top: 1px solid #e4e4e4; vertical-align: top; }
-th { font-weight: 600; width: 24%; }
+th { font-weight: 600; width: 24%; min-width: 8em; }
 pre { background: #f4f4f4; padding: .8rem; white-space: pre-wrap; } figure { margin: 1rem 0; }
 figcaption, footer { color: #555; font-size: .9rem; }
 """

@@ -40,3 +40,10 @@ def test_the_saved_table_equals_the_paper_s_series(tmp_path):
     table = Table.read(tmp_path / "df.ecsv")[::37]
     exact = qpfit.analytic.hernquist(0.1, 0.5).df(table["E"], table["L"])
     assert np.asarray(table["F"]) == pytest.approx(exact, rel=2e-6, abs=0)
+
+
+def test_orbits_that_graze_the_kernel_s_singularity():
+    core = contents_of(qpfit.fit(Hernquist(), qpfit.Anisotropy(0, 0.95, 2, 1)).model).core
+    log_y = np.outer([-1, 1], np.geomspace(1e-9, 1e-2, 30)).ravel()
+    orbits = *core.locate(np.full(60, 0.05)), 2 * np.sqrt(0.1 * np.exp(log_y))
+    assert core.df(*orbits, 1e-7) == pytest.approx(core.df(*orbits), rel=1e-7, abs=0)

@@ -1,4 +1,5 @@
 import os
+import subprocess
 import sys
 import time
 import warnings
@@ -37,3 +38,12 @@ def test_the_work_of_a_copy_that_fails_is_done_here(mishap, monkeypatch):
     with beside(lambda: "done" if os.getpid() == parent else mishap()) as wait:
         assert wait() == "done"
     assert time.monotonic() - started < 50
+
+
+def test_a_copy_does_not_outlive_a_killed_parent():
+    code = (
+        "import os, time; from qpfit.numerics.processes import beside\n"
+        "with beside(lambda: time.sleep(100)): os.kill(os.getpid(), 9)"
+    )
+    # The output ends only when the copy, which shares it, has gone too.
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, timeout=60).returncode == -9
