@@ -133,8 +133,7 @@ def _settle_signed(basis: AnalyticBasis, target: Target, iterate: Iterate) -> tu
         return Weighted(Equilibrium.of(moved, solution.x), solution, ON_THE_LINE)
 
     fit, inconsistency = iterate(fit_in)
-    part = fit.core.only_part
-    return (fit, inconsistency) if is_non_negative_on_the_line(part.basis, part.weights, target.knots) else None
+    return (fit, inconsistency) if is_non_negative_on_the_line(fit.core.only_part, target.knots) else None
 
 
 def fit_self_consistently(

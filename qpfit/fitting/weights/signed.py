@@ -12,6 +12,7 @@ from qpfit.errors import SolverError
 from qpfit.fitting.weights.weighted import IN_THE_PLANE, ON_THE_LINE, Weighted
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.model.orbits import circular_orbit
+from qpfit.model.part import Part
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.quadrature import subdivide
 
@@ -25,10 +26,11 @@ CIRCULARITIES = np.concatenate([[1e-8, 1e-5, 1e-3, 0.01, 0.03], np.linspace(0.07
 def solve_signed(problem: qp.Problem, basis: Basis, knots: Array, reference: Array, solver: str) -> Weighted:
     """`knots` span the energies that matter, and the non-negative weights `reference` give h its expected size."""
     solution = qp.solve(replace(problem, constraints=np.empty((0, basis.size)), floor=np.empty(0)), "nnls")
-    h = basis.energy_function(solution.x)
+    core = Equilibrium.of(basis, solution.x)
+    h = core.only_part.h
     inside, outside = _energies(h, knots)
-    if solver in ("auto", "nnls") and is_non_negative_on_the_line(basis, solution.x, knots):
-        return Weighted(Equilibrium.of(basis, solution.x), solution, ON_THE_LINE)
+    if solver in ("auto", "nnls") and is_non_negative_on_the_line(core.only_part, knots):
+        return Weighted(core, solution, ON_THE_LINE)
     # h ≥ 0 is exactly F ≥ 0 unless β falls. Then it is kept only in the tails, beyond the orbits that are checked.
     plane = Plane(basis, knots, reference) if basis.setting.anisotropy.is_falling and not h.is_non_negative else None
     t = np.append(inside, outside) if plane is None else outside[(outside < plane.t[1]) | (outside > plane.t[-2])]
@@ -58,9 +60,9 @@ def solve_signed(problem: qp.Problem, basis: Basis, knots: Array, reference: Arr
     raise SolverError('signed weights could not be brought to F >= 0; use weights="nonnegative"')
 
 
-def is_non_negative_on_the_line(basis: Basis, weights: Array, knots: Array) -> bool:
-    h = basis.energy_function(weights)
-    return h.is_non_negative and bool(np.all(basis.h_columns(_energies(h, knots)[1]) @ weights >= 0))
+def is_non_negative_on_the_line(part: Part, knots: Array) -> bool:
+    outside = _energies(part.h, knots)[1]
+    return part.h.is_non_negative and bool(np.all(part.basis.h_columns(outside) @ part.weights >= 0))
 
 
 def _energies(h: EnergyFunction, knots: Array) -> tuple[Array, Array]:
