@@ -42,7 +42,7 @@ class DfTable:
         self.steps = np.array([ROW_STEP, COLUMN_STEP]) / 2**level
         self.origin = np.array([centre - ROW_REACH, -np.arcsinh(LOG_Y_REACH / self.width)])
         shape = tuple((2 * np.array([ROW_REACH, -self.origin[1]]) / self.steps).astype(int))
-        self.log_f, self.state = np.zeros(shape), np.zeros(shape, np.int8)
+        self.log_f, self.state = np.full(shape, np.nan), np.zeros(shape, np.int8)
         self.finer: DfTable | None = None
         self.lock = Lock()
 
@@ -95,25 +95,27 @@ class DfTable:
             np.arange(max(index.min() - spare - 3, 0), min(index.max() + spare + 5, size))
             for index, spare, size in zip(wanted, SPARE_CELLS, self.state.shape, strict=True)
         )
-        F = self._nodes(rows, columns, budget)
-        log_f = self.log_f[np.ix_(rows, columns)] = np.log(np.where((F > 0) & (np.inf > F), F, np.nan))
+        log_f = self._fill_nodes(rows, columns, budget)
         down, across = np.abs(np.diff(log_f[:, 3:-3], 6, axis=0)), np.abs(np.diff(log_f[3:-3], 6, axis=1))
         error = LAGRANGE_ERROR * (_largest(down, 2) + _largest(across, 2))
         is_good = (error < TOLERANCE) & np.isfinite(_largest(log_f, 8))
         self.state[np.ix_(rows[3:-4], columns[3:-4])] = np.where(is_good, GOOD, BAD)
         return True
 
-    def _nodes(self, rows: Array, columns: Array, budget: float) -> Array:
-        """F. Those nodes that need the direct quadrature are left NaN if there are more than `budget` of them."""
+    def _fill_nodes(self, rows: Array, columns: Array, budget: float) -> Array:
+        """ln F. Those nodes that need the direct quadrature are left NaN if there are more than `budget` of them."""
+        known = self.log_f[np.ix_(rows, columns)]  # these must stay: good cells outside the box may use them
         height, depth = self.part.well.height_and_depth(self.origin[0] + rows * self.steps[0])
         log_y = self.width * np.sinh(self.origin[1] + columns * self.steps[1])
         with serial_blas():
             F = distribution_on_grid(NODE_TOLERANCE, self.h, self.part.setting.kernel, height, depth, log_y)
-        i, j = np.nonzero(np.isnan(F))
+        i, j = np.nonzero(np.isnan(F) & np.isnan(known))
         if len(i) <= max(budget, FEW):
             L = self.part.anisotropy.r_a * np.sqrt(2 * height[i] * np.exp(log_y[j]))
             F[i, j] = self.direct(height[i], depth[i], L)
-        return F
+        found = np.log(np.where((F > 0) & (np.inf > F), F, np.nan))
+        log_f = self.log_f[np.ix_(rows, columns)] = np.where(np.isnan(known), found, known)
+        return log_f
 
 
 def _largest(values: Array, size: int) -> Array:

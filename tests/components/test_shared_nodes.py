@@ -47,3 +47,17 @@ def test_orbits_that_graze_the_kernel_s_singularity():
     log_y = np.outer([-1, 1], np.geomspace(1e-9, 1e-2, 30)).ravel()
     orbits = *core.locate(np.full(60, 0.05)), 2 * np.sqrt(0.1 * np.exp(log_y))
     assert core.df(*orbits, 1e-7) == pytest.approx(core.df(*orbits), rel=1e-7, abs=0)
+
+
+@pytest.mark.filterwarnings("ignore::qpfit.FitWarning")
+def test_a_later_call_does_not_spoil_the_table_of_a_spiky_model():
+    model, rng = qpfit.fit(Hernquist(), qpfit.Anisotropy(-3, 0.5, 1, 0.2)).model, np.random.default_rng(0)
+
+    def orbits(low, high, reach):
+        E = model.psi(np.exp(rng.uniform(low, high, 40_000)))
+        return E, np.sqrt(E) * np.exp(rng.uniform(-reach, reach, 40_000))
+
+    narrow, wide = orbits(0, 2, 8), orbits(1, 16, 3)
+    for E, L in (narrow, wide, narrow):
+        F = model.df(E, L)
+        assert np.isfinite(F).all() and F[:500] == pytest.approx(model.df(E[:500], L[:500]), rel=1e-6, abs=0)
