@@ -13,7 +13,6 @@ import numpy as np
 from qpfit.api.sources import StarFile
 from qpfit.batch.items import Item, is_path
 from qpfit.io.tables import RawTable, read_raw
-from qpfit.options import ANISOTROPY_WORDS
 from qpfit.profiles.external import as_list
 from qpfit.version import __version__
 
@@ -21,13 +20,11 @@ LARGEST_HASHED = 200_000_000  # bytes; a larger file is recognised by its size a
 
 
 def fingerprint(item: Item) -> str:
-    options, digest = item.options, hashlib.sha256(__version__.encode())
-    _feed(digest, [item.group, options])
-    prescribed: list[Any] = (
-        [beta] if is_path(beta := options.get("anisotropy")) and beta not in ANISOTROPY_WORDS else []
-    )
-    for path in filter(is_path, [*as_list(options.get("external")), *prescribed]):
-        _feed_file(digest, Path(path))
+    digest = hashlib.sha256(__version__.encode())
+    _feed(digest, [item.group, item.options])
+    for value in item.options_with_files.values():
+        for path in filter(is_path, as_list(value)):
+            _feed_file(digest, Path(path))
     for source in item.source if isinstance(item.source, list | tuple) else [item.source]:
         if isinstance(source, StarFile):
             digest.update(b"stars")

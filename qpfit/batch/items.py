@@ -12,8 +12,9 @@ from typing import Any
 from qpfit.api.job import fit_arguments
 from qpfit.api.sources import READER_OPTIONS, StarFile
 from qpfit.errors import InputError
-from qpfit.io.job_file import read_job
+from qpfit.io.job_file import Job, read_job
 from qpfit.io.tables import list_groups, read_tables, split_table
+from qpfit.options import ANISOTROPY_WORDS
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,7 @@ class Listed:
     source: Any
     reading: dict[str, Any] = field(default_factory=dict)
     stars: bool = False
+    flags: Job | None = None  # the command's, which override a job key by key, in place of the batch's options
 
     def marked(self, source: Any) -> Any:
         return StarFile(source) if self.stars else source
@@ -36,10 +38,18 @@ class Item:
     group: str | None = None
     problem: str = ""  # why it cannot be fitted, if that is known already
 
+    @property
+    def options_with_files(self) -> dict[str, Any]:
+        """The options that may name files."""
+        names = ["external"]
+        if is_path(beta := self.options.get("anisotropy")) and beta not in ANISOTROPY_WORDS:
+            names.append("anisotropy")
+        return {name: self.options[name] for name in names if name in self.options}
+
     def with_absolute_paths(self) -> "Item":
         """For a worker that has another working directory."""
-        external = {"external": _absolute(self.options["external"])} if "external" in self.options else {}
-        return replace(self, source=_absolute(self.source), options=self.options | external)
+        absolute = {name: _absolute(value) for name, value in self.options_with_files.items()}
+        return replace(self, source=_absolute(self.source), options=self.options | absolute)
 
     @property
     def stem(self) -> str:
@@ -99,21 +109,11 @@ def _item(name: str, listed: Listed, options: dict[str, Any]) -> Item:
     try:
         if given := [key for key in READER_OPTIONS if shared.get(key) is not None]:
             raise InputError(f"{given[0]} (--{given[0]}) cannot be given beside a job; put it in the job's tables")
-        source, own = fit_arguments(read_job(os.fspath(listed.source)))
+        source, own = fit_arguments(read_job(os.fspath(listed.source)) | (listed.flags or {}))
     except InputError as error:
         return Item(name, listed.source, shared, problem=str(error))
-    return Item(name, source, _overridden(own, {key: shared[key] for key in shared if key not in READER_OPTIONS}))
-
-
-def _overridden(job: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
-    """As flags override a job's keys: one limit or one parameter leaves the others."""
-    merged = job | options
-    if job.get("fixed") and options.get("fixed"):
-        merged["fixed"] = job["fixed"] | options["fixed"]
-    if job.get("r_range") and options.get("r_range"):
-        ends = zip(job["r_range"], options["r_range"], strict=True)
-        merged["r_range"] = tuple(old if new is None else new for old, new in ends)
-    return merged
+    keywords = {key: shared[key] for key in shared if key not in READER_OPTIONS} if listed.flags is None else {}
+    return Item(name, source, own | keywords)
 
 
 def _by_column(inputs: list[Listed], by: Any, options: dict[str, Any]) -> list[Item]:

@@ -34,7 +34,7 @@ def fit_many(
     """Fit every object, write a model for each, and return the summary as an Astropy table.
 
     `sources` is a list of files, job files or tables, or a mapping from names to anything that `fit` takes. With `by`,
-    the rows of all sources are grouped by that column. The options are those of `fit`, and override a job's. A rerun
+    the rows of all sources are grouped by that column. The options are those of `fit`, and replace a job's. A rerun
     skips the objects whose input and options are unchanged. `scheduler` is the address of a Dask scheduler, whose
     workers must see any files named.
     """

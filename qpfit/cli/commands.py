@@ -69,13 +69,14 @@ def batch(arguments: Namespace) -> int:
     if not (arguments.inputs or arguments.stars):
         raise InputError("give the objects' files or jobs, or --stars")
     job = with_flags({"table": [{"path": path} for path in arguments.inputs]}, arguments)
-    paths = [table["path"] for table in job["table"]]
+    tables = job.pop("table")
+    paths = [table["path"] for table in tables]
     _refuse_overwriting(paths, [Path(arguments.output) / name for name in ("summary.csv", "summary.ecsv")])
     if not any(Path(path).exists() for path in paths):
         raise InputError(f"there is no file {paths[0]}")
     inputs: Any = [
-        Listed(table["path"], {key: table[key] for key in READER_OPTIONS if key in table}, "stars" in table)
-        for table in job["table"]
+        Listed(table["path"], {key: table[key] for key in READER_OPTIONS if key in table}, "stars" in table, job)
+        for table in tables
     ]
     where = {name: getattr(arguments, name) for name in ("by", "workers", "scheduler", "progress")}
     table = qpfit.fit_many(inputs, arguments.output, **where, **fit_options(job))

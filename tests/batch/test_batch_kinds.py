@@ -50,15 +50,36 @@ def test_a_changed_star_list_is_fitted_again(clusters, run, tmp_path):
         assert f"1 ok, 0 not ok, 0 failed; {kept} kept" in out
 
 
-def test_options_override_a_job_and_a_bad_job_is_a_row(tmp_path):
+def test_options_replace_those_of_a_job_and_a_bad_job_is_a_row(tmp_path):
     write_csv(tmp_path / "halo.csv", noisy_halo(0.03))
     (tmp_path / "held.toml").write_text('version = 1\nbeta0 = -0.2\nrmin = 0.1\n[[table]]\npath = "halo.csv"\n')
     (tmp_path / "typo.toml").write_text("version = 1\nbeta00 = 1\n")
-    options = {"fixed": {"beta_inf": 0.1}, "r_range": (None, 10), "progress": False, "workers": 1}
+    options = {"r_range": (None, 10), "progress": False, "workers": 1}
     held, typo = qpfit.fit_many([tmp_path / "held.toml", tmp_path / "typo.toml"], tmp_path / "out", **options)
     low, high = qpfit.load(tmp_path / "out" / held["model"]).fitted_range
-    assert (held["beta0"], held["beta_inf"]) == (-0.2, 0.1) and 0.1 <= low < high <= 10
+    assert held["beta0"] == -0.2 and low < 0.1 and high <= 10
     assert typo["status"] == "failed" and "beta00" in typo["message"]
+
+
+@pytest.mark.parametrize(
+    "keys, flags",
+    [
+        ("beta0 = -0.2\nrmin = 0.1", ("--beta-inf", 0.1, "--rmax", 10)),
+        ('anisotropy = "given"\nbeta0 = -0.2', ("--beta-inf", 0.1)),
+        ('anisotropy = "given"\nbeta0 = -0.2', ("--anisotropy", "fit")),
+        ("beta0 = -0.2\nbeta_inf = 0.3\ndelta = 0.5", ("--anisotropy", "given")),
+    ],
+)
+def test_flags_override_a_job_as_they_do_in_a_single_fit(keys, flags, run, tmp_path):
+    r = np.geomspace(0.01, 30, 30)
+    beta = {"beta": -0.2 + 0.5 * r / (1 + r), "beta_error": np.full(30, 0.3)}
+    write_csv(tmp_path / "halo.csv", noisy_halo(0.03, radii=r) | beta)
+    (tmp_path / "job.toml").write_text(f'version = 1\nbands = 0\n{keys}\n[[table]]\npath = "halo.csv"\n')
+    for command in ("fit", "batch"):
+        assert run(command, tmp_path / "job.toml", *flags, "-o", tmp_path / command)[0] == 0
+    alone, listed = (qpfit.load(tmp_path / name) for name in ("fit/model.json", "batch/models/job.json"))
+    assert listed.anisotropy.beta0 == -0.2 and np.array_equal(listed.fitted_range, alone.fitted_range)
+    assert listed.beta(r) == pytest.approx(alone.beta(r), abs=1e-6)
 
 
 def test_dask_gives_the_same_stars_and_free_fits(clusters, tmp_path, monkeypatch):
@@ -67,13 +88,16 @@ def test_dask_gives_the_same_stars_and_free_fits(clusters, tmp_path, monkeypatch
     dip = noisy_halo(0.02, radii=r) | {"beta": -0.4 * np.exp(-(np.log(r) ** 2)), "beta_error": np.full(30, 0.02)}
     write_csv(clusters / "dip.csv", dip)
     (clusters / "dip.toml").write_text('version = 1\nanisotropy = "free"\n[[table]]\npath = "dip.csv"\n')
+    write_csv(clusters / "beta.csv", {"radius": r, "beta": -0.2 * np.exp(-(np.log(r) ** 2) / 4)})
+    (clusters / "law.toml").write_text('version = 1\nprofile = "hernquist"\nanisotropy = "beta.csv"\n')
+    jobs = ["heavy.toml", "dip.toml", "law.toml"]
     with loopback_cluster(tmp_path) as (address, _):
         monkeypatch.chdir(clusters)  # which is not the workers' directory
         local, remote = (
-            qpfit.fit_many(["heavy.toml", "dip.toml"], tmp_path / name, scheduler=scheduler, progress=False)
+            qpfit.fit_many(jobs, tmp_path / name, scheduler=scheduler, progress=False)
             for name, scheduler in (("local", None), ("remote", address))
         )
-    assert all(local["ok"]) and local["mass"][0] == pytest.approx(9, rel=0.25)
+    assert all(local["ok"]) and all(remote["ok"]) and local["mass"][0] == pytest.approx(9, rel=0.25)
     assert qpfit.load(tmp_path / "remote" / remote["model"][1]).beta(1) == pytest.approx(-0.4, abs=0.05)
     for name in local["model"]:
         here, there = (json.loads((tmp_path / place / name).read_text())["model"] for place in ("local", "remote"))
