@@ -15,6 +15,7 @@ from qpfit.numerics.threads import for_chunks
 
 LOG_NORM = -1.5 * float(np.log(2 * np.pi))
 RADIAL_LOG_Y = -600.0  # stands for L = 0
+KINK_STEP = 1e-7  # in t
 MANY_POINTS = 32768  # fewer are not worth the loading of a compiled loop
 
 
@@ -67,6 +68,14 @@ class EnergyFunction:
             return self.log_envelope(t) + safe_log(np.abs(self.shape(t))) + self.log_slope(t)
 
         return Curve.linear(mesh, log_cumulative(log_measure, mesh, from_right=True, start=self.log_beyond))
+
+    @cached_property
+    def kinks(self) -> list[tuple[float, float]]:
+        """t and the ln of the jump in dh/dt at the first and last joints, beyond which h is only continued."""
+        t = np.append(self.joints[:1], self.joints[-1:])[:, None] + KINK_STEP * np.arange(-1, 2)
+        logs = self.log_envelope(t)
+        jumps = np.diff(np.exp(logs - logs[:, 1:2]) * self.shape(t), 2)[:, 0] / KINK_STEP
+        return list(zip(t[:, 1], logs[:, 1] + safe_log(np.abs(jumps)), strict=True))
 
     @cached_property
     def _joint_z(self) -> Array:

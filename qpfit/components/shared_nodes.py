@@ -20,6 +20,7 @@ POINTS = 10  # in each panel
 LAST_ZETA = 30.0  # below Q/E = e⁻³⁰ the kernel is constant, to rounding
 # A panel's error, as a share of h's last Legendre term there: where Gauss's rule holds, and where h is interpolated.
 SMOOTH_ERROR, SHARP_ERROR = 0.1, 0.5
+KINK_ERROR = 0.02  # the Legendre term that a kink is worth, per unit of its jump in slope times the panel's length
 SPIKE = 20.0  # a panel in which h's weights vary by more than this factor has no such estimate
 NOTHING = -300.0  # ln of a negligible share of a matrix's row
 ROUGH = 1e-3  # a tolerance that allows the kernel to be interpolated linearly
@@ -76,6 +77,11 @@ class SharedNodes:
         values = np.exp(np.maximum(logs - peak, NOTHING)) * shape
         last_terms = np.abs(values[:, 2:-1].reshape(-1, POINTS) @ lagrange_series(POINTS)[-2:].T)
         errors = np.maximum(last_terms[:, 0] / 10, last_terms[:, 1]).reshape(len(t), -1)
+        ends = t[:, 1:-1:POINTS]
+        for place, log_jump in self.h.kinks:
+            rows, panels = np.nonzero((ends[:, :-1] <= place) & (place < ends[:, 1:]))
+            length = ends[rows, panels + 1] - ends[rows, panels]
+            errors[rows, panels] += KINK_ERROR * length * np.exp(np.minimum(log_jump - peak[rows, 0], -NOTHING))
         if SPIKE * self.h.shape.control.min() < self.h.shape.control.max():
             with_neighbours = sliding_window_view(shape[:, 1:-1], POINTS + 1, axis=1)[:, ::POINTS]
             is_spike = SPIKE * with_neighbours.min(axis=2) < with_neighbours.max(axis=2)

@@ -1,10 +1,9 @@
 """ln F tabulated on demand, for calls with very many points.
 
-Only the part that is asked for is filled. A cell whose sixth differences do not promise the tolerance is never used:
+Only the part that is asked for is filled. A cell whose high differences do not promise the tolerance is never used:
 its points go to a finer table, and in the end to the direct quadrature.
 """
 
-from collections.abc import Callable
 from functools import partial, reduce
 from threading import Lock
 
@@ -15,17 +14,20 @@ from qpfit.components.shared_nodes import distribution_on_grid
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.model.orbits import circular_orbit
 from qpfit.model.part import Part
-from qpfit.numerics.arrays import Array
+from qpfit.numerics.arrays import Array, Mask
 from qpfit.numerics.threads import for_chunks, serial_blas
 
 TOLERANCE = 2e-7  # on the estimated error of ln F; the promise is 1e-6
 LAGRANGE_ERROR = 5 / 1024  # of six-point interpolation at mid-cell, per unit sixth difference
+KINK_ERROR = 0.008  # the same per unit eighth difference, where a sharp kernel leaves a kink in F
 WORTHWHILE = 40_000  # fewer points than this cost less directly
 NODE_TOLERANCE = 1e-7
 NODES_PER_POINT = 0.5  # a table that needs more direct quadratures than this is no saving
 SCOUTS, SPARE_CELLS = 8000, (6, 4)  # so many points show which rows and columns to fill, with these to spare
 FEW = 1500  # so many points that miss the table cost less directly than more table would
-ROW_STEP, COLUMN_STEP, LEVELS = 0.14, 0.07, 3
+ROW_STEPS = (0.6, 1.0), (0.14, 0.1)  # δ, and the step: a sharper β(r) gives F a sharper bend with energy
+COLUMN_STEP, LEVELS = 0.07, 3
+NARROWEST = 0.1, 0.01, 0.001  # each level's least width; most h are smooth enough to hide a sharp kernel's edge
 ROW_REACH, LOG_Y_REACH = 18.0, 60.0
 UNKNOWN, GOOD, BAD = 0, 1, 2
 
@@ -38,8 +40,9 @@ class DfTable:
         spread = part.setting.kernel.spread
         assert spread is not None
         self.part, self.centre, self.level = part, centre, level
-        self.width = float(np.clip(spread.width, 1e-3, 4.0))
-        self.steps = np.array([ROW_STEP, COLUMN_STEP]) / 2**level
+        self.width = float(np.clip(spread.width, NARROWEST[level], 4.0))
+        row_step = np.interp(part.anisotropy.delta, *ROW_STEPS)
+        self.steps = np.array([row_step, COLUMN_STEP]) / 2**level
         self.origin = np.array([centre - ROW_REACH, -np.arcsinh(LOG_Y_REACH / self.width)])
         shape = tuple((2 * np.array([ROW_REACH, -self.origin[1]]) / self.steps).astype(int))
         self.log_f, self.state = np.full(shape, np.nan), np.zeros(shape, np.int8)
@@ -54,15 +57,22 @@ class DfTable:
             )
             values, cells = self._interpolate(height, depth, L)
             missed = np.flatnonzero(cells != -1)
-            if len(missed) > FEW and self._fill_around(cells[missed], NODES_PER_POINT * len(missed)):
+            cells = cells[missed]
+            if np.count_nonzero(self._have(cells, UNKNOWN)) > FEW:
+                self._fill_around(cells, NODES_PER_POINT * len(missed))
                 values[missed], cells = self._interpolate(height[missed], depth[missed], L[missed])
-                missed = missed[cells != -1]
+                missed, cells = missed[cells != -1], cells[cells != -1]
+            is_bad = self._have(cells, BAD)
+            if np.count_nonzero(is_bad) > FEW and self.level + 1 < LEVELS:
+                self.finer = self.finer or DfTable(self.part, self.centre, self.h, self.level + 1)
+                rough, missed = missed[is_bad], missed[~is_bad]
+                values[rough] = self.finer(height[rough], depth[rough], L[rough])
             if len(missed):
-                evaluate: Callable[..., Array] = self.direct
-                if len(missed) > FEW and self.level + 1 < LEVELS:
-                    evaluate = self.finer = self.finer or DfTable(self.part, self.centre, self.h, self.level + 1)
-                values[missed] = evaluate(height[missed], depth[missed], L[missed])
+                values[missed] = self.direct(height[missed], depth[missed], L[missed])
             return values
+
+    def _have(self, cells: Array, state: int) -> Mask:
+        return (cells >= 0) & (self.state.take(cells) == state)
 
     def _interpolate(self, height: Array, depth: Array, L: Array) -> tuple[Array, Array]:
         """F, and for each point −1 if that is valid, −2 if it is off the table, or else its cell."""
@@ -84,23 +94,20 @@ class DfTable:
         for_chunks(work, len(height), 32768)
         return values, cells
 
-    def _fill_around(self, cells: Array, budget: float) -> bool:
-        """Fill a box of the table that holds those of the cells that are unknown, if there are any."""
-        cells = cells[cells >= 0]
-        wanted = np.unravel_index(cells[self.state.flat[cells] == UNKNOWN], self.state.shape)
+    def _fill_around(self, cells: Array, budget: float) -> None:
+        """Fill a box of the table that holds those of the cells that are unknown."""
+        wanted = np.unravel_index(cells[self._have(cells, UNKNOWN)], self.state.shape)
         if not len(wanted[0]):
-            return False
+            return
         # A cell needs the nodes from three before it to four after it.
         rows, columns = (
             np.arange(max(index.min() - spare - 3, 0), min(index.max() + spare + 5, size))
             for index, spare, size in zip(wanted, SPARE_CELLS, self.state.shape, strict=True)
         )
         log_f = self._fill_nodes(rows, columns, budget)
-        down, across = np.abs(np.diff(log_f[:, 3:-3], 6, axis=0)), np.abs(np.diff(log_f[3:-3], 6, axis=1))
-        error = LAGRANGE_ERROR * (_largest(down, 2) + _largest(across, 2))
+        error = _errors_down(log_f[:, 3:-3]) + _errors_down(log_f[3:-3].T).T
         is_good = (error < TOLERANCE) & np.isfinite(_largest(log_f, 8))
         self.state[np.ix_(rows[3:-4], columns[3:-4])] = np.where(is_good, GOOD, BAD)
-        return True
 
     def _fill_nodes(self, rows: Array, columns: Array, budget: float) -> Array:
         """ln F. Those nodes that need the direct quadrature are left NaN if there are more than `budget` of them."""
@@ -116,6 +123,13 @@ class DfTable:
         found = np.log(np.where((F > 0) & (np.inf > F), F, np.nan))
         log_f = self.log_f[np.ix_(rows, columns)] = np.where(np.isnan(known), found, known)
         return log_f
+
+
+def _errors_down(log_f: Array) -> Array:
+    """Of interpolation along the first axis, in each cell that is three nodes from its ends."""
+    sixth = np.diff(log_f, 6, axis=0)
+    eighth = np.pad(np.diff(sixth, 2, axis=0), ((1, 1), (0, 0)), "edge")
+    return _largest(np.maximum(LAGRANGE_ERROR * np.abs(sixth), KINK_ERROR * np.abs(eighth)), 2)
 
 
 def _largest(values: Array, size: int) -> Array:
