@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import expit, gammaln
 
 from qpfit.components.energy import EnergyFunction
+from qpfit.errors import SolverError
 from qpfit.model.part import Part
 from qpfit.numerics.arrays import Array, softplus
 
@@ -46,6 +47,8 @@ class EnergyCells:
         last = height * expit(-xi[:, -1:] - CELL_SCALE * (np.sinh(grid[-1]) - np.sinh(middle[-1])))
         z = np.log(last / (depth + height) if part.well.is_finite else last)
         mass[:, -1:] += np.exp(h.log_below(h.t_of_z(z)) + log_norm + (order - 1) * np.log(height))
+        if np.isnan(mass).any():
+            raise SolverError("this model's F diverges at the escape energy, so it has no velocities; fit it again")
         return cls(CELL_SCALE * np.sinh(grid), mass, (mass * gap).sum(axis=1))
 
 

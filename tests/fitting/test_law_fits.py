@@ -203,3 +203,22 @@ def test_bad_requests(options, cause):
 def test_the_paper_s_published_weights_are_found(law, delta, published):
     (found,) = qpfit.fit(law, qpfit.Anisotropy(0, 0.5, 1, delta), basis="analytic").model.components
     assert tuple(found.values()) == pytest.approx(published, rel=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::qpfit.FitWarning")
+@pytest.mark.parametrize(
+    "law, anisotropy, possible",
+    [
+        (profiles.NFW(), Anisotropy(-0.78, 0.85, 1.8), True),
+        (profiles.NFW(), Anisotropy(-0.78, 0.89, 1.8), False),
+        (profiles.NFW(), Anisotropy(-1.15, 0.712, 1.15), False),
+        (lambda r: 1 / r / (1 + r) ** 1.312, Anisotropy(-1.021, 0.9948, 1.4, 0.5074), False),
+    ],
+)
+def test_f_stays_integrable_where_the_potential_steepens_beyond_the_fit(law, anisotropy, possible):
+    """NFW's ρ/g falls as ψ^(3 − 2β∞), which allows h ≥ 0 only if that power exceeds ½ − β₀."""
+    result = qpfit.fit(law, anisotropy)
+    assert result.ok == possible
+    particles = result.model.sample(40_000, rng=1, r_range=(9.9, 10.1))
+    v_r = np.sum(particles.positions * particles.velocities, axis=1) / 10
+    assert v_r.std() == pytest.approx(result.model.sigma_r(10), rel=0.02)

@@ -77,6 +77,18 @@ def _core_slope(setting: Setting, slope: float) -> float:
     return flat if abs(slope - flat) < 0.05 else float(slope)
 
 
+def _tail_slope(setting: Setting, last_step: Array, slope: float) -> tuple[float, bool]:
+    """`slope` for ln W and true; or a steeper one and false, if with that slope ∫ h dQ diverges at Q = 0."""
+    # The potential of a mass that still grows, such as NFW's, goes on steepening beyond the last knot.
+    steps = np.array([last_step, setting.well.mesh[-2:]])
+    of_g, of_well = (np.diff(log(steps)) / np.diff(steps) for log in (setting.log_g, setting.well.log_slope))
+    gentlest = np.min(of_g + (setting.order - 1) * of_well)
+    if slope < gentlest - 0.005:
+        return slope, True
+    # The steeper tail may leave a finite mass, whose potential is Kepler's.
+    return float(min(gentlest, of_g.min() - (setting.order - 1)) - 1), False
+
+
 def lay_out(law: Law, setting: Setting, fineness: float = 1.0, rough_core: bool = False) -> Layout:
     """`rough_core` expects an f that is finite at ψ₀ but not smooth there, so that h diverges."""
     axis, well, order = law.axis, setting.well, setting.order
@@ -125,9 +137,8 @@ def lay_out(law: Law, setting: Setting, fineness: float = 1.0, rough_core: bool 
     outer = np.gradient(log_rho[last - 2 : last + 1], step, edge_order=2)[-1]
     if law.mass.total == np.inf:
         outer = max(outer, -3.0)
-    gentlest = np.diff((log_g + (order - 1) * log_slope)[last - 1 : last + 1])[0] / step
-    possible = outer < gentlest - 0.005  # or else ∫ h dQ diverges at Q = 0
-    slopes = _core_slope(setting, inner), float(outer if possible else gentlest - 1)
+    outer, possible = _tail_slope(setting, t[last - 1 : last + 1], float(outer))
+    slopes = _core_slope(setting, inner), outer
     at = centres(breaks)
     envelope = Curve.through(t[first : last + 1], log_w[first : last + 1])(np.clip(at, breaks[0], breaks[-1]))
     envelope += slopes[0] * np.minimum(at - breaks[0], 0) + slopes[1] * np.maximum(at - breaks[-1], 0)
@@ -135,4 +146,4 @@ def lay_out(law: Law, setting: Setting, fineness: float = 1.0, rough_core: bool 
     mesh = subdivide(breaks, 2)
     rows = np.where(mesh > breaks[-SPARE_KNOTS - 1], 1e-4, 1.0)
     target = Target(mesh, law.log_density_at(mesh), rows, breaks)
-    return Layout(basis, target, (innermost, breaks[-SPARE_KNOTS - 3]), bool(possible))
+    return Layout(basis, target, (innermost, breaks[-SPARE_KNOTS - 3]), possible)
