@@ -69,6 +69,28 @@ def laws() -> None:
         )
 
 
+def tables_of_f() -> None:
+    """Random laws and noisy tables, at their own particles and at points crowded around the kernel's edge."""
+    shapes, r = (
+        (profiles.Hernquist(), profiles.Plummer(), profiles.Jaffe(), profiles.Einasto()),
+        np.geomspace(0.01, 30, 40),
+    )
+    errors = []
+    for seed in range(100):
+        rng, law = np.random.default_rng(seed), shapes[seed % 4]
+        beta_inf, delta = rng.uniform(rng.choice([-1, 0.8]), 1), min(rng.uniform(0.3, 1.7), 1)
+        anisotropy = Anisotropy(rng.uniform(-1, 0), beta_inf, rng.uniform(0.7, 4), delta)
+        source = law if seed % 3 else {"radius": r, "density": law.density(r) * rng.normal(1, 0.04, 40)}
+        model = qpfit.fit(source, anisotropy).model
+        drawn = model.sample(200_000, rng=rng)
+        energy = model.psi(np.linalg.norm(drawn.positions, axis=1)) - np.sum(drawn.velocities**2, axis=1) / 2
+        L = np.linalg.norm(np.cross(drawn.positions, drawn.velocities), axis=1)
+        y = np.exp(rng.normal(size=10_000) * 10 ** rng.uniform(-6, -0.5, 10_000))
+        L[:10_000] = anisotropy.r_a * np.sqrt(2 * energy[:10_000] * y)
+        errors.append(relative_error(model.df(energy, L)[:30_000], model.df(energy[:30_000], L[:30_000], exact=True)))
+    report("the table of F against the direct quadrature", np.max(errors))
+
+
 def bases() -> None:
     r = np.geomspace(1e-3, 1e3, 200)
     print("| β₀ | β∞ | Analytic, non-negative | Analytic, signed | Spline |\n|---|---|---|---|---|")
@@ -180,7 +202,7 @@ def _angle_test(model: qpfit.Model, r: np.ndarray, speed2: np.ndarray, radial2: 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", qpfit.FitWarning)
-    for section in (components, laws, bases, noise, coverage, observations, particles):
+    for section in (components, laws, tables_of_f, bases, noise, coverage, observations, particles):
         if section.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             print(f"\n{section.__name__}")
             section()

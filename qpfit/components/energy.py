@@ -40,9 +40,9 @@ class EnergyFunction:
     joints: Array  # the t at which quadrature panels must end, because h is only piecewise smooth
     log_beyond: float | None = None  # ln ∫ h dQ beyond the last break, if that is known exactly
 
-    def __call__(self, height: Array, depth: Array, log_factor: Array) -> Array:
+    def __call__(self, height: Array, depth: Array, log_factor: Array, compiled: bool = False) -> Array:
         """h · exp(log_factor), which may be finite where h alone would underflow. All three have one shape."""
-        at = evaluator(compiled=height.size >= MANY_POINTS)
+        at = evaluator(compiled or height.size >= MANY_POINTS)
         with np.errstate(all="ignore"):
             z = np.log(height if np.all(depth == np.inf) else height / depth).ravel()
             t = at(self.t_of_z, z)

@@ -43,7 +43,7 @@ class SharedNodes:
     ) -> None:
         assert kernel.spread is not None
         self.h, self.kernel, self.spread, self.tolerance = h, kernel, kernel.spread, tolerance
-        self.at = evaluator(compiled)
+        self.compiled, self.at = compiled, evaluator(compiled)
         log_kernel = self.spread.log_density
         self.log_kernel = log_kernel.roughly if tolerance >= ROUGH else partial(self.at, log_kernel)
         self.height, self.depth = height[:, None], depth[:, None]
@@ -135,7 +135,7 @@ class SharedNodes:
             return total
         height, depth, log_y = np.broadcast_arrays(self.height[rows, 0], self.depth[rows, 0], log_y)
         shift = self.kernel.point_u * height * np.exp(np.minimum(log_y, 1))
-        return total + self.h(height - shift, depth + shift, np.log(self.kernel.point_mass) - log_scale)
+        return total + self.h(height - shift, depth + shift, np.log(self.kernel.point_mass) - log_scale, self.compiled)
 
     def _finished(self, total: Array, error: Array, log_scale: Array, rows: Array, log_y: Array) -> Array:
         """F, or NaN where the tolerance is not promised."""

@@ -20,6 +20,7 @@ from qpfit.numerics.threads import for_chunks, serial_blas
 TOLERANCE = 2e-7  # on the estimated error of ln F; the promise is 1e-6
 LAGRANGE_ERROR = 5 / 1024  # of six-point interpolation at mid-cell, per unit sixth difference
 KINK_ERROR = 0.008  # the same per unit eighth difference, where a sharp kernel leaves a kink in F
+EDGE_ERROR = 8.0  # times either, beside y = 1, where such a kernel may leave a cusp between two nodes
 WORTHWHILE = 40_000  # fewer points than this cost less directly
 NODE_TOLERANCE = 1e-7
 NODES_PER_POINT = 0.5  # a table that needs more direct quadratures than this is no saving
@@ -106,6 +107,7 @@ class DfTable:
         )
         log_f = self._fill_nodes(rows, columns, budget)
         error = _errors_down(log_f[:, 3:-3]) + _errors_down(log_f[3:-3].T).T
+        error[:, np.abs(self.origin[1] / self.steps[1] + columns[3:-4] + 0.5) < 1.5] *= EDGE_ERROR
         is_good = (error < TOLERANCE) & np.isfinite(_largest(log_f, 8))
         self.state[np.ix_(rows[3:-4], columns[3:-4])] = np.where(is_good, GOOD, BAD)
 

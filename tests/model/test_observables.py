@@ -110,13 +110,21 @@ def test_table_of_f_matches_the_direct_value(family):
 
 
 @pytest.mark.filterwarnings("ignore::qpfit.FitWarning")
-@pytest.mark.parametrize("noise, beta_inf, delta", [(0, 0.87, 1), (0, 0.95, 1), (0.04, 0.9, 0.6), (0.04, 0.85, 1)])
-def test_table_of_f_holds_at_the_edge_of_a_sharp_kernel_and_beyond_the_data(noise, beta_inf, delta):
-    rng, r, law = np.random.default_rng(0), np.geomspace(0.01, 30, 40), profiles.Jaffe()
+@pytest.mark.parametrize(
+    "law, noise, anisotropy",
+    [
+        (profiles.Plummer(), 0, Anisotropy(-0.8558, 0.8624, 3.287)),
+        (profiles.Jaffe(), 0, Anisotropy(-0.7, 0.95, 1.3)),
+        (profiles.Jaffe(), 0.04, Anisotropy(-0.7, 0.9, 1.3, 0.6)),
+        (profiles.Jaffe(), 0.04, Anisotropy(-0.7, 0.85, 1.3)),
+    ],
+)
+def test_table_of_f_holds_at_the_edge_of_a_sharp_kernel_and_beyond_the_data(law, noise, anisotropy):
+    rng, r = np.random.default_rng(0), np.geomspace(0.01, 30, 40)
     source = {"radius": r, "density": law.density(r) * rng.normal(1, noise, 40)} if noise else law
-    model = qpfit.fit(source, Anisotropy(-0.7, beta_inf, 1.3, delta)).model
+    model = qpfit.fit(source, anisotropy).model
     E = model.psi(10 ** rng.uniform(0, 4, 60_000))
-    L = 1.3 * np.sqrt(2 * E * np.exp(rng.normal(size=len(E)) * 10 ** rng.uniform(-4, 0, len(E))))  # around y = 1
+    L = anisotropy.r_a * np.sqrt(2 * E * np.exp(rng.normal(size=len(E)) * 10 ** rng.uniform(-5, 0, len(E))))
     assert np.allclose(model.df(E, L)[:15_000], model.df(E[:15_000], L[:15_000], exact=True), rtol=5e-7, atol=0)
 
 
