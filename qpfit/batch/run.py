@@ -62,8 +62,9 @@ def fit_many(
 
         while waiting:
             # Any of the fits under way may have killed the worker, so each gets one more try, alone.
-            for i in _run(waiting, task, keep, workers, scheduler):
-                if _run(deque([i]), task, keep, 1, scheduler):
+            suspects = deque(_run(waiting, task, keep, workers, scheduler))
+            while suspects:
+                for i in _run(suspects, task, keep, 1, scheduler, alone=True):
                     keep(i, failure("its worker died twice, perhaps for lack of memory", final=False))
     table = store.summarise([row for row in rows if row is not None])
     table.meta["reused"] = reused
@@ -76,13 +77,14 @@ def _run(
     keep: Callable[[int, Done], None],
     workers: int | None,
     scheduler: str | None,
+    alone: bool = False,
 ) -> list[int]:
     """Work through `waiting` until it is empty or the pool breaks. Returns the fits that were lost."""
     running: dict[Future, int] = {}
     lost: list[int] = []
     with open_pool(workers, scheduler, len(waiting)) as (pool, width):
         while running or (waiting and not lost):
-            while waiting and not lost and len(running) < QUEUED_PER_WORKER * width:
+            while waiting and not lost and len(running) < (1 if alone else QUEUED_PER_WORKER * width):
                 i = waiting.popleft()
                 try:
                     running[pool.submit(fit_item, task(i))] = i
