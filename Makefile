@@ -6,7 +6,9 @@ BIN := .venv/bin
 demo: .venv/installed-base
 	$(BIN)/qpfit fit data/merger_particles.npy --anisotropy free --rmin 0.08 --rmax 3 -o out/demo
 
+# The tests start many processes, and in containers Python is often told to keep no bytecode.
 test: .venv/installed-test
+	$(BIN)/python -m compileall -q qpfit
 	$(BIN)/python -m pytest -q -n 2
 
 lint: .venv/installed-dev
