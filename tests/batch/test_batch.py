@@ -1,4 +1,5 @@
 import csv
+import os
 import signal
 import subprocess
 import sys
@@ -105,3 +106,9 @@ def test_names_stay_text_and_inside_the_directory(tmp_path):
     assert [row["name"] for row in csv.DictReader((tmp_path / "out" / "summary.csv").read_text().splitlines())][
         0
     ] == "'=1+1"
+
+
+def test_only_the_fit_that_kills_its_worker_is_lost(tmp_path):
+    sources = {"a": noisy_halo(), "fatal": lambda r: os._exit(1), "b": noisy_halo(), "c": noisy_halo()}
+    table = qpfit.fit_many(sources, tmp_path, workers=1, progress=False)
+    assert list(table["status"]) == ["ok", "failed", "ok", "ok"] and "died twice" in table["message"][1]
