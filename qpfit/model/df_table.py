@@ -27,7 +27,7 @@ NODES_PER_POINT = 0.5  # a table that needs more direct quadratures than this is
 SCOUTS, SPARE_CELLS = 8000, (6, 4)  # so many points show which rows and columns to fill, with these to spare
 FEW = 1500  # so many points that miss the table cost less directly than more table would
 ROW_STEPS = (0.6, 1.0), (0.14, 0.1)  # δ, and the step: a sharper β(r) gives F a sharper bend with energy
-COLUMN_STEP, LEVELS = 0.07, 3
+COLUMN_STEP = 0.07
 NARROWEST = 0.1, 0.01, 0.001  # each level's least width; most h are smooth enough to hide a sharp kernel's edge
 ROW_REACH, LOG_Y_REACH = 18.0, 60.0
 UNKNOWN, GOOD, BAD = 0, 1, 2
@@ -64,7 +64,7 @@ class DfTable:
                 values[missed], cells = self._interpolate(height[missed], depth[missed], L[missed])
                 missed, cells = missed[cells != -1], cells[cells != -1]
             is_bad = self._have(cells, BAD)
-            if np.count_nonzero(is_bad) > FEW and self.level + 1 < LEVELS:
+            if np.count_nonzero(is_bad) > FEW and self.level + 1 < len(NARROWEST):
                 self.finer = self.finer or DfTable(self.part, self.centre, self.h, self.level + 1)
                 rough, missed = missed[is_bad], missed[~is_bad]
                 values[rough] = self.finer(height[rough], depth[rough], L[rough])
