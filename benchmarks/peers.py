@@ -16,7 +16,7 @@ import numpy as np
 from scipy.integrate import quad
 
 import qpfit
-from qpfit.numerics.threads import thread_count
+from qpfit.numerics.cores import core_count
 
 R_A, MILLION = 1.5, 10**6
 RADII = np.geomspace(0.01, 100, 100)
@@ -213,7 +213,7 @@ def main() -> None:
             continue
         peers[f"{name} {getattr(module, '__version__', '').split(' ')[0]}"] = timer(module, truth)
     print(
-        f"{platform.machine()}, {thread_count()} threads, Python {platform.python_version()}. Warm time (first call).\n"
+        f"{platform.machine()}, {core_count()} threads, Python {platform.python_version()}. Warm time (first call).\n"
     )
     print("| Task | qpfit | General β | General/qpfit | Peers | Peer/qpfit |\n|---|---|---|---|---|---|")
     for task, title in TASKS.items():

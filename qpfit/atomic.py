@@ -2,69 +2,124 @@
 
 import errno
 import os
+import signal
+import threading
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 from qpfit.errors import InputError
 
 PathLike = str | os.PathLike[str]
+
+ENDING_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+
+
+@contextmanager
+def cleaning_up_if_killed() -> Iterator[None]:
+    """A signal that would end the process at once first unwinds this block, and then ends it all the same.
+
+    Python lets only the main thread do this. A handler of the user's own stays in charge.
+    """
+    is_main = threading.current_thread() is threading.main_thread()
+    taken = [number for number in ENDING_SIGNALS if is_main and signal.getsignal(number) is signal.SIG_DFL]
+    received: list[int] = []
+
+    def unwind(number: int, _: Any) -> None:
+        received.append(number)
+        if len(received) == 1:  # another must not interrupt the cleaning
+            raise SystemExit(128 + number)
+
+    try:
+        for number in taken:
+            signal.signal(number, unwind)
+        yield
+    finally:
+        for number in taken:
+            signal.signal(number, signal.SIG_DFL)
+        if received:
+            signal.raise_signal(received[0])
+
+
+def _destination(path: PathLike) -> Path:
+    """The file behind any symbolic links. Renaming onto a device or a pipe would destroy it."""
+    target = Path(os.path.realpath(path))
+    if target.is_symlink():
+        raise OSError(errno.ELOOP, "")
+    if target.is_dir():
+        raise IsADirectoryError(errno.EISDIR, "")
+    if os.path.exists(path) and not target.is_file():
+        raise OSError("it is a device or a pipe, not an ordinary file")
+    return target
 
 
 def _beside(path: Path, suffix: str) -> Path:
     return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.{suffix}")
 
 
-def _cannot_write(path: Path, error: OSError) -> InputError:
+def _cannot_write(path: PathLike, error: OSError) -> InputError:
     return InputError(f"cannot write {path}: {os.strerror(error.errno) if error.errno else error}")
 
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path beside `path`, which replaces it if the block succeeds."""
-    target = Path(path)
-    temporary = _beside(target, "part")
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        yield temporary
-        os.replace(temporary, target)
-    except OSError as error:
-        raise _cannot_write(target, error) from error
-    finally:
-        if os.path.lexists(temporary):
-            temporary.unlink()
+    temporary = None
+    with cleaning_up_if_killed():
+        try:
+            target = _destination(path)
+            target.parent.mkdir(parents=True, exist_ok=True)
+            yield (temporary := _beside(target, "part"))
+            os.replace(temporary, target)
+        except OSError as error:
+            raise _cannot_write(path, error) from error
+        finally:
+            if temporary and os.path.lexists(temporary):
+                temporary.unlink()
 
 
+@contextmanager
+def replacing_with_companions(path: Path, companions: Callable[[Path], dict[Path, str]]) -> Iterator[Path]:
+    """`replacing`, with the texts of the files that describe one of a given name.
+
+    A link and its target both get them, since the file may be read by either name.
+    """
+    with ExitStack() as stack:
+        for name in {path, Path(os.path.realpath(path)) if path.is_symlink() else path}:
+            for companion, text in companions(name).items():
+                stack.enter_context(replacing(companion)).write_text(text, encoding="utf-8", errors="replace")
+        yield stack.enter_context(replacing(path))
+
+
+@cleaning_up_if_killed()
 def write_together(contents: dict[Path, bytes]) -> None:
     """Write all of the files or none. Each earlier file is set aside until every new one is in place."""
-    new, old = ({path: _beside(path, suffix) for path in contents} for suffix in ("part", "old"))
-    begun = []
+    new: dict[Path, Path] = {}
+    old: dict[Path, Path] = {}
+    is_complete = False
     try:
-        for path, content in contents.items():
+        for named, content in contents.items():
+            path = _destination(named)
             path.parent.mkdir(parents=True, exist_ok=True)
-            new[path].write_bytes(content)
-        for path in contents:
-            if path.is_dir():
-                raise IsADirectoryError(errno.EISDIR, "")
-            begun.append(path)
-            if os.path.lexists(path):
+            new.setdefault(path, _beside(path, "part")).write_bytes(content)
+        for path in new:
+            named, old[path] = path, _beside(path, "old")
+            if path.exists():
                 os.replace(path, old[path])
             os.replace(new[path], path)
-    except BaseException as error:
-        for changed in begun:
-            if os.path.lexists(old[changed]):
-                os.replace(old[changed], changed)
-            elif not new[changed].exists():
-                changed.unlink()
-        if isinstance(error, OSError):
-            raise _cannot_write(path, error) from error
-        raise
+        is_complete = True
+    except OSError as error:
+        raise _cannot_write(named, error) from error
     finally:
-        for temporary in filter(os.path.lexists, new.values()):
+        for path in () if is_complete else old:
+            if old[path].exists():
+                os.replace(old[path], path)
+            elif not new[path].exists():
+                path.unlink()
+        for temporary in filter(os.path.lexists, [*new.values(), *old.values()]):
             temporary.unlink()
-    for replaced in filter(os.path.lexists, old.values()):
-        replaced.unlink()
 
 
 def write_text(path: PathLike, text: str) -> None:

@@ -1,15 +1,23 @@
 """Progress bars."""
 
 import sys
+import threading
+from functools import cache
 from typing import Any
 
 QUIET_SECONDS = 0.5  # work that is over by then needs no bar
 
 
-def progress_bar(total: int, label: str, show: bool) -> Any:
-    """A tqdm bar on standard error: a context manager with `update(n)`."""
+@cache
+def _bar_type() -> Any:
+    """tqdm's own leaves a thread running, and its lock fixes the start method of `multiprocessing`."""
     from tqdm import tqdm
 
+    return type("Bar", (tqdm,), {"monitor_interval": 0, "_lock": threading.RLock()})
+
+
+def progress_bar(total: int, label: str, show: bool) -> Any:
+    """A tqdm bar on standard error: a context manager with `update(n)`."""
     pause = 0.1 if sys.stderr.isatty() else 2.0  # a log file keeps every redraw
     options = {"delay": QUIET_SECONDS, "mininterval": pause, "leave": False, "unit_scale": total > 9999}
-    return tqdm(total=total, desc=label, disable=not show, **options)
+    return _bar_type()(total=total, desc=label, disable=not show, miniters=1, **options)

@@ -14,7 +14,7 @@ from qpfit.options import FitOptions
 LAYERS = [
     "__main__", "cli", "batch", "api", "report", "fitting", "analytic", "model", "io", "measurements", "options", "qp",
     "components", "profiles", "anisotropy", "ranges", "units", "numerics", "aliases", "wording", "progress", "atomic",
-    "errors", "version",
+    "thread_safety", "errors", "version",
 ]  # fmt: skip
 ROOT = Path(qpfit.__file__).parent
 MODULES = {

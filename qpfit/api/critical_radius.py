@@ -11,7 +11,7 @@ from qpfit.errors import InputError
 from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.judgement.impossible import obstacle
 from qpfit.fitting.laws.feasibility import Feasibility
-from qpfit.numerics.threads import serial_blas
+from qpfit.numerics.blas import serial_blas
 from qpfit.options import FitOptions
 from qpfit.profiles.external import External
 from qpfit.profiles.mass import Law

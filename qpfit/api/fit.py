@@ -20,7 +20,7 @@ from qpfit.errors import FitWarning, InputError
 from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.fit_law import fit_law, fit_law_and_beta
 from qpfit.fitting.outcome import Outcome
-from qpfit.numerics.threads import serial_blas
+from qpfit.numerics.blas import serial_blas
 from qpfit.options import (
     ANISOTROPY_WORDS,
     SOLAR_MAGNITUDE,

@@ -14,13 +14,12 @@ from qpfit.api.sources import StarFile
 from qpfit.batch.items import Item, is_path
 from qpfit.io.tables import RawTable, read_raw
 from qpfit.profiles.external import as_list
-from qpfit.version import __version__
 
 LARGEST_HASHED = 200_000_000  # bytes; a larger file is recognised by its size and time
 
 
 def fingerprint(item: Item) -> str:
-    digest = hashlib.sha256(__version__.encode())
+    digest = hashlib.sha256()
     _feed(digest, [item.group, item.options])
     for value in item.options_with_files.values():
         for path in filter(is_path, as_list(value)):

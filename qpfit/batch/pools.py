@@ -1,32 +1,38 @@
 """Local processes and a Dask cluster behind one `concurrent.futures` executor."""
 
-import os
-from collections.abc import Iterator
-from concurrent.futures import Executor
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, Future
 from contextlib import contextmanager
+from typing import Any
 
-from qpfit.batch.work import start_worker
 from qpfit.errors import InputError, import_extra
-from qpfit.numerics.threads import core_count
+from qpfit.numerics.cores import core_count
+from qpfit.numerics.processes import interpreters, may_start_processes
 
 CONNECT_SECONDS = 15
-ONE_THREAD = dict.fromkeys(("QPFIT_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+QUEUED_PER_WORKER = 3  # enough to hide the round trip, and few enough that memory does not grow with the catalogue
+
+
+class InProcess(Executor):
+    """Does each task as it is submitted."""
+
+    def submit(self, work: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Future:
+        future: Future = Future()
+        future.set_result(work(*arguments, **keywords))
+        return future
 
 
 @contextmanager
 def open_pool(workers: int | None, scheduler: str | None, tasks: int) -> Iterator[tuple[Executor, int]]:
-    """An executor, and how many fits it runs at once."""
-    if scheduler is None:
-        from loky import ProcessPoolExecutor  # unlike the standard one, it needs no __main__ guard in the user's script
-
-        count = min(workers or core_count(), tasks)
-        pool = ProcessPoolExecutor(count, initializer=start_worker, initargs=(os.getpid(),), env=ONE_THREAD)
-        try:
-            yield pool, count
-        except BaseException:
-            pool.shutdown(kill_workers=True)
-            raise
-        pool.shutdown()
+    """An executor, and how many fits to have under way."""
+    cores = core_count(for_batch=True)
+    if scheduler is None and not may_start_processes():
+        yield InProcess(), 1
+        return
+    if scheduler is None:  # even for one fit, which must not take the user's process with it if it is killed
+        count = min(workers or cores, tasks)
+        with interpreters(count) as pool:
+            yield pool, QUEUED_PER_WORKER * count
         return
     distributed = import_extra("distributed", "cluster", "--scheduler")
     try:
@@ -34,4 +40,7 @@ def open_pool(workers: int | None, scheduler: str | None, tasks: int) -> Iterato
     except (OSError, ValueError) as error:
         raise InputError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from error
     with client:
-        yield client.get_executor(pure=False), workers or max(sum(client.nthreads().values()), core_count())
+        yield (
+            client.get_executor(pure=False),
+            QUEUED_PER_WORKER * (workers or max(sum(client.nthreads().values()), cores)),
+        )

@@ -1,5 +1,6 @@
 """Keep the workers fed, and survive their deaths."""
 
+import warnings
 from collections import deque
 from collections.abc import Callable, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
@@ -14,11 +15,10 @@ from qpfit.batch.items import Item, find_items
 from qpfit.batch.pools import open_pool
 from qpfit.batch.store import Store
 from qpfit.batch.work import Done, failure, fit_item
-from qpfit.errors import InputError
+from qpfit.errors import FitWarning, InputError
 from qpfit.options import FLAGS_OF, FitOptions
 from qpfit.progress import progress_bar
-
-QUEUED_PER_WORKER = 3  # enough to hide the round trip, and few enough that memory does not grow with the catalogue
+from qpfit.version import code_version
 
 
 def fit_many(
@@ -35,8 +35,8 @@ def fit_many(
 
     `sources` is a list of files, job files or tables, or a mapping from names to anything that `fit` takes. With `by`,
     the rows of all sources are grouped by that column. The options are those of `fit`, and replace a job's. A rerun
-    skips the objects whose input and options are unchanged. `scheduler` is the address of a Dask scheduler, whose
-    workers must see any files named.
+    skips the objects whose input, options and qpfit are unchanged. `scheduler` is the address of a Dask scheduler,
+    whose workers must see any files named.
     """
     if workers is not None and (not isinstance(workers, int) or workers < 1):
         raise InputError(f"workers must be a whole number of at least 1, not {workers!r}")
@@ -68,6 +68,9 @@ def fit_many(
                     keep(i, failure("its worker died twice, perhaps for lack of memory", final=False))
     table = store.summarise([row for row in rows if row is not None])
     table.meta["reused"] = reused
+    if others := sorted(set(table["qpfit_version"]) - {code_version()}):
+        message = f"the workers run qpfit {', '.join(others)}, and this is {code_version()}; a rerun fits those again"
+        warnings.warn(message, FitWarning, stacklevel=2)
     return table
 
 
@@ -82,9 +85,9 @@ def _run(
     """Work through `waiting` until it is empty or the pool breaks. Returns the fits that were lost."""
     running: dict[Future, int] = {}
     lost: list[int] = []
-    with open_pool(workers, scheduler, len(waiting)) as (pool, width):
+    with open_pool(workers, scheduler, len(waiting)) as (pool, most):
         while running or (waiting and not lost):
-            while waiting and not lost and len(running) < (1 if alone else QUEUED_PER_WORKER * width):
+            while waiting and not lost and len(running) < (1 if alone else most):
                 i = waiting.popleft()
                 try:
                     running[pool.submit(fit_item, task(i))] = i

@@ -14,8 +14,20 @@ from qpfit.atomic import PathLike, write_text, write_together
 from qpfit.batch.items import Item
 from qpfit.batch.work import Done
 from qpfit.report.files import BATCH_FILES, check_directory, ecsv
+from qpfit.thread_safety import one_at_a_time
+from qpfit.version import code_version
 
-TEXT_COLUMNS = ("name", "status", "verdict", "message", "warnings", "model", "length_unit", "mass_unit")
+TEXT_COLUMNS = (
+    "name",
+    "status",
+    "verdict",
+    "message",
+    "warnings",
+    "model",
+    "length_unit",
+    "mass_unit",
+    "qpfit_version",
+)
 
 
 class Store:
@@ -27,20 +39,22 @@ class Store:
         return self.directory / "models" / f"{item.stem}.json", self.directory / "records" / f"{item.stem}.json"
 
     def finished(self, item: Item, fingerprint: str) -> dict[str, Any] | None:
-        """The row of an earlier fit of the same input with the same options, if its model is still whole."""
+        """The row of an earlier fit of the same input with the same options and code, if its model is whole."""
         model, record = self._paths(item)
         try:
             saved = json.loads(record.read_bytes())
             whole = (
                 saved["model_sha256"] is None or saved["model_sha256"] == hashlib.sha256(model.read_bytes()).hexdigest()
             )
-            return dict(saved["row"]) if whole and saved["fingerprint"] == fingerprint else None
+            is_same = saved["fingerprint"] == fingerprint and saved["row"]["qpfit_version"] == code_version()
+            return dict(saved["row"]) if whole and is_same else None
         except (OSError, ValueError, KeyError, TypeError):
             return None
 
     def keep(self, item: Item, fingerprint: str, done: Done) -> dict[str, Any]:
         model, record = self._paths(item)
         row = {"name": item.name} | done.row | {"model": f"models/{model.name}" if done.model else ""}
+        row["qpfit_version"] = done.made_by
         if done.model:
             write_text(model, done.model)
         else:
@@ -55,6 +69,7 @@ class Store:
         write_text(record, json.dumps(saved) + "\n")
         return row
 
+    @one_at_a_time()
     def summarise(self, rows: list[dict[str, Any]]) -> Table:
         names = dict.fromkeys(
             ["name", "status", "ok"] + [key for row in rows for key in row if key not in TEXT_COLUMNS] + [*TEXT_COLUMNS]

@@ -1,16 +1,13 @@
 """What a worker does for one object."""
 
-import gc
-import warnings
-from dataclasses import dataclass
-from importlib import import_module
+from dataclasses import dataclass, field
 from typing import Any
 
 from qpfit.batch.items import Item
 from qpfit.errors import InputError
-from qpfit.numerics.processes import follow_parent
+from qpfit.thread_safety import ignoring_warnings
+from qpfit.version import code_version
 
-NEW_OBJECTS_PER_COLLECTION = 5000
 NUMBERS = ("density_rms", "mass", "half_mass_radius", "half_light_radius", "mass_scale", "radial_orbit_ratio")
 
 
@@ -20,6 +17,7 @@ class Done:
     model: str | None = None  # the text of the model file
     summary: dict[str, Any] | None = None
     final: bool = True  # false if a rerun should try again
+    made_by: str = field(default_factory=code_version)  # the worker's, which may not be ours
 
 
 def failure(reason: str, final: bool = True) -> Done:
@@ -34,8 +32,7 @@ def fit_item(item: Item) -> Done:
         return failure(item.problem, final=False)
     options: dict[str, Any] = item.options | ({"group": item.group} if item.group else {})
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # they are in the row
+        with ignoring_warnings():  # they are in the row
             result = fit(item.source, **options, progress=False)
             found = result.as_dict()
     except InputError as error:
@@ -55,11 +52,3 @@ def fit_item(item: Item) -> Done:
             row[f"{name}_upper_limit"] = estimate["upper_limit"]
     row |= {f"{name}_unit": (found["units"] or {}).get(name, "") for name in ("length", "mass")}
     return Done(row, to_text(result.model), found)
-
-
-def start_worker(parent: int) -> None:
-    """Prepare a local worker, which must exit if the command that started it is killed."""
-    follow_parent(parent)
-    import_module("qpfit.api.fit")
-    gc.freeze()  # the pool collects garbage every second, and would search all that was imported
-    gc.set_threshold(NEW_OBJECTS_PER_COLLECTION)

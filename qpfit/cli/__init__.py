@@ -6,8 +6,10 @@ import sys
 import warnings
 from typing import Any
 
+from qpfit.atomic import cleaning_up_if_killed
 from qpfit.cli.parser import build_parser
 from qpfit.errors import FitWarning, InputError
+from qpfit.numerics.forks import owns_process
 
 BAD_INPUT, INTERRUPTED = 2, 130
 NEW_OBJECTS_PER_COLLECTION = 100_000
@@ -19,18 +21,21 @@ def main(argv: list[str] | None = None) -> int:
     # In a process of its own, most objects come from imports and never die. Searching them for garbage is wasted.
     gc.set_threshold(NEW_OBJECTS_PER_COLLECTION)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # a fit uses one, and idle ones spin
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")  # a column name may not fit the terminal's encoding
+    owned = owns_process.set(True)
     try:
-        return _run(sys.argv[1:])
+        with cleaning_up_if_killed():
+            return _run(sys.argv[1:])
     finally:
+        owns_process.reset(owned)
         gc.freeze()
 
 
 def _run(argv: list[str]) -> int:
     arguments = build_parser().parse_args(argv)
     arguments.argv = argv
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")  # a column name may not fit the terminal's encoding
 
     def show(message: Any, *_: Any, **__: Any) -> None:
         print(f"qpfit: warning: {message}", file=sys.stderr)

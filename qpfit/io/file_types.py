@@ -3,6 +3,7 @@
 import gzip
 import io
 import math
+import struct
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,6 +16,8 @@ from qpfit.errors import InputError
 from qpfit.io.quoting import shorten
 
 HDF5_OFFSETS = (0, 512, 1024, 2048, 4096)  # a block of the user's may come first
+MOST_ARRAYS, LONGEST_ENTRY = 2000, 1000  # of an npz archive; the second in bytes of its directory
+ALWAYS_UNPACKED, GROWTH = 500_000_000, 20  # bytes, and a ratio; particles hardly compress
 
 
 def is_hdf5(path: Path) -> bool:
@@ -29,8 +32,25 @@ def is_npy(path: Path) -> bool:
 def is_npz(path: Path) -> bool:
     if not _start(path).startswith(b"PK\x03\x04"):
         return False
+    count, directory = _zip_directory(path)
+    if count > MOST_ARRAYS or directory > MOST_ARRAYS * LONGEST_ENTRY:
+        raise InputError(f"{path} is an archive of more than {MOST_ARRAYS:,} arrays or files, which is the limit")
     with zipfile.ZipFile(path) as archive:
-        return all(name.endswith(".npy") for name in archive.namelist())
+        members = archive.infolist()
+    if (unpacked := sum(member.file_size for member in members)) > max(ALWAYS_UNPACKED, GROWTH * path.stat().st_size):
+        raise InputError(
+            f"{path} would unpack to {unpacked / 1e6:,.0f} MB; the limit is {ALWAYS_UNPACKED / 1e6:.0f} MB, or "
+            f"{GROWTH} times the archive's size if that is more"
+        )
+    return all(member.filename.endswith(".npy") for member in members)
+
+
+def _zip_directory(path: Path) -> tuple[int, int]:
+    """Its entries and its bytes, from the archive's last record. `zipfile` would first parse every entry."""
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size - 2**16 - 22, 0))  # the record, and the longest comment
+        record = file.read().rpartition(b"PK\x05\x06")
+    return struct.unpack_from("<HI", record[2], 6) if record[1] and len(record[2]) >= 18 else (0, 0)
 
 
 def check_written(dataset: h5py.Dataset) -> None:

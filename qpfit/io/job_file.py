@@ -14,6 +14,9 @@ from qpfit.options import ANISOTROPY_WORDS, FLAGS
 VERSION = 1
 HEADING = "# Written by qpfit, which replaces this file when it saves another fit here.\n"
 DEEPEST = 8  # the longest legal path, a value in a list in a table's select, has five levels
+LARGEST, MOST_TABLES, MOST_EXTERNALS = 250_000, 200, 100  # bytes, tables, external masses
+# tomllib needs time and memory as the square of the parts of a dotted key.
+LONG_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){50}""")
 Job = dict[str, Any]
 
 NUMBER, TEXT = (int, float), (str,)
@@ -64,27 +67,49 @@ def _depth(job: Job) -> int:
     return depth
 
 
-def read_job(path: PathLike) -> Job:
-    """The job, with its tables' paths taken from the job file's own folder."""
+def _text(path: PathLike) -> str:
     try:
-        content = Path(path).read_bytes()
-        job = tomllib.loads(content.decode(find_encoding(content)).removeprefix("\ufeff"))
+        with open(path, "rb") as file:
+            content = file.read(LARGEST + 1)
+        if len(content) > LARGEST:
+            raise InputError(f"{path} is too large to be a job file: the limit is {LARGEST // 1000} kB")
+        return content.decode(find_encoding(content)).removeprefix("\ufeff")
     except OSError as error:
         raise InputError(f"cannot read the job file {path}: {error.strerror}") from error
     except UnicodeDecodeError as error:
         raise InputError(f"the job file {path} is not text in UTF-8 or UTF-16; save it as UTF-8") from error
+
+
+def _parse(path: PathLike) -> Job:
+    text = _text(path)
+    too_deep = InputError(
+        f"{path} is not a job: its keys or brackets are nested too deeply; the limit is {DEEPEST} levels"
+    )
+    if LONG_KEY.search(text):
+        raise too_deep
+    try:
+        job = tomllib.loads(text)
     except RecursionError as error:
-        raise InputError(f"{path} is not a job: its brackets are nested too deeply") from error
+        raise too_deep from error
     except ValueError as error:
         raise InputError(f"{path} is not valid TOML: {error}") from error
     if _depth(job) > DEEPEST:
-        raise InputError(f"{path} is not a job: its keys or brackets are nested too deeply")
+        raise too_deep
+    return job
+
+
+def read_job(path: PathLike) -> Job:
+    """The job, with its tables' paths taken from the job file's own folder."""
+    job = _parse(path)
     if (version := job.pop("version", VERSION)) != VERSION:
         raise InputError(f"{path} has format version {version!r}, and this qpfit reads version {VERSION}")
     _check(job, OPTIONS, str(path))
     for key in (key for key, flag in FLAGS.items() if flag.kind == "list"):
         if not all(isinstance(item, str) for item in job.get(key, [])):
             raise InputError(f"{path}: {key} must be a list of strings")
+    for key, name, most in (("table", "tables", MOST_TABLES), ("external", "external masses", MOST_EXTERNALS)):
+        if (count := len(job.get(key, []))) > most:
+            raise InputError(f"{path} has {count:,} {name}, and the limit is {most}; for many objects, use qpfit batch")
     for number, table in enumerate(job.get("table", []), 1):
         _check(table, TABLE_OPTIONS, f"table {number} of {path}")
         if "path" not in table:

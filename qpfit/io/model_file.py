@@ -3,15 +3,16 @@
 import hashlib
 import json
 from collections.abc import Callable
+from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar
 
 from qpfit.atomic import PathLike
 from qpfit.errors import InputError
+from qpfit.io.model_limits import LARGEST, BeyondLimitError, check_limits
 from qpfit.version import __version__
 
 FORMAT, VERSION = "qpfit-model", 2
-LARGEST = 50_000_000  # bytes; a model takes about 0.1 MB
 
 PlainData = dict[str, Any]
 Built = TypeVar("Built")
@@ -62,22 +63,32 @@ def decode(text: str | bytes, build: Callable[[PlainData], Built], name: str = "
         raise InputError(f"{name} has format version {version!r}, and this qpfit reads versions 1 to {VERSION}{newer}")
     try:
         content = document["model"]
+        check_limits(content)
         if _canonical(content)[1] != document["sha256"]:
             raise ValueError("its contents do not match its checksum")
         for older in range(int(version), VERSION):
             content = MIGRATIONS[older](content)
         return build(content)
-    except (KeyError, TypeError, ValueError, IndexError, OverflowError, RecursionError) as error:
+    except BeyondLimitError as error:
+        raise InputError(f"{name} is too large to be a model: {error}") from error
+    except (AttributeError, KeyError, TypeError, ValueError, IndexError, OverflowError, RecursionError) as error:
         reason = f"it has no entry {error}" if isinstance(error, KeyError) else error
         raise InputError(f"{name} is damaged: {reason}") from error
+
+
+def from_text(text: str | bytes) -> Any:
+    """The first release's pickles of a Model call this. Nothing in qpfit does, as the model is a layer above."""
+    return import_module("qpfit.model.model").from_text(text)
 
 
 def read(path: PathLike, build: Callable[[PlainData], Built]) -> Built:
     """`path` may also be the output directory of a fit."""
     try:
         file = Path(path) / "model.json" if Path(path).is_dir() else Path(path)
-        if file.stat().st_size > LARGEST:
-            raise InputError(f"{file} is too large to be a model file")
-        return decode(file.read_bytes(), build, str(file))
+        with file.open("rb") as stream:
+            content = stream.read(LARGEST + 1)
+        if len(content) > LARGEST:
+            raise InputError(f"{file} is too large to be a model file: the limit is {LARGEST // 10**6} MB")
+        return decode(content, build, str(file))
     except (OSError, TypeError) as error:
         raise InputError(f"cannot read the model file {path}: {getattr(error, 'strerror', error)}") from error

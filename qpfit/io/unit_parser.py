@@ -2,13 +2,14 @@
 
 import re
 import unicodedata
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import TypeAlias
 
 import astropy.units as u
+
+from qpfit.thread_safety import ignoring_warnings, one_at_a_time
 
 UnitLike: TypeAlias = str | float | u.UnitBase | u.Quantity
 
@@ -109,7 +110,7 @@ def _parse_text(text: str) -> StatedUnit:
         return _from_astropy(text, unit)
     # Astropy takes most single letters for some unit.
     if (re.search(r"[/^\d ]", text) or len(text) > 2) and not _has_foreign_word(text):
-        with suppress(ValueError, TypeError, ArithmeticError), warnings.catch_warnings(action="ignore"):
+        with suppress(ValueError, TypeError, ArithmeticError), one_at_a_time(), ignoring_warnings():
             unit = u.Unit(text)
             if isinstance(unit, u.UnitBase) and 0 < unit.scale < float("inf"):
                 return _from_astropy(text, unit)

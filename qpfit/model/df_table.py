@@ -15,7 +15,8 @@ from qpfit.model.equilibrium import Equilibrium
 from qpfit.model.orbits import circular_orbit
 from qpfit.model.part import Part
 from qpfit.numerics.arrays import Array, Mask
-from qpfit.numerics.threads import for_chunks, serial_blas
+from qpfit.numerics.blas import serial_blas
+from qpfit.numerics.threads import for_chunks
 
 TOLERANCE = 2e-7  # on the estimated error of ln F; the promise is 1e-6
 LAGRANGE_ERROR = 5 / 1024  # of six-point interpolation at mid-cell, per unit sixth difference

@@ -1,8 +1,12 @@
 """The anisotropy of a model with several parts."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from qpfit.aliases import Result, Values
+from qpfit.io import model_file
+from qpfit.model.contents import Contents, Record
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.units import LENGTH, Units, non_negative
 
@@ -19,6 +23,10 @@ class MixedAnisotropy:
             log_r = np.log(non_negative(r, "r", LENGTH, self._units))
         return (1 - self._core.one_minus_beta(log_r))[()]
 
+    def __reduce__(self) -> tuple[Callable[[str], "MixedAnisotropy"], tuple[str]]:
+        """As a model file, which later releases can read."""
+        return from_text, (model_file.encode(Contents(self._core, self._units, Record("", "")).to_plain()),)
+
     def _samples(self) -> tuple[float, ...]:
         return tuple(self._core.one_minus_beta(self._core.mesh).round(12))
 
@@ -33,3 +41,8 @@ class MixedAnisotropy:
 
     def __repr__(self) -> str:
         return f"<qpfit anisotropy: {self}>"
+
+
+def from_text(text: str) -> MixedAnisotropy:
+    contents = model_file.decode(text, Contents.from_plain)
+    return MixedAnisotropy(contents.core, contents.units)

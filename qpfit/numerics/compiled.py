@@ -1,5 +1,7 @@
 """What the compiled loops share. Importing this module imports Numba."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
@@ -7,13 +9,25 @@ import numpy as np
 
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.curves import Curve, Packed
+from qpfit.thread_safety import one_at_a_time
 
 # No fast-math flag that assumes finite values: infinite wells and L = 0 are ordinary input.
 _OPTIONS: Any = {"error_model": "numpy", "fastmath": {"contract"}}
-allocating: Any = numba.njit(cache=True, nogil=True, **_OPTIONS)
-# Without the runtime there is no reference counting, which would cost more than the arithmetic.
-jit: Any = numba.njit(cache=True, nogil=True, **_OPTIONS | {"_nrt": False})
 inline: Any = numba.njit(inline="always", **_OPTIONS)
+
+
+def allocating(function: Callable[..., Any], **options: Any) -> Any:
+    loop: Any = numba.njit(nogil=True, **_OPTIONS, **options)(function)
+    if hasattr(loop, "compile"):  # unless NUMBA_DISABLE_JIT is set
+        with suppress(RuntimeError):  # there is nowhere to write a cache, so each process compiles for itself
+            loop.enable_caching()
+        loop.compile = one_at_a_time()(loop.compile)
+    return loop
+
+
+def jit(function: Callable[..., Any]) -> Any:
+    """Without Numba's runtime, whose reference counting would cost more than the arithmetic."""
+    return allocating(function, _nrt=False)
 
 
 @inline

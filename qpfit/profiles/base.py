@@ -49,7 +49,8 @@ class Source:
         return {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
 
     def __setstate__(self, parameters: dict[str, Any]) -> None:
-        self.__init__(**parameters)  # type: ignore[misc]
+        # The first release pickled its private attributes too.
+        self.__init__(**{key: value for key, value in parameters.items() if key[0] != "_"})  # type: ignore[misc]
 
     @cached_property
     def _well(self) -> Well:

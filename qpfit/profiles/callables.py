@@ -1,6 +1,5 @@
 """Turn a user's function ρ(r) into a law: find its units, its scale and its edge."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 from qpfit.errors import InputError
 from qpfit.numerics.arrays import LOG_ZERO, Array, Function, safe_log
 from qpfit.profiles.mass import Axis, Law
+from qpfit.thread_safety import ignoring_warnings
 from qpfit.units import DENSITY, LENGTH, Dimension, Units, attach, has_unit, show, strip
 
 SCAN = np.arange(-240, 321) / 4  # ln r: wide enough for radii in any unit from Mpc to cm
@@ -19,8 +19,8 @@ NEGLIGIBLE = -150.0  # a function that reaches zero from this far (in ln) below 
 def call_at(function: Callable[..., Any], r: Array, units: Units | None) -> Any:
     """A user's function at internal radii, whether it was written for arrays or for one radius."""
     argument = attach(r, LENGTH, units)
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the scan goes far beyond any radius that the function was written for
+    # The scan goes far beyond any radius that the function was written for.
+    with np.errstate(all="ignore"), ignoring_warnings():
         try:
             values = function(argument)
             if np.shape(values) == r.shape:

@@ -15,6 +15,7 @@ from qpfit.numerics.arrays import LOG_ZERO, Array
 from qpfit.numerics.curves import Curve
 from qpfit.numerics.quadrature import gauss, uniform_mesh
 from qpfit.profiles.mass import TABLE_STEP, Axis, MassCurve
+from qpfit.thread_safety import ignoring_warnings, one_at_a_time
 from qpfit.units import G
 
 NOISY = 1e-7  # a sixth difference of ln M above this, far from the scale radius, is the other code's rounding error
@@ -78,7 +79,7 @@ def _compiled_forces(potential: Any) -> Forces | None:
 
     probe = np.array([0.1, 1.0, 5.0]), np.array([0.05, -0.3, 2.0]), 0.0
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with one_at_a_time(), ignoring_warnings():
             agrees = np.allclose(forces(*probe), _python_forces(potential)(*probe), rtol=1e-8, atol=0)
     except Exception:  # the call is not in galpy's documented interface, and needs its C extension
         return None
@@ -129,7 +130,7 @@ def _in_unit(size: Any, unit: str) -> float:
 def _spherical_mean(field: Field, name: str) -> Array:
     """On MESH."""
     r = np.exp(MESH)
-    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+    with np.errstate(all="ignore"), one_at_a_time(), ignoring_warnings():
         sample = r[np.abs(MESH) < 7][::10]
         level = field(sample, 0.0, 0.0)
         tilted, turned = (np.abs(field(sample, *angles) / level - 1) for angles in ((0.8, 0.0), (0.0, 1.0)))

@@ -3,13 +3,13 @@
 Standard form is either unit columns with x ≥ 0, or the identity matrix with unit constraint rows.
 """
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 
 from qpfit.numerics.arrays import Array
 from qpfit.qp.problem import Problem, non_negative_least_squares
+from qpfit.thread_safety import ignoring_warnings, one_at_a_time
 
 CVXPY_OPTIONS = {
     "osqp": {"eps_abs": 1e-10, "eps_rel": 1e-10, "max_iter": 10_000, "polishing": True},
@@ -30,6 +30,7 @@ def active_set(problem: Problem) -> Array:
     return problem.target + np.linalg.lstsq(problem.constraints[binding], shortfall[binding], rcond=1e-15)[0]
 
 
+@one_at_a_time()
 def through_cvxpy(problem: Problem, solver: str) -> Array:
     """OSQP or Clarabel. The answer is then made exact on the constraints that the solver found to bind."""
     import cvxpy
@@ -38,8 +39,7 @@ def through_cvxpy(problem: Problem, solver: str) -> Array:
     bounded = x if problem.constraints is None else problem.constraints @ x
     objective = cvxpy.Minimize(cvxpy.sum_squares(problem.matrix @ x - problem.target))
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # "may be inaccurate": the caller measures that itself
+        with ignoring_warnings():  # "may be inaccurate": the caller measures that itself
             cvxpy.Problem(objective, [bounded >= problem.floor]).solve(solver.upper(), **CVXPY_OPTIONS[solver])
     except cvxpy.SolverError:
         return np.full(x.size, np.nan)

@@ -1,10 +1,10 @@
 """Arrange the panels."""
 
+import threading
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -14,7 +14,8 @@ from qpfit.report.orbit_panels import OrbitPanels
 from qpfit.report.panels import Panels
 from qpfit.report.raster import png_in_layers
 from qpfit.report.reported import Reported
-from qpfit.report.style import ORANGE
+from qpfit.report.style import ORANGE, TITLE, size_labels
+from qpfit.thread_safety import one_at_a_time
 
 LAYOUT = [
     ["density", "dispersions", "beta"],
@@ -45,15 +46,10 @@ BANNERS = {
     "failed": "NOT a good fit: this is the closest physical model",
 }
 ORBIT_ROW = ["particle_orbits", "model_orbits", "orbit_ratio"]
-STYLE: Any = {
-    "font.size": 10,
-    "legend.fontsize": 8.5,
-    "legend.frameon": False,
-    "axes.titlesize": 11,
-    "axes.titley": 1.0,
-}
 
 Drawers = dict[str, Callable[[Axes], None]]
+
+_drawing = threading.Lock()  # all figures share Matplotlib's parser of formulae
 
 
 def _star_names(reported: Reported) -> list[str]:
@@ -103,13 +99,14 @@ def _overview(reported: Reported, figure: Figure, drawers: Drawers) -> Figure:
     spacing = {"wspace": 0.42 if extra else 0.3, "hspace": 0.06}
     axes = figure.subplot_mosaic(layout, height_ratios=_heights(reported), gridspec_kw=margins | spacing)
     for name, draw in drawers.items():
-        axes[name].set_title(TITLES.get(name, ""))
+        axes[name].set_title(TITLES.get(name, ""), **TITLE)
         draw(axes[name])
+        size_labels(axes[name])
     if "density" in axes:
         axes["density"].set_xlabel("")
         axes["density"].tick_params(labelbottom=False, which="both")
         if reported.verdict != "good":
-            figure.suptitle(BANNERS[reported.verdict], color=ORANGE, weight="bold", y=1 - 0.1 / height)
+            figure.suptitle(BANNERS[reported.verdict], color=ORANGE, weight="bold", size=12, y=1 - 0.1 / height)
     return figure
 
 
@@ -119,12 +116,14 @@ def plot(reported: Reported, panel: str | None, ax: Axes | None) -> Figure | Axe
     if panel is not None and panel not in drawers:
         raise InputError(f"panel must be one of {', '.join(drawers)}, not {panel!r}")
     if ax is None:
-        from matplotlib import pyplot
+        with one_at_a_time():
+            from matplotlib import pyplot
 
-        # Outside rc_context, which would undo the set-up that a notebook's backend does for its first figure.
-        figure = pyplot.figure(figsize=None if panel else _size(reported), layout="constrained" if panel else "none")
+            figure = pyplot.figure(
+                figsize=None if panel else _size(reported), layout="constrained" if panel else "none"
+            )
         ax = figure.add_subplot() if panel else None
-    with rc_context(STYLE):
+    with _drawing:
         if ax is None:
             return _overview(reported, figure, drawers)
         drawers[panel or "density"](ax)
@@ -135,5 +134,5 @@ def png(reported: Reported) -> bytes:
     drawers = _drawers(reported)
     apart = ["df", "df_energy", *[name for row in _extra_rows(reported) for name in row if name != "."][::2]]
     halves = {name: drawers.pop(name) for name in apart}, drawers
-    with rc_context(STYLE):
+    with _drawing:
         return png_in_layers(_size(reported), *(partial(_overview, reported, drawers=half) for half in halves))

@@ -12,9 +12,10 @@ from qpfit.atomic import PathLike, write_together
 from qpfit.errors import InputError
 from qpfit.io.job_file import HEADING
 from qpfit.model.model import to_text
-from qpfit.numerics.processes import beside
+from qpfit.numerics.forks import beside
 from qpfit.report.page import page
 from qpfit.report.reported import Reported
+from qpfit.thread_safety import one_at_a_time
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -34,10 +35,14 @@ SIGNATURES = {
 }
 
 
+@one_at_a_time()
 def ecsv(table: "Table") -> str:
     buffer = StringIO()
     table.write(buffer, format="ascii.ecsv")
-    return buffer.getvalue()
+    lines = buffer.getvalue().splitlines(keepends=True)
+    head = next(number for number, line in enumerate(lines) if not line.startswith("#"))
+    # Astropy does not quote a first cell that starts with #, and would read its row as a comment.
+    return "".join(lines[:head] + [re.sub(r"^(#\S*)", r'"\1"', line) for line in lines[head:]])
 
 
 def check_directory(directory: PathLike, names: Iterable[str] = ()) -> None:
@@ -78,7 +83,8 @@ def save(reported: Reported, found: dict[str, Any], directory: PathLike, recipe:
     check_directory(directory, [*FILES, *extra])
     # The other cores find the bands of F while this one loads Matplotlib, and load Astropy while it draws.
     with beside(lambda: reported.df_columns) as df_columns:
-        from qpfit.report.figure import png
+        with one_at_a_time():
+            from qpfit.report.figure import png
 
         columns = {"profiles.ecsv": reported.profile_columns}
         columns["df.ecsv"] = reported.df_columns = df_columns()

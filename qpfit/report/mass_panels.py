@@ -9,7 +9,7 @@ from qpfit.model.dark_matter import density_of
 from qpfit.model.model import Model, contents_of
 from qpfit.numerics.arrays import Array
 from qpfit.report.reported import Reported
-from qpfit.report.style import BLUE, ORANGE, axis_label
+from qpfit.report.style import BLUE, ORANGE, axis_label, legend
 
 
 class MassPanels:
@@ -41,7 +41,7 @@ class MassPanels:
         )
         self._draw(ax, best, others)
         ax.set(yscale="log", ylabel=axis_label("Density", str(units.of(dim.DENSITY)) if units else "G = 1"))
-        ax.legend(loc="lower left")
+        legend(ax, loc="lower left")
 
     def external_slope(self, ax: Axes) -> None:
         best, *others = (np.gradient(self._log_density(model), self.log_r) for model in self.models)
@@ -62,4 +62,4 @@ class MassPanels:
             ax.set_ylabel(f"β at {beta.at}")
         ax.set_xlabel(axis_label(r"$M(<R_\mathrm{half})$", mass.unit or "G = 1"))
         ax.locator_params(axis="x", nbins=5)
-        ax.legend()
+        legend(ax)

@@ -8,7 +8,7 @@ from qpfit import units as dim
 from qpfit.fitting.judgement.orbit_checks import OrbitComparison, Orbits
 from qpfit.numerics.arrays import Array
 from qpfit.report.reported import Reported
-from qpfit.report.style import axis_label
+from qpfit.report.style import TITLE, axis_label
 
 RATIO_TICKS = (1 / 3, 1 / 2, 1, 2, 3)
 
@@ -59,5 +59,5 @@ class OrbitPanels:
         bar = ax.figure.colorbar(image, cax=ax.inset_axes((1.02, 0, 0.035, 1)), label="Model / particles")
         bar.set_ticks(RATIO_TICKS, labels=["1/3", "1/2", "1", "2", "3"])
         bar.minorticks_off()
-        ax.set_title(f"{orbits.misplaced:.1%} of the mass misplaced (noise {orbits.noise:.1%})")
+        ax.set_title(f"{orbits.misplaced:.1%} of the mass misplaced (noise {orbits.noise:.1%})", **TITLE)
         self._axes(ax)

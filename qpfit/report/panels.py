@@ -15,7 +15,7 @@ from qpfit.model.display import display_range, energy_grid
 from qpfit.model.orbits import energy_distribution, from_turning_points
 from qpfit.numerics.arrays import Array, Function, Mask
 from qpfit.report.reported import Reported
-from qpfit.report.style import BLUE, GREEN, ORANGE, PINK, SKY, YELLOW, axis_label
+from qpfit.report.style import BLUE, GREEN, LABEL_SIZE, ORANGE, PINK, SKY, YELLOW, axis_label, legend
 from qpfit.report.tables import PLOT_TOLERANCE
 
 SPEEDS = {
@@ -122,7 +122,7 @@ class Panels:
             ax.set(yscale="log", ylim=(points.min() / 10, min(max(points.max(), curve.max()), 30 * points.max()) * 3))
         ax.set_ylabel(axis_label("Surface brightness" if shown.magnitudes else title, shown.unit))
         self._radial_axis(ax, lead.role == "surface_density")
-        ax.legend(loc="lower right" if lead.role == "mass" else "lower left")
+        legend(ax, loc="lower right" if lead.role == "mass" else "lower left")
 
     def residuals(self, ax: Axes) -> None:
         ax.axhline(0, color=BLUE)
@@ -154,11 +154,11 @@ class Panels:
         if other := next((d for d in displays if not np.isclose(d.factor, shown.factor)), None):
             ratio = shown.factor / other.factor
             ax.secondary_yaxis("right", functions=(partial(np.multiply, ratio), partial(np.multiply, 1 / ratio)))
-            ax.text(1, 1.02, axis_label("", other.unit), transform=ax.transAxes, ha="center")
+            ax.text(1, 1.02, axis_label("", other.unit), transform=ax.transAxes, ha="center", size=LABEL_SIZE)
         ax.set_ylim(0, ax.get_ylim()[1] * 1.2)
         ax.set_ylabel(axis_label("Velocity dispersion", shown.unit or "G = 1"))
         self._radial_axis(ax, projected)
-        ax.legend(loc="upper right", ncols=2, columnspacing=1)
+        legend(ax, loc="upper right", ncols=2, columnspacing=1)
 
     def beta(self, ax: Axes) -> None:
         ax.axhline(0, color="0.6", lw=0.7)
@@ -218,7 +218,7 @@ class Panels:
         F = table["F"][table["circularity"] >= 0.1]
         ax.set_ylim(max(F[F > 0].min(), F.max() * 1e-14) / 5, F.max() * 5)
         ax.set_ylabel(axis_label("F", self._unit(dim.PHASE_DENSITY)))
-        ax.legend(loc="lower right", frameon=True, edgecolor="none")
+        legend(ax, loc="lower right", frameon=True, edgecolor="none")
         if self.reported.df_caveat:
             ax.text(0.03, 0.97, self.reported.df_caveat, transform=ax.transAxes, va="top", size=8.5, color=ORANGE)
 

@@ -14,7 +14,7 @@ from matplotlib.markers import TICKDOWN, TICKLEFT
 from matplotlib.ticker import NullLocator
 
 from qpfit.numerics.arrays import Array
-from qpfit.numerics.processes import beside
+from qpfit.numerics.forks import beside
 
 DPI, COMPRESSION = 105, 3
 UNLABELLED_RANGE = 100.0  # an axis that spans less may need labels on its minor ticks

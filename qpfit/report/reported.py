@@ -12,6 +12,7 @@ from qpfit.model.contents import Contents, Record
 from qpfit.model.model import Model
 from qpfit.report import tables
 from qpfit.report.sentences import in_words
+from qpfit.thread_safety import one_at_a_time
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -61,6 +62,7 @@ class Reported:
         return tables.df_columns(self.contents, self.refits, caution)
 
     @cached_property
+    @one_at_a_time()
     def posterior(self) -> Table:
         from astropy.table import Column, Table
 

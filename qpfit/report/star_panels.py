@@ -7,7 +7,7 @@ from qpfit import units as dim
 from qpfit.fitting.dynamics.star_table import StarTable
 from qpfit.measurements.stars.sample import StarSample
 from qpfit.report.reported import Reported
-from qpfit.report.style import BLUE, GREEN, ORANGE, axis_label
+from qpfit.report.style import BLUE, GREEN, ORANGE, axis_label, legend
 
 NAMES = {"los": r"$v_\mathrm{los}$", "pmr": r"$v_\mathrm{pmr}$", "pmt": r"$v_\mathrm{pmt}$"}
 MOST_STARS, TYPICAL_STARS = 4000, 40  # that are drawn, and over which the model's histogram is averaged
@@ -37,7 +37,7 @@ class StarPanels:
         reach = 7 * shown(np.array(self.sample.spread(self.motion)))
         ax.set(xscale="log", ylim=(-reach, reach), ylabel=self.label)
         ax.set_xlabel(axis_label("Projected radius R", radius.unit))
-        ax.legend(loc="upper left", ncols=3, columnspacing=0.8, handletextpad=0.3, markerscale=3)
+        legend(ax, loc="upper left", ncols=3, columnspacing=0.8, handletextpad=0.3, markerscale=3)
 
     def velocities(self, ax: Axes) -> None:
         """The members in three rings, under the line profile at their radii and with their errors."""

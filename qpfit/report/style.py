@@ -1,9 +1,31 @@
-"""Colours and axis labels."""
+"""Colours, sizes and axis labels. Each is set on its artist, since Matplotlib's settings belong to the user."""
+
+from typing import Any
+
+from matplotlib.axes import Axes
+
+from qpfit.thread_safety import one_at_a_time
 
 # Okabe and Ito's palette, which stays distinct under the common colour blindnesses.
 BLUE, ORANGE, GREEN, PINK, SKY, YELLOW = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#E69F00"
+LABEL_SIZE = 10
+TITLE: dict[str, Any] = {"size": 11, "y": 1.0}
 
 
+def legend(ax: Axes, **options: Any) -> None:
+    ax.legend(**{"fontsize": 8.5, "frameon": False} | options)
+
+
+def size_labels(ax: Axes) -> None:
+    """For the overview, whose margins are fixed. Colour bars and second axes are included."""
+    for own in (ax, *ax.child_axes):
+        own.tick_params(which="both", labelsize=LABEL_SIZE)
+        for axis in (own.xaxis, own.yaxis):
+            axis.label.set_fontsize(LABEL_SIZE)
+            axis.get_offset_text().set_fontsize(LABEL_SIZE)
+
+
+@one_at_a_time()
 def axis_label(name: str, unit: str) -> str:
     """An axis label. Units are set by Astropy, and never read as markup."""
     if unit in ("", "G = 1", "arcmin", "arcsec", "deg"):  # the angles' symbols are too small to read

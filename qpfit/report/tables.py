@@ -16,8 +16,8 @@ from qpfit.model.contents import Contents
 from qpfit.model.display import display_range, energy_grid
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.model.model import PROFILE_META, Model, contents_of, profiles_of, profiles_with_radii
+from qpfit.numerics.blas import serial_blas
 from qpfit.numerics.processes import on_all_cores
-from qpfit.numerics.threads import serial_blas
 from qpfit.units import attach
 
 if TYPE_CHECKING:
@@ -44,8 +44,7 @@ class Columns:
         """With `_low` and `_high` after each column that `evaluate` gives."""
         if not refits:
             return self
-        with serial_blas():
-            drawn = on_all_cores(evaluate, refits)
+        drawn = on_all_cores(evaluate, refits)
         values = {}
         for name, column in self.values.items():
             values[name] = column

@@ -1,5 +1,7 @@
 import csv
+import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -112,3 +114,20 @@ def test_only_the_fit_that_kills_its_worker_is_lost(tmp_path):
     sources = {"a": noisy_halo(), "fatal": lambda r: os._exit(1), "b": noisy_halo(), "c": noisy_halo()}
     table = qpfit.fit_many(sources, tmp_path, workers=1, progress=False)
     assert list(table["status"]) == ["ok", "failed", "ok", "ok"] and "died twice" in table["message"][1]
+
+
+def test_a_name_that_starts_like_a_comment_keeps_its_row(tmp_path):
+    names = ["#1", "# 2", '#"3"', "#4,5"]
+    qpfit.fit_many(dict.fromkeys(names, noisy_halo()), tmp_path, workers=1, progress=False)
+    assert list(Table.read(tmp_path / "summary.ecsv")["name"]) == names
+
+
+@pytest.mark.parametrize("made_by", [None, "0.3.0+0123456789"], ids=["an earlier release", "another commit"])
+def test_what_other_code_made_is_fitted_again(reference, tmp_path, made_by):
+    shutil.copytree(reference[1], tmp_path, dirs_exist_ok=True)
+    record = json.loads((path := tmp_path / "records" / "h3.json").read_text())
+    assert record["row"].pop("qpfit_version").startswith(f"{qpfit.__version__}+")
+    record["row"] |= {"message": "wrong"} | ({"qpfit_version": made_by} if made_by else {})
+    path.write_text(json.dumps(record))
+    assert qpfit.fit_many(reference[0], tmp_path, by="halo", progress=False).meta["reused"] == COUNT - 1
+    assert (tmp_path / "summary.csv").read_text() == (reference[1] / "summary.csv").read_text()

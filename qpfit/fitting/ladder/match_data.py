@@ -62,16 +62,16 @@ class LadderFit:
         self, bases: list[FullModel], rng: np.random.Generator, orbit_spread: float, progress: bool
     ) -> list[Equilibrium]:
         """`orbit_spread` multiplies the noise of the particles' counts, to allow for a miss."""
-        seeds = rng.integers(2**63, size=len(bases))
+        tasks = list(zip(bases, rng.integers(2**63, size=len(bases)), strict=True))
 
-        def refit(index: int) -> Equilibrium | None:
+        def refit(task: tuple[FullModel, int]) -> Equilibrium | None:
             try:
-                return self._refit(bases[index], np.random.default_rng(seeds[index]), orbit_spread)
+                return self._refit(task[0], np.random.default_rng(task[1]), orbit_spread)
             except SolverError:
                 return None  # the caller reports how many succeeded
 
         with progress_bar(len(bases), "free refits", progress) as bar:
-            return [core for core in on_all_cores(refit, range(len(bases)), bar.update) if core]
+            return [core for core in on_all_cores(refit, tasks, bar.update) if core]
 
     def _refit(self, base: FullModel, rng: np.random.Generator, orbit_spread: float) -> Equilibrium:
         """A draw, from one of the search's refits. Its potential is its density's to a few parts in a thousand."""

@@ -5,7 +5,7 @@ fractional integral of `components.spline`. tests/fitting/test_search.py holds i
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs
@@ -22,6 +22,10 @@ from qpfit.profiles.mass import LOG_4PI
 
 GAUSS_POINTS = 6
 FLATTEST_MASS = 0.05  # the slope of ln M inside the mesh, at least; it keeps a wild trial finite
+
+
+def _solve_factored(factors: Array, pivots: Array, right: Array) -> Array:
+    return dgetrs(factors, pivots, right)[0]
 
 
 class Grid:
@@ -125,7 +129,7 @@ class LightModel:
     def relaxation(self, terms: FractionalSum) -> Function:
         """What applies (1 − ∂Φ/∂y)⁻¹."""
         factors, pivots, _ = dgetrf(np.eye(len(self.y)) - self._feedback(terms))
-        return lambda change: dgetrs(factors, pivots, change)[0]
+        return partial(_solve_factored, factors, pivots)
 
     def _feedback(self, terms: FractionalSum) -> Array:
         """∂Φ/∂y, through the potential. It takes the change of v_c² as constant on each panel."""

@@ -2,7 +2,6 @@
 
 import re
 import sys
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,6 +17,7 @@ from qpfit.io.snapshots.in_memory import from_arrays
 from qpfit.io.snapshots.particle_types import NUMBERS, choose_types
 from qpfit.io.snapshots.reading_choices import ReadingChoices
 from qpfit.measurements.particles.chunks import ParticleSource, Scales
+from qpfit.thread_safety import ignoring_warnings, one_at_a_time
 
 ARRAYS = {"length": ("pos", "kpc"), "velocity": ("vel", "km s^-1"), "mass": ("mass", "Msol")}
 FIRST_SPARE_TYPE = 6  # for families that Gadget does not number
@@ -31,14 +31,14 @@ def is_pynbody(source: object) -> bool:
 def load_with_pynbody(path: Path) -> Any:
     pynbody = import_extra("pynbody", "snapshots", f"{path} is in no format that qpfit reads itself; trying others")
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with one_at_a_time(), ignoring_warnings():
             return pynbody.load(str(path))
     except Exception as error:  # each of its readers fails in its own way
         raise InputError(f"{path} is not a snapshot that qpfit or pynbody can read ({error})") from error
 
 
 def read_pynbody(snapshot: Any, choices: ReadingChoices) -> ParticleSource:
-    with reporting_damage("pynbody's snapshot", "particles"), warnings.catch_warnings(action="ignore"):
+    with reporting_damage("pynbody's snapshot", "particles"), one_at_a_time(), ignoring_warnings():
         return _read(snapshot, choices)
 
 

@@ -2,7 +2,6 @@
 
 import io
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -19,6 +18,7 @@ from qpfit.io.tables.column_names import role_of as table_role_of
 from qpfit.io.text_decoding import find_encoding
 from qpfit.io.text_header import find_column, find_header
 from qpfit.io.tokeniser import find_delimiter, sample, sort_lines, split_line, without_comment
+from qpfit.thread_safety import ignoring_warnings
 
 HEAD_CHARACTERS = 2**20
 HEAD_ROWS = 2000
@@ -96,7 +96,7 @@ def _parse(batch: list[str], first_line: int, head: TextHead, path: Path) -> np.
             yield _trim(line, head.delimiter).translate(respelling)
 
     for lines in (batch, respelled()):
-        with suppress(ValueError), warnings.catch_warnings(action="ignore"):  # it warns of a batch of comments
+        with suppress(ValueError), ignoring_warnings():  # it warns of a batch of comments
             values = np.loadtxt(
                 lines, delimiter=head.delimiter, comments=None, ndmin=2, converters=words, quotechar='"'
             )

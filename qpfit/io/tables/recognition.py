@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -25,6 +24,7 @@ from qpfit.io.tables.in_memory import from_array, from_object
 from qpfit.io.tables.raw import MAX_ROWS, RawTable, check_bytes, check_size
 from qpfit.io.tables.text import read_text
 from qpfit.io.text_decoding import decode
+from qpfit.thread_safety import ignoring_warnings, one_at_a_time
 
 _SPARE_LINES = 10_000  # for headers, comments and blank lines
 
@@ -35,7 +35,7 @@ def load(source: TableSource, group: Groups = None) -> list[RawTable]:
         return [source]
     name = os.fsdecode(source) if isinstance(source, str | os.PathLike) else "the table"
     # The libraries warn of departures from a standard, which do not affect the values.
-    with reporting_damage(name, "a table"), warnings.catch_warnings(action="ignore"):
+    with reporting_damage(name, "a table"), one_at_a_time(), ignoring_warnings():
         if isinstance(source, str | os.PathLike):
             return [read_as_ahf(raw) for raw in _load_file(Path(name).expanduser(), name, group_names(group))]
         _refuse_groups(name, group_names(group))

@@ -1,6 +1,7 @@
 """Check a request to write particles, and hand it to the writer of its format."""
 
 import math
+import os
 import shutil
 import warnings
 from collections.abc import Callable, Iterable
@@ -135,7 +136,9 @@ def _check_room(path: Path, count: int) -> None:
     """Fail now, rather than after minutes of sampling."""
     try:
         is_folder = path.is_dir()
-        free = shutil.disk_usage(path if is_folder else next(filter(Path.exists, path.absolute().parents))).free
+        free = shutil.disk_usage(
+            path if is_folder else next(filter(Path.exists, Path(os.path.realpath(path)).parents))
+        ).free
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from error
     if is_folder:

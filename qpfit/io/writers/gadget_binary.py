@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from qpfit.atomic import replacing
+from qpfit.atomic import replacing_with_companions
 from qpfit.errors import InputError
 from qpfit.io.writers.hdf5 import SHIFT_KEY, TYPE_COUNT, shifted
 from qpfit.io.writers.streams import PARTICLE_TYPES, SINGLE_PRECISION, Contents, check_single_precision
@@ -30,31 +30,33 @@ def write_gadget_binary(path: Path, contents: Contents) -> None:
         "provenance": contents.description() | {SHIFT_KEY: [box / 2] * 3},
     }
     speed = 1.0 if contents.physical else G1_VELOCITY_KMS
-    with replacing(companion_path(path)) as companion, replacing(path.with_name(path.name + ".units")) as for_pynbody:
-        for_pynbody.write_text(f"pos: kpc\nvel: {speed!r} km s^-1\nmass: {MASS_UNIT_MSUN:e} Msol\n", encoding="utf-8")
-        companion.write_text(json.dumps(facts, indent=2) + "\n", encoding="utf-8")
-        with replacing(path) as temporary, open(temporary, "wb") as file:
-            offsets = {}
-            sizes = {"HEAD": HEADER_BYTES} | {name: each * contents.count for name, each in BYTES_PER_PARTICLE.items()}
-            for name, size in sizes.items():
-                file.write(struct.pack("<i4siii", 8, name.ljust(4).encode(), size + 8, 8, size))
-                offsets[name] = file.tell()
-                file.seek(offsets[name] + size)
-                file.write(struct.pack("<i", size))
-            file.seek(offsets["HEAD"])
-            file.write(_header(contents, box))
-            for block in contents.blocks():
-                block.check_resolved(box / 2, np.float32, SINGLE_PRECISION, REMEDY)
-                floats = {
-                    "POS": shifted(block.positions, box),
-                    "VEL": block.velocities,
-                    "MASS": block.masses / mass_unit,
-                }
-                check_single_precision(floats["MASS"], floats["POS"], floats["VEL"])
-                columns = {name: values.astype("<f4") for name, values in floats.items()}
-                for name, values in (columns | {"ID": block.ids.astype("<u4")}).items():
-                    file.seek(offsets[name])
-                    offsets[name] += file.write(values.tobytes())
+    for_pynbody = f"pos: kpc\nvel: {speed!r} km s^-1\nmass: {MASS_UNIT_MSUN:e} Msol\n"
+
+    def companions(name: Path) -> dict[Path, str]:
+        return {companion_path(name): json.dumps(facts, indent=2) + "\n", Path(f"{name}.units"): for_pynbody}
+
+    with replacing_with_companions(path, companions) as temporary, open(temporary, "wb") as file:
+        offsets = {}
+        sizes = {"HEAD": HEADER_BYTES} | {name: each * contents.count for name, each in BYTES_PER_PARTICLE.items()}
+        for name, size in sizes.items():
+            file.write(struct.pack("<i4siii", 8, name.ljust(4).encode(), size + 8, 8, size))
+            offsets[name] = file.tell()
+            file.seek(offsets[name] + size)
+            file.write(struct.pack("<i", size))
+        file.seek(offsets["HEAD"])
+        file.write(_header(contents, box))
+        for block in contents.blocks():
+            block.check_resolved(box / 2, np.float32, SINGLE_PRECISION, REMEDY)
+            floats = {
+                "POS": shifted(block.positions, box),
+                "VEL": block.velocities,
+                "MASS": block.masses / mass_unit,
+            }
+            check_single_precision(floats["MASS"], floats["POS"], floats["VEL"])
+            columns = {name: values.astype("<f4") for name, values in floats.items()}
+            for name, values in (columns | {"ID": block.ids.astype("<u4")}).items():
+                file.seek(offsets[name])
+                offsets[name] += file.write(values.tobytes())
 
 
 def _header(contents: Contents, box: float) -> bytes:

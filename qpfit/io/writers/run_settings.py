@@ -1,42 +1,54 @@
 """What a simulation code must be told, so that it reads a file as it was meant."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 from qpfit.io.writers.streams import Contents
 from qpfit.io.writers.tipsy import parameter_path, tipsy_softening
 from qpfit.io.writers.unit_systems import cgs_units, gadget_units
 
 Advice = tuple[dict[str, object], list[str]]  # the entries of the parameter file, and remarks
-GADGETS = {  # the code, its ICFormat, its names for the softening, and what its build needs
-    "gadget4": ("Gadget-4", 3, ("SofteningComovingClass0", "SofteningMaxPhysClass0"), "NTYPES=6"),
-    "arepo": ("AREPO", 3, ("SofteningComovingType0", "SofteningMaxPhysType0"), "NTYPES=6 and INPUT_IN_DOUBLEPRECISION"),
-    "gadget2": (
-        "Gadget-2",
-        2,
-        ("SofteningHalo", "SofteningStars", "SofteningBndry"),
-        "GADGET2_HEADER, if it is Gadget-4",
-    ),
+
+
+class Code(NamedTuple):
+    name: str
+    softenings: tuple[str, ...]  # its tags for them; it stops at any tag that it does not know
+    build: str = ""
+
+
+GADGET4 = Code("Gadget-4", ("SofteningComovingClass0", "SofteningMaxPhysClass0"), "NTYPES=6")
+AREPO = Code("AREPO", ("SofteningComovingType0", "SofteningMaxPhysType0"), "NTYPES=6 and INPUT_IN_DOUBLEPRECISION")
+GADGET2 = Code(
+    "Gadget-2", tuple(f"Softening{kind}{end}" for end in ("", "MaxPhys") for kind in ("Halo", "Stars", "Bndry"))
+)
+GADGETS = {  # each format's ICFormat, and the codes that read it
+    "gadget4": (3, [GADGET4]),
+    "arepo": (3, [AREPO]),
+    "gadget2": (2, [GADGET2, GADGET4._replace(build="GADGET2_HEADER")]),
 }
 
 
 def run_settings(path: Path, format: str, contents: Contents) -> str:
     """Empty for a plain table."""
     if format in GADGETS:
-        code, (entries, remarks) = GADGETS[format][0], _gadget(path, format, contents)
+        number, codes = GADGETS[format]
+        advice = {code.name: _gadget(path, code, number, contents) for code in codes}
     elif format == "swift":
-        code, (entries, remarks) = "SWIFT", _swift(path, contents)
+        advice = {"SWIFT": _swift(path, contents)}
     elif format == "tipsy":
         return _tipsy(path, contents)
     else:
         return ""
+    lines = []
+    for name, (entries, remarks) in advice.items():
+        shown = {key: f"{value:.10g}" if isinstance(value, float) else value for key, value in entries.items()}
+        lines += [f"{name}'s parameter file needs:", *(f"  {key:<42} {text}" for key, text in shown.items()), *remarks]
     if contents.softening is None:
-        remarks.append("Choose a softening, and fit with it (softening=, --softening) for a centre in equilibrium.")
-    lines = [f"  {key:<42} {f'{value:.10g}' if isinstance(value, float) else value}" for key, value in entries.items()]
-    return "\n".join([f"{code}'s parameter file needs:", *lines, *remarks, *_kernel_remark(contents)])
+        lines.append("Choose a softening, and fit with it (softening=, --softening) for a centre in equilibrium.")
+    return "\n".join(lines + _kernel_remark(contents))
 
 
-def _gadget(path: Path, format: str, contents: Contents) -> Advice:
-    _, number, softenings, build = GADGETS[format]
+def _gadget(path: Path, code: Code, number: int, contents: Contents) -> Advice:
     entries: dict[str, object] = {
         "InitCondFile": str(path).removesuffix(".hdf5") if number == 3 else path,
         "ICFormat": number,
@@ -47,13 +59,13 @@ def _gadget(path: Path, format: str, contents: Contents) -> Advice:
         **gadget_units(cgs_units(contents.physical)),
         "GravityConstantInternal": 0 if contents.physical else 1,
     }
-    remarks = [f"Build it with {build}."]
+    remarks = [f"Build it with {code.build}."] if code.build else []
     if contents.softening is not None:
-        entries |= dict.fromkeys(softenings, contents.softening)
-        remarks += ["Give every particle type that softening."] * (number == 3)
+        entries |= dict.fromkeys(code.softenings, contents.softening)
+        remarks += ["Give every particle type that softening."] * (code is not GADGET2)
     if number == 3 and path.suffix != ".hdf5":
         remarks.append("The code adds .hdf5 to InitCondFile, so rename the file to end in that.")
-    if format == "arepo" and not contents.box_size:
+    if code is AREPO and not contents.box_size:
         remarks.append(
             "The particles lie about the origin; if your build needs them in a box, give box_size (--box-size)."
         )

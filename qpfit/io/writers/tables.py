@@ -6,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from qpfit.atomic import replacing
+from qpfit.atomic import replacing, replacing_with_companions
 from qpfit.io.writers.streams import PARTICLE_TYPES, Block, Contents
+from qpfit.thread_safety import one_at_a_time
 
 COLUMNS = ("x", "y", "z", "vx", "vy", "vz", "mass", "id", "type")
 PHYSICAL_UNITS = {"length": "kpc", "velocity": "km/s", "mass": "Msun"}
@@ -37,12 +38,14 @@ def write_npy(path: Path, contents: Contents) -> None:
         "units": PHYSICAL_UNITS if contents.physical else {},
         "provenance": contents.description(),
     }
-    with replacing(companion_path(path)) as companion:
-        companion.write_text(json.dumps(facts, indent=2) + "\n", encoding="utf-8")
-        with replacing(path) as temporary, open(temporary, "wb") as file:
-            np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": shape})
-            for block in contents.blocks():
-                file.write(_rows(block).astype("<f8").tobytes())
+
+    def companions(name: Path) -> dict[Path, str]:
+        return {companion_path(name): json.dumps(facts, indent=2) + "\n"}
+
+    with replacing_with_companions(path, companions) as temporary, open(temporary, "wb") as file:
+        np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": shape})
+        for block in contents.blocks():
+            file.write(_rows(block).astype("<f8").tobytes())
 
 
 def _rows(block: Block) -> np.ndarray:
@@ -55,6 +58,7 @@ def _rows(block: Block) -> np.ndarray:
     return rows
 
 
+@one_at_a_time()
 def _ecsv_header(contents: Contents) -> str:
     from astropy.table import Table
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from qpfit.atomic import replacing
+from qpfit.atomic import replacing_with_companions
 from qpfit.errors import InputError
 from qpfit.io.writers.streams import SINGLE_PRECISION, Block, Contents, centre_and_size, check_single_precision
 from qpfit.io.writers.unit_systems import G1_VELOCITY_KMS, MASS_UNIT_MSUN
@@ -23,12 +23,14 @@ FORMATION_TIME_COLUMN, SOFTENING_COLUMN = 8, -2
 def write_tipsy(path: Path, contents: Contents) -> None:
     dark, stars = contents.count_of("dark"), contents.count_of("star", "black_hole")
     eps = tipsy_softening(contents)
-    with replacing(parameter_path(path)) as companion:
-        companion.write_text(_parameters(path, contents), encoding="utf-8", errors="replace")
-        with replacing(path) as temporary, open(temporary, "wb") as file:
-            file.write(struct.pack(">d6i", 0.0, dark + stars, 3, 0, dark, stars, 0))
-            for block in contents.blocks():
-                file.write(_records(block, contents, eps).tobytes())
+
+    def companions(name: Path) -> dict[Path, str]:
+        return {parameter_path(name): _parameters(name, contents)}
+
+    with replacing_with_companions(path, companions) as temporary, open(temporary, "wb") as file:
+        file.write(struct.pack(">d6i", 0.0, dark + stars, 3, 0, dark, stars, 0))
+        for block in contents.blocks():
+            file.write(_records(block, contents, eps).tobytes())
 
 
 def tipsy_softening(contents: Contents) -> float:

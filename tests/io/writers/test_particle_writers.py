@@ -1,5 +1,6 @@
 import errno
 import json
+import re
 from dataclasses import replace
 
 import h5py
@@ -9,6 +10,7 @@ from astropy import constants
 from astropy import units as u
 from astropy.table import Table
 
+import qpfit
 from qpfit.errors import InputError
 from qpfit.io.snapshots import is_snapshot, profile_particles
 from qpfit.io.writers import FORMATS, ParticleStream, write_particles
@@ -162,3 +164,10 @@ def test_bad_requests_write_nothing(tmp_path, name, streams, options, message):
     with pytest.raises(InputError, match=message):
         write_particles(tmp_path / name, streams, physical=True, provenance={}, **options)
     assert not contents(tmp_path)
+
+
+def test_each_gadget_is_given_only_its_own_tags(tmp_path):
+    needs = qpfit.analytic.plummer(0, 0).sample(10, rng=1).write(tmp_path / "a.gadget", softening=0.1)
+    second, fourth = (set(re.findall(r"Softening\w+", text)) for text in needs.split("Gadget-4's parameter file"))
+    assert second == {f"Softening{kind}{end}" for kind in ("Halo", "Stars", "Bndry") for end in ("", "MaxPhys")}
+    assert fourth == {"SofteningComovingClass0", "SofteningMaxPhysClass0"} and "GADGET2_HEADER" in needs

@@ -1,0 +1,76 @@
+import os
+import shutil
+import signal
+import stat
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy import units as u
+from scripts import run_script, start_script
+
+import qpfit
+
+MODEL = qpfit.analytic.plummer(0, 0)
+WRITERS = {
+    "command": "sys.argv = 'qpfit sample model.json -n 1e7 -o out/a.txt'.split(); sys.exit(qpfit.cli.main())",
+    "library": "qpfit.write_initial_conditions('out/a.txt', [(qpfit.load('model.json'), 10**7, 'dark')])",
+}
+
+
+@pytest.mark.parametrize("call", WRITERS.values(), ids=WRITERS)
+def test_sigterm_leaves_no_partial_file_and_the_earlier_one(call, tmp_path):
+    MODEL.save(tmp_path / "model.json")
+    (out := tmp_path / "out").mkdir()
+    (out / "a.txt").write_text("earlier")
+    with start_script(f"import sys, qpfit, qpfit.cli\n{call}", tmp_path) as process:
+        while len(os.listdir(out)) == 1:
+            assert process.poll() is None
+            time.sleep(0.01)
+        process.terminate()
+        assert process.wait(60) == -signal.SIGTERM and "Traceback" not in process.stderr.read()
+    assert os.listdir(out) == ["a.txt"] and (out / "a.txt").read_text() == "earlier"
+
+
+@pytest.mark.parametrize("suffix", ["hdf5", "npy", "gadget", "tipsy", "csv"])
+def test_particles_are_written_through_a_link(suffix, tmp_path):
+    link, target = tmp_path / f"link.{suffix}", tmp_path / "scratch" / f"real.{suffix}"
+    MODEL.sample(500, rng=1).write(target)
+    link.symlink_to(target.relative_to(tmp_path))
+    qpfit.analytic.plummer(0, 0, mass=1e8 * u.Msun, scale=1 * u.kpc).sample(1000, rng=1).write(link)
+    assert link.is_symlink()
+    for name in (link, target):  # by either name, with the units that the files beside it give
+        table = qpfit.profile_particles(name)
+        assert table["count"].sum() > 900 and table["density"].unit.is_equivalent(u.Msun / u.kpc**3)
+
+
+def test_a_fit_is_saved_through_links(tmp_path):
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out" / "model.json").symlink_to(tmp_path / "not yet there.json")
+    qpfit.fit(qpfit.profiles.Plummer(mass=2)).save(tmp_path / "out")
+    assert (tmp_path / "out" / "model.json").is_symlink()
+    assert qpfit.load(tmp_path / "not yet there.json").mass == pytest.approx(2)
+
+
+def test_a_pipe_or_a_circle_of_links_is_refused_and_kept(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    (tmp_path / "link").symlink_to("pipe")
+    (tmp_path / "circle").symlink_to("circle")
+    for name, cause in (("pipe", "not an ordinary file"), ("link", "not an ordinary file"), ("circle", "links")):
+        with pytest.raises(qpfit.InputError, match=cause):
+            MODEL.save(tmp_path / name)
+    assert stat.S_ISFIFO((tmp_path / "link").stat().st_mode) and len(os.listdir(tmp_path)) == 3
+
+
+def test_a_read_only_installation_and_home(tmp_path):
+    """Permissions do not bind root, so a file stands wherever a folder would be made."""
+    copy = shutil.copytree(
+        Path(qpfit.__file__).parent, tmp_path / "qpfit", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for blocker in [tmp_path / "home", *(path.with_name("__pycache__") for path in copy.rglob("__init__.py"))]:
+        blocker.touch()
+    code = "import qpfit; print(qpfit.__file__, qpfit.analytic.plummer(0, 0).losvd(0.1, 1.0))"
+    homes = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "XDG_CONFIG_HOME", "NUMBA_CACHE_DIR"), str(tmp_path / "home"))
+    used, value = run_script(code, tmp_path, **homes).split()
+    assert Path(used).parent == copy and np.isclose(float(value), MODEL.losvd(0.1, 1.0))
