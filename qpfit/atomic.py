@@ -6,7 +6,7 @@ import signal
 import threading
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -59,6 +59,11 @@ def _beside(path: Path, suffix: str) -> Path:
     return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.{suffix}")
 
 
+def _keep_permissions(earlier: Path, new: Path) -> None:
+    with suppress(OSError):  # there is no earlier file, or the file system has no permissions
+        new.chmod(earlier.stat().st_mode & 0o777)
+
+
 def _cannot_write(path: PathLike, error: OSError) -> InputError:
     return InputError(f"cannot write {path}: {os.strerror(error.errno) if error.errno else error}")
 
@@ -72,6 +77,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
             target = _destination(path)
             target.parent.mkdir(parents=True, exist_ok=True)
             yield (temporary := _beside(target, "part"))
+            _keep_permissions(target, temporary)
             os.replace(temporary, target)
         except OSError as error:
             raise _cannot_write(path, error) from error
@@ -106,6 +112,7 @@ def write_together(contents: dict[Path, bytes]) -> None:
             new.setdefault(path, _beside(path, "part")).write_bytes(content)
         for path in new:
             named, old[path] = path, _beside(path, "old")
+            _keep_permissions(path, new[path])
             if path.exists():
                 os.replace(path, old[path])
             os.replace(new[path], path)

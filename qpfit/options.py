@@ -104,6 +104,16 @@ class FitOptions:
     halo: Literal["fit"] | None = _option(
         None, Flag("halo", "text", "mass", "add a dark halo of free mass, scale and inner slope", choices=("fit",))
     )
+    priors: Mapping[str, Any] | None = _option(
+        None,
+        Flag(
+            "prior",
+            "list",
+            "method",
+            "for a fitted parameter: LOW:HIGH, log:LOW:HIGH or MEAN+-WIDTH, such as halo_gamma=0:1; may be repeated",
+            "NAME=PRIOR",
+        ),
+    )
     softening: Scalar | None = _option(
         None, Flag("softening", "quantity", "mass", "the Plummer-equivalent softening of the simulation", "EPS")
     )
@@ -175,6 +185,10 @@ class FitOptions:
             if not isinstance(value, str) or value not in get_args(names):
                 raise InputError(f"{name} must be one of {', '.join(get_args(names))}, not {value!r}")
         self._check_anisotropy()
+        if self.priors is not None:
+            from qpfit.prior_choices import read_priors
+
+            read_priors(self.priors)
         if self.halo is not None and not wants_fit(self.halo):
             raise InputError(f'halo must be "fit" or None, not {self.halo!r}; give a known halo as external=')
         if self.softening is None and self.softening_kernel != "plummer":
@@ -207,13 +221,9 @@ class FitOptions:
         from qpfit.anisotropy import ANISOTROPY_NAMES, Anisotropy
 
         is_whole = isinstance(self.anisotropy, Anisotropy)
-        if self.is_free or self.prescribes_beta:
-            if self.fixed or self.basis == "analytic" or self.weights == "signed":
-                raise InputError(
-                    "a free or prescribed beta(r) uses the spline basis with non-negative weights, and has no "
-                    "parameters to hold: leave out fixed (--beta0 and the like), basis and weights"
-                )
-        elif not (is_whole or self.anisotropy is None or wants_fit(self.anisotropy)):
+        if not (
+            is_whole or self.anisotropy is None or wants_fit(self.anisotropy) or self.is_free or self.prescribes_beta
+        ):
             raise InputError(
                 'anisotropy must be a qpfit.Anisotropy, None, "fit", "free", a function beta(r), or a table of radius '
                 f"and beta or its path, not {self.anisotropy!r}"

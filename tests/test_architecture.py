@@ -12,7 +12,8 @@ from qpfit.api.sources import READER_OPTIONS
 from qpfit.options import FitOptions
 
 LAYERS = [
-    "__main__", "cli", "batch", "api", "report", "fitting", "analytic", "model", "io", "measurements", "options", "qp",
+    "__main__", "cli", "batch", "api", "report", "fitting", "analytic", "model", "io", "measurements", "options",
+    "prior_choices", "qp",
     "components", "profiles", "anisotropy", "ranges", "units", "numerics", "aliases", "wording", "progress", "atomic",
     "thread_safety", "errors", "version",
 ]  # fmt: skip

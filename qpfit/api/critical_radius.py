@@ -5,7 +5,7 @@ import numpy as np
 from qpfit.aliases import Scalar
 from qpfit.anisotropy import Anisotropy
 from qpfit.api.fit import run_fit
-from qpfit.api.gravity import with_gravity
+from qpfit.api.gravity import read_hosts, with_gravity
 from qpfit.api.sources import Source, is_law, read_law
 from qpfit.errors import InputError
 from qpfit.fitting.assumptions import Assumptions
@@ -41,7 +41,8 @@ def critical_radius(
             outcome = run_fit(source, mildest, {}).outcome
             core, units, (low, high) = outcome.fit.core, outcome.assumptions.units, np.log(outcome.fitted_range)
             law, span = Law(core.log_density, (float(np.exp(core.centre)),)), (low, high)
-        assumptions = with_gravity(Assumptions(anisotropy, self_gravity=self_gravity), external, units, max(law.scales))
+        hosts = read_hosts(external, units)
+        assumptions = with_gravity(Assumptions(anisotropy, self_gravity=self_gravity), hosts, units, max(law.scales))
         feasibility = Feasibility(law, assumptions, span)
         if (radius := feasibility.critical_radius(anisotropy)) is None:
             cause = obstacle(feasibility, feasibility.widest(anisotropy))

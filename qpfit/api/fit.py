@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -12,17 +12,19 @@ import numpy as np
 from qpfit.aliases import RadialRange, Scalar, Seed, Values
 from qpfit.anisotropy import Anisotropy
 from qpfit.api.call_text import call_text
-from qpfit.api.gravity import halo_to_fit, softening_note, with_gravity
+from qpfit.api.combinations import Request, refuse_impossible
+from qpfit.api.gravity import halo_to_fit, read_hosts, softening_note, with_gravity, with_host_checks
 from qpfit.api.prescribed_beta import read_beta
 from qpfit.api.result import FitResult
 from qpfit.api.sources import Input, Source, is_law, read_law, read_sources
 from qpfit.errors import FitWarning, InputError
 from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.fit_law import fit_law, fit_law_and_beta
+from qpfit.fitting.judgement.findings import Finding, Severity, What
 from qpfit.fitting.outcome import Outcome
+from qpfit.io.quoting import listing
 from qpfit.numerics.blas import serial_blas
 from qpfit.options import (
-    ANISOTROPY_WORDS,
     SOLAR_MAGNITUDE,
     AnisotropyChoice,
     BasisName,
@@ -42,8 +44,6 @@ from qpfit.units import LENGTH, positive
 if TYPE_CHECKING:
     from qpfit.io.tables import Columns, ColumnUnits, Groups, Selection
 
-FOR_DATA = ("distance", "background", "psf", "fit_external", "halo")
-
 
 def fit(
     source: Source,
@@ -61,6 +61,7 @@ def fit(
     fixed: dict[str, Scalar] | None = None,
     fit_external: FitExternal = False,
     halo: Literal["fit"] | None = None,
+    priors: Mapping[str, Any] | None = None,
     softening: Scalar | None = None,
     softening_kernel: KernelName = "plummer",
     psf: Scalar | None = None,
@@ -100,6 +101,8 @@ def fit(
     fit_external: the external laws' parameters to fit to the kinematics: True for "mass" and "scale", any names such
         as "gamma", or {index from 0: names}.
     halo: "fit" adds a dark halo of free mass, scale and inner slope.
+    priors: for fitted parameters, by their names in `estimates`: a pair (low, high), a frozen distribution of SciPy,
+        or text such as "log:1:100" or "0+-0.2". Numbers without a unit are in that of the estimate.
     mass_scale: the mass per unit of the density column, or "fit".
     distance, background, psf, solar_magnitude: for projected data. `psf` is a Gaussian's standard deviation.
     particle_type, center, bulk_velocity, bins, box_size: for a snapshot, as in `profile_particles`.
@@ -121,6 +124,7 @@ def fit(
         fixed=fixed,
         fit_external=fit_external,
         halo=halo,
+        priors=priors,
         softening=softening,
         softening_kernel=softening_kernel,
         psf=psf,
@@ -140,17 +144,18 @@ def fit(
 
 
 def run_fit(source: Source, options: FitOptions, reading: dict[str, Any]) -> Reported:
+    fits_law = is_law(source) and not reading.get("projected")
+    refuse_impossible(Request(options, fits_law))
     signed, self_gravity = options.weights == "signed", bool(options.self_gravity)
     method = Assumptions(
         Anisotropy(), basis=options.basis, signed=signed, solver=options.solver, self_gravity=self_gravity
     )
     inputs: list[Input]
     with serial_blas():
-        if is_law(source) and not reading.get("projected"):
-            inputs, outcome = [], _from_law(source, options, reading, method)
+        if fits_law:
+            outcome, inputs = _from_law(source, options, reading, method), []
         else:
-            inputs = read_sources(source, reading, options.r_range, options.distance, options.progress, options.binning)
-            outcome = _from_data(inputs, options, method)
+            outcome, inputs = _from_data(source, options, reading, method)
         if outcome.assumptions.softening:
             outcome.notes.append(softening_note(outcome.assumptions.softening, outcome.assumptions.units))
         reported = Reported(outcome, [found.table for found in inputs])
@@ -166,56 +171,55 @@ def _softened(assumptions: Assumptions, options: FitOptions, to_length: Callable
 
 
 def _from_law(source: Source, options: FitOptions, reading: dict[str, Any], method: Assumptions) -> Outcome:
-    for name in ("anisotropy", "mass_scale"):
-        if isinstance(value := getattr(options, name), str) and value in ANISOTROPY_WORDS:
-            raise InputError(f"{name}={value!r} needs a table of data with kinematics, not a density law")
-    for name, value in ({name: getattr(options, name) for name in FOR_DATA} | reading).items():
-        if value is not None and value is not False:
-            raise InputError(f"{name} needs a table of data; it has no meaning for a density law")
+    for name in (name for name, value in reading.items() if value is not None and value is not False):
+        raise InputError(f"{name} needs a table of data; it has no meaning for a density law")
     for name in options.binning:
         raise InputError(f"{name} needs a snapshot; it has no meaning for a density law")
     law, units = read_law(source, options.mass_scale)
     r_range = model_range(options.r_range, units)
     if not method.self_gravity and r_range[0] > 0:
         law = with_finite_centre(law, r_range[0], units)
-    assumptions = with_gravity(method, options.external, units, max(law.scales))
+    hosts = read_hosts(options.external, units)
+    assumptions = with_gravity(method, hosts, units, max(law.scales))
     assumptions = _softened(assumptions, options, lambda length: positive(length, "softening", LENGTH, units))
     if options.prescribes_beta:
-        return fit_law_and_beta(law, read_beta(options.anisotropy, units), assumptions, r_range)
+        return with_host_checks(
+            fit_law_and_beta(law, read_beta(options.anisotropy, units), assumptions, r_range), hosts
+        )
     anisotropy = options.anisotropy if isinstance(options.anisotropy, Anisotropy) else Anisotropy(**options.fixed or {})
-    return fit_law(law, replace(assumptions, anisotropy=anisotropy.in_internal(units)), r_range)
+    return with_host_checks(
+        fit_law(law, replace(assumptions, anisotropy=anisotropy.in_internal(units)), r_range), hosts
+    )
 
 
-def _from_data(inputs: list[Input], options: FitOptions, method: Assumptions) -> Outcome:
+def _from_data(
+    source: Source, options: FitOptions, reading: dict[str, Any], method: Assumptions
+) -> tuple[Outcome, list[Input]]:
     # These import Astropy, which a fit to a law in plain numbers does without.
     from qpfit.fitting.fit_tables import fit_tables
-    from qpfit.fitting.search.problem import pose_problem
+    from qpfit.fitting.likelihood.contract import Measurement
+    from qpfit.fitting.problem import pose_problem
     from qpfit.measurements.gathered import gather
     from qpfit.measurements.unit_system import unit_system_of
 
-    if options.prescribes_beta:
-        raise InputError(
-            "a prescribed beta(r) goes with a density law; with data, give it as a beta column and use "
-            'anisotropy="free" (--anisotropy free)'
-        )
+    ready = [item for item in source if isinstance(item, Measurement)] if isinstance(source, list) else []
+    source = [item for item in source if not isinstance(item, Measurement)] if ready else source  # type: ignore[union-attr]
+    inputs = read_sources(source, reading, options.r_range, options.distance, options.progress, options.binning)
     tables = [found.table for found in inputs]
     system = unit_system_of(tables, options.distance, options.solar_magnitude)
     measured = gather(tables, system, options.psf)
-    found = measured.series
-    if options.psf is not None and not any(series.is_projected for series in found):
+    refuse_impossible(Request(options, is_law=False, has_stars=bool(measured.stars)))
+    if options.psf is not None and not any(series.is_projected for series in measured.series):
         raise InputError("a PSF applies to projected data; if the table is projected, say so with --projected")
+
     external: list[Any] = [*as_list(options.external), *(host for given in inputs for host in given.hosts)]
-    external += [halo_to_fit(system.units)] if options.halo else []
-    size = max((series.radius.max(initial=0) for series in found), default=1.0)
-    assumptions = with_gravity(method, external, system.units, size)
+    hosts = read_hosts(external + ([halo_to_fit(system.units)] if options.halo else []), system.units)
+    size = max((series.radius.max(initial=0) for series in measured.series), default=1.0)
+    assumptions = with_gravity(method, hosts, system.units, size)
     assumptions = _softened(assumptions, options, lambda length: system.radius(length, "softening"))
-    problem = pose_problem(measured, system, assumptions, options)
-    if assumptions.softening and (
-        options.bands or problem.stars or any(series.role != "beta" for series in problem.kinematics)
-    ):
-        raise InputError(
-            "the search through data does not feel softening, so with it neither dispersions can be fitted nor bands "
-            "made: give bands=0 (--bands 0) and the masses and anisotropy as numbers, or leave out softening"
-        )
-    particles = inputs[0].particles if len(inputs) == 1 else None
-    return fit_tables(problem, particles, system.notes, options)
+    problem = pose_problem(measured, ready, system, assumptions, options)
+    outcome = fit_tables(problem, inputs[0].particles if len(inputs) == 1 else None, system.notes, options)
+    for table in (table for table in tables if table.meta.get("unused")):
+        details = {"names": listing(map(repr, table.meta["unused"])), "source": str(table.meta["source"])}
+        outcome.findings.append(Finding(What.NOT_USED, Severity.WARNING, details=details))
+    return with_host_checks(outcome, hosts), inputs

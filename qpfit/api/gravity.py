@@ -9,6 +9,8 @@ from typing import Any
 
 from qpfit.errors import FitWarning, InputError
 from qpfit.fitting.assumptions import Assumptions
+from qpfit.fitting.judgement.findings import Remedy
+from qpfit.fitting.outcome import Outcome
 from qpfit.model.model import Model, contents_of, load
 from qpfit.profiles.adjustable import Adjustable
 from qpfit.profiles.base import Profile
@@ -18,9 +20,23 @@ from qpfit.profiles.softening import SPLINE_RADIUS, Softening
 from qpfit.units import LENGTH, MASS, Units, attach, show
 
 
-def with_gravity(assumptions: Assumptions, external: Any, units: Units | None, size: float) -> Assumptions:
+def read_hosts(external: Any, units: Units | None) -> list[Host]:
+    return [_host(source, units) for source in as_list(external)]
+
+
+def with_host_checks(outcome: Outcome, hosts: list[Host]) -> Outcome:
+    """Judge the hosts that are tables, and mark the model as an extrapolation beyond their rows."""
+    for table in (host.table for host in hosts if hasattr(host, "table")):
+        from qpfit.fitting.judgement.table_checks import check_alone  # it loads Astropy
+
+        outcome.findings += check_alone(table, outcome.fit.core, Remedy.HOST_ROWS)
+        low, high = max(outcome.fitted_range[0], table.covered[0]), min(outcome.fitted_range[1], table.covered[1])
+        outcome.fitted_range = (low, high) if low < high else outcome.fitted_range
+    return outcome
+
+
+def with_gravity(assumptions: Assumptions, hosts: list[Host], units: Units | None, size: float) -> Assumptions:
     """`size` is a radius that is typical of the system, or larger."""
-    hosts = [_host(source, units) for source in as_list(external)]
     if not hosts and not assumptions.self_gravity:
         raise InputError('with self_gravity=False the potential must come from external=, or from halo="fit"')
     for host in hosts:

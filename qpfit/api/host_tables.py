@@ -1,75 +1,121 @@
 """A table of density, enclosed mass, potential or circular speed as an external mass."""
 
 import re
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import scipy
 from astropy import units as u
 
 from qpfit.errors import InputError
+from qpfit.fitting.judgement.findings import Finding, Severity, What
+from qpfit.fitting.likelihood.host import HostTable
 from qpfit.io.tables import RawTable, read_raw, read_table
 from qpfit.io.tables.cells import numbers
 from qpfit.io.tables.column_names import Meaning, interpret
 from qpfit.io.unit_parser import parse_unit
+from qpfit.measurements import gravity
 from qpfit.measurements.from_tables import series_of
+from qpfit.measurements.series import Series
 from qpfit.measurements.unit_system import unit_system_of
 from qpfit.numerics.arrays import Array
 from qpfit.options import SOLAR_MAGNITUDE
 from qpfit.profiles.external import Host
-from qpfit.profiles.tabulated import from_densities, from_masses
 from qpfit.units import LENGTH, Units, show
 
 FEWEST_ROWS = 6
+CONFLICT = 1.15  # another column whose enclosed mass differs by this factor describes something else
 NAMES = {
-    "circular speed": r"v_?c(?:irc(?:ular)?)?|v_?rot|circular[ _]?(?:speed|velocity)",
+    "circular speed": r"v_?c(?:irc(?:ular)?)?|circular[ _]?(?:speed|velocity)",
     "potential": r"potential|pot|phi|psi|Φ|ψ",
+    "rotation speed": r"v_?rot",  # in a simulation's table it is the mean rotation, so it comes last
 }
-UNITS = {"radius": u.kpc, "circular speed": u.km / u.s, "potential": (u.km / u.s) ** 2}
+UNITS = {"radius": u.kpc, "potential": (u.km / u.s) ** 2} | dict.fromkeys(
+    ("circular speed", "rotation speed"), u.km / u.s
+)
+ORDER = ("circular speed", "mass", "density", "potential", "rotation speed")
+
+
+@dataclass(frozen=True, eq=False)
+class TabulatedHost(Host):
+    table: HostTable | None = None
 
 
 def read_host(source: Any) -> Host:
-    """Of several columns, the first of circular speed, mass, density and potential is used."""
+    """Of several columns, the first in ORDER is fitted. A speed or a mass that contradicts it is named."""
     raw = read_raw(source)
-    if speed := _find(raw, "circular speed"):
-        return _from_gravity(raw, "circular speed", speed)
-    has_mass = any(interpret(name).role in ("mass", "density") for name in raw.names)
-    if not has_mass and (potential := _find(raw, "potential")):
-        return _from_gravity(raw, "potential", potential)
+    present = [quantity for quantity in ORDER if _has(raw, quantity)]
     if raw.positional:
         raise InputError(
             f"the external table {raw.source} needs a header that names its columns: radius, and density, mass, "
             "potential or v_circ"
         )
-    return _from_matter(raw)
+    quantity, *others = present or ["density"]
+    rows, units = _rows(raw, quantity)
+    table = HostTable.fitted(rows)
+    conflicts = (_conflict(raw, other, quantity, table) for other in others if other not in ("density", "potential"))
+    first, last = (show(end, LENGTH, units) for end in table.covered)
+    name = f"{quantity} in {raw.source}, extrapolated outside r = {first} to {last}"
+    return TabulatedHost(
+        table.mass, units is not None, name, table=replace(table, remarks=tuple(filter(None, conflicts)))
+    )
 
 
-def _from_matter(raw: RawTable) -> Host:
+def _has(raw: RawTable, quantity: str) -> bool:
+    if quantity in NAMES:
+        return _find(raw, quantity) is not None
+    return any(meaning.role == quantity and not meaning.error for meaning in map(interpret, raw.names))
+
+
+def _rows(raw: RawTable, quantity: str) -> tuple[Series, Units | None]:
+    rows, units = _of_gravity(raw, quantity) if quantity in NAMES else _of_matter(raw, quantity)
+    _check_rows(raw, rows.radius[rows.value > 0])
+    return rows, units
+
+
+def _conflict(raw: RawTable, quantity: str, used: str, table: HostTable) -> Finding | None:
+    try:
+        rows = _rows(raw, quantity)[0]
+    except InputError:
+        return None  # it is no description of a host
+    ratio = float(np.median(rows.value / np.exp(table.mass(np.log(rows.radius)))))
+    if 1 / CONFLICT < ratio < CONFLICT:
+        return None
+    details = {"column": quantity, "used": used, "source": raw.source}
+    return Finding(What.HOST_CONFLICT, Severity.WARNING, ratio, details=details)
+
+
+def _of_matter(raw: RawTable, role: str) -> tuple[Series, Units | None]:
     table = read_table(raw)
     system = unit_system_of([table], None, SOLAR_MAGNITUDE)
-    role = next((role for role in ("mass", "density") if role in table.colnames), None)
-    if role is None or system.angular:
+    role = next((name for name in (role, "mass", "density") if name in table.colnames), "")
+    if not role or system.angular:
         raise InputError(
             f"the external table {raw.source} needs radii that are lengths, and a density, mass, potential or v_circ; "
             "for any other profile, fit it first and give its model"
         )
-    kept = [name for name in table.colnames if name.startswith(("radius", "r_", role))]
+    kept = [name for name in table.colnames if name.startswith(("radius", "r_", "count", "weight", role))]
     series = series_of(table[kept], system)[0]
     if system.units is not None and series.amount != "Msun":
         raise InputError(f"the radii of the external table {raw.source} have a unit, so its {role} needs one of mass")
-    series = series.take(series.value > 0)
-    radius = series.edges[1] if role == "mass" and series.edges is not None else series.radius
-    weights = np.ones(len(series)) if series.error is None else series.value / series.error.mean(axis=0)
-    return _host(raw, role, np.log(radius), np.log(series.value), weights, system.units)
+    if role == "mass" and series.edges is not None:
+        series = replace(series, radius=series.edges[1], edges=None)
+    return series, system.units
 
 
-def _find(raw: RawTable, quantity: str) -> tuple[int, Meaning] | None:
-    """The column, and what the rest of its name says: a unit, a logarithm or a square."""
+def _find(raw: RawTable, quantity: str, error: bool = False) -> tuple[int, Meaning] | None:
+    """The column or that of its errors, and what the rest of its name says: a unit, a logarithm or a square."""
     for index, name in enumerate(raw.names):
         # The tables' own parser reads the rest, once the quantity is renamed to one that it knows.
         renamed, count = re.subn(rf"(?i)(?<![a-z])({NAMES[quantity]})(?![a-z])", "sigma_los", name)
         meaning = interpret(renamed)
-        if count and meaning.role == "sigma_los" and not (meaning.qualifier or meaning.error):
+        is_named = count and meaning.role == "sigma_los"
+        is_bare_error = (
+            meaning.error and meaning.role is None and index - 1 == (_find(raw, quantity) or (-2,))[0]
+            if error
+            else False
+        )
+        if (is_named or is_bare_error) and not meaning.qualifier and bool(meaning.error) == error:
             return index, meaning
     return None
 
@@ -86,35 +132,55 @@ def _values(raw: RawTable, quantity: str, index: int, meaning: Meaning) -> tuple
     return np.sqrt(np.maximum(values, 0)) if meaning.squared else values, stated.unit is not None
 
 
-def _from_gravity(raw: RawTable, quantity: str, column: tuple[int, Meaning]) -> Host:
+def _errors(raw: RawTable, quantity: str, column: tuple[int, Meaning], values: Array) -> Array | None:
+    """How far each value moves when its column is moved by the error. That shares the column's unit if it has none."""
+    if (found := _find(raw, quantity, error=True)) is None:
+        return None
+    (index, meaning), sizes = column, np.abs(numbers(raw, found[0]))
+    if found[1].relative:
+        return sizes * np.abs(values)
+    own, stated = (parse_unit(raw.columns[i].unit or m.unit or "").unit for i, m in (found, column))
+    if own is not None and stated is not None and own.is_equivalent(stated):
+        sizes = sizes * own.to(stated)
+    columns = list(raw.columns)
+    columns[index] = replace(columns[index], values=numbers(raw, index) + sizes)
+    return np.abs(_values(replace(raw, columns=tuple(columns)), quantity, index, meaning)[0] - values)
+
+
+def _of_gravity(raw: RawTable, quantity: str) -> tuple[Series, Units | None]:
     radii = [(i, m) for i, m in enumerate(map(interpret, raw.names)) if m.role == "radius" and not m.error]
-    if len(radii) != 1:
+    if len(radii) != 1 or (column := _find(raw, quantity)) is None:
         raise InputError(f"the external table {raw.source} needs one column of radii; {raw.describe_columns()}")
     (radius, physical), (values, has_unit) = _values(raw, "radius", *radii[0]), _values(raw, quantity, *column)
     if physical != has_unit:
         raise InputError(
             f"{raw.source}: give units to both the radius and the {quantity}, as in 'r [kpc]', or to neither"
         )
+    errors = _errors(raw, quantity, column, values)
     rows = np.flatnonzero((radius > 0) & np.isfinite(radius) & np.isfinite(values))
     rows = rows[np.argsort(radius[rows])]
-    log_r, values = np.log(radius[rows]), values[rows]
-    _check_rows(raw, log_r)
-    if quantity == "potential":  # of either sign, and with any zero
-        values = scipy.interpolate.make_interp_spline(log_r, values, k=5)(log_r, 1) * np.sign(values[-1] - values[0])
-    if np.any(values <= 0):
-        fault = "must be positive" if quantity != "potential" else "must change smoothly and in one direction"
-        raise InputError(f"{raw.where(rows[np.argmax(values <= 0)])}: the {quantity} {fault}; leave out such rows")
-    log_mass = log_r + np.log(values) * (1 if quantity == "potential" else 2)
-    return _host(raw, quantity, log_r, log_mass, np.ones(len(rows)), Units() if physical else None)
+    radius, values, errors = radius[rows], values[rows], None if errors is None else errors[rows]
+    _check_rows(raw, radius)
+
+    def refuse(row: Any, fault: str) -> InputError:
+        return InputError(f"{raw.where(rows[row])}: the {quantity} {fault}; leave out such rows")
+
+    if errors is not None and not np.all(errors > 0):
+        raise refuse(np.argmin(errors > 0), "needs a positive error")
+    units = Units() if physical else None
+    if quantity != "potential":
+        if np.any(values <= 0):
+            raise refuse(np.argmax(values <= 0), "must be positive")
+        return gravity.mass_from_speed(raw.source, radius, values, errors), units
+    errors = gravity.potential_errors(radius, values, numbers(raw, column[0])[rows]) if errors is None else errors
+    if (row := gravity.first_reversal(values, errors)) is not None:
+        raise refuse(row, "must change smoothly and in one direction")
+    series = gravity.mass_from_potential(raw.source, radius, values, errors)
+    if len(series) < FEWEST_ROWS - 1:
+        raise InputError(f"the potential in {raw.source} changes too little beside its noise or its last digit")
+    return series, units
 
 
-def _check_rows(raw: RawTable, log_r: Array) -> None:
-    if len(log_r) < FEWEST_ROWS or np.any(np.diff(log_r) <= 0):
+def _check_rows(raw: RawTable, radius: Array) -> None:
+    if len(radius) < FEWEST_ROWS or np.any(np.diff(radius) <= 0):
         raise InputError(f"the external table {raw.source} needs at least {FEWEST_ROWS} rows, each at its own radius")
-
-
-def _host(raw: RawTable, quantity: str, log_r: Array, logs: Array, weights: Array, units: Units | None) -> Host:
-    _check_rows(raw, log_r)
-    mass = (from_densities if quantity == "density" else from_masses)(log_r, logs, weights)
-    first, last = (show(np.exp(end), LENGTH, units) for end in log_r[[0, -1]])
-    return Host(mass, units is not None, f"{quantity} in {raw.source}, extrapolated outside r = {first} to {last}")

@@ -4,7 +4,7 @@ from typing import Any
 
 from qpfit.anisotropy import Anisotropy
 from qpfit.api.sources import READER_OPTIONS, StarFile
-from qpfit.api.text_values import host, law, numbers, quantity
+from qpfit.api.text_values import host, law, numbers, pairs, quantity
 from qpfit.errors import InputError
 from qpfit.io.job_file import Job
 from qpfit.options import FLAGS, FLAGS_OF, FitExternal
@@ -30,6 +30,8 @@ def fit_options(job: Job) -> dict[str, Any]:
         options["r_range"] = given.get("rmin"), given.get("rmax")
     if "external" in given:
         options["external"] = [host(text) for text in given["external"]]
+    if "prior" in given:
+        options["priors"] = {name: text for entry in given["prior"] for name, text in pairs(entry, "prior").items()}
     if "fit_external" in given:
         options["fit_external"] = _free_external(given["fit_external"]) or False
     return options

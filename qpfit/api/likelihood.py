@@ -1,13 +1,12 @@
 """The log-likelihood of tables and star lists under any model."""
 
-from functools import partial
-
 import numpy as np
 
 from qpfit.aliases import RadialRange, Scalar
 from qpfit.api.sources import Source, read_sources
 from qpfit.errors import InputError
-from qpfit.fitting.dynamics.terms import StarTables
+from qpfit.fitting.likelihood.stars import Stars
+from qpfit.fitting.likelihood.tabulated import Tabulated
 from qpfit.io.tables import Columns, ColumnUnits, Groups, Selection
 from qpfit.measurements.background import background_level
 from qpfit.measurements.gathered import gather
@@ -15,7 +14,6 @@ from qpfit.measurements.noise import with_noise
 from qpfit.measurements.series import Series
 from qpfit.measurements.unit_system import unit_system_of
 from qpfit.model.model import Model, contents_of
-from qpfit.model.projection import mean_field
 from qpfit.options import SOLAR_MAGNITUDE
 from qpfit.units import positive
 
@@ -45,19 +43,19 @@ class Likelihood:
         reading = {"columns": columns, "units": units, "projected": projected, "select": select, "group": group}
         tables = [found.table for found in read_sources(source, reading, r_range, distance)]
         self._system = unit_system_of(tables, distance, solar_magnitude)
-        self._series: list[Series] = []
-        self._stars: list[StarTables] = []
+        self._stars: list[Stars] = []
+        columns_read: list[Series] = []
         for table in tables:
             measured = gather([table], self._system, psf, needs_density=False)
-            self._stars += map(StarTables, measured.stars)
-            found = measured.series
-            roles = {series.role for series in found}
+            self._stars += map(Stars, measured.stars)
+            roles = {series.role for series in measured.series}
             # β with both dispersions, or M with ρ, would count the same particles twice.
             is_repeated = {"beta": {"sigma_r", "sigma_t"} <= roles, "mass": "density" in roles}
-            self._series += [series for series in found if not is_repeated.get(series.role)]
-        self._series = [s if s.error is not None and s.stated_errors else with_noise(s)[0] for s in self._series]
+            columns_read += [series for series in measured.series if not is_repeated.get(series.role)]
+        noisy = [s if s.error is not None and s.stated_errors else with_noise(s)[0] for s in columns_read]
+        self._tables = [Tabulated(series, index, huber=np.inf) for index, series in enumerate(noisy)]
         self._constant = -sum(
-            float(np.log(np.sqrt(np.pi / 2) * s.error.sum(axis=0)).sum()) for s in self._series if s.error is not None
+            float(np.log(np.sqrt(np.pi / 2) * s.error.sum(axis=0)).sum()) for s in noisy if s.error is not None
         )
 
     def chi2(self, model: Model, *, mass_scale: float = 1.0, background: Scalar | None = None) -> float:
@@ -71,14 +69,11 @@ class Likelihood:
         contents = contents_of(model)
         if (contents.units is None) != (self._system.units is None):
             raise InputError("the model and the tables must both have physical units, or neither")
-        total, scale = 0.0, positive(mass_scale, "mass_scale")
-        for series in self._series:
-            predicted = series.predict(partial(mean_field, contents.core))
-            if not series.is_kinematic:
-                level = background_level(series, background) if background is not None and series.is_projected else 0.0
-                predicted = predicted / scale + level
-            total += float(np.sum(series.residual(predicted)[0] ** 2))
-        return total - 2 * sum(stars.of_model(contents.core) for stars in self._stars)
+        values = {"mass_scale": positive(mass_scale, "mass_scale")}
+        for table in self._tables if background is not None else ():
+            if table.series.role == "surface_density":
+                values[f"background{table.index}"] = background_level(table.series, background)
+        return sum(measurement.misfit(contents.core, values).chi2 for measurement in (*self._tables, *self._stars))
 
     def __call__(self, model: Model, *, mass_scale: float = 1.0, background: Scalar | None = None) -> float:
         """ln L = −χ²/2 − Σ ln(√(2π) error)."""

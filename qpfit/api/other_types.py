@@ -6,18 +6,28 @@ import numpy as np
 from astropy.table import Table
 
 from qpfit.errors import InputError
-from qpfit.io.snapshots.other_types import measure_other_types
+from qpfit.fitting.likelihood.host import HostTable
+from qpfit.io.snapshots.other_types import STEP, OtherMass, measure_other_types
+from qpfit.measurements.series import Series, as_counts
 from qpfit.profiles.external import Host
 from qpfit.profiles.mass import MassCurve
-from qpfit.profiles.tabulated import from_masses
 from qpfit.units import G
 
-FEWEST = 20  # particles within a radius, for the mass there to count as measured
-FLAT_ROWS = 4  # kept beyond the last particle, so that the curve levels off
+FEWEST = 20  # particles that can be averaged over spheres
+EMPTY_SHELLS = 3  # kept on either side of the particles, to show where they end
 ADVICE = (
     "The model does not feel the snapshot's other particles. If they have mass, add their gravity with "
     "other_types=True (--other-types)."
 )
+
+
+def _shells(found: OtherMass, gravity: float) -> Series:
+    edges = np.array([np.append(0, found.radius[:-1]), found.radius])
+    mass, count = gravity * np.diff(found.mass, prepend=0), np.diff(found.count, prepend=0)
+    volume, filled = 4 * np.pi / 3 * np.diff(edges**3, axis=0)[0], np.flatnonzero(count)
+    each = np.interp(np.arange(len(count)), filled, mass[filled] / count[filled]) / volume
+    shells = Series("density", "the other particles", found.radius * np.exp(-STEP / 2), mass / volume, edges=edges)
+    return as_counts(shells, each).take(slice(max(filled[0] - EMPTY_SHELLS, 0), filled[-1] + 1 + EMPTY_SHELLS))
 
 
 def other_hosts(source: Any, profile: Table, reading: dict[str, Any]) -> tuple[Host, ...]:
@@ -31,10 +41,8 @@ def other_hosts(source: Any, profile: Table, reading: dict[str, Any]) -> tuple[H
         hole = MassCurve.point(gravity * found.central)
         hosts.append(Host(hole, physical, f"the central black hole, of {found.central:.4g}{unit}"))
     if found.count[-1] >= FEWEST:
-        rows = slice(np.argmax(found.count >= FEWEST), np.argmax(found.count) + FLAT_ROWS)
-        logs = np.log(found.radius[rows]), np.log(gravity * found.mass[rows])
         name = f"the other particles, of {found.mass[-1]:.4g}{unit}"
-        hosts.append(Host(from_masses(*logs, np.sqrt(found.count[rows])), physical, name))
+        hosts.append(Host(HostTable.fitted(_shells(found, gravity)).mass, physical, name))
     elif found.count[-1]:
         notes.append(
             f"{found.count[-1]:.0f} other particles, of {found.mass[-1]:.4g}{unit}, are too few to average over "

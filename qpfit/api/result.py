@@ -11,6 +11,7 @@ from qpfit.anisotropy import Anisotropy
 from qpfit.atomic import PathLike
 from qpfit.errors import InputError
 from qpfit.fitting.judgement.intervals import Estimate
+from qpfit.fitting.priors import Prior
 from qpfit.model.mixed_anisotropy import MixedAnisotropy
 from qpfit.model.model import Model
 from qpfit.numerics.arrays import Array
@@ -84,6 +85,11 @@ class FitResult:
         return dict(self._outcome.estimates)
 
     @property
+    def priors(self) -> dict[str, Prior]:
+        """Of each fitted parameter, by its name in `estimates`: `description`, `low`, `high`, `unit` and `given`."""
+        return dict(self._outcome.priors)
+
+    @property
     def warnings(self) -> list[str]:
         """What deserves attention, although it does not decide `ok`."""
         return list(self._reported.warnings)
@@ -95,10 +101,7 @@ class FitResult:
 
     @property
     def posterior(self) -> Table:
-        """The draws of the `estimates`, as an Astropy table whose row i belongs to `refits[i]`.
-
-        In a free fit, sampled masses are those of the four-parameter model, and independent of the refits.
-        """
+        """The draws of the `estimates`, as an Astropy table whose row i belongs to `refits[i]`."""
         if not self._reported.refits:
             raise InputError("this result has no posterior; fit with bands=200 or so")
         return self._reported.posterior.copy()

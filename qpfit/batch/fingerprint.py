@@ -68,6 +68,8 @@ def _feed(digest: Any, value: Any) -> None:
     elif isinstance(value, list | tuple):
         for part in value:
             _feed(digest, part)
+    elif type(getattr(value, "dist", None)).__module__.startswith("scipy.stats._continuous"):  # a prior
+        _feed(digest, [value.dist.name, value.args, value.kwds])
     elif isinstance(value, np.ndarray):
         digest.update(repr((np.asarray(value).tolist(), str(getattr(value, "unit", "")))).encode())
     elif value is None or isinstance(value, str | int | float | np.generic) or hasattr(value, "physical_type"):

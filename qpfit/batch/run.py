@@ -8,6 +8,7 @@ from typing import Any
 
 from astropy.table import Table
 
+from qpfit.api.combinations import Request, refuse_impossible
 from qpfit.api.sources import READER_OPTIONS, Source
 from qpfit.atomic import PathLike
 from qpfit.batch.fingerprint import fingerprint
@@ -42,7 +43,8 @@ def fit_many(
         raise InputError(f"workers must be a whole number of at least 1, not {workers!r}")
     if unknown := set(options) - {*FLAGS_OF, *READER_OPTIONS}:
         raise InputError(f"fit has no option {unknown.pop()!r}")
-    FitOptions(**{name: value for name, value in options.items() if name in FLAGS_OF})  # fail before any worker starts
+    shared = FitOptions(**{name: value for name, value in options.items() if name in FLAGS_OF})
+    refuse_impossible(Request(shared))  # before any worker starts
     store, items = Store(directory), find_items(sources, by, options)
     if not items:
         raise InputError("there is nothing to fit")

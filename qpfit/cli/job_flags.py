@@ -20,7 +20,10 @@ def job_from(arguments: Namespace, paths: list[str]) -> Job:
 
 def with_flags(job: Job, arguments: Namespace) -> Job:
     """Flags override the job."""
+    earlier_priors = job.get("prior", [])
     job |= {key: value for key, value in vars(arguments).items() if key in OPTIONS and value is not None}
+    if arguments.prior:  # of two for one name, the later counts
+        job["prior"] = earlier_priors + arguments.prior
     tables = job.setdefault("table", [])
     tables += [{"path": path, "stars": True} for path in arguments.stars or []]
     for flag in ("columns", "units", "select", "group"):

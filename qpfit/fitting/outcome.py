@@ -9,6 +9,7 @@ from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.judgement.findings import Finding
 from qpfit.fitting.judgement.intervals import Estimate
 from qpfit.fitting.judgement.orbit_checks import OrbitComparison
+from qpfit.fitting.priors import Prior
 from qpfit.fitting.weights.weighted import Weighted
 from qpfit.measurements.comparison import Comparison
 from qpfit.model.equilibrium import Equilibrium
@@ -30,6 +31,7 @@ class Outcome:
     extrapolation: Finding
     notes: list[str] = field(default_factory=list)  # what was assumed in reading the data
     estimates: dict[str, Estimate] = field(default_factory=dict)
+    priors: dict[str, Prior] = field(default_factory=dict)
     mass_scale: float = 1.0
     refits: list[Equilibrium] = field(default_factory=list)
     orbits: OrbitComparison | None = None  # if particles were the source

@@ -15,6 +15,10 @@ class Draw:
     values: dict[str, float]  # of the parameters
     log_mass: Array  # on the search's mesh, per unit `mass_scale`
 
+    @classmethod
+    def of_model(cls, values: dict[str, float], model: Equilibrium, mesh: Array) -> "Draw":
+        return cls(values, model.mass(mesh) - np.log(values["mass_scale"]))
+
 
 @dataclass(frozen=True, eq=False)
 class Side:

@@ -17,7 +17,7 @@ from qpfit.io.quoting import shorten
 
 HDF5_OFFSETS = (0, 512, 1024, 2048, 4096)  # a block of the user's may come first
 MOST_ARRAYS, LONGEST_ENTRY = 2000, 1000  # of an npz archive; the second in bytes of its directory
-ALWAYS_UNPACKED, GROWTH = 500_000_000, 20  # bytes, and a ratio; particles hardly compress
+ALWAYS_UNPACKED, GROWTH = 500_000_000, 20  # bytes, and a ratio for particles, which hardly compress
 
 
 def is_hdf5(path: Path) -> bool:
@@ -39,8 +39,8 @@ def is_npz(path: Path) -> bool:
         members = archive.infolist()
     if (unpacked := sum(member.file_size for member in members)) > max(ALWAYS_UNPACKED, GROWTH * path.stat().st_size):
         raise InputError(
-            f"{path} would unpack to {unpacked / 1e6:,.0f} MB; the limit is {ALWAYS_UNPACKED / 1e6:.0f} MB, or "
-            f"{GROWTH} times the archive's size if that is more"
+            f"{path} would unpack to {unpacked / 1e6:,.0f} MB; the limit is {ALWAYS_UNPACKED / 1e6:.0f} MB, or for "
+            f"particles {GROWTH} times the archive's size if that is more"
         )
     return all(member.filename.endswith(".npy") for member in members)
 

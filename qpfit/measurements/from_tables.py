@@ -9,7 +9,7 @@ from astropy.table import Table
 from qpfit.aliases import Scalar
 from qpfit.errors import InputError
 from qpfit.measurements.display import Display
-from qpfit.measurements.series import FIELDS, Series
+from qpfit.measurements.series import FIELDS, Series, as_counts
 from qpfit.measurements.unit_system import DIMENSIONS, UnitSystem, unit_of
 from qpfit.numerics.arrays import Array
 from qpfit.units import G
@@ -101,8 +101,7 @@ def _with_counts(table: Table, series: Series) -> Series:
     if "count" in table.colnames and series.role != "mass":
         each = _value_per_count(series, np.nan_to_num(np.array(table["count"], float)))
         if each is not None:
-            error = np.sqrt(np.maximum(np.nan_to_num(series.value), each) * each)
-            return replace(series, error=np.array([error, error]), count_unit=each)
+            return as_counts(series, each)
     if series.error is not None:
         return replace(series, value=np.where(np.isfinite(series.error).all(axis=0), series.value, np.nan))
     series = replace(series, value=np.where(series.value > 0, series.value, np.nan))

@@ -37,7 +37,7 @@ def _differences(log_radii: bytes, order: int) -> Array:
 _remembered_differences = lru_cache(maxsize=12)(_differences)  # the series of one table share their radii
 
 
-def _scatter(x: Array, y: Array) -> tuple[Array, Array]:
+def row_scatter(x: Array, y: Array) -> tuple[Array, Array]:
     """Local differences of y, which have the variance of its noise, and their weights."""
     best = None
     for order in (3, 4, 6, 8):
@@ -94,7 +94,7 @@ def _resampling(series: Series) -> int:
 
     @cache
     def scatter(stride: int) -> float:
-        return float(np.sqrt(np.mean(_row_scatter(series.take(slice(None, None, stride)))[0] ** 2)))
+        return float(np.sqrt(np.mean(_scatter_of(series.take(slice(None, None, stride)))[0] ** 2)))
 
     for stride in strides[1:-1]:
         if scatter(stride) > max(3 * scatter(1), SMOOTH) and scatter(2 * stride) < 1.7 * scatter(stride):
@@ -102,8 +102,8 @@ def _resampling(series: Series) -> int:
     return 1
 
 
-def _row_scatter(series: Series) -> tuple[Array, Array]:
-    return _scatter(np.log(series.radius), series.value if series.role == "beta" else np.log(series.value))
+def _scatter_of(series: Series) -> tuple[Array, Array]:
+    return row_scatter(np.log(series.radius), series.value if series.role == "beta" else np.log(series.value))
 
 
 def _variance_of_differences(weights: Array, noise: Array) -> Array:
@@ -118,7 +118,7 @@ def _checked(series: Series, error: Array) -> tuple[Series, str | None]:
     usable = np.full(len(series), series.role == "beta") | (series.value > WELL_MEASURED * error.mean(axis=0))
     if usable.sum() < 2 * FEW_ROWS:
         return series, None
-    scatter, weights = _row_scatter(series.take(usable))
+    scatter, weights = _scatter_of(series.take(usable))
     expected = _variance_of_differences(weights, error.mean(axis=0)[usable] / series.magnitude[usable])
 
     def excess(extra: float) -> float:
@@ -140,7 +140,7 @@ def _estimated(series: Series) -> tuple[Series, str]:
         noise, note = np.full(len(series), GUESS), f"{name} has no errors and too few rows to show its scatter."
     else:
         ratios = np.ones(len(series)) if series.error is None else series.error[0] / series.magnitude
-        scatter, weights = _row_scatter(series)
+        scatter, weights = _scatter_of(series)
         squares = scatter**2 / _variance_of_differences(weights, ratios)
         variance = np.full(len(series), max(squares.mean(), FLOOR**2))
         if variance[0] > SMOOTH**2:

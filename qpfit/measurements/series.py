@@ -150,6 +150,12 @@ class Series:
         return self.from_ratio(mean)[0]
 
 
+def as_counts(series: Series, each: Array) -> Series:
+    """With Poisson's noise, if one particle adds `each` to the value of its row."""
+    error = np.sqrt(np.maximum(np.nan_to_num(series.value), each) * each)
+    return replace(series, error=np.array([error, error]), count_unit=each)
+
+
 def data_span(series: list[Series]) -> tuple[float, float]:
     """The range of ln r that the series cover."""
     return float(np.log(min(s.radius[0] for s in series))), float(np.log(max(s.radius[-1] for s in series)))

@@ -6,10 +6,13 @@ import numpy as np
 
 from qpfit.errors import InputError
 from qpfit.measurements.display import Display
-from qpfit.measurements.series import Series
+from qpfit.measurements.noise import row_scatter
+from qpfit.measurements.series import Series, as_counts
 from qpfit.measurements.unit_system import UnitSystem
+from qpfit.numerics.arrays import Array
 
 FEWEST_ROWS = 5
+FEW_PARTICLES, EMPTY_SHELLS = 60, 2  # in a shell; and the shells that are kept beyond the last particle
 CLIFF, CLIFF_SLOPE = 30.0, 100.0  # a last row that falls by this factor, and this steeply, lies at an edge
 
 
@@ -17,20 +20,44 @@ def shells_from_mass(series: Series) -> Series | None:
     """The mean density between the radii of an enclosed-mass table, whose noise is then independent from row to row."""
     mass, outer = np.diff(series.value, prepend=0), series.radius
     inner = np.append(0, outer[:-1])
-    resolved = mass > 1e-9 * series.value
-    if series.error is not None or np.any(mass < 0) or np.any(outer == inner) or resolved.sum() < 0.8 * len(series):
+    if series.error is not None or np.any(mass < 0) or np.any(outer == inner):
         return None
     shown = series.value_display
     unit = f"{shown.unit} / {series.radius_display.unit}3" if shown.unit else ""
+    volume = 4 * np.pi / 3 * (outer**3 - inner**3)
     shells = replace(
         series,
         role="density",
         radius=np.sqrt(np.where(inner > 0, inner, outer * outer[0] / outer[1]) * outer),
-        value=mass / (4 * np.pi / 3 * (outer**3 - inner**3)),
+        value=mass / volume,
         edges=np.array([inner, outer]),
         value_display=Display(shown.factor / series.radius_display.factor**3, unit),
     )
-    return shells.take(resolved)
+    resolved = mass > 1e-9 * series.value
+    if particle := _particle_mass(mass * resolved, np.log(outer)):
+        rows = slice(np.flatnonzero(resolved)[-1] + 1 + EMPTY_SHELLS)
+        return as_counts(shells, particle / volume).take(rows)
+    return shells.take(resolved) if resolved.sum() >= 0.8 * len(series) else None
+
+
+def _particle_mass(shells: Array, log_r: Array) -> float | None:
+    """If some shells hold only a few particles. Their scatter in the logarithm then says nothing of their noise."""
+    filled = np.flatnonzero(shells)
+    if len(filled) < FEWEST_ROWS:
+        return None
+    has_gaps = np.any(shells[filled[0] : np.argmax(np.cumsum(shells) > shells.sum() / 2)] == 0)
+    for particle in shells[filled].min() / np.arange(1, 7):
+        counts = shells / particle
+        few = counts[(counts > 0) & (counts < FEW_PARTICLES)]
+        if len(few) >= 3 and np.abs(few - np.round(few)).max() < 0.03:
+            break
+    else:
+        if not has_gaps:
+            return None
+        particle = shells[filled].min()  # of unequal particles
+    # A table's last digit also makes whole numbers, but without Poisson's scatter.
+    scatter = row_scatter(log_r[1:], 2 * np.sqrt(shells[1:] / particle + 3 / 8))[0]
+    return float(particle) if np.median(np.abs(scatter)) > 0.25 or has_gaps else None
 
 
 def _short_of_edge(series: Series, system: UnitSystem) -> Series:

@@ -15,6 +15,8 @@ def display_range(model: Contents) -> tuple[float, float]:
         low, high = max(low, core.mass.radius_enclosing(1e-6)), min(high, core.mass.radius_enclosing(1 - 1e-4))
     if fitted and (fitted[0] > low or fitted[1] < high) and fitted[1] < 1e7 * fitted[0]:
         low, high = fitted[0] / 2, fitted[1] * 2
+        if model.record.external and core.mass.total < np.inf:  # a host's rows may cover little of the model
+            low, high = min(low, core.mass.radius_enclosing(0.05)), max(high, core.mass.radius_enclosing(0.8))
     return float(low), float(min(high, 0.999 * core.well.axis.edge))
 
 

@@ -5,14 +5,14 @@ import os
 import pickle
 import sys
 import time
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, Future
+from concurrent.futures import Executor, Future, wait
 from contextlib import ExitStack, contextmanager, suppress
-from functools import lru_cache, partial
+from functools import partial
 from importlib import import_module
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
+from qpfit.numerics.arrays import Array
 from qpfit.numerics.blas import serial_blas
 from qpfit.numerics.cores import OWN_VARIABLE, core_count
 from qpfit.numerics.forks import beside, follow_parent, may_fork, recording_warnings, with_warnings
@@ -34,11 +34,11 @@ def may_start_processes() -> bool:
 
 
 @contextmanager
-def interpreters(count: int) -> Iterator[Executor]:
+def interpreters(count: int, pickled_work: bytes = b"") -> Iterator[Executor]:
     """A pool whose workers each use one core. Any work that is left at the end is abandoned."""
     from loky import ProcessPoolExecutor  # unlike the standard one, it needs no __main__ guard in the user's script
 
-    pool = ProcessPoolExecutor(count, initializer=_start_worker, initargs=(os.getpid(),), env=ONE_THREAD)
+    pool = ProcessPoolExecutor(count, initializer=_start_worker, initargs=(os.getpid(), pickled_work), env=ONE_THREAD)
     try:
         yield pool
     finally:
@@ -55,9 +55,14 @@ def _drain(tasks: Any) -> None:
             os.read(tasks._reader.fileno(), 2**16)
 
 
-def _start_worker(parent: int) -> None:
+_work_of_this_helper: list[Any] = []
+
+
+def _start_worker(parent: int, pickled_work: bytes) -> None:
     follow_parent(parent)
     import_module("qpfit.api.fit")
+    if pickled_work:
+        _work_of_this_helper.append(pickle.loads(pickled_work))
     gc.freeze()  # the pool collects garbage every second, and would search all that was imported
     gc.set_threshold(NEW_OBJECTS_PER_COLLECTION)
 
@@ -67,7 +72,10 @@ def on_all_cores(
 ) -> list[Made]:
     """`work` of each item, in order, and the same wherever it is done. `advance` is told of progress, in items."""
     with serial_blas():
-        return (_in_forks if may_fork() else _in_interpreters)(work, items, advance)
+        if may_fork():
+            return _in_forks(work, items, advance)
+        with Workers(work, len(items)) as workers:
+            return workers.map(items, advance)
 
 
 def _in_forks(work: Callable[[Item], Made], items: Sequence[Item], advance: Callable[[int], Any]) -> list[Made]:
@@ -81,68 +89,90 @@ def _in_forks(work: Callable[[Item], Made], items: Sequence[Item], advance: Call
         for index in range(0, len(items), shares):
             made[index] = work(items[index])
             advance(min(shares, len(items) - index))
-        for first, wait in others.items():
-            made[first::shares] = wait()
+        for first, result in others.items():
+            made[first::shares] = result()
     return made
 
 
-def _in_interpreters(work: Callable[[Item], Made], items: Sequence[Item], advance: Callable[[int], Any]) -> list[Made]:
-    """This process takes items from the front, and once it is clear that they will repay it, helpers from the back.
+class Workers(ExitStack, Generic[Item, Made]):
+    """Does one kind of work on batches of items: here, and once it is clear that they will repay it, in helpers too.
 
-    It never waits for them: it does again whatever they have not returned when it gets there. So a helper that is slow,
-    fails or dies costs nothing, and an error is raised here.
+    This process takes items from the front of a batch, and sends chunks from the back. It does again whatever is late,
+    so a helper that is slow, fails or dies costs nothing, and an error is raised here.
     """
-    made: dict[int, Made] = {}
-    seconds: list[float] = []
-    helpers = None
-    with ExitStack() as stack:
+
+    def __init__(self, work: Callable[[Item], Made], expected: int) -> None:
+        """`expected` is about the number of items in all batches."""
+        super().__init__()
+        self.work, self.expected = work, expected
+        self.seconds, self.timed = 0.0, -1  # the first item may compile or import something, and is not timed
+        self.pool: Executor | None = None
+        self.helpers: int | None = None  # until it is decided
+        self.sent: list[tuple[int, range, Future]] = []  # the batch, its items, and their results
+        self.batch = 0
+
+    def map(self, items: Sequence[Item] | Array, advance: Callable[[int], Any] = lambda _: None) -> list[Made]:
+        made: dict[int, Made] = {}
+        self.batch, unsent = self.batch + 1, len(items)
         for index, item in enumerate(items):
-            if helpers:
-                found = {i: value for i, value in helpers.exchange(index).items() if i not in made}
-                made |= found
-                advance(len(found))
-            if index in made:
-                continue
-            started = time.perf_counter()
-            made[index] = work(item)
-            seconds.append(time.perf_counter() - started)
-            advance(1)
-            if helpers is None and len(seconds) > 1:  # the first item may have compiled or imported something
-                each = sum(seconds[1:]) / len(seconds[1:])
-                count = min(core_count() - 1, int(each * (len(items) - index - 1) / (2 * STARTING_SECONDS)))
-                if count and may_start_processes():
-                    helpers = _Helpers(work, items, max(round(CHUNK_SECONDS / each), 1))
-                    helpers.start(count, stack)
-    return [made[index] for index in range(len(items))]
+            before = len(made)
+            if self.helpers:
+                unsent = self._send(items, index, unsent)
+                made = self._collect(index) | made
+            if index not in made:
+                made[index] = self._timed(item)
+            advance(len(made) - before)
+        return [made[index] for index in range(len(items))]
 
+    def _timed(self, item: Item) -> Made:
+        started = time.perf_counter()
+        found = self.work(item)
+        self.seconds, self.timed = self.seconds + (time.perf_counter() - started) * (self.timed >= 0), self.timed + 1
+        if self.helpers is None and self.timed:
+            repaid = int(self.seconds / self.timed * (self.expected - self.timed - 1) / (2 * STARTING_SECONDS))
+            if repaid > 0:
+                self._start(min(core_count() - 1, repaid) * may_start_processes())
+        return found
 
-class _Helpers:
-    def __init__(self, work: Callable[[Any], Any], items: Sequence[Any], chunk: int) -> None:
-        self.work, self.items, self.chunk = work, items, chunk
-        self.unsent = len(items)  # the items from here on have been sent
-        self.sent: deque[tuple[range, Future]] = deque()
-        self.most_sent = 0
-
-    def start(self, count: int, stack: ExitStack) -> None:
+    def _start(self, count: int) -> None:
+        self.helpers = 0
         with suppress(Exception):  # such as a limit on processes, or a user's object that cannot be pickled
-            from loky.backend.reduction import dumps
+            if count:
+                from loky.backend.reduction import dumps
 
-            self.pickled = bytes(dumps(self.work))
-            self.pool, self.most_sent = stack.enter_context(interpreters(count)), 3 * count
+                self.pool, self.helpers = self.enter_context(interpreters(count, bytes(dumps(self.work)))), count
 
-    def exchange(self, reached: int) -> dict[int, Any]:
-        """Collect what is finished, by index, and send more of the items beyond `reached`."""
-        found: dict[int, Any] = {}
-        try:
-            while self.sent and self.sent[0][1].done():
-                indices, future = self.sent.popleft()
-                found |= zip(indices, with_warnings(*future.result()), strict=True)
-            while len(self.sent) < self.most_sent and self.unsent > reached + 1:
-                indices = range(max(self.unsent - self.chunk, reached + 1), self.unsent)
-                self.sent.append((indices, self.pool.submit(_help, self.pickled, [self.items[i] for i in indices])))
-                self.unsent = indices[0]
-        except Exception:
-            self.most_sent = 0
+    def _send(self, items: Sequence[Item] | Array, reached: int, unsent: int) -> int:
+        """Give the helpers up to their share of what is left. Returns the first item that has been sent."""
+        assert self.pool is not None and self.helpers
+        longest = max(round(CHUNK_SECONDS * self.timed / self.seconds), 1)
+        while len(self.sent) < 2 * self.helpers:
+            backlog = sum(len(indices) for _, indices, _ in self.sent)
+            share = (unsent - reached + backlog) // (self.helpers + 1)
+            if (size := min(longest, share, share * self.helpers - backlog, unsent - reached - 1)) < 1:
+                break
+            indices, unsent = range(unsent - size, unsent), unsent - size
+            try:
+                self.sent.append((self.batch, indices, self.pool.submit(_help, [items[i] for i in indices])))
+            except Exception:
+                self.helpers = 0
+                break
+            time.sleep(5e-4)  # lets the pool's threads pass it on
+        return unsent
+
+    def _collect(self, needed: int) -> dict[int, Made]:
+        """What is finished, by index. For the chunk that is needed now, it waits as long as that would take here."""
+        found: dict[int, Made] = {}
+        for entry in list(self.sent):
+            batch, indices, future = entry
+            if batch == self.batch and needed == indices[0]:
+                wait([future], len(indices) * self.seconds / self.timed)
+            if future.done():
+                self.sent.remove(entry)
+                if future.exception():
+                    self.helpers = 0
+                elif batch == self.batch:
+                    found |= zip(indices, with_warnings(*future.result()), strict=True)
         return found
 
 
@@ -150,8 +180,5 @@ def _each(work: Callable[[Item], Made], items: Sequence[Item]) -> list[Made]:
     return [work(item) for item in items]
 
 
-_unpickled = lru_cache(maxsize=1)(pickle.loads)  # so that a helper keeps whatever the work caches
-
-
-def _help(work: bytes, items: Sequence[Any]) -> tuple[list[Any], list[Any]]:
-    return recording_warnings(partial(_each, _unpickled(work), items))
+def _help(items: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+    return recording_warnings(partial(_each, _work_of_this_helper[0], items))

@@ -1,7 +1,7 @@
 """An external law whose parameters a fit may change, in internal numbers."""
 
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
@@ -63,6 +63,11 @@ class Adjustable:
             return FINITE_BETA
         return next(ends for (kind, key), ends in RANGES.items() if key == name and isinstance(self.law, kind))
 
+    def limits_of(self, name: str) -> tuple[float, float]:
+        """How far a user's prior may reach."""
+        low, high = self.range_of(name)
+        return (-1.0 if isinstance(self.law, laws.AlphaBetaGamma) else low, 2.8) if name == "gamma" else (low, high)
+
     def _changed(self, changes: Changes, units: Units | None) -> Profile | PointMass:
         stretch = changes["scale"] / self.given["scale"] if "scale" in changes else 1.0
         values = {name: value * (stretch if dimension_of(name) == LENGTH else 1) for name, value in self.given.items()}
@@ -80,15 +85,25 @@ class Adjustable:
 
     def log_mass(self, changes: Changes) -> Function:
         """ln M of ln r, made fast enough for every trial of a search."""
+        gain = np.log(changes["mass"] / self.given["mass"]) if "mass" in changes else 0.0
         if set(changes) <= {"mass", "scale"}:
-            gain, stretch = (np.log(changes[n] / self.given[n]) if n in changes else 0.0 for n in ("mass", "scale"))
+            shape, stretch = (
+                self._as_given.mass,
+                np.log(changes["scale"] / self.given["scale"]) if "scale" in changes else 0.0,
+            )
+        else:
+            shape, stretch = _reshaped(self, tuple(item for item in changes.items() if item[0] != "mass")), 0.0
+        return partial(_rescaled, shape, gain, stretch)
 
-            def rescaled(log_r: Array) -> Array:
-                return self._as_given.mass(log_r - stretch) + gain
 
-            return rescaled
-        profile = self._changed(changes, None)
-        assert isinstance(profile, Profile)
-        law = profile._law
-        mass = MassCurve.from_density(law.log_density_at, law.axis, np.log(law.scales[0]) + COARSE_MESH, points=3)
-        return Host(mass, False, law.name).with_zero_at_infinity(self.size, None).mass
+def _rescaled(mass: MassCurve, gain: float, stretch: float, log_r: Array) -> Array:
+    return mass(log_r - stretch) + gain
+
+
+@lru_cache(maxsize=2)  # a trial asks for the same shape with two masses
+def _reshaped(adjustable: Adjustable, changes: tuple[tuple[str, float], ...]) -> MassCurve:
+    profile = adjustable._changed(dict(changes), None)
+    assert isinstance(profile, Profile)
+    law = profile._law
+    mass = MassCurve.from_density(law.log_density_at, law.axis, np.log(law.scales[0]) + COARSE_MESH, points=3)
+    return Host(mass, False, law.name).with_zero_at_infinity(adjustable.size, None).mass

@@ -83,6 +83,11 @@ def as_list(external: External) -> list[Any]:
     return [part for item in external for part in as_list(item)] if isinstance(external, list | tuple) else [external]
 
 
+def wraps_galpy(source: object) -> bool:
+    """AGAMA's wrapper around one of galpy's own potentials takes over its methods, and so keeps galpy's units."""
+    return "_Rforce" in getattr(source, "__dict__", ())
+
+
 def is_gala(source: object) -> bool:
     return hasattr(source, "gradient") and hasattr(source, "units")
 
@@ -93,12 +98,14 @@ def host_of(source: Any, wants_units: bool) -> Host:
         return Host(source._mass_curve, source._units is not None, str(source), source)
     if isinstance(source, type):
         raise InputError(f"give an instance, such as {source.__name__}(), not the class")
-    if hasattr(source, "Rforce") and hasattr(source, "zforce"):
+    # AGAMA comes first: its GalpyPotential is also galpy's, but in AGAMA's units whatever galpy's say.
+    is_agama = (hasattr(source, "force") and hasattr(source, "potential")) or hasattr(source, "projectedDensity")
+    if is_agama and not is_gala(source) and not wraps_galpy(source):
+        mass, physical = from_agama(source)
+    elif hasattr(source, "Rforce") and hasattr(source, "zforce"):
         mass, physical = from_galpy(source, wants_units)
     elif is_gala(source):
         mass, physical = from_gala(source)
-    elif (hasattr(source, "force") and hasattr(source, "potential")) or hasattr(source, "projectedDensity"):
-        mass, physical = from_agama(source)
     elif callable(source):
         law, own_units = law_from_callable(source)
         mass, physical = law.mass, own_units is not None

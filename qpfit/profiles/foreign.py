@@ -93,14 +93,15 @@ def _direction(cos: float, phi: float) -> Array:
 def from_gala(potential: Any) -> tuple[MassCurve, bool]:
     length = potential.units["length"]
     physical = length.is_equivalent("kpc")
+    probe = 1 / length.to("kpc") * length if physical else length  # MESH is then in kpc, even for a potential in metres
     if np.any(getattr(potential, "origin", 0)):
         raise InputError(f"the external {type(potential).__name__} must be centred on the origin")
 
     def pull(r: Array, cos: float, phi: float) -> Array:
-        gradient = potential.gradient(_direction(cos, phi)[:, None] * r * length)
-        return _direction(cos, phi) @ (gradient * length).to_value("km2/s2" if physical else "")
+        gradient = potential.gradient(_direction(cos, phi)[:, None] * r * probe)
+        return _direction(cos, phi) @ (gradient * probe).to_value("km2/s2" if physical else "")
 
-    return _monopole(pull, type(potential).__name__, length.to("kpc") if physical else 1.0, 1.0), physical
+    return _monopole(pull, type(potential).__name__, 1.0, 1.0), physical
 
 
 def from_agama(source: Any) -> tuple[MassCurve, bool]:

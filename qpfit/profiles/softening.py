@@ -44,7 +44,7 @@ KERNELS = {"plummer": _plummer, "spline": _spline}
 
 
 @cache
-def _rule(kernel: str) -> tuple[Array, Array, Array]:
+def kernel_rule(kernel: str) -> tuple[Array, Array, Array]:
     """For every node of the integrals: its row of LOG_RADII, ln s, and its weight."""
     r = np.exp(LOG_RADII)[:, None]
     joints = SPLINE_RADIUS * np.array([0.5, 1])
@@ -76,7 +76,7 @@ class Softening:
 
     def applied_to(self, log_mass: Function, outermost: float) -> Curve:
         """ln(r² × the softened pull) from ln M, both of ln r, tabulated out to `outermost` at least."""
-        rows, log_s, weights = _rule(self.kernel)
+        rows, log_s, weights = kernel_rule(self.kernel)
         log_r = np.log(self.length) + LOG_RADII
         at_nodes = log_mass(np.log(self.length) + log_s)
         peak = at_nodes.max()

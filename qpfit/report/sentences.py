@@ -36,18 +36,38 @@ SENTENCES = {
         "The line-of-sight velocities in {source} rise across the sky by {size:.2g} times their spread from one side "
         "to the other. Rotation or tides would do that, and the model has neither."
     ),
+    What.HOST_CONFLICT: (
+        "The {column} in {source} was not used. It implies {size:.2g} times the mass of the {used} there, which was. "
+        "If it describes the host, give it in a table of its own."
+    ),
+    What.HOST_CONTINUED: (
+        "The host in {source} is extrapolated outside {where}, but {inner_share} of the model's mass lies further in "
+        "and {outer_share} further out. The dispersions there depend on that extrapolation."
+    ),
+    What.NOT_USED: (
+        "Not used, although it could change the result: {names} in {source}. Give each a role (columns=, --columns) "
+        "if it has one, or remove it."
+    ),
     What.F_NOT_FIXED: (
         "A density and beta do not fix F: other F fit these tables as well, and the bands on F do not cover them all. "
         "On three N-body remnants, tables alone put 6% to 21% of the mass on the wrong orbits with one beta(r), and 5% "
         'to 13% with anisotropy="free". For F itself, fit the particles.'
     ),
     What.ONE_LIBRARY: "The four-parameter beta(r) meets the data within their noise, so the free fit kept it.",
-    What.MASSES_HELD: "The masses were fitted with the four-parameter beta(r), and held in the free fit.",
-    What.DATA_MATCHED: "The model fits the {quantity} with an rms of {size:.2g} in the logarithm.",
+    What.MASSES_HELD: "The masses and their draws come from the four-parameter beta(r); the free models hold them.",
+    What.DATA_MATCHED: (
+        "The model fits the {quantity} with an rms of {size:.2g} in the logarithm, and meets all that was given within "
+        "its noise."
+    ),
     What.STARS_MATCHED: "The model meets the {quantity} and the stars' velocities within their noise.",
     What.SYSTEMATIC_MISS: "The closest physical model misses systematically. {data_miss}",
-    What.MODEST_MISS: "{data_miss}",
-    What.SCATTERED: "The rows of {series} scatter about the model by {size:.2g} times their errors.",
+    What.MODEST_MISS: (
+        "{data_miss} That is too much for noise, but a fit fails only if it is clearly off by more than {limit} over a "
+        "factor of two in radius."
+    ),
+    What.SCATTERED: (
+        "The rows of {series} scatter about the model by {size:.2g} times their errors, which is too much for noise."
+    ),
     What.WIDE_SCATTER: (
         "The rows of {series} scatter about the model by a factor of {size:.2g}. If they mix data sets, choose one "
         "(--select); if the scatter is noise, give their errors or counts."
@@ -136,6 +156,12 @@ SENTENCES = {
         "The kinematics prefer an anisotropy for which F would be negative; the nearest with F >= 0 was taken."
     ),
     What.REFITS_FAILED: "{size:g} of the {asked} refits failed, so the bands may be too narrow.",
+    What.PRIOR_DECIDES: "Its prior ({prior}) sets {name} more than the data do.",
+    What.AT_PRIOR_BOUND: "The best value of {name} lies on a bound of its prior ({prior}), so that bound sets it.",
+    What.AGAINST_PRIOR: (
+        "The data pull {name} {size:.1f} standard deviations from its prior ({prior}), so its estimate is a compromise "
+        "between the two. Give it a wider one (priors=, --prior)."
+    ),
     What.UNCONSTRAINED: "The data leave these unconstrained, so their values owe much to the prior: {names}.",
 }
 REMEDIES = {
@@ -149,7 +175,8 @@ REMEDIES = {
         "No smooth equilibrium follows them there: the system may be disturbed, or the data unresolved or "
         "contaminated. Leave those radii out with r_range (--rmin, --rmax)."
     ),
-    Remedy.WANDERS: "Real systems wander so about any smooth equilibrium.",
+    Remedy.RIPPLES: "Real systems show such ripples about any smooth equilibrium.",
+    Remedy.HOST_ROWS: "No smooth, positive density follows that host's rows there: check them, or leave them out.",
     Remedy.TANGENTIAL_CORE: (
         "With isotropic orbits so flat a core would need F < 0. Give it a tangential core (--beta0 -0.5 --beta-inf 0 "
         "--r-a {radius})."
@@ -168,7 +195,7 @@ REMEDIES = {
 }
 PHRASES = {
     "law_miss": "misses the density by more than {least_share} at {where} (by up to {share} within {bulk}).",
-    "data_miss": "At {where} {series} lies {offset} {side} the model, {scatters} its scatter.",
+    "data_miss": "At {where} {series} lies {offset} {side} the model on average, {significance}.",
 }
 
 
@@ -206,8 +233,8 @@ def _fields(finding: Finding, assumptions: Assumptions) -> dict[str, object]:
             fields[name] = f"{assumptions.radius_display(np.array(value)):.3g}"
         elif name.endswith("_share"):
             fields[name] = percent(value)
-        elif name == "scatters":
-            fields[name] = "far beyond" if value > 30 else f"{value:.1f} times"
+        elif name == "significance":
+            fields[name] = "far beyond its errors" if value > 30 else f"which is {value:.1f} standard errors"
         else:
             fields[name] = value
     return fields

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from qpfit import units as dim
-from qpfit.fitting.dynamics.star_table import StarTable
+from qpfit.fitting.twin.star_table import StarTable
 from qpfit.measurements.stars.sample import StarSample
 from qpfit.report.reported import Reported
 from qpfit.report.style import BLUE, GREEN, ORANGE, axis_label, legend

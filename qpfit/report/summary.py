@@ -1,5 +1,6 @@
 """The summary of a fit as one dictionary, from which the text, the JSON and the page are all made."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from qpfit.aliases import Scalar
 from qpfit.anisotropy import ANISOTROPY_NAMES
 from qpfit.fitting.judgement.intervals import Estimate
 from qpfit.fitting.judgement.orbit_checks import OrbitComparison
+from qpfit.fitting.priors import Prior
 from qpfit.measurements.comparison import Comparison
 from qpfit.report.reported import Reported
 from qpfit.units import DENSITY, ENERGY, LENGTH, MASS, VELOCITY, attach
@@ -36,6 +38,11 @@ def _estimate(estimate: Estimate) -> dict[str, Any]:
     numbers = {name: number(getattr(estimate, name)) for name in ("value", "low", "high")}
     flags = {"constrained": bool(estimate.constrained), "unit": estimate.unit, "at": estimate.at}
     return numbers | flags | {"upper_limit": estimate.upper_limit, "at_bound": estimate.at_bound}
+
+
+def _prior(prior: Prior) -> dict[str, Any]:
+    ends = {name: number(end) if end > -np.inf else "-inf" for name, end in (("low", prior.low), ("high", prior.high))}
+    return asdict(prior) | ends | {"text": str(prior)}
 
 
 def _orbits(orbits: OrbitComparison) -> dict[str, float]:
@@ -80,6 +87,7 @@ def collect(reported: Reported) -> dict[str, Any]:
             "suboptimality": solution.suboptimality,
         },
         "estimates": {name: _estimate(estimate) for name, estimate in outcome.estimates.items()},
+        "priors": {name: _prior(prior) for name, prior in outcome.priors.items()},
         "interval_method": outcome.interval_method,
         "refits": len(outcome.refits),
         "agreement": [_agreement(comparison) for comparison in outcome.comparisons],

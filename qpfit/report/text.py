@@ -87,6 +87,10 @@ def _estimate_rows(found: Summary) -> Rows:
     return rows
 
 
+def _prior_rows(found: Summary) -> Rows:
+    return [(name, prior["text"] + " (given)" * prior["given"]) for name, prior in found["priors"].items()]
+
+
 def _agreement_rows(found: Summary) -> Rows:
     rows = [("rms of ln density", _shown(found["density_rms"]))]
     for a in found["agreement"]:
@@ -131,6 +135,7 @@ def sections(found: Summary) -> dict[str, Rows]:
         "What was read and assumed": _input_rows(found),
         "Model": _model_rows(found),
         f"Estimates, with 68% intervals from {found['interval_method']}": _estimate_rows(found),
+        "Priors": _prior_rows(found),
         "Model against input": _agreement_rows(found),
         "Checks": _check_rows(found),
         f"{components}, r_a = {r_a}": _component_rows(found),

@@ -22,14 +22,14 @@ def fit():
 def test_predictions_agree_with_the_real_model(fit):
     full = fit_tables.FullModel(fit)
     for term in fit.objective.terms:
-        real = full.compare(term.series, term.index, full.equilibrium()).predicted
+        real = term.residuals(full.equilibrium(), full.values)[0].predicted
         assert term.predict(fit.trial.light, fit.values)[0] == pytest.approx(real, rel=2e-5)
 
 
 def test_derivatives_include_the_potential(fit):
     rng = np.random.default_rng(0)
     objective, trial, size = fit.objective, fit.trial, len(fit.trial.c)
-    step = 1e-5 * np.append(np.sin(objective.prior.centres), -np.abs(rng.normal(size=len(trial.x))))
+    step = 1e-5 * np.append(np.sin(objective.smoothing.centres), -np.abs(rng.normal(size=len(trial.x))))
 
     def residuals(share):
         moved = objective.settle(

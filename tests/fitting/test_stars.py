@@ -15,11 +15,12 @@ from scipy.stats import kstest, norm
 import qpfit
 from qpfit import Anisotropy, InputError, profiles
 from qpfit.fitting.assumptions import Assumptions
-from qpfit.fitting.dynamics.line_profiles import LineProfiles
-from qpfit.fitting.dynamics.star_table import StarTable
-from qpfit.fitting.dynamics.tracer import Tracer
+from qpfit.fitting.likelihood.tabulated import Tabulated
+from qpfit.fitting.parameters import Parameters
+from qpfit.fitting.posterior.tracer import Tracer
 from qpfit.fitting.search.best_fit import best_fit
-from qpfit.fitting.search.parameters import Parameters
+from qpfit.fitting.twin.line_profiles import LineProfiles
+from qpfit.fitting.twin.star_table import StarTable
 from qpfit.measurements.series import Series
 from qpfit.model.model import contents_of
 
@@ -39,7 +40,7 @@ def neutral_tracer():
     R = np.geomspace(0.1, 10, 20)
     exact = Series("surface_density", "Plummer", R, (1 + R**2) ** -2, np.array([0.03 * (1 + R**2) ** -2] * 2))
     parameters = Parameters((), {"mass_scale": 1.0} | asdict(Anisotropy()), Assumptions(Anisotropy()))
-    return Tracer(best_fit([exact], [], parameters, (np.log(0.1), np.log(10)))[0])
+    return Tracer(best_fit([Tabulated(exact)], [], parameters, (np.log(0.1), np.log(10)))[0])
 
 
 def mass(stars):
@@ -104,8 +105,8 @@ def test_fast_line_profiles_are_the_direct_ones(anisotropy):
     parameters = Parameters(
         (), values, Assumptions(anisotropy, self_gravity=False, external=(HALO._mass_curve,), external_names=("",))
     )
-    solved = tracer.solve(parameters.physics(values), np.zeros(tracer.modes.shape[1]))
-    core = solved.equilibrium(parameters.assumed(values), 1.0)
+    solved, _ = tracer.closest(parameters, values, np.zeros(tracer.modes.shape[1]))
+    core = solved.equilibrium()
     R, v = (part.ravel() for part in np.meshgrid([0.2, 1, 4], np.linspace(0.05, 5.95, 60)))
     table = StarTable(R, v, np.full(len(R), 0.15), 1.0)
     for direction in ("los", "pmr", "pmt"):

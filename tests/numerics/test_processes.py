@@ -56,7 +56,7 @@ def test_the_work_of_a_helper_that_fails_is_done_here(mishap, tmp_path):
 
 
 def test_short_work_and_work_that_cannot_be_sent_stay_here(monkeypatch):
-    monkeypatch.setattr(processes, "interpreters", lambda _: pytest.fail("a pool was started"))
+    monkeypatch.setattr(processes, "interpreters", lambda *_: pytest.fail("a pool was started"))
     assert on_all_cores(abs, range(-50, 0)) == list(range(50, 0, -1))
     monkeypatch.setattr(processes, "STARTING_SECONDS", 1e-12)
     lock = threading.Lock()

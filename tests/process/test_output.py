@@ -53,6 +53,14 @@ def test_a_fit_is_saved_through_links(tmp_path):
     assert qpfit.load(tmp_path / "not yet there.json").mass == pytest.approx(2)
 
 
+def test_a_private_file_stays_private(tmp_path):
+    MODEL.save(path := tmp_path / "model.json")
+    path.chmod(0o600)
+    MODEL.save(path)
+    qpfit.fit(qpfit.profiles.Plummer()).save(tmp_path)
+    assert stat.S_IMODE(path.stat().st_mode) == 0o600
+
+
 def test_a_pipe_or_a_circle_of_links_is_refused_and_kept(tmp_path):
     os.mkfifo(tmp_path / "pipe")
     (tmp_path / "link").symlink_to("pipe")

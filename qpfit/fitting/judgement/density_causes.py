@@ -10,30 +10,30 @@ from qpfit.fitting.judgement.findings import Finding, Remedy, Severity, What
 from qpfit.fitting.judgement.impossible import explained
 from qpfit.fitting.judgement.misses import Residuals
 from qpfit.fitting.laws.feasibility import Feasibility
+from qpfit.fitting.likelihood.tabulated import Tabulated
 from qpfit.fitting.search.best_fit import best_fit
 from qpfit.fitting.search.full_model import FullModel
-from qpfit.fitting.search.objective import Term
 from qpfit.numerics.arrays import Array
 
 RELIEVED = 0.6  # a milder anisotropy that cuts χ² to this share shows that the anisotropy was the cause
 CORE_SLOPES = -0.3, 0.1  # a density whose first e-fold has a slope between these has a flat core
 
 
-def blame_request(miss: Finding, term: Term, full: FullModel) -> Finding | None:
+def blame_request(miss: Finding, term: Tabulated, full: FullModel) -> Finding | None:
     """The miss as a failure with its cause, if the basis or the anisotropy and not the data is to blame."""
     assumptions, objective, series = full.assumptions, full.fit.objective, term.series
     failure = replace(miss, what=What.SYSTEMATIC_MISS, severity=Severity.FAILURE)
 
     def predicted(by: FullModel) -> Array:
-        return by.compare(series, term.index, by.equilibrium()).predicted
+        return term.residuals(by.equilibrium(), by.values)[0].predicted
 
     def relieved_by(mild: Anisotropy) -> FullModel | None:
         parameters = objective.parameters.holding(objective.parameters.dynamical, full.fit.trial.x)
         parameters = replace(
             parameters, given=parameters.given | {name: getattr(mild, name) for name in ANISOTROPY_NAMES}
         )
-        structure = [other.series for other in objective.terms if not other.series.is_kinematic]
-        freed = FullModel(best_fit(structure, [], parameters, objective.prior.span)[0])
+        structure = [other for other in objective.terms if not other.series.is_kinematic]
+        freed = FullModel(best_fit(structure, [], parameters, objective.smoothing.span)[0])
         relaxed, strict = (float(np.sum(series.residual(predicted(by))[0] ** 2)) for by in (freed, full))
         return freed if relaxed < RELIEVED * strict else None
 
@@ -44,7 +44,9 @@ def blame_request(miss: Finding, term: Term, full: FullModel) -> Finding | None:
     try:
         if not (anisotropy.is_constant and anisotropy.beta0 == mild.beta0):
             freed = relieved_by(mild)
-            return explained(failure, Feasibility(freed.law(), assumptions, objective.prior.span)) if freed else None
+            return (
+                explained(failure, Feasibility(freed.law(), assumptions, objective.smoothing.span)) if freed else None
+            )
         core = None if assumptions.external else _flat_core_radius(term)
         if core and relieved_by(Anisotropy(-0.5, 0.0, core)):
             return replace(failure, remedy=Remedy.TANGENTIAL_CORE, details={**miss.details, "radius": core})
@@ -53,7 +55,7 @@ def blame_request(miss: Finding, term: Term, full: FullModel) -> Finding | None:
     return None
 
 
-def _flat_core_radius(term: Term) -> float | None:
+def _flat_core_radius(term: Tabulated) -> float | None:
     """Where the profile has fallen to half its central value, if it starts flat."""
     seen = term.series.take(term.series.value > 0)
     x, y = np.log(seen.radius), np.log(seen.value)

@@ -4,18 +4,18 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-import scipy
 
 from qpfit.anisotropy import ANISOTROPY_NAMES, Anisotropy
 from qpfit.fitting.judgement.findings import Finding, What
+from qpfit.fitting.likelihood.tabulated import Tabulated
+from qpfit.fitting.optimiser import Misfit, minimise_misfit
 from qpfit.fitting.search.gauss_newton import Search
-from qpfit.fitting.search.light_twin import Environment, LightModel, Physics
-from qpfit.fitting.search.objective import Term
+from qpfit.fitting.twin.fields import Environment, LightModel, Physics
 from qpfit.measurements.series import Series, data_span
 from qpfit.numerics.arrays import Array, Function, softplus
 
 PRICE = 6.0  # in χ², of each number that a remedy frees
-WANDER = 0.02  # added to the errors, so that a few very precise rows do not decide
+LEAST_ERROR = 0.02  # added to the errors, so that a few very precise rows do not decide
 EXPLAINED = 0.4  # a remedy must cut χ² to this share
 MASS_REMEDIES = {None: 0, What.DISPERSIONS_OFFSET: 1, What.EXTERNAL_OFFSET: 1, What.UNSEEN_HOLE: 1, What.UNSEEN_HALO: 2}
 
@@ -25,7 +25,7 @@ class _Jeans:
     """The kinematics of the fitted density. x is ln of the mass scale, of another mass and of its radius, then β."""
 
     fit: Search
-    terms: list[Term]
+    terms: list[Tabulated]
     span: tuple[float, float]
 
     def physics(self, x: Array, remedy: What | None) -> Physics:
@@ -37,9 +37,8 @@ class _Jeans:
             external += (lambda log_r: np.full_like(log_r, x[1]),)
         elif remedy == What.UNSEEN_HALO:
             external += (lambda log_r: x[1] - 1.5 * softplus(2 * (x[2] - log_r)),)
-        return Physics(
-            Anisotropy(x[3], x[4], float(np.exp(x[5])), old.anisotropy.delta), old.log_mass_scale + x[0], external
-        )
+        anisotropy = Anisotropy(x[3], x[4], float(np.exp(x[5])), old.anisotropy.delta)
+        return Physics(anisotropy, old.log_mass_scale + x[0], external, old.softening)
 
     def residuals(self, x: Array, remedy: What | None) -> Array:
         light = LightModel(Environment(self.fit.objective.grid, self.physics(x, remedy)), self.fit.trial.light.y)
@@ -47,7 +46,7 @@ class _Jeans:
         for term in self.terms:
             series, predicted = term.series, term.predict(light, {})[0]
             residual, slope = series.residual(predicted)
-            found.append(residual / np.hypot(1, slope * WANDER * series.magnitude))
+            found.append(residual / np.hypot(1, slope * LEAST_ERROR * series.magnitude))
         return np.concatenate(found)
 
     def best(self, remedy: What | None, frees_scale: bool, frees_beta: bool) -> tuple[float, Array]:
@@ -64,22 +63,19 @@ class _Jeans:
         lowest = np.array([-60, x[1] - 12, low, -3, -3, low - 1])
         highest = np.array([60, x[1] + 12, high + 1, most_radial, 1, high + 1.5])
 
-        def residuals(values: Array) -> Array:
+        def misfit(values: Array) -> Misfit:
             x[free] = values
-            return self.residuals(x, remedy)
+            return Misfit.of_residuals(self.residuals(x, remedy))
 
-        if free.any():
-            bounds = lowest[free], highest[free]
-            x[free] = scipy.optimize.least_squares(
-                residuals, np.clip(x[free], *bounds), bounds=bounds, method="dogbox", ftol=1e-3, max_nfev=25
-            ).x
-        return float(np.sum(self.residuals(x, remedy) ** 2)), x
+        found = minimise_misfit(misfit, x[free], (lowest[free], highest[free]), most=20, done=0.1)
+        x[free] = found.x
+        return found.chi2, x
 
 
 def explain_dispersions(fit: Search, kinematics: list[Series]) -> Finding | None:
     """The cause with its remedy, or None if nothing that qpfit can fit explains the miss."""
     parameters, assumptions = fit.objective.parameters, fit.objective.parameters.assumptions
-    jeans = _Jeans(fit, [Term(series, -1, fit.objective.grid) for series in kinematics], data_span(kinematics))
+    jeans = _Jeans(fit, list(map(Tabulated, kinematics)), data_span(kinematics))
     fits_scale, fits_beta = "mass_scale" in parameters.names, bool(set(ANISOTROPY_NAMES) & set(parameters.names))
     is_open = {
         What.DISPERSIONS_OFFSET: assumptions.self_gravity and not fits_scale,

@@ -1,21 +1,20 @@
 """The numbers that a fit to data reports, each with its interval, in the user's units."""
 
-import re
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from qpfit.anisotropy import ANISOTROPY_NAMES
-from qpfit.fitting.judgement.intervals import WIDE_BETA, Estimate, Intervals, from_draws
-from qpfit.fitting.search.problem import SearchProblem
+from qpfit.fitting.judgement.intervals import Estimate, Intervals, from_draws
+from qpfit.fitting.priors import WIDE_BETA
+from qpfit.fitting.problem import Problem
 from qpfit.fitting.uncertainty import Draw
 from qpfit.measurements.series import data_span
 from qpfit.model.dark_matter import GEV2_PER_CM5, density_of, j_factor
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.numerics.arrays import Array
-from qpfit.profiles.adjustable import dimension_of
-from qpfit.units import DENSITY, LENGTH, MASS, Dimension, Units, attach
+from qpfit.units import DENSITY, MASS, Dimension, Units, attach
 
 J_ANGLE, CENTRAL_RADIUS = np.radians(0.5), 0.15  # at which dwarfs' J-factors and densities are quoted; in kpc
 
@@ -36,14 +35,14 @@ def _log_own_mass(intervals: Intervals, draw: Draw, log_r: float) -> float:
     return float(np.interp(log_r, intervals.fit.objective.grid.mesh, draw.log_mass) + np.log(draw.values["mass_scale"]))
 
 
-def list_estimates(intervals: Intervals, problem: SearchProblem, core: Equilibrium) -> dict[str, Estimate]:
+def list_estimates(intervals: Intervals, problem: Problem, core: Equilibrium) -> dict[str, Estimate]:
     parameters, units = problem.parameters, problem.parameters.assumptions.units
     estimates = _parameters(intervals, problem)
     for name, log_r in (("mass", np.inf), ("mass_within_data", problem.span[1])):
         exact = float(np.log(core.mass.total) if name == "mass" else core.mass(np.array(log_r)))
         found = _of_logarithm(intervals, lambda draw, t=log_r: _log_own_mass(intervals, draw, t), exact)  # type: ignore[misc]
         estimates[name] = _in_units(found, MASS, units)
-    if problem.stars or any(name.startswith("external") for name in parameters.names):
+    if problem.fits_stars or any(name.startswith("external") for name in parameters.names):
         estimates |= _dark_matter(intervals, problem, core)
     if set(ANISOTROPY_NAMES) & set(parameters.names):
         for label, place in _beta_places(problem).items():
@@ -62,26 +61,14 @@ def list_estimates(intervals: Intervals, problem: SearchProblem, core: Equilibri
     return estimates
 
 
-def _parameters(intervals: Intervals, problem: SearchProblem) -> dict[str, Estimate]:
-    estimates, units = {}, problem.parameters.assumptions.units
-    for k, parameter in enumerate(problem.parameters.free):
-        name, estimate = parameter.name, intervals.of_parameter(k)
-        if name == "r_a":
-            estimates[name] = _in_units(estimate, LENGTH, units)
-        elif name.startswith("background"):
-            display = problem.structure[int(name.removeprefix("background"))].value_display
-            # Users count tables from 1.
-            label = "background" if name == "background0" else re.sub(r"\d+", lambda n: str(int(n[0]) + 1), name)
-            unit = "10^(-0.4 mag) / arcsec2" if display.magnitudes else display.unit
-            estimates[label] = estimate.scaled(1 / display.factor, unit)
-        elif name.startswith("external"):
-            estimates[parameter.label] = _in_units(estimate, dimension_of(name.split("_", 1)[1]), units)
-        elif not name.startswith("gain"):
-            estimates[name] = estimate
-    return estimates
+def _parameters(intervals: Intervals, problem: Problem) -> dict[str, Estimate]:
+    return {
+        p.public_name: intervals.of_parameter(k).scaled(1 / p.display.factor, p.display.unit)
+        for k, p in enumerate(problem.parameters.free)
+    }
 
 
-def _dark_matter(intervals: Intervals, problem: SearchProblem, core: Equilibrium) -> dict[str, Estimate]:
+def _dark_matter(intervals: Intervals, problem: Problem, core: Equilibrium) -> dict[str, Estimate]:
     """The mass within the projected half-light radius, and the density of any extended external mass."""
     parameters, assumptions = problem.parameters, problem.parameters.assumptions
     units, half_light = assumptions.units, core.mass.projected_half_radius()
@@ -102,7 +89,7 @@ def _dark_matter(intervals: Intervals, problem: SearchProblem, core: Equilibrium
         found["external_slope"] = replace(slope, constrained=slope.high - slope.low < 1)
     where = f"R_half, {assumptions.radius_display.radii(half_light, half_light)}"
     found = {name: replace(estimate, at=where) for name, estimate in found.items()}
-    if is_extended and units and problem.stars:
+    if is_extended and units and problem.fits_stars:
         central = _of_logarithm(intervals, lambda draw: log_density(draw, np.array(np.log(CENTRAL_RADIUS))))
         found["external_density_150pc"] = _in_units(central, DENSITY, units)
     if (
@@ -117,13 +104,18 @@ def _dark_matter(intervals: Intervals, problem: SearchProblem, core: Equilibrium
     return found
 
 
-def _beta_places(problem: SearchProblem) -> dict[str, Array]:
-    log_r = np.linspace(*data_span(problem.kinematics + problem.star_bins), 7)[1::2]
+def _beta_places(problem: Problem) -> dict[str, Array]:
+    log_r = np.linspace(
+        *data_span(
+            [table.series for table in problem.kinematics] + problem.dispersions or [problem.structure[0].series]
+        ),
+        7,
+    )[1::2]
     return dict(zip(("beta_inner", "beta_middle", "beta_outer"), log_r, strict=True))
 
 
 def free_estimates(
-    estimates: dict[str, Estimate], problem: SearchProblem, core: Equilibrium, refits: list[Equilibrium]
+    estimates: dict[str, Estimate], problem: Problem, core: Equilibrium, refits: list[Equilibrium]
 ) -> dict[str, Estimate]:
     """The search's estimates that hold for a ladder too, and β from the ladder's own refits if there are any."""
     places = _beta_places(problem)

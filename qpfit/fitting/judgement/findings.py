@@ -43,6 +43,9 @@ class What(Enum):
     UNBOUND = auto()
     FOREGROUND = auto()
     ROTATION = auto()
+    HOST_CONFLICT = auto()
+    HOST_CONTINUED = auto()
+    NOT_USED = auto()
     # Why dispersions are missed
     DISPERSIONS_OFFSET = auto()
     EXTERNAL_OFFSET = auto()
@@ -80,6 +83,9 @@ class What(Enum):
     HELD_BACK = auto()
     REFITS_FAILED = auto()
     UNCONSTRAINED = auto()
+    PRIOR_DECIDES = auto()
+    AT_PRIOR_BOUND = auto()
+    AGAINST_PRIOR = auto()
 
 
 class Remedy(Enum):
@@ -88,7 +94,8 @@ class Remedy(Enum):
     SPLINE_BASIS = auto()
     FIT_AS_TABLE = auto()
     CUT_RADII = auto()
-    WANDERS = auto()
+    RIPPLES = auto()
+    HOST_ROWS = auto()
     TANGENTIAL_CORE = auto()
     FIT_ANISOTROPY = auto()
     OTHER_ANISOTROPY = auto()

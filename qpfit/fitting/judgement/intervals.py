@@ -6,13 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
+from qpfit.fitting.parameters import Parameter
 from qpfit.fitting.search.gauss_newton import Search
-from qpfit.fitting.search.parameters import Parameter
 from qpfit.fitting.uncertainty import ONE_SIDED_95, ONE_SIGMA, Draw, Uncertainty
+from qpfit.model.equilibrium import Equilibrium
 from qpfit.numerics.arrays import Array
 
-PRIOR_SHARE = 0.55  # a parameter whose interval is still this share of its prior's has learnt little from the data
-WIDE_BETA = 0.2  # a half-width of β above this cannot tell radial from tangential orbits
 NUDGE = 1e-5
 
 
@@ -52,9 +51,10 @@ def from_draws(best: float, draws: Array) -> Estimate:
 
 
 class Intervals:
-    def __init__(self, fit: Search, uncertainty: Uncertainty) -> None:
-        self.fit, self.uncertainty = fit, uncertainty
-        self.best = Draw(fit.values, fit.trial.light.log_mass)
+    def __init__(self, fit: Search, uncertainty: Uncertainty, model: Equilibrium | None = None) -> None:
+        """`model` is the best fit, if that is not the search's own."""
+        self.fit, self.uncertainty, mesh = fit, uncertainty, fit.objective.grid.mesh
+        self.best = Draw.of_model(fit.values, model, mesh) if model else Draw(fit.values, fit.trial.light.log_mass)
 
     def of(self, quantity: Callable[[Draw], float]) -> Estimate:
         """Without draws, its errors should be roughly Gaussian."""
@@ -73,7 +73,7 @@ class Intervals:
         fit, trial = self.fit, self.fit.trial
         assert fit.linear is not None
         parameters, size = fit.objective.parameters, len(trial.c)
-        low, high, steps = parameters.column("low"), parameters.column("high"), NUDGE * fit.covariance_root().T
+        (low, high), steps = parameters.bounds, NUDGE * fit.covariance_root().T
         steps[np.any(trial.x + steps[:, size:] > high, axis=1)] *= -1
         log_masses = trial.light.log_mass + steps @ (trial.light.derivative("mass") @ fit.linear.y).T
         return list(map(Draw, map(parameters.values, np.clip(trial.x + steps[:, size:], low, high)), log_masses))
@@ -92,23 +92,18 @@ class Intervals:
             ends = [best, *(side.where(ONE_SIGMA) for side in sides), *ends[2:]]
         half = (max(ends) - min(ends)) / 2
         # Refits stay near their start, so the curvature has a say too.
-        constrained = max(half, 0 if known.profiles else width) < _widest(parameter)
-        if sides and parameter.logarithmic:
+        constrained = max(half, 0 if known.profiles else width) < parameter.widest
+        if sides and parameter.logarithmic and not parameter.prior.text:
             constrained = constrained and all(side.closes for side in sides)
-        low, high = np.clip([min(ends), max(ends)], max(parameter.low, -500), min(parameter.high, 500))
-        at_bound = min(best - parameter.low, parameter.high - best) < 1e-4
+        low, high = np.clip([min(ends), max(ends)], max(parameter.prior.low, -500), min(parameter.prior.high, 500))
+        at_bound = min(best - parameter.prior.low, parameter.prior.high - best) < 1e-4
         found = replace(found, low=low, high=high, constrained=bool(constrained), at_bound=bool(at_bound))
-        if sides and parameter.name.endswith("_mass") and not sides[0].closes:
+        if sides and parameter.name.endswith("_mass") and not sides[0].closes and _reaches_zero(parameter):
             limit = sides[1].where(ONE_SIDED_95) if sides[1].rises[-1] > ONE_SIDED_95 else None
             found = replace(found, upper_limit=limit)
         return found.mapped(np.vectorize(parameter.value))
 
 
-def _widest(parameter: Parameter) -> float:
-    """The half-width of an interval from which the parameter counts as unconstrained."""
-    if parameter.name.startswith("background"):
-        return np.inf
-    if parameter.name.startswith("beta"):
-        return WIDE_BETA
-    uniform = 0.34 * (parameter.high - parameter.low) if parameter.label else np.inf
-    return min(PRIOR_SHARE * min(parameter.width, uniform), 1.0)
+def _reaches_zero(parameter: Parameter) -> bool:
+    """Whether the prior lets a mass be negligible. If the user's does not, the data cannot show that it is."""
+    return not parameter.prior.text or parameter.prior.high - parameter.prior.low > np.log(100)

@@ -7,11 +7,12 @@ import numpy as np
 from scipy.special import chdtri
 
 from qpfit.fitting.judgement.findings import Finding, Remedy, Severity, What
+from qpfit.measurements.comparison import Comparison
+from qpfit.measurements.residual_process import SIGNIFICANT, ResidualProcess
 from qpfit.measurements.series import Series
-from qpfit.measurements.wander import SIGNIFICANT, Wander
 from qpfit.numerics.arrays import Array, Mask
 
-CLEAR, PLAIN = 3.5, 5.0  # standard errors of a stretch's mean: enough if the series wanders too, and enough alone
+CLEAR, PLAIN = 3.5, 5.0  # standard errors of a stretch's mean: enough beside correlated residuals, and enough alone
 SMALLEST = 0.005  # no table is held to more than this, in the logarithm or in β
 STEEP = 4.0  # or to more in proportion where it is steeper than this, as at an edge, where the radius matters more
 DOUBT = 1.5  # standard errors by which a miss must pass those limits to be large
@@ -20,13 +21,18 @@ LARGE = {"beta": 0.25, "sigma": 0.21, "density": 0.35}  # the largest modest mis
 SCATTERED = 2.0  # χ² for each row at which the rows are not met, although no stretch is off to one side
 
 
+def largest_modest(series: Series) -> float:
+    return LARGE.get(series.role.split("_")[0], LARGE["density"])
+
+
 @dataclass(frozen=True)
 class Miss:
     series: Series
     low: float
     high: float
     size: float  # the mean of ln(data/model), or of the difference in β
-    in_scatters: float
+    in_scatters: float  # the size over the error of one row
+    significance: float  # and over the error of the mean
     weight: float  # the size over the largest modest one
     is_large: bool
 
@@ -34,11 +40,13 @@ class Miss:
         what, severity = (
             (What.SYSTEMATIC_MISS, Severity.FAILURE) if self.is_large else (What.MODEST_MISS, Severity.APPROXIMATE)
         )
+        limit = largest_modest(self.series)
         size = self.size if self.series.role == "beta" else np.expm1(self.size)
         details: dict[str, float | str] = {
             "series": self.series.name,
             "role": self.series.role,
-            "scatters": self.in_scatters,
+            "limit": f"{limit:g}" if self.series.role == "beta" else f"about {5 * round(20 * limit)}%",
+            "significance": self.significance,
         }
         return Finding(what, severity, size, ((self.low, self.high),), weight=self.weight, details=details)
 
@@ -51,6 +59,25 @@ class Residuals:
     predicted: Array
     model_errors: Array | None = None  # (n, k): how the model's own uncertainty moves each row, in units of its error
     smallest: float = SMALLEST
+    gain: float = 1.0  # the rows are gain × model + background
+    background: float = 0.0
+
+    def comparison(self, fitted: bool) -> Comparison:
+        series = self.series
+        return Comparison(
+            series.role,
+            series.source,
+            series.radius,
+            series.value,
+            self.predicted,
+            series.error,
+            fitted=fitted,
+            radius_display=series.radius_display,
+            value_display=series.value_display,
+            gain=self.gain,
+            background=self.background,
+            psf=bool(series.psf and series.is_projected),
+        )
 
     @cached_property
     def residuals(self) -> Array:
@@ -111,22 +138,24 @@ class Residuals:
         found = (scores > CLEAR) & (np.abs(sizes) > self._least_sizes)
         if not found.any():
             return None
-        limit = LARGE.get(series.role.split("_")[0], LARGE["density"])
+        limit = largest_modest(series)
         large = (
             found
             & self._is_wide
             & (np.abs(sizes) * (1 - DOUBT / (scores + 1e-9)) > limit)
             & (scores > (CLEAR + PLAIN) / 2)
         )
-        if not large.any() and scores[found].max() < PLAIN and not self._wanders():
+        if not large.any() and scores[found].max() < PLAIN and not self._has_correlated_residuals():
             return None
         k = np.argmax(np.where(large if large.any() else found, scores, 0))
         low, high = (series.radius[rows[k]] for rows in self._stretches)
         weight = abs(sizes[k]) / limit * (1 if self._is_wide[k] else 0.5)
-        return Miss(series, low, high, float(sizes[k]), float(self._scatters[k]), weight, bool(large.any()))
+        return Miss(
+            series, low, high, float(sizes[k]), float(self._scatters[k]), float(scores[k]), weight, bool(large.any())
+        )
 
-    def _wanders(self) -> bool:
-        return Wander.about(self.series, self.predicted).tuned(self.model_errors).significance > SIGNIFICANT
+    def _has_correlated_residuals(self) -> bool:
+        return ResidualProcess.about(self.series, self.predicted).tuned(self.model_errors).significance > SIGNIFICANT
 
     def excess_scatter(self) -> Finding | None:
         """For stated errors: whether the rows scatter beyond them."""
@@ -140,7 +169,7 @@ class Residuals:
             What.SCATTERED,
             Severity.APPROXIMATE,
             np.sqrt(chi2),
-            remedy=Remedy.WANDERS,
+            remedy=Remedy.RIPPLES,
             weight=0.0,
             details={"series": self.series.name},
         )

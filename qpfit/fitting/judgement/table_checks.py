@@ -1,4 +1,4 @@
-"""The verdict on a fit to tables: every series' miss with its cause, and how much of the model is extrapolation."""
+"""The verdict on a fit to data: every measurement's miss with its cause, and how much of the model is extrapolation."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,14 +9,13 @@ from qpfit.anisotropy import ANISOTROPY_NAMES
 from qpfit.fitting.judgement.density_causes import blame_request
 from qpfit.fitting.judgement.dispersion_causes import explain_dispersions
 from qpfit.fitting.judgement.findings import Finding, Remedy, Severity, Span, What
-from qpfit.fitting.judgement.intervals import Estimate
 from qpfit.fitting.judgement.misses import Miss, Residuals
+from qpfit.fitting.likelihood.contract import Measurement
+from qpfit.fitting.likelihood.tabulated import Tabulated
+from qpfit.fitting.problem import Problem
 from qpfit.fitting.search.full_model import FullModel
-from qpfit.fitting.search.objective import Term
 from qpfit.fitting.uncertainty import Uncertainty
-from qpfit.measurements.merging import merged
-from qpfit.measurements.noise import with_noise
-from qpfit.measurements.series import Series
+from qpfit.measurements.comparison import Comparison
 from qpfit.model.equilibrium import Equilibrium
 
 HIDDEN_INSIDE, HIDDEN_OUTSIDE = 0.1, 0.5  # shares of the mass, unseen by the data, that deserve a warning
@@ -28,77 +27,98 @@ OFFSET = 1.15  # a mass column that is off by this factor throughout is in other
 INNER_MASS = 0.12
 
 
-class TableChecks:
-    """The fitted series come first, in the order of the search's terms."""
+def check_alone(measurement: Measurement, core: Equilibrium, remedy: Remedy) -> Iterator[Finding]:
+    """By the usual rule, for a measurement that took no part in the search."""
+    for rows in measurement.residuals(core, {}):
+        if found := miss.finding() if (miss := rows.worst_miss()) else rows.excess_scatter():
+            yield replace(found, remedy=remedy)
+    yield from measurement.findings(core, {})
 
-    def __init__(self, full: FullModel, core: Equilibrium, compared: list[Series], is_free: bool) -> None:
-        self.full, self.core, self.is_free, fit = full, core, is_free, full.fit
-        self.fitted = []
-        for term, scale in zip(fit.objective.terms, fit.tuning.scales, strict=True):
-            series = term.series
-            if not series.stated_errors and series.error is not None:  # the fit may show that the guess was too large
-                series = replace(series, error=series.error * min(scale, 1.0))
-            self.fitted.append(Residuals(series, full.compare(series, term.index, core).predicted))
-        noisy = [merged(with_noise(series)[0]) for series in compared]
-        errors = fit.prediction_errors([Term(series, -1, fit.objective.grid) for series in noisy])
-        self.compared = [
-            Residuals(series, full.compare(series, -1, core).predicted, own)
-            for series, own in zip(noisy, errors, strict=True)
-        ]
-        self.misses = {residuals: residuals.worst_miss() for residuals in self.fitted + self.compared}
+
+class TableChecks:
+    """Every measurement of a problem beside the model. The search's own terms come first, in its order."""
+
+    def __init__(self, full: FullModel, core: Equilibrium, problem: Problem, is_free: bool) -> None:
+        self.full, self.core, self.problem, self.is_free = full, core, problem, is_free
+        fit, values = full.fit, full.values
+        tables = zip(fit.objective.terms, fit.tuning.scales, strict=True)
+        self.searched = [table.as_judged(scale).residuals(core, values)[0] for table, scale in tables]
+        self.others = [rows for measurement in problem.others for rows in measurement.residuals(core, values)]
+        # What was not fitted is a prediction, so the fit's own uncertainty adds to its errors.
+        predicted = {rows: own for own in problem.compared for rows in own.residuals(core, values)}
+        errors = fit.prediction_errors([Tabulated(rows.series) for rows in predicted])
+        self.compared = {
+            replace(rows, model_errors=error): own for (rows, own), error in zip(predicted.items(), errors, strict=True)
+        }
+        self.misses = {rows: rows.worst_miss() for rows in (*self.searched, *self.others, *self.compared)}
+
+    def comparisons(self) -> list[Comparison]:
+        """For the report, with every row that was given. Guessed errors are shown as the fit found them."""
+        fit, found = self.full.fit, []
+        for table, rows, scale in zip(fit.objective.terms, self.searched, fit.tuning.scales, strict=True):
+            shown = self._as_given(table, rows).comparison(fitted=True)
+            if not table.series.stated_errors and (error := (table.as_given or table.series).error) is not None:
+                shown = replace(shown, error=error * (min(scale, 1) if self.core.is_sum else scale))
+            found.append(shown)
+        found += [self._as_given(own, rows).comparison(fitted=False) for rows, own in self.compared.items()]
+        return found + [rows.comparison(fitted=True) for rows in self.others]
+
+    def _as_given(self, measurement: Measurement, rows: Residuals) -> Residuals:
+        if not isinstance(measurement, Tabulated) or (series := measurement.as_given) is None:
+            return rows
+        if len(series) == len(rows.series):
+            return replace(rows, series=series)
+        return replace(measurement, series=series).residuals(self.core, self.full.values)[0]
 
     def excess_chi2(self) -> list[float]:
         """For each fitted series that is missed, its χ² beyond what noise gives."""
-        return [max(float(np.sum(r.residuals**2 - 1)), 0.0) if self.misses[r] else 0.0 for r in self.fitted]
+        return [max(float(np.sum(r.residuals**2 - 1)), 0.0) if self.misses[r] else 0.0 for r in self.searched]
 
     @property
     def is_exact(self) -> bool:
         """Whether the fitted rows are met so closely that a better search could change nothing."""
-        offsets = [np.abs(r.series.value - r.predicted) / (r.series.magnitude + 1e-300) for r in self.fitted]
+        offsets = [np.abs(r.series.value - r.predicted) / (r.series.magnitude + 1e-300) for r in self.searched]
         return all(np.median(offset) < EXACT_MISS for offset in offsets)
 
     def findings(self) -> Iterator[Finding]:
         fit, speeds = self.full.fit, []
         for k, (residuals, miss) in enumerate(self.misses.items()):
-            role, is_fitted = residuals.series.role, k < len(self.fitted)
-            if not residuals.series.is_kinematic:
-                found = self._density(residuals, fit.objective.terms[k]) if is_fitted else self._mass_column(residuals)
-                yield from filter(None, [found])
-            elif miss and role == "beta":
-                yield self._beta(miss, is_fitted)
-            elif miss:
+            series, is_searched = residuals.series, k < len(self.searched)
+            if is_searched and not series.is_kinematic:
+                yield from filter(None, [self._density(residuals, fit.objective.terms[k])])
+            elif series.role == "mass" and isinstance(self.compared.get(residuals), Tabulated):
+                yield from filter(None, [self._mass_column(residuals)])
+            elif miss and series.role == "beta":
+                yield self._beta(miss, residuals not in self.compared)
+            elif miss and series.is_kinematic:
                 speeds.append(miss)
+            elif miss:
+                yield miss.finding()
             if not miss and (scatter := residuals.excess_scatter()):
                 yield scatter
-            if (
-                is_fitted
-                and residuals.series.stated_errors
-                and not self.core.is_sum
-                and fit.tuning.scales[k] > INFLATED
-            ):
+            if is_searched and series.stated_errors and not self.core.is_sum and fit.tuning.scales[k] > INFLATED:
                 yield Finding(
-                    What.ERRORS_ENLARGED,
-                    Severity.WARNING,
-                    fit.tuning.scales[k],
-                    details={"series": residuals.series.name},
+                    What.ERRORS_ENLARGED, Severity.WARNING, fit.tuning.scales[k], details={"series": series.name}
                 )
+        for measurement in (*fit.objective.terms, *self.problem.others, *self.problem.compared):
+            yield from measurement.findings(self.core, self.full.values)
         yield from self._dispersions(speeds)
         # The rows cannot see the mass inside the first, which the paper's components may make anything.
-        middle = np.array(sum(fit.objective.prior.span) / 2)
+        middle = np.array(sum(fit.objective.smoothing.span) / 2)
         if (
             self.full.assumptions.basis == "analytic"
             and abs(change := float(self.core.mass(middle) - self.full.mass(middle))) > INNER_MASS
         ):
             yield Finding(What.INNER_MASS, Severity.FAILURE, np.exp(change))
 
-    def _density(self, residuals: Residuals, term: Term) -> Finding | None:
+    def _density(self, residuals: Residuals, term: Tabulated) -> Finding | None:
         miss = self.misses[residuals]
         slight = None if self.core.is_sum else miss or replace(residuals, smallest=EXACT_MISS).worst_miss()
         if slight and slight.in_scatters > 1.5 and (failure := blame_request(slight.finding(), term, self.full)):
             return failure
         if miss is None:
             return None
-        return replace(miss.finding(), remedy=Remedy.CUT_RADII if miss.is_large else Remedy.WANDERS)
+        return replace(miss.finding(), remedy=Remedy.CUT_RADII if miss.is_large else Remedy.RIPPLES)
 
     def _mass_column(self, residuals: Residuals) -> Finding | None:
         """Its rows are not independent, and it may count other mass too, so it cannot fail a fit."""
@@ -111,7 +131,7 @@ class TableChecks:
 
     def _beta(self, miss: Miss, is_fitted: bool) -> Finding:
         if self.is_free:
-            return replace(miss.finding(), remedy=Remedy.CUT_RADII if miss.is_large else Remedy.WANDERS)
+            return replace(miss.finding(), remedy=Remedy.CUT_RADII if miss.is_large else Remedy.RIPPLES)
         is_held = not set(ANISOTROPY_NAMES) <= set(self.full.fit.objective.parameters.names)
         return replace(
             miss.finding(), remedy=Remedy.FIT_ANISOTROPY if is_held or not is_fitted else Remedy.FREE_ANISOTROPY
@@ -127,7 +147,7 @@ class TableChecks:
             return
         worst = max(misses, key=lambda miss: (miss.is_large, miss.weight))
         cause = explain_dispersions(self.full.fit, kinematics) if abs(worst.size) > WORTH_EXPLAINING else None
-        remedy = Remedy.NONE if cause else Remedy.CUT_RADII if worst.is_large else Remedy.WANDERS
+        remedy = Remedy.NONE if cause else Remedy.CUT_RADII if worst.is_large else Remedy.RIPPLES
         yield replace(worst.finding(), cause=cause, remedy=remedy)
 
 
@@ -158,17 +178,12 @@ def data_extrapolation(core: Equilibrium, fitted_range: Span) -> Finding:
     return Finding(What.DATA_CONTINUED, where=(fitted_range,), details=details)
 
 
-def check_search(converged: bool, held_back: bool, refits_asked: int, refits_made: int) -> Iterator[Finding]:
+def check_search(converged: bool, held_back: bool, refits_asked: int, uncertainty: Uncertainty) -> Iterator[Finding]:
     if not converged:
         yield Finding(What.NOT_CONVERGED, Severity.WARNING)
     if held_back:
         yield Finding(What.HELD_BACK, Severity.WARNING)
-    if refits_made < refits_asked:
-        yield Finding(What.REFITS_FAILED, Severity.WARNING, refits_asked - refits_made, details={"asked": refits_asked})
-
-
-def check_estimates(estimates: dict[str, Estimate], uncertainty: Uncertainty) -> Iterator[Finding]:
+    if failed := refits_asked - len(uncertainty.models):
+        yield Finding(What.REFITS_FAILED, Severity.WARNING, failed, details={"asked": refits_asked})
     if not uncertainty.converged:
         yield Finding(What.CHAIN_UNSETTLED, Severity.WARNING)
-    if loose := [name for name, estimate in estimates.items() if not estimate.constrained]:
-        yield Finding(What.UNCONSTRAINED, details={"names": ", ".join(loose)})

@@ -9,8 +9,8 @@ from qpfit.anisotropy import Anisotropy
 from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.ladder import rows
 from qpfit.fitting.ladder.entropy import STRONGEST, Optimum, Rows, most_entropic
+from qpfit.fitting.ladder.libraries import Ladder, spread_of_anisotropies
 from qpfit.fitting.ladder.own_potential import in_own_potential
-from qpfit.fitting.ladder.rungs import Ladder, anisotropies
 from qpfit.fitting.laws.match import Match, bulk_span, within_range
 from qpfit.fitting.laws.spline_layout import Layout, lay_out
 from qpfit.numerics.arrays import Array, Function, running_maximum
@@ -19,7 +19,7 @@ from qpfit.profiles.mass import Law
 
 TOLERANCE = 2e-3  # the largest error of β, and of ln ρ, in a good fit
 LOOSE_ERROR, ROW_ERROR = 1e-2, 4e-4
-RUNG_STEP, MOST_STEPS, WIDEST_KNOT = 0.6, 22, 0.4  # in ln r
+R_A_STEP, MOST_STEPS, WIDEST_KNOT = 0.6, 22, 0.4  # in ln r
 MARGIN = 5.0  # e-folds of knots beyond the range that is judged
 SAME = 1e-7  # a β(r) this close to the four-parameter one is that one
 EXCESS = 0.3  # the χ² for each radius that entropy may cost
@@ -90,7 +90,7 @@ def _ladder(law: Law, prescribed: PrescribedBeta, layout: Layout, span: tuple[fl
     judged = beta[beyond == 0]
     extra = min(float(judged[0]), -inner_slope / 2), 2 * min(float(judged.min()), 0)
     low, high = law.axis.log_r(np.array(span))
-    rungs = anisotropies(
-        (low - 0.5, high + (0.5 if law.axis.edge == np.inf else -0.01)), RUNG_STEP, MOST_STEPS, inner_slope, extra
+    anisotropies = spread_of_anisotropies(
+        (low - 0.5, high + (0.5 if law.axis.edge == np.inf else -0.01)), R_A_STEP, MOST_STEPS, inner_slope, extra
     )
-    return Ladder.over(rungs, layout.basis.setting.well, breaks, law.log_density_at, span)
+    return Ladder.over(anisotropies, layout.basis.setting.well, breaks, law.log_density_at, span)

@@ -8,19 +8,19 @@ import numpy as np
 from qpfit.errors import SolverError
 from qpfit.fitting.ladder import rows
 from qpfit.fitting.ladder.entropy import Counts, Divergence, Optimum, Rows, most_entropic, most_predictive
+from qpfit.fitting.ladder.libraries import Ladder, spread_of_anisotropies
 from qpfit.fitting.ladder.own_potential import in_own_potential, mass_of
-from qpfit.fitting.ladder.rungs import Ladder, anisotropies
 from qpfit.fitting.search.full_model import FullModel
 from qpfit.fitting.weights.weighted import Weighted
 from qpfit.measurements.particles.phase_space import PhaseSpace
-from qpfit.measurements.wander import SIGNIFICANT, Wander, correlation
+from qpfit.measurements.residual_process import SIGNIFICANT, ResidualProcess, correlation
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.processes import on_all_cores
 from qpfit.progress import progress_bar
 
 RIDGE_HEIGHT = 1.5  # an F that falls by this factor towards more bound orbits is not one that relaxation makes
-RUNG_STEP, MOST_STEPS = 0.4, 13  # in ln r_a
+R_A_STEP, MOST_STEPS = 0.4, 13  # in ln r_a
 DENSITY_ANCHOR, BETA_ANCHOR = 0.1, 0.3  # errors that hold the ladder to the search's model where no data do
 TABLE_SLACK, ANCHOR_SLACK = 2.0, 3.0  # on the errors of both, beside orbits that hold the same information
 FIRST_STRENGTH = 100.0
@@ -29,26 +29,28 @@ EXCESS, ROUGH_EXCESS = 0.05, 1.3
 UNKNOWN_SHAPE = 0.5  # the rms of ln F₀ about the isotropic model, in the refits of a table
 
 
-def _wanders(base: FullModel) -> list[Wander]:
+def _residual_processes(base: FullModel) -> list[ResidualProcess]:
     """Of each fitted series about the search's model."""
     fit = base.fit
-    return [Wander.about(term.series, term.predict(fit.trial.light, fit.values)[0]) for term in fit.objective.terms]
+    return [
+        ResidualProcess.about(term.series, term.predict(fit.trial.light, fit.values)[0]) for term in fit.objective.terms
+    ]
 
 
 def _has_ridge(base: FullModel) -> bool:
-    log_h = base.basis.log_h_envelope(np.linspace(*base.fit.objective.prior.span, 100))
+    log_h = base.basis.log_h_envelope(np.linspace(*base.fit.objective.smoothing.span, 100))
     return bool(np.max(log_h - np.minimum.accumulate(log_h)) > np.log(RIDGE_HEIGHT))
 
 
 def needs_ladder(base: FullModel) -> bool:
     """Whether tables depart from the four-parameter model beyond their noise, or its F has a ridge."""
-    return _has_ridge(base) or any(wander.tuned().significance > SIGNIFICANT for wander in _wanders(base))
+    return _has_ridge(base) or any(process.tuned().significance > SIGNIFICANT for process in _residual_processes(base))
 
 
 @dataclass(frozen=True, eq=False)
 class LadderFit:
     base: FullModel
-    wanders: list[Wander]
+    processes: list[ResidualProcess]
     particles: PhaseSpace | None
     ladder: Ladder
     optimum: Optimum
@@ -60,7 +62,7 @@ class LadderFit:
 
     def refits(
         self, bases: list[FullModel], rng: np.random.Generator, orbit_spread: float, progress: bool
-    ) -> list[Equilibrium]:
+    ) -> list[Equilibrium | None]:
         """`orbit_spread` multiplies the noise of the particles' counts, to allow for a miss."""
         tasks = list(zip(bases, rng.integers(2**63, size=len(bases)), strict=True))
 
@@ -71,21 +73,25 @@ class LadderFit:
                 return None  # the caller reports how many succeeded
 
         with progress_bar(len(bases), "free refits", progress) as bar:
-            return [core for core in on_all_cores(refit, tasks, bar.update) if core]
+            return on_all_cores(refit, tasks, bar.update)
 
     def _refit(self, base: FullModel, rng: np.random.Generator, orbit_spread: float) -> Equilibrium:
         """A draw, from one of the search's refits. Its potential is its density's to a few parts in a thousand."""
-        wanders = [
+        processes = [
             replace(new, noise=old.noise, size=old.size, length=old.length)
-            for new, old in zip(_wanders(base), self.wanders, strict=True)
+            for new, old in zip(_residual_processes(base), self.processes, strict=True)
         ]
-        rungs = [basis.setting.anisotropy for basis in self.ladder.bases]
+        anisotropies = [basis.setting.anisotropy for basis in self.ladder.bases]
         ladder = Ladder.over(
-            rungs, base.basis.setting.well, self.ladder.breaks, base.log_density, base.fit.objective.prior.span
+            anisotropies,
+            base.basis.setting.well,
+            self.ladder.breaks,
+            base.log_density,
+            base.fit.objective.smoothing.span,
         )
         start = replace(self.optimum, weights=self.optimum.weights + 1e-3 * ladder.start)
         weights = most_entropic(
-            *_terms(ladder, base, wanders, self.particles, rng, orbit_spread), start, barrier=1e-2
+            *_terms(ladder, base, processes, self.particles, rng, orbit_spread), start, barrier=1e-2
         ).weights
         mass = mass_of(ladder, weights)
         ladder, own = ladder.pruned(weights)
@@ -93,22 +99,22 @@ class LadderFit:
 
 
 def fit_ladder(base: FullModel, particles: PhaseSpace | None) -> LadderFit:
-    wanders = []
-    for term, wander in zip(base.fit.objective.terms, _wanders(base), strict=True):
+    processes = []
+    for term, process in zip(base.fit.objective.terms, _residual_processes(base), strict=True):
         if not (term.series.stated_errors or term.series.is_projected):
-            shell = np.log(np.gradient(wander.log_r) + 1e-3) + base.log_density(wander.log_r) + 3 * wander.log_r
-            wander = wander.with_particle_noise(shell)
-        wanders.append(wander.tuned())
-    span = base.fit.objective.prior.span
-    rungs = anisotropies((span[0], span[1] + 0.5), RUNG_STEP, MOST_STEPS, base.log_density.left_slope)
-    ladder = Ladder.over(rungs, base.basis.setting.well, base.basis.breaks, base.log_density, span)
+            shell = np.log(np.gradient(process.log_r) + 1e-3) + base.log_density(process.log_r) + 3 * process.log_r
+            process = process.with_particle_noise(shell)
+        processes.append(process.tuned())
+    span = base.fit.objective.smoothing.span
+    anisotropies = spread_of_anisotropies((span[0], span[1] + 0.5), R_A_STEP, MOST_STEPS, base.log_density.left_slope)
+    ladder = Ladder.over(anisotropies, base.basis.setting.well, base.basis.breaks, base.log_density, span)
 
-    data, anchor, divergence = _terms(ladder, base, wanders, particles)
+    data, anchor, divergence = _terms(ladder, base, processes, particles)
     start = ladder.start
     if isinstance(data, Counts):
         optimum = most_predictive(data, anchor, divergence, start)
     else:
-        is_rough = _has_ridge(base) or any(wander.is_rippled for wander in wanders)
+        is_rough = _has_ridge(base) or any(process.is_rippled for process in processes)
         excess = (ROUGH_EXCESS if is_rough else EXCESS) * len(data.target)
         optimum = most_entropic(data, anchor, divergence, Optimum(start, FIRST_STRENGTH), excess=excess)
     if base.assumptions.self_gravity and (
@@ -117,27 +123,27 @@ def fit_ladder(base: FullModel, particles: PhaseSpace | None) -> LadderFit:
         # Energies and dispersions depend on the potential, so they are fitted again in that of the density found.
         ladder = ladder.moved_to(base.assumptions.well(mass_of(ladder, optimum.weights)))
         optimum = replace(optimum, weights=optimum.weights + 1e-3 * start)
-        optimum = most_entropic(*_terms(ladder, base, wanders, particles), optimum, barrier=1e-2)
-    return LadderFit(base, wanders, particles, ladder, optimum)
+        optimum = most_entropic(*_terms(ladder, base, processes, particles), optimum, barrier=1e-2)
+    return LadderFit(base, processes, particles, ladder, optimum)
 
 
 def _terms(
     ladder: Ladder,
     base: FullModel,
-    wanders: list[Wander],
+    processes: list[ResidualProcess],
     particles: PhaseSpace | None,
     rng: np.random.Generator | None = None,
     orbit_spread: float = 1.0,
 ) -> tuple[Rows | Counts, Rows, Divergence]:
     """The data, what else the ladder is held to, and the entropy. With `rng`, each is moved by its uncertainty."""
     fit, mesh, fields, measured = base.fit, ladder.mesh, rows.Fields(ladder), []
-    for term, wander in zip(fit.objective.terms, wanders, strict=True):
-        change, covariance = wander.smoothed(rng, fit.spread_of(term.index))
-        gain, background = base.gain_and_background(term.series, term.index)
+    for k, (term, process) in enumerate(zip(fit.objective.terms, processes, strict=True)):
+        change, covariance = process.smoothed(rng, fit.spread_of(k))
+        gain, background = term.gain_and_background(base.values)
         target = (term.predict(fit.trial.light, fit.values)[0] + change - background) / gain
         measured.append(fields.rows(term.series, target, covariance / gain**2, ladder.isotropic))
 
-    low, high = fit.objective.prior.span
+    low, high = fit.objective.smoothing.span
     beyond = np.maximum(np.maximum(low - mesh, mesh - high), 0)
     beta = 1 - base.assumptions.anisotropy.one_minus_beta(mesh)
     anchors = [

@@ -1,6 +1,6 @@
 """Cells in energy and L/L_circ, and the mass that each component of a ladder puts in them.
 
-A radial rung's F can have a ridge, along E = L²/(2r_a²), that is far narrower than a cell. So F is integrated across
+A radial library's F can have a ridge, along E = L²/(2r_a²), that is far narrower than a cell. So F is integrated across
 each cell: sampling it would let a fit hide mass between the samples.
 """
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from qpfit.components.energy import LOG_NORM
 from qpfit.components.spline import SplineBasis
-from qpfit.fitting.ladder.rungs import Ladder
+from qpfit.fitting.ladder.libraries import Ladder
 from qpfit.model.orbits import circular_orbit, radial_period
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.quadrature import panel_rule, subdivide

@@ -4,7 +4,7 @@ import numpy as np
 
 from qpfit import qp
 from qpfit.fitting.assumptions import Assumptions
-from qpfit.fitting.ladder.rungs import Ladder
+from qpfit.fitting.ladder.libraries import Ladder
 from qpfit.fitting.weights.self_consistency import settle
 from qpfit.fitting.weights.weighted import NON_NEGATIVE, Weighted
 from qpfit.model.equilibrium import Equilibrium
@@ -29,7 +29,7 @@ def in_own_potential(
 ) -> tuple[Weighted, float]:
     """The model, and its error in Poisson's equation.
 
-    As the potential moves, one factor for each energy, shared by all rungs, holds the density that was found.
+    As the potential moves, one factor for each energy, shared by all anisotropies, holds the density that was found.
     """
     mesh, found = ladder.mesh, ladder.density @ unknowns
     ladder, weights = ladder.pruned(unknowns)

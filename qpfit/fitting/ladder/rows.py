@@ -9,8 +9,8 @@ from scipy.special import logsumexp
 
 from qpfit.errors import InputError
 from qpfit.fitting.ladder.entropy import Counts, Divergence, Rows
+from qpfit.fitting.ladder.libraries import Ladder
 from qpfit.fitting.ladder.orbit_cells import OrbitCells
-from qpfit.fitting.ladder.rungs import Ladder
 from qpfit.measurements.particles.phase_space import PhaseSpace
 from qpfit.measurements.series import FIELDS, Series
 from qpfit.model.orbits import orbit_labels

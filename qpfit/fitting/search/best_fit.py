@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from qpfit.errors import SolverError
+from qpfit.fitting.likelihood.tabulated import Tabulated
+from qpfit.fitting.parameters import Parameters
 from qpfit.fitting.search.first_guess import FirstGuess
 from qpfit.fitting.search.gauss_newton import TYPICAL_ROUGHNESS, Search, search, start
 from qpfit.fitting.search.kinematics_alone import error_scales, kinematics_alone
-from qpfit.fitting.search.light_twin import Grid
-from qpfit.fitting.search.objective import Objective, Term, Tuning
-from qpfit.fitting.search.parameters import Parameters
-from qpfit.fitting.search.prior import Prior
-from qpfit.measurements.series import Series
+from qpfit.fitting.search.objective import Objective, Tuning
+from qpfit.fitting.search.smoothing import Smoothing
+from qpfit.fitting.twin.fields import Grid
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.interpolation import interpolation_matrix
 
@@ -22,17 +22,16 @@ INVISIBLE = 3e-4  # unless its relative errors still need be no larger than this
 CORE_COST = 3.0  # the rise of χ² at which the data reject the assumption of a smooth core
 
 
-class Stages:
+class JointSearch:
     """What the stages of one search share."""
 
     def __init__(
-        self, structure: list[Series], kinematics: list[Series], parameters: Parameters, span: tuple[float, float]
+        self, structure: list[Tabulated], kinematics: list[Tabulated], parameters: Parameters, span: tuple[float, float]
     ) -> None:
-        self.first_guess = FirstGuess.of(structure[0], parameters.given.get("background0", 0.0), span)
-        prior = Prior(span, self.first_guess, parameters.assumptions.basis == "analytic")
-        grid, self.first = Grid(prior.breaks), len(structure)  # the index of the first kinematic term
-        terms = tuple(Term(series, i, grid) for i, series in enumerate(structure + kinematics))
-        self.joint = Objective(grid, prior, terms, parameters)
+        self.first_guess = FirstGuess.of(structure[0].series, parameters.given.get("background0", 0.0), span)
+        smoothing = Smoothing(span, self.first_guess, parameters.assumptions.basis == "analytic")
+        grid, self.first = Grid(smoothing.breaks), len(structure)  # the index of the first kinematic term
+        self.joint = Objective(grid, smoothing, (*structure, *kinematics), parameters)
 
     def density_for(self, x: Array, guess: Array, expects_core: bool = True) -> Search:
         """The density alone, with the anisotropy and the masses held as in x."""
@@ -49,7 +48,7 @@ class Stages:
         """With the kinematics too, for given values that already fit them."""
         joint, density = self.joint, self.density()
         residuals = [term.residual(density.trial.light, density.values)[0] for term in joint.terms[self.first :]]
-        objective = replace(joint, prior=density.objective.prior)
+        objective = replace(joint, smoothing=density.objective.smoothing)
         trial = replace(density.trial, x=joint.parameters.coordinates(density.values))
         tuning = replace(density.tuning, scales=np.append(density.tuning.scales, error_scales(joint, residuals)))
         return Search(objective, trial, tuning, objective.linearise(trial), density.converged)
@@ -64,10 +63,10 @@ class Stages:
 
 
 def best_fit(
-    structure: list[Series], kinematics: list[Series], parameters: Parameters, span: tuple[float, float]
+    structure: list[Tabulated], kinematics: list[Tabulated], parameters: Parameters, span: tuple[float, float]
 ) -> tuple[Search, bool]:
     """The best fit, and whether F ≥ 0 held the anisotropy back from what the kinematics want."""
-    stages = Stages(structure, kinematics, parameters, span)
+    stages = JointSearch(structure, kinematics, parameters, span)
     density, joint, first = stages.density(), stages.joint, stages.first
     if not parameters.dynamical:
         return density, False
@@ -82,7 +81,7 @@ def best_fit(
                 break
     if moved is None:
         raise SolverError("no self-consistent model was found near the parameters that the kinematics ask for")
-    joint = replace(joint, prior=moved.objective.prior)
+    joint = replace(joint, smoothing=moved.objective.smoothing)
     tuning = replace(moved.tuning, scales=np.append(moved.tuning.scales, scales))
     fit = Search(joint, replace(moved.trial, x=parameters.coordinates(moved.values)), tuning)
     # The density's errors may not grow to make room for an anisotropy that it does not admit.
@@ -105,24 +104,24 @@ def _is_exact(fit: Search) -> bool:
     return all(np.std(t.series.value / t.predict(light, fit.values)[0]) < INVISIBLE for t in terms)
 
 
+def search_from(objective: Objective, y: Array) -> Search:
+    """From the guess y = ln ρ."""
+    mesh, centres, parameters = objective.grid.mesh, objective.smoothing.centres, objective.parameters
+    x = parameters.coordinates(parameters.given)
+    c = interpolation_matrix(mesh, centres) @ y + objective.smoothing.trend
+    c = c + np.interp(centres, mesh, y - objective.image(objective.light(x, y), c)[0]).clip(-3, 3)
+    fit = start(objective, c, x, y, Tuning(TYPICAL_ROUGHNESS, np.ones(len(objective.terms))))
+    # Generous errors make the first steps follow the overall shape.
+    misfits = [np.sqrt(np.mean(term.residual(fit.trial.light, fit.values)[0] ** 2)) for term in objective.terms]
+    return search(replace(fit, tuning=replace(fit.tuning, scales=np.maximum(np.array(misfits) / 3, 1))))
+
+
 def _density_alone(objective: Objective, y: Array, expects_core: bool) -> Search:
-    """Search from the guess y = ln ρ. A core in it may be assumed smooth, unless the data object."""
-    grid, plain = objective.grid, objective.prior
-    x = objective.parameters.coordinates(objective.parameters.given)
-    light = objective.light(x, y)
-
-    def attempt(prior: Prior) -> Search:
-        posed = replace(objective, prior=prior)
-        c = interpolation_matrix(grid.mesh, prior.centres) @ y + prior.trend
-        c = c + np.interp(prior.centres, grid.mesh, y - posed.image(light, c)[0]).clip(-3, 3)
-        fit = start(posed, c, x, y, Tuning(TYPICAL_ROUGHNESS, np.ones(len(posed.terms))))
-        # Generous errors make the first steps follow the overall shape.
-        misfits = [np.sqrt(np.mean(term.residual(fit.trial.light, fit.values)[0] ** 2)) for term in posed.terms]
-        return search(replace(fit, tuning=replace(fit.tuning, scales=np.maximum(np.array(misfits) / 3, 1))))
-
-    if not expects_core or (with_core := plain.with_core(light)) is None:
-        return attempt(plain)
-    cored = attempt(with_core)
+    """A core in the guess y may be assumed smooth, unless the data object."""
+    light = objective.light(objective.parameters.coordinates(objective.parameters.given), y)
+    if not expects_core or (with_core := objective.smoothing.with_core(light)) is None:
+        return search_from(objective, y)
+    cored = search_from(replace(objective, smoothing=with_core), y)
     if _is_exact(cored):
         return cored
     free = search(Search(objective, cored.trial, cored.tuning), most=25)

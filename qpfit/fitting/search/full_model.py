@@ -1,7 +1,5 @@
 """From the search's light twin to a full model: the final QP, in the model's own potential."""
 
-from functools import partial
-
 import numpy as np
 
 from qpfit import qp
@@ -13,10 +11,7 @@ from qpfit.fitting.weights.self_consistency import settle
 from qpfit.fitting.weights.solve import solve_weights
 from qpfit.fitting.weights.target import Target
 from qpfit.fitting.weights.weighted import Weighted
-from qpfit.measurements.comparison import Comparison
-from qpfit.measurements.series import Series
 from qpfit.model.equilibrium import Equilibrium
-from qpfit.model.projection import mean_field
 from qpfit.profiles.mass import Axis, Law, MassCurve
 from qpfit.profiles.well import Well
 
@@ -47,29 +42,6 @@ class FullModel:
         core = self.equilibrium()
         return Law(core.log_density, (float(np.exp(core.centre)),))
 
-    def gain_and_background(self, series: Series, index: int) -> tuple[float, float]:
-        """The data are gain × model + background."""
-        gain = 1.0 if series.is_kinematic else self.values.get(f"gain{index}", 1.0) / self.values["mass_scale"]
-        return gain, self.values.get(f"background{index}", 0.0)
-
-    def compare(self, series: Series, index: int, core: Equilibrium, fitted: bool = True) -> Comparison:
-        gain, background = self.gain_and_background(series, index)
-        predicted = gain * series.predict(partial(mean_field, core)) + background
-        return Comparison(
-            series.role,
-            series.source,
-            series.radius,
-            series.value,
-            predicted,
-            series.error,
-            fitted=fitted,
-            radius_display=series.radius_display,
-            value_display=series.value_display,
-            gain=gain,
-            background=background,
-            psf=bool(series.psf and series.is_projected),
-        )
-
     def final(self) -> tuple[Weighted, float]:
         """The weights, and how well they satisfy Poisson's equation."""
         return self._analytic() if self.assumptions.basis == "analytic" else self._spline()
@@ -88,7 +60,7 @@ class FullModel:
         return settle(fit_in, assumptions, self.mass, self.span)
 
     def _analytic(self) -> tuple[Weighted, float]:
-        fit, mesh, (low, high) = self.fit, self.fit.objective.grid.mesh, self.fit.objective.prior.span
+        fit, mesh, (low, high) = self.fit, self.fit.objective.grid.mesh, self.fit.objective.smoothing.span
         assert fit.linear is not None
         data = fit.linear.data_by_y * fit.evaluation.weights[:, None]
         offset = np.append(-fit.evaluation.residuals[: len(data)], np.zeros(len(mesh)))

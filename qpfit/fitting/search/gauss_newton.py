@@ -1,4 +1,4 @@
-"""Gauss–Newton search, each step a QP, with the smoothing and the noise level chosen by marginal likelihood."""
+"""The search through tables: exact derivatives, and the smoothing and noise level of most marginal likelihood."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,9 +7,10 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dtrtri
 
-from qpfit import qp
 from qpfit.errors import SolverError
-from qpfit.fitting.search.objective import Evaluation, Linearised, Objective, Term, Trial, Tuning
+from qpfit.fitting.likelihood.tabulated import Tabulated
+from qpfit.fitting.optimiser import DONE, minimise
+from qpfit.fitting.search.objective import Evaluation, Linearised, Objective, Trial, Tuning
 from qpfit.measurements.noise import FLOOR
 from qpfit.numerics.arrays import Array
 from qpfit.qp.solve import triangular_form
@@ -19,12 +20,11 @@ ROUGHNESS_FACTORS = np.exp(np.linspace(-1.2, 1.2, 121))
 LONGEST_STEP = 2.0  # in ln W
 RETUNE = 0.05  # smaller relative changes of the roughness or the errors are not worth another step
 MAIN_ERRORS = 12
-DONE = 0.02  # a step that promises less than this in χ² ends the search
 
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """Where a search stands."""
+    """Where a search stands: a `Point` of the optimiser, whose coordinates are c and then x."""
 
     objective: Objective
     trial: Trial
@@ -43,7 +43,7 @@ class Search:
 
     @property
     def far_slopes(self) -> Array:
-        return self.objective.prior.far_slopes(self.trial.c, self.trial.light.environment.physics)
+        return self.objective.smoothing.far_slopes(self.trial.c, self.trial.light.environment.physics)
 
     @cached_property
     def system(self) -> tuple[Array, Array]:
@@ -51,6 +51,33 @@ class Search:
         assert self.linear is not None
         found = self.evaluation
         return self.objective.matrix(found, self.linear, self.tuning), found.residuals
+
+    @property
+    def chi2(self) -> float:
+        return self.evaluation.cost
+
+    @property
+    def room(self) -> tuple[Array, Array]:
+        (low, high), free = self.objective.parameters.bounds, np.full(len(self.trial.c), np.inf)
+        return np.append(-free, low - self.trial.x), np.append(free, high - self.trial.x)
+
+    @property
+    def stiffness(self) -> Array:
+        return np.append(np.where(self.objective.smoothing.inside, 1.0, 0.1), np.full(len(self.trial.x), 3.0))
+
+    def linearised(self) -> "Search":
+        return self if self.linear else replace(self, linear=self.objective.linearise(self.trial))
+
+    def moved(self, step: Array) -> "Search | None":
+        objective, trial, linear, size = self.objective, self.trial, self.linear, len(self.trial.c)
+        assert linear is not None
+        if np.abs(step[:size] * np.where(objective.smoothing.inside, 1.0, 0.2)).max() >= LONGEST_STEP:
+            return None
+        # Self-consistency is pursued to well below the smallest error in the data.
+        sensitivity = np.abs(linear.data_by_y.sum(axis=1) / self.tuning.scales[objective.term_of_row]).max()
+        x, expected_y = np.clip(trial.x + step[size:], *objective.parameters.bounds), trial.light.y + linear.y @ step
+        moved = objective.settle(trial.c + step[:size], x, expected_y, 3e-3 / max(sensitivity, 30), linear.relax)
+        return None if moved is None else Search(objective, moved, self.tuning)
 
     def spread_of(self, index: int) -> float:
         return 1.0 if self.spreads is None else float(self.spreads[index])
@@ -89,7 +116,7 @@ class Search:
             spreads=np.maximum(np.sqrt(1 + np.array(excess_chi2) / freedom) / np.maximum(self.tuning.scales, 1), 1),
         )
 
-    def prediction_errors(self, terms: list[Term]) -> list[Array]:
+    def prediction_errors(self, terms: list[Tabulated]) -> list[Array]:
         """For series that were not fitted, (rows, k): how this fit's main uncertainties move their residuals."""
         if not terms:
             return []
@@ -108,13 +135,7 @@ def start(objective: Objective, c: Array, x: Array, y: Array, tuning: Tuning) ->
     return Search(objective, trial, tuning)
 
 
-def _tolerance(fit: Search) -> float:
-    """Self-consistency is pursued to well below the smallest error in the data."""
-    assert fit.linear is not None
-    return 3e-3 / max(np.abs(fit.linear.data_by_y.sum(axis=1) / fit.tuning.scales[fit.objective.term_of_row]).max(), 30)
-
-
-def _retuned(fit: Search, largest_scales: Array) -> Tuning:
+def _best_tuning(fit: Search, largest_scales: Array) -> Tuning:
     objective, tuning = fit.objective, fit.tuning
     matrix, residuals = fit.system
     triangle, projected = triangular_form(matrix, residuals)
@@ -123,7 +144,7 @@ def _retuned(fit: Search, largest_scales: Array) -> Tuning:
     rows = len(objective.term_of_row)
 
     # The evidence for another roughness follows from one eigendecomposition.
-    smooth = slice(rows, rows + len(objective.prior.roughness))
+    smooth = slice(rows, rows + len(objective.smoothing.roughness))
     shares, vectors = np.linalg.eigh(whitened[smooth] @ whitened[smooth].T)
     extra = ROUGHNESS_FACTORS[:, None] ** -2 - 1
     cost = (extra * (remaining[smooth] @ vectors) ** 2 / (1 + extra * shares) + np.log1p(extra * shares)).sum(axis=1)
@@ -145,65 +166,16 @@ def _retuned(fit: Search, largest_scales: Array) -> Tuning:
     return Tuning(float(roughness), scales)
 
 
-def _step(fit: Search, matrix: Array, residuals: Array, damping: float) -> Array:
-    """The QP for the next change of (c, x), within the bounds on x."""
-    parameters, size, x = fit.objective.parameters, len(fit.trial.c), fit.trial.x
-    selector = np.eye(len(x), size + len(x), size)
-    floor = np.concatenate([parameters.column("low") - x, x - parameters.column("high")])
-    bounded = np.isfinite(floor)
-    target = -residuals
-    if damping:
-        brake = damping * np.diag(np.append(np.where(fit.objective.prior.inside, 1.0, 0.1), np.full(len(x), 3.0)))
-        matrix, target = np.concatenate([matrix, brake]), np.append(target, np.zeros(len(brake)))
-    return qp.solve(qp.Problem(matrix, target, np.vstack([selector, -selector])[bounded], floor[bounded]), "nnls").x
-
-
-def _advance(fit: Search, damping: float, done: float) -> tuple[Search | None, float, float]:
-    """One Levenberg–Marquardt step: the better fit (None if there is none), the next damping, and the gain in χ²."""
-    objective, trial, linear, size = fit.objective, fit.trial, fit.linear, len(fit.trial.c)
-    assert linear is not None
-    (matrix, residuals), tolerance = fit.system, _tolerance(fit)
-    for attempt in range(12):
-        step = _step(fit, matrix, residuals, damping)
-        promise = residuals @ residuals - np.sum((residuals + matrix @ step) ** 2)
-        if promise < done:
-            if attempt == 0 and damping > 1:
-                damping = 0.0  # it may only be the brake that promises little
-                continue
-            return None, damping, 0.0
-        if np.abs(step[:size] * np.where(objective.prior.inside, 1.0, 0.2)).max() < LONGEST_STEP:
-            x = np.clip(trial.x + step[size:], objective.parameters.column("low"), objective.parameters.column("high"))
-            with np.errstate(all="ignore"):
-                expected_y = trial.light.y + linear.y @ step
-                moved = objective.settle(trial.c + step[:size], x, expected_y, tolerance, linear.relax)
-                better = None if moved is None else Search(objective, moved, fit.tuning)
-                gain = -np.inf if better is None else fit.evaluation.cost - better.evaluation.cost
-            if gain > 0.1 * promise:
-                return better, damping / 4 if gain > 0.6 * promise else damping, gain
-        damping = max(3 * damping, 0.1 * np.sqrt(promise) / np.linalg.norm(step))
-    return None, damping, np.inf
-
-
 def search(
     fit: Search, *, retune: bool = True, largest_scales: Array | None = None, most: int = 60, done: float = DONE
 ) -> Search:
     """Without `retune` the smoothing and the errors stay as they are, and no final derivative is taken."""
-    objective, damping, gain = fit.objective, 0.0, np.inf
-    largest_scales = np.full(len(objective.terms), np.inf) if largest_scales is None else largest_scales
-    for iteration in range(most):
-        if not retune and gain < 2 * done:
-            return fit
-        if fit.linear is None:
-            fit = replace(fit, linear=objective.linearise(fit.trial))
-        retuned = False
-        if retune and iteration < most - 10:
-            old, new = fit.tuning, _retuned(fit, largest_scales)
-            retuned = np.abs(np.log([new.roughness / old.roughness, *(new.scales / old.scales)])).max() > RETUNE
-            fit = replace(fit, tuning=new) if retuned else fit
-        if gain < 2 * done and not retuned:
-            return replace(fit, converged=True)
-        better, damping, gain = _advance(fit, damping, done)
-        if better is None and not retuned:
-            return replace(fit, converged=gain == 0)
-        fit = better or fit
-    return fit if fit.linear or not retune else replace(fit, linear=objective.linearise(fit.trial))
+    largest = np.full(len(fit.objective.terms), np.inf) if largest_scales is None else largest_scales
+
+    def retuned(fit: Search) -> Search | None:
+        old, new = fit.tuning, _best_tuning(fit, largest)
+        changes = np.log([new.roughness / old.roughness, *(new.scales / old.scales)])
+        return replace(fit, tuning=new) if np.abs(changes).max() > RETUNE else None
+
+    fit, converged = minimise(fit, most, done, retuned if retune else None)
+    return replace(fit.linearised() if retune else fit, converged=converged)

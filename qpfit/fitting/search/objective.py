@@ -8,64 +8,16 @@ import numpy as np
 
 from qpfit.anisotropy import ANISOTROPY_NAMES
 from qpfit.components.fractional import FractionalSum
-from qpfit.fitting.search.light_twin import Environment, Grid, LightModel
-from qpfit.fitting.search.parameters import Parameters
-from qpfit.fitting.search.prior import Prior
-from qpfit.measurements.series import FIELDS, Series
+from qpfit.fitting.likelihood.tabulated import HUBER, Tabulated
+from qpfit.fitting.parameters import Parameters
+from qpfit.fitting.search.smoothing import Smoothing
+from qpfit.fitting.twin.fields import Environment, Grid, LightModel
 from qpfit.numerics.arrays import Array, Function
 from qpfit.numerics.interpolation import interpolation_matrix
 
-HUBER = 2.5  # residuals beyond this count linearly, so that a subhalo in one bin does not bend the profile
 HARMLESS_CUSP = -1.3  # a black hole or radial orbits may need this slope inside the data
 STEEPENING = 0.1  # a slope this much steeper, for one e-fold, costs one unit of χ²
 DIFFERENCE = 1e-6
-
-
-@dataclass(frozen=True, eq=False)
-class Term:
-    """One series in the fit. `index` numbers its background and gain among the parameters."""
-
-    series: Series
-    index: int
-    grid: Grid
-
-    @cached_property
-    def probe(self) -> Array:
-        return interpolation_matrix(self.grid.mesh, self.series.probe[0])
-
-    @cached_property
-    def relative_error(self) -> float:
-        """That of a typical row."""
-        assert self.series.error is not None
-        return float(np.median(self.series.error.mean(axis=0) / (self.series.magnitude + 1e-300)))
-
-    def _mean(self, light: LightModel, name: str, derivative: bool) -> tuple[Array, Array | float]:
-        logs = (self.probe.reshape(-1, len(light.y)) @ light.field(name)).reshape(self.probe.shape[:2])
-        if logs.size == len(logs) and not derivative:  # rows without bins
-            return logs[:, 0], 0.0
-        peak = logs.max(axis=1)
-        terms = self.series.probe[1] * np.exp(logs - peak[:, None])
-        total = terms.sum(axis=1)
-        if not derivative:
-            return peak + np.log(total), 0.0
-        rows = np.matmul((terms / total[:, None])[:, None], self.probe)[:, 0]
-        return peak + np.log(total), rows if name == "density" else rows @ light.derivative(name)
-
-    def predict(self, light: LightModel, values: dict[str, float], derivative: bool = False) -> tuple[Array, Array]:
-        """The model's value for each row, and its derivative by y if asked."""
-        top, bottom = FIELDS[self.series.role]
-        log_ratio, slope = self._mean(light, top, derivative)
-        if bottom:
-            below = self._mean(light, bottom, derivative)
-            log_ratio, slope = log_ratio - below[0], slope - below[1]
-        value, change = self.series.from_ratio(np.exp(np.minimum(log_ratio, 600)))
-        gain, background = values.get(f"gain{self.index}", 1.0), values.get(f"background{self.index}", 0.0)
-        return gain * value + background, gain * change[:, None] * slope
-
-    def residual(self, light: LightModel, values: dict[str, float], derivative: bool = False) -> tuple[Array, Array]:
-        predicted, slope = self.predict(light, values, derivative)
-        residual, change = self.series.residual(predicted)
-        return residual, change[:, None] * slope
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +45,7 @@ class Evaluation:
     weights: Array  # of the data rows
     extrapolation_by_c: Array
     steepening_by_y: Array
+    prior_slopes: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,8 +61,8 @@ class Linearised:
 @dataclass(frozen=True, eq=False)
 class Objective:
     grid: Grid
-    prior: Prior
-    terms: tuple[Term, ...]
+    smoothing: Smoothing
+    terms: tuple[Tabulated, ...]
     parameters: Parameters
     perturbation: Array | None = None  # added to every residual, data and prior alike, to draw from the posterior
     spread: Array | float = 1.0  # the size of the perturbation of each data row
@@ -131,7 +84,7 @@ class Objective:
     @cached_property
     def _inner_slopes(self) -> tuple[Array, Array, Array]:
         """Rows that take y to its slopes inside the data and over their first e-fold, and the former's weights."""
-        mesh, low = self.grid.mesh, self.prior.span[0]
+        mesh, low = self.grid.mesh, self.smoothing.span[0]
         inside = mesh[1:] < low
         slopes = (np.diff(np.eye(len(mesh)), axis=0) / np.diff(mesh)[:, None])[inside]
         first = np.diff(interpolation_matrix(mesh, np.array([low, low + 1])), axis=0)[0]
@@ -151,7 +104,7 @@ class Objective:
         return LightModel(_environment(self.grid, self.parameters, np.asarray(x, float).tobytes()), y)
 
     def image(self, light: LightModel, c: Array) -> tuple[Array, FractionalSum]:
-        return light.image(c, self.prior.far_slopes(c, light.environment.physics)[1])
+        return light.image(c, self.smoothing.far_slopes(c, light.environment.physics)[1])
 
     def settle(self, c: Array, x: Array, y: Array, tolerance: float, relax: Function | None) -> Trial | None:
         """The self-consistent model, by Newton's method with a borrowed derivative; None if that does not converge."""
@@ -177,11 +130,11 @@ class Objective:
         scales, rows = tuning.scales[self.term_of_row], len(self.term_of_row)
         parts = [
             self.data_residuals(trial.light, trial.x) / scales,
-            self.prior.roughness @ (trial.c - self.prior.trend) / tuning.roughness,
+            self.smoothing.roughness @ (trial.c - self.smoothing.trend) / tuning.roughness,
         ]
-        beyond, beyond_by_c = self.prior.extrapolation(trial.c, trial.light.environment.physics)
+        beyond, beyond_by_c = self.smoothing.extrapolation(trial.c, trial.light.environment.physics)
         steepening, steepening_by_y = self._steepening(trial.light.y)
-        parts += [beyond, (trial.x - self.parameters.column("mean")) / self.parameters.column("width")]
+        parts += [beyond, self.parameters.prior_residuals(trial.x)]
         residuals = np.concatenate(parts)
         if self.perturbation is not None:
             residuals += self.perturbation[: len(residuals)]
@@ -191,22 +144,23 @@ class Objective:
         size = np.maximum(np.abs(residuals[:rows]), threshold)
         cost = float(residuals @ residuals - np.sum((size - threshold) ** 2))
         residuals[:rows] *= np.sqrt(threshold / size)
-        return Evaluation(cost, residuals, np.sqrt(threshold / size) / scales, beyond_by_c, steepening_by_y)
+        slopes = self.parameters.prior_slopes(trial.x)
+        return Evaluation(cost, residuals, np.sqrt(threshold / size) / scales, beyond_by_c, steepening_by_y, slopes)
 
     def matrix(self, found: Evaluation, linear: Linearised, tuning: Tuning) -> Array:
         """The derivatives of the residuals `found`."""
-        spline = np.concatenate([self.prior.roughness / tuning.roughness, found.extrapolation_by_c])
+        spline = np.concatenate([self.smoothing.roughness / tuning.roughness, found.extrapolation_by_c])
         rows, size = spline.shape
         priors = np.zeros((rows + len(self.parameters), size + len(self.parameters)))
-        priors[:rows, :size], priors[rows:, size:] = spline, np.diag(1 / self.parameters.column("width"))
+        priors[:rows, :size], priors[rows:, size:] = spline, np.diag(found.prior_slopes)
         return np.concatenate([linear.data * found.weights[:, None], priors, found.steepening_by_y @ linear.y])
 
     def linearise(self, trial: Trial) -> Linearised:
         light, x, values = trial.light, trial.x, self.parameters.values(trial.x)
-        relax = light.relaxation(trial.terms) if self.parameters.assumptions.self_gravity else np.asarray
+        by_c, relax = self._response(trial)
         parts = [term.residual(light, values, True) for term in self.terms]
         data, by_y = np.concatenate([part[0] for part in parts]), np.vstack([part[1] for part in parts])
-        images = [trial.terms.columns() / trial.terms.total[:, None]]
+        images = [by_c]
         direct = np.zeros((len(data), len(trial.c) + len(x)))
         image_change = self._image_changes(trial)
         for k, name in enumerate(self.parameters.names):
@@ -222,13 +176,18 @@ class Objective:
         y = relax(np.hstack(images))
         return Linearised(by_y @ y + direct, by_y, y, relax)
 
+    def _response(self, trial: Trial) -> tuple[Array, Function]:
+        """∂Φ/∂c, (mesh, splines), and what applies (1 − ∂Φ/∂y)⁻¹."""
+        relax = trial.light.relaxation(trial.terms) if self.parameters.assumptions.self_gravity else np.asarray
+        return trial.terms.columns() / trial.terms.total[:, None], relax
+
     def _image_changes(self, trial: Trial) -> Callable[[LightModel, str], Array]:
         """What gives the change of Φ in a model that differs slightly from the trial's, by one named parameter."""
         light, terms, c = trial.light, trial.terms, trial.c
         base = cache(lambda: self.image(light, c)[0])
 
         def log_measure(model: LightModel) -> Array:
-            return model.log_measure(c, self.prior.far_slopes(c, model.environment.physics)[1])
+            return model.log_measure(c, self.smoothing.far_slopes(c, model.environment.physics)[1])
 
         def change(other: LightModel, name: str) -> Array:
             if name not in ANISOTROPY_NAMES or other.environment.physics.order != light.environment.physics.order:
@@ -243,7 +202,7 @@ class Objective:
         """A finite-difference step that stays in bounds, and on one side of β₀ = β∞, where the exponent b jumps."""
         falling = light.environment.physics.anisotropy.is_falling
         step = DIFFERENCE * {"beta0": 1 if falling else -1, "beta_inf": -1 if falling else 1}.get(name, -1)
-        return step if x + step <= self.parameters.free[k].high else -step
+        return step if x + step <= self.parameters.free[k].prior.high else -step
 
 
 @lru_cache(maxsize=1)  # a search through the density alone stays in one

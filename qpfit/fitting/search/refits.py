@@ -1,28 +1,42 @@
 """Refits of perturbed data, which are draws from the posterior."""
 
 from dataclasses import replace
+from itertools import repeat
 
 import numpy as np
 
 from qpfit.errors import SolverError
-from qpfit.fitting.search.gauss_newton import Search, search
+from qpfit.fitting.parameters import Values
+from qpfit.fitting.search.gauss_newton import Search, search, start
 from qpfit.fitting.search.objective import Trial
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.processes import on_all_cores
 from qpfit.progress import progress_bar
 
 
-def refits(fit: Search, count: int, rng: np.random.Generator, progress: bool) -> list[Search]:
-    """Draws from the posterior: each fits data and prior that were moved by their own errors, potential and all."""
+def refits(
+    fit: Search, count: int, rng: np.random.Generator, progress: bool, held: list[Values] | None = None
+) -> list[Search]:
+    """Draws from the posterior: each fits data and prior that were moved by their own errors, potential and all.
+
+    With `held`, one for each, the dynamical parameters were drawn already and only the density follows.
+    """
     if not count:
         return []
     shifts = rng.standard_normal(((count + 1) // 2, len(fit.evaluation.residuals))) * fit.row_spreads
-    spread = fit.row_spreads[: len(fit.objective.term_of_row)]
+    spread, parameters = fit.row_spreads[: len(fit.objective.term_of_row)], fit.objective.parameters
 
-    def refit(shift: Array) -> tuple[Array, Array, Array] | None:
-        moved = replace(fit, objective=replace(fit.objective, perturbation=shift, spread=spread))
+    def refit(task: tuple[Array, Values | None]) -> tuple[Array, Array, Array] | None:
+        objective = replace(fit.objective, perturbation=task[0], spread=spread)
         try:
-            trial = search(moved, retune=False, most=12, done=0.3).trial
+            if task[1] is None:
+                trial = search(replace(fit, objective=objective), retune=False, most=12, done=0.3).trial
+            else:
+                x = parameters.coordinates(task[1])
+                objective = replace(objective, parameters=parameters.pinned_at(x))
+                trial = search(
+                    start(objective, fit.trial.c, x, fit.trial.light.y, fit.tuning), retune=False, done=0.3
+                ).trial
         except SolverError:
             return None  # the caller reports how many succeeded
         return trial.c, trial.x, trial.light.y
@@ -31,7 +45,8 @@ def refits(fit: Search, count: int, rng: np.random.Generator, progress: bool) ->
         light = fit.objective.light(x, y)
         return replace(fit, trial=Trial(c, x, light, fit.objective.image(light, c)[1]), linear=None)
 
+    # Opposite pairs centre the band with few draws.
+    tasks = list(zip([*shifts, *-shifts][:count], held or repeat(None, count), strict=True))
     with progress_bar(count, "refits", progress) as bar:
-        # Opposite pairs centre the band with few draws.
-        found = on_all_cores(refit, [*shifts, *-shifts][:count], bar.update)
+        found = on_all_cores(refit, tasks, bar.update)
     return [rebuilt(*state) for state in found if state]

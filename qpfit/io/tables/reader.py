@@ -19,6 +19,7 @@ from qpfit.io.tables.recognition import group_names, load
 from qpfit.io.tables.roles import DENSITIES, ERRORS, ROLES, assign_roles
 from qpfit.io.tables.row_checks import Rows, check_rows, cut_to_range, load_radii, radius_unit
 from qpfit.io.tables.selection import apply_select, check_one_object, split
+from qpfit.io.tables.unused import ignored_note, names_dispersions, unused_in_profile
 from qpfit.io.unit_parser import UnitLike
 
 _KEYS = [role + ending for role in ROLES for ending in ("", *(f"_{error}" for error in ERRORS))]
@@ -126,7 +127,7 @@ def _read(
             _refuse_rival_densities(source, plans)
         for raw, readings in plans:
             try:
-                tables[raw.group] = _build(raw, readings, r_range, zero_point)
+                tables[raw.group] = _build(raw, readings, list(columns), r_range, zero_point)
             except NoProfileError as error:
                 skipped = {raw.group: error} | skipped
     named = [name.strip("/") for name in group_names(group)]
@@ -135,7 +136,10 @@ def _read(
             raise InputError(str(reason))
     if skipped:
         note = f"Skipped {len(skipped)} groups with nothing to fit: {listing(skipped)}; --group NAME gives the reason."
-        next(iter(tables.values())).meta["notes"].append(note)
+        meta = next(iter(tables.values())).meta
+        meta["notes"].append(note)
+        if measured_groups := [raw.group for raw in raws if raw.group in skipped and names_dispersions(raw)]:
+            meta["unused"] = meta.get("unused", []) + measured_groups
     return tables
 
 
@@ -149,12 +153,14 @@ def _refuse_rival_densities(source: TableSource, plans: list[tuple[RawTable, dic
             )
 
 
-def _build(raw: RawTable, readings: dict[str, Reading], r_range: RadialRange, zero_point: UnitLike | None) -> Table:
+def _build(
+    raw: RawTable, readings: dict[str, Reading], named: list[str], r_range: RadialRange, zero_point: UnitLike | None
+) -> Table:
     used = {reading.index for reading in readings.values()} | raw.consumed
     rows = load_radii(raw, readings)
     notes = [*raw.notes, *check_one_object(raw, used, rows.values["radius"])]
-    if ignored := [repr(name) if name else str(i) for i, name in enumerate(raw.names) if i not in used | raw.selected]:
-        notes.append(f"Ignored columns: {listing(ignored, 12)}.")
+    ignored = [index for index in range(len(raw.names)) if index not in used | raw.selected]
+    notes += ignored_note(raw, ignored)
     rows, empty_radii = check_rows(cut_to_range(rows, r_range))
     if zero_point is not None:
         rows = to_magnitudes(rows, zero_point)
@@ -164,6 +170,8 @@ def _build(raw: RawTable, readings: dict[str, Reading], r_range: RadialRange, ze
     keys = [key for key in _KEYS if key in rows.values]
     table = Table([Column(rows.values[key], name=key, unit=units[key.split("_error")[0]]) for key in keys], copy=False)
     table.meta = _meta(rows, keys, notes + rows.notes, empty_radii)
+    if unused := unused_in_profile(raw, ignored, [*readings, *named]):
+        table.meta["unused"] = unused
     return table
 
 

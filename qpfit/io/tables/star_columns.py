@@ -39,12 +39,12 @@ KINDS |= {role: [u.km / u.s, u.mas / u.yr] for role in VELOCITIES[1:]}
 PARTNERS = {"dec": "ra", "y": "x", "pm_dec": "pm_ra", "v_pmt": "v_pmr"}  # each takes the other's unit if it has none
 
 
-def _plain(name: str) -> str:
+def plain_name(name: str) -> str:
     return re.sub(r"[^a-z0-9]", "", split_unit(name)[0].lower())
 
 
 def star_role_of(name: str) -> str | None:
-    return next((role for role, spellings in SPELLINGS.items() if re.fullmatch(spellings, _plain(name))), None)
+    return next((role for role, spellings in SPELLINGS.items() if re.fullmatch(spellings, plain_name(name))), None)
 
 
 def names_stars(names: Collection[object]) -> bool:
@@ -66,7 +66,7 @@ def assign(raw: RawTable, columns: Columns, units: ColumnUnits) -> dict[str, int
     for role in (role for role in SPELLINGS if role not in columns):
         free = [i for i in range(len(raw.names)) if i not in chosen.values()]
         found = [i for i in free if raw.names[i] == role] or [
-            i for i in free if re.fullmatch(SPELLINGS[role], _plain(raw.names[i]))
+            i for i in free if re.fullmatch(SPELLINGS[role], plain_name(raw.names[i]))
         ]
         found = [i for i in found if raw.names[i] != "V"]  # a magnitude
         is_needless = any(role in roles for roles in POSITIONS) and any(set(r) <= set(chosen) for r in POSITIONS)

@@ -8,13 +8,13 @@ from astropy.table import Column, Table
 
 from qpfit.aliases import Scalar, Values
 from qpfit.errors import InputError
-from qpfit.io.quoting import listing
 from qpfit.io.tables.aliases import Columns, ColumnUnits, Groups, Selection, TableSource
 from qpfit.io.tables.cells import numbers
 from qpfit.io.tables.missing_values import looks_like_marker
 from qpfit.io.tables.raw import RawTable
 from qpfit.io.tables.reader import read_raw
 from qpfit.io.tables.star_columns import VELOCITIES, assign, unit_of_role
+from qpfit.io.tables.unused import ignored_note, unused_in_star_list
 from qpfit.measurements.stars.sky import centred, find_center, given_center
 from qpfit.numerics.arrays import Array, Mask
 from qpfit.units import has_unit
@@ -45,10 +45,8 @@ def read_stars(
         return source if is_auto else _placed(source, center)
     raw, units = read_raw(source, select=select, group=group), units or {}
     chosen, notes = assign(raw, columns or {}, units), list(raw.notes)
-    if ignored := [
-        repr(name) if name else str(i) for i, name in enumerate(raw.names) if i not in {*chosen.values(), *raw.selected}
-    ]:
-        notes.append(f"Ignored columns: {listing(ignored, 12)}.")
+    ignored = [index for index in range(len(raw.names)) if index not in {*chosen.values(), *raw.selected}]
+    notes += ignored_note(raw, ignored)
     values = {role: numbers(raw, index) for role, index in chosen.items()}
     found = {role: unit_of_role(raw, chosen, role, units) for role in chosen}
     _settle_units(values, found, notes)
@@ -58,6 +56,8 @@ def read_stars(
     table = Table([Column(values[role][kept], name=role, unit=found[role]) for role in chosen])
     origins = {role: raw.label(index) for role, index in chosen.items()}
     table.meta = {"stars": True, "source": raw.source, "notes": notes, "columns": origins, "center_given": False}
+    if unused := unused_in_star_list(raw, ignored, [*chosen, *(columns or {})]):
+        table.meta["unused"] = unused
     return _placed(table, None if is_auto else center)
 
 

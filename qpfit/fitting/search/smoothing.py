@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from qpfit.fitting.search.first_guess import FirstGuess
-from qpfit.fitting.search.light_twin import LightModel, Physics
+from qpfit.fitting.twin.fields import LightModel, Physics
 from qpfit.numerics.arrays import Array, softplus
 from qpfit.numerics.bsplines import centres
 from qpfit.numerics.quadrature import graded_mesh, widening_offsets
@@ -22,7 +22,7 @@ USUAL_ENDS, END_SPREAD = (-2.0, -1.0), 0.3  # the steepest first slope and the s
 RELAXATION, SLOPE_SPREAD = 1.5, 0.4  # beyond the data the slope forgets its last value over this many e-folds
 
 
-class Prior:
+class Smoothing:
     """Inside the data, the third derivative of ln W is white noise. Outside, its slope relaxes to a physical one."""
 
     def __init__(self, span: tuple[float, float], first_guess: FirstGuess, finite_well: bool) -> None:
@@ -60,11 +60,11 @@ class Prior:
         self.trend, self.flatness = np.zeros(len(at)), np.empty((0, len(at)))
         self.inside = (at > low) & (at < high)
 
-    def with_core(self, light: LightModel) -> "Prior | None":
+    def with_core(self, light: LightModel) -> "Smoothing | None":
         """The prior that expects a constant h in this model's core, if it has one.
 
         That gives W a sharp turn, which must not count as roughness; and ρ hardly feels h there, so without a prior its
-        slope would wander. The turn is ν ln(v_c²/ψ), in the form that this has for Plummer's sphere.
+        slope would drift. The turn is ν ln(v_c²/ψ), in the form that this has for Plummer's sphere.
         """
         physics, t = light.environment.physics, self.span[0] + np.array([0.0, 1.0])
         reach = np.exp(np.interp(t, light.grid.mesh, light.log_vc2_over_psi()))

@@ -1,6 +1,6 @@
 """The ladder: libraries of different anisotropy on shared knots, in one potential.
 
-Each rung has a constant β or Cuddeford's, so its kernel is a point mass and F needs no quadrature.
+Each library has a constant β or Cuddeford's, so its kernel is a point mass and F needs no quadrature.
 """
 
 from dataclasses import dataclass, replace
@@ -18,17 +18,17 @@ from qpfit.numerics.bsplines import centres
 from qpfit.numerics.quadrature import subdivide
 from qpfit.profiles.well import Well
 
-CONSTANT = (-5.0, -2.0, -0.7, 0.25, 0.45)  # β of the rungs beside the isotropic one
-TANGENTIAL_CENTRE = -1.5  # β₀ of every other radial rung; the rest start isotropic
-INSIDE_R_A, OUTSIDE_R_A = 2.0, 3.5  # e-folds from r_a within which a radial rung's weights are separate unknowns
-SEPARATE_BEYOND = 1.5  # the same for any rung but the isotropic one, from the range that is fitted
-NEGLIGIBLE = 1e-4  # a rung that never supplies this share of ρ or of a pressure is dropped
+CONSTANT = (-5.0, -2.0, -0.7, 0.25, 0.45)  # β of the libraries beside the isotropic one
+TANGENTIAL_CENTRE = -1.5  # β₀ of every other radial library; the rest start isotropic
+INSIDE_R_A, OUTSIDE_R_A = 2.0, 3.5  # e-folds from r_a within which a radial library's weights are separate unknowns
+SEPARATE_BEYOND = 1.5  # the same for any library but the isotropic one, from the range that is fitted
+NEGLIGIBLE = 1e-4  # a library that never supplies this share of ρ or of a pressure is dropped
 
 
-def anisotropies(
+def spread_of_anisotropies(
     span: tuple[float, float], step: float, most: int, inner_slope: float, extra: tuple[float, ...] = ()
 ) -> list[Anisotropy]:
-    """The isotropic rung, other constant ones, and radial ones whose ln r_a covers `span` in up to `most` steps."""
+    """The isotropic library, other constant ones, and radial ones whose ln r_a covers `span` in up to `most` steps."""
     # Any weight at all on a constant β > 0 makes a central cusp of r^(−2β).
     allowed = sorted(
         {round(beta, 6) for beta in (*CONSTANT, *extra) if beta <= max(-inner_slope / 2 + 1e-4, 0)} - {0.0}
@@ -42,7 +42,7 @@ def anisotropies(
 
 @dataclass(frozen=True, eq=False)
 class Ladder:
-    """`unknown_of[k, ℓ]` numbers the unknown that is the weight of rung k's component ℓ. Far ones share an unknown."""
+    """`unknown_of[k, ℓ]` numbers the unknown that is the weight of library k's component ℓ. Far ones share one."""
 
     bases: tuple[SplineBasis, ...]
     unknown_of: Array
@@ -50,11 +50,11 @@ class Ladder:
 
     @classmethod
     def over(
-        cls, rungs: list[Anisotropy], well: Well, breaks: Array, log_density: Function, span: tuple[float, float]
+        cls, anisotropies: list[Anisotropy], well: Well, breaks: Array, log_density: Function, span: tuple[float, float]
     ) -> "Ladder":
         at, bases = centres(breaks), []
         unknown_of: list[Array] = []
-        for anisotropy in rungs:
+        for anisotropy in anisotropies:
             bases.append(_basis(Setting.of(well, anisotropy), breaks, log_density))
             low, high = (
                 (-np.inf, np.inf)
@@ -88,12 +88,12 @@ class Ladder:
         return replace(self, bases=tuple(basis.moved_to(well) for basis in self.bases))
 
     def joined(self, columns: list[Array]) -> Array:
-        """From a column for each component of each rung to one for each unknown."""
+        """From a column for each component of each library to one for each unknown."""
         firsts = np.flatnonzero(np.diff(self.unknown_of.ravel(), prepend=-1))
         return np.add.reduceat(np.concatenate(columns, axis=-1), firsts, axis=-1)
 
     def columns(self, integrals: int = 0) -> list[Array]:
-        """Each rung's `density_columns` over the density. Rungs of one order share the costly part of the integral."""
+        """Each library's `density_columns` over the density. Those of one order share the costly part of it."""
         rule = rule_for(self.mesh, GAUSS_POINTS, self.breaks)
         log_slope, log_density = self.well.log_slope(rule.nodes), self.log_density(self.mesh)
         shared, found = {}, []
@@ -120,7 +120,7 @@ class Ladder:
 
     @cached_property
     def isotropic(self) -> Array:
-        """Unknowns that give roughly the density from the isotropic rung alone."""
+        """Unknowns that give roughly the density from the isotropic library alone."""
         unknowns, at = np.zeros(self.size), centres(self.breaks)
         unknowns[: len(at)] = 1.0
         for _ in range(2):
@@ -129,7 +129,7 @@ class Ladder:
 
     @cached_property
     def start(self) -> Array:
-        """Positive unknowns that give roughly the density, half of it from the isotropic rung."""
+        """Positive unknowns that give roughly the density, half of it from the isotropic library."""
         return (self.isotropic + 1 / np.maximum(self.density.max(axis=0), 1) / len(self.bases)) / 2
 
     def beta(self, unknowns: Array) -> Array:
@@ -137,7 +137,7 @@ class Ladder:
         return 1 - tangential / (2 * radial)
 
     def pruned(self, unknowns: Array) -> tuple["Ladder", list[Array]]:
-        """The rungs that matter, and the weights of each."""
+        """The libraries that matter, and the weights of each."""
         firsts = self.unknown_of[:, 0]
         shares = [
             np.add.reduceat(field * unknowns, firsts, axis=1) / (field @ unknowns)[:, None]
@@ -152,7 +152,7 @@ class Ladder:
 
 
 def _basis(setting: Setting, breaks: Array, log_density: Function) -> SplineBasis:
-    """With weights of 1 a rung gives roughly the density; a radial one only near r_a, fading on either side."""
+    """With weights of 1 a library gives roughly the density; a radial one only near r_a, fading on either side."""
     at, well, anisotropy = centres(breaks), setting.well, setting.anisotropy
     slope = (log_density(at + 0.3) - log_density(at - 0.3)) / 0.6
     reach = np.exp(well.log_slope(at) - well.log_height(at))

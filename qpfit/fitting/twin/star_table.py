@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from qpfit.fitting.dynamics.profile_loops import STEP
+from qpfit.fitting.twin.profile_loops import STEP
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.model.losvd import LineProfile
 from qpfit.model.projection import Projector
@@ -42,11 +42,13 @@ class StarTable:
         gaussians = sum(np.exp(-((velocities[:, None] + side * speeds) ** 2) / (2 * blur)) for side in (-1, 1))
         self._blurred = (gaussians / np.sqrt(8 * np.pi * blur)).reshape(-1, BINS)
         places = between(self.log_R, np.log(R)), between(variances, error**2), between(velocities, np.abs(v))
-        self._reader = _reader(places, (len(self.log_R), len(variances), VELOCITIES), np.abs(v) < velocities[-1])
+        self._to_stars = _interpolation(
+            places, (len(self.log_R), len(variances), VELOCITIES), np.abs(v) < velocities[-1]
+        )
 
     def probabilities(self, histograms: Array) -> Array:
         """p(v) of each star, from the shares (radii, BINS) of the stars at each of `speeds`."""
-        return self._reader @ (histograms @ self._blurred.T).ravel()
+        return self._to_stars @ (histograms @ self._blurred.T).ravel()
 
     def histograms_of(self, core: Equilibrium, direction: str) -> Array:
         """From the direct line profiles of any model. There are no stars beyond its edge."""
@@ -58,7 +60,7 @@ class StarTable:
         return shares
 
 
-def _reader(places: tuple[tuple[Array, Array], ...], shape: tuple[int, ...], is_within: Array) -> csr_array:
+def _interpolation(places: tuple[tuple[Array, Array], ...], shape: tuple[int, ...], is_within: Array) -> csr_array:
     corners, weights = [], []
     for sides in np.ndindex(2, 2, 2):
         pairs = list(zip(places, sides, strict=True))

@@ -24,7 +24,7 @@ def correlation(x: Array, length: float) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Wander:
+class ResidualProcess:
     """The data less the model, and their noise, in units of `scale`."""
 
     log_r: Array
@@ -37,14 +37,14 @@ class Wander:
     significance: float = 0.0  # twice the ln of the evidence over that for no wander
 
     @classmethod
-    def about(cls, series: Series, predicted: Array) -> "Wander":
+    def about(cls, series: Series, predicted: Array) -> "ResidualProcess":
         residual, slope = series.residual(predicted)
         scale = np.ones(len(series)) if series.role == "beta" else np.maximum(predicted, 1e-300)
         noise = 1 / (slope * scale)
         ripple = RIPPLES.get(series.role, SMOOTHED_RIPPLE)
         return cls(np.log(series.radius), -residual * noise, np.maximum(noise, LEAST_NOISE), scale, ripple)
 
-    def tuned(self, model_errors: Array | None = None) -> "Wander":
+    def tuned(self, model_errors: Array | None = None) -> "ResidualProcess":
         """With the size and length of most evidence. `model_errors` (n, k) are the model's own, in units of noise."""
         best, spacing = self, np.ptp(self.log_r) / len(self.log_r)
         whiten: Array = np.diag(1 / self.noise)
@@ -64,7 +64,7 @@ class Wander:
         """Whether it wanders on a shorter scale than an equilibrium would."""
         return self.length <= LENGTHS[1] and self.significance > 5
 
-    def with_particle_noise(self, log_shell_mass: Array) -> "Wander":
+    def with_particle_noise(self, log_shell_mass: Array) -> "ResidualProcess":
         """For a simulation's table without errors, whose shells hold these masses.
 
         Noise from particles falls as their number grows, so scatter that grows with it is real structure.

@@ -1,4 +1,4 @@
-"""The light twin of `model/`: Poisson, Jeans and the projection again, on a fixed mesh and with derivatives.
+"""Poisson, Jeans and the projection, on a fixed mesh and with derivatives.
 
 Its state is y = ln ρ on the mesh. Given the spline coefficients c of ln W, y solves y = Φ(c, ψ(y)), where Φ is the
 fractional integral of `components.spline`. tests/fitting/test_search.py holds it to the full model.
@@ -13,12 +13,14 @@ from scipy.linalg.lapack import dgetrf, dgetrs
 from qpfit.anisotropy import Anisotropy
 from qpfit.components.fractional import FractionalRule, FractionalSum
 from qpfit.components.kernel import mixture_exponent
+from qpfit.fitting.twin.softening import SoftenedPull
 from qpfit.model.projection import Sightlines
 from qpfit.numerics.arrays import Array, Function
 from qpfit.numerics.bsplines import design_matrix
 from qpfit.numerics.interpolation import interpolation_matrix
 from qpfit.numerics.quadrature import subdivide
 from qpfit.profiles.mass import LOG_4PI
+from qpfit.profiles.softening import Softening
 
 GAUSS_POINTS = 6
 FLATTEST_MASS = 0.05  # the slope of ln M inside the mesh, at least; it keeps a wild trial finite
@@ -35,12 +37,18 @@ class Grid:
         self.breaks, self.mesh = breaks, subdivide(breaks, 2)
         self.rule = FractionalRule(self.mesh, GAUSS_POINTS, breaks)
         self.nodes = self.rule.nodes
+        self._pulls: dict[Softening, SoftenedPull] = {}
         self.to_nodes = interpolation_matrix(self.mesh, self.nodes)  # (panels, points, mesh)
         self.design = design_matrix(breaks, self.nodes)
         self.beyond = np.maximum(self.nodes - breaks[-1], 0)
         # Panel means of a function on the mesh; the panels of the tail repeat its last value.
         panel, last = np.arange(len(self.nodes)), len(self.mesh) - 1
         self.to_panels = (np.eye(last + 1)[np.minimum(panel, last)] + np.eye(last + 1)[np.minimum(panel + 1, last)]) / 2
+
+    def softened_pull(self, softening: Softening) -> SoftenedPull:
+        if softening not in self._pulls:
+            self._pulls[softening] = SoftenedPull(softening, self.mesh)
+        return self._pulls[softening]
 
     def at_nodes(self, values: Array) -> Array:
         return (self.to_nodes.reshape(-1, len(values)) @ values).reshape(self.nodes.shape)
@@ -60,6 +68,7 @@ class Physics:
     anisotropy: Anisotropy
     log_mass_scale: float  # −∞ for a tracer
     external: tuple[Function, ...]  # ln M of ln r
+    softening: Softening | None = None
 
     @property
     def order(self) -> float:
@@ -72,6 +81,7 @@ class Environment:
     def __init__(self, grid: Grid, physics: Physics) -> None:
         self.grid, self.physics = grid, physics
         self.log_g, self.log_g_mesh = physics.anisotropy.log_g(grid.nodes), physics.anisotropy.log_g(grid.mesh)
+        self.softened = grid.softened_pull(physics.softening) if physics.softening else None
 
     def _log_external(self, log_r: Array) -> Array:
         return np.logaddexp.reduce([np.full(log_r.shape, -np.inf)] + [mass(log_r) for mass in self.physics.external])
@@ -83,6 +93,11 @@ class Environment:
     @cached_property
     def log_external_mesh(self) -> Array:
         return self._log_external(self.grid.mesh)
+
+    @cached_property
+    def log_external_at_sources(self) -> Array:
+        assert self.softened is not None
+        return self._log_external(self.softened.sources)
 
     @cached_property
     def one_minus_beta(self) -> Array:
@@ -102,13 +117,31 @@ class LightModel:
         central = np.exp(y[0] + 3 * grid.mesh[0] - self.log_unit) / slope
         self.masses = np.concatenate([[central], self.shells.sum(axis=1)]).cumsum()
         self.log_mass = np.log(self.masses + 1e-300) + self.log_unit + LOG_4PI
-        own = grid.at_nodes(self.log_mass) + environment.physics.log_mass_scale
-        self.log_vc2 = (
-            np.logaddexp(own, environment.log_external) if environment.physics.external else own
-        ) - grid.nodes
+        self.log_vc2 = self._log_pull_at_nodes() - grid.nodes
         self._values: dict[str, Array] = {"density": y, "mass": self.log_mass}
         self._derivatives: dict[str, Array] = {}
         self._terms: dict[str, Array] = {}
+
+    def _log_pull_at_nodes(self) -> Array:
+        """ln(r² dψ/dr), which without softening is ln of all the mass within r."""
+        environment, grid = self.environment, self.grid
+        own = grid.at_nodes(self.log_mass) + environment.physics.log_mass_scale
+        total = np.logaddexp(own, environment.log_external) if environment.physics.external else own
+        if environment.softened is None:
+            return total
+        return total + np.where(grid.beyond > 0, 0, grid.at_nodes(self._log_pull() - self._log_total_mass()))
+
+    def _log_total_mass(self) -> Array:
+        return np.logaddexp(self.log_mass + self.environment.physics.log_mass_scale, self.environment.log_external_mesh)
+
+    def _log_mass_at_sources(self, softened: SoftenedPull) -> Array:
+        own = softened.to_sources @ self.log_mass + self.environment.physics.log_mass_scale
+        return np.logaddexp(own, self.environment.log_external_at_sources)
+
+    def _log_pull(self) -> Array:
+        """The same on the mesh."""
+        softened, total = self.environment.softened, self._log_total_mass()
+        return softened.log_pull(self._log_mass_at_sources(softened), total) if softened else total
 
     def log_measure(self, c: Array, outer_slope: float) -> Array:
         """ln(h |dψ/dt|) at the nodes."""
@@ -123,8 +156,12 @@ class LightModel:
 
     @cached_property
     def _vc2_derivative(self) -> Array:
-        own = self.log_mass + self.environment.physics.log_mass_scale
-        return np.exp(own - np.logaddexp(own, self.environment.log_external_mesh))[:, None] * self.derivative("mass")
+        log_scale, softened = self.environment.physics.log_mass_scale, self.environment.softened
+        own_share = np.exp(self.log_mass + log_scale - self._log_total_mass())
+        if softened is None or log_scale == -np.inf:
+            return own_share[:, None] * self.derivative("mass")
+        by_mass = softened.derivative(self._log_mass_at_sources(softened), self.log_mass + log_scale, own_share)
+        return by_mass @ self.derivative("mass")
 
     def relaxation(self, terms: FractionalSum) -> Function:
         """What applies (1 − ∂Φ/∂y)⁻¹."""
@@ -139,9 +176,8 @@ class LightModel:
         return (self.environment.physics.order - 1) * response.T @ self.grid.to_panels @ self._vc2_derivative
 
     def log_vc2_over_psi(self) -> Array:
-        own = self.log_mass + self.environment.physics.log_mass_scale
         psi = self._from_outside((self.grid.rule.weights * np.exp(self.log_vc2)).sum(axis=1))
-        return np.logaddexp(own, self.environment.log_external_mesh) - self.grid.mesh - np.log(psi)
+        return self._log_pull() - self.grid.mesh - np.log(psi)
 
     def field(self, name: str) -> Array:
         if name not in self._values:

@@ -11,10 +11,10 @@ from math import comb
 import numpy as np
 from scipy.special import poch
 
-from qpfit.fitting.dynamics.profile_loops import STEP, projected_histograms, speed_histograms
-from qpfit.fitting.dynamics.star_table import BINS, StarTable, between
-from qpfit.fitting.dynamics.tracer import Solved
-from qpfit.fitting.search.light_twin import Grid
+from qpfit.fitting.twin.fields import Grid
+from qpfit.fitting.twin.profile_loops import STEP, projected_histograms, speed_histograms
+from qpfit.fitting.twin.star_table import BINS, StarTable, between
+from qpfit.fitting.twin.trial import TrialModel
 from qpfit.model.losvd import cosine_cdf, two_nodes
 from qpfit.model.projection import Sightlines
 from qpfit.numerics.arrays import Array
@@ -69,11 +69,11 @@ class LineProfiles:
         self.place = np.add(*between(grid.mesh, lines.log_r))
         self.radial = lines.share(direction, np.zeros_like(lines.log_r))  # cos² of the angle to the radius
 
-    def histograms(self, solved: Solved) -> Array:
+    def histograms(self, trial: TrialModel) -> Array:
         """(radii, BINS): the share of the stars at each of the table's speeds."""
-        light, physics = solved.light, solved.light.environment.physics
+        light, physics = trial.light, trial.light.environment.physics
         anisotropy, b = physics.anisotropy, 1.5 - physics.order
-        speeds = speed_histograms(solved.shares, *light.grid.rule.drops(light.log_vc2), self.lowest, BINS)
+        speeds = speed_histograms(trial.shares, *light.grid.rule.drops(light.log_vc2), self.lowest, BINS)
         logs = self.to_nodes @ light.y + self.log_length
         column = np.exp(logs - logs.max(axis=1, keepdims=True))
         column /= column.sum(axis=1, keepdims=True)

@@ -1,0 +1,72 @@
+"""The one list of what cannot be combined. It is checked before anything is fitted."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from qpfit.errors import InputError
+from qpfit.options import FitOptions, wants_fit
+
+
+@dataclass(frozen=True)
+class Request:
+    options: FitOptions
+    is_law: bool | None = None  # None if the source is not known yet
+    has_stars: bool = False  # with velocities
+
+    @property
+    def has_any_beta(self) -> bool:
+        return self.options.is_free or self.options.prescribes_beta
+
+
+def _needs_data(name: str) -> tuple[Callable[[Request], object], str]:
+    return (
+        lambda r: r.is_law and getattr(r.options, name) is not None and getattr(r.options, name) is not False,
+        f"{name} needs a table of data; it has no meaning for a density law",
+    )
+
+
+REFUSED: list[tuple[Callable[[Request], object], str]] = [
+    (
+        lambda r: (
+            r.has_any_beta and (r.options.fixed or r.options.basis == "analytic" or r.options.weights == "signed")
+        ),
+        "a free or prescribed beta(r) uses the spline basis with non-negative weights, and has no parameters to hold: "
+        "leave out fixed (--beta0 and the like), basis and weights",
+    ),
+    (
+        lambda r: r.options.is_free and {"beta0", "beta_inf", "r_a", "delta"} & set(r.options.priors or ()),
+        'a free beta(r) has no parameters that could take a prior; use anisotropy="fit" (--anisotropy fit)',
+    ),
+    (
+        lambda r: r.is_law and (r.options.is_free or wants_fit(r.options.anisotropy)),
+        "anisotropy={anisotropy!r} needs a table of data with kinematics, not a density law",
+    ),
+    (
+        lambda r: r.is_law and wants_fit(r.options.mass_scale),
+        "mass_scale='fit' needs a table of data with kinematics, not a density law",
+    ),
+    *map(_needs_data, ("distance", "background", "psf", "fit_external", "halo")),
+    (
+        lambda r: r.is_law and r.options.priors,
+        "priors need a table of data; a fit to a density law varies no parameter",
+    ),
+    (
+        lambda r: r.is_law is False and r.options.prescribes_beta,
+        "a prescribed beta(r) goes with a density law; with data, give it as a beta column and use "
+        'anisotropy="free" (--anisotropy free)',
+    ),
+    (
+        lambda r: r.has_stars and r.options.is_free,
+        'a free beta(r) fitted to single stars would bias the mass; use anisotropy="fit" (--anisotropy fit)',
+    ),
+    (
+        lambda r: wants_fit(r.options.mass_scale) and not r.options.self_gravity,
+        "a tracer has no gravity, so the dispersions cannot fix its mass_scale",
+    ),
+]
+
+
+def refuse_impossible(request: Request) -> None:
+    for applies, reason in REFUSED:
+        if applies(request):
+            raise InputError(reason.format(anisotropy=request.options.anisotropy))

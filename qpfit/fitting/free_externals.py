@@ -1,0 +1,34 @@
+"""Which numbers of the external masses a fit varies."""
+
+from qpfit.errors import InputError
+from qpfit.fitting.assumptions import Assumptions
+from qpfit.fitting.priors import HALO_NAMES
+from qpfit.options import FitExternal, FitOptions
+from qpfit.profiles.adjustable import Adjustable
+
+
+def free_externals(options: FitOptions, assumptions: Assumptions) -> list[tuple[int, str]]:
+    """(index, name) of each. A halo that the fit added comes last."""
+    laws = assumptions.external_laws
+    if not options.halo:
+        return _asked(options.fit_external, laws)
+    return _asked(options.fit_external, laws[:-1]) + [(len(laws) - 1, name) for name in HALO_NAMES]
+
+
+def _asked(wish: FitExternal, laws: tuple[Adjustable | None, ...]) -> list[tuple[int, str]]:
+    if wish is False or wish is None:
+        return []
+    if not laws:
+        raise InputError('fit_external needs an external profile or PointMass to start from; or use halo="fit"')
+    has = [list(law.given) if law else [] for law in laws]
+    if not isinstance(wish, dict):
+        names = ["mass", "scale"] if wish is True else [wish] if isinstance(wish, str) else list(wish)
+        shared = [name for name in names if name == "scale" or (name != "mass" and any(name in own for own in has))]
+        wish = {i: [name for name in names if name in own or name not in shared] for i, own in enumerate(has)}
+    free = [(i, name) for i, names in wish.items() for name in ([names] if isinstance(names, str) else names)]
+    for i, name in free:
+        if i not in range(len(laws)) or name not in has[i]:
+            own = has[i] if i in range(len(laws)) else []
+            others = f"it has {', '.join(own)}" if own else "only qpfit's profiles and a PointMass have parameters"
+            raise InputError(f"the external mass at index {i} has no {name!r} to fit; {others}")
+    return list(dict.fromkeys(free))

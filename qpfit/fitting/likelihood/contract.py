@@ -1,0 +1,42 @@
+"""What a kind of measurement must give. The fit, the posterior and the verdict ask for nothing else."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+
+from qpfit.fitting.judgement.findings import Finding
+from qpfit.fitting.judgement.misses import Residuals
+from qpfit.fitting.optimiser import Misfit
+from qpfit.fitting.parameters import Parameter, Values
+from qpfit.fitting.twin.trial import TrialModel
+from qpfit.measurements.series import Series
+from qpfit.model.equilibrium import Equilibrium
+
+
+class Measurement(ABC):
+    """`values` holds every parameter by name. A nuisance parameter that is not fitted may be missing from it."""
+
+    @property
+    def nuisance(self) -> Sequence[Parameter]:
+        """Its own parameters, each with its prior. They join the fit's list, its estimates and its posterior."""
+        return ()
+
+    @abstractmethod
+    def misfit(self, model: Equilibrium, values: Values) -> Misfit:
+        """χ² = −2 ln L of any model, up to a constant."""
+
+    @abstractmethod
+    def residuals(self, model: Equilibrium, values: Values) -> list[Residuals]:
+        """Rows against radius, beside the model's values. The verdict tests all such rows by one rule."""
+
+    def findings(self, model: Equilibrium, values: Values) -> Iterable[Finding]:
+        """Anything else that the verdict should know, which rows against radius cannot show."""
+        return ()
+
+    def trial_misfit(self, trial: TrialModel, values: Values) -> Misfit:
+        """`misfit` in the inner loop. A kind may read the light twin instead, if that gives the same."""
+        return self.misfit(trial.equilibrium(), values)
+
+    @property
+    def dispersions(self) -> Sequence[Series]:
+        """Any that it shows without a model. They set the starting values and the ranges of the default priors."""
+        return ()

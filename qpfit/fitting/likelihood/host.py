@@ -1,0 +1,83 @@
+"""A host's table of density or enclosed mass. It is fitted first and alone, since no other data see its rows."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qpfit.fitting.judgement.findings import Finding, Severity, What
+from qpfit.fitting.judgement.misses import Residuals
+from qpfit.fitting.likelihood.contract import Measurement
+from qpfit.fitting.likelihood.tabulated import Tabulated
+from qpfit.fitting.optimiser import Misfit
+from qpfit.fitting.parameters import Values
+from qpfit.fitting.priors import background_parameter
+from qpfit.fitting.search.gauss_newton import Search
+from qpfit.fitting.search.host_density import continued_mass, fit_host_density
+from qpfit.measurements.noise import with_noise
+from qpfit.measurements.series import Series
+from qpfit.measurements.structure import shells_from_mass
+from qpfit.model.dark_matter import density_of
+from qpfit.model.equilibrium import Equilibrium
+from qpfit.numerics.arrays import Array
+from qpfit.profiles.mass import MassCurve
+
+KEPLERIAN = 1e-9  # a mass that varies by less than this is a point
+UNCOVERED = 0.1  # the share of the model's mass, on one side of the rows, that deserves a warning
+
+
+@dataclass(frozen=True, eq=False)
+class HostTable(Measurement):
+    series: Series  # as it was fitted
+    mass: MassCurve
+    covered: tuple[float, float]  # the radii of its first and last row
+    remarks: tuple[Finding, ...] = ()  # from reading it
+
+    @classmethod
+    def fitted(cls, rows: Series) -> "HostTable":
+        """A point mass is added only if no density alone meets an enclosed mass."""
+        outer = rows.radius if rows.edges is None else rows.edges[1]
+        covered = float(rows.radius[0]), float(outer[-1])
+        if rows.role == "mass" and rows.value.min() > 0 and np.ptp(np.log(rows.value)) < KEPLERIAN:
+            return cls(with_noise(rows)[0], MassCurve.point(float(rows.value[0])), covered)
+        shells = shells_from_mass(rows) if rows.role == "mass" else None
+        found = cls._searched(shells or rows.take(rows.value > 0) if rows.error is None else rows, covered)
+        if rows.role == "mass" and rows.value[0] > 0 and found._rows().worst_miss():
+            with_point = cls._searched(rows, covered, 0.9 * float(rows.value[0]))
+            return found if with_point._rows().worst_miss() else with_point
+        return found
+
+    @classmethod
+    def _searched(cls, rows: Series, covered: tuple[float, float], central_mass: float = 0.0) -> "HostTable":
+        series = with_noise(rows)[0]
+        point = background_parameter(0, series.take(slice(3)), central_mass)
+        point = replace(point, prior=replace(point.prior, low=0.0))
+        table, filled = Tabulated.of(series, 0, (point,) * bool(central_mass)), np.log(series.radius[series.value > 0])
+        fit: Search = fit_host_density(table, (filled[0], max(filled[-1], filled[0] + 0.4)), central_mass)
+        judged = table.as_judged(fit.tuning.scales[0]).series
+        return cls(judged, continued_mass(fit, float(np.log(covered[1]))), covered)
+
+    def _rows(self) -> Residuals:
+        def field(name: str, log_r: Array) -> Array:
+            return np.exp(self.mass(log_r)) if name == "mass" else density_of([self.mass], log_r)
+
+        return Residuals(self.series, self.series.predict(field))
+
+    def misfit(self, model: Equilibrium, values: Values) -> Misfit:
+        """It is the same for every model in this host."""
+        return Misfit.of_residuals(self._rows().residuals)
+
+    def residuals(self, model: Equilibrium, values: Values) -> list[Residuals]:
+        return [self._rows()]
+
+    def findings(self, model: Equilibrium, values: Values) -> Iterator[Finding]:
+        yield from self.remarks
+        whole = model.mass.total if model.mass.total < np.inf else np.exp(model.mass.at(model.mesh[-1]))
+        first, last = np.exp(model.mass(np.log(self.covered))) / whole
+        if max(first, 1 - last) > UNCOVERED:
+            details: dict[str, float | str] = {
+                "source": self.series.source,
+                "inner_share": first,
+                "outer_share": 1 - last,
+            }
+            yield Finding(What.HOST_CONTINUED, Severity.WARNING, where=(self.covered,), details=details)

@@ -1,0 +1,118 @@
+"""A column of a table: values with errors, or counts. It alone has exact derivatives, for the joint search."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from qpfit.fitting.judgement.misses import Residuals
+from qpfit.fitting.likelihood.contract import Measurement
+from qpfit.fitting.optimiser import Misfit
+from qpfit.fitting.parameters import Parameter, Values
+from qpfit.fitting.twin.fields import Grid, LightModel
+from qpfit.fitting.twin.trial import TrialModel
+from qpfit.measurements.merging import merged
+from qpfit.measurements.series import FIELDS, Series
+from qpfit.model.equilibrium import Equilibrium
+from qpfit.model.projection import mean_field
+from qpfit.numerics.arrays import Array
+from qpfit.numerics.interpolation import interpolation_matrix
+
+HUBER = 2.5  # residuals beyond this count linearly, so that a subhalo in one bin does not bend the profile
+
+
+@dataclass(frozen=True, eq=False)
+class Tabulated(Measurement):
+    """The rows are gain × model + background. `index` numbers those two among the parameters."""
+
+    series: Series
+    index: int = -1
+    parameters: tuple[Parameter, ...] = ()
+    as_given: Series | None = None  # for the figure, if `series` was merged or given errors
+    huber: float = HUBER
+    _probes: dict[Grid, Array] = field(default_factory=dict, init=False)
+
+    @classmethod
+    def of(cls, series: Series, index: int = -1, parameters: tuple[Parameter, ...] = ()) -> "Tabulated":
+        """With a very long series averaged into fewer rows."""
+        rows = merged(series)
+        return cls(rows, index, parameters, None if rows is series else series)
+
+    @property
+    def nuisance(self) -> Sequence[Parameter]:
+        return self.parameters
+
+    @property
+    def dispersions(self) -> Sequence[Series]:
+        return [self.series] if self.series.role.startswith("sigma") else []
+
+    def misfit(self, model: Equilibrium, values: Values) -> Misfit:
+        return self._robust(self.residuals(model, values)[0].residuals)
+
+    def trial_misfit(self, trial: TrialModel, values: Values) -> Misfit:
+        return self._robust(self.residual(trial.light, values)[0])
+
+    def residuals(self, model: Equilibrium, values: Values) -> list[Residuals]:
+        gain, background = self.gain_and_background(values)
+        predicted = gain * self.series.predict(partial(mean_field, model)) + background
+        return [Residuals(self.series, predicted, gain=gain, background=background)]
+
+    def _robust(self, residuals: Array) -> Misfit:
+        """Huber's χ², as the squares of smaller residuals."""
+        share = np.minimum(self.huber / (np.abs(residuals) + 1e-300), 1) if self.huber < np.inf else 1.0
+        return Misfit.of_residuals(residuals * np.sqrt(2 * share - share**2))
+
+    def gain_and_background(self, values: Values) -> tuple[float, float]:
+        """For a full model, whose density is a mass."""
+        gain = 1.0 if self.series.is_kinematic else values.get(f"gain{self.index}", 1.0) / values["mass_scale"]
+        return gain, values.get(f"background{self.index}", 0.0)
+
+    def as_judged(self, fitted_scale: float) -> "Tabulated":
+        """Rows are judged by the errors that they came with. Only guessed errors may be found too large."""
+        return self if self.series.stated_errors else self.with_errors_times(min(fitted_scale, 1.0))
+
+    def with_errors_times(self, factor: float) -> "Tabulated":
+        series = self.series
+        assert series.error is not None
+        count_unit = None if series.count_unit is None else series.count_unit * factor**2
+        return replace(self, series=replace(series, error=series.error * factor, count_unit=count_unit))
+
+    @cached_property
+    def relative_error(self) -> float:
+        """That of a typical row."""
+        assert self.series.error is not None
+        return float(np.median(self.series.error.mean(axis=0) / (self.series.magnitude + 1e-300)))
+
+    def predict(self, light: LightModel, values: Values, derivative: bool = False) -> tuple[Array, Array]:
+        """The light twin's value for each row, (rows,), and if asked its derivative by y, (rows, mesh)."""
+        top, bottom = FIELDS[self.series.role]
+        log_ratio, slope = self._log_mean(light, top, derivative)
+        if bottom:
+            below = self._log_mean(light, bottom, derivative)
+            log_ratio, slope = log_ratio - below[0], slope - below[1]
+        value, change = self.series.from_ratio(np.exp(np.minimum(log_ratio, 600)))
+        gain, background = values.get(f"gain{self.index}", 1.0), values.get(f"background{self.index}", 0.0)
+        return gain * value + background, gain * change[:, None] * slope
+
+    def residual(self, light: LightModel, values: Values, derivative: bool = False) -> tuple[Array, Array]:
+        """The same as (model − data)/error."""
+        predicted, slope = self.predict(light, values, derivative)
+        residual, change = self.series.residual(predicted)
+        return residual, change[:, None] * slope
+
+    def _log_mean(self, light: LightModel, name: str, derivative: bool) -> tuple[Array, Array | float]:
+        """Of one field over each row's bin."""
+        if light.grid not in self._probes:
+            self._probes[light.grid] = interpolation_matrix(light.grid.mesh, self.series.probe[0])
+        probe = self._probes[light.grid]
+        logs = (probe.reshape(-1, len(light.y)) @ light.field(name)).reshape(probe.shape[:2])
+        if logs.size == len(logs) and not derivative:  # rows without bins
+            return logs[:, 0], 0.0
+        peak = logs.max(axis=1)
+        terms = self.series.probe[1] * np.exp(logs - peak[:, None])
+        total = terms.sum(axis=1)
+        if not derivative:
+            return peak + np.log(total), 0.0
+        rows = np.matmul((terms / total[:, None])[:, None], probe)[:, 0]
+        return peak + np.log(total), rows if name == "density" else rows @ light.derivative(name)

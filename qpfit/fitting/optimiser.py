@@ -1,0 +1,184 @@
+"""The one optimiser: Levenberg–Marquardt within bounds, each step a QP.
+
+It moves any `Point`. The search through tables supplies exact derivatives; `minimise_misfit` takes differences.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Protocol, Self, TypeVar
+
+import numpy as np
+
+from qpfit import qp
+from qpfit.errors import SolverError
+from qpfit.numerics.arrays import Array
+
+DONE = 0.02  # a step that promises less than this in χ² ends a search
+DIFFERENCE = 1e-3  # wide enough to step over the kinks of interpolation
+LONGEST_STEP = 1.5  # in any coordinate, where the derivatives are differences
+LEAST_CURVATURE = 1e-3  # keeps a step defined along a coordinate that changes nothing
+
+
+@dataclass(frozen=True, eq=False)
+class Misfit:
+    """χ² = −2 ln L, up to a constant, with what the optimiser needs for its gradient and curvature.
+
+    With J the derivatives of `vector` (n,), the gradient of χ²/2 is Jᵀ·`pulls` and its curvature is JᵀJ.
+    """
+
+    chi2: float
+    vector: Array
+    pulls: Array
+
+    @classmethod
+    def of_residuals(cls, residuals: Array) -> "Misfit":
+        """For (model − data)/error."""
+        return cls(float(residuals @ residuals), residuals, residuals)
+
+    @classmethod
+    def of_objects(cls, log_likelihoods: Array) -> "Misfit":
+        """For many independent objects, whose gradients' outer products estimate the curvature."""
+        return cls(-2 * float(log_likelihoods.sum()), -log_likelihoods, np.ones(len(log_likelihoods)))
+
+    def __add__(self, other: "Misfit") -> "Misfit":
+        return Misfit(self.chi2 + other.chi2, np.append(self.vector, other.vector), np.append(self.pulls, other.pulls))
+
+
+class Point(Protocol):
+    @property
+    def chi2(self) -> float: ...
+
+    @property
+    def system(self) -> tuple[Array, Array]:
+        """The matrix (rows, n) and the residuals (rows,) of the linearised problem, once `linearised`."""
+
+    @property
+    def room(self) -> tuple[Array, Array]:
+        """The least and the greatest step (n,) in each coordinate."""
+
+    @property
+    def stiffness(self) -> Array:
+        """How strongly damping holds each coordinate, (n,)."""
+
+    def linearised(self) -> Self: ...
+
+    def moved(self, step: Array) -> Self | None:
+        """None if there is no model there."""
+
+
+P = TypeVar("P", bound=Point)
+
+
+def minimise(point: P, most: int, done: float = DONE, retuned: Callable[[P], P | None] | None = None) -> tuple[P, bool]:
+    """The best point within `most` steps, and whether it converged.
+
+    Before each step but the last ten, `retuned` may replace the point by one whose χ² is defined anew.
+    """
+    damping, gain = 0.0, np.inf
+    for iteration in range(most):
+        if retuned is None and gain < 2 * done:
+            return point, True
+        point = point.linearised()
+        other = retuned(point) if retuned and iteration < most - 10 else None
+        if gain < 2 * done and other is None:
+            return point, True
+        better, damping, gain = _advance(other or point, damping, done)
+        if better is None and other is None:
+            return point, gain == 0
+        point = better or other or point
+    return point, False
+
+
+def _advance(point: P, damping: float, done: float) -> tuple[P | None, float, float]:
+    """One step: the better point (None if there is none), the next damping, and the gain in χ²."""
+    matrix, residuals = point.system
+    for attempt in range(12):
+        try:
+            step = _step(point, damping)
+        except SolverError:  # far from the data, the problem can be too ill-conditioned without damping
+            if attempt > 2 or not np.isfinite(matrix).all():
+                raise
+            damping = max(30 * damping, 1e-4 * np.abs(matrix).max())
+            continue
+        promise = residuals @ residuals - np.sum((residuals + matrix @ step) ** 2)
+        if promise < done:
+            if attempt == 0 and damping > 1:
+                damping = 0.0  # it may only be the damping that promises little
+                continue
+            return None, damping, 0.0
+        with np.errstate(all="ignore"):
+            moved = point.moved(step)
+            gain = -np.inf if moved is None else point.chi2 - moved.chi2
+        if gain > 0.1 * promise:
+            return moved, damping / 4 if gain > 0.6 * promise else damping, gain
+        damping = max(3 * damping, 0.1 * np.sqrt(promise) / np.linalg.norm(step))
+    return None, damping, np.inf
+
+
+def _step(point: Point, damping: float) -> Array:
+    (matrix, residuals), (least, greatest) = point.system, point.room
+    target, identity, floor = -residuals, np.eye(len(least)), np.concatenate([least, -greatest])
+    if damping:
+        matrix, target = np.concatenate([matrix, damping * np.diag(point.stiffness)]), np.pad(target, (0, len(least)))
+    bounded = np.isfinite(floor)
+    return qp.solve(qp.Problem(matrix, target, np.vstack([identity, -identity])[bounded], floor[bounded]), "nnls").x
+
+
+@dataclass(frozen=True, eq=False)
+class Minimum:
+    """A `Point` of any function that gives a `Misfit`."""
+
+    function: Callable[[Array], Misfit]
+    x: Array
+    low: Array
+    high: Array
+    misfit: Misfit
+    difference: float = DIFFERENCE
+    jacobian: Array | None = None
+
+    @property
+    def chi2(self) -> float:
+        return self.misfit.chi2
+
+    @property
+    def system(self) -> tuple[Array, Array]:
+        assert self.jacobian is not None
+        ridge = np.diag(LEAST_CURVATURE + 1e-7 * np.linalg.norm(self.jacobian, axis=0))
+        return np.concatenate([self.jacobian, ridge]), np.pad(self.misfit.pulls, (0, len(self.x)))
+
+    @property
+    def room(self) -> tuple[Array, Array]:
+        return np.maximum(self.low - self.x, -LONGEST_STEP), np.minimum(self.high - self.x, LONGEST_STEP)
+
+    @property
+    def stiffness(self) -> Array:
+        return np.ones(len(self.x))
+
+    @property
+    def curvature(self) -> Array:
+        """Of χ²/2, (n, n)."""
+        matrix = self.linearised().system[0]
+        return matrix.T @ matrix
+
+    def linearised(self) -> "Minimum":
+        if self.jacobian is not None:
+            return self
+        steps = np.diag(np.where(self.x + self.difference <= self.high, self.difference, -self.difference))
+        columns = [(self.function(self.x + step).vector - self.misfit.vector) / step.sum() for step in steps]
+        return replace(self, jacobian=np.transpose(columns))
+
+    def moved(self, step: Array) -> "Minimum":
+        x = np.clip(self.x + step, self.low, self.high)
+        return replace(self, x=x, misfit=self.function(x), jacobian=None)
+
+
+def minimise_misfit(
+    function: Callable[[Array], Misfit],
+    x: Array,
+    bounds: tuple[Array, Array],
+    most: int = 40,
+    done: float = DONE,
+    difference: float = DIFFERENCE,
+) -> Minimum:
+    x = np.clip(x, *bounds)
+    return minimise(Minimum(function, x, *bounds, function(x), difference), most if len(x) else 0, done)[0]

@@ -1,0 +1,152 @@
+"""The one list of what a fit to data varies, beside the density itself. `priors.py` makes its entries."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from qpfit.anisotropy import ANISOTROPY_NAMES, Anisotropy
+from qpfit.fitting.assumptions import Assumptions
+from qpfit.fitting.twin.fields import Physics
+from qpfit.measurements.display import Display
+from qpfit.numerics.arrays import Array, Function
+from qpfit.profiles.adjustable import Adjustable, Changes
+
+Values = dict[str, float]  # of every parameter by name, in internal numbers
+
+FLAT = 30.0  # the width of a Gaussian that stands for a uniform prior, and still keeps a search defined
+PINNED = 1e-6  # and of one that holds a parameter
+
+
+@dataclass(frozen=True, eq=False)
+class Density:
+    """A prior on one coordinate: a Gaussian within bounds, or any other shape as a table of `residual`."""
+
+    mean: float
+    width: float
+    low: float = -np.inf
+    high: float = np.inf
+    table: tuple[Array, Array] | None = None  # then `mean` and `width` are its median, and half of its central 68%
+    text: str = ""  # as the user gave it; empty for a default
+
+    def residual(self, x: float) -> float:
+        """A number whose square is −2 ln p, less its least value."""
+        return (x - self.mean) / self.width if self.table is None else float(np.interp(x, *self.table))
+
+    def slope(self, x: float) -> float:
+        """Of the residual."""
+        if self.table is None:
+            return 1 / self.width
+        ends = np.clip([x - 0.01 * self.width, x + 0.01 * self.width], self.low, self.high)
+        return float(np.diff(np.interp(ends, *self.table))[0] / np.diff(ends)[0])
+
+    @property
+    def half_interval(self) -> float:
+        """About half of the central 68%."""
+        return self.width if self.table else min(self.width, 0.34 * (self.high - self.low))
+
+
+@dataclass(frozen=True, eq=False)
+class Parameter:
+    name: str
+    prior: Density  # on the coordinate that is varied
+    logarithmic: bool = False
+    size: float = 1.0  # the value is this times the coordinate, or times its exponential
+    label: str = ""  # its name among the estimates, if that is another
+    display: Display = Display()
+    limits: tuple[float, float] = (-np.inf, np.inf)  # of the coordinate, whatever the prior
+    widest: float = np.inf  # the half-width of an interval of the coordinate from which it counts as unconstrained
+    of_density: bool = False  # the density's rows decide it, and not the kinematics
+
+    @property
+    def public_name(self) -> str:
+        return self.label or self.name
+
+    def value(self, x: float) -> float:
+        return self.size * float(np.exp(x) if self.logarithmic else x)
+
+    def coordinate(self, value: float) -> float:
+        return float(np.log(value / self.size)) if self.logarithmic else value / self.size
+
+
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    """The free ones, and the given values of all others."""
+
+    free: tuple[Parameter, ...]
+    given: Values
+    assumptions: Assumptions
+
+    def __len__(self) -> int:
+        return len(self.free)
+
+    @property
+    def names(self) -> list[str]:
+        return [parameter.name for parameter in self.free]
+
+    @property
+    def dynamical(self) -> list[str]:
+        """The names of those that the kinematics decide."""
+        return [parameter.name for parameter in self.free if not parameter.of_density]
+
+    @property
+    def of_density(self) -> list[str]:
+        return [parameter.name for parameter in self.free if parameter.of_density]
+
+    @cached_property
+    def bounds(self) -> tuple[Array, Array]:
+        return np.array([p.prior.low for p in self.free], float), np.array([p.prior.high for p in self.free], float)
+
+    def prior_residuals(self, x: Array) -> Array:
+        return np.array([parameter.prior.residual(v) for parameter, v in zip(self.free, x, strict=True)])
+
+    def prior_slopes(self, x: Array) -> Array:
+        return np.array([parameter.prior.slope(v) for parameter, v in zip(self.free, x, strict=True)])
+
+    def values(self, x: Array) -> Values:
+        return self.given | {parameter.name: parameter.value(v) for parameter, v in zip(self.free, x, strict=True)}
+
+    def coordinates(self, values: Values) -> Array:
+        x = [parameter.coordinate(values[parameter.name]) for parameter in self.free]
+        return np.clip(np.array(x, float), *self.bounds)
+
+    def anisotropy(self, values: Values) -> Anisotropy:
+        return Anisotropy(*(values[name] for name in ANISOTROPY_NAMES))
+
+    def _changes(self, values: Values) -> Iterator[tuple[int, Adjustable, Changes]]:
+        for i, law in enumerate(self.assumptions.external_laws):
+            prefix = f"external{i}_"
+            changes = {name.removeprefix(prefix): value for name, value in values.items() if name.startswith(prefix)}
+            if law and changes:
+                yield i, law, changes
+
+    def light_external(self, values: Values) -> tuple[Function, ...]:
+        changed = {i: law.log_mass(changes) for i, law, changes in self._changes(values)}
+        return tuple(changed.get(i, mass) for i, mass in enumerate(self.assumptions.external))
+
+    def assumed(self, values: Values) -> Assumptions:
+        """With the anisotropy and the external masses that these values give."""
+        masses, names = list(self.assumptions.external), list(self.assumptions.external_names)
+        for i, law, changes in self._changes(values):
+            host = law.host(changes)
+            masses[i], names[i] = host.mass, host.name
+        return replace(
+            self.assumptions, anisotropy=self.anisotropy(values), external=tuple(masses), external_names=tuple(names)
+        )
+
+    def physics(self, values: Values) -> Physics:
+        log_mass_scale = float(np.log(values["mass_scale"])) if self.assumptions.self_gravity else -np.inf
+        return Physics(self.anisotropy(values), log_mass_scale, self.light_external(values), self.assumptions.softening)
+
+    def holding(self, names: list[str], x: Array) -> "Parameters":
+        """The same with some parameters fixed at their values in x."""
+        return replace(self, free=tuple(p for p in self.free if p.name not in names), given=self.values(x))
+
+    def pinned_at(self, x: Array) -> "Parameters":
+        """The same list, in which the dynamical ones cannot move from x."""
+        pinned = (
+            p if p.of_density else replace(p, prior=Density(v, PINNED, p.prior.low, p.prior.high))
+            for p, v in zip(self.free, x, strict=True)
+        )
+        return replace(self, free=tuple(pinned))

@@ -1,0 +1,1 @@
+"""Masses and anisotropy in a density that was fitted first: their best values, profiles and posterior."""

@@ -1,0 +1,42 @@
+"""The peaks of a posterior, from several starts, so that no valley's nearest dip decides."""
+
+from itertools import product
+
+import numpy as np
+
+from qpfit.fitting.optimiser import Minimum
+from qpfit.fitting.posterior.posterior import Posterior
+from qpfit.numerics.arrays import Array
+
+ROUGH_STEPS, POLISHED = 5, 2  # steps from every start; and how many of the best are then followed to the end
+LIGHTER, SCALE_SHIFT = -2.5, 0.8  # of the starts, in the logarithms of an external mass and of its scale
+DRAWN_STARTS, DRAWN_STEPS = 8, 8
+NEGLIGIBLE = 16.0  # a peak whose χ² is this much above the best holds no draws
+
+
+def highest_peak(posterior: Posterior, log_mass: float, log_mass_scale: float) -> Array:
+    """Its x, from guesses at the mass within the pivot, and at the mass scale that would give it."""
+    parameters = posterior.parameters
+    usual = {"beta0": -0.1, "beta_inf": 0.0, "mass_scale": log_mass_scale - 0.5}
+    middle = np.array([p.prior.mean if p.prior.text else usual.get(p.name, p.prior.mean) for p in parameters.free])
+    is_scale = np.array([name.endswith("_scale") and name != "mass_scale" for name in parameters.names])
+    starts = []
+    for lighter, shift in product((0.0, LIGHTER), (-SCALE_SHIFT, SCALE_SHIFT)):
+        z = middle + shift * is_scale
+        z[list(posterior.masses.values())] = log_mass + lighter
+        starts.append(posterior.nearest_allowed(z))
+    rough = sorted((posterior.descend(x, ROUGH_STEPS) for x in np.unique(starts, axis=0)), key=lambda at: at.chi2)
+    polished = [posterior.descend(posterior.original(at.x)) for at in rough[:POLISHED]]
+    return posterior.nearest_allowed(min(polished, key=lambda at: at.chi2).x)
+
+
+def other_peaks(posterior: Posterior, best: Minimum, rng: np.random.Generator) -> list[Minimum]:
+    """From starts that are spread over the priors, with the masses within the pivot as at the best fit."""
+    parameters, found = posterior.parameters, []
+    is_mass = [name.endswith("_mass") or name == "mass_scale" for name in parameters.names]
+    means, widths = np.transpose([(p.prior.mean, p.prior.half_interval) for p in parameters.free])
+    # Each coordinate takes every level once, as in a Latin hypercube.
+    levels = rng.permuted(np.tile(np.linspace(-1.5, 1.5, DRAWN_STARTS), (len(means), 1)), axis=1).T
+    for z in np.where(is_mass, best.x, means + widths * levels):
+        found.append(posterior.descend(posterior.nearest_allowed(z), DRAWN_STEPS))
+    return [peak for peak in found if peak.chi2 < best.chi2 + NEGLIGIBLE]

@@ -1,0 +1,113 @@
+"""A tracer's density with its uncertainty, and the nearest F ≥ 0 that gives it in any trial potential.
+
+The weights enter linearly once the potential is fixed, so each trial costs one small QP instead of a search.
+"""
+
+from functools import cached_property, partial
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from qpfit.fitting.parameters import Parameters, Values
+from qpfit.fitting.search.gauss_newton import Search
+from qpfit.fitting.twin.fields import Environment, Grid, LightModel
+from qpfit.fitting.twin.trial import TrialModel
+from qpfit.numerics.arrays import Array
+from qpfit.numerics.bsplines import centres
+from qpfit.numerics.interpolation import interpolation_matrix
+from qpfit.numerics.quadrature import graded_mesh
+from qpfit.qp.problem import non_negative_least_squares
+
+COARSER = 1.5  # the knots are this much further apart than the search's
+LEAST_ERROR, ERROR_BEYOND = 0.003, 0.1  # of ln ρ; the second for each e-fold beyond the data
+INWARD_GROWTH = 1.5  # the power of 1/r with which that error grows inside the data
+SMOOTH_CHANGE = 0.3  # the size of a change of ln ρ, over an e-fold, that only the rows can rule out
+RIDGE, SMOOTHING, FLOOR = 0.02, 0.05, 1e-4  # on the weights, which are about 1
+
+
+class Tracer:
+    """From a search that fitted the density alone. An `offset` moves that fit along `modes`, each of one sigma."""
+
+    def __init__(self, density: Search) -> None:
+        assert density.linear is not None
+        self.search, fine = density, density.objective.grid
+        self.grid = Grid(graded_mesh(fine.breaks, COARSER * np.gradient(fine.breaks)))
+        mesh, to_coarse = self.grid.mesh, interpolation_matrix(fine.mesh, self.grid.mesh)
+        self.root = density.covariance_root()  # (c and x, modes)
+        self.y, self.modes = to_coarse @ density.trial.light.y, to_coarse @ density.linear.y @ self.root
+        low, high = density.objective.smoothing.span
+        # Far inside the data any cusp is allowed, or the extrapolation would rule out a black hole or radial orbits.
+        beyond = np.expm1(INWARD_GROWTH * np.maximum(low - mesh, 0)) + np.maximum(mesh - high, 0)
+        floor = LEAST_ERROR + ERROR_BEYOND * beyond
+        covariance = self.modes @ self.modes.T + self._allowed_changes() + np.diag(floor**2)
+        self.whiten = solve_triangular(np.linalg.cholesky(covariance), np.eye(len(mesh)), lower=True)
+        at = centres(self.grid.breaks)
+        self.to_centres = interpolation_matrix(mesh, at)
+        identity = np.eye(len(at))
+        self.penalty = np.vstack([RIDGE * identity, SMOOTHING * np.diff(identity, 2, axis=0)])
+
+    def _allowed_changes(self) -> Array:
+        """The covariance of the smooth changes of ln ρ that the rows allow.
+
+        The modes alone are too stiff: in a core they hold none of the slight cusps that another potential would need.
+        """
+        density, mesh = self.search, self.grid.mesh
+        assert density.linear is not None
+        rows = density.linear.data_by_y * density.evaluation.weights[:, None]
+        rows = rows @ interpolation_matrix(mesh, density.objective.grid.mesh)
+        prior = SMOOTH_CHANGE**2 * np.exp(-(np.subtract.outer(mesh, mesh) ** 2) / 2)
+        seen = rows @ prior
+        return prior - seen.T @ np.linalg.solve(np.eye(len(rows)) + seen @ rows.T, seen)
+
+    @cached_property
+    def log_half_mass_radius(self) -> float:
+        """Of the part that the data cover."""
+        light = self.search.trial.light
+        within = np.interp(self.search.objective.smoothing.span[1], light.grid.mesh, light.log_mass)
+        return float(np.interp(within - np.log(2), light.log_mass, light.grid.mesh))
+
+    def largest_modes(self, count: int) -> Array:
+        """(modes, count), orthonormal: the combinations that change the density most, within and near the data."""
+        low, high = self.search.objective.smoothing.span
+        nearness = np.exp(-np.maximum(np.maximum(low - self.grid.mesh, self.grid.mesh - high), 0))
+        return np.linalg.svd(nearness[:, None] * self.modes)[2][:count].T
+
+    def moved(self, offset: Array) -> tuple[Values, Array]:
+        """At this offset: the search's own parameters, and ln M on its mesh."""
+        trial, step, parameters = self.search.trial, self.root @ offset, self.search.objective.parameters
+        assert self.search.linear is not None
+        values = parameters.values(np.clip(trial.x + step[len(trial.c) :], *parameters.bounds))
+        light = LightModel(trial.light.environment, trial.light.y + self.search.linear.y @ step)
+        return {name: values[name] for name in parameters.names}, light.log_mass
+
+    def closest(self, parameters: Parameters, values: Values, offset: Array) -> tuple[TrialModel, Array]:
+        """The model with F ≥ 0 that comes closest to the density at this offset, and its residuals (mesh,).
+
+        They vanish unless F ≥ 0 is in the way.
+        """
+        y = self.y + self.modes @ offset
+        wanted = LightModel(Environment(self.grid, parameters.physics(values)), y)
+        envelope, outer_slope = self._envelope(wanted)
+        image, terms = wanted.image(envelope, outer_slope)
+        # (mesh, components): each one's density, over the one that is wanted.
+        columns = (np.exp(np.minimum(image - y, 30)) / terms.total)[:, None] * terms.columns()
+        weights = self._weights(columns)
+        ratio = columns @ weights
+        light, assumptions = LightModel(wanted.environment, y + np.log(ratio)), partial(parameters.assumed, values)
+        trial = TrialModel(light, envelope, outer_slope, weights, terms, values["mass_scale"], assumptions)
+        return trial, self.whiten @ (ratio - 1)
+
+    def _envelope(self, wanted: LightModel) -> tuple[Array, float]:
+        """The coefficients of ln W as in `laws.spline_layout`, so that the weights are about 1; and its far slope."""
+        physics, mesh = wanted.environment.physics, self.grid.mesh
+        slope = np.gradient(wanted.y, mesh)
+        rate = slope + 2 * (1 - physics.anisotropy.one_minus_beta(mesh))
+        log_kappa = np.log(np.hypot(rate, np.exp(wanted.log_vc2_over_psi())) + 1e-30)
+        outer_slope = min(slope[-1], -4.0, 0.5 - physics.order - 2 * physics.anisotropy.beta_inf)
+        return self.to_centres @ (wanted.y + physics.order * log_kappa), float(outer_slope)
+
+    def _weights(self, columns: Array) -> Array:
+        """Those of at least FLOOR that bring columns·weights closest to 1, within the density's errors."""
+        matrix = np.vstack([self.whiten @ columns, self.penalty])
+        target = np.append(self.whiten.sum(axis=1), self.penalty.sum(axis=1))
+        return FLOOR + non_negative_least_squares(matrix, target - FLOOR * matrix.sum(axis=1))

@@ -1,0 +1,182 @@
+"""The one place for priors: every parameter with its default, and how a user's prior replaces that.
+
+docs/intervals.md lists the defaults. They come from the data's range, and never from a starting value.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qpfit.errors import InputError
+from qpfit.fitting.parameters import FLAT, Density, Parameter
+from qpfit.measurements.display import Display
+from qpfit.measurements.series import Series, data_span
+from qpfit.prior_choices import GivenPrior
+from qpfit.profiles.adjustable import Adjustable, dimension_of
+from qpfit.units import LENGTH, MASS, Units
+
+PRIOR_SHARE = 0.55  # an interval that is still this share of the default prior's has learnt little from the data
+OWN_PRIOR_SHARE = 0.7  # the same for a user's prior, which then holds as much information as the data
+WIDE_BETA = 0.2  # a half-width of β above this cannot tell radial from tangential orbits
+LIGHTEST, HEAVIEST = -9.2, 16.0  # e-folds from the mass that the innermost, and the outermost, dispersions imply
+MOST_TANGENTIAL, MOST_RADIAL_CENTRE = -20.0, 0.97
+UNBOUNDED_LOGARITHM = 14.0  # e-folds below its top at which a prior that reaches zero is cut, for a positive parameter
+TAIL = 1e-12  # the share of a user's distribution that is cut from an open end
+
+HALO_NAMES = ("mass", "scale", "gamma", "alpha")
+HALO_SHAPES = {
+    "gamma": Parameter("", Density(0.7, 1.4 * FLAT, 0.0, 1.4), limits=(-1.0, 2.8)),
+    "alpha": Parameter("", Density(0.0, 0.4, np.log(0.5), np.log(3.0)), logarithmic=True, limits=(-1.7, 2.1)),
+}
+
+
+def _judged_by_prior(parameter: Parameter) -> Parameter:
+    return replace(parameter, widest=min(PRIOR_SHARE * parameter.prior.half_interval, 1.0))
+
+
+def anisotropy_parameter(name: str, span: tuple[float, float], units: Units | None) -> Parameter:
+    """`span` is the range of ln r that the kinematics cover."""
+    if name == "beta0":
+        return Parameter(name, Density(0, 0.7, -4, 0.9), limits=(MOST_TANGENTIAL, MOST_RADIAL_CENTRE), widest=WIDE_BETA)
+    if name == "beta_inf":
+        return Parameter(name, Density(0, 1, -4, 1), limits=(MOST_TANGENTIAL, 1), widest=WIDE_BETA)
+    if name == "delta":
+        return Parameter(name, Density(0.8, 0.35, 0.2, 1), limits=(0.05, 1), widest=PRIOR_SHARE * 0.35)
+    prior = Density(sum(span) / 2, max((span[1] - span[0]) / 2, 1.0), span[0] - 1, span[1] + 1.5)
+    return Parameter(name, prior, True, display=Display.of(LENGTH, units), widest=min(PRIOR_SHARE * prior.width, 1))
+
+
+def log_measure(parameter: Parameter, x: float) -> float:
+    """What the sampler adds to ln p. The default priors of β are densities in β/(2 − β).
+
+    In β itself tangential orbits have more room than radial ones, and would fill any valley.
+    """
+    return -2 * float(np.log(2 - x)) if parameter.name.startswith("beta") and not parameter.prior.text else 0.0
+
+
+def mass_scale_parameter() -> Parameter:
+    return Parameter("mass_scale", Density(0, 10 * FLAT), logarithmic=True, widest=1.0)
+
+
+def gain_parameter(index: int, guess: float) -> Parameter:
+    """The ratio of a table to the first, if they measure different things. Users count tables from 1."""
+    return Parameter(f"gain{index}", Density(0, FLAT), True, guess, f"ratio{index + 1}", of_density=True)
+
+
+def background_parameter(index: int, series: Series, guess: float) -> Parameter:
+    assert series.error is not None
+    size, shown = max(abs(guess), float(np.median(series.error[0, -3:]))), series.value_display
+    lowest = -np.inf if series.value.min() <= 0 else 0.0  # negative bins show that one was subtracted
+    return Parameter(
+        f"background{index}",
+        Density(0, FLAT, lowest),
+        size=size,
+        label=f"background{index + 1 if index else ''}",
+        display=Display(shown.factor, "10^(-0.4 mag) / arcsec2" if shown.magnitudes else shown.unit),
+        of_density=True,
+    )
+
+
+def foreground_parameter(number: int | str) -> Parameter:
+    """A shift of the ln odds that a star is no member, from those that its list shows without any model."""
+    return Parameter(f"foreground_shift{number}", Density(0, 3, -10, 5), limits=(-30, 30))
+
+
+def density_mode(index: int) -> Parameter:
+    """A change of the density, in units of the error that its own rows and its smoothing leave."""
+    return Parameter(f"mode{index}", Density(0, 1, -5, 5))
+
+
+def log_virial_mass(speeds: list[Series], log_r: float) -> float:
+    """ln of the mass within this radius that the nearest dispersions suggest, 2.5 σ² r."""
+    radii, values = (np.concatenate([getattr(series, name) for series in speeds]) for name in ("radius", "value"))
+    nearest = np.argsort(np.abs(np.log(radii) - log_r))[:3]
+    return float(np.log(2.5 * np.mean(values[nearest] ** 2)) + log_r)
+
+
+def external_parameter(law: Adjustable, index: int, name: str, speeds: list[Series], is_halo: bool) -> Parameter:
+    """The logarithm of a mass is uniform, a length is log-normal, and any other number is uniform in its range."""
+    (inner, outer), size = data_span(speeds), law.given[name]
+    if name == "mass":
+        least, most = (log_virial_mass(speeds, end) - np.log(size) for end in (inner, outer))
+        prior = Density(most, FLAT, min(least, most) + LIGHTEST, most + HEAVIEST)
+        found = Parameter("", prior, True, size, display=Display.of(MASS, law.units))
+    elif dimension_of(name) == LENGTH:
+        inner, outer = inner - np.log(size), outer - np.log(size)
+        prior = Density(outer - 0.15 * (outer - inner), max(1.5, (outer - inner) / 2.5), inner - 2, outer + 3)
+        found = Parameter("", prior, True, size, display=Display.of(LENGTH, law.units))
+    elif is_halo:
+        found = HALO_SHAPES[name]
+    else:
+        low, high = law.range_of(name)
+        found = Parameter("", Density((low + high) / 2, FLAT * (high - low), low, high), limits=law.limits_of(name))
+    label = f"halo_{name}" if is_halo else f"external{index + 1}_{name}"
+    return _judged_by_prior(replace(found, name=f"external{index}_{name}", label=label))
+
+
+def with_given_priors(free: list[Parameter], given: dict[str, GivenPrior], distance: float | None) -> list[Parameter]:
+    """`distance` turns an angle into a length."""
+    names = [parameter.public_name for parameter in free]
+    for name in (name for name in given if name not in names):
+        fitted = f"it varies {', '.join(names)}" if names else "it varies no parameter"
+        raise InputError(f"a prior was given for {name!r}, which is not a parameter that this fit varies; {fitted}")
+    return [_with_prior(p, given[p.public_name], distance) if p.public_name in given else p for p in free]
+
+
+def _with_prior(parameter: Parameter, given: GivenPrior, distance: float | None) -> Parameter:
+    """The user's distribution of the value becomes a table of −2 ln p of the coordinate."""
+    distribution, unit = given.in_unit(parameter.display.unit, distance), parameter.display.factor
+    levels = np.concatenate([np.geomspace(TAIL, 0.01, 60), np.linspace(0.01, 0.99, 400)[1:-1]])
+    values = distribution.quantile(np.concatenate([[0], levels, 1 - levels[59::-1], [1]])) * unit / parameter.size
+    values = values[np.isfinite(values)]
+    if parameter.logarithmic and len(values) and values[-1] > 0:
+        floor = values[-1] * np.exp(-UNBOUNDED_LOGARITHM) if values[0] <= 0 else values[0]
+        values = np.log(np.maximum(values, floor))
+    elif parameter.logarithmic:
+        values = values[:0]
+    x = np.unique(np.clip(values, *parameter.limits))
+    if len(x) < 2:
+        least, most = (parameter.value(end) / unit for end in parameter.limits)
+        raise InputError(f"the prior on {given.name}, {given}, lies outside its possible values, {least:g} to {most:g}")
+
+    x = np.union1d(x, np.linspace(x[0], x[-1], 2001))
+    inside = np.clip(x, x[0] + 1e-9 * np.ptp(x), x[-1] - 1e-9 * np.ptp(x))
+    log_p = distribution.log_density(np.array([parameter.value(v) for v in inside]) / unit) + parameter.logarithmic * x
+    log_p = np.maximum(log_p - log_p.max(), -700)
+    shares = np.append(0, np.cumsum((np.exp(log_p[1:]) + np.exp(log_p[:-1])) * np.diff(x)))
+    low, median, high = np.interp([0.15865, 0.5, 0.84135], shares / shares[-1], x)
+    peak = median if log_p.min() > -1e-6 else x[np.argmax(log_p)]
+    # The second term gives a flat prior some curvature, as FLAT does.
+    residuals = np.sign(x - peak) * np.sqrt(-2 * log_p + ((x - peak) / (FLAT * np.ptp(x))) ** 2)
+    prior = Density(median, (high - low) / 2, x[0], x[-1], (x, residuals), str(given))
+    return replace(parameter, prior=prior, widest=min(parameter.widest, OWN_PRIOR_SHARE * prior.width))
+
+
+@dataclass(frozen=True)
+class Prior:
+    """What was assumed of a fitted number before the data. It is zero outside `low` to `high`, which are in `unit`."""
+
+    description: str
+    low: float
+    high: float
+    unit: str = ""
+    given: bool = False  # by the user
+
+    @classmethod
+    def of(cls, parameter: Parameter) -> "Prior":
+        prior, shown = parameter.prior, parameter.display
+        mean, low, high = (parameter.value(x) / shown.factor for x in (prior.mean, prior.low, prior.high))
+        if prior.text:
+            shape = prior.text
+        elif prior.width >= FLAT * min(prior.high - prior.low, 1):
+            shape = "uniform in its logarithm" if parameter.logarithmic else "uniform"
+        elif parameter.logarithmic:
+            shape = f"log-normal about {mean:.3g}, within a factor of {np.exp(prior.width):.3g}"
+        else:
+            shape = f"normal, {mean:.3g} +- {prior.width:.3g}"
+        if log_measure(parameter, 0.0):
+            shape += ", as a density in beta/(2 - beta)"
+        return cls(shape, low, high, shown.unit, bool(prior.text))
+
+    def __str__(self) -> str:
+        return f"{self.description}; from {self.low:.3g} to {self.high:.3g} {self.unit}".rstrip()

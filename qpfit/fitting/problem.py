@@ -1,0 +1,261 @@
+"""Decide what a fit to data varies, and which measurements it fits."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from qpfit.aliases import Scalar
+from qpfit.anisotropy import ANISOTROPY_NAMES, Anisotropy
+from qpfit.errors import InputError
+from qpfit.fitting import priors
+from qpfit.fitting.assumptions import Assumptions
+from qpfit.fitting.free_externals import free_externals
+from qpfit.fitting.likelihood.contract import Measurement
+from qpfit.fitting.likelihood.tabulated import Tabulated
+from qpfit.fitting.parameters import Parameter, Parameters, Values
+from qpfit.measurements.background import background_level, find_plateau
+from qpfit.measurements.gathered import Measured
+from qpfit.measurements.merging import MERGED_ROWS
+from qpfit.measurements.noise import with_noise
+from qpfit.measurements.series import Series, data_span
+from qpfit.measurements.stars.sample import StarSample
+from qpfit.measurements.structure import choose_structure
+from qpfit.measurements.unit_system import UnitSystem
+from qpfit.options import FitOptions, wants_fit
+from qpfit.prior_choices import read_priors
+from qpfit.units import has_unit, positive
+from qpfit.wording import percent
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    structure: list[Tabulated]  # these fix the density
+    kinematics: list[Tabulated]  # these fix the anisotropy and any mass
+    others: list[Measurement]  # and so do these, which the joint search cannot take
+    compared: list[Measurement]  # these are only judged
+    parameters: Parameters
+    span: tuple[float, float]  # the range of ln r over which the density is measured
+    star_lists: list[StarSample]
+    distance: float | None
+
+    @property
+    def dispersions(self) -> list[Series]:
+        """Those that are fitted."""
+        return [series for measurement in (*self.kinematics, *self.others) for series in measurement.dispersions]
+
+    @property
+    def fits_stars(self) -> bool:
+        return bool(self.star_lists and self.others)
+
+    @property
+    def needs_many_starts(self) -> bool:
+        return bool(self.others) or any(name.startswith("external") for name in self.parameters.names)
+
+    @property
+    def has_valley(self) -> bool:
+        """Whether different masses may fit alike, so that the curvature at the best fit says little."""
+        names, roles = self.parameters.names, {table.series.role for table in self.kinematics}
+        trades_with_beta = "mass_scale" in names and not set(names).isdisjoint(ANISOTROPY_NAMES) and len(roles) == 1
+        return self.needs_many_starts or trades_with_beta
+
+
+def pose_problem(
+    measured: Measured, ready: list[Measurement], system: UnitSystem, assumptions: Assumptions, options: FitOptions
+) -> Problem:
+    """`ready` are measurements that needed no reader."""
+    densities, columns = choose_structure(measured.series, system)
+    assumptions = replace(assumptions, table_radii=densities[0].radius_display)
+    unbinned = _star_lists(measured.stars) + ready
+    binned = [series for measurement in unbinned for series in measurement.dispersions]
+    given, free = _anisotropy(columns + binned, system, options)
+    external = free_externals(options, assumptions)
+
+    fits_mass = wants_fit(options.mass_scale) or bool(external)
+    fits_speeds = fits_mass or (bool(free) and (wants_fit(options.anisotropy) or options.is_free))
+    wanted = _fitted_columns(columns, fits_beta=bool(free), fits_speeds=fits_speeds, fits_mass=fits_mass)
+    others = unbinned if fits_speeds else []
+    speeds = [series for series in wanted if series.role != "beta"] + binned * fits_speeds
+    if not speeds and (external or (fits_mass and not others)):
+        raise InputError(
+            "fitting a mass (mass_scale or an external one) needs velocity dispersions, or stars' velocities"
+        )
+
+    given["mass_scale"] = _mass_scale(densities[0], system, assumptions, options.mass_scale)
+    free += [priors.mass_scale_parameter()] if wants_fit(options.mass_scale) else []
+    for i, name in external:
+        law, is_last = assumptions.external_laws[i], i == len(assumptions.external) - 1
+        assert law is not None
+        free.append(priors.external_parameter(law, i, name, speeds, is_halo=bool(options.halo) and is_last))
+        given[free[-1].name] = law.given[name]
+
+    background = "fit" if options.background is None and measured.has_raw_counts else options.background
+    structure, levels, span = _structure(densities, background, system, assumptions, options)
+    kinematics = [Tabulated.of(_noisy(series, system)) for series in wanted]
+    if any(table.as_given for table in structure + kinematics):
+        system.notes.append(f"Neighbouring rows were averaged into at most {MERGED_ROWS} bins for the fit.")
+    compared: list[Measurement] = [
+        replace(Tabulated.of(with_noise(series)[0]), as_given=series) for series in columns if series not in wanted
+    ]
+    free += [parameter for measurement in (*structure, *others) for parameter in measurement.nuisance]
+    free = priors.with_given_priors(free, read_priors(options.priors), system.distance)
+    parameters = Parameters(tuple(free), _starting_values(free, given | levels), assumptions)
+    compared += [] if fits_speeds else unbinned
+    return Problem(structure, kinematics, others, compared, parameters, span, measured.stars, system.distance)
+
+
+def _star_lists(samples: list[StarSample]) -> list[Measurement]:
+    if not samples:
+        return []
+    from qpfit.fitting.likelihood.stars import Stars  # it loads Numba
+
+    return [Stars(sample, number if len(samples) > 1 else "") for number, sample in enumerate(samples, 1)]
+
+
+def _starting_values(free: list[Parameter], guesses: Values) -> Values:
+    """A user's prior knows better than a guess that lies outside its bulk."""
+    values = dict(guesses)
+    for parameter in free:
+        prior, middle = parameter.prior, parameter.value(parameter.prior.mean)
+        x = parameter.coordinate(values.setdefault(parameter.name, middle))
+        if prior.text and not (prior.low < x < prior.high and abs(x - prior.mean) < 2 * prior.width):
+            values[parameter.name] = middle
+    return values
+
+
+def _fitted_columns(columns: list[Series], *, fits_beta: bool, fits_speeds: bool, fits_mass: bool) -> list[Series]:
+    betas = [series for series in columns if series.role == "beta" and fits_beta]
+    redundant: tuple[str, ...] = ()
+    if betas:  # β already holds the ratio of σ_t to σ_r, and needs no mass
+        redundant = ("sigma_t",) if fits_mass else ("sigma_t", "sigma_r")
+    speeds = [series for series in columns if series.role.startswith("sigma") and series.role not in redundant]
+    return betas + speeds * fits_speeds
+
+
+def _structure(
+    densities: list[Series],
+    background: Scalar | Literal["fit"] | None,
+    system: UnitSystem,
+    assumptions: Assumptions,
+    options: FitOptions,
+) -> tuple[list[Tabulated], Values, tuple[float, float]]:
+    """The density's tables, the given or first values of their gains and backgrounds, and the ln r that they cover."""
+    if options.background is not None and not any(series.is_projected for series in densities):
+        raise InputError("a background applies to a surface density; if the table is one, say so with --projected")
+    densities = [_noisy(series, system) for series in densities]
+    tables, values, last_radii = [], {}, []
+    for i, series in enumerate(densities):
+        nuisance, last_radius = [], series.radius[-1]
+        if series.amount != densities[0].amount:
+            values[f"gain{i}"] = _first_gain(series, densities[0])
+            nuisance.append(priors.gain_parameter(i, values[f"gain{i}"]))
+            system.notes.append(
+                f"{series.source} measures something other than {densities[0].source}; their ratio was fitted."
+            )
+        if background is not None and series.is_projected:
+            given = series
+            series, last_radius, values[f"background{i}"] = _above_background(given, background, system, assumptions)
+            if wants_fit(background):
+                nuisance.append(priors.background_parameter(i, given, values[f"background{i}"]))
+        tables.append(Tabulated.of(series, i, tuple(nuisance)))
+        last_radii.append(last_radius)
+    innermost = data_span(densities)[0]
+    return tables, values, (innermost, float(max(np.log(max(last_radii)), innermost + 0.4)))
+
+
+def _above_background(
+    series: Series, wish: Scalar | Literal["fit"], system: UnitSystem, assumptions: Assumptions
+) -> tuple[Series, float, float]:
+    """The series with any unevenness in its errors, the last radius at which it shows the object, and the level."""
+    level = _background(series, wish)
+    plateau = find_plateau(series, None if wants_fit(wish) else level)
+    if plateau is None:
+        return series, series.radius[-1], level
+    where = assumptions.radius_display.radii(plateau.last_radius, plateau.last_radius)
+    note = f"{series.source} sinks into its background at {where}."
+    if plateau.unevenness:
+        note += f" It is uneven by {percent(plateau.unevenness / plateau.level)}, which was added to the errors."
+    system.notes.append(note)
+    return plateau.series, plateau.last_radius, plateau.level if wants_fit(wish) else level
+
+
+def _noisy(series: Series, system: UnitSystem) -> Series:
+    series, note = with_noise(series)
+    system.notes.extend([note] if note else [])
+    return series
+
+
+def _anisotropy(
+    others: list[Series], system: UnitSystem, options: FitOptions
+) -> tuple[dict[str, float], list[Parameter]]:
+    asked, fixed = options.anisotropy, dict(options.fixed or {})
+    if isinstance(asked, Anisotropy):
+        fixed = {name: getattr(asked, name) for name in ANISOTROPY_NAMES}
+    kinematic = [series for series in others if series.is_kinematic]
+    if isinstance(asked, str) and not kinematic:
+        raise InputError(f'anisotropy="{asked}" needs kinematics: beta or velocity dispersions')
+    fitted = isinstance(asked, str) or (asked is None and any(series.role == "beta" for series in kinematic))
+    free = [
+        priors.anisotropy_parameter(name, data_span(kinematic), system.units)
+        for name in ANISOTROPY_NAMES
+        if fitted and name not in fixed
+    ]
+
+    # The search starts from the mildest anisotropy that the fixed values allow.
+    start = {"beta0": min(fixed.get("beta_inf", 0.0), 0.0)} if any(p.name == "beta0" for p in free) else {}
+    start |= {p.name: p.value(p.prior.mean) for p in free if p.name in ("r_a", "delta")}
+    anisotropy = Anisotropy(**(start | fixed))
+    given = {name: getattr(anisotropy, name) for name in ANISOTROPY_NAMES}
+    if "r_a" not in start:
+        given["r_a"] = system.radius(anisotropy.r_a, "r_a")
+        if system.radius_unit is not None and not has_unit(anisotropy.r_a) and (free or not anisotropy.is_constant):
+            system.notes.append(
+                f"r_a has no unit, so it was taken in the table's: {anisotropy.r_a:g} {system.radius_unit}."
+            )
+    if asked is None and not fitted and not fixed:
+        system.notes.append("No anisotropy was given and no beta is tabulated, so the model is isotropic.")
+    return given, free
+
+
+def _mass_scale(series: Series, system: UnitSystem, assumptions: Assumptions, value: Scalar | Literal["fit"]) -> float:
+    if wants_fit(value):
+        return 1.0
+    if has_unit(value):
+        from astropy import units as u
+
+        per = {"Lsun": u.Msun / u.Lsun, "Msun": u.one}.get(series.amount, u.Msun)
+        if system.units is None or not value.unit.is_equivalent(per):
+            raise InputError(f"mass_scale is the mass per unit of the density column, so {value.unit} does not fit it")
+        return positive(value.to_value(per), "mass_scale")
+    scale = positive(value, "mass_scale")
+    if system.units is not None and series.amount != "Msun" and scale == 1:
+        if series.amount == "unit" and not series.is_projected and assumptions.self_gravity:
+            raise InputError(
+                f"the radii of {series.source} have a unit but its {series.role} has none; give it, such as --units "
+                f'"{series.role}=Msun{"/kpc3" * (series.role == "density")}", or give or fit mass_scale'
+            )
+        each = "solar luminosity" if series.amount == "Lsun" else "count"
+        effect = " Masses scale with it, and velocities with its square root." * assumptions.self_gravity
+        system.notes.append(f"mass_scale is 1: one solar mass for each {each} in {series.source}.{effect}")
+    return scale
+
+
+def _first_gain(series: Series, leading: Series) -> float:
+    if series.role != leading.role:
+        raise InputError(
+            f"{series.source} and {leading.source} give different kinds of density in different units; fit one of them"
+        )
+    own, other = series.take(series.value > 0), leading.take(leading.value > 0)
+    return float(
+        np.exp(np.median(np.log(own.value) - np.interp(np.log(own.radius), np.log(other.radius), np.log(other.value))))
+    )
+
+
+def _background(series: Series, level: Scalar | Literal["fit"]) -> float:
+    if wants_fit(level):
+        outermost = series.value[-max(len(series) // 8, 2) :]
+        return max(0.8 * min(float(np.median(outermost)), float(outermost[-2:].mean())), 0.0)
+    level = background_level(series, level)
+    if np.sum(series.value > level) < 3:
+        raise InputError(f"the background is above nearly all of the surface density in {series.source}")
+    return level

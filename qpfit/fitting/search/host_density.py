@@ -1,0 +1,92 @@
+"""The density of a host from its table: the same search and smoothing, but ln ρ is the spline itself.
+
+A host needs no F of its own, so it may have any shape. Its density is positive, so its mass never falls outwards.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy
+from scipy.special import gammaincc
+
+from qpfit.anisotropy import ANISOTROPY_NAMES, Anisotropy
+from qpfit.fitting.assumptions import Assumptions
+from qpfit.fitting.likelihood.tabulated import Tabulated
+from qpfit.fitting.parameters import Parameters
+from qpfit.fitting.search.best_fit import search_from
+from qpfit.fitting.search.first_guess import FirstGuess
+from qpfit.fitting.search.gauss_newton import Search
+from qpfit.fitting.search.objective import Objective, Trial
+from qpfit.fitting.search.smoothing import STEEPEST_CUSP, Smoothing
+from qpfit.fitting.twin.fields import Grid, LightModel, Physics
+from qpfit.numerics.arrays import Array, Function
+from qpfit.numerics.bsplines import design_matrix
+from qpfit.numerics.curves import Curve
+from qpfit.numerics.quadrature import uniform_mesh
+from qpfit.profiles.mass import TABLE_REACH, TABLE_STEP, Axis, MassCurve
+
+ISOTHERMAL = -2.0  # the shallowest far slope: beyond its rows a rotation curve does not rise for ever
+OVERSHOOT = 0.25  # of ln ρ, while the slope turns from the last row's to the far one
+SHORTEST_TURN, LONGEST_TURN = 0.04, 2.0  # in ln r
+
+
+class _Smoothing(Smoothing):
+    def far_slopes(self, c: Array, physics: Physics) -> Array:
+        return np.clip(self.end_slopes @ c, [STEEPEST_CUSP, self.steepest], [0, ISOTHERMAL])
+
+
+class _Objective(Objective):
+    @cached_property
+    def _design(self) -> Array:
+        return design_matrix(self.grid.breaks, self.grid.mesh)
+
+    def image(self, light: LightModel, c: Array) -> tuple[Array, Any]:
+        return self._design @ c, None
+
+    def _response(self, trial: Trial) -> tuple[Array, Function]:
+        return self._design, np.asarray
+
+
+def fit_host_density(table: Tabulated, span: tuple[float, float], central_mass: float = 0.0) -> Search:
+    """`central_mass` is the first value of a background to an enclosed mass, which is a point mass."""
+    first_guess = FirstGuess.of(table.series, central_mass, span)
+    smoothing = _Smoothing(span, first_guess, finite_well=False)
+    given = {name: getattr(Anisotropy(), name) for name in ANISOTROPY_NAMES} | {"background0": central_mass}
+    parameters = Parameters(tuple(table.nuisance), given, Assumptions(Anisotropy(), self_gravity=False))
+    objective = _Objective(Grid(smoothing.breaks), smoothing, (table,), parameters)
+    return search_from(objective, first_guess(objective.grid.mesh))
+
+
+def continued_mass(fit: Search, last_row: float) -> MassCurve:
+    """Beyond the ln r of the last row, the slope turns to its mean over the last e-fold: one row's may be a ripple."""
+    light, (first_row, _) = fit.trial.light, fit.objective.smoothing.span
+    log_density = Curve.through(light.grid.mesh, light.y)
+    log_density = log_density.continued(left=float(np.clip(log_density.left_slope, STEEPEST_CUSP, 0)))
+    central = fit.values["background0"]
+
+    ends = np.array([max(last_row - 1, first_row), last_row])
+    masses = np.logaddexp(Curve.through(light.grid.mesh, light.log_mass)(ends), np.log(central + 1e-300))
+    slope_of_density, slope_of_mass = (np.diff(logs)[0] / np.diff(ends)[0] for logs in (log_density(ends), masses))
+    # A mass that still rises as a power of r keeps to that power at most.
+    far_slope = min(slope_of_density, slope_of_mass - 3, ISOTHERMAL)
+    turned = _turned(log_density, last_row, far_slope)
+    mesh = uniform_mesh(first_row - TABLE_REACH, last_row + TABLE_REACH, TABLE_STEP)
+    mass = MassCurve.from_density(turned, Axis(), mesh)
+    if not central:
+        return mass
+    return replace(mass, log_mass=np.logaddexp(mass.log_mass, np.log(central)), total=mass.total + central)
+
+
+def _turned(curve: Curve, start: float, far_slope: float) -> Function:
+    """The curve, whose slope beyond `start` gives way to `far_slope`. It does so smoothly: a kink would show in F."""
+
+    def excess(t: Array) -> Array:
+        return (curve(t + 1e-4) - curve(t - 1e-4)) / 2e-4 - far_slope
+
+    length = np.clip(OVERSHOOT / (abs(excess(np.array(start))) + 1e-9), SHORTEST_TURN, LONGEST_TURN)
+    t = start + length * np.linspace(0, 6, 241)
+    gained = scipy.integrate.cumulative_simpson(excess(t) * gammaincc(6, 6 * (t - start) / length), x=t, initial=0)
+    beyond = Curve.through(t, curve(np.array(start)) + far_slope * (t - start) + gained).continued(right=far_slope)
+    return lambda log_r: np.where(log_r < start, curve(log_r), beyond(log_r))

@@ -1,0 +1,60 @@
+"""Which of the columns that were not read could have changed a fit."""
+
+import re
+from collections.abc import Collection
+
+from qpfit.io.quoting import listing
+from qpfit.io.tables.column_names import interpret
+from qpfit.io.tables.raw import RawTable
+from qpfit.io.tables.star_columns import plain_name
+
+# Of names in lower case, without their units and separators.
+MEAN_VELOCITY = re.compile(r"(mean|avg)?(v|vel|velocity|vlos|rv)(rot|rotation|mean|avg|los|rms|phi)?|rot(ation)?")
+OF_STARS = {  # by the role that such a column might have
+    "v_los": re.compile(r".*(vel|vlos|vhel|vrad|vgsr|vlsr|redshift).*|[a-z]?rv[a-z]{0,3}|c?z(spec|hel)?|v[a-z]?"),
+    "pm_ra": re.compile(r"(pm|mu)(ra|de|dec|alpha|delta|l|b|x|y).*"),
+    "membership": re.compile(r".*(mem|mmb).*|mm"),
+}
+KINEMATIC = ("sigma", "beta")
+
+
+def ignored_note(raw: RawTable, ignored: list[int]) -> list[str]:
+    labels = [repr(raw.names[index]) if raw.names[index] else str(index) for index in ignored]
+    return [f"Ignored columns: {listing(labels, 12)}."] if labels else []
+
+
+def names_dispersions(raw: RawTable) -> bool:
+    return any((meaning.role or "").startswith("sigma_") and not meaning.error for meaning in map(interpret, raw.names))
+
+
+def unused_in_profile(raw: RawTable, ignored: list[int], roles: Collection[str]) -> list[str]:
+    """Dispersions, errors and mean velocities. `roles` were read, or were switched off by the user."""
+    has_dispersion = any(role.startswith(KINEMATIC) for role in roles)
+    lacks_errors = any(
+        f"{role}_error" not in " ".join(roles)
+        for role in roles
+        if role.startswith(("sigma", "dens", "surf")) and "error" not in role
+    )
+
+    def could_matter(name: str) -> bool:
+        meaning = interpret(name)
+        if meaning.error:
+            is_of_a_role = meaning.role in roles and not any(r.startswith(f"{meaning.role}_error") for r in roles)
+            return not meaning.qualifier and (
+                is_of_a_role and meaning.role != "radius" or (meaning.role is None and lacks_errors)
+            )
+        if (meaning.role or "").startswith(KINEMATIC):
+            return not has_dispersion or meaning.role not in (*roles, "sigma", "sigma_theta", "sigma_phi")
+        return has_dispersion and MEAN_VELOCITY.fullmatch(plain_name(name)) is not None
+
+    return [raw.names[index] for index in ignored if raw.names[index] and could_matter(raw.names[index])]
+
+
+def unused_in_star_list(raw: RawTable, ignored: list[int], roles: Collection[str]) -> list[str]:
+    """Velocities and memberships, if the list has none."""
+    known = {*roles, *(["pm_ra"] if "v_pmr" in roles else [])}
+    patterns = [pattern for role, pattern in OF_STARS.items() if role not in known]
+    names = [
+        raw.names[index] for index in ignored if raw.names[index] not in ("V", "z", "Z")
+    ]  # magnitudes, or a position
+    return [name for name in names if any(pattern.fullmatch(plain_name(name)) for pattern in patterns)]

@@ -1,0 +1,81 @@
+"""A mixture of Student's t distributions in several dimensions, as a sampler's proposal."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from qpfit.numerics.arrays import Array
+
+FREEDOM = 8.0
+MOST_COMPONENTS, POINTS_PER_DIMENSION, MOST_POINTS = 8, 15, 3000  # the second: distinct points for each component
+ROUNDS = 15
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    shares: Array  # (k,)
+    means: Array  # (k, d)
+    roots: Array  # (k, d, d): Cholesky factors of the scale matrices
+
+    @property
+    def size(self) -> int:
+        return self.means.shape[1]
+
+    @classmethod
+    def of_groups(cls, groups: list[Array]) -> "Mixture":
+        """One component for each group of points (n, d), in equal shares."""
+        means = np.array([group.mean(axis=0) for group in groups])
+        return cls(np.full(len(groups), 1 / len(groups)), means, np.array([_root(_covariance(g)) for g in groups]))
+
+    @classmethod
+    def fitted_to(cls, points: Array, rng: np.random.Generator) -> "Mixture":
+        """By expectation–maximisation, from components at random points. Points (n, d) may repeat."""
+        points, counts = np.unique(points, axis=0, return_counts=True)
+        kept = rng.permutation(len(points))[:MOST_POINTS]
+        points, counts, size = points[kept], counts[kept] / counts.mean(), points.shape[1]
+        count = int(np.clip(len(points) / (POINTS_PER_DIMENSION * size), 1, MOST_COMPONENTS))
+        overall = _covariance(points)
+        mixture = cls(np.full(count, 1 / count), points[:count], np.tile(_root(overall), (count, 1, 1)))
+        for _ in range(ROUNDS if count > 1 else 1):
+            weights = softmax(mixture._log_terms(points), axis=0) * counts + 1e-12
+            totals = weights.sum(axis=1)
+            means = weights @ points / totals[:, None]
+            offsets = points - means[:, None]
+            scatters = (offsets * weights[..., None]).transpose(0, 2, 1) @ offsets
+            # A few points' worth of the overall covariance keeps a small component from collapsing.
+            scales = (scatters + size * overall) / (totals + size)[:, None, None]
+            mixture = cls(totals / totals.sum(), means, np.array(list(map(_root, scales))))
+        return mixture
+
+    def blended(self, other: "Mixture", share: float) -> "Mixture":
+        shares = np.append((1 - share) * self.shares, share * other.shares)
+        return Mixture(shares, np.concatenate([self.means, other.means]), np.concatenate([self.roots, other.roots]))
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        chosen = rng.choice(len(self.shares), count, p=self.shares)
+        steps = rng.standard_normal((count, self.size)) / np.sqrt(rng.chisquare(FREEDOM, (count, 1)) / FREEDOM)
+        return self.means[chosen] + np.einsum("nij,nj->ni", self.roots[chosen], steps)
+
+    def log_density(self, points: Array) -> Array:
+        """(n,), up to a constant."""
+        return logsumexp(self._log_terms(points), axis=0)
+
+    @cached_property
+    def _whiten(self) -> Array:
+        return np.linalg.inv(self.roots).transpose(0, 2, 1)
+
+    def _log_terms(self, points: Array) -> Array:
+        """(k, n)."""
+        distances = np.sum(((points - self.means[:, None]) @ self._whiten) ** 2, axis=2)
+        log_heights = np.log(self.shares) - np.log(np.diagonal(self.roots, axis1=1, axis2=2)).sum(axis=1)
+        return log_heights[:, None] - (FREEDOM + self.size) / 2 * np.log1p(distances / FREEDOM)
+
+
+def _covariance(points: Array) -> Array:
+    return np.atleast_2d(np.cov(points.T))
+
+
+def _root(covariance: Array) -> Array:
+    return np.linalg.cholesky(covariance + np.diag(1e-9 * np.diag(covariance) + 1e-24))
