@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Protocol, Self, TypeVar
 
 import numpy as np
+import scipy
 
 from qpfit import qp
 from qpfit.errors import SolverError
@@ -93,13 +94,7 @@ def _advance(point: P, damping: float, done: float) -> tuple[P | None, float, fl
     """One step: the better point (None if there is none), the next damping, and the gain in χ²."""
     matrix, residuals = point.system
     for attempt in range(12):
-        try:
-            step = _step(point, damping)
-        except SolverError:  # far from the data, the problem can be too ill-conditioned without damping
-            if attempt > 2 or not np.isfinite(matrix).all():
-                raise
-            damping = max(30 * damping, 1e-4 * np.abs(matrix).max())
-            continue
+        step = _step(point, damping)
         promise = residuals @ residuals - np.sum((residuals + matrix @ step) ** 2)
         if promise < done:
             if attempt == 0 and damping > 1:
@@ -121,7 +116,13 @@ def _step(point: Point, damping: float) -> Array:
     if damping:
         matrix, target = np.concatenate([matrix, damping * np.diag(point.stiffness)]), np.pad(target, (0, len(least)))
     bounded = np.isfinite(floor)
-    return qp.solve(qp.Problem(matrix, target, np.vstack([identity, -identity])[bounded], floor[bounded]), "nnls").x
+    try:
+        return qp.solve(qp.Problem(matrix, target, np.vstack([identity, -identity])[bounded], floor[bounded]), "nnls").x
+    except SolverError:
+        if not (np.isfinite(matrix).all() and np.isfinite(target).all()):
+            raise
+        # The QP's check is relative to the step, which is zero in a corner of the bounds. The gain in χ² checks this one.
+        return scipy.optimize.lsq_linear(matrix, target, (least, greatest), "bvls").x
 
 
 @dataclass(frozen=True, eq=False)

@@ -37,8 +37,8 @@ SENTENCES = {
         "to the other. Rotation or tides would do that, and the model has neither."
     ),
     What.HOST_CONFLICT: (
-        "The {column} in {source} was not used. It implies {size:.2g} times the mass of the {used} there, which was. "
-        "If it describes the host, give it in a table of its own."
+        "The host in {source} comes from its {used} column. Its {column} column implies {size:.2g} times that mass, "
+        "and was not used. If that one describes the host, give it in a table of its own."
     ),
     What.HOST_CONTINUED: (
         "The host in {source} is extrapolated outside {where}, but {inner_share} of the model's mass lies further in "

@@ -12,8 +12,7 @@ from qpfit.fitting.likelihood.tabulated import Tabulated
 from qpfit.fitting.optimiser import Misfit
 from qpfit.fitting.parameters import Values
 from qpfit.fitting.priors import background_parameter
-from qpfit.fitting.search.gauss_newton import Search
-from qpfit.fitting.search.host_density import continued_mass, fit_host_density
+from qpfit.fitting.search.host_density import continued_mass, fit_host_density, is_rippled
 from qpfit.measurements.noise import with_noise
 from qpfit.measurements.series import Series
 from qpfit.measurements.structure import shells_from_mass
@@ -23,6 +22,7 @@ from qpfit.numerics.arrays import Array
 from qpfit.profiles.mass import MassCurve
 
 KEPLERIAN = 1e-9  # a mass that varies by less than this is a point
+RIPPLES = (0.02, 0.06)  # relative errors that are tried in turn, for rows whose ripples would decide the continuation
 UNCOVERED = 0.1  # the share of the model's mass, on one side of the rows, that deserves a warning
 
 
@@ -35,27 +35,35 @@ class HostTable(Measurement):
 
     @classmethod
     def fitted(cls, rows: Series) -> "HostTable":
-        """A point mass is added only if no density alone meets an enclosed mass."""
+        """Ripples count as noise. A point mass is added only if no density alone meets an enclosed mass."""
         outer = rows.radius if rows.edges is None else rows.edges[1]
         covered = float(rows.radius[0]), float(outer[-1])
         if rows.role == "mass" and rows.value.min() > 0 and np.ptp(np.log(rows.value)) < KEPLERIAN:
             return cls(with_noise(rows)[0], MassCurve.point(float(rows.value[0])), covered)
         shells = shells_from_mass(rows) if rows.role == "mass" else None
-        found = cls._searched(shells or rows.take(rows.value > 0) if rows.error is None else rows, covered)
-        if rows.role == "mass" and rows.value[0] > 0 and found._rows().worst_miss():
-            with_point = cls._searched(rows, covered, 0.9 * float(rows.value[0]))
-            return found if with_point._rows().worst_miss() else with_point
+        series = with_noise(shells or rows.take(rows.value > 0) if rows.error is None else rows)[0]
+        found, rippled = cls._searched(series, covered)
+        for floor in RIPPLES if rippled else ():
+            smooth, rippled = cls._searched(_with_least_error(rows, floor), covered)
+            found = replace(smooth, series=with_noise(rows)[0] if rows.value.min() > 0 else found.series)
+            if not rippled:
+                break
+        if rows.role == "mass" and _levels_off_inwards(rows) and found._rows().worst_miss():
+            with_point = cls._searched(with_noise(rows)[0], covered, 0.9 * float(rows.value[0]))
+            return found if with_point[1] or with_point[0]._rows().worst_miss() else with_point[0]
         return found
 
     @classmethod
-    def _searched(cls, rows: Series, covered: tuple[float, float], central_mass: float = 0.0) -> "HostTable":
-        series = with_noise(rows)[0]
+    def _searched(
+        cls, series: Series, covered: tuple[float, float], central_mass: float = 0.0
+    ) -> tuple["HostTable", bool]:
+        """The host, and whether its density is rippled."""
         point = background_parameter(0, series.take(slice(3)), central_mass)
         point = replace(point, prior=replace(point.prior, low=0.0))
         table, filled = Tabulated.of(series, 0, (point,) * bool(central_mass)), np.log(series.radius[series.value > 0])
-        fit: Search = fit_host_density(table, (filled[0], max(filled[-1], filled[0] + 0.4)), central_mass)
+        fit = fit_host_density(table, (filled[0], max(filled[-1], filled[0] + 0.4)), central_mass)
         judged = table.as_judged(fit.tuning.scales[0]).series
-        return cls(judged, continued_mass(fit, float(np.log(covered[1]))), covered)
+        return cls(judged, continued_mass(fit, float(np.log(covered[1]))), covered), is_rippled(fit)
 
     def _rows(self) -> Residuals:
         def field(name: str, log_r: Array) -> Array:
@@ -81,3 +89,19 @@ class HostTable(Measurement):
                 "outer_share": 1 - last,
             }
             yield Finding(What.HOST_CONTINUED, Severity.WARNING, where=(self.covered,), details=details)
+
+
+def _with_least_error(rows: Series, share: float) -> Series:
+    rows = rows if rows.value.min() > 0 else rows.take(rows.value > 0)
+    error = np.hypot(0.0 if rows.error is None else rows.error, [share * rows.value] * 2)
+    return replace(rows, error=error, count_unit=None, stated_errors=True)
+
+
+def _levels_off_inwards(mass: Series) -> bool:
+    """As an enclosed mass does around a point mass."""
+    if mass.value.min() <= 0:
+        return False
+    log_r = np.log(mass.radius)
+    places = log_r[0] + min(0.5, np.ptp(log_r) / 3) * np.arange(4)
+    first, _, later = np.diff(np.interp(places, log_r, np.log(mass.value))) / np.diff(places)
+    return bool(first < max(later, 0.3))

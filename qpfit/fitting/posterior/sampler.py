@@ -7,28 +7,26 @@ reach what the mixture misses.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
 from qpfit.fitting.optimiser import Minimum
 from qpfit.fitting.posterior.posterior import Posterior
-from qpfit.fitting.priors import log_measure
+from qpfit.fitting.posterior.sampled_coordinates import SampledCoordinates
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.mixtures import Mixture
 from qpfit.numerics.processes import Workers
 from qpfit.progress import progress_bar
 
-WALKERS, STEPS_PER_ROUND, FEWEST_STEPS, MOST_STEPS = 64, 10, 100, 1500
-INDEPENDENT = 0.75  # the share of the proposals that come from the mixture
+WALKERS, STEPS_PER_ROUND, FEWEST_STEPS, MOST_STEPS = 48, 10, 100, 2000
+HALVES = slice(0, None, 2), slice(1, None, 2)
+FROM_MIXTURE = 0.75  # the share of the proposals
 FEWEST_TIMES = 10.0  # autocorrelation times that the kept part of each walker must span
 SETTLED = 4.0  # standard errors by which the means of the chain's two halves may differ
 SURPLUS = 100  # draws that are made for each one that must fall within the bounds
 STUCK = 15.0  # a walker whose ln p is this far below the others' in the burn-in starts again from one of them
 FIRST_DRAWS, PEAKS_SHARE = 400, 0.08
-EDGE = 0.02  # the share of its range by which a peak on a bound is moved inside
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,46 +44,14 @@ def gaussian_draws(posterior: Posterior, peak: Minimum, count: int, rng: np.rand
     return np.array([posterior.nearest_allowed(row) for row in z[np.argsort(outside, kind="stable")[:count]]])
 
 
-@dataclass(frozen=True, eq=False)
-class Unbounded:
-    """The posterior in coordinates u without bounds: a bounded z is stretched so that uniform becomes Gaussian."""
-
-    posterior: Posterior
-
-    @cached_property
-    def _box(self) -> tuple[Array, Array, Array]:
-        """Which coordinates have two bounds, and the start and the length of those."""
-        low, high = self.posterior.reparametrised_bounds
-        boxed = np.isfinite(high - low)
-        return boxed, low[boxed], (high - low)[boxed]
-
-    def of(self, x: Array) -> Array:
-        (boxed, start, length), u = self._box, self.posterior.reparametrised(x)
-        u[boxed] = ndtri(np.clip((u[boxed] - start) / length, 1e-4, 1 - 1e-4))
-        return u
-
-    def x_of(self, u: Array) -> Array:
-        (boxed, start, length), z = self._box, u.copy()
-        z[boxed] = start + length * ndtr(u[boxed])
-        return self.posterior.original(z)
-
-    def __call__(self, u: Array) -> float:
-        """ln p."""
-        x, parameters = self.x_of(u), self.posterior.parameters
-        if np.any(x < parameters.bounds[0]) or np.any(x > parameters.bounds[1]):
-            return -np.inf
-        measure = sum(map(log_measure, parameters.free, x)) - np.sum(u[self._box[0]] ** 2) / 2
-        return float(measure - self.posterior.misfit(x).chi2 / 2)
-
-
 def sample(
     posterior: Posterior, peaks: list[Minimum], wanted: int, kept: int, rng: np.random.Generator, progress: bool
 ) -> Chain:
     """Run until there are `wanted` effective draws, and return `kept` draws."""
-    target = Unbounded(posterior)
-    around = [np.array(list(map(target.of, gaussian_draws(posterior, peak, 200, rng)))) for peak in peaks]
-    found = explore(target, Mixture.of_groups(around), wanted, kept, rng, progress)
-    return Chain(np.array(list(map(target.x_of, found.draws))), found.effective, found.converged)
+    coordinates = SampledCoordinates(posterior)
+    around = [np.array(list(map(coordinates.of, gaussian_draws(posterior, peak, 200, rng)))) for peak in peaks]
+    found = explore(coordinates.log_density, Mixture.of_groups(around), wanted, kept, rng, progress)
+    return Chain(np.array([coordinates.inverse(u)[0] for u in found.draws]), found.effective, found.converged)
 
 
 def explore(
@@ -98,15 +64,18 @@ def explore(
 ) -> Chain:
     import emcee
 
-    proposal = around_peaks
+    proposals = [around_peaks] * 2  # one for each half of the walkers
 
-    def independent(points: Array, _: Any) -> tuple[Array, Array]:
-        new = proposal.draw(len(points), rng)
-        return new, proposal.log_density(points) - proposal.log_density(new)
+    def from_mixture(points: Array, _: Any) -> tuple[Array, Array]:
+        new, log_ratios = np.empty_like(points), np.empty(len(points))
+        for half, proposal in zip(HALVES, proposals, strict=True):
+            new[half] = proposal.draw(len(points[half]), rng)
+            log_ratios[half] = proposal.log_density(points[half]) - proposal.log_density(new[half])
+        return new, log_ratios
 
     size = around_peaks.size
-    moves = [(emcee.moves.MHMove(independent), INDEPENDENT)]
-    moves += [(emcee.moves.DEMove(gamma0=0.6 * 2.38 / np.sqrt(2 * size)), 1 - INDEPENDENT)]
+    moves = [(emcee.moves.MHMove(from_mixture), FROM_MIXTURE)]
+    moves += [(emcee.moves.DEMove(gamma0=0.6 * 2.38 / np.sqrt(2 * size)), 1 - FROM_MIXTURE)]
     with (
         Workers(log_density, WALKERS * FEWEST_STEPS) as workers,
         progress_bar(FEWEST_STEPS, "posterior", progress) as bar,
@@ -126,7 +95,9 @@ def explore(
             if converged or sampler.iteration >= max(MOST_STEPS, 50 * wanted / WALKERS):
                 break
             bar.total = max(FEWEST_STEPS, sampler.iteration + max(round(steps_lacking * 4 / 3), STEPS_PER_ROUND))
-            proposal = Mixture.fitted_to(chain.reshape(-1, size), rng).blended(around_peaks, PEAKS_SHARE)
+            # Each half learns from the other. A mixture that knew a walker's own place would hurry it out of a tail.
+            fitted = [Mixture.fitted_to(chain[:, half].reshape(-1, size), rng) for half in HALVES[::-1]]
+            proposals[:] = [mixture.blended(around_peaks, PEAKS_SHARE) for mixture in fitted]
             if sampler.iteration <= FEWEST_STEPS // 4:
                 _free_stuck_walkers(state, rng)
     flat = chain.reshape(-1, size)

@@ -28,6 +28,7 @@ from qpfit.numerics.quadrature import uniform_mesh
 from qpfit.profiles.mass import TABLE_REACH, TABLE_STEP, Axis, MassCurve
 
 ISOTHERMAL = -2.0  # the shallowest far slope: beyond its rows a rotation curve does not rise for ever
+RIPPLED = 4.0  # the sum of the slope's rises outwards; a bulge and a disc in a halo give 1 to 2
 OVERSHOOT = 0.25  # of ln ρ, while the slope turns from the last row's to the far one
 SHORTEST_TURN, LONGEST_TURN = 0.04, 2.0  # in ln r
 
@@ -59,13 +60,18 @@ def fit_host_density(table: Tabulated, span: tuple[float, float], central_mass: 
     return search_from(objective, first_guess(objective.grid.mesh))
 
 
+def is_rippled(fit: Search) -> bool:
+    """Whether the density's slope swings back and forth within the rows."""
+    light, (low, high) = fit.trial.light, fit.objective.smoothing.span
+    slopes = np.gradient(light.y, light.grid.mesh)[(light.grid.mesh >= low) & (light.grid.mesh <= high)]
+    return bool(np.maximum(np.diff(slopes), 0).sum() > RIPPLED)
+
+
 def continued_mass(fit: Search, last_row: float) -> MassCurve:
     """Beyond the ln r of the last row, the slope turns to its mean over the last e-fold: one row's may be a ripple."""
-    light, (first_row, _) = fit.trial.light, fit.objective.smoothing.span
+    light, (first_row, _), central = fit.trial.light, fit.objective.smoothing.span, fit.values["background0"]
     log_density = Curve.through(light.grid.mesh, light.y)
     log_density = log_density.continued(left=float(np.clip(log_density.left_slope, STEEPEST_CUSP, 0)))
-    central = fit.values["background0"]
-
     ends = np.array([max(last_row - 1, first_row), last_row])
     masses = np.logaddexp(Curve.through(light.grid.mesh, light.log_mass)(ends), np.log(central + 1e-300))
     slope_of_density, slope_of_mass = (np.diff(logs)[0] / np.diff(ends)[0] for logs in (log_density(ends), masses))

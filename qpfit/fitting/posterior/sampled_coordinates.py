@@ -1,0 +1,73 @@
+"""The coordinates in which the posterior is sampled. They are chosen to make it nearly Gaussian."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import expit, ndtr, ndtri
+
+from qpfit.fitting.posterior.posterior import Posterior
+from qpfit.fitting.priors import log_measure
+from qpfit.numerics.arrays import Array
+
+LEAST_SENSITIVITY = 0.05  # of the data to β∞ − β₀, when r_a lies far from them
+
+
+@dataclass(frozen=True, eq=False)
+class SampledCoordinates:
+    """u is the posterior's z with two more changes.
+
+    A bounded coordinate is stretched so that a uniform distribution becomes Gaussian. And if β₀ and β∞ are both free,
+    they give way to what data measure: β/(2 − β) at the pivot, and about the slope of β there. That makes the chain
+    two to three times shorter.
+    """
+
+    posterior: Posterior
+
+    @cached_property
+    def _betas(self) -> list[int]:
+        """The places of β₀ and β∞, if they are replaced."""
+        free = self.posterior.parameters.free
+        places = [k for k, p in enumerate(free) if p.name in ("beta0", "beta_inf") and not p.prior.text]
+        return places if len(places) == 2 else []
+
+    @cached_property
+    def _box(self) -> tuple[Array, Array, Array]:
+        """Which coordinates are stretched, and the start and the length of their ranges."""
+        low, high = self.posterior.reparametrised_bounds
+        boxed = np.isfinite(high - low)
+        boxed[self._betas] = False
+        return boxed, low[boxed], (high - low)[boxed]
+
+    def _transition(self, x: Array) -> tuple[float, float]:
+        """How far β has gone from β₀ to β∞ at the pivot, and about how much its slope there feels their difference."""
+        values = self.posterior.parameters.values(x)
+        share = expit(2 * values["delta"] * (self.posterior.log_pivot - np.log(values["r_a"])))
+        return share, np.sqrt(4 * share * (1 - share) * values["delta"] + LEAST_SENSITIVITY)
+
+    def of(self, x: Array) -> Array:
+        (boxed, start, length), u = self._box, self.posterior.reparametrised(x)
+        u[boxed] = ndtri(np.clip((u[boxed] - start) / length, 1e-4, 1 - 1e-4))
+        if self._betas:
+            (inner, outer), (share, sensitivity) = x[self._betas], self._transition(x)
+            beta = inner + share * (outer - inner)
+            u[self._betas] = beta / (2 - beta), (outer - inner) * sensitivity
+        return u
+
+    def inverse(self, u: Array) -> tuple[Array, float]:
+        """x, which may lie outside its bounds, and ln |∂x/∂u| up to a constant."""
+        (boxed, start, length), z = self._box, u.copy()
+        z[boxed] = start + length * ndtr(u[boxed])
+        log_jacobian = -float(np.sum(u[boxed] ** 2)) / 2
+        if self._betas:
+            (symmetric, slope), (share, sensitivity) = u[self._betas], self._transition(z)
+            symmetric, difference = max(symmetric, -1 + 1e-9), slope / sensitivity
+            z[self._betas] = 2 * symmetric / (1 + symmetric) + difference * np.array([-share, 1 - share])
+            log_jacobian -= 2 * np.log1p(symmetric) + np.log(sensitivity)
+        return self.posterior.original(z), log_jacobian
+
+    def log_density(self, u: Array) -> float:
+        (x, log_jacobian), parameters = self.inverse(u), self.posterior.parameters
+        if np.any(x < parameters.bounds[0]) or np.any(x > parameters.bounds[1]):
+            return -np.inf
+        return float(log_jacobian + sum(map(log_measure, parameters.free, x)) - self.posterior.misfit(x).chi2 / 2)
