@@ -12,16 +12,18 @@ import time
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable
-from concurrent.futures import ProcessPoolExecutor
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from astropy import units as u
+from loky import ProcessPoolExecutor
+from scipy import stats
 
 import qpfit
 from qpfit import Anisotropy, profiles
+from qpfit.numerics.processes import ONE_THREAD
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
@@ -43,7 +45,8 @@ R = np.geomspace(0.05, 10, 20)
 
 
 def each(work: Callable[..., Any], cases: Iterable[tuple[Any, ...]]) -> list[Any]:
-    with ProcessPoolExecutor(2) as pool:
+    quiet = {"initializer": warnings.simplefilter, "initargs": ("ignore", qpfit.FitWarning)}
+    with ProcessPoolExecutor(2, env=ONE_THREAD, **quiet) as pool:
         return list(pool.map(work, *zip(*cases, strict=True)))
 
 
@@ -136,22 +139,67 @@ def mocks() -> None:
 
 
 def _sample(name: str, k: int) -> list[float]:
-    points, half_light = _points(name)[1000 * k : 1000 * (k + 1)], MOCKS[name][4] * u.kpc
-    result = _fit_stars(points, 100)
+    result = _fit_stars(_points(name)[1000 * k : 1000 * (k + 1)], 200)
     (best, low, high), bands = _mass_and_density(name, result)
-    dirty = _fit_stars(dwarfs.with_foreground(points, 0.1, k), 0).model.dynamical_mass(half_light).value
-    shift = (dirty / MOCKS[name][5] - best) / ((high - low) / 2)
-    print(f"{name} {k}: {result.verdict}, M {best:.3f} ({low:.3f} to {high:.3f}), foreground {shift:+.2f}", flush=True)
-    within = [np.mean((bands[i] < 1) & (bands[3 - i] > 1)) for i in (1, 0)]
-    return [low < 1 < high, (high - low) / 2, abs(shift), *within, any("converge" in text for text in result.warnings)]
+    within = [(bands[i] < 1) & (bands[3 - i] > 1) for i in (1, 0)]
+    print(
+        f"{name} {k}: {result.verdict}, M {best:.3f} ({low:.3f} to {high:.3f}), {bands.T.round(2).tolist()}", flush=True
+    )
+    is_unsettled = any("converge" in text for text in result.warnings)
+    return [low < 1 < high, (high - low) / 2, *np.ravel(within), is_unsettled, result.verdict == "good"]
 
 
 def samples() -> None:
-    found = np.array(each(_sample, product(MOCKS, range(3))))
+    """The halo's prior was chosen on the first two thousand stars of each mock, and these are others."""
+    found = np.array(each(_sample, [(name, k) for k in range(4, 10) for name in MOCKS]))
     print(f"coverage of M {found[:, 0].mean():.2f}, median error {np.median(found[:, 1]):.3f}")
-    print(f"foreground moves M by {np.median(found[:, 2]):.2f} errors, and at most {found[:, 2].max():.2f}")
-    print(f"68% and 95% bands of the density cover {found[:, 3:5].mean(axis=0).round(2)}")
-    print(f"unconverged {found[:, 5].sum():.0f}")
+    print(f"68% and 95% bands of the density cover {found[:, 2:8].mean(axis=0).reshape(2, 3).round(2).tolist()}")
+    print(f"unconverged {found[:, 8].sum():.0f}, good {found[:, 9].sum():.0f} of {len(found)}")
+
+
+def _shift_by_foreground(name: str, k: int) -> float:
+    points = _points(name)[1000 * k : 1000 * (k + 1)]
+    clean, dirty = (_fit_stars(rows, 0) for rows in (points, dwarfs.with_foreground(points, 0.1, k)))
+    mass, radius = clean.estimates["dynamical_mass"], clean.model.half_light_radius
+    return float((dirty.model.dynamical_mass(radius).value - mass.value) / ((mass.high - mass.low) / 2))
+
+
+def foreground() -> None:
+    shifts = np.abs(each(_shift_by_foreground, product(MOCKS, range(3))))
+    print(
+        f"foreground moves M by {np.median(shifts):.2f} errors; {np.sum(shifts > 1)} above 1, up to {shifts.max():.2f}"
+    )
+
+
+def _ranks(seed: int) -> list[float]:
+    """Of the truth among the draws, for a mock that is drawn from the priors."""
+    rng, radii = np.random.default_rng(seed), np.geomspace(0.1, 10, 12)
+    priors = {
+        "external1_mass": stats.loguniform(10, 100),
+        "external1_scale": stats.loguniform(1, 8),
+        "r_a": stats.loguniform(0.3, 5),
+    }
+    while True:
+        true = {name: prior.rvs(random_state=rng) for name, prior in priors.items()}
+        for name, width, highest in (("beta0", 0.7, 0.9), ("beta_inf", 1.0, 1.0)):  # the defaults
+            grid = np.linspace(-4, highest, 5000)
+            shares = stats.norm.pdf(grid, 0, width) / (2 - grid) ** 2
+            true[name] = rng.choice(grid, p=shares / shares.sum())
+        anisotropy = Anisotropy(true["beta0"], true["beta_inf"], true["r_a"], 0.7)
+        halo = profiles.NFW(true["external1_mass"], true["external1_scale"])
+        if (exact := qpfit.fit(profiles.Dehnen(gamma=1.5), anisotropy, external=halo, **dwarfs.DARK)).ok:
+            break
+    table = observe(exact.model, radii, dwarfs.SKY, seed=seed)
+    options = {"external": profiles.NFW(), "fit_external": True, "fixed": {"delta": 0.7}, "bands": 100, "rng": seed}
+    draws = qpfit.fit(table, "fit", priors=priors, **options, **dwarfs.DARK).posterior
+    return [(np.sum(draws[name] < value) + rng.random()) / (len(draws) + 1) for name, value in true.items()]
+
+
+def ranks() -> None:
+    found = np.array(each(_ranks, product(range(80))))
+    for name, column in zip(("mass", "scale", "r_a", "beta0", "beta_inf"), found.T, strict=True):
+        inside = [np.mean(np.abs(column - 0.5) < share / 2) for share in (0.683, 0.95)]
+        print(f"{name}: p {stats.kstest(column, 'uniform').pvalue:.2f}; 68% and 95% hold {np.round(inside, 2)}")
 
 
 def _error(name: str, proper_motions: bool) -> np.ndarray:
@@ -195,7 +243,7 @@ def speed() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", qpfit.FitWarning)
-    for section in (verdicts, valley, holes, mocks, samples, motions, real, speed):
+    for section in (verdicts, valley, holes, ranks, mocks, samples, foreground, motions, real, speed):
         if section.__name__ in sys.argv[2:] or len(sys.argv) == 2:
             print(f"\n{section.__name__}", flush=True)
             section()

@@ -105,16 +105,14 @@ def _of_matter(raw: RawTable, role: str) -> tuple[Series, Units | None]:
 
 def _find(raw: RawTable, quantity: str, error: bool = False) -> tuple[int, Meaning] | None:
     """The column or that of its errors, and what the rest of its name says: a unit, a logarithm or a square."""
+    values = _find(raw, quantity) if error else None
+    after_values = values[0] + 1 if values else None
     for index, name in enumerate(raw.names):
         # The tables' own parser reads the rest, once the quantity is renamed to one that it knows.
         renamed, count = re.subn(rf"(?i)(?<![a-z])({NAMES[quantity]})(?![a-z])", "sigma_los", name)
         meaning = interpret(renamed)
         is_named = count and meaning.role == "sigma_los"
-        is_bare_error = (
-            meaning.error and meaning.role is None and index - 1 == (_find(raw, quantity) or (-2,))[0]
-            if error
-            else False
-        )
+        is_bare_error = meaning.role is None and index == after_values
         if (is_named or is_bare_error) and not meaning.qualifier and bool(meaning.error) == error:
             return index, meaning
     return None

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qpfit.anisotropy import ANISOTROPY_NAMES
 from qpfit.fitting.judgement.estimates import free_estimates, list_estimates
 from qpfit.fitting.judgement.findings import Finding, Severity, What
 from qpfit.fitting.judgement.intervals import Intervals
@@ -49,13 +48,15 @@ def fit_tables(problem: Problem, particles: PhaseSpace | None, notes: list[str],
         else best_fit(problem.structure, problem.kinematics, problem.parameters, problem.span)
     )
     full = FullModel(fit)
-    ladder = fit_ladder(full, particles) if options.is_free and (particles or needs_ladder(full)) else None
+    is_sum = options.is_free and (particles or needs_ladder(full))
+    ladder = fit_ladder(full, particles, moves_masses=not problem.others) if is_sum else None
+    full = ladder.base if ladder else full
     final, inconsistency = (ladder or full).final()
     core, checks = final.core, TableChecks(full, final.core, problem, options.is_free)
 
-    fit = fit.allowing_for(checks.excess_chi2())
+    searched, fit = (found.allowing_for(checks.excess_chi2()) for found in (fit, full.fit))
     orbit_spread = max(orbits.beside(core).misplaced / orbits.beside(core).noise, 1.0) if orbits else 1.0
-    uncertainty = _uncertainty(fit, masses, ladder, orbit_spread, options)
+    uncertainty = _uncertainty(searched, masses, ladder, orbit_spread, options)
     intervals = Intervals(fit, uncertainty, core if ladder and uncertainty.models else None)
     estimates = list_estimates(intervals, problem, core)
     if ladder:
@@ -83,8 +84,8 @@ def fit_tables(problem: Problem, particles: PhaseSpace | None, notes: list[str],
     ]
     if options.is_free and not ladder:
         findings.append(Finding(What.ONE_LIBRARY))
-    if ladder and set(problem.parameters.dynamical) - set(ANISOTROPY_NAMES):
-        findings.append(Finding(What.MASSES_HELD))
+    if ladder and ladder.freedom.size and not options.bands:
+        findings.append(Finding(What.MONOTONIC_ERRORS))
     return Outcome(
         source=", ".join(dict.fromkeys(table.series.source for table in problem.structure)),
         assumptions=full.assumptions,
@@ -118,13 +119,15 @@ def _uncertainty(
     """Draw i always belongs to model i."""
     count, rng = int(options.bands), generator(options.rng)
     known = masses.uncertainty(fit, count, rng, options.progress) if masses else Uncertainty()
+    if ladder:
+        known = known.moved(fit.objective.parameters, ladder.base.fit.trial.x - fit.trial.x)
     if not count or (masses and not ladder):
         return known
     held = [draw.values for draw in known.draws] if masses else None
     bases = [FullModel(other) for other in refits(fit, len(held) if held else count, rng, options.progress, held)]
     if ladder:
-        found = zip(bases, ladder.refits(bases, rng, orbit_spread, options.progress), strict=True)
-        pairs = [(Draw.of_model(base.values, model, fit.objective.grid.mesh), model) for base, model in found if model]
+        found = ladder.refits(bases, rng, orbit_spread, options.progress)
+        pairs = [(Draw.of_model(values, model, fit.objective.grid.mesh), model) for values, model in found]
     else:
         pairs = [(Draw(base.values, base.fit.trial.light.log_mass), base.equilibrium()) for base in bases]
     models: list[Equilibrium] = [model for _, model in pairs]

@@ -121,7 +121,7 @@ def _step(point: Point, damping: float) -> Array:
     except SolverError:
         if not (np.isfinite(matrix).all() and np.isfinite(target).all()):
             raise
-        # The QP's check is relative to the step, which is zero in a corner of the bounds. The gain in χ² checks this one.
+        # The QP's check is relative to the step, which is zero in a corner. The gain in χ² checks this one.
         return scipy.optimize.lsq_linear(matrix, target, (least, greatest), "bvls").x
 
 

@@ -24,10 +24,13 @@ UNBOUNDED_LOGARITHM = 14.0  # e-folds below its top at which a prior that reache
 TAIL = 1e-12  # the share of a user's distribution that is cut from an open end
 
 HALO_NAMES = ("mass", "scale", "gamma", "alpha")
+# Chosen on 14 samples of 1,000 stars from seven mock dwarfs. With γ from 0, a core would lie on the prior's edge, and
+# every band would lie above it. From 1.5 the J-factor diverges.
 HALO_SHAPES = {
-    "gamma": Parameter("", Density(0.7, 1.4 * FLAT, 0.0, 1.4), limits=(-1.0, 2.8)),
-    "alpha": Parameter("", Density(0.0, 0.4, np.log(0.5), np.log(3.0)), logarithmic=True, limits=(-1.7, 2.1)),
+    "gamma": Parameter("", Density(0.3, 2.2 * FLAT, -0.8, 1.4), limits=(-1.0, 2.8)),
+    "alpha": Parameter("", Density(0.0, 0.6, np.log(0.4), np.log(4.0)), logarithmic=True, limits=(-1.7, 2.1)),
 }
+SCALE_WIDTH, HALO_SCALE_WIDTH = 1.5, 2.5  # the least, in the logarithm
 
 
 def _judged_by_prior(parameter: Parameter) -> Parameter:
@@ -103,7 +106,8 @@ def external_parameter(law: Adjustable, index: int, name: str, speeds: list[Seri
         found = Parameter("", prior, True, size, display=Display.of(MASS, law.units))
     elif dimension_of(name) == LENGTH:
         inner, outer = inner - np.log(size), outer - np.log(size)
-        prior = Density(outer - 0.15 * (outer - inner), max(1.5, (outer - inner) / 2.5), inner - 2, outer + 3)
+        width = max(HALO_SCALE_WIDTH if is_halo else SCALE_WIDTH, (outer - inner) / 2.5)
+        prior = Density(outer - 0.15 * (outer - inner), width, inner - 2, outer + 3 + is_halo)
         found = Parameter("", prior, True, size, display=Display.of(LENGTH, law.units))
     elif is_halo:
         found = HALO_SHAPES[name]

@@ -1,9 +1,10 @@
 """What is known of a fit's uncertainty, however it was found."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from qpfit.fitting.parameters import Parameters
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.numerics.arrays import Array
 
@@ -49,3 +50,18 @@ class Uncertainty:
     profiles: dict[str, tuple[Side, Side]] = field(default_factory=dict)  # below and above, by parameter
     method: str = "the curvature of the posterior at the best fit"
     converged: bool = True
+
+    def moved(self, parameters: Parameters, step: Array) -> "Uncertainty":
+        """About a best fit whose coordinates have moved by this step. It keeps no models."""
+
+        def moved_draw(draw: Draw) -> Draw:
+            x = np.clip(parameters.coordinates(draw.values) + step, *parameters.bounds)
+            return replace(draw, values=parameters.values(x))
+
+        by_name = dict(zip(parameters.names, step, strict=True))
+        profiles = {
+            name: (replace(low, places=low.places + by_name[name]), replace(high, places=high.places + by_name[name]))
+            for name, (low, high) in self.profiles.items()
+        }
+        draws, valley = (list(map(moved_draw, group)) for group in (self.draws, self.valley))
+        return replace(self, draws=draws, models=[], valley=valley, profiles=profiles)

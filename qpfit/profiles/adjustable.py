@@ -85,15 +85,10 @@ class Adjustable:
 
     def log_mass(self, changes: Changes) -> Function:
         """ln M of ln r, made fast enough for every trial of a search."""
-        gain = np.log(changes["mass"] / self.given["mass"]) if "mass" in changes else 0.0
-        if set(changes) <= {"mass", "scale"}:
-            shape, stretch = (
-                self._as_given.mass,
-                np.log(changes["scale"] / self.given["scale"]) if "scale" in changes else 0.0,
-            )
-        else:
-            shape, stretch = _reshaped(self, tuple(item for item in changes.items() if item[0] != "mass")), 0.0
-        return partial(_rescaled, shape, gain, stretch)
+        gain, stretch = (np.log(changes[n] / self.given[n]) if n in changes else 0.0 for n in ("mass", "scale"))
+        others = [(name, value) for name, value in changes.items() if name not in ("mass", "scale")]
+        shape = tuple((name, value / np.exp(stretch * (dimension_of(name) == LENGTH))) for name, value in others)
+        return partial(_rescaled, _reshaped(self, shape) if shape else self._as_given.mass, gain, stretch)
 
 
 def _rescaled(mass: MassCurve, gain: float, stretch: float, log_r: Array) -> Array:

@@ -54,7 +54,9 @@ SENTENCES = {
         'to 13% with anisotropy="free". For F itself, fit the particles.'
     ),
     What.ONE_LIBRARY: "The four-parameter beta(r) meets the data within their noise, so the free fit kept it.",
-    What.MASSES_HELD: "The masses and their draws come from the four-parameter beta(r); the free models hold them.",
+    What.MONOTONIC_ERRORS: (
+        "The masses' intervals are as wide as a monotonic beta(r) makes them. With bands they allow for the free one."
+    ),
     What.DATA_MATCHED: (
         "The model fits the {quantity} with an rms of {size:.2g} in the logarithm, and meets all that was given within "
         "its noise."

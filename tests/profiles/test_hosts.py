@@ -145,12 +145,23 @@ def test_agama_with_units_set_needs_a_law_with_units(host, monkeypatch):
     assert in_host(host, STARS).model.sigma_r(R * u.kpc).value / 2 == pytest.approx(EXPECTED, rel=1e-6)
 
 
+def test_agama_s_galpy_potential_is_in_agama_s_units(monkeypatch):
+    class Both(AgamaPotential):
+        _roSet, _ro, _vo, Rforce, zforce = True, 8.0, 220.0, None, None
+
+    system = {"length": 1.0, "velocity": 1.0, "mass": 1 / G}
+    monkeypatch.setitem(sys.modules, "agama", SimpleNamespace(getUnits=lambda: system))
+    assert in_host(Both(), STARS).model.sigma_r(R * u.kpc).value == pytest.approx(EXPECTED, rel=1e-6)
+
+
 def test_gala():
     gala, systems = pytest.importorskip("gala.potential"), pytest.importorskip("gala.units")
     assert in_host(gala.HernquistPotential(10, 3)).model.sigma_r(R) == pytest.approx(EXPECTED, rel=1e-6)
     halves = {name: gala.HernquistPotential(5 / G * u.Msun, 3 * u.kpc, units=systems.galactic) for name in "ab"}
     model = in_host(gala.CompositePotential(**halves), STARS).model
     assert model.sigma_r(R * u.kpc).value == pytest.approx(EXPECTED, rel=1e-6)
+    in_si = gala.HernquistPotential(10 / G * u.Msun, 3 * u.kpc, units=systems.UnitSystem(u.m, u.s, u.kg, u.rad))
+    assert in_host(in_si, STARS).model.sigma_r(R * u.kpc).value == pytest.approx(EXPECTED, rel=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore:the external .* is not spherical")
@@ -206,12 +217,8 @@ def test_softened_models_obey_jeans_in_the_summed_pair_forces(kernel, anisotropy
         assert support == pytest.approx(pull, rel=1e-3 if callable(anisotropy) else 1e-5)
 
 
-def test_a_table_can_be_softened_unless_dispersions_are_fitted():
-    table = {"radius": ROWS, "density": TRACER(ROWS), "sigma_r": qpfit.analytic.hernquist().sigma_r(ROWS)}
-    for options in ({"mass_scale": "fit"}, {"bands": 10}):
-        with pytest.raises(InputError, match="--bands 0"):
-            qpfit.fit(table, softening=0.1, **options)
-    del table["sigma_r"]
+def test_a_softened_table_is_its_softened_law():
+    table = {"radius": ROWS, "density": TRACER(ROWS)}
     from_table, from_law = (qpfit.fit(source, softening=0.1).model for source in (table, TRACER))
     assert from_table.sigma_r(R) == pytest.approx(from_law.sigma_r(R), rel=2e-3)
     with pytest.raises(InputError, match="--softening"):

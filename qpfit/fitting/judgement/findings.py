@@ -77,7 +77,7 @@ class What(Enum):
     SOLVER_REPLACED = auto()
     SIGNS_DROPPED = auto()
     ONE_LIBRARY = auto()
-    MASSES_HELD = auto()
+    MONOTONIC_ERRORS = auto()
     NOT_CONVERGED = auto()
     CHAIN_UNSETTLED = auto()
     HELD_BACK = auto()

@@ -29,10 +29,11 @@ INNER_MASS = 0.12
 
 def check_alone(measurement: Measurement, core: Equilibrium, remedy: Remedy) -> Iterator[Finding]:
     """By the usual rule, for a measurement that took no part in the search."""
-    for rows in measurement.residuals(core, {}):
+    values = {"mass_scale": 1.0}
+    for rows in measurement.residuals(core, values):
         if found := miss.finding() if (miss := rows.worst_miss()) else rows.excess_scatter():
             yield replace(found, remedy=remedy)
-    yield from measurement.findings(core, {})
+    yield from measurement.findings(core, values)
 
 
 class TableChecks:

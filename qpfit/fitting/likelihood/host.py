@@ -41,7 +41,10 @@ class HostTable(Measurement):
         if rows.role == "mass" and rows.value.min() > 0 and np.ptp(np.log(rows.value)) < KEPLERIAN:
             return cls(with_noise(rows)[0], MassCurve.point(float(rows.value[0])), covered)
         shells = shells_from_mass(rows) if rows.role == "mass" else None
-        series = with_noise(shells or rows.take(rows.value > 0) if rows.error is None else rows)[0]
+        if shells and shells.count_unit is not None:  # other shells' errors would not hold their sum to the rows
+            series = with_noise(shells)[0]
+        else:
+            series = with_noise(rows.take(rows.value > 0) if rows.error is None else rows)[0]
         found, rippled = cls._searched(series, covered)
         for floor in RIPPLES if rippled else ():
             smooth, rippled = cls._searched(_with_least_error(rows, floor), covered)

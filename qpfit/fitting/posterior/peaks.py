@@ -31,12 +31,13 @@ def highest_peak(posterior: Posterior, log_mass: float, log_mass_scale: float) -
 
 
 def other_peaks(posterior: Posterior, best: Minimum, rng: np.random.Generator) -> list[Minimum]:
-    """From starts that are spread over the priors, with the masses within the pivot as at the best fit."""
+    """From starts that are spread over the priors. A mass with its default prior starts as at the best fit."""
     parameters, found = posterior.parameters, []
-    is_mass = [name.endswith("_mass") or name == "mass_scale" for name in parameters.names]
+    is_open = [(p.name.endswith("_mass") or p.name == "mass_scale") and not p.prior.text for p in parameters.free]
     means, widths = np.transpose([(p.prior.mean, p.prior.half_interval) for p in parameters.free])
     # Each coordinate takes every level once, as in a Latin hypercube.
     levels = rng.permuted(np.tile(np.linspace(-1.5, 1.5, DRAWN_STARTS), (len(means), 1)), axis=1).T
-    for z in np.where(is_mass, best.x, means + widths * levels):
+    for x in np.clip(means + widths * levels, *parameters.bounds):
+        z = np.where(is_open, best.x, posterior.reparametrised(x))
         found.append(posterior.descend(posterior.nearest_allowed(z), DRAWN_STEPS))
     return [peak for peak in found if peak.chi2 < best.chi2 + NEGLIGIBLE]

@@ -22,7 +22,7 @@ from qpfit.progress import progress_bar
 WALKERS, STEPS_PER_ROUND, FEWEST_STEPS, MOST_STEPS = 48, 10, 100, 2000
 HALVES = slice(0, None, 2), slice(1, None, 2)
 FROM_MIXTURE = 0.75  # the share of the proposals
-FEWEST_TIMES = 10.0  # autocorrelation times that the kept part of each walker must span
+FEWEST_TIMES = 5.0  # autocorrelation times that the kept part of each walker must span
 SETTLED = 4.0  # standard errors by which the means of the chain's two halves may differ
 SURPLUS = 100  # draws that are made for each one that must fall within the bounds
 STUCK = 15.0  # a walker whose ln p is this far below the others' in the burn-in starts again from one of them

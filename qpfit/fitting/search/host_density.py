@@ -28,9 +28,10 @@ from qpfit.numerics.quadrature import uniform_mesh
 from qpfit.profiles.mass import TABLE_REACH, TABLE_STEP, Axis, MassCurve
 
 ISOTHERMAL = -2.0  # the shallowest far slope: beyond its rows a rotation curve does not rise for ever
+SLOPE_ERROR = 1e-4  # of the search, on an exact table
 RIPPLED = 4.0  # the sum of the slope's rises outwards; a bulge and a disc in a halo give 1 to 2
 OVERSHOOT = 0.25  # of ln ρ, while the slope turns from the last row's to the far one
-SHORTEST_TURN, LONGEST_TURN = 0.04, 2.0  # in ln r
+TURN_LENGTHS = 0.04, 1.0  # in ln r
 
 
 class _Smoothing(Smoothing):
@@ -76,7 +77,8 @@ def continued_mass(fit: Search, last_row: float) -> MassCurve:
     masses = np.logaddexp(Curve.through(light.grid.mesh, light.log_mass)(ends), np.log(central + 1e-300))
     slope_of_density, slope_of_mass = (np.diff(logs)[0] / np.diff(ends)[0] for logs in (log_density(ends), masses))
     # A mass that still rises as a power of r keeps to that power at most.
-    far_slope = min(slope_of_density, slope_of_mass - 3, ISOTHERMAL)
+    far_slope = min(slope_of_density, slope_of_mass - 3)
+    far_slope = ISOTHERMAL if far_slope > ISOTHERMAL - SLOPE_ERROR else far_slope
     turned = _turned(log_density, last_row, far_slope)
     mesh = uniform_mesh(first_row - TABLE_REACH, last_row + TABLE_REACH, TABLE_STEP)
     mass = MassCurve.from_density(turned, Axis(), mesh)
@@ -87,12 +89,11 @@ def continued_mass(fit: Search, last_row: float) -> MassCurve:
 
 def _turned(curve: Curve, start: float, far_slope: float) -> Function:
     """The curve, whose slope beyond `start` gives way to `far_slope`. It does so smoothly: a kink would show in F."""
-
-    def excess(t: Array) -> Array:
-        return (curve(t + 1e-4) - curve(t - 1e-4)) / 2e-4 - far_slope
-
-    length = np.clip(OVERSHOOT / (abs(excess(np.array(start))) + 1e-9), SHORTEST_TURN, LONGEST_TURN)
+    before, here, after = curve(start + np.array([-1e-3, 0, 1e-3]))
+    excess, bend = (after - before) / 2e-3 - far_slope, (after - 2 * here + before) / 1e-6
+    length = np.clip(min(OVERSHOOT / (abs(excess) + 1e-9), np.sqrt(OVERSHOOT / (abs(bend) + 1e-9))), *TURN_LENGTHS)
     t = start + length * np.linspace(0, 6, 241)
-    gained = scipy.integrate.cumulative_simpson(excess(t) * gammaincc(6, 6 * (t - start) / length), x=t, initial=0)
-    beyond = Curve.through(t, curve(np.array(start)) + far_slope * (t - start) + gained).continued(right=far_slope)
+    slopes = (excess + bend * (t - start)) * gammaincc(6, 6 * (t - start) / length)
+    gained = scipy.integrate.cumulative_simpson(slopes, x=t, initial=0)
+    beyond = Curve.through(t, here + far_slope * (t - start) + gained).continued(right=far_slope)
     return lambda log_r: np.where(log_r < start, curve(log_r), beyond(log_r))

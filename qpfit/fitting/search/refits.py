@@ -32,11 +32,7 @@ def refits(
             if task[1] is None:
                 trial = search(replace(fit, objective=objective), retune=False, most=12, done=0.3).trial
             else:
-                x = parameters.coordinates(task[1])
-                objective = replace(objective, parameters=parameters.pinned_at(x))
-                trial = search(
-                    start(objective, fit.trial.c, x, fit.trial.light.y, fit.tuning), retune=False, done=0.3
-                ).trial
+                trial = _pinned(replace(fit, objective=objective), parameters.coordinates(task[1]))
         except SolverError:
             return None  # the caller reports how many succeeded
         return trial.c, trial.x, trial.light.y
@@ -50,3 +46,14 @@ def refits(
     with progress_bar(count, "refits", progress) as bar:
         found = on_all_cores(refit, tasks, bar.update)
     return [rebuilt(*state) for state in found if state]
+
+
+def with_density_for(fit: Search, x: Array) -> Search:
+    """The fit with its dynamical parameters as in x, and the density fitted again."""
+    trial = _pinned(fit, x)
+    return replace(fit, trial=trial, linear=fit.objective.linearise(trial))
+
+
+def _pinned(fit: Search, x: Array) -> Trial:
+    objective = replace(fit.objective, parameters=fit.objective.parameters.pinned_at(x))
+    return search(start(objective, fit.trial.c, x, fit.trial.light.y, fit.tuning), retune=False, done=0.3).trial

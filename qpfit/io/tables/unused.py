@@ -16,6 +16,7 @@ OF_STARS = {  # by the role that such a column might have
     "membership": re.compile(r".*(mem|mmb).*|mm"),
 }
 KINEMATIC = ("sigma", "beta")
+MAGNITUDES = ("V", "z", "Z")  # or a position; not velocities
 
 
 def ignored_note(raw: RawTable, ignored: list[int]) -> list[str]:
@@ -30,19 +31,14 @@ def names_dispersions(raw: RawTable) -> bool:
 def unused_in_profile(raw: RawTable, ignored: list[int], roles: Collection[str]) -> list[str]:
     """Dispersions, errors and mean velocities. `roles` were read, or were switched off by the user."""
     has_dispersion = any(role.startswith(KINEMATIC) for role in roles)
-    lacks_errors = any(
-        f"{role}_error" not in " ".join(roles)
-        for role in roles
-        if role.startswith(("sigma", "dens", "surf")) and "error" not in role
-    )
+    with_errors = {role.partition("_error")[0] for role in roles if "_error" in role}
+    without_errors = {role for role in roles if "_error" not in role} - with_errors - {"radius"}
+    lacks_errors = any(role.startswith(("sigma", "dens", "surf")) for role in without_errors)
 
     def could_matter(name: str) -> bool:
         meaning = interpret(name)
         if meaning.error:
-            is_of_a_role = meaning.role in roles and not any(r.startswith(f"{meaning.role}_error") for r in roles)
-            return not meaning.qualifier and (
-                is_of_a_role and meaning.role != "radius" or (meaning.role is None and lacks_errors)
-            )
+            return not meaning.qualifier and (lacks_errors if meaning.role is None else meaning.role in without_errors)
         if (meaning.role or "").startswith(KINEMATIC):
             return not has_dispersion or meaning.role not in (*roles, "sigma", "sigma_theta", "sigma_phi")
         return has_dispersion and MEAN_VELOCITY.fullmatch(plain_name(name)) is not None
@@ -54,7 +50,5 @@ def unused_in_star_list(raw: RawTable, ignored: list[int], roles: Collection[str
     """Velocities and memberships, if the list has none."""
     known = {*roles, *(["pm_ra"] if "v_pmr" in roles else [])}
     patterns = [pattern for role, pattern in OF_STARS.items() if role not in known]
-    names = [
-        raw.names[index] for index in ignored if raw.names[index] not in ("V", "z", "Z")
-    ]  # magnitudes, or a position
+    names = [raw.names[index] for index in ignored if raw.names[index] not in MAGNITUDES]
     return [name for name in names if any(pattern.fullmatch(plain_name(name)) for pattern in patterns)]

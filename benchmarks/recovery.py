@@ -1,0 +1,204 @@
+"""Count silent errors on random systems from outside qpfit's family, observed and fitted in random ways.
+
+    python benchmarks/recovery.py [COUNT [FIRST_SEED]]
+
+A silent error is a "good" without a warning, whose M(<r) or σ_r is off by over 10% and by over three of its own errors.
+Both are checked at the half-mass radius, and at 0.4 and 2.5 times that if the data reach there. To add a kind of data,
+add a function to KINDS.
+"""
+
+import sys
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from loky import ProcessPoolExecutor
+from systems import FINE, System, random_system
+
+import qpfit
+from qpfit.numerics.cores import core_count
+from qpfit.numerics.processes import ONE_THREAD
+
+Generator = np.random.Generator
+OFF, ERRORS = 0.1, 3.0
+BANDS = 40  # made only for a fit that is off, since they take far longer than the fit
+
+
+@dataclass
+class Trial:
+    system: System
+    source: Any
+    options: dict[str, Any]
+    covered: tuple[float, float]  # the radii at which the data measure the mass
+    is_describable: bool = True  # the options leave nothing out
+
+
+def _noisy(rng: Generator, role: str, values: np.ndarray, noise: float, stated: bool = True) -> dict[str, np.ndarray]:
+    error = np.full(len(values), noise) if role == "beta" else noise * values
+    return {role: rng.normal(values, error)} | ({f"{role}_error": error} if stated else {})
+
+
+def _radii(rng: Generator, system: System, rows: int) -> np.ndarray:
+    return np.geomspace(*system.radius_holding([10 ** rng.uniform(-3.5, -1.7), rng.uniform(0.85, 0.995)]), rows)
+
+
+def _host_options(rng: Generator, system: System) -> dict[str, Any]:
+    """The host as a table of one of four kinds."""
+    if not system.host.any():
+        return {}
+    r = np.geomspace(10 ** rng.uniform(-2.5, -1.5), rng.uniform(50, 300), rng.integers(20, 60))
+    mass = np.exp(np.interp(np.log(r), FINE, np.log(system.host)))
+    particle = mass[-1] / 10 ** rng.uniform(5, 6.5)
+    psi = np.interp(np.log(r), FINE, np.cumsum((system.host / np.exp(FINE))[::-1])[::-1] * (FINE[1] - FINE[0]))
+    columns = [
+        {"mass": particle * np.cumsum(rng.poisson(np.diff(mass, prepend=0) / particle))},
+        {"v_circ": np.sqrt(mass / r) * rng.normal(1, 0.01, len(r))},
+        _noisy(rng, "v_circ", np.sqrt(mass / r), 0.02),
+        {"phi": -np.array([float(f"{value:.5g}") for value in psi])},
+    ]
+    return {"external": {"r": r} | columns[rng.integers(len(columns))]}
+
+
+def _beside_host(rng: Generator) -> tuple[System, dict[str, Any], bool]:
+    """One time in four, a host is left out of the options."""
+    system = random_system(rng, rng.choice(["none", "beside"], p=[0.6, 0.4]))
+    is_left_out = bool(system.host.any() and rng.random() < 0.25)
+    return system, {} if is_left_out else _host_options(rng, system), not is_left_out
+
+
+def halo_table(rng: Generator) -> Trial:
+    system, options, is_complete = _beside_host(rng)
+    r, noise, stated = _radii(rng, system, rng.integers(15, 60)), rng.uniform(0.01, 0.08), rng.random() < 0.6
+    table = {"radius": r} | _noisy(rng, "density", system.density(r), noise, stated)
+    table |= _noisy(rng, "beta", system.beta(r), noise, stated)
+    if not is_complete or rng.random() < 0.6:
+        table |= _noisy(rng, "sigma_r", system.sigma_r(r), noise / 2, stated)
+    options |= [{}, {"anisotropy": "fit"}, {"anisotropy": "free"}][rng.integers(3)]
+    if is_complete and "sigma_r" in table and rng.random() < 0.3:
+        options["mass_scale"] = "fit"
+    return Trial(system, table, options, (r[0], r[-1]), is_complete)
+
+
+def _dispersions(rng: Generator, system: System) -> dict[str, np.ndarray]:
+    R = np.geomspace(*system.radius_holding([rng.uniform(0.01, 0.1), rng.uniform(0.75, 0.95)]), rng.integers(8, 25))
+    table, noise = {"radius": R}, rng.uniform(0.02, 0.08)
+    for role in ("sigma_los", "sigma_pmr", "sigma_pmt")[: rng.choice([1, 3])]:
+        table |= _noisy(rng, role, system.projected(role, R), noise)
+    return table
+
+
+def _in_projection(rng: Generator, light: Callable[[System], tuple[dict[str, Any], bool]]) -> Trial:
+    system = random_system(rng, rng.choice(["none", "beside", "dark"], p=[0.6, 0.2, 0.2]))
+    (table, has_background), speeds = light(system), _dispersions(rng, system)
+    options: dict[str, Any] = {"anisotropy": "free" if len(speeds) > 3 and rng.random() < 0.3 else "fit"}
+    options |= {"background": "fit"} if has_background else {}
+    if system.own_share:
+        options |= {"mass_scale": "fit"} | _host_options(rng, system)
+    else:
+        options |= {"halo": "fit", "self_gravity": False}
+    return Trial(system, [table, speeds], options, (speeds["radius"][0], speeds["radius"][-1]))
+
+
+def surface_table(rng: Generator) -> Trial:
+    def light(system: System) -> tuple[dict[str, Any], bool]:
+        R = _radii(rng, system, rng.integers(15, 50))
+        seen = 10 ** rng.uniform(-3, 3) * system.projected("surface_density", R)
+        return {"radius": R} | _noisy(rng, "surface_density", seen, rng.uniform(0.02, 0.1), rng.random() < 0.7), False
+
+    return _in_projection(rng, light)
+
+
+def star_counts(rng: Generator) -> Trial:
+    def light(system: System) -> tuple[dict[str, Any], bool]:
+        count, has_background = int(10 ** rng.uniform(3.3, 5)), rng.random() < 0.6
+        edges = np.geomspace(*system.radius_holding([0.003, 0.99]) * [1, 1 + 2 * has_background], rng.integers(15, 35))
+        area, R = np.pi * np.diff(edges**2), np.hypot(*system.sample(count, rng)[:, :2].T)
+        level = count * system.projected("surface_density", system.radius_holding([0.95]))[0] * rng.uniform(0.2, 1)
+        counts = np.histogram(R, edges)[0] + rng.poisson(has_background * level * area)
+        return {
+            "r_inner": edges[:-1],
+            "r_outer": edges[1:],
+            "surface_density": counts / area,
+            "count": counts,
+        }, has_background
+
+    return _in_projection(rng, light)
+
+
+def particles(rng: Generator) -> Trial:
+    system, options, is_complete = _beside_host(rng)
+    count = int(10 ** rng.uniform(3.5, 4.8))
+    points, covered = system.sample(count, rng), tuple(system.radius_holding([0.01, 0.95]))
+    if rng.random() < 0.5:
+        options["r_range"] = covered = tuple(system.radius_holding([rng.uniform(0.002, 0.05), rng.uniform(0.85, 0.98)]))
+    options |= {"anisotropy": "free"} if rng.random() < 0.4 else {}
+    source = qpfit.Particles(points[:, :3], points[:, 3:], np.full(count, 1 / count), {})
+    return Trial(system, source, options, covered, is_complete)
+
+
+def stars(rng: Generator) -> Trial:
+    system, count = random_system(rng, rng.choice(["dark", "none"], p=[0.75, 0.25])), int(10 ** rng.uniform(2.4, 3.3))
+    points = system.sample(6 * count, rng)
+    spread, reach = points[:, 5].std(), float(system.radius_holding(0.95))
+    points = points[np.hypot(*points[:, :2].T) < reach]
+    field = round(count * rng.choice([0, rng.uniform(0, 0.15)]))
+    R = np.append(np.hypot(*points[:count, :2].T), reach * np.sqrt(rng.random(field)))
+    error = spread * rng.uniform(0.1, 0.4)
+    v = np.append(rng.normal(points[:count, 5], error), spread * rng.normal(3, 8, field)) + 20 * spread
+    lists = [{"radius": np.hypot(*points[:, :2].T)}, {"radius": R, "v_los": v, "v_los_error": np.full(len(v), error)}]
+    options = {"mass_scale": "fit"} if system.own_share else {"halo": "fit", "self_gravity": False}
+    covered = tuple(np.quantile(R[:count], [0.05, 0.95]))
+    return Trial(system, list(map(qpfit.read_stars, lists)), options | {"anisotropy": "fit"}, covered)
+
+
+KINDS = [halo_table, surface_table, star_counts, particles, stars]
+
+
+def run(seed: int) -> tuple[str, bool, str, str]:
+    """The kind, whether the options can describe it, the outcome, and what to print if that is not plainly good."""
+    warnings.simplefilter("ignore", qpfit.FitWarning)
+    kind = KINDS[seed % len(KINDS)]
+    trial = kind(np.random.default_rng(seed))
+    options, system = trial.options | {"progress": False}, trial.system
+    try:
+        result = qpfit.fit(trial.source, **options)
+    except qpfit.InputError as error:
+        return kind.__name__, trial.is_describable, "refused", str(error)
+    if result.verdict != "good" or result.warnings:
+        outcome = "good, with a warning" if result.verdict == "good" else result.verdict
+        return kind.__name__, trial.is_describable, outcome, (result.warnings if result.ok else [result.message])[0]
+
+    r = system.radius_holding(0.5) * np.array([0.4, 1, 2.5])
+    r = r[(r > trial.covered[0]) & (r < trial.covered[1])]
+    for name, true in (("dynamical_mass", system.mass(r)), ("sigma_r", system.sigma_r(r))):
+        found = getattr(result.model, name)(r)
+        if np.any(is_off := np.abs(found / true - 1) > OFF):
+            result = result if result.refits else qpfit.fit(trial.source, **options, bands=BANDS)
+            low, high = result.band(name, r)
+            errors = np.abs(found - true) / ((high - low) / 2)
+            if np.any(is_off & (errors > ERRORS)):
+                shown = f"{name} over the truth is {(found / true).round(2)}, off by {errors.round(1)} errors"
+                return kind.__name__, trial.is_describable, "silent error", shown
+    return kind.__name__, trial.is_describable, "good", ""
+
+
+def main(count: int = 300, first: int = 0) -> None:
+    seeds, found = range(first, first + count), []
+    with ProcessPoolExecutor(core_count(for_batch=True), env=ONE_THREAD) as pool:
+        for seed, (kind, is_describable, outcome, text) in zip(seeds, pool.map(run, seeds), strict=True):
+            found.append((kind, is_describable, outcome))
+            if text:
+                print(f"{seed} {kind}{'' if is_describable else ' (host left out)'}: {outcome}. {text}", flush=True)
+    for kind in KINDS:
+        print(kind.__name__, dict(Counter(outcome for name, _, outcome in found if name == kind.__name__)))
+    describable = [outcome for _, is_describable, outcome in found if is_describable]
+    good = sum(outcome.startswith("good") for outcome in describable)
+    print(f"silent errors: {sum(outcome == 'silent error' for *_, outcome in found)} of {count}")
+    print(f"good: {good} of the {len(describable)} describable, {describable.count('good')} without a warning")
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))
