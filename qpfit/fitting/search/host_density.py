@@ -91,6 +91,8 @@ def _turned(curve: Curve, start: float, far_slope: float) -> Function:
     """The curve, whose slope beyond `start` gives way to `far_slope`. It does so smoothly: a kink would show in F."""
     before, here, after = curve(start + np.array([-1e-3, 0, 1e-3]))
     excess, bend = (after - before) / 2e-3 - far_slope, (after - 2 * here + before) / 1e-6
+    if max(abs(excess), abs(bend)) < SLOPE_ERROR:  # a power law, which needs no turn
+        excess = bend = 0.0
     length = np.clip(min(OVERSHOOT / (abs(excess) + 1e-9), np.sqrt(OVERSHOOT / (abs(bend) + 1e-9))), *TURN_LENGTHS)
     t = start + length * np.linspace(0, 6, 241)
     slopes = (excess + bend * (t - start)) * gammaincc(6, 6 * (t - start) / length)
