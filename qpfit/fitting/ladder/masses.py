@@ -13,10 +13,8 @@ from qpfit.fitting.search.refits import with_density_for
 from qpfit.measurements.residual_process import ResidualProcess
 from qpfit.numerics.arrays import Array
 
-WIDENING, LONGEST_MOVE = (
-    10.0,
-    0.3,
-)  # the masses' prior is the search's error times the first, as far as rows stay linear
+WIDENING = 10.0  # the masses' prior is the search's error times this
+LONGEST_MOVE = 0.3  # over which the rows stay linear
 WEAK_ENTROPY = 1.0  # λ. A stronger one would move the masses to make the model more isotropic.
 NUDGE = 1e-4
 
