@@ -10,9 +10,10 @@ from astropy import units as u
 from qpfit.errors import InputError
 from qpfit.fitting.judgement.findings import Finding, Severity, What
 from qpfit.fitting.likelihood.host import HostTable
+from qpfit.io.quoting import listing
 from qpfit.io.tables import RawTable, read_raw, read_table
 from qpfit.io.tables.cells import numbers
-from qpfit.io.tables.column_names import Meaning, interpret
+from qpfit.io.tables.column_names import Meaning, interpret, split_unit
 from qpfit.io.unit_parser import parse_unit
 from qpfit.measurements import gravity
 from qpfit.measurements.from_tables import series_of
@@ -26,13 +27,15 @@ from qpfit.units import LENGTH, Units, show
 FEWEST_ROWS = 6
 CONFLICT = 1.15  # another column whose enclosed mass differs by this factor describes something else
 NAMES = {
-    "circular speed": r"v_?c(?:irc(?:ular)?)?|circular[ _]?(?:speed|velocity)",
+    "circular speed": r"v_?c(?:irc(?:ular)?)?|circular[ _]?(?:speed|velocity)|v_?obs",
     "potential": r"potential|pot|phi|psi|Φ|ψ",
     "rotation speed": r"v_?rot",  # in a simulation's table it is the mean rotation, so it comes last
 }
 UNITS = {"radius": u.kpc, "potential": (u.km / u.s) ** 2} | dict.fromkeys(
     ("circular speed", "rotation speed"), u.km / u.s
 )
+LIKE_AN_ERROR = re.compile(r"(?i)err|unc|^e_|^(d|Δ|δ|delta_?)v|^(sig(ma)?|σ)(_?(v.*|minus|plus))?\b")
+SPEED_ERROR = re.compile(r"(?i)(e|err|d|Δ|δ|delta|sig|sigma|σ)_?(v|vel|vc|v_?circ|v_?obs|v_?rot)|(v|vel)_?err(or)?")
 ORDER = ("circular speed", "mass", "density", "potential", "rotation speed")
 
 
@@ -45,10 +48,10 @@ def read_host(source: Any) -> Host:
     """Of several columns, the first in ORDER is fitted. A speed or a mass that contradicts it is named."""
     raw = read_raw(source)
     present = [quantity for quantity in ORDER if _has(raw, quantity)]
-    if raw.positional:
+    if raw.positional or not (present or any(interpret(name).role in ("n", "surface_density") for name in raw.names)):
         raise InputError(
             f"the external table {raw.source} needs a header that names its columns: radius, and density, mass, "
-            "potential or v_circ"
+            f"potential or v_circ; {raw.describe_columns()}"
         )
     quantity, *others = present or ["density"]
     rows, units = _rows(raw, quantity)
@@ -56,9 +59,17 @@ def read_host(source: Any) -> Host:
     conflicts = (_conflict(raw, other, quantity, table) for other in others if other not in ("density", "potential"))
     first, last = (show(end, LENGTH, units) for end in table.covered)
     name = f"{quantity} in {raw.source}, extrapolated outside r = {first} to {last}"
-    return TabulatedHost(
-        table.mass, units is not None, name, table=replace(table, remarks=tuple(filter(None, conflicts)))
-    )
+    remarks = (*table.remarks, *filter(None, [*conflicts, _unused_errors(raw, quantity)]))
+    return TabulatedHost(table.mass, units is not None, name, table=replace(table, remarks=remarks))
+
+
+def _unused_errors(raw: RawTable, quantity: str) -> Finding | None:
+    names = [repr(name) for name in raw.names if LIKE_AN_ERROR.search(name)]
+    if quantity not in NAMES or _error_columns(raw, quantity) or not names:
+        return None
+    wanted = f"{split_unit(raw.names[(_find(raw, quantity) or (0,))[0]])[0].strip()}_error"
+    details = {"source": raw.source, "names": listing(names), "wanted": wanted}
+    return Finding(What.HOST_COLUMNS, Severity.WARNING, details=details)
 
 
 def _has(raw: RawTable, quantity: str) -> bool:
@@ -103,19 +114,34 @@ def _of_matter(raw: RawTable, role: str) -> tuple[Series, Units | None]:
     return series, system.units
 
 
-def _find(raw: RawTable, quantity: str, error: bool = False) -> tuple[int, Meaning] | None:
-    """The column or that of its errors, and what the rest of its name says: a unit, a logarithm or a square."""
-    values = _find(raw, quantity) if error else None
-    after_values = values[0] + 1 if values else None
-    for index, name in enumerate(raw.names):
-        # The tables' own parser reads the rest, once the quantity is renamed to one that it knows.
+def _meanings(raw: RawTable, quantity: str) -> list[Meaning]:
+    """The tables' own parser reads each name, once the quantity is renamed to one that it knows."""
+    meanings = []
+    for name in raw.names:
         renamed, count = re.subn(rf"(?i)(?<![a-z])({NAMES[quantity]})(?![a-z])", "sigma_los", name)
         meaning = interpret(renamed)
-        is_named = count and meaning.role == "sigma_los"
-        is_bare_error = meaning.role is None and index == after_values
-        if (is_named or is_bare_error) and not meaning.qualifier and bool(meaning.error) == error:
-            return index, meaning
-    return None
+        meanings.append(meaning if count or meaning.role is None else Meaning(qualifier="other"))
+    return meanings
+
+
+def _find(raw: RawTable, quantity: str) -> tuple[int, Meaning] | None:
+    """The column, and what the rest of its name says: a unit, a logarithm or a square."""
+    named = ((i, m) for i, m in enumerate(_meanings(raw, quantity)) if m.role == "sigma_los" and not m.qualifier)
+    return next(((index, meaning) for index, meaning in named if not meaning.error), None)
+
+
+def _error_columns(raw: RawTable, quantity: str) -> list[tuple[int, Meaning]]:
+    """One, or one for each side. Those that do not name the quantity must follow its column."""
+    found: list[tuple[int, Meaning]] = []
+    last = (_find(raw, quantity) or (-2,))[0]
+    for index, (name, meaning) in enumerate(zip(raw.names, _meanings(raw, quantity), strict=True)):
+        stem, unit = split_unit(name)
+        if index == last + 1 and not found and "speed" in quantity and SPEED_ERROR.fullmatch(stem.strip()):
+            meaning = Meaning(error="error", unit=unit)
+        if meaning.error and not meaning.qualifier and (meaning.role == "sigma_los" or index == last + 1):
+            found.append((index, meaning))
+            last = index
+    return [pair for pair in found if pair[1].error == "error"][:1] or found[:2]
 
 
 def _values(raw: RawTable, quantity: str, index: int, meaning: Meaning) -> tuple[Array, bool]:
@@ -132,9 +158,10 @@ def _values(raw: RawTable, quantity: str, index: int, meaning: Meaning) -> tuple
 
 def _errors(raw: RawTable, quantity: str, column: tuple[int, Meaning], values: Array) -> Array | None:
     """How far each value moves when its column is moved by the error. That shares the column's unit if it has none."""
-    if (found := _find(raw, quantity, error=True)) is None:
+    if not (sides := _error_columns(raw, quantity)):
         return None
-    (index, meaning), sizes = column, np.abs(numbers(raw, found[0]))
+    (index, meaning), found = column, sides[0]
+    sizes = np.mean([np.abs(numbers(raw, place)) for place, _ in sides], axis=0)
     if found[1].relative:
         return sizes * np.abs(values)
     own, stated = (parse_unit(raw.columns[i].unit or m.unit or "").unit for i, m in (found, column))

@@ -9,7 +9,7 @@ from qpfit.fitting.judgement.estimates import free_estimates, list_estimates
 from qpfit.fitting.judgement.findings import Finding, Severity, What
 from qpfit.fitting.judgement.intervals import Intervals
 from qpfit.fitting.judgement.model_checks import check_model
-from qpfit.fitting.judgement.prior_checks import check_priors
+from qpfit.fitting.judgement.prior_checks import blaming_priors, check_priors
 from qpfit.fitting.judgement.sanity import check_flat_tail, check_flow, check_is_profile, check_scatter
 from qpfit.fitting.judgement.table_checks import (
     TableChecks,
@@ -94,7 +94,7 @@ def fit_tables(problem: Problem, particles: PhaseSpace | None, notes: list[str],
         comparisons=comparisons,
         density_rms=rms,
         self_consistency=inconsistency,
-        findings=findings,
+        findings=blaming_priors(findings),
         extrapolation=data_extrapolation(core, fitted_range),
         notes=notes,
         estimates=estimates,

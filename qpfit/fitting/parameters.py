@@ -29,6 +29,7 @@ class Density:
     high: float = np.inf
     table: tuple[Array, Array] | None = None  # then `mean` and `width` are its median, and half of its central 68%
     text: str = ""  # as the user gave it; empty for a default
+    tilt: Array | None = None  # at the table's places, a part of ln p that only the sampler uses
 
     def residual(self, x: float) -> float:
         """A number whose square is −2 ln p, less its least value."""
@@ -39,7 +40,9 @@ class Density:
         if self.table is None:
             return 1 / self.width
         ends = np.clip([x - 0.01 * self.width, x + 0.01 * self.width], self.low, self.high)
-        return float(np.diff(np.interp(ends, *self.table))[0] / np.diff(ends)[0])
+        slope = float(np.diff(np.interp(ends, *self.table))[0] / np.diff(ends)[0])
+        # At a peak on a bound, the residual starts like a square root, which is no curvature.
+        return float(np.clip(slope, -2 / self.width, 2 / self.width)) if abs(self.residual(x)) < 0.5 else slope
 
     @property
     def half_interval(self) -> float:

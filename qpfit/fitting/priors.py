@@ -54,7 +54,10 @@ def log_measure(parameter: Parameter, x: float) -> float:
 
     In β itself tangential orbits have more room than radial ones, and would fill any valley.
     """
-    return -2 * float(np.log(2 - x)) if parameter.name.startswith("beta") and not parameter.prior.text else 0.0
+    prior = parameter.prior
+    if prior.table is not None and prior.tilt is not None:
+        return float(np.interp(x, prior.table[0], prior.tilt))
+    return -2 * float(np.log(2 - x)) if parameter.name.startswith("beta") and not prior.text else 0.0
 
 
 def mass_scale_parameter() -> Parameter:
@@ -145,14 +148,20 @@ def _with_prior(parameter: Parameter, given: GivenPrior, distance: float | None)
 
     x = np.union1d(x, np.linspace(x[0], x[-1], 2001))
     inside = np.clip(x, x[0] + 1e-9 * np.ptp(x), x[-1] - 1e-9 * np.ptp(x))
-    log_p = distribution.log_density(np.array([parameter.value(v) for v in inside]) / unit) + parameter.logarithmic * x
+    shown = np.array([parameter.value(v) for v in inside]) / unit
+    of_value = distribution.log_density(shown)
+    log_p = of_value + parameter.logarithmic * x
     log_p = np.maximum(log_p - log_p.max(), -700)
     shares = np.append(0, np.cumsum((np.exp(log_p[1:]) + np.exp(log_p[:-1])) * np.diff(x)))
     low, median, high = np.interp([0.15865, 0.5, 0.84135], shares / shares[-1], x)
+    # To the search, a prior that is uniform in the value or in its logarithm is only a pair of bounds. In the other
+    # coordinate it peaks at one of them, which would pass for a measurement.
+    is_flat = min(np.ptp(of_value), np.ptp(of_value + np.log(np.abs(shown) + 1e-300))) < 1e-6
+    tilt, log_p = (log_p, 0 * log_p) if is_flat else (None, log_p)
     peak = median if log_p.min() > -1e-6 else x[np.argmax(log_p)]
     # The second term gives a flat prior some curvature, as FLAT does.
     residuals = np.sign(x - peak) * np.sqrt(-2 * log_p + ((x - peak) / (FLAT * np.ptp(x))) ** 2)
-    prior = Density(median, (high - low) / 2, x[0], x[-1], (x, residuals), str(given))
+    prior = Density(median, (high - low) / 2, x[0], x[-1], (x, residuals), str(given), tilt)
     return replace(parameter, prior=prior, widest=min(parameter.widest, OWN_PRIOR_SHARE * prior.width))
 
 
@@ -178,7 +187,7 @@ class Prior:
             shape = f"log-normal about {mean:.3g}, within a factor of {np.exp(prior.width):.3g}"
         else:
             shape = f"normal, {mean:.3g} +- {prior.width:.3g}"
-        if log_measure(parameter, 0.0):
+        if not prior.text and log_measure(parameter, 0.0):
             shape += ", as a density in beta/(2 - beta)"
         return cls(shape, low, high, shown.unit, bool(prior.text))
 

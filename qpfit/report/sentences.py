@@ -44,6 +44,13 @@ SENTENCES = {
         "The host in {source} is extrapolated outside {where}, but {inner_share} of the model's mass lies further in "
         "and {outer_share} further out. The dispersions there depend on that extrapolation."
     ),
+    What.HOST_POINT_MASS: (
+        "The mass of the host in {source} levels off inwards, so it was given a point mass of {mass}. If that is only "
+        "the noise of its first rows, give their errors or leave them out."
+    ),
+    What.HOST_COLUMNS: (
+        "The host in {source} was fitted without errors, but {names} may hold them. To use one, name it {wanted}."
+    ),
     What.NOT_USED: (
         "Not used, although it could change the result: {names} in {source}. Give each a role (columns=, --columns) "
         "if it has one, or remove it."
@@ -179,6 +186,7 @@ REMEDIES = {
     ),
     Remedy.RIPPLES: "Real systems show such ripples about any smooth equilibrium.",
     Remedy.HOST_ROWS: "No smooth, positive density follows that host's rows there: check them, or leave them out.",
+    Remedy.WIDER_PRIOR: "The data strain the prior on {names}: check its unit, or widen it (priors=, --prior).",
     Remedy.TANGENTIAL_CORE: (
         "With isotropic orbits so flat a core would need F < 0. Give it a tangential core (--beta0 -0.5 --beta-inf 0 "
         "--r-a {radius})."

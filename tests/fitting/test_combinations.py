@@ -88,3 +88,19 @@ def test_what_cannot_combine_is_refused_before_any_file_is_read(options, cause, 
     if not callable(options.get("anisotropy")):
         with pytest.raises(InputError, match=cause):
             qpfit.fit_many([noisy_halo()], tmp_path, **options)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_free_fit_to_a_core_with_a_black_hole_that_is_not_there(seed):
+    table = observe(qpfit.analytic.plummer(), R, ("surface_density", "sigma_los"), 0.03, seed)
+    result = qpfit.fit(table, "free", external=qpfit.PointMass(1e-3), fit_external="mass")
+    assert result.ok and result.model.dynamical_mass(1) == pytest.approx(2**-1.5, rel=0.08)
+
+
+def test_random_densities_do_not_hide_a_mass_inside_a_core():
+    from qpfit.fitting.posterior.tracer import _tamed_inwards
+
+    mesh = np.linspace(-6, 2, 17)
+    modes = 0.1 * np.exp(-1.5 * np.minimum(mesh, 0))[:, None] * [0.6, 0.8]
+    sizes = np.linalg.norm(_tamed_inwards(modes, mesh, 0.0), axis=1)
+    assert sizes[mesh >= 0] == pytest.approx(0.1) and np.all(4 * (sizes - 0.1) <= -3 * np.minimum(mesh, 0) + 1e-12)

@@ -167,3 +167,16 @@ def test_a_chain_that_is_cut_short_says_so(monkeypatch):
     monkeypatch.setattr("qpfit.fitting.posterior.sampler.FEWEST_TIMES", 1000)
     table = observe(dwarfs.dwarf(), RADII[10:30], dwarfs.SKY)
     assert "did not converge" in " ".join(qpfit.fit(table, dwarfs.dwarf().anisotropy, bands=10, **ONLY_MASS).warnings)
+
+
+def test_a_uniform_prior_on_a_radius_is_no_measurement():
+    """In ln r_a it peaks at its upper bound. The table is isotropic, so it says nothing of r_a."""
+    table = noisy_halo() | {"beta": np.zeros(40), "beta_error": np.full(40, 0.05)}
+    result = qpfit.fit(table, priors={"r_a": (1, 100)})
+    found = result.estimates["r_a"]
+    assert not found.constrained and found.low < 17 and found.high > 84 and "sets r_a" in result.summary()
+
+
+def test_a_miss_is_blamed_on_a_strained_prior():
+    result = qpfit.fit(cluster(), mass_scale="fit", priors={"mass_scale": (2, 3)})
+    assert result.verdict != "good" and "strain the prior on mass_scale" in result.message

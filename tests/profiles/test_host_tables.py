@@ -82,3 +82,26 @@ def test_a_central_mass_is_kept(hole):
 def test_a_curve_that_falls_faster_than_kepler_s_fails_the_fit():
     result = in_host({"r": ROWS, "v_circ": SPEED / (1 + ROWS / 10), "v_circ_error": 0.02 * SPEED / (1 + ROWS / 10)})
     assert result.verdict == "failed" and "positive density follows that host" in result.message
+
+
+NOISY = SPEED * np.random.default_rng(4).normal(1, 0.03, len(ROWS))
+
+
+@pytest.mark.parametrize("names", [["errV"], ["dv"], ["sigma_vc"], ["e_Vobs"], ["err_minus", "err_plus"]])
+def test_errors_of_a_rotation_curve_by_other_names(names):
+    plain = in_host({"r": ROWS, "v_circ": NOISY, "v_circ_error": 0.1 * SPEED})
+    found = in_host({"Rad": ROWS, "Vobs": NOISY} | dict.fromkeys(names, 0.1 * SPEED) | {"Vgas": SPEED / 5})
+    assert found.model.sigma_r(R) == pytest.approx(plain.model.sigma_r(R), rel=1e-9)
+
+
+def test_a_column_that_may_hold_the_errors_is_named():
+    result = in_host({"r": ROWS, "v_circ": NOISY, "sigma": 0.03 * SPEED})
+    assert any("'sigma' may hold them" in text and "v_circ_error" in text for text in result.warnings)
+
+
+def test_a_point_mass_is_named_and_a_rising_curve_gets_none():
+    around_hole = in_host({"r": ROWS, "v_circ": np.sqrt(SPEED**2 + 0.5 / ROWS)})
+    assert any("point mass of 0.5" in text for text in around_hole.warnings)
+    r = np.linspace(0.25, 7, 21)
+    rising = in_host({"r": r, "v_circ": np.round(50 * np.tanh(r / 3) + 10 * np.exp(-r), 1)})
+    assert rising.model.dynamical_mass(1e-4) < 1e-3 * rising.model.dynamical_mass(0.25)

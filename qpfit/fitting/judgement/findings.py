@@ -45,6 +45,8 @@ class What(Enum):
     ROTATION = auto()
     HOST_CONFLICT = auto()
     HOST_CONTINUED = auto()
+    HOST_POINT_MASS = auto()
+    HOST_COLUMNS = auto()
     NOT_USED = auto()
     # Why dispersions are missed
     DISPERSIONS_OFFSET = auto()
@@ -96,6 +98,7 @@ class Remedy(Enum):
     CUT_RADII = auto()
     RIPPLES = auto()
     HOST_ROWS = auto()
+    WIDER_PRIOR = auto()
     TANGENTIAL_CORE = auto()
     FIT_ANISOTROPY = auto()
     OTHER_ANISOTROPY = auto()

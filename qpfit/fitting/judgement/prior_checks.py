@@ -1,18 +1,20 @@
 """Say where a prior, and not the data, sets an estimate."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
-from qpfit.fitting.judgement.findings import Finding, Severity, What
+from qpfit.fitting.judgement.findings import Finding, Remedy, Severity, What
 from qpfit.fitting.judgement.intervals import Estimate
 from qpfit.fitting.parameters import Parameter, Values
 
+DEFAULT = "the default"
 TENSION = 3.0  # standard deviations of its prior, by which the data may pull a value without remark
 
 
 def check_priors(parameters: list[Parameter], values: Values, estimates: dict[str, Estimate]) -> Iterator[Finding]:
     for parameter in parameters:
         estimate, x = estimates[parameter.public_name], parameter.coordinate(values[parameter.name])
-        details = {"name": parameter.public_name, "prior": parameter.prior.text or "the default"}
+        details = {"name": parameter.public_name, "prior": parameter.prior.text or DEFAULT}
         at_limit = min(abs(x - limit) for limit in parameter.limits) < 1e-3
         if parameter.prior.text and estimate.at_bound and not at_limit and estimate.upper_limit is None:
             yield Finding(What.AT_PRIOR_BOUND, Severity.WARNING, details=details)
@@ -22,3 +24,19 @@ def check_priors(parameters: list[Parameter], values: Values, estimates: dict[st
             yield Finding(What.PRIOR_DECIDES, details=details)
     if loose := [name for name, estimate in estimates.items() if not estimate.constrained]:
         yield Finding(What.UNCONSTRAINED, details={"names": ", ".join(loose)})
+
+
+def blaming_priors(findings: list[Finding]) -> list[Finding]:
+    """If the data strain a prior of the user's, that is the first thing to try against any miss."""
+    strained = [
+        str(finding.details["name"])
+        for finding in findings
+        if finding.what in (What.AT_PRIOR_BOUND, What.AGAINST_PRIOR) and finding.details["prior"] != DEFAULT
+    ]
+
+    def blamed(miss: Finding) -> Finding:
+        return replace(
+            miss, cause=None, remedy=Remedy.WIDER_PRIOR, details={**miss.details, "names": ", ".join(strained)}
+        )
+
+    return [blamed(f) if strained and f.what in (What.SYSTEMATIC_MISS, What.MODEST_MISS) else f for f in findings]

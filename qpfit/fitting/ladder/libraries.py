@@ -22,6 +22,7 @@ CONSTANT = (-5.0, -2.0, -0.7, 0.25, 0.45)  # β of the libraries beside the isot
 TANGENTIAL_CENTRE = -1.5  # β₀ of every other radial library; the rest start isotropic
 INSIDE_R_A, OUTSIDE_R_A = 2.0, 3.5  # e-folds from r_a within which a radial library's weights are separate unknowns
 SEPARATE_BEYOND = 1.5  # the same for any library but the isotropic one, from the range that is fitted
+STEEPER_INSIDE = 0.15  # than the density, at most. Where a core meets a point mass, the envelope can turn sharply.
 NEGLIGIBLE = 1e-4  # a library that never supplies this share of ρ or of a pressure is dropped
 
 
@@ -161,6 +162,7 @@ def _basis(setting: Setting, breaks: Array, log_density: Function) -> SplineBasi
     if not anisotropy.is_constant:
         envelope -= softplus(log_x) + softplus(-log_x - 2) / 2
     inner, outer = (np.diff(envelope) / np.diff(at))[[4, -5]]
+    inner = max(inner, min(slope[4], 0) - STEEPER_INSIDE)
     last = breaks[-1] + np.array([0.0, 1.0])
     integrable = np.diff(setting.log_g(last) + (setting.order - 1) * well.log_slope(last))[0] - 0.2
     return SplineBasis(setting, breaks, envelope, (float(inner), float(min(outer, integrable))))

@@ -31,7 +31,7 @@ class HostTable(Measurement):
     series: Series  # as it was fitted
     mass: MassCurve
     covered: tuple[float, float]  # the radii of its first and last row
-    remarks: tuple[Finding, ...] = ()  # from reading it
+    remarks: tuple[Finding, ...] = ()  # from reading and fitting it
 
     @classmethod
     def fitted(cls, rows: Series) -> "HostTable":
@@ -66,7 +66,9 @@ class HostTable(Measurement):
         table, filled = Tabulated.of(series, 0, (point,) * bool(central_mass)), np.log(series.radius[series.value > 0])
         fit = fit_host_density(table, (filled[0], max(filled[-1], filled[0] + 0.4)), central_mass)
         judged = table.as_judged(fit.tuning.scales[0]).series
-        return cls(judged, continued_mass(fit, float(np.log(covered[1]))), covered), is_rippled(fit)
+        details: dict[str, float | str] = {"source": series.source, "mass": fit.values["background0"]}
+        remarks = (Finding(What.HOST_POINT_MASS, Severity.WARNING, details=details),) * bool(details["mass"])
+        return cls(judged, continued_mass(fit, float(np.log(covered[1]))), covered, remarks), is_rippled(fit)
 
     def _rows(self) -> Residuals:
         def field(name: str, log_r: Array) -> Array:
@@ -101,10 +103,10 @@ def _with_least_error(rows: Series, share: float) -> Series:
 
 
 def _levels_off_inwards(mass: Series) -> bool:
-    """As an enclosed mass does around a point mass."""
+    """As an enclosed mass does around a point mass, where the circular speed falls outwards."""
     if mass.value.min() <= 0:
         return False
     log_r = np.log(mass.radius)
     places = log_r[0] + min(0.5, np.ptp(log_r) / 3) * np.arange(4)
     first, _, later = np.diff(np.interp(places, log_r, np.log(mass.value))) / np.diff(places)
-    return bool(first < max(later, 0.3))
+    return bool(first < np.clip(later, 0.3, 1))

@@ -21,8 +21,16 @@ from qpfit.qp.problem import non_negative_least_squares
 COARSER = 1.5  # the knots are this much further apart than the search's
 LEAST_ERROR, ERROR_BEYOND = 0.003, 0.1  # of ln ρ; the second for each e-fold beyond the data
 INWARD_GROWTH = 1.5  # the power of 1/r with which that error grows inside the data
+INNER_SLOPE_ERROR = 0.6  # the most that one sigma changes the slope of ln ρ inside the data
 SMOOTH_CHANGE = 0.3  # the size of a change of ln ρ, over an e-fold, that only the rows can rule out
 RIDGE, SMOOTHING, FLOOR = 0.02, 0.05, 1e-4  # on the weights, which are about 1
+
+
+def _tamed_inwards(modes: Array, mesh: Array, first_row: float) -> Array:
+    """Far inside a core the linear response is huge, and one draw of it could outweigh the whole system."""
+    sizes = np.linalg.norm(modes, axis=1)
+    largest = np.interp(first_row, mesh, sizes) + INNER_SLOPE_ERROR * (first_row - mesh)
+    return modes * np.where(mesh < first_row, np.minimum(largest / sizes, 1), 1)[:, None]
 
 
 class Tracer:
@@ -34,8 +42,9 @@ class Tracer:
         self.grid = Grid(graded_mesh(fine.breaks, COARSER * np.gradient(fine.breaks)))
         mesh, to_coarse = self.grid.mesh, interpolation_matrix(fine.mesh, self.grid.mesh)
         self.root = density.covariance_root()  # (c and x, modes)
-        self.y, self.modes = to_coarse @ density.trial.light.y, to_coarse @ density.linear.y @ self.root
         low, high = density.objective.smoothing.span
+        self.fine_modes = _tamed_inwards(density.linear.y @ self.root, fine.mesh, low)
+        self.y, self.modes = to_coarse @ density.trial.light.y, to_coarse @ self.fine_modes
         # Far inside the data any cusp is allowed, or the extrapolation would rule out a black hole or radial orbits.
         beyond = np.expm1(INWARD_GROWTH * np.maximum(low - mesh, 0)) + np.maximum(mesh - high, 0)
         floor = LEAST_ERROR + ERROR_BEYOND * beyond
@@ -75,9 +84,8 @@ class Tracer:
     def moved(self, offset: Array) -> tuple[Values, Array]:
         """At this offset: the search's own parameters, and ln M on its mesh."""
         trial, step, parameters = self.search.trial, self.root @ offset, self.search.objective.parameters
-        assert self.search.linear is not None
         values = parameters.values(np.clip(trial.x + step[len(trial.c) :], *parameters.bounds))
-        light = LightModel(trial.light.environment, trial.light.y + self.search.linear.y @ step)
+        light = LightModel(trial.light.environment, trial.light.y + self.fine_modes @ offset)
         return {name: values[name] for name in parameters.names}, light.log_mass
 
     def closest(self, parameters: Parameters, values: Values, offset: Array) -> tuple[TrialModel, Array]:

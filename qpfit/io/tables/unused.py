@@ -38,7 +38,8 @@ def unused_in_profile(raw: RawTable, ignored: list[int], roles: Collection[str])
     def could_matter(name: str) -> bool:
         meaning = interpret(name)
         if meaning.error:
-            return not meaning.qualifier and (lacks_errors if meaning.role is None else meaning.role in without_errors)
+            is_bare = meaning.role in (None, "sigma")
+            return not meaning.qualifier and (lacks_errors if is_bare else meaning.role in without_errors)
         if (meaning.role or "").startswith(KINEMATIC):
             return not has_dispersion or meaning.role not in (*roles, "sigma", "sigma_theta", "sigma_phi")
         return has_dispersion and MEAN_VELOCITY.fullmatch(plain_name(name)) is not None
