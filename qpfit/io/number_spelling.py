@@ -5,7 +5,9 @@ from collections.abc import Sequence
 
 from qpfit.errors import InputError
 
-BLANKS = frozenset({"", "-", "--", "---", "–", "—", "...", "…", "na", "n/a", "#n/a", "null", "none", "\\nodata"})
+BLANKS = frozenset(
+    {"", "-", "--", "---", "–", "—", "...", "…", "na", "n/a", "#n/a", "null", "none", "indef", "\\nodata"}
+)
 
 PLAIN_NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
 _EXPONENT = r"(?:[eE][+-]?\d+)?"

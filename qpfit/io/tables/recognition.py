@@ -21,6 +21,7 @@ from qpfit.io.tables.astropy_formats import (
 )
 from qpfit.io.tables.hdf5 import read_hdf5, read_npz, table_names
 from qpfit.io.tables.in_memory import from_array, from_object
+from qpfit.io.tables.iraf import is_iraf, read_iraf
 from qpfit.io.tables.raw import MAX_ROWS, RawTable, check_bytes, check_size
 from qpfit.io.tables.text import read_text
 from qpfit.io.text_decoding import decode
@@ -91,6 +92,8 @@ def _load_text(content: bytes, path: Path, source: str) -> RawTable:
         raw = read_ascii(text, source, "cds")
     elif re.match(r"(?:\\.*\n|\n)*\|.*\|\n\|\s*(?:d|double|float|real|int|long|char)\s*\|", head):
         raw = read_ascii(text, source, "ipac")
+    elif is_iraf(head):
+        raw = read_iraf(text, source)
     elif path in described_files(readme):
         raw = read_ascii(text, source, "cds", readme, path.name)
     else:
