@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from astropy import units as u
 from loky import ProcessPoolExecutor
 from systems import FINE, System, random_system
 
@@ -23,6 +24,8 @@ from qpfit.numerics.cores import core_count
 from qpfit.numerics.processes import ONE_THREAD
 
 Generator = np.random.Generator
+MASS, PER_MOTION = 1e5, 4.740470  # Msun of a cluster whose scale is 1 pc; km/s for each mas/yr and kpc
+SPEED = np.sqrt(4.300917e-3 * MASS)
 OFF, ERRORS = 0.1, 3.0
 BANDS = 40  # made only for a fit that is off, since they take far longer than the fit
 
@@ -34,6 +37,7 @@ class Trial:
     options: dict[str, Any]
     covered: tuple[float, float]  # the radii at which the data measure the mass
     is_describable: bool = True  # the options leave nothing out
+    units: tuple[Any, Any, Any] = (1, 1, 1)  # of the system's length, mass and speed
 
 
 def _noisy(rng: Generator, role: str, values: np.ndarray, noise: float, stated: bool = True) -> dict[str, np.ndarray]:
@@ -82,10 +86,10 @@ def halo_table(rng: Generator) -> Trial:
     return Trial(system, table, options, (r[0], r[-1]), is_complete)
 
 
-def _dispersions(rng: Generator, system: System) -> dict[str, np.ndarray]:
+def _dispersions(rng: Generator, system: System, roles: tuple[str, ...] = ()) -> dict[str, np.ndarray]:
     R = np.geomspace(*system.radius_holding([rng.uniform(0.01, 0.1), rng.uniform(0.75, 0.95)]), rng.integers(8, 25))
     table, noise = {"radius": R}, rng.uniform(0.02, 0.08)
-    for role in ("sigma_los", "sigma_pmr", "sigma_pmt")[: rng.choice([1, 3])]:
+    for role in roles or ("sigma_los", "sigma_pmr", "sigma_pmt")[: rng.choice([1, 3])]:
         table |= _noisy(rng, role, system.projected(role, R), noise)
     return table
 
@@ -154,7 +158,45 @@ def stars(rng: Generator) -> Trial:
     return Trial(system, list(map(qpfit.read_stars, lists)), options | {"anisotropy": "fit"}, covered)
 
 
-KINDS = [halo_table, surface_table, star_counts, particles, stars]
+def cluster(rng: Generator) -> Trial:
+    """In angles at an unknown distance, and with other mass that the user does not know of."""
+    system, kpc = random_system(rng, rng.choice(["none", "beside"])), 10 ** rng.uniform(0.3, 1.3)
+    R, arcsec = _radii(rng, system, rng.integers(20, 50)), u.arcsec / (1e3 * kpc * u.arcsec.to(u.rad))
+    seen = 1e4 * system.projected("surface_density", R) / u.arcsec**2
+    light = {"radius": R * arcsec} | {
+        name: column * seen.unit
+        for name, column in _noisy(rng, "surface_density", seen.value, rng.uniform(0.02, 0.08)).items()
+    }
+    speeds = _dispersions(rng, system, ("sigma_los", "sigma_pmr", "sigma_pmt"))
+    covered = speeds["radius"][0], speeds["radius"][-1]
+    motion = SPEED / (PER_MOTION * kpc) * u.mas / u.yr
+    speeds = {
+        name: column * (arcsec if name == "radius" else motion if "pm" in name else SPEED * u.km / u.s)
+        for name, column in speeds.items()
+    }
+    options = {"anisotropy": "fit", "mass_scale": "free", "distance": "fit" if rng.random() < 0.6 else kpc * u.kpc}
+    return Trial(system, [light, speeds], options, covered, units=(u.pc, MASS * u.Msun, SPEED * u.km / u.s))
+
+
+def slit(rng: Generator) -> Trial:
+    """V and σ on both sides of a galaxy, through the seeing."""
+    system = random_system(rng, "none")
+    R, noise = _radii(rng, system, rng.integers(20, 50)), rng.uniform(0.02, 0.05)
+    light = {"radius": R} | _noisy(rng, "surface_density", system.projected("surface_density", R) / 4, noise)
+    at = np.geomspace(*system.radius_holding([0.02, 0.85]), rng.integers(6, 15))
+    at, seeing = np.append(-at[::-1], at), at[0] * rng.uniform(0.5, 3)
+    seen = np.hypot(at[:, None] + seeing * rng.normal(size=4000), seeing * rng.normal(size=4000))
+    fine = np.geomspace(seen.min(), seen.max(), 200)
+    weight, sigma = (np.interp(seen, fine, system.projected(role, fine)) for role in ("surface_density", "sigma_los"))
+    rms = np.sqrt(np.average(sigma**2, axis=1, weights=weight))
+    share = rng.uniform(0, 0.4) * np.tanh(at / np.abs(at).mean())
+    speeds = {"radius": at} | _noisy(rng, "sigma_los", rms * np.sqrt(1 - share**2), noise)
+    speeds |= {"V": rng.normal(5 + share * rms, noise * rms), "V_err": noise * rms}
+    options = {"anisotropy": "fit", "mass_scale": "fit", "psf": [None, seeing]}
+    return Trial(system, [light, speeds], options, (np.abs(at).min(), at.max()))
+
+
+KINDS = [halo_table, surface_table, star_counts, particles, stars, cluster, slit]
 
 
 def run(seed: int) -> tuple[str, bool, str, str]:
@@ -173,7 +215,9 @@ def run(seed: int) -> tuple[str, bool, str, str]:
 
     r = system.radius_holding(0.5) * np.array([0.4, 1, 2.5])
     r = r[(r > trial.covered[0]) & (r < trial.covered[1])]
-    for name, true in (("dynamical_mass", system.mass(r)), ("sigma_r", system.sigma_r(r))):
+    length, mass, speed = trial.units
+    truths, r = {"dynamical_mass": system.mass(r) * mass, "sigma_r": system.sigma_r(r) * speed}, r * length
+    for name, true in truths.items():
         found = getattr(result.model, name)(r)
         if np.any(is_off := np.abs(found / true - 1) > OFF):
             result = result if result.refits else qpfit.fit(trial.source, **options, bands=BANDS)

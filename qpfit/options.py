@@ -30,6 +30,10 @@ FitExternal: TypeAlias = bool | str | Sequence[str] | dict[int, str | Sequence[s
 AnisotropyChoice: TypeAlias = (
     "Anisotropy | str | Callable[[Any], Values] | Mapping[str, Values] | Table | PathLike[str] | None"
 )
+# One Gaussian's standard deviation, or a dict of `sigma` and `weight` for several; a list has one for each table.
+OnePsf: TypeAlias = "Scalar | Mapping[str, Any] | None"
+PsfChoice: TypeAlias = "OnePsf | Sequence[OnePsf]"
+MassScale: TypeAlias = "Scalar | Literal['fit', 'free']"
 
 ANISOTROPY_WORDS = ("fit", "free", "given")  # any other text is the path of a table
 SOLAR_MAGNITUDE = 4.83  # absolute, in V
@@ -43,7 +47,7 @@ class Flag:
 
     key: str
     # A quantity may carry a unit. Numbers and names are lists, which a flag separates by commas.
-    kind: Literal["text", "number", "integer", "quantity", "switch", "list", "numbers", "names"]
+    kind: Literal["text", "number", "integer", "quantity", "switch", "list", "numbers", "names", "gaussians"]
     section: str  # of the help
     help: str
     metavar: str | None = None
@@ -81,8 +85,15 @@ class FitOptions:
         Flag("rmin", "quantity", "reading", "smallest radius to use, in the table's unit or with its own", "R"),
         Flag("rmax", "quantity", "reading", "largest radius to use, in the table's unit or with its own", "R"),
     )
-    mass_scale: Scalar | Literal["fit"] = _option(
-        1, Flag("mass_scale", "quantity", "mass", "mass per unit of the density column (default 1)", "X|fit")
+    mass_scale: MassScale = _option(
+        1,
+        Flag(
+            "mass_scale",
+            "quantity",
+            "mass",
+            "mass per unit of the density column (default 1); free lets it vary with radius",
+            "X|fit|free",
+        ),
     )
     external: External = _option(
         (),
@@ -121,14 +132,28 @@ class FitOptions:
         "plummer",
         Flag("softening_kernel", "text", "mass", "spline: Gadget's, of radius 2.8 EPS", choices=get_args(KernelName)),
     )
-    distance: Scalar | None = _option(
-        None, Flag("distance", "quantity", "observations", "with its unit, such as 13.27kpc", "D")
+    distance: Scalar | Literal["fit"] | None = _option(
+        None,
+        Flag(
+            "distance",
+            "quantity",
+            "observations",
+            "with its unit, such as 13.27kpc; fit needs proper motions and line-of-sight velocities",
+            "D|fit",
+        ),
     )
     background: Scalar | Literal["fit"] | None = _option(
         None, Flag("background", "quantity", "observations", "a level in the surface density's own unit", "X|fit")
     )
-    psf: Scalar | None = _option(
-        None, Flag("psf", "quantity", "observations", "standard deviation of a Gaussian PSF", "SIGMA")
+    psf: PsfChoice = _option(
+        None,
+        Flag(
+            "psf",
+            "gaussians",
+            "observations",
+            "standard deviation of a Gaussian PSF, of all tables or the Nth; for several, 0.3arcsec@0.8,1arcsec@0.2",
+            "[N:]SIGMA[@WEIGHT,...]",
+        ),
     )
     solar_magnitude: float = _option(
         SOLAR_MAGNITUDE, Flag("solar_magnitude", "number", "observations", "in the table's band (default 4.83, V)", "M")
@@ -208,6 +233,14 @@ class FitOptions:
     @property
     def is_free(self) -> bool:
         return isinstance(self.anisotropy, str) and self.anisotropy == "free"
+
+    @property
+    def has_free_ratio(self) -> bool:
+        return isinstance(self.mass_scale, str) and self.mass_scale == "free"
+
+    @property
+    def fits_mass_scale(self) -> bool:
+        return wants_fit(self.mass_scale) or self.has_free_ratio
 
     @property
     def prescribes_beta(self) -> bool:

@@ -56,6 +56,8 @@ def test_flags(release):
             now = flags[command][flag]
             assert not now["choices"] or set(before["choices"] or [None]) <= set(now["choices"]), flag
             assert now["nargs"] == before["nargs"] or (before["nargs"], now["nargs"]) == ("+", "*"), flag
+            if flag == "--psf":  # it may be repeated, and the last still counts
+                before = before | {"action": "_AppendAction"}
             assert now | {"choices": [], "nargs": 0} == before | {"choices": [], "nargs": 0}, flag
 
 

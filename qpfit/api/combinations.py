@@ -42,8 +42,8 @@ REFUSED: list[tuple[Callable[[Request], object], str]] = [
         "anisotropy={anisotropy!r} needs a table of data with kinematics, not a density law",
     ),
     (
-        lambda r: r.is_law and wants_fit(r.options.mass_scale),
-        "mass_scale='fit' needs a table of data with kinematics, not a density law",
+        lambda r: r.is_law and r.options.fits_mass_scale,
+        "mass_scale={mass_scale!r} needs a table of data with kinematics, not a density law",
     ),
     *map(_needs_data, ("distance", "background", "psf", "fit_external", "halo")),
     (
@@ -60,8 +60,16 @@ REFUSED: list[tuple[Callable[[Request], object], str]] = [
         'a free beta(r) fitted to single stars would bias the mass; use anisotropy="fit" (--anisotropy fit)',
     ),
     (
-        lambda r: wants_fit(r.options.mass_scale) and not r.options.self_gravity,
+        lambda r: r.options.fits_mass_scale and not r.options.self_gravity,
         "a tracer has no gravity, so the dispersions cannot fix its mass_scale",
+    ),
+    (
+        lambda r: r.options.has_free_ratio and r.options.basis == "analytic",
+        'mass_scale="free" needs the spline basis; leave out basis (--basis)',
+    ),
+    (
+        lambda r: wants_fit(r.options.distance) and r.options.softening is not None,
+        "softening is for simulations, whose distance cannot be fitted; leave out one of them",
     ),
 ]
 
@@ -69,4 +77,6 @@ REFUSED: list[tuple[Callable[[Request], object], str]] = [
 def refuse_impossible(request: Request) -> None:
     for applies, reason in REFUSED:
         if applies(request):
-            raise InputError(reason.format(anisotropy=request.options.anisotropy))
+            raise InputError(
+                reason.format(anisotropy=request.options.anisotropy, mass_scale=request.options.mass_scale)
+            )

@@ -31,8 +31,11 @@ from qpfit.options import (
     FitExternal,
     FitOptions,
     KernelName,
+    MassScale,
+    PsfChoice,
     SolverName,
     WeightsName,
+    wants_fit,
 )
 from qpfit.profiles.external import External, as_list
 from qpfit.profiles.softening import Softening
@@ -55,8 +58,8 @@ def fit(
     r_range: RadialRange = None,
     external: External = (),
     self_gravity: bool = True,
-    mass_scale: Scalar | Literal["fit"] = 1,
-    distance: Scalar | None = None,
+    mass_scale: MassScale = 1,
+    distance: Scalar | Literal["fit"] | None = None,
     background: Scalar | Literal["fit"] | None = None,
     fixed: dict[str, Scalar] | None = None,
     fit_external: FitExternal = False,
@@ -64,7 +67,7 @@ def fit(
     priors: Mapping[str, Any] | None = None,
     softening: Scalar | None = None,
     softening_kernel: KernelName = "plummer",
-    psf: Scalar | None = None,
+    psf: PsfChoice = None,
     solar_magnitude: float = SOLAR_MAGNITUDE,
     particle_type: int | str | Sequence[int | str] | None = None,
     other_types: bool = False,
@@ -103,8 +106,10 @@ def fit(
     halo: "fit" adds a dark halo of free mass, scale and inner slope.
     priors: for fitted parameters, by their names in `estimates`: a pair (low, high), a frozen distribution of SciPy,
         or text such as "log:1:100" or "0+-0.2". Numbers without a unit are in that of the estimate.
-    mass_scale: the mass per unit of the density column, or "fit".
-    distance, background, psf, solar_magnitude: for projected data. `psf` is a Gaussian's standard deviation.
+    mass_scale: the mass per unit of the density column; "fit"; or "free" for a ratio that varies with radius.
+    distance: with its unit, or "fit" to find it from proper motions and line-of-sight velocities.
+    background, solar_magnitude: for projected data.
+    psf: a Gaussian's standard deviation, or a dict of `sigma` and `weight` for several; a list has one for each table.
     particle_type, center, bulk_velocity, bins, box_size: for a snapshot, as in `profile_particles`.
     other_types: whether the snapshot's other particle types are added as external mass.
     bands, rng, progress: the number of draws for uncertainty bands, their seed, and whether to show a bar.
@@ -196,29 +201,36 @@ def _from_data(
     source: Source, options: FitOptions, reading: dict[str, Any], method: Assumptions
 ) -> tuple[Outcome, list[Input]]:
     # These import Astropy, which a fit to a law in plain numbers does without.
+    from qpfit.fitting.distance import solve_with_distance
     from qpfit.fitting.fit_tables import fit_tables
     from qpfit.fitting.likelihood.contract import Measurement
-    from qpfit.fitting.problem import pose_problem
+    from qpfit.fitting.problem import Problem, pose_problem
+    from qpfit.fitting.solution import solve
     from qpfit.measurements.gathered import gather
     from qpfit.measurements.unit_system import unit_system_of
 
     ready = [item for item in source if isinstance(item, Measurement)] if isinstance(source, list) else []
     source = [item for item in source if not isinstance(item, Measurement)] if ready else source  # type: ignore[union-attr]
-    inputs = read_sources(source, reading, options.r_range, options.distance, options.progress, options.binning)
+    distance = None if wants_fit(options.distance) else options.distance
+    reading = reading | {"psf": options.psf}
+    inputs = read_sources(source, reading, options.r_range, distance, options.progress, options.binning)
     tables = [found.table for found in inputs]
-    system = unit_system_of(tables, options.distance, options.solar_magnitude)
-    measured = gather(tables, system, options.psf)
-    refuse_impossible(Request(options, is_law=False, has_stars=bool(measured.stars)))
-    if options.psf is not None and not any(series.is_projected for series in measured.series):
-        raise InputError("a PSF applies to projected data; if the table is projected, say so with --projected")
-
+    first = unit_system_of(tables, options.distance, options.solar_magnitude)
     external: list[Any] = [*as_list(options.external), *(host for given in inputs for host in given.hosts)]
-    hosts = read_hosts(external + ([halo_to_fit(system.units)] if options.halo else []), system.units)
-    size = max((series.radius.max(initial=0) for series in measured.series), default=1.0)
-    assumptions = with_gravity(method, hosts, system.units, size)
-    assumptions = _softened(assumptions, options, lambda length: system.radius(length, "softening"))
-    problem = pose_problem(measured, ready, system, assumptions, options)
-    outcome = fit_tables(problem, inputs[0].particles if len(inputs) == 1 else None, system.notes, options)
+    hosts = read_hosts(external + ([halo_to_fit(first.units)] if options.halo else []), first.units)
+
+    def pose(kpc: float | None) -> Problem:
+        system = replace(first, distance=kpc, notes=list(first.notes))
+        measured = gather(tables, system)
+        refuse_impossible(Request(options, is_law=False, has_stars=bool(measured.stars)))
+        size = max((series.radius.max(initial=0) for series in measured.series), default=1.0)
+        assumptions = with_gravity(method, hosts, system.units, size)
+        assumptions = _softened(assumptions, options, lambda length: system.radius(length, "softening"))
+        return pose_problem(measured, ready, system, assumptions, options)
+
+    problem = pose(first.distance)
+    solution = solve_with_distance(pose, problem) if wants_fit(options.distance) else solve(problem)
+    outcome = fit_tables(solution, inputs[0].particles if len(inputs) == 1 else None, options)
     for table in (table for table in tables if table.meta.get("unused")):
         details = {"names": listing(map(repr, table.meta["unused"])), "source": str(table.meta["source"])}
         outcome.findings.append(Finding(What.NOT_USED, Severity.WARNING, details=details))

@@ -87,7 +87,7 @@ def _model_as_host(model: Model) -> Host:
             stacklevel=2,
         )
     alone = ", without its own external masses" if record.external else ""
-    return Host(contents.core.mass, contents.units is not None, f"model of {record.source}{alone}")
+    return Host(contents.own_gravity, contents.units is not None, f"model of {record.source}{alone}")
 
 
 def softening_note(softening: Softening, units: Units | None) -> str:

@@ -4,12 +4,12 @@ from typing import Any
 
 from qpfit.anisotropy import Anisotropy
 from qpfit.api.sources import READER_OPTIONS, StarFile
-from qpfit.api.text_values import host, law, numbers, pairs, quantity
+from qpfit.api.text_values import gaussians, host, law, numbers, pairs, quantity
 from qpfit.errors import InputError
 from qpfit.io.job_file import Job
 from qpfit.options import FLAGS, FLAGS_OF, FitExternal
 
-PARSERS = {"quantity": quantity, "numbers": numbers}
+PARSERS = {"quantity": quantity, "numbers": numbers, "gaussians": gaussians}
 
 
 def fit_options(job: Job) -> dict[str, Any]:
@@ -50,6 +50,12 @@ def _free_external(entries: list[str]) -> FitExternal:
     return free
 
 
+def table_options(table: dict[str, Any]) -> dict[str, Any]:
+    """The keywords of `fit` that one table of a job gives."""
+    own = {key: table[key] for key in READER_OPTIONS if key in table}
+    return own | ({"psf": gaussians(table["psf"], "psf")} if "psf" in table else {})
+
+
 def fit_arguments(job: Job) -> tuple[Any, dict[str, Any]]:
     tables = job.get("table", [])
     if bool(tables) == ("profile" in job):
@@ -58,4 +64,7 @@ def fit_arguments(job: Job) -> tuple[Any, dict[str, Any]]:
         return law(job["profile"]), fit_options(job)
     reading = {name: [table.get(name) for table in tables] for name in READER_OPTIONS}
     sources = [StarFile(table["path"]) if table.get("stars") else table["path"] for table in tables]
-    return sources, fit_options(job) | reading
+    options = fit_options(job) | reading
+    if any("psf" in table for table in tables):
+        options["psf"] = [table_options(table).get("psf", options.get("psf")) for table in tables]
+    return sources, options

@@ -14,7 +14,7 @@ from qpfit.measurements.noise import with_noise
 from qpfit.measurements.series import Series
 from qpfit.measurements.unit_system import unit_system_of
 from qpfit.model.model import Model, contents_of
-from qpfit.options import SOLAR_MAGNITUDE
+from qpfit.options import SOLAR_MAGNITUDE, PsfChoice
 from qpfit.units import positive
 
 
@@ -31,7 +31,7 @@ class Likelihood:
         source: Source,
         *,
         distance: Scalar | None = None,
-        psf: Scalar | None = None,
+        psf: PsfChoice = None,
         r_range: RadialRange = None,
         solar_magnitude: float = SOLAR_MAGNITUDE,
         columns: Columns | list[Columns | None] | None = None,
@@ -41,16 +41,19 @@ class Likelihood:
         group: Groups | list[Groups | None] | None = None,
     ) -> None:
         reading = {"columns": columns, "units": units, "projected": projected, "select": select, "group": group}
-        tables = [found.table for found in read_sources(source, reading, r_range, distance)]
+        if isinstance(distance, str):
+            raise InputError(f"a likelihood needs the distance with its unit, not {distance!r}; only a fit can vary it")
+        tables = [found.table for found in read_sources(source, reading | {"psf": psf}, r_range, distance)]
         self._system = unit_system_of(tables, distance, solar_magnitude)
         self._stars: list[Stars] = []
         columns_read: list[Series] = []
         for table in tables:
-            measured = gather([table], self._system, psf, needs_density=False)
+            measured = gather([table], self._system, needs_density=False)
             self._stars += map(Stars, measured.stars)
             roles = {series.role for series in measured.series}
             # β with both dispersions, or M with ρ, would count the same particles twice.
             is_repeated = {"beta": {"sigma_r", "sigma_t"} <= roles, "mass": "density" in roles}
+            is_repeated["pm_ratio"] = {"sigma_pmr", "sigma_pmt"} <= roles
             columns_read += [series for series in measured.series if not is_repeated.get(series.role)]
         noisy = [s if s.error is not None and s.stated_errors else with_noise(s)[0] for s in columns_read]
         self._tables = [Tabulated(series, index, huber=np.inf) for index, series in enumerate(noisy)]
@@ -69,7 +72,7 @@ class Likelihood:
         contents = contents_of(model)
         if (contents.units is None) != (self._system.units is None):
             raise InputError("the model and the tables must both have physical units, or neither")
-        values = {"mass_scale": positive(mass_scale, "mass_scale")}
+        values = {"model_scale": positive(mass_scale, "mass_scale")}
         for table in self._tables if background is not None else ():
             if table.series.role == "surface_density":
                 values[f"background{table.index}"] = background_level(table.series, background)

@@ -73,7 +73,10 @@ class FitResult:
 
     @property
     def mass_scale(self) -> float:
-        """The mass per unit of the density column, given or fitted; in solar masses for a physical model."""
+        """The mass per unit of the density column, given or fitted; in solar masses for a physical model.
+
+        Of a ratio that varies with radius it is the mean: all the mass over all the light.
+        """
         return self._outcome.mass_scale
 
     @property
@@ -135,7 +138,8 @@ class FitResult:
         """The overview figure, or one panel on `ax`: density, residuals, dispersions, beta, df, df_energy or energy.
 
         A fit to particles also has particle_orbits, model_orbits and orbit_ratio; one to stars has stars and
-        velocities; one of an external mass has external_density, external_slope and, with bands, posterior.
+        velocities; one of an external mass has external_density, external_slope and, with bands, posterior. One with
+        mass_scale="free" has mass_to_light and mass_profile.
         """
         from qpfit.report.figure import plot
 

@@ -92,6 +92,8 @@ def read_sources(
     if not sources:
         raise InputError("the list of tables is empty")
     each = []
+    if isinstance(options.get("psf"), list | tuple) and len(options["psf"]) == len(sources):
+        source, options = sources, options | {"psf": list(options["psf"])}
     for i in range(len(sources)):
         own = {}
         for name, value in options.items():
@@ -103,12 +105,14 @@ def read_sources(
         each.append(own)
     r_range = None if r_range is None else range_ends(r_range)
 
+    psfs = [own.pop("psf", None) for own in each]
+
     def read_all(limits: RadialRange) -> list[Input]:
-        return [
-            t
-            for item, own in zip(sources, each, strict=True)
-            for t in _read(item, own, limits, distance, progress, binning or {})
+        read = [
+            _read(item, own, limits, distance, progress, binning or {}) for item, own in zip(sources, each, strict=True)
         ]
+        _attach_psfs(read, psfs, is_shared=not isinstance(options.get("psf"), list))
+        return [found for of_source in read for found in of_source]
 
     inputs = read_all(r_range)
     has_stars = any(found.table.meta.get("stars") for found in inputs)
@@ -125,6 +129,24 @@ def read_sources(
         unit = leading_table(tables)["radius"].unit
         inputs = read_all([end if end is None or has_unit(end) else end * unit for end in r_range])
     return _about_one_center(inputs) if has_stars else inputs
+
+
+def _attach_psfs(read: list[list[Input]], psfs: list[Any], is_shared: bool) -> None:
+    """Each goes with the tables of its source that are on the sky."""
+    from qpfit.io.tables.roles import ON_THE_SKY
+
+    unused = []
+    for inputs, psf in zip(read, psfs, strict=True):
+        tables = [found.table for found in inputs if not found.table.meta.get("stars")]
+        tables = [table for table in tables if not ON_THE_SKY.isdisjoint(table.colnames)]
+        unused.append(psf is not None and not tables)
+        for table in tables if psf is not None else ():
+            if table.meta.get("deconvolved"):
+                table.meta["notes"].append("The PSF was not applied to it: an expansion is deconvolved already.")
+            else:
+                table.meta["psf"] = psf
+    if (all if is_shared else any)(unused):
+        raise InputError("a PSF applies to projected data; if the table is projected, say so with --projected")
 
 
 def _about_one_center(inputs: list[Input]) -> list[Input]:

@@ -24,8 +24,8 @@ VIRIAL = {"mass": "virial_mass", "radius": "virial_radius"}
 
 
 def quantity(text: Any, name: str) -> Any:
-    """A float from "25", or a quantity from "25 kpc". None, numbers and "fit" pass through."""
-    if not isinstance(text, str) or text == "fit":
+    """A float from "25", or a quantity from "25 kpc". None, numbers, "fit" and "free" pass through."""
+    if not isinstance(text, str) or text in ("fit", "free"):
         return text
     try:
         return float(text)
@@ -55,6 +55,16 @@ def numbers(text: Any, name: str) -> Any:
     if hasattr(final, "unit"):
         return values * final.unit if leading else final
     return values if leading else int(final) if final.is_integer() else final
+
+
+def gaussians(text: Any, name: str) -> Any:
+    """A PSF from "0.3arcsec", from "0.3arcsec@0.8,1arcsec@0.2", or from "none"."""
+    if not isinstance(text, str) or not set(text) & set("@,"):
+        return None if text == "none" else quantity(text, name)
+    parts = [part.partition("@") for part in text.split(",")]
+    if not all(weight for _, _, weight in parts):
+        raise InputError(f"{name} takes a weight with each Gaussian, as in 0.3arcsec@0.8,1arcsec@0.2, not {text!r}")
+    return {key: [quantity(part[i], name) for part in parts] for key, i in (("sigma", 0), ("weight", 2))}
 
 
 def pairs(text: str, name: str) -> dict[str, str]:

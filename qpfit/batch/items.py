@@ -129,7 +129,7 @@ def _by_column(inputs: list[Listed], by: Any, options: dict[str, Any]) -> list[I
         reading = {}
         for key in dict.fromkeys(key for part in parts for key in part.reading):
             values = [part.reading.get(key, options.get(key)) for part in parts]
-            reading[key] = values[0] if values.count(values[0]) == len(values) else values
+            reading[key] = values[0] if key != "psf" and values.count(values[0]) == len(values) else values
         applied = {"select": None, "group": None}  # before the rows were grouped
         items.append(Item(name, [part.marked(part.source) for part in parts], options | reading | applied))
     return items

@@ -61,8 +61,7 @@ def fit(arguments: Namespace) -> int:
 
 
 def batch(arguments: Namespace) -> int:
-    from qpfit.api.job import fit_options
-    from qpfit.api.sources import READER_OPTIONS
+    from qpfit.api.job import fit_options, table_options
     from qpfit.batch.items import Listed
     from qpfit.cli.job_flags import with_flags
 
@@ -74,10 +73,7 @@ def batch(arguments: Namespace) -> int:
     _refuse_overwriting(paths, [Path(arguments.output) / name for name in ("summary.csv", "summary.ecsv")])
     if not any(Path(path).exists() for path in paths):
         raise InputError(f"there is no file {paths[0]}")
-    inputs: Any = [
-        Listed(table["path"], {key: table[key] for key in READER_OPTIONS if key in table}, "stars" in table, job)
-        for table in tables
-    ]
+    inputs: Any = [Listed(table["path"], table_options(table), "stars" in table, job) for table in tables]
     where = {name: getattr(arguments, name) for name in ("by", "workers", "scheduler", "progress")}
     table = qpfit.fit_many(inputs, arguments.output, **where, **fit_options(job))
     counts, bad = Counter(table["status"]), table[~table["ok"]]

@@ -21,7 +21,9 @@ def job_from(arguments: Namespace, paths: list[str]) -> Job:
 def with_flags(job: Job, arguments: Namespace) -> Job:
     """Flags override the job."""
     earlier_priors = job.get("prior", [])
-    job |= {key: value for key, value in vars(arguments).items() if key in OPTIONS and value is not None}
+    job |= {
+        key: value for key, value in vars(arguments).items() if key in OPTIONS and key != "psf" and value is not None
+    }
     if arguments.prior:  # of two for one name, the later counts
         job["prior"] = earlier_priors + arguments.prior
     tables = job.setdefault("table", [])
@@ -31,6 +33,13 @@ def with_flags(job: Job, arguments: Namespace) -> Job:
             chosen, text = _addressed(text, tables, flag)
             for table in chosen:
                 table[flag] = _combined(flag, table.get(flag), text)
+    for text in arguments.psf or []:
+        if ":" in text:
+            chosen, text = _addressed(text, tables, "psf")
+            for table in chosen:
+                table["psf"] = text
+        else:
+            job["psf"] = text
     for table in tables if arguments.projected else []:
         table["projected"] = True
     return job

@@ -48,6 +48,7 @@ def _add(group: Any, flag: Flag, bands: int = 0) -> None:
         "number": {"type": float},
         "integer": {"type": int},
         "list": {"action": "append"},
+        "gaussians": {"action": "append"},
         "switch": {"action": argparse.BooleanOptionalAction},
     }
     how = actions.get(flag.kind, {})

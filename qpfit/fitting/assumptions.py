@@ -7,6 +7,7 @@ from qpfit.components.basis import Setting
 from qpfit.measurements.display import Display
 from qpfit.profiles.adjustable import Adjustable
 from qpfit.profiles.mass import MassCurve
+from qpfit.profiles.mass_ratio import MassRatio
 from qpfit.profiles.softening import Softening
 from qpfit.profiles.well import Well
 from qpfit.units import LENGTH, Units
@@ -25,14 +26,19 @@ class Assumptions:
     self_gravity: bool = True
     table_radii: Display | None = None  # the unit of the table's radii, if there is a table
     softening: Softening | None = None
+    ratio: MassRatio | None = None  # if mass does not follow light
 
     @property
     def radius_display(self) -> Display:
         return self.table_radii or Display.of(LENGTH, self.units)
 
+    def gravitating(self, own: MassCurve) -> MassCurve:
+        """The mass that goes with a model of this M(r)."""
+        return self.ratio.applied_to(own) if self.ratio else own
+
     def well(self, own: MassCurve) -> Well:
         """The potential that a model with this M(r) lives in."""
-        masses = (own, *self.external) if self.self_gravity else self.external
+        masses = (self.gravitating(own), *self.external) if self.self_gravity else self.external
         return Well(masses, own.axis, (own.mesh[0], own.mesh[-1]), self.softening)
 
     def setting(self, own: MassCurve) -> Setting:

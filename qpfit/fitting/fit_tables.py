@@ -1,10 +1,11 @@
-"""Fit measurements: search for a smooth physical model, solve for its weights, find its uncertainty, and judge it."""
+"""From the best fit to measurements: solve for its weights, find its uncertainty, and judge it."""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from qpfit.fitting.distance import stretched
 from qpfit.fitting.judgement.estimates import free_estimates, list_estimates
 from qpfit.fitting.judgement.findings import Finding, Severity, What
 from qpfit.fitting.judgement.intervals import Intervals
@@ -18,18 +19,19 @@ from qpfit.fitting.judgement.table_checks import (
     check_unseen_mass,
     data_extrapolation,
 )
+from qpfit.fitting.judgement.varying_ratio import check_free_ratio
 from qpfit.fitting.ladder.match_data import LadderFit, fit_ladder, needs_ladder
 from qpfit.fitting.likelihood.particles import Orbits
 from qpfit.fitting.outcome import Outcome
 from qpfit.fitting.priors import Prior
-from qpfit.fitting.problem import Problem
-from qpfit.fitting.search.best_fit import best_fit
 from qpfit.fitting.search.full_model import FullModel
 from qpfit.fitting.search.gauss_newton import Search
 from qpfit.fitting.search.refits import refits
+from qpfit.fitting.solution import Solution
 from qpfit.fitting.uncertainty import Draw, Uncertainty
 from qpfit.measurements.comparison import Comparison
 from qpfit.measurements.particles.phase_space import PhaseSpace
+from qpfit.measurements.series import data_span
 from qpfit.model.draw import generator
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.options import FitOptions
@@ -38,15 +40,10 @@ if TYPE_CHECKING:
     from qpfit.fitting.posterior.masses import Masses
 
 
-def fit_tables(problem: Problem, particles: PhaseSpace | None, notes: list[str], options: FitOptions) -> Outcome:
+def fit_tables(solution: Solution, particles: PhaseSpace | None, options: FitOptions) -> Outcome:
     orbits = Orbits(particles, options.is_free) if particles else None
-    problem = replace(problem, compared=[*problem.compared, *filter(None, [orbits])])
-    masses = _masses(problem) if problem.has_valley else None
-    fit, held_back = (
-        masses.best_fit()
-        if masses
-        else best_fit(problem.structure, problem.kinematics, problem.parameters, problem.span)
-    )
+    problem = replace(solution.problem, compared=[*solution.problem.compared, *filter(None, [orbits])])
+    fit, held_back, masses = solution.fit, solution.held_back, solution.masses
     full = FullModel(fit)
     is_sum = options.is_free and (particles or needs_ladder(full))
     ladder = fit_ladder(full, particles, moves_masses=not problem.others) if is_sum else None
@@ -84,6 +81,8 @@ def fit_tables(problem: Problem, particles: PhaseSpace | None, notes: list[str],
     ]
     if options.is_free and not ladder:
         findings.append(Finding(What.ONE_LIBRARY))
+    if options.has_free_ratio:
+        findings += check_free_ratio(fit, core, data_span(problem.dispersions or [lead]))
     if ladder and ladder.freedom.size and not options.bands:
         findings.append(Finding(What.MONOTONIC_ERRORS))
     return Outcome(
@@ -96,21 +95,18 @@ def fit_tables(problem: Problem, particles: PhaseSpace | None, notes: list[str],
         self_consistency=inconsistency,
         findings=blaming_priors(findings),
         extrapolation=data_extrapolation(core, fitted_range),
-        notes=notes,
+        notes=problem.notes,
         estimates=estimates,
         priors={parameter.public_name: Prior.of(parameter) for parameter in reported},
         mass_scale=fit.values["mass_scale"],
-        refits=uncertainty.models,
+        refits=[
+            stretched(model, draw.values["stretch"])
+            for draw, model in zip(uncertainty.draws, uncertainty.models, strict=False)
+        ],
         orbits=orbits.beside(core) if orbits else None,
         stars=problem.star_lists,
         interval_method=uncertainty.method,
     )
-
-
-def _masses(problem: Problem) -> "Masses":
-    from qpfit.fitting.posterior.masses import Masses  # most fits do without it
-
-    return Masses(problem)
 
 
 def _uncertainty(

@@ -2,21 +2,23 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from qpfit.anisotropy import ANISOTROPY_NAMES, Anisotropy
+from qpfit.anisotropy import Anisotropy
 from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.twin.fields import Physics
 from qpfit.measurements.display import Display
 from qpfit.numerics.arrays import Array, Function
 from qpfit.profiles.adjustable import Adjustable, Changes
+from qpfit.profiles.mass_ratio import MassRatio, RatioModes
 
 Values = dict[str, float]  # of every parameter by name, in internal numbers
 
 FLAT = 30.0  # the width of a Gaussian that stands for a uniform prior, and still keeps a search defined
 PINNED = 1e-6  # and of one that holds a parameter
+RATIO_MODE = "ratio_mode"  # with a number, the name of one amplitude of a free mass-to-light ratio
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +82,8 @@ class Parameters:
     free: tuple[Parameter, ...]
     given: Values
     assumptions: Assumptions
+    ratio_modes: RatioModes | None = None  # of a mass-to-light ratio that varies
+    posed_at: tuple[float, int] | None = None  # if the distance is fitted: that, and the power of it in the total light
 
     def __len__(self) -> int:
         return len(self.free)
@@ -108,14 +112,39 @@ class Parameters:
         return np.array([parameter.prior.slope(v) for parameter, v in zip(self.free, x, strict=True)])
 
     def values(self, x: Array) -> Values:
-        return self.given | {parameter.name: parameter.value(v) for parameter, v in zip(self.free, x, strict=True)}
+        """With the `stretch` of `fitting.distance`, and the `model_scale` that is `mass_scale` before that stretch."""
+        values = self.given | {parameter.name: parameter.value(v) for parameter, v in zip(self.free, x, strict=True)}
+        distance, power = self.posed_at or (1.0, 0)
+        stretch = values.get("distance", distance) / distance
+        return values | {"stretch": stretch, "model_scale": values.get("mass_scale", 1.0) * stretch ** (power - 1)}
 
     def coordinates(self, values: Values) -> Array:
         x = [parameter.coordinate(values[parameter.name]) for parameter in self.free]
         return np.clip(np.array(x, float), *self.bounds)
 
     def anisotropy(self, values: Values) -> Anisotropy:
-        return Anisotropy(*(values[name] for name in ANISOTROPY_NAMES))
+        return Anisotropy(values["beta0"], values["beta_inf"], values["r_a"] / values["stretch"], values["delta"])
+
+    def ratio(self, values: Values) -> MassRatio | None:
+        if (modes := self.ratio_modes) is None:
+            return None
+        return MassRatio(modes, np.array([values[f"{RATIO_MODE}{k}"] for k in range(len(modes))]))
+
+    @property
+    def ratio_halves(self) -> list[Array]:
+        """The places of the inner and of the outer modes of a free ratio, if those are varied."""
+        places = np.flatnonzero([name.startswith(RATIO_MODE) for name in self.names])
+        return np.split(places, 2) if len(places) else []
+
+    @property
+    def variations(self) -> Array:
+        """For each half, the rms slope of the ratio's logarithm in its prior."""
+        return np.array([self.free[half[0]].prior.width for half in self.ratio_halves])
+
+    def with_variations(self, variations: Array) -> "Parameters":
+        widths = {k: rms for half, rms in zip(self.ratio_halves, variations, strict=True) for k in half}
+        free = (replace(p, prior=Density(0, widths[k])) if k in widths else p for k, p in enumerate(self.free))
+        return replace(self, free=tuple(free))
 
     def _changes(self, values: Values) -> Iterator[tuple[int, Adjustable, Changes]]:
         for i, law in enumerate(self.assumptions.external_laws):
@@ -126,7 +155,9 @@ class Parameters:
 
     def light_external(self, values: Values) -> tuple[Function, ...]:
         changed = {i: law.log_mass(changes) for i, law, changes in self._changes(values)}
-        return tuple(changed.get(i, mass) for i, mass in enumerate(self.assumptions.external))
+        masses = tuple(changed.get(i, mass) for i, mass in enumerate(self.assumptions.external))
+        shift = np.log(values["stretch"])
+        return tuple(partial(_shrunk, mass, shift) for mass in masses) if shift else masses
 
     def assumed(self, values: Values) -> Assumptions:
         """With the anisotropy and the external masses that these values give."""
@@ -134,13 +165,15 @@ class Parameters:
         for i, law, changes in self._changes(values):
             host = law.host(changes)
             masses[i], names[i] = host.mass, host.name
-        return replace(
-            self.assumptions, anisotropy=self.anisotropy(values), external=tuple(masses), external_names=tuple(names)
-        )
+        if (shrink := 1 / values["stretch"]) != 1:
+            masses = [mass.rescaled(shrink, shrink) for mass in masses]
+        gravity = {"external": tuple(masses), "external_names": tuple(names), "ratio": self.ratio(values)}
+        return replace(self.assumptions, anisotropy=self.anisotropy(values), **gravity)  # type: ignore[arg-type]
 
     def physics(self, values: Values) -> Physics:
-        log_mass_scale = float(np.log(values["mass_scale"])) if self.assumptions.self_gravity else -np.inf
-        return Physics(self.anisotropy(values), log_mass_scale, self.light_external(values), self.assumptions.softening)
+        log_mass_scale = float(np.log(values["model_scale"])) if self.assumptions.self_gravity else -np.inf
+        external, softening = self.light_external(values), self.assumptions.softening
+        return Physics(self.anisotropy(values), log_mass_scale, external, softening, self.ratio(values))
 
     def holding(self, names: list[str], x: Array) -> "Parameters":
         """The same with some parameters fixed at their values in x."""
@@ -153,3 +186,7 @@ class Parameters:
             for p, v in zip(self.free, x, strict=True)
         )
         return replace(self, free=tuple(pinned))
+
+
+def _shrunk(log_mass: Function, shift: float, log_r: Array) -> Array:
+    return log_mass(log_r + shift) - shift

@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qpfit.errors import InputError
-from qpfit.fitting.parameters import FLAT, Density, Parameter
+from qpfit.fitting.parameters import FLAT, RATIO_MODE, Density, Parameter
 from qpfit.measurements.display import Display
 from qpfit.measurements.series import Series, data_span
+from qpfit.numerics.arrays import Array
 from qpfit.prior_choices import GivenPrior
 from qpfit.profiles.adjustable import Adjustable, dimension_of
 from qpfit.units import LENGTH, MASS, Units
@@ -22,6 +23,9 @@ LIGHTEST, HEAVIEST = -9.2, 16.0  # e-folds from the mass that the innermost, and
 MOST_TANGENTIAL, MOST_RADIAL_CENTRE = -20.0, 0.97
 UNBOUNDED_LOGARITHM = 14.0  # e-folds below its top at which a prior that reaches zero is cut, for a positive parameter
 TAIL = 1e-12  # the share of a user's distribution that is cut from an open end
+USUAL_VARIATION, VARIATION_SPREAD = 0.35, 0.8  # a log-normal prior on the rms of dln(M/L)/dln r
+UNTESTED_VARIATION = 0.5  # the least, for data that cannot show it
+CONSTANT_RATIO = 0.7  # the prior probability that it is zero instead
 
 HALO_NAMES = ("mass", "scale", "gamma", "alpha")
 # Chosen on 14 samples of 1,000 stars from seven mock dwarfs. With γ from 0, a core would lie on the prior's edge, and
@@ -62,6 +66,22 @@ def log_measure(parameter: Parameter, x: float) -> float:
 
 def mass_scale_parameter() -> Parameter:
     return Parameter("mass_scale", Density(0, 10 * FLAT), logarithmic=True, widest=1.0)
+
+
+def ratio_mode(index: int) -> Parameter:
+    """The search sets its width, from the evidence and the next function."""
+    return Parameter(f"{RATIO_MODE}{index}", Density(0, UNTESTED_VARIATION))
+
+
+def variation_prior() -> tuple[Array, Array]:
+    """Values of the rms slope of a free ratio's logarithm, and their probabilities. The first is nearly no slope."""
+    values = np.geomspace(0.01, 2, 60)
+    varying = np.exp(-((np.log(values / USUAL_VARIATION) / VARIATION_SPREAD) ** 2) / 2)
+    return values, (1 - CONSTANT_RATIO) * varying / varying.sum() + CONSTANT_RATIO * (values == values[0])
+
+
+def distance_parameter(kpc: float) -> Parameter:
+    return Parameter("distance", Density(0, 10 * FLAT), True, kpc, display=Display(1.0, "kpc"), widest=0.3)
 
 
 def gain_parameter(index: int, guess: float) -> Parameter:
@@ -123,7 +143,7 @@ def external_parameter(law: Adjustable, index: int, name: str, speeds: list[Seri
 
 def with_given_priors(free: list[Parameter], given: dict[str, GivenPrior], distance: float | None) -> list[Parameter]:
     """`distance` turns an angle into a length."""
-    names = [parameter.public_name for parameter in free]
+    names = [parameter.public_name for parameter in free if not parameter.name.startswith(RATIO_MODE)]
     for name in (name for name in given if name not in names):
         fitted = f"it varies {', '.join(names)}" if names else "it varies no parameter"
         raise InputError(f"a prior was given for {name!r}, which is not a parameter that this fit varies; {fitted}")

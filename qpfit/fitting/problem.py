@@ -12,7 +12,7 @@ from qpfit.fitting import priors
 from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.free_externals import free_externals
 from qpfit.fitting.likelihood.contract import Measurement
-from qpfit.fitting.likelihood.tabulated import Tabulated
+from qpfit.fitting.likelihood.tabulated import Tabulated, trades_with_beta
 from qpfit.fitting.parameters import Parameter, Parameters, Values
 from qpfit.measurements.background import background_level, find_plateau
 from qpfit.measurements.gathered import Measured
@@ -21,9 +21,10 @@ from qpfit.measurements.noise import with_noise
 from qpfit.measurements.series import Series, data_span
 from qpfit.measurements.stars.sample import StarSample
 from qpfit.measurements.structure import choose_structure
-from qpfit.measurements.unit_system import UnitSystem
-from qpfit.options import FitOptions, wants_fit
+from qpfit.measurements.unit_system import DIMENSIONS, UnitSystem
+from qpfit.options import FitOptions, MassScale, wants_fit
 from qpfit.prior_choices import read_priors
+from qpfit.profiles.mass_ratio import RatioModes
 from qpfit.units import has_unit, positive
 from qpfit.wording import percent
 
@@ -38,6 +39,7 @@ class Problem:
     span: tuple[float, float]  # the range of ln r over which the density is measured
     star_lists: list[StarSample]
     distance: float | None
+    notes: list[str]  # what was assumed in posing it
 
     @property
     def dispersions(self) -> list[Series]:
@@ -55,9 +57,7 @@ class Problem:
     @property
     def has_valley(self) -> bool:
         """Whether different masses may fit alike, so that the curvature at the best fit says little."""
-        names, roles = self.parameters.names, {table.series.role for table in self.kinematics}
-        trades_with_beta = "mass_scale" in names and not set(names).isdisjoint(ANISOTROPY_NAMES) and len(roles) == 1
-        return self.needs_many_starts or trades_with_beta
+        return self.needs_many_starts or trades_with_beta(self.parameters, self.kinematics)
 
 
 def pose_problem(
@@ -71,18 +71,26 @@ def pose_problem(
     given, free = _anisotropy(columns + binned, system, options)
     external = free_externals(options, assumptions)
 
-    fits_mass = wants_fit(options.mass_scale) or bool(external)
-    fits_speeds = fits_mass or (bool(free) and (wants_fit(options.anisotropy) or options.is_free))
+    fits_mass, fits_distance = options.fits_mass_scale or bool(external), wants_fit(options.distance)
+    fits_speeds = fits_mass or fits_distance or (bool(free) and (wants_fit(options.anisotropy) or options.is_free))
     wanted = _fitted_columns(columns, fits_beta=bool(free), fits_speeds=fits_speeds, fits_mass=fits_mass)
     others = unbinned if fits_speeds else []
-    speeds = [series for series in wanted if series.role != "beta"] + binned * fits_speeds
+    speeds = [series for series in wanted if series.is_speed] + binned * fits_speeds
     if not speeds and (external or (fits_mass and not others)):
         raise InputError(
             "fitting a mass (mass_scale or an external one) needs velocity dispersions, or stars' velocities"
         )
 
     given["mass_scale"] = _mass_scale(densities[0], system, assumptions, options.mass_scale)
-    free += [priors.mass_scale_parameter()] if wants_fit(options.mass_scale) else []
+    free += [priors.mass_scale_parameter()] if options.fits_mass_scale else []
+    ratio_modes = RatioModes.over(data_span(speeds or densities)) if options.has_free_ratio else None
+    free += map(priors.ratio_mode, range(len(ratio_modes or ())))
+    posed_at = None
+    if fits_distance and system.distance:
+        _check_fixes_distance(speeds, binned)
+        free.append(priors.distance_parameter(system.distance))
+        posed_at = system.distance, densities[0].distance_power + DIMENSIONS[densities[0].role]
+        given["distance"] = system.distance
     for i, name in external:
         law, is_last = assumptions.external_laws[i], i == len(assumptions.external) - 1
         assert law is not None
@@ -99,9 +107,27 @@ def pose_problem(
     ]
     free += [parameter for measurement in (*structure, *others) for parameter in measurement.nuisance]
     free = priors.with_given_priors(free, read_priors(options.priors), system.distance)
-    parameters = Parameters(tuple(free), _starting_values(free, given | levels), assumptions)
+    parameters = Parameters(tuple(free), _starting_values(free, given | levels), assumptions, ratio_modes, posed_at)
     compared += [] if fits_speeds else unbinned
-    return Problem(structure, kinematics, others, compared, parameters, span, measured.stars, system.distance)
+    return Problem(
+        structure, kinematics, others, compared, parameters, span, measured.stars, system.distance, system.notes
+    )
+
+
+def _check_fixes_distance(speeds: list[Series], of_stars: list[Series]) -> None:
+    across = [series for series in speeds if series.role.startswith("sigma_pm")]
+    lacking = "proper motions" if not across else None
+    lacking = lacking or (None if any(series.role == "sigma_los" for series in speeds) else "line-of-sight velocities")
+    if lacking:
+        raise InputError(
+            'distance="fit" compares proper motions with line-of-sight velocities, and there are no '
+            f"{lacking}; add them, or give the distance"
+        )
+    for series in (series for series in across if series in of_stars or not series.is_proper_motion):
+        raise InputError(
+            f'distance="fit" needs proper motions as a table of dispersions in an angle per time, such as mas/yr, but '
+            f"{series.name} is {'of single stars' if series in of_stars else 'a speed, which assumes a distance'}"
+        )
 
 
 def _star_lists(samples: list[StarSample]) -> list[Measurement]:
@@ -118,7 +144,11 @@ def _starting_values(free: list[Parameter], guesses: Values) -> Values:
     for parameter in free:
         prior, middle = parameter.prior, parameter.value(parameter.prior.mean)
         x = parameter.coordinate(values.setdefault(parameter.name, middle))
-        if prior.text and not (prior.low < x < prior.high and abs(x - prior.mean) < 2 * prior.width):
+        if (
+            prior.text
+            and parameter.name != "distance"
+            and not (prior.low < x < prior.high and abs(x - prior.mean) < 2 * prior.width)
+        ):
             values[parameter.name] = middle
     return values
 
@@ -128,8 +158,13 @@ def _fitted_columns(columns: list[Series], *, fits_beta: bool, fits_speeds: bool
     redundant: tuple[str, ...] = ()
     if betas:  # β already holds the ratio of σ_t to σ_r, and needs no mass
         redundant = ("sigma_t",) if fits_mass else ("sigma_t", "sigma_r")
-    speeds = [series for series in columns if series.role.startswith("sigma") and series.role not in redundant]
-    return betas + speeds * fits_speeds
+    speeds = [series for series in columns if series.is_speed and series.role not in redundant]
+
+    def repeats_its_table(ratio: Series) -> bool:
+        return {"sigma_pmr", "sigma_pmt"} <= {series.role for series in speeds if series.source == ratio.source}
+
+    ratios = [series for series in columns if series.role == "pm_ratio" and not repeats_its_table(series)]
+    return betas + (speeds + ratios) * fits_speeds
 
 
 def _structure(
@@ -217,8 +252,10 @@ def _anisotropy(
     return given, free
 
 
-def _mass_scale(series: Series, system: UnitSystem, assumptions: Assumptions, value: Scalar | Literal["fit"]) -> float:
-    if wants_fit(value):
+def _mass_scale(series: Series, system: UnitSystem, assumptions: Assumptions, value: MassScale) -> float:
+    if isinstance(value, str):
+        if value not in ("fit", "free"):
+            raise InputError(f'mass_scale must be a number, "fit" or "free", not {value!r}')
         return 1.0
     if has_unit(value):
         from astropy import units as u

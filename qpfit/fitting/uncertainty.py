@@ -14,11 +14,11 @@ ONE_SIGMA, ONE_SIDED_95, DETECTED = 1.0, 2.71, 6.0  # rises of χ²; noise alone
 @dataclass(frozen=True, eq=False)
 class Draw:
     values: dict[str, float]  # of the parameters
-    log_mass: Array  # on the search's mesh, per unit `mass_scale`
+    log_mass: Array  # on the search's mesh, the tracer's, per unit `model_scale`
 
     @classmethod
     def of_model(cls, values: dict[str, float], model: Equilibrium, mesh: Array) -> "Draw":
-        return cls(values, model.mass(mesh) - np.log(values["mass_scale"]))
+        return cls(values, model.mass(mesh) - np.log(values["model_scale"]))
 
 
 @dataclass(frozen=True, eq=False)

@@ -25,6 +25,7 @@ TYPES: dict[str, tuple[type, ...]] = {
     "number": NUMBER,
     "integer": (int,),
     "quantity": NUMBER + TEXT,
+    "gaussians": NUMBER + TEXT,
     "switch": (bool,),
     "list": (list,),
     "numbers": (*NUMBER, *TEXT, list),
@@ -39,6 +40,7 @@ TABLE_OPTIONS: dict[str, tuple[type, ...]] = {
     "group": (str, list),
     "projected": (bool,),
     "stars": (bool,),
+    "psf": TYPES["gaussians"],
 }
 
 

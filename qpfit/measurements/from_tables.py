@@ -6,14 +6,16 @@ import numpy as np
 from astropy import units as u
 from astropy.table import Table
 
-from qpfit.aliases import Scalar
 from qpfit.errors import InputError
 from qpfit.measurements.display import Display
+from qpfit.measurements.psf import Psf
+from qpfit.measurements.rotation import second_moment
 from qpfit.measurements.series import FIELDS, Series, as_counts
 from qpfit.measurements.unit_system import DIMENSIONS, UnitSystem, unit_of
 from qpfit.numerics.arrays import Array
 from qpfit.units import G
 
+ALONG_SIGHT = "sigma_los", "v_rms", "v_rotation"
 NOT_POISSON = 0.3  # stated variances that differ from the counts' by this, in ln, have another origin
 SPARSE_SHARE, SPARSE_WINDOW = 0.3, 11  # where this share of nearby bins is empty, the others hold single particles
 
@@ -25,7 +27,7 @@ def _errors(table: Table, role: str) -> Array | None:
     return np.array([table[side if side in table.colnames else f"{role}_error"] for side in sides], float)
 
 
-def series_of(table: Table, system: UnitSystem, psf: Scalar | None = None) -> list[Series]:
+def series_of(table: Table, system: UnitSystem) -> list[Series]:
     source, radius_unit = str(table.meta.get("source", "the table")), unit_of(table, "radius")
     length = system.length(radius_unit, f"the radius in {source}")
     edges = None
@@ -33,13 +35,16 @@ def series_of(table: Table, system: UnitSystem, psf: Scalar | None = None) -> li
         edges = np.array([table[n] * system.length(unit_of(table, n), n) for n in ("r_inner", "r_outer")], float)
     blank = Series("density", source, np.array(table["radius"], float) * length, np.empty(0), edges=edges)
     blank = replace(blank, radius_display=Display(length, str(radius_unit or "")))
-    blank = replace(blank, psf=0.0 if psf is None else system.radius(psf, "psf"))
+    blank = replace(blank, psf=Psf.of(table.meta["psf"], system.radius) if "psf" in table.meta else None)
     blank = replace(blank, flowing=tuple(radius * length for radius in table.meta.get("flowing_radii", ())))
 
-    roles = [role for role in (*FIELDS, "surface_brightness") if role in table.colnames]
+    roles = [role for role in (*FIELDS, "surface_brightness", *ALONG_SIGHT[1:]) if role in table.colnames]
+    columns = {role: _convert(table, role, blank, system) for role in roles}
+    if not columns.keys().isdisjoint(ALONG_SIGHT[1:]):
+        dispersion, rms, rotation = (columns.pop(role, None) for role in ALONG_SIGHT)
+        columns["sigma_los"] = second_moment(dispersion, rms, rotation, system.notes)
     found = []
-    for role in roles:
-        series = _convert(table, role, blank, system)
+    for role, series in columns.items():
         if not series.is_kinematic:
             series = _with_counts(table, series)
         series = series.take(np.isfinite(series.value))
@@ -64,8 +69,12 @@ def _convert(table: Table, role: str, blank: Series, system: UnitSystem) -> Seri
     elif role in DIMENSIONS:
         factor, amount = system.density(unit, unit_of(table, "radius"), DIMENSIONS[role], name)
         display = Display(factor, str(unit or ""))
+        if system.angular and (unit is None or not any(base.is_equivalent(u.kpc) for base in unit.bases)):
+            blank = replace(blank, distance_power=-DIMENSIONS[role])
     else:
-        display = Display(1.0 if role == "beta" else system.speed(unit, name), str(unit or ""))
+        display = Display(1.0 if role in ("beta", "pm_ratio") else system.speed(unit, name), str(unit or ""))
+        blank = replace(blank, distance_power=int(unit is not None and unit.is_equivalent(u.rad / u.s)))
+        role = "sigma_los" if role in ALONG_SIGHT else role
     error = None if error is None else error * display.factor
     series = replace(blank, role=role, value=value * display.factor, error=error, logarithmic=logarithmic)
     return replace(series, value_display=display, amount=amount)

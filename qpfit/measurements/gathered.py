@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 from astropy.table import Table
 
-from qpfit.aliases import Scalar
 from qpfit.measurements.from_tables import series_of
 from qpfit.measurements.series import Series
 from qpfit.measurements.stars.counts import count_table, surveyed_radius
@@ -20,8 +19,8 @@ class Measured:
     has_raw_counts: bool = False  # the density comes from photometry without memberships, so it may hold a background
 
 
-def gather(tables: list[Table], system: UnitSystem, psf: Scalar | None, needs_density: bool = True) -> Measured:
-    series = [found for table in tables if not is_star_list(table) for found in series_of(table, system, psf)]
+def gather(tables: list[Table], system: UnitSystem, needs_density: bool = True) -> Measured:
+    series = [found for table in tables if not is_star_list(table) for found in series_of(table, system)]
     lists = [(table, sample_of(table, system)) for table in tables if is_star_list(table)]
     photometry, stars = [table for table, sample in lists if not sample], [sample for _, sample in lists if sample]
     for table in photometry:

@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import i0e, xlogy
+from scipy.special import xlogy
 
 from qpfit.measurements.display import Display
+from qpfit.measurements.psf import Psf
 from qpfit.numerics.arrays import Array, Mask
 from qpfit.numerics.quadrature import gauss
 
@@ -23,9 +24,9 @@ FIELDS: dict[str, tuple[str, str | None]] = {
     "sigma_pmr": ("p_pmr", "surface"),
     "sigma_pmt": ("p_pmt", "surface"),
     "sigma_pm": ("p_pm", "surface"),
+    "pm_ratio": ("p_pmt", "p_pmr"),
 }
 WELL_MEASURED = 3.0  # a value this many errors above zero is compared in the logarithm
-PSF_REACH = 6.0  # standard deviations
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +41,7 @@ class Series:
     edges: Array | None = None  # (2, n)
     count_unit: Array | None = None  # the value that one particle contributes, if the noise is Poisson
     logarithmic: bool = False  # the errors are symmetric in the logarithm
-    psf: float = 0.0
+    psf: Psf | None = None
     radius_display: Display = Display()
     value_display: Display = Display()
     amount: str = ""  # what a density counts; series that differ in this need a relative normalisation
@@ -48,6 +49,8 @@ class Series:
     rule: tuple[Array, Array] | None = None  # replaces the probe of rows that were merged
     of_stars: bool = False  # each row is a mean over single stars at the radii of `rule`, not over the light
     flowing: tuple[float, ...] = ()  # the radii of a snapshot's bins whose particles stream in or out
+    distance_power: int = 0  # the values were multiplied by this power of the distance, to leave the angles' units
+    rotation_share: float = 0.0  # of the square of a dispersion, the mean part that is ordered motion
 
     def __len__(self) -> int:
         return len(self.radius)
@@ -62,7 +65,16 @@ class Series:
 
     @property
     def is_projected(self) -> bool:
-        return "surface" in FIELDS[self.role]
+        return "surface" in FIELDS[self.role] or self.role == "pm_ratio"
+
+    @property
+    def is_speed(self) -> bool:
+        return self.role.startswith("sigma")
+
+    @property
+    def is_proper_motion(self) -> bool:
+        """Whether it was given as an angle per time."""
+        return self.is_speed and self.distance_power == 1
 
     @property
     def magnitude(self) -> Array:
@@ -88,17 +100,8 @@ class Series:
 
     @cached_property
     def probe(self) -> tuple[Array, Array]:
-        """The same after blurring by the Gaussian PSF."""
-        log_r, weights = self.bin_rule
-        if not (self.psf and self.is_projected):
-            return log_r, weights
-        R, (nodes, shares) = np.exp(log_r)[..., None] / self.psf, gauss(32)
-        # Uniform in √R', which is kind to a central cusp.
-        low, high = np.sqrt(np.maximum(R - PSF_REACH, 0)), np.sqrt(R + PSF_REACH)
-        root = low + (high - low) * nodes
-        kernel = shares * root**3 * np.exp(-((root**2 - R) ** 2) / 2) * i0e(R * root**2)
-        kernel *= weights[..., None] / kernel.sum(axis=2, keepdims=True)
-        return np.log(root**2 * self.psf).reshape(len(self), -1), kernel.reshape(len(self), -1)
+        """The same after blurring by the PSF. A dispersion is a ratio of two such means, so the light weights it."""
+        return self.psf.blurred(*self.bin_rule) if self.psf and self.is_projected else self.bin_rule
 
     @cached_property
     def _in_log(self) -> Mask:

@@ -7,6 +7,7 @@ from astropy.table import Table
 
 from qpfit.aliases import Scalar
 from qpfit.errors import InputError
+from qpfit.options import wants_fit
 from qpfit.units import LENGTH, G, Units, has_unit, positive, scalar
 
 AMOUNTS = {"Msun": u.Msun, "Lsun": u.Lsun, "count": u.one, "ct": u.ct}
@@ -102,9 +103,17 @@ def unit_system_of(tables: list[Table], distance: Scalar | None, solar_magnitude
     system = UnitSystem(
         unit_of(leading_table(tables), "radius"), solar_magnitude=scalar(solar_magnitude, "solar_magnitude")
     )
-    if distance is not None:
+    if wants_fit(distance):
+        for table in tables:
+            if not (unit_of(table, "radius") or u.one).is_equivalent(u.rad):
+                raise InputError(
+                    f'distance="fit" needs radii that are angles, but those in {table.meta.get("source", "a table")} '
+                    f"are in {unit_of(table, 'radius') or 'plain numbers'}; give the angles, with --units radius=arcsec"
+                )
+        system.distance = 1.0  # a first guess
+    elif distance is not None:
         if not has_unit(distance):
-            raise InputError(f"distance needs a unit, such as {distance} kpc")
+            raise InputError(f'distance needs a unit, such as {distance} kpc, or is "fit"')
         if system.radius_unit is None:
             raise InputError("a distance was given but the radii have no unit; give it, such as --units radius=arcmin")
         system.distance = positive(distance, "distance", LENGTH, Units())

@@ -18,6 +18,7 @@ from qpfit.profiles.softening import Softening
 from qpfit.profiles.well import Well
 from qpfit.units import LENGTH, Units
 
+SAME_MASS = 1e-3  # in its logarithm
 BASES: dict[str, type[AnalyticBasis | SplineBasis]] = {"analytic": AnalyticBasis, "spline": SplineBasis}
 
 
@@ -48,6 +49,14 @@ class Contents:
     def external(self) -> tuple[MassCurve, ...]:
         """The well's masses other than the model's own."""
         return self.core.well.masses[1 if self.record.self_gravity else 0 :]
+
+    @property
+    def own_gravity(self) -> MassCurve:
+        """The model's own M(r), or what a mass-to-light ratio that varies has made of it."""
+        own, first = self.core.mass, self.core.well.masses[0]
+        log_r = self.core.centre + np.arange(-3.0, 3.0)
+        has_ratio = self.record.self_gravity and np.abs(first(log_r) - own(log_r)).max() > SAME_MASS
+        return first if has_ratio and self.record.ok else own
 
     def to_plain(self) -> PlainData:
         core, well = self.core, self.core.well

@@ -37,6 +37,8 @@ TITLES = {
     "model_orbits": "Model within the fitted radii",
     "stars": "Stars",
     "velocities": "Velocities in three rings",
+    "mass_to_light": "Mass-to-light ratio",
+    "mass_profile": "Enclosed mass",
     "posterior": "Posterior",
     "external_density": "External density",
     "external_slope": "Slope of the external density",
@@ -59,7 +61,8 @@ def _star_names(reported: Reported) -> list[str]:
 def _mass_names(reported: Reported) -> list[str]:
     estimates = reported.outcome.estimates
     has_posterior = bool(reported.refits) and "dynamical_mass" in estimates
-    return ["posterior"] * has_posterior + ["external_density", "external_slope"] * ("external_density" in estimates)
+    names = ["mass_to_light", "mass_profile"] * bool(reported.outcome.assumptions.ratio) + ["posterior"] * has_posterior
+    return names + ["external_density", "external_slope"] * ("external_density" in estimates)
 
 
 def _extra_rows(reported: Reported) -> list[list[str]]:

@@ -1,7 +1,8 @@
-"""The panels of a fitted external mass."""
+"""The panels of a fitted external mass, or of a mass that does not follow the light."""
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator
 
 from qpfit import units as dim
 from qpfit.fitting.judgement.intervals import one_sigma
@@ -47,6 +48,34 @@ class MassPanels:
         best, *others = (np.gradient(self._log_density(model), self.log_r) for model in self.models)
         self._draw(ax, best, others)
         ax.set(ylabel="dln ρ/dln r", ylim=(max(ax.get_ylim()[0], -6), 0.2))
+
+    def mass_to_light(self, ax: Axes) -> None:
+        def ratio(model: Model, mean: float) -> Array:
+            core = contents_of(model).core
+            return mean * density_of(core.well.masses[:1], self.log_r) / np.exp(core.log_density(self.log_r))
+
+        scale = self.outcome.estimates["mass_scale"]
+        means = [scale.value, *(scale.draws if self.reported.refits and scale.draws is not None else ())]
+        best, *others = map(ratio, self.models, means)
+        self._draw(ax, best, others)
+        ax.axhline(scale.value, color=ORANGE, ls=":", label="mean")
+        ax.set(yscale="log", ylabel="Mass per unit of the density column", ylim=(best.min() / 3, best.max() * 3))
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        ax.yaxis.set(major_formatter="{x:g}", minor_formatter="")
+        legend(ax)
+
+    def mass_profile(self, ax: Axes) -> None:
+        units = self.reported.units
+
+        def shown(log_mass: Array) -> Array:
+            return np.asarray(dim.attach(np.exp(log_mass), dim.MASS, units))
+
+        best, *others = (shown(contents_of(model).core.well.log_mass(self.log_r)) for model in self.models)
+        self._draw(ax, best, others)
+        follows = shown(self.reported.core.mass(self.log_r))
+        ax.plot(self.shown(np.exp(self.log_r)), follows, ":", color=ORANGE, label="at the mean ratio")
+        ax.set(yscale="log", ylabel=axis_label("M(<r)", str(units.of(dim.MASS)) if units else "G = 1"))
+        legend(ax, loc="lower right")
 
     def posterior(self, ax: Axes) -> None:
         """The valley between mass and anisotropy, or the mass alone."""

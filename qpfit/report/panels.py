@@ -151,6 +151,11 @@ class Panels:
                 self._curve(ax, role, dim.VELOCITY, shown, colour, label)
             for i, c in enumerate(c for c in data if c.role == role):
                 self._points(ax, c, shown, colour, label if role not in self.table and not i else None)
+        for i, c in enumerate(c for c in data if c.psf):
+            blurred = None if i else "through the PSF"
+            ax.plot(
+                self.lead.radius_display(c.radius), shown(c.predicted), "--", color="k", lw=1, label=blurred, zorder=4
+            )
         if other := next((d for d in displays if not np.isclose(d.factor, shown.factor)), None):
             ratio = shown.factor / other.factor
             ax.secondary_yaxis("right", functions=(partial(np.multiply, ratio), partial(np.multiply, 1 / ratio)))
@@ -167,6 +172,11 @@ class Panels:
             if self.is_law:
                 ax.plot(self.lead.radius_display(c.radius), c.value, "--", color="k", lw=1, zorder=4)
             values.append(c.value if self.is_law else self._points(ax, c, lambda v: v, "k", "data"))
+        for i, c in enumerate(c for c in self.comparisons if c.role == "pm_ratio"):
+            label = r"on the sky, $1 - \sigma_\mathrm{pmt}^2/\sigma_\mathrm{pmr}^2$"
+            values.append(self._points(ax, c, lambda v: 1 - v**2, PINK, None if i else label))
+            ax.plot(self.lead.radius_display(c.radius), 1 - c.predicted**2, "--", color=PINK)
+            legend(ax, loc="upper left")
         ax.set(ylim=(min(np.percentile(np.concatenate(values), 1) - 0.2, -0.5), 1.05), ylabel=r"Anisotropy $\beta$")
         self._radial_axis(ax, False)
 

@@ -36,6 +36,29 @@ SENTENCES = {
         "The line-of-sight velocities in {source} rise across the sky by {size:.2g} times their spread from one side "
         "to the other. Rotation or tides would do that, and the model has neither."
     ),
+    What.ROTATES: (
+        "Rotation makes up {share} of the squared velocities in {source}. The model counts it as random motion, which "
+        "is right for a sphere and a mean around each ring. A rotator is flattened, and rotates fastest along its "
+        "major axis, so the mass may be off by about that share."
+    ),
+    What.RATIO_VARIES: "The dispersions depart smoothly from the model's, so its mass may be off beyond its error.",
+    What.FREE_RATIO: (
+        "The mass-to-light ratio is free over {where}, and levels off beyond. The data chose its prior: a logarithmic "
+        "slope with an rms of {inner:.2g} inside and {outer:.2g} outside. mass_scale is its mean. The model's density "
+        "and F are the tracer's, times that mean; dynamical_mass gives the mass."
+    ),
+    What.RATIO_OR_BETA: (
+        "One kind of dispersion cannot tell a varying mass-to-light ratio from anisotropy, so the priors divide the "
+        "two, and the mass may be off by well over its error. Add proper motions, or compare fits with a given beta."
+    ),
+    What.RATIO_RISES: (
+        "The mass-to-light ratio rises outwards by a factor of {size:.2g}. Dark matter would do that; so would outer "
+        "dispersions that hold field stars or escapers, and the mass is then too high. Compare a fit without them."
+    ),
+    What.RATIO_CONTINUED: (
+        "{share} of the mass lies beyond the dispersions, where its ratio to the light is not measured. Quote "
+        "dynamical_mass within {where}, and not the total."
+    ),
     What.HOST_CONFLICT: (
         "The host in {source} comes from its {used} column. Its {column} column implies {size:.2g} times that mass, "
         "and was not used. If that one describes the host, give it in a table of its own."
@@ -195,6 +218,7 @@ REMEDIES = {
     Remedy.OTHER_ANISOTROPY: "The nearest anisotropy found to work: {nearest}.",
     Remedy.MILDER_BETA: "Make beta lower or smoother there.",
     Remedy.FREE_ANISOTROPY: 'Use anisotropy="free" (--anisotropy free).',
+    Remedy.FREE_RATIO: 'Mass may not follow light: use mass_scale="free" (--mass-scale free).',
     Remedy.SETTLED_RADII: (
         "The system may be out of equilibrium, or feel other mass: narrow r_range (--rmin, --rmax), or add that mass "
         "with external= (--external)."

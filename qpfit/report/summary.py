@@ -72,6 +72,7 @@ def collect(reported: Reported) -> dict[str, Any]:
         "virial_ratio": number(model.virial_ratio),
         "radial_orbit_ratio": number(model.radial_orbit_ratio),
         "self_gravity": record.self_gravity,
+        "free_mass_scale": outcome.assumptions.ratio is not None,
         "external": list(record.external),
         "fitted_range": [number(end) for end in model.fitted_range],
         "extrapolation": reported.extrapolation,

@@ -44,12 +44,14 @@ def _input_rows(found: Summary) -> Rows:
 
 def _model_rows(found: Summary) -> Rows:
     half_mass, half_light = (_shown(found[f"half_{name}_radius"], _unit(found, "length")) for name in ("mass", "light"))
-    own = ["its own mass"] if found["self_gravity"] else []
+    own, radii = ["its own mass"] if found["self_gravity"] else [], f"{half_mass} (projected: {half_light})"
+    if found["free_mass_scale"]:
+        own, radii = ["its own light, times a ratio that varies with radius"], f"{radii}, of the tracer"
     return [
         ("anisotropy", found["anisotropy_text"]),
         ("potential", " + ".join(own + found["external"])),
         ("mass", _shown(found["mass"], _unit(found, "mass")) + ("" if own else " (of the tracer, without gravity)")),
-        ("half-mass radius", f"{half_mass} (projected: {half_light})"),
+        ("half-mass radius", radii),
         ("virial ratio 2T/|W|", _shown(found["virial_ratio"])),
         ("2T_r/T_t", _shown(found["radial_orbit_ratio"])),
         ("extrapolation", found["extrapolation"]),

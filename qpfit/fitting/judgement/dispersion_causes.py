@@ -1,6 +1,6 @@
 """Why a fit misses dispersions: try each remedy in the Jeans equation, and name the simplest that works."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -38,7 +38,7 @@ class _Jeans:
         elif remedy == What.UNSEEN_HALO:
             external += (lambda log_r: x[1] - 1.5 * softplus(2 * (x[2] - log_r)),)
         anisotropy = Anisotropy(x[3], x[4], float(np.exp(x[5])), old.anisotropy.delta)
-        return Physics(anisotropy, old.log_mass_scale + x[0], external, old.softening)
+        return replace(old, anisotropy=anisotropy, log_mass_scale=old.log_mass_scale + x[0], external=external)
 
     def residuals(self, x: Array, remedy: What | None) -> Array:
         light = LightModel(Environment(self.fit.objective.grid, self.physics(x, remedy)), self.fit.trial.light.y)

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from qpfit.anisotropy import ANISOTROPY_NAMES
 from qpfit.fitting.judgement.intervals import Estimate, Intervals, from_draws
+from qpfit.fitting.parameters import RATIO_MODE
 from qpfit.fitting.priors import WIDE_BETA
 from qpfit.fitting.problem import Problem
 from qpfit.fitting.uncertainty import Draw
@@ -32,17 +34,41 @@ def _of_logarithm(intervals: Intervals, logarithm: Callable[[Draw], float], exac
 
 
 def _log_own_mass(intervals: Intervals, draw: Draw, log_r: float) -> float:
-    return float(np.interp(log_r, intervals.fit.objective.grid.mesh, draw.log_mass) + np.log(draw.values["mass_scale"]))
+    """All that goes with the tracer, within the angle that this radius has at the best distance."""
+    mesh, log_mass = intervals.fit.objective.grid.mesh, draw.log_mass
+    if ratio := intervals.fit.objective.parameters.ratio(draw.values):
+        log_mass = ratio.roughly_applied_to(mesh, log_mass)[0]
+    return float(np.interp(log_r, mesh, log_mass) + np.log(draw.values["model_scale"] * draw.values["stretch"]))
+
+
+def _local_ratios(intervals: Intervals, problem: Problem) -> dict[str, Estimate]:
+    """A free mass-to-light ratio at three radii."""
+    parameters, places = problem.parameters, list(_beta_places(problem).values())
+
+    def log_ratio(draw: Draw, log_r: Array) -> float:
+        ratio = parameters.ratio(draw.values)
+        assert ratio is not None
+        log_mean = ratio.roughly_applied_to(intervals.fit.objective.grid.mesh, draw.log_mass)[1]
+        return float(ratio(log_r) - log_mean + np.log(draw.values["mass_scale"]))
+
+    found = {}
+    for label, log_r in zip(("inner", "middle", "outer"), places, strict=True):
+        where = parameters.assumptions.radius_display.radii(float(np.exp(log_r)), float(np.exp(log_r)))
+        found[f"mass_scale_{label}"] = replace(_of_logarithm(intervals, partial(log_ratio, log_r=log_r)), at=where)
+    return found
 
 
 def list_estimates(intervals: Intervals, problem: Problem, core: Equilibrium) -> dict[str, Estimate]:
     parameters, units = problem.parameters, problem.parameters.assumptions.units
     estimates = _parameters(intervals, problem)
+    own = core.well.masses[0] if parameters.ratio_modes else core.mass
+    if parameters.ratio_modes:
+        estimates |= _local_ratios(intervals, problem)
     for name, log_r in (("mass", np.inf), ("mass_within_data", problem.span[1])):
-        exact = float(np.log(core.mass.total) if name == "mass" else core.mass(np.array(log_r)))
+        exact = float(np.log(own.total) if name == "mass" else own(np.array(log_r)))
         found = _of_logarithm(intervals, lambda draw, t=log_r: _log_own_mass(intervals, draw, t), exact)  # type: ignore[misc]
         estimates[name] = _in_units(found, MASS, units)
-    if problem.fits_stars or any(name.startswith("external") for name in parameters.names):
+    if problem.fits_stars or parameters.ratio_modes or any(name.startswith("external") for name in parameters.names):
         estimates |= _dark_matter(intervals, problem, core)
     if set(ANISOTROPY_NAMES) & set(parameters.names):
         for label, place in _beta_places(problem).items():
@@ -65,6 +91,7 @@ def _parameters(intervals: Intervals, problem: Problem) -> dict[str, Estimate]:
     return {
         p.public_name: intervals.of_parameter(k).scaled(1 / p.display.factor, p.display.unit)
         for k, p in enumerate(problem.parameters.free)
+        if not p.name.startswith(RATIO_MODE)
     }
 
 
@@ -75,11 +102,12 @@ def _dark_matter(intervals: Intervals, problem: Problem, core: Equilibrium) -> d
     external, log_r = parameters.light_external, np.array(np.log(half_light))
 
     def log_mass(draw: Draw) -> float:
+        shift = np.log(draw.values["stretch"])
         own = [_log_own_mass(intervals, draw, float(log_r))] if assumptions.self_gravity else []
-        return float(np.logaddexp.reduce(own + [mass(log_r) for mass in external(draw.values)]))
+        return float(np.logaddexp.reduce(own + [mass(log_r) + shift for mass in external(draw.values)]))
 
     def log_density(draw: Draw, at: Array = log_r) -> float:
-        return float(np.log(density_of(external(draw.values), at) + 1e-300))
+        return float(np.log(density_of(external(draw.values), at) / draw.values["stretch"] ** 2 + 1e-300))
 
     found = {"dynamical_mass": _in_units(_of_logarithm(intervals, log_mass), MASS, units)}
     is_extended = density_of(external(intervals.best.values), log_r) > 0
@@ -90,16 +118,21 @@ def _dark_matter(intervals: Intervals, problem: Problem, core: Equilibrium) -> d
     where = f"R_half, {assumptions.radius_display.radii(half_light, half_light)}"
     found = {name: replace(estimate, at=where) for name, estimate in found.items()}
     if is_extended and units and problem.fits_stars:
-        central = _of_logarithm(intervals, lambda draw: log_density(draw, np.array(np.log(CENTRAL_RADIUS))))
+        central = _of_logarithm(
+            intervals, lambda draw: log_density(draw, np.log(CENTRAL_RADIUS / draw.values["stretch"]))
+        )
         found["external_density_150pc"] = _in_units(central, DENSITY, units)
     if (
         is_extended
         and (distance := problem.distance)
         and np.isfinite(j_factor(external(intervals.best.values), J_ANGLE, distance))
     ):
-        j = intervals.of(
-            lambda draw: float(np.log10(GEV2_PER_CM5 * j_factor(external(draw.values), J_ANGLE, distance)))
-        )
+
+        def log_j(draw: Draw) -> float:
+            j = j_factor(external(draw.values), J_ANGLE, distance) / draw.values["stretch"] ** 3
+            return float(np.log10(GEV2_PER_CM5 * j))
+
+        j = intervals.of(log_j)
         found["log10_j_factor"] = replace(j, constrained=j.high - j.low < 1, unit="dex(GeV2 / cm5)", at="0.5 degrees")
     return found
 

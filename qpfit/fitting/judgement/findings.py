@@ -43,6 +43,11 @@ class What(Enum):
     UNBOUND = auto()
     FOREGROUND = auto()
     ROTATION = auto()
+    ROTATES = auto()
+    RATIO_VARIES = auto()
+    RATIO_OR_BETA = auto()
+    RATIO_RISES = auto()
+    RATIO_CONTINUED = auto()
     HOST_CONFLICT = auto()
     HOST_CONTINUED = auto()
     HOST_POINT_MASS = auto()
@@ -79,6 +84,7 @@ class What(Enum):
     SOLVER_REPLACED = auto()
     SIGNS_DROPPED = auto()
     ONE_LIBRARY = auto()
+    FREE_RATIO = auto()
     MONOTONIC_ERRORS = auto()
     NOT_CONVERGED = auto()
     CHAIN_UNSETTLED = auto()
@@ -106,6 +112,7 @@ class Remedy(Enum):
     MILDER_BETA = auto()
     FREE_ANISOTROPY = auto()
     SETTLED_RADII = auto()
+    FREE_RATIO = auto()
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ SMALLEST = 0.005  # no table is held to more than this, in the logarithm or in �
 STEEP = 4.0  # or to more in proportion where it is steeper than this, as at an edge, where the radius matters more
 DOUBT = 1.5  # standard errors by which a miss must pass those limits to be large
 WIDE = 1.9  # a stretch that covers this factor in radius is more than a subhalo or a shell
-LARGE = {"beta": 0.25, "sigma": 0.21, "density": 0.35}  # the largest modest misses
+LARGE = {"beta": 0.25, "sigma": 0.21, "pm": 0.21, "density": 0.35}  # the largest modest misses
 SCATTERED = 2.0  # χ² for each row at which the rows are not met, although no stretch is off to one side
 
 

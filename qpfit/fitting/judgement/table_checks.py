@@ -10,6 +10,7 @@ from qpfit.fitting.judgement.density_causes import blame_request
 from qpfit.fitting.judgement.dispersion_causes import explain_dispersions
 from qpfit.fitting.judgement.findings import Finding, Remedy, Severity, Span, What
 from qpfit.fitting.judgement.misses import Miss, Residuals
+from qpfit.fitting.judgement.varying_ratio import calls_for_free_ratio
 from qpfit.fitting.likelihood.contract import Measurement
 from qpfit.fitting.likelihood.tabulated import Tabulated
 from qpfit.fitting.problem import Problem
@@ -29,7 +30,7 @@ INNER_MASS = 0.12
 
 def check_alone(measurement: Measurement, core: Equilibrium, remedy: Remedy) -> Iterator[Finding]:
     """By the usual rule, for a measurement that took no part in the search."""
-    values = {"mass_scale": 1.0}
+    values = {"model_scale": 1.0}
     for rows in measurement.residuals(core, values):
         if found := miss.finding() if (miss := rows.worst_miss()) else rows.excess_scatter():
             yield replace(found, remedy=remedy)
@@ -144,12 +145,14 @@ class TableChecks:
         if any(series.role == "beta" for series in kinematics):  # σ_t then repeats σ_r and β, and magnifies β near 1
             kinematics = [series for series in kinematics if series.role != "sigma_t"]
             misses = [miss for miss in misses if miss.series.role != "sigma_t"]
+        varies = not self.core.is_sum and calls_for_free_ratio(self.full.fit, bool(misses))
         if not misses:
+            yield from [Finding(What.RATIO_VARIES, Severity.WARNING, remedy=Remedy.FREE_RATIO)] * varies
             return
         worst = max(misses, key=lambda miss: (miss.is_large, miss.weight))
         cause = explain_dispersions(self.full.fit, kinematics) if abs(worst.size) > WORTH_EXPLAINING else None
         remedy = Remedy.NONE if cause else Remedy.CUT_RADII if worst.is_large else Remedy.RIPPLES
-        yield replace(worst.finding(), cause=cause, remedy=remedy)
+        yield replace(worst.finding(), cause=cause, remedy=Remedy.FREE_RATIO if varies else remedy)
 
 
 def _unseen_shares(core: Equilibrium, fitted_range: Span) -> tuple[float, float]:

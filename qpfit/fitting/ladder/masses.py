@@ -22,7 +22,9 @@ NUDGE = 1e-4
 def freedom_of_masses(fit: Search) -> Array:
     """(parameters, masses): steps of one prior sigma in those that set the potential."""
     parameters, first = fit.objective.parameters, len(fit.trial.c)
-    places = np.flatnonzero(np.isin(parameters.names, list(set(parameters.dynamical) - set(ANISOTROPY_NAMES))))
+    places = np.flatnonzero(
+        np.isin(parameters.names, list(set(parameters.dynamical) - {*ANISOTROPY_NAMES, "distance"}))
+    )
     variances, axes = np.linalg.eigh(fit.covariance[np.ix_(first + places, first + places)])
     steps = np.zeros((len(parameters), len(places)))
     steps[places] = axes * np.minimum(WIDENING * np.sqrt(np.maximum(variances, 0)), LONGEST_MOVE)

@@ -124,9 +124,7 @@ def fit_ladder(base: FullModel, particles: PhaseSpace | None, moves_masses: bool
         is_rough = _has_ridge(base) or any(process.is_rippled for process in processes)
         excess = (ROUGH_EXCESS if is_rough else EXCESS) * len(data.target)
         optimum = most_entropic(data, anchor, divergence, Optimum(start, FIRST_STRENGTH), excess=excess)
-    if base.assumptions.self_gravity and (
-        particles or any(term.series.role.startswith("sigma") for term in base.fit.objective.terms)
-    ):
+    if base.assumptions.self_gravity and (particles or any(term.series.is_speed for term in base.fit.objective.terms)):
         # Energies and dispersions depend on the potential, so they are fitted again in that of the density found.
         ladder = ladder.moved_to(base.assumptions.well(mass_of(ladder, optimum.weights)))
         optimum = replace(optimum, weights=optimum.weights + 1e-3 * start)

@@ -1,15 +1,17 @@
 """A column of a table: values with errors, or counts. It alone has exact derivatives, for the joint search."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
 
+from qpfit.anisotropy import ANISOTROPY_NAMES
+from qpfit.fitting.judgement.findings import Finding, Severity, What
 from qpfit.fitting.judgement.misses import Residuals
 from qpfit.fitting.likelihood.contract import Measurement
 from qpfit.fitting.optimiser import Misfit
-from qpfit.fitting.parameters import Parameter, Values
+from qpfit.fitting.parameters import Parameter, Parameters, Values
 from qpfit.fitting.twin.fields import Grid, LightModel
 from qpfit.fitting.twin.trial import TrialModel
 from qpfit.measurements.merging import merged
@@ -20,6 +22,7 @@ from qpfit.numerics.arrays import Array
 from qpfit.numerics.interpolation import interpolation_matrix
 
 HUBER = 2.5  # residuals beyond this count linearly, so that a subhalo in one bin does not bend the profile
+ROTATING = 0.1  # the share of the second moment from which rotation deserves a warning
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +48,7 @@ class Tabulated(Measurement):
 
     @property
     def dispersions(self) -> Sequence[Series]:
-        return [self.series] if self.series.role.startswith("sigma") else []
+        return [self.series] if self.series.is_speed else []
 
     def misfit(self, model: Equilibrium, values: Values) -> Misfit:
         return self._robust(self.residuals(model, values)[0].residuals)
@@ -65,8 +68,17 @@ class Tabulated(Measurement):
 
     def gain_and_background(self, values: Values) -> tuple[float, float]:
         """For a full model, whose density is a mass."""
-        gain = 1.0 if self.series.is_kinematic else values.get(f"gain{self.index}", 1.0) / values["mass_scale"]
-        return gain, values.get(f"background{self.index}", 0.0)
+        scale = 1.0 if self.series.is_kinematic else values["model_scale"]
+        return self._gain(values) / scale, values.get(f"background{self.index}", 0.0)
+
+    def _gain(self, values: Values) -> float:
+        if self.series.is_proper_motion:
+            return 1 / values.get("stretch", 1.0)
+        return values.get(f"gain{self.index}", 1.0)
+
+    def findings(self, model: Equilibrium, values: Values) -> Iterator[Finding]:
+        if (share := self.series.rotation_share) > ROTATING:
+            yield Finding(What.ROTATES, Severity.WARNING, share, details={"source": self.series.source})
 
     def as_judged(self, fitted_scale: float) -> "Tabulated":
         """Rows are judged by the errors that they came with. Only guessed errors may be found too large."""
@@ -92,7 +104,7 @@ class Tabulated(Measurement):
             below = self._log_mean(light, bottom, derivative)
             log_ratio, slope = log_ratio - below[0], slope - below[1]
         value, change = self.series.from_ratio(np.exp(np.minimum(log_ratio, 600)))
-        gain, background = values.get(f"gain{self.index}", 1.0), values.get(f"background{self.index}", 0.0)
+        gain, background = self._gain(values), values.get(f"background{self.index}", 0.0)
         return gain * value + background, gain * change[:, None] * slope
 
     def residual(self, light: LightModel, values: Values, derivative: bool = False) -> tuple[Array, Array]:
@@ -116,3 +128,9 @@ class Tabulated(Measurement):
             return peak + np.log(total), 0.0
         rows = np.matmul((terms / total[:, None])[:, None], probe)[:, 0]
         return peak + np.log(total), rows if name == "density" else rows @ light.derivative(name)
+
+
+def trades_with_beta(parameters: Parameters, tables: Sequence[Tabulated]) -> bool:
+    """Whether the mass and the anisotropy are both fitted to one kind of dispersion, which cannot tell them apart."""
+    names, roles = parameters.names, {table.series.role for table in tables if table.series.is_kinematic}
+    return "mass_scale" in names and not set(names).isdisjoint(ANISOTROPY_NAMES) and len(roles) == 1

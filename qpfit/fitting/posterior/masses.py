@@ -9,6 +9,7 @@ from qpfit.anisotropy import ANISOTROPY_NAMES, Anisotropy
 from qpfit.errors import InputError
 from qpfit.fitting.likelihood.contract import Measurement
 from qpfit.fitting.optimiser import Minimum
+from qpfit.fitting.parameters import Parameters
 from qpfit.fitting.posterior.peaks import highest_peak, other_peaks
 from qpfit.fitting.posterior.posterior import Posterior
 from qpfit.fitting.posterior.profile_likelihood import profile
@@ -16,7 +17,7 @@ from qpfit.fitting.posterior.sampler import gaussian_draws, sample
 from qpfit.fitting.posterior.tracer import Tracer
 from qpfit.fitting.priors import log_virial_mass
 from qpfit.fitting.problem import Problem
-from qpfit.fitting.search.best_fit import JointSearch, best_fit
+from qpfit.fitting.search.best_fit import JointSearch, best_fit, refined
 from qpfit.fitting.search.gauss_newton import Search
 from qpfit.fitting.uncertainty import ONE_SIGMA, Draw, Uncertainty
 from qpfit.measurements.series import data_span
@@ -40,9 +41,9 @@ class Masses:
         neutral = replace(parameters, free=own, given=parameters.given | NEUTRAL, assumptions=alone)
         self.tracer = Tracer(JointSearch(problem.structure, [], neutral, problem.span).density(expects_core=False))
 
-    def posterior(self, error_scales: Array) -> Posterior:
+    def posterior(self, parameters: Parameters, error_scales: Array) -> Posterior:
         """With a factor on the errors of each kinematic table, and without modes of the density."""
-        problem, parameters = self.problem, self.problem.parameters
+        problem = self.problem
         tables: list[Measurement] = [
             table.with_errors_times(scale) for table, scale in zip(problem.kinematics, error_scales, strict=True)
         ]
@@ -56,7 +57,7 @@ class Masses:
     def _best_start(self) -> tuple[Posterior, Array]:
         problem, light = self.problem, self.tracer.search.trial.light
         scales = [1.0 if t.series.stated_errors else max(FIRST_ERROR / t.relative_error, 1) for t in problem.kinematics]
-        posterior = self.posterior(np.array(scales))
+        posterior = self.posterior(problem.parameters, np.array(scales))
         own_mass = float(np.interp(posterior.log_pivot, light.grid.mesh, light.log_mass))
         log_mass = log_virial_mass(problem.dispersions, posterior.log_pivot) if problem.dispersions else own_mass
         x = highest_peak(posterior, log_mass, log_mass - own_mass)
@@ -72,14 +73,14 @@ class Masses:
             return best_fit(problem.structure, problem.kinematics, problem.parameters, problem.span)
         posterior, x = self._best_start
         started = replace(problem.parameters, given=posterior.parameters.values(x))
-        joint = JointSearch(problem.structure, problem.kinematics, started, problem.span)
-        return joint.as_given() if problem.others else joint.refined(), False
+        fit = JointSearch(problem.structure, problem.kinematics, started, problem.span).as_given()
+        return fit if problem.others else refined(fit, len(problem.structure)), False
 
     def uncertainty(self, fit: Search, count: int, rng: np.random.Generator, progress: bool) -> Uncertainty:
         """With `count` draws from the posterior, or without any from the profile likelihood."""
         first = len(self.problem.structure)
         spreads = np.array([fit.spread_of(first + k) for k in range(len(self.problem.kinematics))])
-        posterior = self.posterior(fit.tuning.scales[first:] * spreads)
+        posterior = self.posterior(fit.objective.parameters, fit.tuning.scales[first:] * spreads)
         x = posterior.parameters.coordinates(fit.values)
         posterior = posterior.with_modes(x)
         best = posterior.descend(posterior.padded(x), most=10).linearised()

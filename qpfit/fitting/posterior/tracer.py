@@ -102,7 +102,7 @@ class Tracer:
         weights = self._weights(columns)
         ratio = columns @ weights
         light, assumptions = LightModel(wanted.environment, y + np.log(ratio)), partial(parameters.assumed, values)
-        trial = TrialModel(light, envelope, outer_slope, weights, terms, values["mass_scale"], assumptions)
+        trial = TrialModel(light, envelope, outer_slope, weights, terms, values["model_scale"], assumptions)
         return trial, self.whiten @ (ratio - 1)
 
     def _envelope(self, wanted: LightModel) -> tuple[Array, float]:

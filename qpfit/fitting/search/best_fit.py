@@ -53,13 +53,11 @@ class JointSearch:
         tuning = replace(density.tuning, scales=np.append(density.tuning.scales, error_scales(joint, residuals)))
         return Search(objective, trial, tuning, objective.linearise(trial), density.converged)
 
-    def refined(self) -> Search:
-        """The nearest best fit to `as_given`."""
-        fit = self.as_given()
-        is_density = np.arange(len(fit.tuning.scales)) < self.first
-        return search(
-            replace(fit, converged=False), largest_scales=np.where(is_density, fit.tuning.scales * 1.05, np.inf)
-        )
+
+def refined(fit: Search, densities: int) -> Search:
+    """The nearest best fit. The errors of the density's terms, which come first, may hardly grow."""
+    is_density = np.arange(len(fit.tuning.scales)) < densities
+    return search(replace(fit, converged=False), largest_scales=np.where(is_density, fit.tuning.scales * 1.05, np.inf))
 
 
 def best_fit(

@@ -26,7 +26,7 @@ class FullModel:
     def __init__(self, fit: Search) -> None:
         self.fit, self.values = fit, fit.values
         grid, light = fit.objective.grid, fit.trial.light
-        log_scale, (inner, outer) = np.log(self.values["mass_scale"]), fit.far_slopes
+        log_scale, (inner, outer) = np.log(self.values["model_scale"]), fit.far_slopes
         self.assumptions = fit.objective.parameters.assumed(self.values)
         self.log_density, self.mass = MassCurve.continuing(grid.mesh, light.y + log_scale, outer, Axis())
         self.span = grid.mesh[0], grid.mesh[-1]

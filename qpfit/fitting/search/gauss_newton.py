@@ -8,8 +8,9 @@ from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dtrtri
 
 from qpfit.errors import SolverError
-from qpfit.fitting.likelihood.tabulated import Tabulated
+from qpfit.fitting.likelihood.tabulated import Tabulated, trades_with_beta
 from qpfit.fitting.optimiser import DONE, minimise
+from qpfit.fitting.priors import UNTESTED_VARIATION, variation_prior
 from qpfit.fitting.search.objective import Evaluation, Linearised, Objective, Trial, Tuning
 from qpfit.measurements.noise import FLOOR
 from qpfit.numerics.arrays import Array
@@ -79,6 +80,11 @@ class Search:
         moved = objective.settle(trial.c + step[:size], x, expected_y, 3e-3 / max(sensitivity, 30), linear.relax)
         return None if moved is None else Search(objective, moved, self.tuning)
 
+    def with_stated_errors(self) -> "Search":
+        """With the errors of the kinematics as they were given, if they were."""
+        is_stated = [term.series.stated_errors and term.series.is_kinematic for term in self.objective.terms]
+        return replace(self, tuning=replace(self.tuning, scales=np.where(is_stated, 1.0, self.tuning.scales)))
+
     def spread_of(self, index: int) -> float:
         return 1.0 if self.spreads is None else float(self.spreads[index])
 
@@ -135,20 +141,43 @@ def start(objective: Objective, c: Array, x: Array, y: Array, tuning: Tuning) ->
     return Search(objective, trial, tuning)
 
 
-def _best_tuning(fit: Search, largest_scales: Array) -> Tuning:
-    objective, tuning = fit.objective, fit.tuning
+def _evidence(whitened: Array, remaining: Array, factors: Array) -> Array:
+    """−2 ln of the marginal likelihood, if the prior of these rows were wider by each factor."""
+    shares, vectors = np.linalg.eigh(whitened @ whitened.T)
+    extra, shares = factors[:, None] ** -2 - 1, np.minimum(shares, 1)
+    cost = (extra * (remaining @ vectors) ** 2 / (1 + extra * shares) + np.log1p(extra * shares)).sum(axis=1)
+    return cost + 2 * len(shares) * np.log(factors)
+
+
+def _whitened(fit: Search) -> tuple[Array, Array]:
+    """The system's matrix with orthonormal columns, and the residuals that its best step leaves."""
     matrix, residuals = fit.system
     triangle, projected = triangular_form(matrix, residuals)
     whitened = matrix @ dtrtri(triangle)[0]
-    remaining = residuals - whitened @ projected
+    return whitened, residuals - whitened @ projected
+
+
+def _best_variations(fit: Search) -> Array:
+    """Of any free ratio. It gets the first chance to explain a miss, before the errors are enlarged to hide that."""
+    objective, variations = fit.objective, fit.objective.parameters.variations
+    if not len(variations):
+        return variations
+    (whitened, remaining), (values, chances) = _whitened(fit.with_stated_errors()), variation_prior()
+    first = len(objective.term_of_row) + len(objective.smoothing.roughness) + len(fit.evaluation.extrapolation_by_c)
+    for k, modes in enumerate(objective.parameters.ratio_halves):
+        cost = _evidence(whitened[first + modes], remaining[first + modes], values / variations[k])
+        # The evidence is broad, so its peak would make the bands too narrow.
+        variations[k] = np.average(values, weights=chances * np.exp((cost.min() - cost) / 2))
+    # Where β can stand in for the ratio, a good fit with a constant one is no evidence for that.
+    return np.maximum(variations, UNTESTED_VARIATION * trades_with_beta(objective.parameters, objective.terms))
+
+
+def _best_tuning(fit: Search, largest_scales: Array) -> Tuning:
+    objective, tuning, (whitened, remaining) = fit.objective, fit.tuning, _whitened(fit)
     rows = len(objective.term_of_row)
 
-    # The evidence for another roughness follows from one eigendecomposition.
     smooth = slice(rows, rows + len(objective.smoothing.roughness))
-    shares, vectors = np.linalg.eigh(whitened[smooth] @ whitened[smooth].T)
-    extra = ROUGHNESS_FACTORS[:, None] ** -2 - 1
-    cost = (extra * (remaining[smooth] @ vectors) ** 2 / (1 + extra * shares) + np.log1p(extra * shares)).sum(axis=1)
-    cost += 2 * len(shares) * np.log(ROUGHNESS_FACTORS)
+    cost = _evidence(whitened[smooth], remaining[smooth], ROUGHNESS_FACTORS)
     cost += (np.log(tuning.roughness * ROUGHNESS_FACTORS / TYPICAL_ROUGHNESS) / ROUGHNESS_SPREAD) ** 2
     roughness = tuning.roughness * ROUGHNESS_FACTORS[np.argmin(cost)]
 
@@ -173,9 +202,17 @@ def search(
     largest = np.full(len(fit.objective.terms), np.inf) if largest_scales is None else largest_scales
 
     def retuned(fit: Search) -> Search | None:
-        old, new = fit.tuning, _best_tuning(fit, largest)
-        changes = np.log([new.roughness / old.roughness, *(new.scales / old.scales)])
-        return replace(fit, tuning=new) if np.abs(changes).max() > RETUNE else None
+        old, new, variations, objective = fit.tuning, _best_tuning(fit, largest), _best_variations(fit), fit.objective
+        changes = [
+            new.roughness / old.roughness,
+            *(new.scales / old.scales),
+            *(variations / objective.parameters.variations),
+        ]
+        if np.abs(np.log(changes)).max() <= RETUNE:
+            return None
+        if len(variations):
+            objective = replace(objective, parameters=objective.parameters.with_variations(variations))
+        return replace(fit, objective=objective, tuning=new)
 
     fit, converged = minimise(fit, most, done, retuned if retune else None)
     return replace(fit.linearised() if retune else fit, converged=converged)

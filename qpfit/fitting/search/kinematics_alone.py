@@ -16,7 +16,7 @@ def kinematics_alone(joint: Objective, x: Array, density: Search, first: int) ->
     """The parameters that the Jeans equation prefers in a fixed density, and the factor on each series' errors."""
     parameters, y, terms = joint.parameters, density.trial.light.y, joint.terms[first:]
     names, x = parameters.names, x.copy()
-    speeds = [term for term in terms if term.series.role != "beta"]
+    speeds = [term for term in terms if term.series.is_speed]
     if speeds:
         light = joint.light(x, y)
         ratio = float(np.median(np.concatenate([t.series.value / t.predict(light, density.values)[0] for t in speeds])))
@@ -33,7 +33,7 @@ def kinematics_alone(joint: Objective, x: Array, density: Search, first: int) ->
 
     def parts(values: Array) -> list[Array]:
         x[free], given = values, varied.values(values)
-        if speeds:
+        if any(term.series.role != "beta" for term in terms):
             light = joint.light(x, y)
             return [term.residual(light, given)[0] for term in terms]
         anisotropy = parameters.anisotropy(given)

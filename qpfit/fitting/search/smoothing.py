@@ -60,6 +60,16 @@ class Smoothing:
         self.trend, self.flatness = np.zeros(len(at)), np.empty((0, len(at)))
         self.inside = (at > low) & (at < high)
 
+    def shifted(self, by: float) -> "Smoothing":
+        """The same prior, further out in ln r."""
+        moved = copy(self)
+        moved.span, moved.breaks, moved.centres = (
+            (self.span[0] + by, self.span[1] + by),
+            self.breaks + by,
+            self.centres + by,
+        )
+        return moved
+
     def with_core(self, light: LightModel) -> "Smoothing | None":
         """The prior that expects a constant h in this model's core, if it has one.
 

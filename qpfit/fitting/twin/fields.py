@@ -20,6 +20,7 @@ from qpfit.numerics.bsplines import design_matrix
 from qpfit.numerics.interpolation import interpolation_matrix
 from qpfit.numerics.quadrature import subdivide
 from qpfit.profiles.mass import LOG_4PI
+from qpfit.profiles.mass_ratio import MassRatio, RatioModes
 from qpfit.profiles.softening import Softening
 
 GAUSS_POINTS = 6
@@ -38,6 +39,7 @@ class Grid:
         self.rule = FractionalRule(self.mesh, GAUSS_POINTS, breaks)
         self.nodes = self.rule.nodes
         self._pulls: dict[Softening, SoftenedPull] = {}
+        self._modes: dict[RatioModes, Array] = {}
         self.to_nodes = interpolation_matrix(self.mesh, self.nodes)  # (panels, points, mesh)
         self.design = design_matrix(breaks, self.nodes)
         self.beyond = np.maximum(self.nodes - breaks[-1], 0)
@@ -49,6 +51,11 @@ class Grid:
         if softening not in self._pulls:
             self._pulls[softening] = SoftenedPull(softening, self.mesh)
         return self._pulls[softening]
+
+    def ratio_modes(self, modes: RatioModes) -> Array:
+        if modes not in self._modes:
+            self._modes[modes] = modes(self.nodes[: len(self.mesh) - 1])
+        return self._modes[modes]
 
     def at_nodes(self, values: Array) -> Array:
         return (self.to_nodes.reshape(-1, len(values)) @ values).reshape(self.nodes.shape)
@@ -69,6 +76,7 @@ class Physics:
     log_mass_scale: float  # −∞ for a tracer
     external: tuple[Function, ...]  # ln M of ln r
     softening: Softening | None = None
+    ratio: MassRatio | None = None
 
     @property
     def order(self) -> float:
@@ -100,6 +108,13 @@ class Environment:
         return self._log_external(self.softened.sources)
 
     @cached_property
+    def ratios(self) -> tuple[float, Array]:
+        """The varying mass-to-light ratio inside the mesh, and at the nodes within it."""
+        assert self.physics.ratio is not None
+        ratios = np.exp(self.grid.ratio_modes(self.physics.ratio.modes) @ self.physics.ratio.amplitudes)
+        return ratios[0, 0], ratios
+
+    @cached_property
     def one_minus_beta(self) -> Array:
         return self.physics.anisotropy.one_minus_beta(self.grid.lines[0].log_r)
 
@@ -117,25 +132,49 @@ class LightModel:
         central = np.exp(y[0] + 3 * grid.mesh[0] - self.log_unit) / slope
         self.masses = np.concatenate([[central], self.shells.sum(axis=1)]).cumsum()
         self.log_mass = np.log(self.masses + 1e-300) + self.log_unit + LOG_4PI
+        self._log_weighted = self._log_weighted_mass()
+        self.log_own_gravity = self._log_weighted + environment.physics.log_mass_scale
         self.log_vc2 = self._log_pull_at_nodes() - grid.nodes
         self._values: dict[str, Array] = {"density": y, "mass": self.log_mass}
         self._derivatives: dict[str, Array] = {}
         self._terms: dict[str, Array] = {}
 
+    def _log_weighted_mass(self) -> Array:
+        """ln M after any varying ratio has moved it about."""
+        if self.environment.physics.ratio is None:
+            return self.log_mass
+        central, shells = self.environment.ratios
+        self._weighted = np.append(central * self.masses[0], (shells * self.shells).sum(axis=1)).cumsum() + 1e-300
+        return np.log(self._weighted / self._weighted[-1]) + self.log_mass[-1]
+
+    @cached_property
+    def _own_gravity_derivative(self) -> Array:
+        if self.environment.physics.ratio is None:
+            return self.derivative("mass")
+        weighted = self._mass_derivative(*self.environment.ratios) / self._weighted[:, None]
+        return weighted - weighted[-1] + self.derivative("mass")[-1]
+
+    def _mass_derivative(self, central_ratio: float = 1.0, ratios: Array | float = 1.0) -> Array:
+        """Of `masses`, with these factors on the central mass and on the shells."""
+        grid, first, second = self.grid, *np.eye(2, len(self.y))
+        by_slope = (self.mass_slope > FLATTEST_MASS) / self.mass_slope / (grid.mesh[1] - grid.mesh[0])
+        central = central_ratio * self.masses[0] * (first - by_slope * (second - first))
+        return np.cumsum(np.vstack([central, grid.panel_derivative(ratios * self.shells)]), axis=0)
+
     def _log_pull_at_nodes(self) -> Array:
         """ln(r² dψ/dr), which without softening is ln of all the mass within r."""
         environment, grid = self.environment, self.grid
-        own = grid.at_nodes(self.log_mass) + environment.physics.log_mass_scale
+        own = grid.at_nodes(self._log_weighted) + environment.physics.log_mass_scale
         total = np.logaddexp(own, environment.log_external) if environment.physics.external else own
         if environment.softened is None:
             return total
         return total + np.where(grid.beyond > 0, 0, grid.at_nodes(self._log_pull() - self._log_total_mass()))
 
     def _log_total_mass(self) -> Array:
-        return np.logaddexp(self.log_mass + self.environment.physics.log_mass_scale, self.environment.log_external_mesh)
+        return np.logaddexp(self.log_own_gravity, self.environment.log_external_mesh)
 
     def _log_mass_at_sources(self, softened: SoftenedPull) -> Array:
-        own = softened.to_sources @ self.log_mass + self.environment.physics.log_mass_scale
+        own = softened.to_sources @ self._log_weighted + self.environment.physics.log_mass_scale
         return np.logaddexp(own, self.environment.log_external_at_sources)
 
     def _log_pull(self) -> Array:
@@ -157,11 +196,11 @@ class LightModel:
     @cached_property
     def _vc2_derivative(self) -> Array:
         log_scale, softened = self.environment.physics.log_mass_scale, self.environment.softened
-        own_share = np.exp(self.log_mass + log_scale - self._log_total_mass())
+        own_share = np.exp(self.log_own_gravity - self._log_total_mass())
         if softened is None or log_scale == -np.inf:
-            return own_share[:, None] * self.derivative("mass")
-        by_mass = softened.derivative(self._log_mass_at_sources(softened), self.log_mass + log_scale, own_share)
-        return by_mass @ self.derivative("mass")
+            return own_share[:, None] * self._own_gravity_derivative
+        by_mass = softened.derivative(self._log_mass_at_sources(softened), self.log_own_gravity, own_share)
+        return by_mass @ self._own_gravity_derivative
 
     def relaxation(self, terms: FractionalSum) -> Function:
         """What applies (1 − ∂Φ/∂y)⁻¹."""
@@ -217,10 +256,7 @@ class LightModel:
         if name == "density":
             return identity
         if name == "mass":
-            by_slope = (self.mass_slope > FLATTEST_MASS) / self.mass_slope / (grid.mesh[1] - grid.mesh[0])
-            central = self.masses[0] * (identity[0] - by_slope * (identity[1] - identity[0]))
-            pieces = np.vstack([central, grid.panel_derivative(self.shells)])
-            return np.cumsum(pieces, axis=0) / (self.masses[:, None] + 1e-300)
+            return self._mass_derivative() / (self.masses[:, None] + 1e-300)
         if name == "p_t":
             return self.derivative("p_r")
         terms = self._terms[name]

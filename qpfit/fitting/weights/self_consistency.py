@@ -74,5 +74,5 @@ def settle(
     # The active-set method is the fastest for the search; the solver that was asked for gives the final weights.
     fit = fit_in(fit.core.well, assumptions.solver)
     made = MassCurve.from_density(fit.core.log_density, axis, mesh)
-    change = float(np.max(weights * np.abs(made.log_mass - fit.core.well.masses[0].log_mass)))
+    change = float(np.max(weights * np.abs(assumptions.gravitating(made).log_mass - fit.core.well.masses[0].log_mass)))
     return replace(fit, core=fit.core.with_mass(made)), change

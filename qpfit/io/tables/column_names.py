@@ -36,6 +36,9 @@ _ALIASES = {
     "sigma_pmr": _spellings(_SIGMA, "pmr pmrad pmradial") + " pmr",
     "sigma_pmt": _spellings(_SIGMA, "pmt pmtan pmtangential") + " pmt",
     "sigma_pm": _spellings(_SIGMA, "pm pmtot") + " pmtot",
+    "v_rms": "vrms rmsvelocity",
+    "v_rotation": "vrotation",  # `context_names` knows the others
+    "pm_ratio": "pmratio",
     "count": "count counts npart nparts nparticles nstar nstars numpart numparticles particlecount starcount "
     "starcounts ncount ncounts nobj",
     "weight": "weight weights wt wgt",
@@ -61,7 +64,9 @@ _OTHER_QUANTITY = re.compile(
 )
 SEMI_MAJOR = "semimajor"
 _SEMI_MAJOR = re.compile(r"(?<![a-z])(sma|semi[ _-]?major([ _-]?axis)?|r_?maj(or)?)(?![a-z\d])", re.IGNORECASE)
-_GLUED = re.compile(r"(err|d(?=rho|sig|beta|mu|dens|log|ln|r$)|e(?=rho|sig|beta|mu|log))?(log10|log|lg|ln)?(.*?)")
+_GLUED = re.compile(
+    r"(err|d(?=rho|sig|beta|mu|dens|log|ln|vrms|r$)|e(?=rho|sig|beta|mu|log|vrms))?(log10|log|lg|ln)?(.*?)"
+)
 _GLUED_END = re.compile(r"(.*?)(error|err|unc)(low|lo|down|high|hi|up|m|p)?")
 
 
@@ -119,7 +124,7 @@ def is_capital(name: str) -> bool:
 
 def split_unit(name: str) -> tuple[str, str | None]:
     name = re.sub(r"\(\s*<\s*[rR]\s*\)|(?<=[Mm])_in_r\b", "_enc", name)
-    name = re.sub(r"(?i)(?<![a-z])(log_?10|log|ln|lg)\s*[(\[](.*?)[)\]](?![)\]])", r"\1 \2", name, count=1)
+    name = re.sub(r"(?i)(?<![a-z\[])(log_?10|log|ln|lg)\s*[(\[](.*?)[)\]](?![)\]])", r"\1 \2", name, count=1)
     name = re.sub(r"(?i)^(err|error|e|sigma|delta)\((?=rho|dens|log|sig|beta)(.*?)\)", r"\1 \2", name)
     name = re.sub(r"(?i)\(\s*r\s*\)", "", name)
     name = re.sub(rf"(?i)\(({'|'.join(_LOW | _HIGH | _ERROR_WORDS)}|dm|gas|3d|[+-])\)", r" \1", name)

@@ -26,9 +26,9 @@ _PER_AREA = (
 _SPEEDS = (u.m / u.s, u.rad / u.s)
 _KINDS: dict[str, tuple[str, tuple[u.UnitBase, ...]]] = {
     **dict.fromkeys(RADII, ("a length or an angle", (u.m, u.rad))),
-    **dict.fromkeys(DISPERSIONS, ("a speed", (u.m / u.s,))),
+    **dict.fromkeys((*DISPERSIONS, "v_rotation"), ("a speed", (u.m / u.s,))),
     **dict.fromkeys(SKY_MOTIONS, ("a speed or a proper motion", _SPEEDS)),
-    **dict.fromkeys(("beta", "count", "weight"), ("a pure number", ())),
+    **dict.fromkeys(("beta", "pm_ratio", "count", "weight"), ("a pure number", ())),
     "density": ("a mass, luminosity or number per volume", _PER_VOLUME),
     "surface_density": ("a mass, luminosity or number per area", _PER_AREA),
     "surface_brightness": ("magnitudes per area", (MAG_PER_ARCSEC2, u.mag / u.pc**2)),
@@ -80,7 +80,7 @@ def settle_units(
                 error_unit = _agree(raw, key, chosen[key], given.get(key, given.get(role + "_error")), notes, user)
                 error = _error_reading(raw, key, chosen[key], error_unit, readings[final])
             readings[final + key.removeprefix(role)] = error
-    for family in (RADII, ("sigma_theta", "sigma_phi")):
+    for family in (RADII, ("sigma_theta", "sigma_phi"), ("sigma_los", "v_rms", "v_rotation")):
         _share_unit(raw, readings, [role for role in family if role in readings])
     notes += [note for key, reading in readings.items() for note in _conversions(raw, key, reading)]
     understood = {key for role in chosen for key in _unit_keys(role, chosen)}

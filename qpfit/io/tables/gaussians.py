@@ -6,17 +6,19 @@ from dataclasses import replace
 import numpy as np
 
 from qpfit.errors import InputError
-from qpfit.io.tables.aliases import Columns
+from qpfit.io.tables.aliases import Columns, ColumnUnits
 from qpfit.io.tables.cells import numbers
-from qpfit.io.tables.column_names import interpret
+from qpfit.io.tables.column_names import LN10, interpret
 from qpfit.io.tables.raw import RawColumn, RawTable
-from qpfit.io.unit_parser import UnitLike
+from qpfit.io.unit_parser import UnitLike, parse_unit
 
 NAMES = {
     "gaussian_peak": r"i_?0?|surf(?:ace)?(?:_?(?:lum|pot|density|brightness))?|intensity|peak",
     "gaussian_sigma": r"sigma(?:_?(?:lum|pot|obs))?|sig|σ",
     "axis_ratio": r"q(?:_?obs)?(?:_?(?:lum|pot))?'?|axis_?ratio",
 }
+SUMMED_AS = {"gaussian_peak": "surface_density", "gaussian_sigma": "radius"}
+_LOGARITHM = re.compile(r"^(log_?10|log|lg|ln)[ _]?", re.IGNORECASE)
 MOST_GAUSSIANS = 60
 INNERMOST, OUTERMOST = 0.5, 3.0  # in σ of the narrowest and widest Gaussian: beyond, the sum is not the galaxy
 ROWS_PER_E_FOLD = 10
@@ -24,12 +26,26 @@ ACCURACY = 0.02  # an expansion states no errors, and follows its image to about
 _COLUMNS = "--columns gaussian_peak=0,gaussian_sigma=1,axis_ratio=2"
 
 
-def sum_gaussians(raw: RawTable, columns: Columns) -> tuple[RawTable, Columns]:
-    """The table and the columns that are left to assign. Any other table is returned as it is."""
-    found = _coefficient_columns(raw, columns)
+def sum_gaussians(raw: RawTable, columns: Columns, units: ColumnUnits) -> tuple[RawTable, Columns, ColumnUnits]:
+    """The table, the columns that are left to assign, and the units. Any other table is returned as it is."""
+    prefixes = {_LOGARITHM.sub("", role): _base(role) for role in columns}
+    found = _coefficient_columns(raw, {_LOGARITHM.sub("", role): column for role, column in columns.items()})
     if not found:
-        return raw, columns
-    peak, sigma = numbers(raw, found["gaussian_peak"]), numbers(raw, found["gaussian_sigma"])
+        return raw, columns, units
+    units, linear = dict(units), {}
+    for role, summed_as in SUMMED_AS.items():
+        own, given = (parse_unit(unit or "") for unit in (_unit(raw, found[role], role), units.get(summed_as)))
+        base = (
+            prefixes.get(role)
+            or _base_of_column(raw.names[found[role]], role)
+            or LN10 * (own.logarithmic or given.logarithmic)
+        )
+        values = numbers(raw, found[role])
+        linear[role] = np.exp(base * values) if base else values, own.unit if own.logarithmic else own.text or None
+        units |= {summed_as: given.unit} if given.logarithmic else {}
+        if base:
+            raw = raw.noting(f"The {raw.label(found[role])} was read as a logarithm.")
+    (peak, brightness), (sigma, length) = linear.values()
     q = numbers(raw, found["axis_ratio"]) if "axis_ratio" in found else np.ones(len(raw))
     if (wrong := ~(np.isfinite(peak * sigma) & (peak > 0) & (sigma > 0) & (q > 0) & (q <= 1))).any():
         raise InputError(
@@ -40,7 +56,6 @@ def sum_gaussians(raw: RawTable, columns: Columns) -> tuple[RawTable, Columns]:
     first, last = INNERMOST * width.min(), OUTERMOST * width.max()
     radius = np.geomspace(first, last, max(int(ROWS_PER_E_FOLD * np.log(last / first)), 12))
     surface = np.exp(-((radius[:, None] / width) ** 2) / 2) @ peak
-    length, brightness = (_unit(raw, found[role], role) for role in ("gaussian_sigma", "gaussian_peak"))
     made = {"radius": (radius, length), "surface_density": (surface, brightness)}
     made["surface_density_error"] = ACCURACY * surface, brightness
     summed = tuple(RawColumn(name, values, np.zeros(len(radius), bool), unit) for name, (values, unit) in made.items())
@@ -52,7 +67,19 @@ def sum_gaussians(raw: RawTable, columns: Columns) -> tuple[RawTable, Columns]:
     if length is None and brightness is None:
         note += " The table states no units: the usual ones are --units radius=arcsec,surface_density=Lsun/pc2."
     table = replace(raw, columns=summed, positions=np.arange(1, len(radius) + 1), position_word="sampled row")
-    return replace(table, positional=False, selected=frozenset()).noting(note), {}
+    table = replace(table, positional=False, selected=frozenset(), meta=raw.meta | {"deconvolved": True})
+    return table.noting(note), {}, units
+
+
+def _base_of_column(name: str, role: str) -> float:
+    match = _match(name, role)
+    return _base(name) or (interpret("radius" + match[2]).log if match else 0.0)
+
+
+def _base(name: str) -> float:
+    """The natural logarithm of the base that the name starts with, or 0."""
+    match = _LOGARITHM.match(name.strip())
+    return 0.0 if match is None else 1.0 if match[1].lower() == "ln" else LN10
 
 
 def _coefficient_columns(raw: RawTable, columns: Columns) -> dict[str, int]:
@@ -74,7 +101,8 @@ def _coefficient_columns(raw: RawTable, columns: Columns) -> dict[str, int]:
 
 def _match(name: str, role: str) -> re.Match[str] | None:
     """The second group is whatever follows the name, such as a unit."""
-    return re.fullmatch(rf"({NAMES[role]})([\s_\[(].*|)", name.strip(), re.IGNORECASE)
+    stem = _LOGARITHM.sub("", re.sub(r"(?i)^(log10|log|lg|ln)\((.*?)\)", r"\1 \2", name.strip()))
+    return re.fullmatch(rf"({NAMES[role]})([\s_\[(].*|)", stem, re.IGNORECASE)
 
 
 def _by_name(raw: RawTable) -> dict[str, int]:

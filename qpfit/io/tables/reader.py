@@ -19,6 +19,7 @@ from qpfit.io.tables.recognition import group_names, load
 from qpfit.io.tables.roles import DENSITIES, ERRORS, ROLES, assign_roles
 from qpfit.io.tables.row_checks import Rows, check_rows, cut_to_range, load_radii, radius_unit
 from qpfit.io.tables.selection import apply_select, check_one_object, split
+from qpfit.io.tables.slits import fold_slit, without_systemic
 from qpfit.io.tables.unused import ignored_note, names_dispersions, unused_in_profile
 from qpfit.io.unit_parser import UnitLike
 
@@ -114,12 +115,12 @@ def _read(
     with np.errstate(all="ignore"):  # whatever is not finite is refused by name afterwards
         for raw in raws:
             try:
-                raw, roles = sum_gaussians(apply_select(raw, select), columns)
+                raw, roles, own_units = sum_gaussians(apply_select(raw, select), columns, units)
                 shapes = {role: column for role, column in roles.items() if role in SHAPE_NAMES}
                 measured = {role: column for role, column in roles.items() if role not in SHAPE_NAMES}
-                chosen, role_notes = assign_roles(raw, measured, units)
+                chosen, role_notes = assign_roles(raw, measured, own_units)
                 raw = circularise(raw.noting(*role_notes), chosen, shapes)
-                readings, unit_notes = settle_units(raw, chosen, units, projected)
+                readings, unit_notes = settle_units(raw, chosen, own_units, projected)
                 plans.append((raw.noting(*unit_notes), readings))
             except NoProfileError as error:
                 skipped[raw.group] = error
@@ -156,9 +157,12 @@ def _refuse_rival_densities(source: TableSource, plans: list[tuple[RawTable, dic
 def _build(
     raw: RawTable, readings: dict[str, Reading], named: list[str], r_range: RadialRange, zero_point: UnitLike | None
 ) -> Table:
+    as_given, raw = raw, fold_slit(raw, readings)
+    readings = without_systemic(raw, readings)
     used = {reading.index for reading in readings.values()} | raw.consumed
     rows = load_radii(raw, readings)
-    notes = [*raw.notes, *check_one_object(raw, used, rows.values["radius"])]
+    signed = rows if raw is as_given else load_radii(as_given, readings)
+    notes = [*raw.notes, *check_one_object(raw, used, signed.values["radius"])]
     ignored = [index for index in range(len(raw.names)) if index not in used | raw.selected]
     notes += ignored_note(raw, ignored)
     rows, empty_radii = check_rows(cut_to_range(rows, r_range))

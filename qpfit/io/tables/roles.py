@@ -9,8 +9,10 @@ import numpy as np
 from qpfit.errors import InputError
 from qpfit.io.quoting import listing
 from qpfit.io.tables.aliases import Columns, ColumnUnits
+from qpfit.io.tables.bands import mark_magnitudes
 from qpfit.io.tables.bounds import mark_bounds
 from qpfit.io.tables.column_names import LN10, Meaning, interpret, is_capital
+from qpfit.io.tables.context_names import mark_sky_kinematics
 from qpfit.io.tables.headerless import guess_by_position, list_hint
 from qpfit.io.tables.raw import NoProfileError, RawTable
 from qpfit.io.unit_parser import parse_unit
@@ -18,8 +20,9 @@ from qpfit.io.unit_parser import parse_unit
 RADII = ("radius", "r_inner", "r_outer")
 DENSITIES = ("density", "surface_density", "surface_brightness")
 SKY_MOTIONS = ("sigma_pmr", "sigma_pmt", "sigma_pm")
-DISPERSIONS = ("sigma_r", "sigma_t", "sigma_theta", "sigma_phi", "sigma_los", *SKY_MOTIONS)
-MEASURED = (*DENSITIES, "mass", "beta", *DISPERSIONS)
+DISPERSIONS = ("sigma_r", "sigma_t", "sigma_theta", "sigma_phi", "sigma_los", "v_rms", *SKY_MOTIONS)
+MEASURED = (*DENSITIES, "mass", "beta", *DISPERSIONS, "v_rotation", "pm_ratio")
+ON_THE_SKY = frozenset({*DENSITIES[1:], "sigma_los", "v_rms", *SKY_MOTIONS, "pm_ratio"})
 ROLES = ("radius", *MEASURED, "r_inner", "r_outer", "count", "weight")
 ERRORS = ("error", "error_low", "error_high")
 
@@ -82,6 +85,10 @@ def assign_roles(raw: RawTable, columns: Columns, units: ColumnUnits) -> tuple[d
         for key, choice in chosen.items():  # the unit in a name such as rho_50_Msun_kpc3 is known only now
             chosen[key] = replace(choice, meaning=replace(choice.meaning, unit=meanings[choice.index].unit))
         meanings = _settle_by_context(raw, meanings, chosen, units, notes)
+        present = {*chosen, *(m.role for i, m in enumerate(meanings) if not m.error and i not in named)}
+        meanings = mark_sky_kinematics(raw, meanings, present, named)
+        if present.isdisjoint(DENSITIES) and "mass" not in chosen:
+            meanings = mark_magnitudes(raw, meanings, named, notes)
         _choose_values(raw, meanings, chosen, off, notes)
         _choose_errors(raw, meanings, chosen, off, notes)
     _drop_incomplete(raw, chosen, notes)
@@ -268,6 +275,11 @@ def _drop_incomplete(raw: RawTable, chosen: dict[str, Choice], notes: list[str])
             spare = ["sigma_t"] if halves and chosen[halves[0]].named_by_user else halves
             for key in [role + ending for role in spare for ending in ("", *(f"_{error}" for error in ERRORS))]:
                 chosen.pop(key, None)
+    if "v_rotation" in chosen and not {"sigma_los", "v_rms"} & set(chosen):
+        if chosen["v_rotation"].named_by_user:
+            raise InputError("--columns: v_rotation is added to a dispersion; give sigma_los=COLUMN too")
+        for key in [key for key in chosen if key.startswith("v_rotation")]:
+            del chosen[key]
     if not chosen and not any(raw.names):
         raise NoProfileError(
             f"{raw.source} has no usable header. {' '.join(raw.notes[-1:])} "

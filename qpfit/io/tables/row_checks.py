@@ -158,7 +158,7 @@ def check_rows(rows: Rows) -> tuple[Rows, list[float]]:
         _check_errors(rows, role)
     _check_enclosed_mass(rows)
     _combine_tangential(rows)
-    usable = np.any([~np.isnan(values[role]) for role in MEASURED if role in values], axis=0)
+    usable = np.any([~np.isnan(values[role]) for role in MEASURED if role in values and role != "v_rotation"], axis=0)
     return _sort(rows.drop(~usable, "with no usable value")), sorted(empty_radii)
 
 
@@ -178,6 +178,8 @@ def _check_radii(rows: Rows) -> Rows:
         rows = rows.drop(radius == 0, "at zero radius, which a fit in ln r cannot use")
         radius = rows.values["radius"]
     fix = "cut the row with --rmin, or give --columns log_radius=COLUMN if these are logarithms"
+    if "sigma_los" in rows.readings or "v_rms" in rows.readings:
+        fix += "; both sides of a slit are folded if the column's name has its unit, as in R_arcsec"
     rows.refuse("radius", ~((radius > 0) & np.isfinite(radius)), "must be positive", fix)
     return rows
 
@@ -277,7 +279,7 @@ def _check_falling(rows: Rows, role: str) -> None:
 def _check_quantity(rows: Rows, role: str, empty_bin: np.ndarray) -> None:
     values = rows.values[role]
     _note_empty_cells(rows, role)
-    if role in ("beta", *DISPERSIONS):
+    if role in ("beta", "pm_ratio", "v_rotation", *DISPERSIONS):
         filled = ~rows.raw.columns[rows.readings[role].index].empty
         rows.blank(role, empty_bin & filled & (~np.isfinite(values) | (values == 0)), "the bin is empty")
         rows.require_finite(role, ~empty_bin)
@@ -285,7 +287,7 @@ def _check_quantity(rows: Rows, role: str, empty_bin: np.ndarray) -> None:
         rows.require_finite(role)
     if role == "beta":
         rows.refuse(role, values > 1, "cannot exceed 1")
-    elif role != "surface_brightness":
+    elif role not in ("surface_brightness", "v_rotation"):
         rows.refuse(role, values < 0, "cannot be negative")
         rows.blank(role, values == 0, "it is zero")
 
@@ -314,6 +316,8 @@ def _check_errors(rows: Rows, role: str) -> None:
             values[key] = values[key] * reading.factor / (2 * values[role])
         fix = f"correct the row, or do without errors with --columns {role}_error=none"
         bad = (values[key] <= 0) | np.isinf(values[key])
+        if role == "v_rotation":  # it is zero at the centre by definition
+            bad &= values[key] != 0
         rows.refuse(
             key, used & ~counted_empty & bad, "must lie beyond the value" if reading.bound else "must be positive", fix
         )

@@ -50,7 +50,7 @@ def star_role_of(name: str) -> str | None:
 def names_stars(names: Collection[object]) -> bool:
     """Whether there is a v_los, and it is not the mean velocity beside a binned density or dispersion."""
     roles = (role_of(name) or "" for name in names if isinstance(name, str) and not star_role_of(name))
-    return "v_los" in names and not any("sigma" in role or "density" in role for role in roles)
+    return "v_los" in names and not any("sigma" in role or "density" in role or role == "v_rms" for role in roles)
 
 
 def assign(raw: RawTable, columns: Columns, units: ColumnUnits) -> dict[str, int]:

@@ -9,13 +9,13 @@ from qpfit.io.tables.raw import RawTable
 from qpfit.io.tables.star_columns import plain_name
 
 # Of names in lower case, without their units and separators.
-MEAN_VELOCITY = re.compile(r"(mean|avg)?(v|vel|velocity|vlos|rv)(rot|rotation|mean|avg|los|rms|phi)?|rot(ation)?")
+MEAN_VELOCITY = re.compile(r"(mean|avg)?(v|vel|velocity|vlos|rv)(rot|rotation|mean|avg|los|rms|phi)?(kms)?|rot(ation)?")
 OF_STARS = {  # by the role that such a column might have
     "v_los": re.compile(r".*(vel|vlos|vhel|vrad|vgsr|vlsr|redshift).*|[a-z]?rv[a-z]{0,3}|c?z(spec|hel)?|v[a-z]?"),
     "pm_ra": re.compile(r"(pm|mu)(ra|de|dec|alpha|delta|l|b|x|y).*"),
     "membership": re.compile(r".*(mem|mmb).*|mm"),
 }
-KINEMATIC = ("sigma", "beta")
+KINEMATIC = ("sigma", "beta", "v_rms", "pm_ratio")
 MAGNITUDES = ("V", "z", "Z")  # or a position; not velocities
 
 

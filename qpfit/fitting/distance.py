@@ -1,0 +1,84 @@
+"""Fit the distance, from proper motions beside line-of-sight velocities.
+
+A problem is posed at one distance. Within it, the parameter `distance` stretches all lengths and masses alike, which
+leaves the velocities as they are and changes only the proper motions. The problem is posed again until its best fit
+needs no stretch, so only the draws have to be stretched.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from qpfit.components.spline import SplineBasis
+from qpfit.fitting.problem import Problem
+from qpfit.fitting.search.gauss_newton import Search, start
+from qpfit.fitting.search.objective import Objective
+from qpfit.fitting.solution import Solution, solve, solve_from
+from qpfit.fitting.twin.fields import Grid
+from qpfit.model.equilibrium import Equilibrium
+from qpfit.model.part import Part
+from qpfit.profiles.well import Well
+
+SETTLED, MOST_ROUNDS = 0.15, 4  # the first in errors of the distance
+
+
+def solve_with_distance(pose: Callable[[float], Problem], first: Problem) -> Solution:
+    """`pose` makes the problem at a distance in kpc, and `first` is one at any distance."""
+    solution = solve(pose(_first_guess(first)))
+    k = solution.problem.parameters.names.index("distance")
+    for _ in range(MOST_ROUNDS):
+        fit = solution.fit
+        place = len(fit.trial.c) + k
+        if abs(fit.trial.x[k]) < SETTLED * np.sqrt(fit.covariance[place, place]) + 1e-4:
+            break
+        problem = pose(fit.values["distance"])
+        moved = solve(problem) if problem.others else solve_from(problem, _stretched_search(fit, problem))
+        solution = replace(moved, held_back=moved.held_back or solution.held_back)
+    else:
+        fit = replace(solution.fit, converged=False)
+    x = np.where(np.arange(len(fit.trial.x)) == k, 0.0, fit.trial.x)
+    return replace(solution, fit=replace(fit, trial=replace(fit.trial, x=x)))
+
+
+def _stretched_search(fit: Search, problem: Problem) -> Search:
+    """The same fit, as a start for the problem that is posed at its own distance."""
+    old, parameters, shift = fit.objective.parameters, problem.parameters, np.log(fit.values["stretch"])
+    assert old.posed_at is not None
+    parameters = parameters.with_variations(old.variations)
+    smoothing, denser = fit.objective.smoothing.shifted(shift), (old.posed_at[1] - 3) * shift
+    objective = Objective(Grid(smoothing.breaks), smoothing, (*problem.structure, *problem.kinematics), parameters)
+    x = np.where(np.isin(old.names, old.of_density), fit.trial.x, parameters.coordinates(fit.values))
+    return start(objective, fit.trial.c + denser, x, fit.trial.light.y + denser, fit.tuning)
+
+
+def _first_guess(problem: Problem) -> float:
+    """The distance at which the proper motions equal the nearest line-of-sight dispersions."""
+    assert problem.distance is not None
+    along = [series for series in problem.dispersions if series.role == "sigma_los"]
+    log_r, log_sigma = (np.log(np.concatenate([getattr(s, name) for s in along])) for name in ("radius", "value"))
+    ratios = [
+        np.mean(log_sigma[np.argsort(np.abs(log_r - np.log(radius)))[:3]]) - np.log(value)
+        for series in problem.dispersions
+        if series.is_proper_motion
+        for radius, value in zip(series.radius, series.value, strict=True)
+    ]
+    prior = problem.parameters.free[problem.parameters.names.index("distance")].prior
+    guess = float(np.median(ratios))
+    return problem.distance * float(np.exp(np.clip(guess, prior.low, prior.high) if prior.text else guess))
+
+
+def stretched(model: Equilibrium, factor: float) -> Equilibrium:
+    """With its lengths and masses times this factor, and the same velocities. It has no edge and no softening."""
+    if factor == 1:
+        return model
+    shift, old = np.log(factor), model.well
+    well = Well(tuple(mass.rescaled(factor, factor) for mass in old.masses), cover=tuple(np.add(old.cover, shift)))
+    parts = []
+    for part in model.parts:
+        basis, anisotropy = part.basis, part.anisotropy
+        assert isinstance(basis, SplineBasis)
+        setting = replace(basis.setting, well=well, anisotropy=replace(anisotropy, r_a=anisotropy.r_a * factor))
+        moved = {"breaks": basis.breaks + shift, "envelope": basis.envelope - 2 * shift}
+        parts.append(Part(replace(basis, setting=setting, innermost=basis.innermost + shift, **moved), part.weights))
+    return Equilibrium(tuple(parts), model.mass.rescaled(factor, factor))

@@ -1,0 +1,54 @@
+"""Whether a fit calls for a mass-to-light ratio that varies, and what to say of one that does."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from qpfit.fitting.judgement.findings import Finding, Severity, What
+from qpfit.fitting.likelihood.tabulated import trades_with_beta
+from qpfit.fitting.priors import USUAL_VARIATION
+from qpfit.fitting.search.gauss_newton import Search
+from qpfit.fitting.twin.fields import Environment, LightModel
+from qpfit.measurements.series import data_span
+from qpfit.model.equilibrium import Equilibrium
+from qpfit.profiles.mass_ratio import MassRatio, RatioModes
+
+NUDGE = 1e-4
+CALLED_FOR = 8.0  # twice the ln of the odds
+STEEP = 4.0  # a rise of the ratio by this factor is more than mass segregation gives
+UNMEASURED = 0.25  # the share of the mass beyond the dispersions that deserves a warning
+
+
+def check_free_ratio(fit: Search, core: Equilibrium, span: tuple[float, float]) -> Iterator[Finding]:
+    """`span` is the range of ln r that the dispersions cover."""
+    parameters, own, where = fit.objective.parameters, core.well.masses[0], ((np.exp(span[0]), np.exp(span[1])),)
+    ratio, (inner, outer) = parameters.ratio(fit.values), parameters.variations
+    assert ratio is not None
+    yield Finding(What.FREE_RATIO, where=where, details={"inner": inner, "outer": outer})
+    if trades_with_beta(parameters, fit.objective.terms):
+        yield Finding(What.RATIO_OR_BETA, Severity.WARNING)
+    logs = ratio(np.linspace(*span, 30))
+    if (rise := float(np.exp(logs[-1] - logs.min()))) > STEEP:
+        yield Finding(What.RATIO_RISES, Severity.WARNING, rise)
+    if (beyond := 1 - float(np.exp(own(np.array(span[1])))) / own.total) > UNMEASURED:
+        yield Finding(What.RATIO_CONTINUED, Severity.WARNING, beyond, where)
+
+
+def calls_for_free_ratio(fit: Search, is_missed: bool) -> bool:
+    """By the evidence for the ratio's modes in the Jeans equation, with all that was fitted free to follow."""
+    fit = fit.with_stated_errors() if is_missed else fit  # or they have grown to hide the miss
+    objective, light = fit.objective, fit.trial.light
+    speeds = [series for term in objective.terms for series in term.dispersions]
+    physics = light.environment.physics
+    if "mass_scale" not in objective.parameters.names or physics.ratio or not any(s.is_projected for s in speeds):
+        return False
+    modes, here = RatioModes.over(data_span(speeds)), objective.data_residuals(light, fit.trial.x)
+    matrix, residuals = fit.system
+    effects = np.zeros((len(residuals), len(modes)))
+    for k, amplitudes in enumerate(NUDGE * USUAL_VARIATION * np.eye(len(modes))):
+        moved = LightModel(Environment(light.grid, replace(physics, ratio=MassRatio(modes, amplitudes))), light.y)
+        effects[: len(here), k] = fit.evaluation.weights * (objective.data_residuals(moved, fit.trial.x) - here) / NUDGE
+    effects -= matrix @ np.linalg.lstsq(matrix, effects)[0]
+    pull, curvature = effects.T @ residuals, np.eye(len(modes)) + effects.T @ effects
+    return bool(pull @ np.linalg.solve(curvature, pull) - np.linalg.slogdet(curvature)[1] > CALLED_FOR)

@@ -1,0 +1,59 @@
+"""Magnitudes that are named by their band alone, such as m_V or gmag. An enclosed mass can look just like them."""
+
+import re
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from qpfit.errors import InputError
+from qpfit.io.tables.column_names import Meaning, interpret, split_unit
+from qpfit.io.tables.raw import RawTable
+
+_BAND = r"(?:[UBVRIJHKYGugrizy]|Ks|[NF]UV|W[1-4]|[Ff]\d{3}[WMNwmn])"
+_MAGNITUDE = re.compile(
+    rf"(?<![A-Za-z])(?:(?:m|(?i:mag))[_ ]?{_BAND}|{_BAND}[_ ]?(?i:mag)|(?i:mag(?:nitude)?))(?![A-Za-z])"
+)
+_ALSO_A_MASS = re.compile(r"m[_ ]?[rRgGiH]")  # within r; of gas, or of hydrogen
+USUAL = 10.0, 35.0  # mag/arcsec²
+CLEAR_TREND = 0.7  # in rank correlation with the radius
+
+
+def mark_magnitudes(raw: RawTable, meanings: list[Meaning], taken: Collection[int], notes: list[str]) -> list[Meaning]:
+    """For a table without any other density."""
+    radius = next((i for i, m in enumerate(meanings) if m.role in ("radius", "r_outer") and not m.error), None)
+    if radius is None or raw.columns[radius].is_text:
+        return meanings
+    marked = list(meanings)
+    for index, column in enumerate(raw.columns):
+        stem, unit = split_unit(column.name)
+        match, unit = _MAGNITUDE.fullmatch(stem.strip()), str(column.unit or unit or "")
+        if not match or index in taken or column.is_text or (unit and "mag" not in unit):
+            continue
+        values, radii = (np.asarray(c.values, float) for c in (column, raw.columns[radius]))
+        filled = ~column.empty & np.isfinite(values + radii)
+        if filled.sum() < 3 or (_ALSO_A_MASS.fullmatch(match[0]) and not unit and not _is_usual(values[filled])):
+            continue
+        if _trend(np.abs(radii[filled]), values[filled]) < CLEAR_TREND:
+            if any(m.role and m.role.startswith(("sigma", "v_rms", "beta")) for m in meanings):
+                continue  # such as the mean magnitude of each bin's stars
+            raise InputError(
+                f"{raw.source}: {raw.label(index)} looks like magnitudes, but does not grow fainter outwards as a "
+                f"surface brightness does. If it is one, give --columns surface_brightness={index}; if each row is a "
+                "star, use --stars; and magnitudes within apertures must first be turned into a profile"
+            )
+        notes.append(f"The {raw.label(index)} was read as magnitudes per area; --columns ROLE=COLUMN changes this.")
+        for other, name in enumerate(raw.names):
+            if (found := _MAGNITUDE.search(name)) and found[0] == match[0] and other not in taken:
+                marked[other] = replace(interpret(name.replace(match[0], "mu", 1)), qualifier=match[0])
+    return marked
+
+
+def _is_usual(values: np.ndarray) -> bool:
+    """The logarithms of masses stay below 15."""
+    low, high = np.percentile(values, (10, 90))
+    return bool(low > USUAL[0] and 15 < high < USUAL[1])
+
+
+def _trend(radii: np.ndarray, values: np.ndarray) -> float:
+    return float(np.nan_to_num(np.asarray(np.corrcoef(np.argsort(np.argsort([radii, values]))))[0, 1]))
