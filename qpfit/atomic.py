@@ -16,31 +16,43 @@ PathLike = str | os.PathLike[str]
 
 ENDING_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
+_partial_files: set[tuple[int, Path]] = set()  # with the process that writes each, which a forked worker is not
+
 
 @contextmanager
-def cleaning_up_if_killed() -> Iterator[None]:
-    """A signal that would end the process at once first unwinds this block, and then ends it all the same.
+def cleaning_up_if_killed(unwinding: bool = True) -> Iterator[None]:
+    """A signal that would end the process at once first removes partial files, and then ends it all the same.
 
+    In between it may unwind this block; that raises inside whatever is running, which compiled code may not survive.
     Python lets only the main thread do this. A handler of the user's own stays in charge.
     """
     is_main = threading.current_thread() is threading.main_thread()
     taken = [number for number in ENDING_SIGNALS if is_main and signal.getsignal(number) is signal.SIG_DFL]
     received: list[int] = []
 
-    def unwind(number: int, _: Any) -> None:
-        received.append(number)
-        if len(received) == 1:  # another must not interrupt the cleaning
-            raise SystemExit(128 + number)
-
-    try:
-        for number in taken:
-            signal.signal(number, unwind)
-        yield
-    finally:
+    def restore() -> None:
         for number in taken:
             signal.signal(number, signal.SIG_DFL)
         if received:
             signal.raise_signal(received[0])
+
+    def clean_up(number: int, _: Any) -> None:
+        received.append(number)
+        if len(received) > 1:  # another must not interrupt the cleaning
+            return
+        for path in [path for writer, path in list(_partial_files) if writer == os.getpid()]:
+            with suppress(OSError):
+                path.unlink()
+        if not unwinding:
+            restore()
+        raise SystemExit(128 + number)
+
+    try:
+        for number in taken:
+            signal.signal(number, clean_up)
+        yield
+    finally:
+        restore()
 
 
 def _destination(path: PathLike) -> Path:
@@ -72,18 +84,21 @@ def _cannot_write(path: PathLike, error: OSError) -> InputError:
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path beside `path`, which replaces it if the block succeeds."""
     temporary = None
-    with cleaning_up_if_killed():
+    with cleaning_up_if_killed(unwinding=False):
         try:
             target = _destination(path)
             target.parent.mkdir(parents=True, exist_ok=True)
-            yield (temporary := _beside(target, "part"))
+            _partial_files.add((os.getpid(), temporary := _beside(target, "part")))
+            yield temporary
             _keep_permissions(target, temporary)
             os.replace(temporary, target)
         except OSError as error:
             raise _cannot_write(path, error) from error
         finally:
-            if temporary and os.path.lexists(temporary):
-                temporary.unlink()
+            if temporary:
+                if os.path.lexists(temporary):
+                    temporary.unlink()
+                _partial_files.discard((os.getpid(), temporary))
 
 
 @contextmanager

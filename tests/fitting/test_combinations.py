@@ -56,8 +56,10 @@ def test_stars_that_the_model_misses_are_not_good():
 @pytest.mark.parametrize(
     ("columns", "named"),
     [
-        ({"sigma_los": 1, "V": 1}, "'V'"),
-        ({"sigma_los": 1, "v_rot": 1}, "'v_rot'"),
+        ({"sigma_los": 1, "v_mean": 1}, "'v_mean'"),
+        ({"sigma_los": 1, "Vstar": 1}, "'Vstar'"),
+        ({"sigma_los": 1, "shift [km/s]": 1}, "'shift"),
+        ({"sigma_los": 1, "sigma_r/sigma_t": 1}, "'sigma_r/sigma_t'"),
         ({"sigma_los": 1, "comment": 1, "flag": 1}, None),
         ({"v_circ": 1}, None),
     ],

@@ -36,7 +36,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::qpfit.FitWarning")
 R = np.geomspace(0.1, 10, 20)
 TRUE = qpfit.analytic.plummer(0, 0)
 HEAVIER = qpfit.analytic.plummer(0, 0, mass=2)
-VALUES = {"mass_scale": 1.0} | asdict(Anisotropy())
+VALUES = Parameters((), {"mass_scale": 1.0} | asdict(Anisotropy()), Assumptions(Anisotropy())).values(np.empty(0))
 
 
 class EnclosedMasses(Measurement):
@@ -74,7 +74,7 @@ def counts():
 
 def stars():
     table = qpfit.read_stars(dwarfs.star_list(dwarfs.draw(TRUE, 2000, 0, 0.05), 0.05))
-    return Stars(gather([table], unit_system_of([table], None, 4.83), None, needs_density=False).stars[0])
+    return Stars(gather([table], unit_system_of([table], None, 4.83), needs_density=False).stars[0])
 
 
 def orbits():

@@ -105,7 +105,7 @@ def test_fast_line_profiles_are_the_direct_ones(anisotropy):
     parameters = Parameters(
         (), values, Assumptions(anisotropy, self_gravity=False, external=(HALO._mass_curve,), external_names=("",))
     )
-    solved, _ = tracer.closest(parameters, values, np.zeros(tracer.modes.shape[1]))
+    solved, _ = tracer.closest(parameters, parameters.values(np.empty(0)), np.zeros(tracer.modes.shape[1]))
     core = solved.equilibrium()
     R, v = (part.ravel() for part in np.meshgrid([0.2, 1, 4], np.linspace(0.05, 5.95, 60)))
     table = StarTable(R, v, np.full(len(R), 0.15), 1.0)

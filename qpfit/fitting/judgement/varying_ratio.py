@@ -16,7 +16,7 @@ from qpfit.profiles.mass_ratio import MassRatio, RatioModes
 
 NUDGE = 1e-4
 CALLED_FOR = 8.0  # twice the ln of the odds
-STEEP = 4.0  # a rise of the ratio by this factor is more than mass segregation gives
+STEEP = 2.5  # globular clusters whose ratio rose by more came out far heavier than their multimass models
 UNMEASURED = 0.25  # the share of the mass beyond the dispersions that deserves a warning
 
 

@@ -13,7 +13,7 @@ from qpfit.io.tables.raw import RawColumn, RawTable
 from qpfit.io.unit_parser import UnitLike, parse_unit
 
 NAMES = {
-    "gaussian_peak": r"i_?0?|surf(?:ace)?(?:_?(?:lum|pot|density|brightness))?|intensity|peak",
+    "gaussian_peak": r"i_?0?|surf(?:ace)?(?:_?(?:lum|pot|density|brightness|pc))?|intensity|peak",
     "gaussian_sigma": r"sigma(?:_?(?:lum|pot|obs))?|sig|σ",
     "axis_ratio": r"q(?:_?obs)?(?:_?(?:lum|pot))?'?|axis_?ratio",
 }
@@ -64,11 +64,16 @@ def sum_gaussians(raw: RawTable, columns: Columns, units: ColumnUnits) -> tuple[
         f"width σ√q, which keeps its peak and its light. The sum is fitted from {first:.3g} to {last:.3g}, with "
         f"nominal errors of {ACCURACY:.0%}."
     )
-    if length is None and brightness is None:
+    if length is None and brightness is None and not units:
         note += " The table states no units: the usual ones are --units radius=arcsec,surface_density=Lsun/pc2."
     table = replace(raw, columns=summed, positions=np.arange(1, len(radius) + 1), position_word="sampled row")
     table = replace(table, positional=False, selected=frozenset(), meta=raw.meta | {"deconvolved": True})
     return table.noting(note), {}, units
+
+
+def expansion_hint(raw: RawTable) -> str:
+    """For a table without a radius."""
+    return f". If it is a multi-Gaussian expansion, give {_COLUMNS}" if "axis_ratio" in _by_name(raw) else ""
 
 
 def _base_of_column(name: str, role: str) -> float:

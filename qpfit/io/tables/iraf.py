@@ -1,6 +1,7 @@
 """IRAF's text tables, which define one column on each line: with `#c` in front, or as `tdump` writes them."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
@@ -35,4 +36,6 @@ def read_iraf(text: str, source: str) -> RawTable:
         )
     check_size(source, len(cells) // width, width)
     columns = tuple(make_column(name, cells[i::width], unit) for i, (name, unit) in enumerate(defined))
+    # `ellipse` writes an error of zero where an isophote has too few pixels for one.
+    columns = tuple(replace(c, empty=c.empty | (c.values == 0)) if c.name.upper() == "INT_ERR" else c for c in columns)
     return RawTable(source, columns, np.array(line_of_cell[::width]), "line")

@@ -13,6 +13,7 @@ from qpfit.io.tables.bands import mark_magnitudes
 from qpfit.io.tables.bounds import mark_bounds
 from qpfit.io.tables.column_names import LN10, Meaning, interpret, is_capital
 from qpfit.io.tables.context_names import mark_sky_kinematics
+from qpfit.io.tables.gaussians import expansion_hint
 from qpfit.io.tables.headerless import guess_by_position, list_hint
 from qpfit.io.tables.raw import NoProfileError, RawTable
 from qpfit.io.unit_parser import parse_unit
@@ -286,8 +287,9 @@ def _drop_incomplete(raw: RawTable, chosen: dict[str, Choice], notes: list[str])
             f"Give --columns ROLE=COLUMN, such as radius=0,density=1 ({raw.describe_columns()})"
         )
     if "radius" not in chosen and "r_inner" not in chosen:
+        hint = list_hint(raw) or expansion_hint(raw)
         raise NoProfileError(
-            f"{raw.source}: found no radius; give --columns radius=COLUMN ({raw.describe_columns()}){list_hint(raw)}"
+            f"{raw.source}: found no radius; give --columns radius=COLUMN ({raw.describe_columns()}){hint}"
         )
     if not any(role in chosen for role in MEASURED):
         raise NoProfileError(

@@ -178,7 +178,9 @@ def _check_radii(rows: Rows) -> Rows:
         rows = rows.drop(radius == 0, "at zero radius, which a fit in ln r cannot use")
         radius = rows.values["radius"]
     fix = "cut the row with --rmin, or give --columns log_radius=COLUMN if these are logarithms"
-    if "sigma_los" in rows.readings or "v_rms" in rows.readings:
+    if np.all(radius <= 0):
+        fix = "give distances from the centre, or --columns log_radius=COLUMN if these are logarithms"
+    elif "sigma_los" in rows.readings or "v_rms" in rows.readings:
         fix += "; both sides of a slit are folded if the column's name has its unit, as in R_arcsec"
     rows.refuse("radius", ~((radius > 0) & np.isfinite(radius)), "must be positive", fix)
     return rows

@@ -25,6 +25,10 @@ R = np.geomspace(1, 100, 9)
         ("v_los", "err"),
         ("Vel", "Vel_err"),
         ("v_rotation", "v_rotation_error"),
+        ("Vhel", "e_Vhel"),
+        ("cz", "cz_err"),
+        ("Vstar", "dVstar"),
+        ("RV", "e_RV"),
     ],
 )
 def test_a_slit_is_folded_about_its_systemic_velocity(name, error):
@@ -52,6 +56,12 @@ def test_a_velocity_with_the_systemic_one_in_it_is_no_rotation():
         read_table(columns, {"v_rotation": "V_kms"})
 
 
+@pytest.mark.parametrize(("name", "speed"), [("Vhel", 40.0), ("cz", 40.0), ("V", 300.0)])
+def test_one_side_of_a_slit_does_not_show_the_systemic_velocity(name, speed):
+    table = read_table({"R_arcsec": R, name: speed + R, "sigma_kms": SIGMA})
+    assert "v_rotation" not in table.colnames and table.meta["unused"] == [name]
+
+
 @pytest.mark.parametrize(("name", "error"), [("Vrms", "dVrms"), ("V_rms", "V_rms_err"), ("v_rms [km/s]", "e_vrms")])
 def test_the_rms_velocity(name, error):
     table = read_table({"R": R, name: SIGMA, error: SIGMA / 20})
@@ -62,6 +72,12 @@ def test_the_rms_velocity(name, error):
 def test_the_ratio_of_proper_motions(name):
     table = read_table({"R_arcsec": R, name: 1 - R / 500, "err": np.full(9, 0.03)})
     assert table.colnames == ["radius", "pm_ratio", "pm_ratio_error"]
+
+
+@pytest.mark.parametrize("name", ["sigma_r/sigma_t", "PM_R/PM_T"])
+def test_the_inverse_ratio_is_not_taken_for_anything_else(name):
+    table = read_table({"R_arcsec": R, "sigma_los": SIGMA, name: 1 + R / 500})
+    assert table.colnames == ["radius", "sigma_los"] and table.meta["unused"] == [name]
 
 
 def test_the_ratio_in_a_simulation_is_not_on_the_sky():
@@ -109,8 +125,21 @@ def test_a_gaussian_expansion_in_logarithms(names, options):
     assert (table["radius"].unit, table["surface_density"].unit) == (u.arcsec, u.Lsun / u.pc**2)
 
 
+def test_the_names_of_a_gaussian_expansion():
+    table = read_table({"surf_pc": PEAK, "sigma_arcsec": WIDTH, "qObs": Q}, units={"surface_density": "Lsun/pc2"})
+    assert table["radius"].unit == u.arcsec and not any("no units" in note for note in table.meta["notes"])
+    with pytest.raises(InputError, match="gaussian_peak"):
+        read_table({"counts": PEAK, "width": WIDTH, "q": Q})
+
+
 DEFINED = ["SMA R %7.2f pixel", "INTENS R %10.3g", "INT_ERR R %10.3g", "ELLIP R %6.4f", "MAG R %7.3g", "STOP I %2d"]
 ROWS = ["0. 900. INDEF INDEF -7.4 INDEF", "1. 800. 9. 0.19 -7.3 0", "2. 400. 5. 0.19 -6.5 0", "4. 100. 2. 0.36 INDEF 4"]
+
+
+def test_an_isophote_with_an_error_of_zero_is_left_out(tmp_path):
+    lines = [*(f"#c {line}" for line in DEFINED), "0.5 880. 0. 0.19 -7.4 0", *ROWS[1:]]
+    (tmp_path / "galaxy.txt").write_text("\n".join(lines) + "\n")
+    assert_allclose(read_table(tmp_path / "galaxy.txt")["surface_density"], [800, 400, 100])
 
 
 @pytest.mark.parametrize(
