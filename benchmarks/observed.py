@@ -8,7 +8,6 @@ DIRECTORY holds clusters/ and data/ with GCfit's files, which are not part of qp
 import sys
 import time
 import warnings
-from functools import cache
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -36,7 +35,6 @@ CLUSTERS = {
 FREE = {"mass_scale": "free", "distance": "fit", "background": "fit", "progress": False}
 
 
-@cache
 def _system(name: str) -> System:
     other = np.zeros(len(FINE))
     if OTHER_MASS[name]:

@@ -196,7 +196,31 @@ def slit(rng: Generator) -> Trial:
     return Trial(system, [light, speeds], options, (np.abs(at).min(), at.max()))
 
 
-KINDS = [halo_table, surface_table, star_counts, particles, stars, cluster, slit]
+def counted_halo(rng: Generator) -> Trial:
+    """As a simulator saves it: means over shells of equal width, labelled by their midpoints, without errors."""
+    system, count = random_system(rng, "none"), 10 ** rng.uniform(4.5, 7)
+    edges = np.linspace(0, float(system.radius_holding(rng.uniform(0.8, 0.95))), rng.integers(25, 100))
+    mass = rng.poisson(count * np.diff(system.mass(edges[1:]), prepend=0)) / count
+    r = (edges[1:] + edges[:-1]) / 2
+    table = {"r": r, "rho": mass / (4 * np.pi / 3 * np.diff(edges**3))}
+    table |= _noisy(rng, "beta", system.beta(r), 0.03, stated=False)
+    return Trial(system, table, {"anisotropy": "free"} if rng.random() < 0.5 else {}, (edges[1], edges[-1]))
+
+
+def cut_out(rng: Generator) -> Trial:
+    """The particles within a sphere, off the origin and moving, fitted over a part of their radii."""
+    system, count = random_system(rng, "none"), int(10 ** rng.uniform(3.7, 5))
+    points, (inner, cut) = (
+        system.sample(count, rng),
+        system.radius_holding([rng.uniform(0, 0.2), rng.uniform(0.8, 0.97)]),
+    )
+    points = points[np.linalg.norm(points[:, :3], axis=1) < cut] + rng.normal(size=6)
+    source = qpfit.Particles(points[:, :3], points[:, 3:], np.full(len(points), 1 / count), {})
+    options = {"r_range": (inner, cut * rng.uniform(0.6, 1)), "anisotropy": "free" if rng.random() < 0.6 else None}
+    return Trial(system, source, options, (float(system.radius_holding(0.01)), options["r_range"][1]))
+
+
+KINDS = [halo_table, surface_table, star_counts, particles, stars, cluster, slit, counted_halo, cut_out]
 
 
 def run(seed: int) -> tuple[str, bool, str, str]:
@@ -221,6 +245,8 @@ def run(seed: int) -> tuple[str, bool, str, str]:
         found = getattr(result.model, name)(r)
         if np.any(is_off := np.abs(found / true - 1) > OFF):
             result = result if result.refits else qpfit.fit(trial.source, **options, bands=BANDS)
+            if result.warnings:
+                return kind.__name__, trial.is_describable, "good, with a warning once it has bands", result.warnings[0]
             low, high = result.band(name, r)
             errors = np.abs(found - true) / ((high - low) / 2)
             if np.any(is_off & (errors > ERRORS)):

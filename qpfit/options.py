@@ -126,11 +126,18 @@ class FitOptions:
         ),
     )
     softening: Scalar | None = _option(
-        None, Flag("softening", "quantity", "mass", "the Plummer-equivalent softening of the simulation", "EPS")
+        None, Flag("softening", "quantity", "mass", "Plummer-equivalent (default: a snapshot's own); 0 for none", "EPS")
     )
     softening_kernel: KernelName = _option(
         "plummer",
         Flag("softening_kernel", "text", "mass", "spline: Gadget's, of radius 2.8 EPS", choices=get_args(KernelName)),
+    )
+    redshift: float | None = _option(
+        None, Flag("redshift", "number", "mass", "for R200 (default: the snapshot's, or else 0)", "Z")
+    )
+    cosmology: Any = _option(
+        None,
+        Flag("cosmology", "text", "mass", "for R200, such as Planck18 (default: the snapshot's, or h = 0.7)", "NAME"),
     )
     distance: Scalar | Literal["fit"] | None = _option(
         None,

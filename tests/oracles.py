@@ -36,7 +36,9 @@ def _tanh_sinh(step):
 def velocity_moments(model, r, orders, step=0.08, floor=0.0):
     """μ_{2n,2m}(r) for each (n, m), by integrating F over velocities. `floor` is ψ at the model's edge."""
     x, w = _tanh_sinh(step)
-    r_a = np.array(sorted({part.anisotropy.r_a for part in model._core.parts}))
+    r_a = np.array(
+        sorted({part.anisotropy.r_a if hasattr(part, "anisotropy") else r / 4 for part in model._core.parts})
+    )
     psi = float(model.psi(r))
     escape = np.sqrt(2 * (psi - floor))
     # Angles from the radial direction, in the logarithm beyond the narrow cone that radial models fill at large r.

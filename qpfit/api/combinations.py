@@ -45,7 +45,7 @@ REFUSED: list[tuple[Callable[[Request], object], str]] = [
         lambda r: r.is_law and r.options.fits_mass_scale,
         "mass_scale={mass_scale!r} needs a table of data with kinematics, not a density law",
     ),
-    *map(_needs_data, ("distance", "background", "psf", "fit_external", "halo")),
+    *map(_needs_data, ("distance", "background", "psf", "fit_external", "halo", "redshift", "cosmology")),
     (
         lambda r: r.is_law and r.options.priors,
         "priors need a table of data; a fit to a density law varies no parameter",

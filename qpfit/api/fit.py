@@ -13,7 +13,14 @@ from qpfit.aliases import RadialRange, Scalar, Seed, Values
 from qpfit.anisotropy import Anisotropy
 from qpfit.api.call_text import call_text
 from qpfit.api.combinations import Request, refuse_impossible
-from qpfit.api.gravity import halo_to_fit, read_hosts, softening_note, with_gravity, with_host_checks
+from qpfit.api.gravity import (
+    halo_to_fit,
+    read_hosts,
+    softening_note,
+    with_gravity,
+    with_host_checks,
+    with_own_softening,
+)
 from qpfit.api.prescribed_beta import read_beta
 from qpfit.api.result import FitResult
 from qpfit.api.sources import Input, Source, is_law, read_law, read_sources
@@ -45,6 +52,8 @@ from qpfit.report.reported import Reported
 from qpfit.units import LENGTH, positive
 
 if TYPE_CHECKING:
+    from astropy.cosmology import FLRW
+
     from qpfit.io.tables import Columns, ColumnUnits, Groups, Selection
 
 
@@ -67,6 +76,8 @@ def fit(
     priors: Mapping[str, Any] | None = None,
     softening: Scalar | None = None,
     softening_kernel: KernelName = "plummer",
+    redshift: float | None = None,
+    cosmology: str | FLRW | None = None,
     psf: PsfChoice = None,
     solar_magnitude: float = SOLAR_MAGNITUDE,
     particle_type: int | str | Sequence[int | str] | None = None,
@@ -100,7 +111,9 @@ def fit(
         `PointMass`, a model, a table of density, mass, potential or circular speed, the path of a model or a table, an
         object of galpy, gala or AGAMA, or a list of these.
     softening, softening_kernel: the Plummer-equivalent length ε by which all gravity is softened, with "plummer",
-        ψ = Gm/√(r² + ε²), or Gadget's "spline" of radius 2.8ε.
+        ψ = Gm/√(r² + ε²), or Gadget's "spline" of radius 2.8ε. A snapshot's own is the default, and 0 turns it off.
+    redshift, cosmology: for the critical density behind `m200` and `r200`; the second is one of Astropy's, or its name.
+        They default to a snapshot's, and otherwise to those of `NFW.from_virial`.
     fit_external: the external laws' parameters to fit to the kinematics: True for "mass" and "scale", any names such
         as "gamma", or {index from 0: names}.
     halo: "fit" adds a dark halo of free mass, scale and inner slope.
@@ -132,6 +145,8 @@ def fit(
         priors=priors,
         softening=softening,
         softening_kernel=softening_kernel,
+        redshift=redshift,
+        cosmology=cosmology,
         psf=psf,
         solar_magnitude=solar_magnitude,
         particle_type=particle_type,
@@ -207,6 +222,7 @@ def _from_data(
     from qpfit.fitting.problem import Problem, pose_problem
     from qpfit.fitting.solution import solve
     from qpfit.measurements.gathered import gather
+    from qpfit.measurements.snapshot_facts import HaloFacts
     from qpfit.measurements.unit_system import unit_system_of
 
     ready = [item for item in source if isinstance(item, Measurement)] if isinstance(source, list) else []
@@ -216,6 +232,8 @@ def _from_data(
     inputs = read_sources(source, reading, options.r_range, distance, options.progress, options.binning)
     tables = [found.table for found in inputs]
     first = unit_system_of(tables, options.distance, options.solar_magnitude)
+    facts = HaloFacts.of(tables[0].meta, options.redshift, options.cosmology)
+    options = with_own_softening(options, tables[0], first.notes)
     external: list[Any] = [*as_list(options.external), *(host for given in inputs for host in given.hosts)]
     hosts = read_hosts(external + ([halo_to_fit(first.units)] if options.halo else []), first.units)
 
@@ -230,7 +248,7 @@ def _from_data(
 
     problem = pose(first.distance)
     solution = solve_with_distance(pose, problem) if wants_fit(options.distance) else solve(problem)
-    outcome = fit_tables(solution, inputs[0].particles if len(inputs) == 1 else None, options)
+    outcome = fit_tables(solution, inputs[0].particles if len(inputs) == 1 else None, facts, options)
     for table in (table for table in tables if table.meta.get("unused")):
         details = {"names": listing(map(repr, table.meta["unused"])), "source": str(table.meta["source"])}
         outcome.findings.append(Finding(What.NOT_USED, Severity.WARNING, details=details))

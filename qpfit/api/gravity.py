@@ -5,13 +5,14 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from qpfit.errors import FitWarning, InputError
 from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.judgement.findings import Remedy
 from qpfit.fitting.outcome import Outcome
 from qpfit.model.model import Model, contents_of, load
+from qpfit.options import FitOptions, KernelName
 from qpfit.profiles.adjustable import Adjustable
 from qpfit.profiles.base import Profile
 from qpfit.profiles.external import Host, as_list, host_of, is_gala
@@ -88,6 +89,22 @@ def _model_as_host(model: Model) -> Host:
         )
     alone = ", without its own external masses" if record.external else ""
     return Host(contents.own_gravity, contents.units is not None, f"model of {record.source}{alone}")
+
+
+def with_own_softening(options: FitOptions, table: Any, notes: list[str]) -> FitOptions:
+    """With that of the snapshot behind the table, unless the user gave one."""
+    own = table.meta.get("softening") if "counted" in table.meta else None
+    if options.softening is not None or not own:
+        return options
+    length = own["length"] * (table["radius"].unit or 1)
+    if own["kernel"] not in get_args(KernelName):
+        notes.append(
+            f"The file states a softening of {length:.4g}, which was not used, as initial conditions are seldom made "
+            "for theirs. If these were, give softening (--softening)."
+        )
+        return options
+    notes.append("The softening is the snapshot's own; softening=0 (--softening 0) turns it off.")
+    return replace(options, softening=length, softening_kernel=own["kernel"])
 
 
 def softening_note(softening: Softening, units: Units | None) -> str:

@@ -75,7 +75,7 @@ def write_initial_conditions(
     streams, systems = [], defaultdict(list)
     for i, (contents, (model, n, kind, own)) in enumerate(zip(models, requests, strict=True)):
         placement = Placement.of(own.get("position"), own.get("velocity"), own.get("spin_axis"), contents.units)
-        draw = Draw(contents.core, contents.units, n, random, **{key: own.get(key, shared[key]) for key in shared})
+        draw = Draw(contents, n, random, **{key: own.get(key, shared[key]) for key in shared})
         if placement.turn is not None and not draw.rotation:
             raise InputError("a spin axis needs a spin: give rotation (--rotation), the share of co-rotating orbits")
         member = Member(f"component {i + 1} ({contents.record.source})", draw, placement)

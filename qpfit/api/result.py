@@ -8,6 +8,7 @@ import numpy as np
 
 from qpfit.aliases import Result, Values, Verdict
 from qpfit.anisotropy import Anisotropy
+from qpfit.api.bounds import bounds_of
 from qpfit.atomic import PathLike
 from qpfit.errors import InputError
 from qpfit.fitting.judgement.intervals import Estimate
@@ -119,6 +120,13 @@ class FitResult:
         if name.startswith("_") or not hasattr(Model, name):
             raise InputError(f"a model has no quantity {name!r}")
         return tables.band(self._reported.refits, name, *arguments)
+
+    def bounds(self, name: str, *arguments: Values) -> tuple[Result, Result]:
+        """The least and the most that a quantity can be, over all F ≥ 0 that fit the tables within two errors.
+
+        It takes ("moment", n, m, r), ("kurtosis_los", R) or ("energy_distribution", E). A band shows only the noise.
+        """
+        return bounds_of(self._outcome, name, arguments)
 
     def as_dict(self) -> dict[str, Any]:
         """The summary as plain JSON types."""

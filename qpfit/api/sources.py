@@ -175,6 +175,12 @@ def _read(
         return [Input(_read_stars(source, options, r_range, distance, binning.get("center", "auto")))]
     if _holds_particles(source, options):
         return [_read_snapshot(source, options, r_range, progress, binning)]
+    if isinstance(options.get("columns"), Mapping) and "external_mass" in options["columns"]:
+        from qpfit.api.host_columns import hosts_in, without_host_columns
+
+        own, names = without_host_columns(options)
+        first, *others = _read_tables(source, own, r_range, distance)
+        return [Input(first, hosts=hosts_in(source, options, names, first)), *map(Input, others)]
     return [Input(table) for table in _read_tables(source, options, r_range, distance)]
 
 
@@ -218,6 +224,7 @@ def _read_snapshot(
     from qpfit.api.other_types import ADVICE, other_hosts
     from qpfit.io.snapshots import bin_particles
     from qpfit.io.tables import read_table
+    from qpfit.measurements.particles.infall import without_infall
     from qpfit.measurements.particles.phase_space import Collector
 
     for name in ("select", "group"):
@@ -229,6 +236,8 @@ def _read_snapshot(
     hosts = other_hosts(source, binned, reading) if "other_types" in binning else ()
     if binned.meta["other_types"] and "other_types" not in binning:
         binned.meta["notes"].append(ADVICE)
+    if (r_range is None or r_range[1] is None) and np.ndim(binning.get("bins", 0)) == 0:
+        binned = without_infall(binned)
     table = read_table(binned, projected=False)
     table.meta |= {"source": binned.meta["source"], "particles": True}
     return Input(table, collector.within(float(binned["r_inner"][0]), float(binned["r_outer"][-1])), hosts, True)

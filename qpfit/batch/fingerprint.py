@@ -70,6 +70,8 @@ def _feed(digest: Any, value: Any) -> None:
             _feed(digest, part)
     elif type(getattr(value, "dist", None)).__module__.startswith("scipy.stats._continuous"):  # a prior
         _feed(digest, [value.dist.name, value.args, value.kwds])
+    elif type(value).__module__.startswith("astropy.cosmology"):
+        digest.update(repr(value).encode())
     elif isinstance(value, np.ndarray):
         digest.update(repr((np.asarray(value).tolist(), str(getattr(value, "unit", "")))).encode())
     elif value is None or isinstance(value, str | int | float | np.generic) or hasattr(value, "physical_type"):

@@ -12,8 +12,10 @@ from typing import Any
 from qpfit.api.job import fit_arguments
 from qpfit.api.sources import READER_OPTIONS, StarFile
 from qpfit.errors import InputError
+from qpfit.io.file_types import is_hdf5
 from qpfit.io.job_file import Job, read_job
 from qpfit.io.tables import list_groups, read_tables, split_table
+from qpfit.io.tables.row_per_object import INDEX, holds_row_per_object
 from qpfit.options import ANISOTROPY_WORDS
 
 
@@ -75,11 +77,19 @@ def _absolute(source: Any) -> Any:
 
 
 def find_items(sources: Any, by: Any, options: dict[str, Any]) -> list[Item]:
-    """One item for each file, job, halo group of an HDF5 file, entry of a mapping, or value of the column `by`."""
+    """One item for each file, job, halo of an HDF5 file, entry of a mapping, or value of the column `by`."""
     if isinstance(sources, Mapping) and by is None:
         return [_item(str(name), Listed(source), options) for name, source in sources.items()]
     sources = sources if isinstance(sources, list | tuple) else [sources]
     inputs = [source if isinstance(source, Listed) else Listed(source) for source in sources]
+    if by is None and inputs and all(map(_has_row_per_object, inputs)):
+        if len(inputs) > 1:
+            return [
+                replace(item, name=f"{Path(listed.source).stem}:{item.name}")
+                for listed in inputs
+                for item in _by_column([listed], INDEX, options)
+            ]
+        by = INDEX
     if by is not None:
         return _by_column(inputs, by, options)
     paths = {Path(listed.source) for listed in inputs if is_path(listed.source)}
@@ -96,6 +106,13 @@ def find_items(sources: Any, by: Any, options: dict[str, Any]) -> list[Item]:
             label = name if group is None else group if len(inputs) == 1 else f"{name}:{group}"
             items[label] = replace(_item(label, replace(listed, source=str(path)), options), group=group)
     return list(items.values())
+
+
+def _has_row_per_object(listed: Listed) -> bool:
+    try:
+        return is_path(listed.source) and is_hdf5(Path(listed.source)) and holds_row_per_object(Path(listed.source))
+    except (OSError, InputError):
+        return False  # its fit will say what is wrong
 
 
 def _is_job(source: Any) -> bool:

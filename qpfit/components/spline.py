@@ -47,8 +47,12 @@ class SplineBasis:
     def mesh(self, weights: Array) -> Array:
         size = np.convolve(np.abs(weights), np.full(5, 0.2), "valid") + 1e-300
         roughness = max(np.max(np.abs(np.diff(weights, 4)) / size), np.max(np.abs(np.diff(self.envelope, 4))) / 10)
+        return self.mesh_with(4 if roughness > ROUGH else 2)
+
+    def mesh_with(self, fewest: int) -> Array:
+        """With at least so many panels between two breaks."""
         steepness = np.abs(np.diff(self.log_w(self.breaks))).max() / STEEPEST_PANEL
-        inner = subdivide(self.breaks, int(np.clip(np.ceil(steepness), 4 if roughness > ROUGH else 2, 6)))
+        inner = subdivide(self.breaks, int(np.clip(np.ceil(steepness), fewest, 6)))
         left = widening_offsets(inner[1] - inner[0], INNER_REACH, 1.15, 0.6)
         outer_step = min(0.6, STEEPEST_PANEL / abs(self.slopes[1]))
         right = widening_offsets(inner[-1] - inner[-2], min(OUTER_REACH, 12 * outer_step), 1.15, outer_step)

@@ -16,7 +16,8 @@ from qpfit.fitting.search.gauss_newton import Search, start
 from qpfit.fitting.search.objective import Objective
 from qpfit.fitting.solution import Solution, solve, solve_from
 from qpfit.fitting.twin.fields import Grid
-from qpfit.model.equilibrium import Equilibrium
+from qpfit.model.equilibrium import AnyPart, Equilibrium
+from qpfit.model.local_part import LocalPart
 from qpfit.model.part import Part
 from qpfit.profiles.well import Well
 
@@ -74,11 +75,21 @@ def stretched(model: Equilibrium, factor: float) -> Equilibrium:
         return model
     shift, old = np.log(factor), model.well
     well = Well(tuple(mass.rescaled(factor, factor) for mass in old.masses), cover=tuple(np.add(old.cover, shift)))
-    parts = []
-    for part in model.parts:
-        basis, anisotropy = part.basis, part.anisotropy
-        assert isinstance(basis, SplineBasis)
-        setting = replace(basis.setting, well=well, anisotropy=replace(anisotropy, r_a=anisotropy.r_a * factor))
-        moved = {"breaks": basis.breaks + shift, "envelope": basis.envelope - 2 * shift}
-        parts.append(Part(replace(basis, setting=setting, innermost=basis.innermost + shift, **moved), part.weights))
-    return Equilibrium(tuple(parts), model.mass.rescaled(factor, factor))
+    parts = tuple(_stretched_part(part, well, factor) for part in model.parts)
+    return Equilibrium(parts, model.mass.rescaled(factor, factor))
+
+
+def _stretched_part(part: AnyPart, well: Well, factor: float) -> AnyPart:
+    if isinstance(part, Part):
+        assert isinstance(part.basis, SplineBasis)
+        return Part(_stretched_basis(part.basis, well, factor), part.weights)
+    isotropic = _stretched_basis(part.basis.isotropic, well, factor)
+    energies = replace(part.basis.energies, breaks=tuple(np.add(part.basis.energies.breaks, np.log(factor))))
+    return LocalPart(replace(part.basis, isotropic=isotropic, energies=energies), part.weights)
+
+
+def _stretched_basis(basis: SplineBasis, well: Well, factor: float) -> SplineBasis:
+    shift, anisotropy = np.log(factor), basis.setting.anisotropy
+    setting = replace(basis.setting, well=well, anisotropy=replace(anisotropy, r_a=anisotropy.r_a * factor))
+    moved = {"breaks": basis.breaks + shift, "envelope": basis.envelope - 2 * shift}
+    return replace(basis, setting=setting, innermost=basis.innermost + shift, **moved)

@@ -5,9 +5,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from qpfit.fitting.complete.bounds import Bounds
+from qpfit.fitting.complete.match_data import FreeFit, fit_freely, needs_complete_library
 from qpfit.fitting.distance import stretched
 from qpfit.fitting.judgement.estimates import free_estimates, list_estimates
 from qpfit.fitting.judgement.findings import Finding, Severity, What
+from qpfit.fitting.judgement.halo_numbers import check_halo, halo_estimates
 from qpfit.fitting.judgement.intervals import Intervals
 from qpfit.fitting.judgement.model_checks import check_model
 from qpfit.fitting.judgement.prior_checks import blaming_priors, check_priors
@@ -19,8 +22,8 @@ from qpfit.fitting.judgement.table_checks import (
     check_unseen_mass,
     data_extrapolation,
 )
+from qpfit.fitting.judgement.valley_checks import check_best_is_typical
 from qpfit.fitting.judgement.varying_ratio import check_free_ratio
-from qpfit.fitting.ladder.match_data import LadderFit, fit_ladder, needs_ladder
 from qpfit.fitting.likelihood.particles import Orbits
 from qpfit.fitting.outcome import Outcome
 from qpfit.fitting.priors import Prior
@@ -32,6 +35,7 @@ from qpfit.fitting.uncertainty import Draw, Uncertainty
 from qpfit.measurements.comparison import Comparison
 from qpfit.measurements.particles.phase_space import PhaseSpace
 from qpfit.measurements.series import data_span
+from qpfit.measurements.snapshot_facts import HaloFacts
 from qpfit.model.draw import generator
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.options import FitOptions
@@ -40,27 +44,29 @@ if TYPE_CHECKING:
     from qpfit.fitting.posterior.masses import Masses
 
 
-def fit_tables(solution: Solution, particles: PhaseSpace | None, options: FitOptions) -> Outcome:
+def fit_tables(solution: Solution, particles: PhaseSpace | None, facts: HaloFacts, options: FitOptions) -> Outcome:
     orbits = Orbits(particles, options.is_free) if particles else None
     problem = replace(solution.problem, compared=[*solution.problem.compared, *filter(None, [orbits])])
     fit, held_back, masses = solution.fit, solution.held_back, solution.masses
     full = FullModel(fit)
-    is_sum = options.is_free and (particles or needs_ladder(full))
-    ladder = fit_ladder(full, particles, moves_masses=not problem.others) if is_sum else None
-    full = ladder.base if ladder else full
-    final, inconsistency = (ladder or full).final()
+    is_complete = options.is_free and (particles or needs_complete_library(full))
+    free = fit_freely(full, particles, problem.fitted_span, moves_masses=not problem.others) if is_complete else None
+    full = free.base if free else full
+    final, inconsistency = (free or full).final()
     core, checks = final.core, TableChecks(full, final.core, problem, options.is_free)
 
     searched, fit = (found.allowing_for(checks.excess_chi2()) for found in (fit, full.fit))
     orbit_spread = max(orbits.beside(core).misplaced / orbits.beside(core).noise, 1.0) if orbits else 1.0
-    uncertainty = _uncertainty(searched, masses, ladder, orbit_spread, options)
-    intervals = Intervals(fit, uncertainty, core if ladder and uncertainty.models else None)
+    uncertainty = _uncertainty(searched, masses, free, orbit_spread, options)
+    intervals = Intervals(fit, uncertainty, core if free and uncertainty.models else None)
     estimates = list_estimates(intervals, problem, core)
-    if ladder:
+    if free:
         estimates = free_estimates(estimates, problem, core, uncertainty.models)
+    estimates |= halo_estimates(intervals, problem, facts)
 
-    comparisons, fitted_range = checks.comparisons(), (float(np.exp(problem.span[0])), float(np.exp(problem.span[1])))
-    lead, rms = problem.structure[0].series, _rms(comparisons[: len(problem.structure)])
+    comparisons, fitted_range, counted_range = checks.comparisons(), _radii(problem.fitted_span), _radii(problem.span)
+    densities = [table.series for table in problem.structure if not table.series.is_outside]
+    lead, rms = densities[0], _rms(comparisons[: len(densities)])
     matched = What.STARS_MATCHED if problem.fits_stars else What.DATA_MATCHED
     reported = [parameter for parameter in problem.parameters.free if parameter.public_name in estimates]
     findings = [
@@ -68,22 +74,24 @@ def fit_tables(solution: Solution, particles: PhaseSpace | None, options: FitOpt
         *check_is_profile(lead),
         *(check_flat_tail(lead, core) if lead.is_projected and "background0" not in fit.values else ()),
         *check_flow(lead),
+        *check_halo(problem, facts, estimates),
         *check_scatter(lead, rms),
         *checks.findings(),
         *check_search(
-            fit.converged or checks.is_exact or bool(ladder), held_back and not ladder, options.bands, uncertainty
+            fit.converged or checks.is_exact or bool(free), held_back and not free, options.bands, uncertainty
         ),
         *([] if orbits else [Finding(What.F_NOT_FIXED)]),
-        *(check_unseen_mass(core, fitted_range) if full.assumptions.self_gravity else ()),
-        *(check_half_light(core, fitted_range) if "dynamical_mass" in estimates else ()),
+        *(check_unseen_mass(core, counted_range) if full.assumptions.self_gravity else ()),
+        *(check_half_light(core, counted_range) if "dynamical_mass" in estimates else ()),
+        *check_best_is_typical(intervals, problem, core),
         *check_priors(reported, fit.values, estimates),
         *check_model(final, inconsistency, full.assumptions),
     ]
-    if options.is_free and not ladder:
+    if options.is_free and not free:
         findings.append(Finding(What.ONE_LIBRARY))
     if options.has_free_ratio:
         findings += check_free_ratio(fit, core, data_span(problem.dispersions or [lead]))
-    if ladder and ladder.freedom.size and not options.bands:
+    if free and free.freedom.size and not options.bands:
         findings.append(Finding(What.MONOTONIC_ERRORS))
     return Outcome(
         source=", ".join(dict.fromkeys(table.series.source for table in problem.structure)),
@@ -94,7 +102,7 @@ def fit_tables(solution: Solution, particles: PhaseSpace | None, options: FitOpt
         density_rms=rms,
         self_consistency=inconsistency,
         findings=blaming_priors(findings),
-        extrapolation=data_extrapolation(core, fitted_range),
+        extrapolation=data_extrapolation(core, counted_range),
         notes=problem.notes,
         estimates=estimates,
         priors={parameter.public_name: Prior.of(parameter) for parameter in reported},
@@ -105,30 +113,36 @@ def fit_tables(solution: Solution, particles: PhaseSpace | None, options: FitOpt
         ],
         orbits=orbits.beside(core) if orbits else None,
         stars=problem.star_lists,
+        bounds=None if problem.star_lists else Bounds(core, checks.tables, fit.objective.grid.breaks, problem.span),
+        is_free=options.is_free,
         interval_method=uncertainty.method,
     )
 
 
 def _uncertainty(
-    fit: Search, masses: "Masses | None", ladder: LadderFit | None, orbit_spread: float, options: FitOptions
+    fit: Search, masses: "Masses | None", free: FreeFit | None, orbit_spread: float, options: FitOptions
 ) -> Uncertainty:
     """Draw i always belongs to model i."""
     count, rng = int(options.bands), generator(options.rng)
     known = masses.uncertainty(fit, count, rng, options.progress) if masses else Uncertainty()
-    if ladder:
-        known = known.moved(fit.objective.parameters, ladder.base.fit.trial.x - fit.trial.x)
-    if not count or (masses and not ladder):
+    if free:
+        known = known.moved(fit.objective.parameters, free.base.fit.trial.x - fit.trial.x)
+    if not count or (masses and not free):
         return known
     held = [draw.values for draw in known.draws] if masses else None
     bases = [FullModel(other) for other in refits(fit, len(held) if held else count, rng, options.progress, held)]
-    if ladder:
-        found = ladder.refits(bases, rng, orbit_spread, options.progress)
+    if free:
+        found = free.refits(bases, rng, orbit_spread, options.progress)
         pairs = [(Draw.of_model(values, model, fit.objective.grid.mesh), model) for values, model in found]
     else:
         pairs = [(Draw(base.values, base.fit.trial.light.log_mass), base.equilibrium()) for base in bases]
     models: list[Equilibrium] = [model for _, model in pairs]
     method = known.method if masses or not pairs else f"percentiles of {len(pairs)} refits"
     return replace(known, draws=[draw for draw, _ in pairs], models=models, method=method)
+
+
+def _radii(span: tuple[float, float]) -> tuple[float, float]:
+    return float(np.exp(span[0])), float(np.exp(span[1]))
 
 
 def _rms(comparisons: list[Comparison]) -> float:

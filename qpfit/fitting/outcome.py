@@ -15,6 +15,7 @@ from qpfit.measurements.comparison import Comparison
 from qpfit.model.equilibrium import Equilibrium
 
 if TYPE_CHECKING:
+    from qpfit.fitting.complete.bounds import Bounds
     from qpfit.measurements.stars.sample import StarSample
 
 
@@ -36,4 +37,6 @@ class Outcome:
     refits: list[Equilibrium] = field(default_factory=list)
     orbits: OrbitComparison | None = None  # if particles were the source
     stars: list[StarSample] = field(default_factory=list)
+    bounds: Bounds | None = None  # if tables were the source
+    is_free: bool = False
     interval_method: str = ""

@@ -12,6 +12,7 @@ from qpfit.fitting import priors
 from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.free_externals import free_externals
 from qpfit.fitting.likelihood.contract import Measurement
+from qpfit.fitting.likelihood.counted import Counted
 from qpfit.fitting.likelihood.tabulated import Tabulated, trades_with_beta
 from qpfit.fitting.parameters import Parameter, Parameters, Values
 from qpfit.measurements.background import background_level, find_plateau
@@ -37,6 +38,7 @@ class Problem:
     compared: list[Measurement]  # these are only judged
     parameters: Parameters
     span: tuple[float, float]  # the range of ln r over which the density is measured
+    fitted_span: tuple[float, float]  # the same without the shells in which particles were only counted
     star_lists: list[StarSample]
     distance: float | None
     notes: list[str]  # what was assumed in posing it
@@ -99,6 +101,12 @@ def pose_problem(
 
     background = "fit" if options.background is None and measured.has_raw_counts else options.background
     structure, levels, span = _structure(densities, background, system, assumptions, options)
+    fitted_span, outside = span, measured.outside if len(densities) == 1 else []
+    structure += map(Counted, outside)
+    span = (
+        min([span[0], *(np.log(s.radius[0]) for s in outside)]),
+        max([span[1], *(np.log(s.radius[-1]) for s in outside)]),
+    )
     kinematics = [Tabulated.of(_noisy(series, system)) for series in wanted]
     if any(table.as_given for table in structure + kinematics):
         system.notes.append(f"Neighbouring rows were averaged into at most {MERGED_ROWS} bins for the fit.")
@@ -110,7 +118,16 @@ def pose_problem(
     parameters = Parameters(tuple(free), _starting_values(free, given | levels), assumptions, ratio_modes, posed_at)
     compared += [] if fits_speeds else unbinned
     return Problem(
-        structure, kinematics, others, compared, parameters, span, measured.stars, system.distance, system.notes
+        structure,
+        kinematics,
+        others,
+        compared,
+        parameters,
+        span,
+        fitted_span,
+        measured.stars,
+        system.distance,
+        system.notes,
     )
 
 

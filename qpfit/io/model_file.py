@@ -12,7 +12,7 @@ from qpfit.errors import InputError
 from qpfit.io.model_limits import LARGEST, BeyondLimitError, check_limits
 from qpfit.version import __version__
 
-FORMAT, VERSION = "qpfit-model", 2
+FORMAT, VERSION = "qpfit-model", 3
 
 PlainData = dict[str, Any]
 Built = TypeVar("Built")
@@ -26,7 +26,8 @@ def _from_version_1(saved: PlainData) -> PlainData:
     return {key: value for key, value in saved.items() if key not in part} | {"parts": [part], "record": record}
 
 
-MIGRATIONS = {1: _from_version_1}  # each takes that version to the next
+# Each takes that version to the next. Version 3 only adds the local basis.
+MIGRATIONS: dict[int, Callable[[PlainData], PlainData]] = {1: _from_version_1, 2: dict}
 
 
 def _plain(item: Any) -> Any:

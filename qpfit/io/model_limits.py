@@ -6,6 +6,7 @@ from typing import Any
 LARGEST = 20_000_000  # bytes; a model takes about 0.1 MB
 MOST_PARTS, MOST_MASSES = 200, 200
 MOST_FUNCTIONS, MOST_IN_ALL = 2000, 20_000  # breaks or components, in a part and in all parts
+MOST_LOCAL_BREAKS = 200  # of the complete library: along either axis, and of its envelope
 MOST_POINTS = 50_000  # in the table of one mass
 FURTHEST = 500  # the largest |ln r|
 
@@ -24,9 +25,14 @@ def check_limits(content: dict[str, Any]) -> None:
     sizes = [len(basis.get("breaks", basis.get("components", []))) for basis in bases]
     _at_most(max(sizes, default=0), MOST_FUNCTIONS, "breaks or components in one part")
     _at_most(sum(sizes), MOST_IN_ALL, "breaks or components in all")
+    local = [basis for basis in bases if basis.get("name") == "local"]
+    axes = [basis.get(name, []) for basis in local for name in ("breaks", "energy_breaks", "circularity_breaks")]
+    _at_most(max(map(len, axes), default=0), MOST_LOCAL_BREAKS, "breaks along one axis of a complete library")
+    _at_most(len(local), 1, "complete libraries")
     _at_most(max((len(mass.get("t", [])) for mass in masses), default=0), MOST_POINTS, "points in the table of a mass")
 
     meshes = [content.get("cover", []), *(m.get("t", []) for m in masses), *(b.get("breaks", []) for b in bases)]
+    meshes += axes
     lengths = [content.get("edge"), content.get("softening", {}).get("length"), *(m.get("edge") for m in masses)]
     meshes.append([math.log(length) for length in lengths if length and length > 0])
     if (reach := max((abs(t) for mesh in meshes for t in mesh), default=0)) > FURTHEST:

@@ -1,9 +1,10 @@
 """Everything that a set of tables and star lists measures, in internal numbers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from astropy.table import Table
 
+from qpfit.measurements.counted import outside_series
 from qpfit.measurements.from_tables import series_of
 from qpfit.measurements.series import Series
 from qpfit.measurements.stars.counts import count_table, surveyed_radius
@@ -17,10 +18,15 @@ class Measured:
     series: list[Series]
     stars: list[StarSample]
     has_raw_counts: bool = False  # the density comes from photometry without memberships, so it may hold a background
+    outside: list[Series] = field(default_factory=list)  # the shells that a snapshot counts on either side of its bins
 
 
 def gather(tables: list[Table], system: UnitSystem, needs_density: bool = True) -> Measured:
-    series = [found for table in tables if not is_star_list(table) for found in series_of(table, system)]
+    series, outside = [], []
+    for table in (table for table in tables if not is_star_list(table)):
+        series += (own := series_of(table, system))
+        for density in (found for found in own if found.role == "density" and "counted" in table.meta):
+            outside += outside_series(density, table.meta["counted"])
     lists = [(table, sample_of(table, system)) for table in tables if is_star_list(table)]
     photometry, stars = [table for table, sample in lists if not sample], [sample for _, sample in lists if sample]
     for table in photometry:
@@ -34,4 +40,4 @@ def gather(tables: list[Table], system: UnitSystem, needs_density: bool = True) 
             f"The tracer's density comes from the radii of the members in {sample.source}. Unless stars were chosen "
             "for spectra alike at every radius, that biases it and the mass: add a photometric list or a table."
         )
-    return Measured(series, stars, any("membership" not in table.colnames for table in photometry))
+    return Measured(series, stars, any("membership" not in table.colnames for table in photometry), outside)

@@ -50,6 +50,7 @@ class Series:
     of_stars: bool = False  # each row is a mean over single stars at the radii of `rule`, not over the light
     flowing: tuple[float, ...] = ()  # the radii of a snapshot's bins whose particles stream in or out
     distance_power: int = 0  # the values were multiplied by this power of the distance, to leave the angles' units
+    is_outside: bool = False  # shells outside the fitted radii, in which particles were only counted
     rotation_share: float = 0.0  # of the square of a dispersion, the mean part that is ordered motion
 
     def __len__(self) -> int:

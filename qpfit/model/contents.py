@@ -8,10 +8,12 @@ import numpy as np
 from qpfit.aliases import Verdict
 from qpfit.anisotropy import Anisotropy
 from qpfit.components.basis import Setting
+from qpfit.components.local import LocalBasis
 from qpfit.components.paper import AnalyticBasis
 from qpfit.components.spline import SplineBasis
 from qpfit.io.model_file import PlainData
-from qpfit.model.equilibrium import Equilibrium
+from qpfit.model.equilibrium import AnyPart, Equilibrium
+from qpfit.model.local_part import LocalPart
 from qpfit.model.part import Part
 from qpfit.profiles.mass import Axis, MassCurve
 from qpfit.profiles.softening import Softening
@@ -86,7 +88,9 @@ class Contents:
         return cls(Equilibrium(parts, own_mass), units, Record(**record))
 
 
-def _part_to_dict(part: Part) -> PlainData:
+def _part_to_dict(part: AnyPart) -> PlainData:
+    if isinstance(part, LocalPart):
+        return {"basis": {"name": part.basis.name} | part.basis.to_dict(), "weights": part.weights.tolist()}
     return {
         "anisotropy": asdict(part.anisotropy),
         "basis": {"name": part.basis.name, "b": part.setting.b} | part.basis.to_dict(),
@@ -94,10 +98,15 @@ def _part_to_dict(part: Part) -> PlainData:
     }
 
 
-def _part_from_dict(saved: PlainData, well: Well) -> Part:
+def _part_from_dict(saved: PlainData, well: Well) -> AnyPart:
+    weights = np.array(saved["weights"], float)
+    if saved["basis"]["name"] == LocalBasis.name:
+        local = LocalBasis.from_dict(well, saved["basis"])
+        if weights.shape != (local.size,) or not weights.min() >= 0 or well.axis.edge < np.inf:
+            raise ValueError("the weights do not match the basis, or are negative")
+        return LocalPart(local, weights)
     setting = Setting(well, Anisotropy(**saved["anisotropy"]), float(saved["basis"]["b"]))
     basis = BASES[saved["basis"]["name"]].from_dict(setting, saved["basis"])
-    weights = np.array(saved["weights"], float)
     if weights.shape != (basis.size,):
         raise ValueError("the weights do not match the basis")
     return Part(basis, weights)

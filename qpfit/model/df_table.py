@@ -11,7 +11,7 @@ import numpy as np
 
 from qpfit.components.energy import EnergyFunction, distribution
 from qpfit.components.shared_nodes import distribution_on_grid
-from qpfit.model.equilibrium import Equilibrium
+from qpfit.model.equilibrium import AnyPart, Equilibrium
 from qpfit.model.orbits import circular_orbit
 from qpfit.model.part import Part
 from qpfit.numerics.arrays import Array, Mask
@@ -154,7 +154,9 @@ class Distribution:
         height, depth = self.core.locate(E)
         return reduce(np.add, (self._of_part(part, height, depth, L, exact) for part in self.core.parts))
 
-    def _of_part(self, part: Part, height: Array, depth: Array, L: Array, exact: bool) -> Array:
+    def _of_part(self, part: AnyPart, height: Array, depth: Array, L: Array, exact: bool) -> Array:
+        if not isinstance(part, Part):
+            return part.df(height, depth, L)
         if exact or len(L) < WORTHWHILE or part.setting.kernel.spread is None:
             values = part.df(height, depth, L)
         else:

@@ -9,17 +9,19 @@ import scipy
 
 from qpfit.aliases import RadialRange, Scalar, Seed
 from qpfit.errors import FitWarning, InputError
-from qpfit.model.equilibrium import Equilibrium
+from qpfit.model.contents import Contents
 from qpfit.model.refinement import Refinement
 from qpfit.model.sampler import Sampler
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.threads import for_chunks
 from qpfit.ranges import model_range
-from qpfit.units import LENGTH, Units, positive, scalar
+from qpfit.units import LENGTH, positive, scalar, show
+from qpfit.wording import percent
 
 BLOCK = 2**15  # particles per random stream; fixed, so that a seed gives the same particles on any number of threads
 BLOCKS_PER_CHUNK = 16
 MOST_PARTICLES = 2**31 - 1
+MOSTLY_BEYOND = 0.5
 HARMLESS_CUT = 1e-4  # cutting off less than this share of the mass does not disturb the rest
 
 
@@ -36,13 +38,26 @@ def generator(rng: Seed) -> np.random.Generator:
         raise InputError(f"the seed must be a whole number of at least 0 or a NumPy generator, not {rng!r}") from error
 
 
+def _warn_of_extrapolation(contents: Contents, r_min: float, sampled_mass: float) -> None:
+    if (fitted := contents.record.fitted_range) is None or r_min >= fitted[1]:
+        return
+    inner, outer = np.exp(contents.core.mass(np.log(np.clip([r_min, fitted[1]], 1e-200, 1e200))))
+    if (share := 1 - (outer - inner * (r_min > 0)) / sampled_mass) > MOSTLY_BEYOND:
+        warnings.warn(
+            f"{percent(share)} of the particles lie beyond r = {show(fitted[1], LENGTH, contents.units)}, where "
+            "the fitted radii end, so their orbits are an extrapolation; fit further out, or give a maximum radius "
+            "(r_range=, --rmax)",
+            FitWarning,
+            stacklevel=4,
+        )
+
+
 class Draw:
     """A reproducible set of particles from one model, in internal numbers."""
 
     def __init__(
         self,
-        model: Equilibrium,
-        units: Units | None,
+        contents: Contents,
         n: float,
         rng: Seed,
         r_range: RadialRange,
@@ -50,6 +65,7 @@ class Draw:
         rotation: float,
         refine: Scalar | None = None,
     ) -> None:
+        model, units = contents.core, contents.units
         self.count, self.quiet_start, self.rotation = particle_count(n), quiet_start, scalar(rotation, "rotation")
         if abs(self.rotation) > 1:
             raise InputError(f"rotation is the share of orbits made to co-rotate, from -1 to 1, not {rotation:g}")
@@ -78,6 +94,7 @@ class Draw:
                 FitWarning,
                 stacklevel=3,
             )
+        _warn_of_extrapolation(contents, low, self.sampler.mass)
         self.entropy = generator(rng).integers(2**63, size=2).tolist()
         self.blocks = max(round(self.count / BLOCK), 1)  # the last takes the remainder, so that it is never tiny
 

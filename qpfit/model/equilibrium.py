@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from qpfit.components.basis import Basis
+from qpfit.model.local_part import LocalPart
 from qpfit.model.part import Part
 from qpfit.numerics.arrays import Array, Function
 from qpfit.numerics.curves import Curve
@@ -18,10 +19,12 @@ from qpfit.profiles.well import Well
 BOTTOM = 1e-9  # an energy this far, relatively, below the bottom of the well is at the bottom
 SUM_STEP = 0.1  # in t: resolves the bend where one part's power law overtakes another's
 
+AnyPart = Part | LocalPart
+
 
 @dataclass(frozen=True, eq=False)
 class Equilibrium:
-    parts: tuple[Part, ...]
+    parts: tuple[AnyPart, ...]
     known_mass: MassCurve | None = None  # this density's M(r), if the fit has it already
     _moments: dict[tuple[int, int], Function] = field(default_factory=dict, init=False, repr=False)
 
@@ -42,6 +45,7 @@ class Equilibrium:
     def only_part(self) -> Part:
         """For code that fits one anisotropy."""
         (part,) = self.parts
+        assert isinstance(part, Part)
         return part
 
     @property
@@ -53,10 +57,15 @@ class Equilibrium:
     def is_sum(self) -> bool:
         return len(self.parts) > 1
 
+    @property
+    def has_free_beta(self) -> bool:
+        """Whether β(r) is anything but one `Anisotropy`."""
+        return self.is_sum or isinstance(self.parts[0], LocalPart)
+
     @cached_property
     def mesh(self) -> Array:
         """Values of t between which ln ρ can be interpolated, and beyond which it is a power law."""
-        return self._wide_mesh if self.is_sum else self.only_part.mesh
+        return self._wide_mesh if self.is_sum else self.parts[0].mesh
 
     @cached_property
     def _wide_mesh(self) -> Array:
@@ -66,7 +75,7 @@ class Equilibrium:
     def log_moment(self, n: int, m: int) -> Function:
         """ln μ_{2n,2m} of t. A sum is tabulated once, so that using it costs no more than using one part."""
         if not self.is_sum:
-            return partial(self.only_part.log_moment, n, m)
+            return partial(self.parts[0].log_moment, n, m)
         if (n, m) not in self._moments:
             logs = [part.log_moment(n, m, self.mesh) for part in self.parts]
             self._moments[n, m] = Curve.through(self.mesh, logsumexp(logs, axis=0))
@@ -75,7 +84,7 @@ class Equilibrium:
     @property
     def log_density(self) -> Function:
         """ln ρ of t."""
-        return self.log_moment(0, 0) if self.is_sum else self.only_part.log_density
+        return self.log_moment(0, 0) if self.is_sum else self.parts[0].log_density
 
     def density_shares(self, t: Array) -> Array:
         """Each part's share of the density, (parts, *t.shape)."""
@@ -84,8 +93,8 @@ class Equilibrium:
         return shares / shares.sum(axis=0)
 
     def one_minus_beta(self, log_r: Array) -> Array:
-        """σ_t²/(2σ_r²). Beyond its mesh a sum keeps its last value."""
-        if not self.is_sum:
+        """σ_t²/(2σ_r²). Beyond its mesh a free one keeps its last value."""
+        if not self.has_free_beta:
             return self.only_part.anisotropy.one_minus_beta(log_r)
         t = np.clip(self.well.axis.t(log_r), self.mesh[0], self.mesh[-1])
         return np.exp(self.log_moment(0, 1)(t) - self.log_moment(1, 0)(t)) / 2

@@ -4,11 +4,9 @@ from math import exp, inf, pi, sqrt
 
 import numpy as np
 
-from qpfit.numerics.arrays import Array
+from qpfit.numerics.arrays import Array, Inverse
 from qpfit.numerics.compiled import allocating, evaluate, inline, jit
 from qpfit.numerics.curves import Packed
-
-Inverse = tuple[Array, Array, Array]  # rows of a cumulative distribution, their search guide, and the cells' edges
 
 
 @inline
@@ -85,7 +83,7 @@ def _cell(table: Inverse, row: int, u: float) -> int:
 
 
 @inline
-def _inverse(table: Inverse, row: int, u: float) -> float:
+def inverse_at(table: Inverse, row: int, u: float) -> float:
     cdf, _, edges = table
     cell = _cell(table, row, u)
     return edges[cell] + (edges[cell + 1] - edges[cell]) * (u - cdf[row, cell]) / (cdf[row, cell + 1] - cdf[row, cell])
@@ -95,7 +93,7 @@ def _inverse(table: Inverse, row: int, u: float) -> float:
 def invert(table: Inverse, uniform: Array) -> None:
     """Turn uniform numbers, in place, into draws from a table of one row."""
     for n in range(len(uniform)):
-        uniform[n] = _inverse(table, 0, uniform[n])
+        uniform[n] = inverse_at(table, 0, uniform[n])
 
 
 @jit
@@ -122,10 +120,10 @@ def draw_velocities(
     for k in range(len(members)):
         uniform[0, k] += evaluate(row_of, t[members[k]])  # one of the two neighbouring rows, by its linear weight
     for k in range(len(members)):
-        uniform[1, k] = _inverse(energy, int(uniform[0, k]), uniform[1, k])
+        uniform[1, k] = inverse_at(energy, int(uniform[0, k]), uniform[1, k])
     for k in range(len(members)):
         uniform[2, k] = mixture[2][_cell(mixture, int(uniform[0, k]), uniform[2, k])]
-        uniform[3, k] = _inverse(angle, 0, uniform[3, k])
+        uniform[3, k] = inverse_at(angle, 0, uniform[3, k])
     for k in range(len(members)):
         uniform[0, k] = evaluate(log_height, t[members[k]])
         uniform[1, k] += evaluate(typical_xi, t[members[k]])

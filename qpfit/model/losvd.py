@@ -11,6 +11,8 @@ import numpy as np
 import scipy
 from scipy.special import betainc, betaln, expit
 
+from qpfit.model.equilibrium import AnyPart
+from qpfit.model.local_velocities import LocalProfile
 from qpfit.model.part import Part
 from qpfit.model.projection import Projector
 from qpfit.model.velocities import EnergyCells, mixture_weights, typical_xi
@@ -123,6 +125,10 @@ class _PartProfile:
         product_density(speeds, self.edges, self.density, self.scale, self.top, self.tail, density)
 
 
+def _profile_of(part: AnyPart, *nodes: Array) -> _PartProfile | LocalProfile:
+    return _PartProfile(part, *nodes) if isinstance(part, Part) else LocalProfile(part, *nodes)
+
+
 class LineProfile:
     """The distribution of v_los, or of the proper motion pmr or pmt, at one projected radius."""
 
@@ -137,7 +143,7 @@ class LineProfile:
         used = columns > NEGLIGIBLE_COLUMN
         columns /= columns[used].sum()
         self.parts = [
-            _PartProfile(part, column[nodes], log_r[nodes], sin2[nodes], cos2[nodes])
+            _profile_of(part, column[nodes], log_r[nodes], sin2[nodes], cos2[nodes])
             for part, column, nodes in zip(model.parts, columns, used, strict=True)
             if nodes.any()
         ]

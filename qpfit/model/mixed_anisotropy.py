@@ -1,4 +1,4 @@
-"""The anisotropy of a model with several parts."""
+"""The anisotropy of a model whose β(r) has any shape."""
 
 from collections.abc import Callable
 
@@ -12,7 +12,7 @@ from qpfit.units import LENGTH, Units, non_negative
 
 
 class MixedAnisotropy:
-    """β(r) = Σ β_k ρ_k σ_r,k² / Σ ρ_k σ_r,k² over the parts of a model. It has no parameters to read."""
+    """β(r) from a model's own dispersions. It has no parameters to read."""
 
     def __init__(self, core: Equilibrium, units: Units | None) -> None:
         self._core, self._units = core, units
@@ -37,7 +37,8 @@ class MixedAnisotropy:
         return hash(self._samples())
 
     def __str__(self) -> str:
-        return f"beta of any shape, from {len(self._core.parts)} libraries"
+        origin = f"{len(self._core.parts)} libraries" if self._core.is_sum else "the complete library"
+        return f"beta of any shape, from {origin}"
 
     def __repr__(self) -> str:
         return f"<qpfit anisotropy: {self}>"

@@ -46,6 +46,12 @@ def _broadcast(**arrays: Array) -> list[Array]:
         raise InputError(f"the shapes of {shapes} do not broadcast") from error
 
 
+def moment_dimension(n: int, m: int) -> Dimension:
+    if not all(isinstance(k, int | np.integer) and k >= 0 for k in (n, m)):
+        raise InputError(f"n and m must be whole numbers of at least 0, not {n!r} and {m!r}")
+    return Dimension("a moment", length=-3, mass=1, velocity=2 * (n + m))
+
+
 class Model:
     """A spherical equilibrium with a non-negative F(E, L). Get one from `fit`, `analytic` or `load`.
 
@@ -77,8 +83,8 @@ class Model:
 
     @property
     def anisotropy(self) -> Anisotropy | MixedAnisotropy:
-        """The four-parameter `Anisotropy`, or for a sum of libraries an object that has only `beta(r)`."""
-        if self._core.is_sum:
+        """The four-parameter `Anisotropy`, or for a free or prescribed β(r) an object that has only `beta(r)`."""
+        if self._core.has_free_beta:
             return MixedAnisotropy(self._core, self._units)
         return self._core.only_part.anisotropy.in_units(self._units)
 
@@ -139,6 +145,10 @@ class Model:
         values = radial(lambda log_r: np.exp([mass(log_r) for mass in masses]).sum(axis=0), radii, self._core.centre)
         return self._out(np.where(radii == np.inf, sum(mass.total for mass in masses), values), dim.MASS)
 
+    def circular_speed(self, r: Values) -> Result:
+        """√(−r dψ/dr), a velocity: that of a circular orbit in the whole potential, with any softening."""
+        return self._radial(lambda log_r: np.exp(self._core.well.log_vc2(log_r) / 2), r, dim.VELOCITY)
+
     def external_density(self, r: Values) -> Result:
         """The density of the external masses, such as a dark halo, a mass per volume. A point mass has none."""
         return self._radial(lambda log_r: dark_matter.density_of(self._contents.external, log_r), r, dim.DENSITY)
@@ -179,9 +189,7 @@ class Model:
 
     def moment(self, n: int, m: int, r: Values) -> Result:
         """μ_{2n,2m} = ∫ F v_r^(2n) v_T^(2m) d³v, a density times a velocity to the power 2(n + m)."""
-        if not all(isinstance(k, int | np.integer) and k >= 0 for k in (n, m)):
-            raise InputError(f"n and m must be whole numbers of at least 0, not {n!r} and {m!r}")
-        dimension = Dimension("a moment", length=-3, mass=1, velocity=2 * (n + m))
+        dimension = moment_dimension(n, m)
         return self._radial(lambda log_r: self._core.moment(n, m, log_r), r, dimension)
 
     def sigma_r(self, r: Values) -> Result:
@@ -195,7 +203,7 @@ class Model:
     def beta(self, r: Values) -> Result:
         """β(r) = 1 − σ_t²/(2σ_r²), a pure number."""
         radii, core = non_negative(r, "the radius", dim.LENGTH, self._units), self._core
-        return (MixedAnisotropy(core, None) if core.is_sum else core.only_part.anisotropy).beta(radii)
+        return (MixedAnisotropy(core, None) if core.has_free_beta else core.only_part.anisotropy).beta(radii)
 
     def speed_distribution(self, v: Values, r: Values) -> Result:
         """f(v) = (v²/ρ) ∫ F dΩ at radius r, an inverse velocity that integrates to 1 over v ≥ 0.
@@ -298,9 +306,7 @@ class Model:
         1, is the share of orbits whose L_z is flipped to one sign, which leaves the equilibrium as it is. `refine` is a
         radius: the orbits that reach it get lighter particles, so that about ten times as many lie inside it.
         """
-        positions, velocities, masses = Draw(
-            self._core, self._units, n, rng, r_range, quiet_start, rotation, refine
-        ).arrays()
+        positions, velocities, masses = Draw(self._contents, n, rng, r_range, quiet_start, rotation, refine).arrays()
         provenance = {"generator": f"qpfit {__version__}", "model": repr(self), "seed": str(rng)}
         provenance |= softening_entries(self._core.well.softening) | ({} if refine is None else {"refine": str(refine)})
         columns = self._out(positions, dim.LENGTH), self._out(velocities, dim.VELOCITY), self._out(masses, dim.MASS)
@@ -337,7 +343,7 @@ def contents_of(model: Model) -> Contents:
 
 
 def profiles_of(model: Model, r: Column) -> dict[str, Result]:
-    return {name: getattr(model, name)(r) for name in PROFILES + PROJECTED}
+    return {name: getattr(model, name)(r) for name in (*PROFILES, *PROJECTED, "circular_speed")}
 
 
 def profiles_with_radii(model: Model, r: Column) -> dict[str, Result]:

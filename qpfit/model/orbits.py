@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from qpfit.model.equilibrium import Equilibrium
-from qpfit.model.part import Part
+from qpfit.model.equilibrium import AnyPart, Equilibrium
 from qpfit.numerics.arrays import Array, Function
 from qpfit.numerics.quadrature import gauss, tanh_sinh, uniform_mesh
 from qpfit.profiles.well import Well
@@ -51,16 +50,7 @@ def from_turning_points(well: Well, peri: Array, apo: Array) -> tuple[Array, Arr
     return outer - L2 / (2 * apo**2), np.sqrt(np.abs(L2))
 
 
-def radial_period(
-    well: Well,
-    height: Array,
-    depth: Array,
-    t_circular: Array,
-    L: Array,
-    within: tuple[float, float] = (-np.inf, np.inf),
-) -> Array:
-    """T_r, or the part of it that is spent `within` a range of ln r."""
-
+def radial_period(well: Well, height: Array, depth: Array, t_circular: Array, L: Array) -> Array:
     def radial_speed2(t: Array, axes: tuple = (...,)) -> Array:
         return 2 * _excess(well, t, height[axes], depth[axes]) - (L[axes] * np.exp(-well.axis.log_r(t))) ** 2
 
@@ -69,11 +59,10 @@ def radial_period(
     apo = well.axis.log_r(_bisect(radial_speed2, start, well.t_of_energy(height, depth) + 0 * start))[..., None]
     # With ln r = peri + half (1 − cos angle), the integrand is finite at both turning points.
     half, (nodes, weights) = (apo - peri) / 2, gauss(48)
-    first, last = (np.arccos(np.clip(1 - (end - peri) / (half + 1e-300), -1, 1)) for end in within)
-    angle = first + (last - first) * nodes
+    angle = np.pi * nodes
     log_r = peri + half * (1 - np.cos(angle))
     speed = np.sqrt(np.abs(radial_speed2(well.axis.t(log_r), (..., None))) + 1e-300)
-    return 2 * (np.exp(log_r) * half * np.sin(angle) * (last - first) / speed) @ weights
+    return 2 * (np.exp(log_r) * half * np.sin(angle) * np.pi / speed) @ weights
 
 
 def energy_distribution(model: Equilibrium, E: Array, tolerance: float | None = None) -> Array:
@@ -92,7 +81,7 @@ def _energy_distribution(model: Equilibrium, height: Array, depth: Array, tolera
     series = _period_series(model.well, height, depth, t_circular, L_circular)
     total = np.zeros(len(height))
     for part in model.parts:
-        circularity, weight = _circularity_rule(part, height, L_circular)
+        circularity, weight = _circularity_rule(part, height, depth, L_circular)
         used = (weight > (tolerance or 0) / 100) & (circularity > 1e-120)
         F = np.zeros_like(circularity)
         e, d, L = (np.broadcast_to(x, F.shape)[used] for x in (height, depth, circularity * L_circular))
@@ -110,11 +99,11 @@ def _period_series(well: Well, height: Array, depth: Array, t_circular: Array, L
     return np.polynomial.chebyshev.chebfit(2 * np.sqrt(probes) - 1, periods.T, 13)
 
 
-def _circularity_rule(part: Part, height: Array, L_circular: Array) -> tuple[Array, Array]:
-    """Nodes and weights in L/L_circ, split where L² = 2 r_a² E because F is not smooth there."""
+def _circularity_rule(part: AnyPart, height: Array, depth: Array, L_circular: Array) -> tuple[Array, Array]:
+    """Nodes and weights in L/L_circ, split where F is not smooth."""
     nodes, weights = tanh_sinh(0.125, 3.1)
-    split = np.minimum(part.anisotropy.r_a * np.sqrt(2 * height) / L_circular, 1.0)
-    power = 1 / min(2 - 2 * part.anisotropy.beta0, 1)  # removes the singularity of L^(1 − 2β₀)
+    split = np.minimum(part.kink(height, depth) / L_circular, 1.0)
+    power = 1 / min(2 - 2 * part.radial_beta, 1)  # removes the singularity of L^(1 − 2β₀)
     circularity = np.hstack([split * nodes**power, split + (1 - split) * nodes])
     return circularity, np.hstack([split * weights * power * nodes ** (power - 1), (1 - split) * weights])
 

@@ -37,6 +37,15 @@ class Part:
     def anisotropy(self) -> Anisotropy:
         return self.setting.anisotropy
 
+    @property
+    def radial_beta(self) -> float:
+        """F goes as L to the power of −2 times this, as L → 0."""
+        return self.anisotropy.beta0
+
+    def kink(self, height: Array, depth: Array) -> Array:
+        """The L at which F is not smooth, where L² = 2 r_a² E."""
+        return self.anisotropy.r_a * np.sqrt(2 * height)
+
     @cached_property
     def mesh(self) -> Array:
         return self.basis.mesh(self.weights)

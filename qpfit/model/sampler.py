@@ -6,10 +6,13 @@ import numpy as np
 
 from qpfit.model.df_table import DfTable
 from qpfit.model.equilibrium import Equilibrium
+from qpfit.model.inverse_tables import inverse_table, row_curve
+from qpfit.model.local_part import LocalPart
+from qpfit.model.local_velocities import LocalSampler
 from qpfit.model.part import Part
 from qpfit.model.velocities import EnergyCells, mixture_weights, typical_xi
 from qpfit.numerics.arrays import Array, Mask
-from qpfit.numerics.curves import Curve, Packed
+from qpfit.numerics.curves import Curve
 from qpfit.numerics.quadrature import graded_mesh, log_cumulative, uniform_mesh
 from qpfit.numerics.threads import for_chunks
 
@@ -17,17 +20,6 @@ from qpfit.numerics.threads import for_chunks
 RADIUS_STEP, ROW_STEP, ENERGY_STEP, ANGLE_CELLS = 0.004, 0.04, 0.025, 4096
 RESOLVED = 2e-4  # the mass-weighted error of the tabulated ρ and σ_r² at which refinement stops
 UNSAMPLED = 1e-13  # the share of the mass that each end of an open radial range may leave out
-
-
-def _inverse_table(mass: Array, edges: Array) -> tuple[Array, Array, Array]:
-    """Rows of a distribution on shared cells, as the compiled loops invert them."""
-    from qpfit.model.loops import search_guide
-
-    mass = np.atleast_2d(mass)
-    cdf = np.zeros((len(mass), mass.shape[1] + 1))
-    np.cumsum(mass, axis=1, out=cdf[:, 1:])
-    cdf /= cdf[:, -1:]
-    return cdf, search_guide(cdf, 256 if len(mass) > 1 else 16384), edges
 
 
 class Sampler:
@@ -53,22 +45,25 @@ class Sampler:
         rarity = np.exp(np.minimum((log_shell(mesh).max() - log_shell(mesh)) / 6, 2))
         edges = graded_mesh(mesh, RADIUS_STEP * rarity)
         middle = log_shell((edges[1:] + edges[:-1]) / 2)
-        self.radius = _inverse_table(np.exp(middle - middle.max()) * np.diff(edges), edges)
+        self.radius = inverse_table(np.exp(middle - middle.max()) * np.diff(edges), edges)
 
         shares = model.density_shares(mesh)
         importance = np.exp(log_shell(mesh) - inside[-1]) * shares
-        built: dict[int, VelocitySampler] = {}
+        built: dict[int, VelocitySampler | LocalSampler] = {}
 
         def build(chunk: slice) -> None:
-            k = chunk.start
-            built[k] = VelocitySampler(model.parts[k], model.centre, mesh, rarity * _rarity(shares[k]), importance[k])
+            k, part = chunk.start, model.parts[chunk.start]
+            if isinstance(part, LocalPart):
+                built[k] = LocalSampler(part, mesh, rarity)
+            else:
+                built[k] = VelocitySampler(part, model.centre, mesh, rarity * _rarity(shares[k]), importance[k])
 
         for_chunks(build, len(shares), 1)
         self.parts = [built[k] for k in range(len(shares))]
-        if model.is_sum:
+        if len(self.parts) > 1:
             t = graded_mesh(mesh, ROW_STEP * rarity / 4)
-            self.row = _row_curve(t)
-            self.choice = _inverse_table(model.density_shares(t).T, np.arange(float(len(self.parts))))
+            self.row = row_curve(t)
+            self.choice = inverse_table(model.density_shares(t).T, np.arange(float(len(self.parts))))
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[Array, Array, Array]:
         """r, v_r and v_T."""
@@ -85,7 +80,7 @@ class Sampler:
         """The particles of each part, which is picked by its share of the density at their radii."""
         from qpfit.model.loops import choose_parts
 
-        if not self.model.is_sum:
+        if len(self.parts) == 1:
             return [np.arange(len(t))]
         choose_parts(self.choice, self.row, t, rng.random((2, len(t))), chosen := np.empty(len(t), np.int16))
         sizes = np.bincount(chosen, minlength=len(self.parts))
@@ -95,10 +90,6 @@ class Sampler:
 def _rarity(share: Array) -> Array:
     """How much wider a part's rows may be where it has this share of the density."""
     return np.maximum(share, 1e-3) ** -0.25
-
-
-def _row_curve(t: Array) -> Packed:
-    return Curve.linear(t, np.arange(len(t)) * (1 - 1e-12)).packed
 
 
 class VelocitySampler:
@@ -117,9 +108,9 @@ class VelocitySampler:
             if np.trapezoid(error * np.interp(t, mesh, importance), t) < RESOLVED:
                 break
         log_u, probability = mixture_weights(part, part.well.axis.log_r(t))
-        mixture = _inverse_table(probability, np.exp(log_u))
-        self.inverses = _inverse_table(cells.mass, cells.edges), mixture, _angle_table(part.setting.b)
-        self.curves = _row_curve(t), Curve.linear(t, typical_xi(part, t)).packed, part.well.log_height.packed
+        mixture = inverse_table(probability, np.exp(log_u))
+        self.inverses = inverse_table(cells.mass, cells.edges), mixture, _angle_table(part.setting.b)
+        self.curves = row_curve(t), Curve.linear(t, typical_xi(part, t)).packed, part.well.log_height.packed
 
     def fill(self, rng: np.random.Generator, members: Array, t: Array, r: Array, v_r: Array, v_t: Array) -> None:
         from qpfit.model.loops import draw_velocities
@@ -145,4 +136,4 @@ def _angle_table(b: float) -> tuple[Array, Array, Array]:
     power = 2 - 2 * b
     scale = 1 / np.sqrt(power)
     edges = scale * np.sinh(np.linspace(-1, 1, ANGLE_CELLS + 1) * np.arcsinh(min(1 + 25 / power, 300) / scale))
-    return _inverse_table(np.cosh((edges[1:] + edges[:-1]) / 2) ** -power * np.diff(edges), edges)
+    return inverse_table(np.cosh((edges[1:] + edges[:-1]) / 2) ** -power * np.diff(edges), edges)

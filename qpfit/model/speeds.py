@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from qpfit.model.equilibrium import Equilibrium
-from qpfit.model.part import Part
+from qpfit.model.equilibrium import AnyPart, Equilibrium
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.quadrature import tanh_sinh
 
@@ -25,13 +24,14 @@ def speed_density(model: Equilibrium, v: Array, r: Array) -> Array:
     return values
 
 
-def _mean_over_directions(part: Part, height: Array, depth: Array, largest_L: Array) -> Array:
-    """The rule is split where L² = 2 r_a² E, because F is not smooth there."""
+def _mean_over_directions(part: AnyPart, height: Array, depth: Array, largest_L: Array) -> Array:
+    """The rule is split where F is not smooth."""
     nodes, weights = tanh_sinh(0.1, 3.1)
-    split = np.arcsin(np.minimum(part.anisotropy.r_a * np.sqrt(2 * height) / largest_L, 1.0))
-    power = 1 / min(2 - 2 * part.anisotropy.beta0, 1)  # removes the singularity of η^(1 − 2β₀)
+    split = np.arcsin(np.minimum(part.kink(height, depth) / largest_L, 1.0))
+    power = 1 / min(2 - 2 * part.radial_beta, 1)  # removes the singularity of η^(1 − 2β₀)
     sine = np.sin(np.hstack([split * nodes**power, split + (np.pi / 2 - split) * nodes]))
     weight = np.hstack([split * weights * power * nodes ** (power - 1), (np.pi / 2 - split) * weights])
     used, F = (weight > 0) & (sine > 1e-120), np.zeros_like(sine)
-    F[used] = part.df(*(np.broadcast_to(x, F.shape)[used] for x in (height, depth, sine * largest_L)))
+    height, depth, L = (np.broadcast_to(x, F.shape)[used] for x in (height, depth, sine * largest_L))
+    F[used] = part.df(height, depth, L)
     return (F * sine * weight).sum(axis=1)

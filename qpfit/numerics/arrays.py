@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 Array = NDArray[Any]
 Mask = NDArray[np.bool_]
 Function = Callable[[Array], Array]
+Inverse = tuple[Array, Array, Array]  # rows of a cumulative distribution, their search guide, and the cells' edges
 
 LOG_ZERO = -1e5  # stands for ln 0 where a table must stay finite
 

@@ -114,6 +114,14 @@ class Well:
         depth = np.exp(self.log_depth(t))
         return np.where(depth < height, self.span - depth, height), depth
 
+    @cached_property
+    def log_circular_momentum(self) -> Curve:
+        """ln L of the circular orbit whose energy is ψ(t), for a well without an edge."""
+        log_r = self.mesh[::2]
+        (height, depth), log_vc2 = self.height_and_depth(log_r), self.log_vc2(log_r)
+        t = self.t_of_energy(height - np.exp(log_vc2) / 2, depth + np.exp(log_vc2) / 2)
+        return Curve.through(t, log_r + log_vc2 / 2)
+
     def psi(self, log_r: Array) -> Array:
         inside = self.floor + self.height_and_depth(self.axis.t(log_r))[0]
         if self.axis.edge == np.inf:

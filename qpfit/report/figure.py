@@ -102,7 +102,8 @@ def _overview(reported: Reported, figure: Figure, drawers: Drawers) -> Figure:
     spacing = {"wspace": 0.42 if extra else 0.3, "hspace": 0.06}
     axes = figure.subplot_mosaic(layout, height_ratios=_heights(reported), gridspec_kw=margins | spacing)
     for name, draw in drawers.items():
-        axes[name].set_title(TITLES.get(name, ""), **TITLE)
+        has_curve = name == "dispersions" and reported.outcome.comparisons[0].role != "surface_density"
+        axes[name].set_title(TITLES.get(name, "") + " and rotation curve" * has_curve, **TITLE)
         draw(axes[name])
         size_labels(axes[name])
     if "density" in axes:

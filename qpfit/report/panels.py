@@ -151,6 +151,8 @@ class Panels:
                 self._curve(ax, role, dim.VELOCITY, shown, colour, label)
             for i, c in enumerate(c for c in data if c.role == role):
                 self._points(ax, c, shown, colour, label if role not in self.table and not i else None)
+        if not projected:
+            self._rotation_curve(ax, shown)
         for i, c in enumerate(c for c in data if c.psf):
             blurred = None if i else "through the PSF"
             ax.plot(
@@ -160,10 +162,17 @@ class Panels:
             ratio = shown.factor / other.factor
             ax.secondary_yaxis("right", functions=(partial(np.multiply, ratio), partial(np.multiply, 1 / ratio)))
             ax.text(1, 1.02, axis_label("", other.unit), transform=ax.transAxes, ha="center", size=LABEL_SIZE)
-        ax.set_ylim(0, ax.get_ylim()[1] * 1.2)
-        ax.set_ylabel(axis_label("Velocity dispersion", shown.unit or "G = 1"))
+        ax.set_ylim(0, ax.get_ylim()[1] * (1.2 if projected else 1.3))
+        ax.set_ylabel(axis_label("Velocity dispersion" if projected else "Velocity", shown.unit or "G = 1"))
         self._radial_axis(ax, projected)
         legend(ax, loc="upper right", ncols=2, columnspacing=1)
+
+    def _rotation_curve(self, ax: Axes, shown: Display) -> None:
+        speeds = self._curve(ax, "circular_speed", dim.VELOCITY, shown, "0.25", r"$v_\mathrm{circ}$")
+        if r200 := self.reported.outcome.estimates.get("r200"):
+            assert self.units is not None
+            x = self.lead.radius_display(np.array(r200.value * self.units.factor(dim.LENGTH)))
+            ax.plot(x, np.interp(x, self.x, speeds), "D", color="0.25", ms=5, label=r"$R_{200}$")
 
     def beta(self, ax: Axes) -> None:
         ax.axhline(0, color="0.6", lw=0.7)

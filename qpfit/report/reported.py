@@ -5,14 +5,19 @@ from __future__ import annotations
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from qpfit.errors import SolverError
 from qpfit.fitting.judgement.findings import Finding, rank
 from qpfit.fitting.outcome import Outcome
 from qpfit.fitting.weights.weighted import NON_NEGATIVE
 from qpfit.model.contents import Contents, Record
 from qpfit.model.model import Model
+from qpfit.numerics.blas import serial_blas
 from qpfit.report import tables
 from qpfit.report.sentences import in_words
 from qpfit.thread_safety import one_at_a_time
+from qpfit.units import LENGTH, attach
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -43,11 +48,31 @@ class Reported:
     def df_caveat(self) -> str:
         """What bands on F leave out. They must not look like its whole uncertainty."""
         outcome = self.outcome
-        if not self.inputs or (outcome.orbits and self.core.is_sum):
+        if not self.inputs or (outcome.orbits and self.core.has_free_beta):
             return ""
         if outcome.orbits:
             return "One β(r) fixes the form of F.\nAny bands show noise only."
         return "ρ and β do not fix F: others fit too.\nAny bands understate its error."
+
+    @cached_property
+    def kurtosis_bounds(self) -> dict[str, float] | None:
+        """For a free fit to tables: an example of what they leave open."""
+        outcome = self.outcome
+        if not (outcome.is_free and outcome.bounds) or outcome.orbits:
+            return None
+        radius = float(np.clip(self.core.mass.projected_half_radius(), *np.multiply(outcome.fitted_range, [2, 0.5])))
+        try:
+            with serial_blas():
+                low, high = outcome.bounds.kurtosis_los(np.log(radius))
+        except SolverError:
+            return None  # the library cannot meet the rows as the model does
+        shown = attach(radius, LENGTH, self.units)
+        return {
+            "radius": float(np.asarray(shown)),
+            "value": float(self.model.kurtosis_los(shown)),
+            "low": low,
+            "high": high,
+        }
 
     # The figure and the files share these two tables, each of which evaluates every refit.
 

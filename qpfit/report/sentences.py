@@ -27,6 +27,10 @@ SENTENCES = {
     What.MASS_MISPLACED: (
         "The model puts {share} of the particles' mass on the wrong orbits, where noise alone gives {noise_share}."
     ),
+    What.MISCOUNTED: (
+        "The model's mass within {where} is {size:.3g} times that of the particles. Outside the fitted radii they "
+        "follow no smooth profile."
+    ),
     What.UNBOUND: "{share} of the particles' mass within the fitted radii is unbound in the model's potential.",
     What.FOREGROUND: (
         "By their velocities, {members:.0f} of the {stars} stars in {source} are members; the others count as "
@@ -80,8 +84,8 @@ SENTENCES = {
     ),
     What.F_NOT_FIXED: (
         "A density and beta do not fix F: other F fit these tables as well, and the bands on F do not cover them all. "
-        "On three N-body remnants, tables alone put 6% to 21% of the mass on the wrong orbits with one beta(r), and 5% "
-        'to 13% with anisotropy="free". For F itself, fit the particles.'
+        "On three N-body remnants, tables alone put 6% to 21% of the mass on the wrong orbits with one beta(r), and 4% "
+        'to 6% with anisotropy="free". For F itself, fit the particles.'
     ),
     What.ONE_LIBRARY: "The four-parameter beta(r) meets the data within their noise, so the free fit kept it.",
     What.MONOTONIC_ERRORS: (
@@ -128,6 +132,23 @@ SENTENCES = {
     What.FLOWING: (
         "The bins at {where} flow in or out, so they are not in equilibrium: leave them out with r_range "
         "(--rmax {radius})."
+    ),
+    What.OUTSKIRT: (
+        "The density is steepest at {where}, and flattens again beyond. Around a halo that is its splashback radius, "
+        "outside which lie infall and the mean density. They are in no equilibrium, and make the total mass and any "
+        "sample meaningless: leave them out with r_range (--rmax {radius})."
+    ),
+    What.FLATTENED: (
+        "The particles are not spherical: c/a is {size:.2f} within the half-mass radius. The model describes their "
+        "average over spheres, and along any one axis the density and the dispersions differ from it."
+    ),
+    What.SPINS: (
+        "The particles rotate, with v/sigma = {size:.2f} within the half-mass radius. The model counts that as random "
+        "tangential motion."
+    ),
+    What.CRITICAL_DENSITY: (
+        "r200 holds 200 times the critical density, for {universe} (--cosmology, --redshift). It counts all the mass, "
+        "as m200, concentration and v_max do."
     ),
     What.FLAT_TAIL: (
         "{series} levels off at {where}, and that flat tail, which was fitted as part of the object, holds {share} of "
@@ -183,6 +204,14 @@ SENTENCES = {
     What.CHAIN_UNSETTLED: (
         "The posterior's chain did not converge, so the intervals and bands may be wrong: free fewer parameters, or "
         "compare a run with another seed."
+    ),
+    What.BEST_ATYPICAL: (
+        "The best model is not typical of the posterior, whose mass within {where} is {size:.2g} times as large. Quote "
+        "the bands and the posterior, and not the best model's own values."
+    ),
+    What.WIDE_VALLEY: (
+        "One kind of dispersion cannot tell mass from anisotropy: a model with {size:.2g} times the mass within "
+        "{where} fits about as well. Quote bands (--bands 200), and not the best model's own values."
     ),
     What.HELD_BACK: (
         "The kinematics prefer an anisotropy for which F would be negative; the nearest with F >= 0 was taken."

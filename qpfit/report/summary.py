@@ -93,6 +93,7 @@ def collect(reported: Reported) -> dict[str, Any]:
         "refits": len(outcome.refits),
         "agreement": [_agreement(comparison) for comparison in outcome.comparisons],
         "orbits": _orbits(outcome.orbits) if outcome.orbits else None,
+        "kurtosis_los_bounds": reported.kurtosis_bounds,
         "inputs": reported.inputs,
         "notes": list(reported.notes),
         "qpfit_version": __version__,

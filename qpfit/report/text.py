@@ -104,6 +104,12 @@ def _agreement_rows(found: Summary) -> Rows:
     if orbits := found["orbits"]:
         misplaced = f"{orbits['misplaced_mass']:.1%} in E and L, where noise alone gives {orbits['noise']:.1%}"
         rows.append(("misplaced mass", f"{misplaced} (judged on the particles that were fitted)"))
+    if bounds := found["kurtosis_los_bounds"]:
+        where = _shown(bounds["radius"], _unit(found, "length"))
+        text = f"At R = {where} the model's kurtosis of v_los is {bounds['value']:.2f}."
+        rows.append(
+            ("left open", f"{text} Other F >= 0 that fit these rows give {bounds['low']:.2f} to {bounds['high']:.2f}.")
+        )
     return rows
 
 

@@ -3,6 +3,7 @@
 import pickle
 import warnings
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -32,6 +33,8 @@ FITS = {
     "impossible": (profiles.Hernquist(), Anisotropy(0, 1, 0.15), {}),
     "noisy table": (noisy_halo(0.05), Anisotropy(0, 0.3, 1, 0.5), {}),
     "free": (noisy_halo(0.03, radii=RADII[10:30]) | {"beta": -0.4 * np.exp(-(np.log(RADII[10:30]) ** 2))}, "free", {}),
+    "particles": (Path(__file__).parents[2] / "data" / "collapse_particles.npy", "free", {"r_range": (0.065, 4.6)}),
+    "prescribed": (profiles.Hernquist(), lambda r: 0.2 - 0.6 * np.exp(-(np.log(r) ** 2)), {"r_range": (0.1, 10)}),
     "table, paper's components": (noisy_halo(0.05), Anisotropy(0, 0.3, 1, 0.5), {"basis": "analytic"}),
 }
 FAMILIES = {

@@ -1,13 +1,12 @@
 """The numbers that a fit to data reports, each with its interval, in the user's units."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from qpfit.anisotropy import ANISOTROPY_NAMES
-from qpfit.fitting.judgement.intervals import Estimate, Intervals, from_draws
+from qpfit.fitting.judgement.intervals import Estimate, Intervals, from_draws, in_units, of_logarithm
 from qpfit.fitting.parameters import RATIO_MODE
 from qpfit.fitting.priors import WIDE_BETA
 from qpfit.fitting.problem import Problem
@@ -16,21 +15,9 @@ from qpfit.measurements.series import data_span
 from qpfit.model.dark_matter import GEV2_PER_CM5, density_of, j_factor
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.numerics.arrays import Array
-from qpfit.units import DENSITY, MASS, Dimension, Units, attach
+from qpfit.units import DENSITY, MASS
 
 J_ANGLE, CENTRAL_RADIUS = np.radians(0.5), 0.15  # at which dwarfs' J-factors and densities are quoted; in kpc
-
-
-def _in_units(estimate: Estimate, dimension: Dimension, units: Units | None) -> Estimate:
-    factor = attach(1.0, dimension, units)
-    return estimate.scaled(float(np.asarray(factor)), str(getattr(factor, "unit", "")))
-
-
-def _of_logarithm(intervals: Intervals, logarithm: Callable[[Draw], float], exact: float | None = None) -> Estimate:
-    """`exact` replaces the search's own value at the best fit."""
-    found = intervals.of(logarithm)
-    shift = 0.0 if exact is None else exact - found.value
-    return replace(found, constrained=found.high - found.low < 2).mapped(lambda value: np.exp(value + shift))
 
 
 def _log_own_mass(intervals: Intervals, draw: Draw, log_r: float) -> float:
@@ -54,7 +41,7 @@ def _local_ratios(intervals: Intervals, problem: Problem) -> dict[str, Estimate]
     found = {}
     for label, log_r in zip(("inner", "middle", "outer"), places, strict=True):
         where = parameters.assumptions.radius_display.radii(float(np.exp(log_r)), float(np.exp(log_r)))
-        found[f"mass_scale_{label}"] = replace(_of_logarithm(intervals, partial(log_ratio, log_r=log_r)), at=where)
+        found[f"mass_scale_{label}"] = replace(of_logarithm(intervals, partial(log_ratio, log_r=log_r)), at=where)
     return found
 
 
@@ -64,10 +51,10 @@ def list_estimates(intervals: Intervals, problem: Problem, core: Equilibrium) ->
     own = core.well.masses[0] if parameters.ratio_modes else core.mass
     if parameters.ratio_modes:
         estimates |= _local_ratios(intervals, problem)
-    for name, log_r in (("mass", np.inf), ("mass_within_data", problem.span[1])):
+    for name, log_r in (("mass", np.inf), ("mass_within_data", problem.fitted_span[1])):
         exact = float(np.log(own.total) if name == "mass" else own(np.array(log_r)))
-        found = _of_logarithm(intervals, lambda draw, t=log_r: _log_own_mass(intervals, draw, t), exact)  # type: ignore[misc]
-        estimates[name] = _in_units(found, MASS, units)
+        found = of_logarithm(intervals, lambda draw, t=log_r: _log_own_mass(intervals, draw, t), exact)  # type: ignore[misc]
+        estimates[name] = in_units(found, MASS, units)
     if problem.fits_stars or parameters.ratio_modes or any(name.startswith("external") for name in parameters.names):
         estimates |= _dark_matter(intervals, problem, core)
     if set(ANISOTROPY_NAMES) & set(parameters.names):
@@ -109,19 +96,19 @@ def _dark_matter(intervals: Intervals, problem: Problem, core: Equilibrium) -> d
     def log_density(draw: Draw, at: Array = log_r) -> float:
         return float(np.log(density_of(external(draw.values), at) / draw.values["stretch"] ** 2 + 1e-300))
 
-    found = {"dynamical_mass": _in_units(_of_logarithm(intervals, log_mass), MASS, units)}
+    found = {"dynamical_mass": in_units(of_logarithm(intervals, log_mass), MASS, units)}
     is_extended = density_of(external(intervals.best.values), log_r) > 0
     if is_extended:
-        found["external_density"] = _in_units(_of_logarithm(intervals, log_density), DENSITY, units)
+        found["external_density"] = in_units(of_logarithm(intervals, log_density), DENSITY, units)
         slope = intervals.of(lambda draw: (log_density(draw, log_r + 0.05) - log_density(draw, log_r - 0.05)) / 0.1)
         found["external_slope"] = replace(slope, constrained=slope.high - slope.low < 1)
     where = f"R_half, {assumptions.radius_display.radii(half_light, half_light)}"
     found = {name: replace(estimate, at=where) for name, estimate in found.items()}
     if is_extended and units and problem.fits_stars:
-        central = _of_logarithm(
+        central = of_logarithm(
             intervals, lambda draw: log_density(draw, np.log(CENTRAL_RADIUS / draw.values["stretch"]))
         )
-        found["external_density_150pc"] = _in_units(central, DENSITY, units)
+        found["external_density_150pc"] = in_units(central, DENSITY, units)
     if (
         is_extended
         and (distance := problem.distance)
@@ -150,7 +137,7 @@ def _beta_places(problem: Problem) -> dict[str, Array]:
 def free_estimates(
     estimates: dict[str, Estimate], problem: Problem, core: Equilibrium, refits: list[Equilibrium]
 ) -> dict[str, Estimate]:
-    """The search's estimates that hold for a ladder too, and β from the ladder's own refits if there are any."""
+    """The search's estimates that hold for a free fit too, and β from its own refits if there are any."""
     places = _beta_places(problem)
     kept = {name: estimate for name, estimate in estimates.items() if name not in (*ANISOTROPY_NAMES, *places)}
     for name, log_r in places.items() if refits else ():

@@ -11,6 +11,8 @@ from qpfit.fitting.search.gauss_newton import Search
 from qpfit.fitting.uncertainty import ONE_SIDED_95, ONE_SIGMA, Draw, Uncertainty
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.numerics.arrays import Array
+from qpfit.numerics.interpolation import interpolation_matrix
+from qpfit.units import Dimension, Units, attach
 
 NUDGE = 1e-5
 
@@ -67,6 +69,23 @@ class Intervals:
         ends = [found.low, found.high, *map(quantity, known.valley)]
         return replace(found, low=min(ends), high=max(ends))
 
+    def log_dynamical_mass(self, log_r: Array) -> Callable[[Draw], Array]:
+        """What gives ln of all the mass that gravitates within these radii, at the distance of the best fit."""
+        mesh, parameters = self.fit.objective.grid.mesh, self.fit.objective.parameters
+        to_radii = interpolation_matrix(mesh, np.clip(log_r, mesh[0], mesh[-1]))
+
+        def log_mass(draw: Draw) -> Array:
+            masses, ratio = (
+                [mass(log_r) for mass in parameters.light_external(draw.values)],
+                parameters.ratio(draw.values),
+            )
+            if parameters.assumptions.self_gravity:
+                own = ratio.roughly_applied_to(mesh, draw.log_mass)[0] if ratio else draw.log_mass
+                masses.append(to_radii @ own + np.log(draw.values["model_scale"]))
+            return np.logaddexp.reduce(masses)
+
+        return log_mass
+
     @cached_property
     def _neighbours(self) -> list[Draw]:
         """The best fit moved by NUDGE standard deviations along each axis of its covariance."""
@@ -102,6 +121,18 @@ class Intervals:
             limit = sides[1].where(ONE_SIDED_95) if sides[1].rises[-1] > ONE_SIDED_95 else None
             found = replace(found, upper_limit=limit)
         return found.mapped(np.vectorize(parameter.value))
+
+
+def in_units(estimate: Estimate, dimension: Dimension, units: Units | None) -> Estimate:
+    factor = attach(1.0, dimension, units)
+    return estimate.scaled(float(np.asarray(factor)), str(getattr(factor, "unit", "")))
+
+
+def of_logarithm(intervals: Intervals, logarithm: Callable[[Draw], float], exact: float | None = None) -> Estimate:
+    """`exact` replaces the search's own value at the best fit."""
+    found = intervals.of(logarithm)
+    shift = 0.0 if exact is None else exact - found.value
+    return replace(found, constrained=found.high - found.low < 2).mapped(lambda value: np.exp(value + shift))
 
 
 def _reaches_zero(parameter: Parameter) -> bool:

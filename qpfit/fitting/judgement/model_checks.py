@@ -29,6 +29,7 @@ def check_model(fit: Weighted, inconsistency: float, assumptions: Assumptions) -
         yield Finding(What.SIGNS_DROPPED, Severity.WARNING)
     elif fit.solution.replaced:
         yield Finding(What.SOLVER_REPLACED, Severity.WARNING, details={"solver": fit.solution.solver})
-    is_radial = any(max(part.anisotropy.beta0, part.anisotropy.beta_inf) > 0 for part in fit.core.parts)
+    anisotropy = None if fit.core.has_free_beta else fit.core.only_part.anisotropy
+    is_radial = anisotropy is None or max(anisotropy.beta0, anisotropy.beta_inf) > 0
     if assumptions.self_gravity and is_radial and (ratio := fit.core.radial_orbit_ratio) > UNSTABLE:
         yield Finding(What.UNSTABLE, Severity.WARNING, ratio, details={"limit": UNSTABLE})

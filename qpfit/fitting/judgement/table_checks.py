@@ -52,15 +52,23 @@ class TableChecks:
         self.compared = {
             replace(rows, model_errors=error): own for (rows, own), error in zip(predicted.items(), errors, strict=True)
         }
-        self.misses = {rows: rows.worst_miss() for rows in (*self.searched, *self.others, *self.compared)}
+        judged = *self.searched, *self.others, *self.compared
+        self.misses = {rows: None if rows.series.is_outside else rows.worst_miss() for rows in judged}
+
+    @property
+    def tables(self) -> list[Residuals]:
+        """The columns of tables, with the errors by which they are judged."""
+        return self.searched + [rows for rows, own in self.compared.items() if isinstance(own, Tabulated)]
 
     def comparisons(self) -> list[Comparison]:
         """For the report, with every row that was given. Guessed errors are shown as the fit found them."""
         fit, found = self.full.fit, []
         for table, rows, scale in zip(fit.objective.terms, self.searched, fit.tuning.scales, strict=True):
+            if table.series.is_outside:
+                continue
             shown = self._as_given(table, rows).comparison(fitted=True)
             if not table.series.stated_errors and (error := (table.as_given or table.series).error) is not None:
-                shown = replace(shown, error=error * (min(scale, 1) if self.core.is_sum else scale))
+                shown = replace(shown, error=error * (min(scale, 1) if self.core.has_free_beta else scale))
             found.append(shown)
         found += [self._as_given(own, rows).comparison(fitted=False) for rows, own in self.compared.items()]
         return found + [rows.comparison(fitted=True) for rows in self.others]
@@ -86,6 +94,8 @@ class TableChecks:
         fit, speeds = self.full.fit, []
         for k, (residuals, miss) in enumerate(self.misses.items()):
             series, is_searched = residuals.series, k < len(self.searched)
+            if series.is_outside:
+                continue
             if is_searched and not series.is_kinematic:
                 yield from filter(None, [self._density(residuals, fit.objective.terms[k])])
             elif series.role == "mass" and isinstance(self.compared.get(residuals), Tabulated):
@@ -98,7 +108,7 @@ class TableChecks:
                 yield miss.finding()
             if not miss and (scatter := residuals.excess_scatter()):
                 yield scatter
-            if is_searched and series.stated_errors and not self.core.is_sum and fit.tuning.scales[k] > INFLATED:
+            if is_searched and series.stated_errors and not self.core.has_free_beta and fit.tuning.scales[k] > INFLATED:
                 yield Finding(
                     What.ERRORS_ENLARGED, Severity.WARNING, fit.tuning.scales[k], details={"series": series.name}
                 )
@@ -115,7 +125,7 @@ class TableChecks:
 
     def _density(self, residuals: Residuals, term: Tabulated) -> Finding | None:
         miss = self.misses[residuals]
-        slight = None if self.core.is_sum else miss or replace(residuals, smallest=EXACT_MISS).worst_miss()
+        slight = None if self.core.has_free_beta else miss or replace(residuals, smallest=EXACT_MISS).worst_miss()
         if slight and slight.in_scatters > 1.5 and (failure := blame_request(slight.finding(), term, self.full)):
             return failure
         if miss is None:
@@ -145,7 +155,7 @@ class TableChecks:
         if any(series.role == "beta" for series in kinematics):  # σ_t then repeats σ_r and β, and magnifies β near 1
             kinematics = [series for series in kinematics if series.role != "sigma_t"]
             misses = [miss for miss in misses if miss.series.role != "sigma_t"]
-        varies = not self.core.is_sum and calls_for_free_ratio(self.full.fit, bool(misses))
+        varies = not self.core.has_free_beta and calls_for_free_ratio(self.full.fit, bool(misses))
         if not misses:
             yield from [Finding(What.RATIO_VARIES, Severity.WARNING, remedy=Remedy.FREE_RATIO)] * varies
             return

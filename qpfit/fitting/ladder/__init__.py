@@ -1,1 +1,1 @@
-"""Any β(r): non-negative weights on a ladder of libraries, chosen so that F has the most entropy."""
+"""A prescribed β(r) of any shape, from a sum of libraries that each have one anisotropy."""

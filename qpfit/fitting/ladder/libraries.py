@@ -12,8 +12,9 @@ from qpfit.anisotropy import Anisotropy
 from qpfit.components.basis import Setting
 from qpfit.components.fractional import FractionalSum, rule_for
 from qpfit.components.spline import GAUSS_POINTS, SplineBasis
+from qpfit.fitting.weights.envelope import basis_following
 from qpfit.model.part import Part
-from qpfit.numerics.arrays import Array, Function, softplus
+from qpfit.numerics.arrays import Array, Function
 from qpfit.numerics.bsplines import centres
 from qpfit.numerics.quadrature import subdivide
 from qpfit.profiles.well import Well
@@ -22,7 +23,6 @@ CONSTANT = (-5.0, -2.0, -0.7, 0.25, 0.45)  # β of the libraries beside the isot
 TANGENTIAL_CENTRE = -1.5  # β₀ of every other radial library; the rest start isotropic
 INSIDE_R_A, OUTSIDE_R_A = 2.0, 3.5  # e-folds from r_a within which a radial library's weights are separate unknowns
 SEPARATE_BEYOND = 1.5  # the same for any library but the isotropic one, from the range that is fitted
-STEEPER_INSIDE = 0.15  # than the density, at most. Where a core meets a point mass, the envelope can turn sharply.
 NEGLIGIBLE = 1e-4  # a library that never supplies this share of ρ or of a pressure is dropped
 
 
@@ -56,7 +56,7 @@ class Ladder:
         at, bases = centres(breaks), []
         unknown_of: list[Array] = []
         for anisotropy in anisotropies:
-            bases.append(_basis(Setting.of(well, anisotropy), breaks, log_density))
+            bases.append(basis_following(Setting.of(well, anisotropy), breaks, log_density))
             low, high = (
                 (-np.inf, np.inf)
                 if anisotropy == Anisotropy()
@@ -150,19 +150,3 @@ class Ladder:
 
     def parts(self, weights: list[Array]) -> tuple[Part, ...]:
         return tuple(map(Part, self.bases, weights))
-
-
-def _basis(setting: Setting, breaks: Array, log_density: Function) -> SplineBasis:
-    """With weights of 1 a library gives roughly the density; a radial one only near r_a, fading on either side."""
-    at, well, anisotropy = centres(breaks), setting.well, setting.anisotropy
-    slope = (log_density(at + 0.3) - log_density(at - 0.3)) / 0.6
-    reach = np.exp(well.log_slope(at) - well.log_height(at))
-    envelope = log_density(at) + setting.order * np.log(np.hypot(slope, reach))  # as in `laws.spline_layout`
-    log_x = anisotropy.log_x(well.axis.log_r(at))
-    if not anisotropy.is_constant:
-        envelope -= softplus(log_x) + softplus(-log_x - 2) / 2
-    inner, outer = (np.diff(envelope) / np.diff(at))[[4, -5]]
-    inner = max(inner, min(slope[4], 0) - STEEPER_INSIDE)
-    last = breaks[-1] + np.array([0.0, 1.0])
-    integrable = np.diff(setting.log_g(last) + (setting.order - 1) * well.log_slope(last))[0] - 0.2
-    return SplineBasis(setting, breaks, envelope, (float(inner), float(min(outer, integrable))))

@@ -7,12 +7,13 @@ import scipy
 
 from qpfit.anisotropy import Anisotropy
 from qpfit.fitting.assumptions import Assumptions
-from qpfit.fitting.ladder import rows
-from qpfit.fitting.ladder.entropy import STRONGEST, Optimum, Rows, most_entropic
+from qpfit.fitting.ladder import orbit_cells
+from qpfit.fitting.ladder.entropy import STRONGEST, Optimum, most_entropic
 from qpfit.fitting.ladder.libraries import Ladder, spread_of_anisotropies
 from qpfit.fitting.ladder.own_potential import in_own_potential
 from qpfit.fitting.laws.match import Match, bulk_span, within_range
 from qpfit.fitting.laws.spline_layout import Layout, lay_out
+from qpfit.fitting.weights import rows
 from qpfit.numerics.arrays import Array, Function, running_maximum
 from qpfit.numerics.quadrature import graded_mesh, no_steeper, uniform_mesh
 from qpfit.profiles.mass import Law
@@ -60,16 +61,16 @@ def match_beta(law: Law, prescribed: PrescribedBeta, assumptions: Assumptions, r
     beyond = np.maximum(np.maximum(span[0] - mesh, mesh - span[1]) - 0.2, 0)
     beta = prescribed.beta(law.axis.log_r(mesh))
     judged, pressure = beyond == 0, ladder.pressures[0] @ ladder.isotropic
-    nothing, divergence = Rows(np.zeros((0, ladder.size)), np.zeros(0)), rows.divergence(ladder, by_mass=False)
+    divergence = orbit_cells.divergence(ladder)
     optimum = Optimum(ladder.start, STRONGEST)
     # An impossible request stops at the loose errors, whose closest model is free of spikes.
     for error, excess in ((LOOSE_ERROR, None), (ROW_ERROR, EXCESS * judged.sum())):
         density = rows.density_rows(ladder, law.log_density_at(mesh), error / 2 * np.exp(1.5 * beyond))
-        data = Rows.stacked(
+        data = rows.Rows.stacked(
             [density, rows.beta_rows(ladder, beta, error * np.exp(np.minimum(4 * beyond, 10)), pressure)]
         )
         start = replace(optimum, weights=optimum.weights + 1e-3 * ladder.start)
-        optimum = most_entropic(data, nothing, divergence, start, excess=excess)
+        optimum = most_entropic(data, divergence, start, excess=excess)
         if np.abs(ladder.beta(optimum.weights) - beta)[judged].max() > 6 * error:
             break
     fit, inconsistency = in_own_potential(ladder, optimum.weights, assumptions, law.mass)

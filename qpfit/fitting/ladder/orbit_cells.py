@@ -11,11 +11,13 @@ import numpy as np
 
 from qpfit.components.energy import LOG_NORM
 from qpfit.components.spline import SplineBasis
+from qpfit.fitting.ladder.entropy import Divergence
 from qpfit.fitting.ladder.libraries import Ladder
 from qpfit.model.orbits import circular_orbit, radial_period
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.quadrature import panel_rule, subdivide
 
+COLUMNS = 12
 GRADING = 1.6  # the cells narrow towards L = 0, where radial orbits gather
 STRIPS = 3  # of each cell, across which the power of L counts as constant
 SMALL_SHIFT = 0.2  # while L²/(2r_a²) is below this share of the distance to either end of the well, h is smooth
@@ -26,29 +28,28 @@ class OrbitCells:
     ladder: Ladder
     t_edges: Array  # energies, by the t at which ψ = E
     columns: int  # cells at each energy
-    energies: int = 1  # Gauss nodes in each cell
-    within: tuple[float, float] | None = None  # a range of ln r, outside which no mass counts
-
-    @property
-    def circularity_edges(self) -> Array:
-        return np.linspace(0, 1, self.columns + 1) ** GRADING
 
     @cached_property
     def masses(self) -> Array:
         """(energies, columns, unknowns), from dM = 4π² F T_r dE dL²."""
         well = self.ladder.well
-        t, dt = (array.reshape(-1, 1) for array in panel_rule(self.t_edges, self.energies))
+        t, dt = (array.reshape(-1, 1) for array in panel_rule(self.t_edges, 1))
         height, depth = well.height_and_depth(t)
         t_circular, L_circular = circular_orbit(well, height, depth)
         L = L_circular * np.linspace(0, 1, STRIPS * self.columns + 1) ** GRADING
-        if self.within is None:
-            period = radial_period(well, height, depth, t_circular, L_circular / 2)  # it hardly depends on L
-        else:
-            period = radial_period(well, height, depth, t_circular, (L[:, 1:] + L[:, :-1]) / 2, self.within)
+        period = radial_period(well, height, depth, t_circular, L_circular / 2)  # it hardly depends on L
         volume = 4 * np.pi**2 * period * np.exp(well.log_slope(t)) * dt * np.diff(L**2)
-        shape = len(self.t_edges) - 1, self.energies, self.columns, STRIPS, -1
+        shape = len(self.t_edges) - 1, self.columns, STRIPS, -1
         strips = (volume[..., None] * _mean_df(basis, t, L) for basis in self.ladder.bases)
-        return self.ladder.joined([masses.reshape(shape).sum(axis=(1, 3)) for masses in strips])
+        return self.ladder.joined([masses.reshape(shape).sum(axis=2) for masses in strips])
+
+
+def divergence(ladder: Ladder) -> Divergence:
+    """From the isotropic F₀. Each e-fold of radius counts alike."""
+    masses = OrbitCells(ladder, ladder.mesh, COLUMNS).masses
+    reference, width = masses @ ladder.isotropic, np.diff(ladder.mesh)[:, None]
+    shares = reference / reference.sum(axis=1, keepdims=True) * width / width.sum()
+    return Divergence((masses / reference[..., None]).reshape(-1, ladder.size), shares.ravel())
 
 
 def _mean_df(basis: SplineBasis, t: Array, L: Array) -> Array:

@@ -9,19 +9,11 @@ from qpfit.fitting.weights.self_consistency import settle
 from qpfit.fitting.weights.weighted import NON_NEGATIVE, Weighted
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.numerics.arrays import Array
-from qpfit.numerics.curves import Curve
 from qpfit.profiles.mass import MassCurve
 from qpfit.profiles.well import Well
 
 RIDGE = 0.003  # keeps a factor at 1 where it changes the density by less than this share
 CONVERGED = 8e-7  # in ln M; each round costs as much as many fits with one library
-
-
-def mass_of(ladder: Ladder, unknowns: Array) -> MassCurve:
-    """M(r) as far as the ladder's own mesh shows it."""
-    log_density = ladder.log_density(ladder.mesh) + np.log(ladder.density @ unknowns)
-    outer_slope = min(Curve.through(ladder.mesh, log_density).right_slope, -3.5)
-    return MassCurve.continuing(ladder.mesh, log_density, outer_slope, ladder.well.axis)[1]
 
 
 def in_own_potential(

@@ -1,6 +1,6 @@
 """The orbits of a snapshot's particles, counted in cells of E and L.
 
-Their shells are `Tabulated`, and are what the search fits. A free fit also fits the cells, through `ladder/rows.py`.
+Their shells are `Tabulated`, and are what the search fits. A free fit also fits the cells, in `complete/`.
 """
 
 from collections.abc import Iterator

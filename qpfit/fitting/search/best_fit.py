@@ -14,6 +14,7 @@ from qpfit.fitting.search.kinematics_alone import error_scales, kinematics_alone
 from qpfit.fitting.search.objective import Objective, Tuning
 from qpfit.fitting.search.smoothing import Smoothing
 from qpfit.fitting.twin.fields import Grid
+from qpfit.measurements.series import Series
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.interpolation import interpolation_matrix
 
@@ -28,7 +29,7 @@ class JointSearch:
     def __init__(
         self, structure: list[Tabulated], kinematics: list[Tabulated], parameters: Parameters, span: tuple[float, float]
     ) -> None:
-        self.first_guess = FirstGuess.of(structure[0].series, parameters.given.get("background0", 0.0), span)
+        self.first_guess = FirstGuess.of(_with_outside(structure), parameters.given.get("background0", 0.0), span)
         smoothing = Smoothing(span, self.first_guess, parameters.assumptions.basis == "analytic")
         grid, self.first = Grid(smoothing.breaks), len(structure)  # the index of the first kinematic term
         self.joint = Objective(grid, smoothing, (*structure, *kinematics), parameters)
@@ -52,6 +53,14 @@ class JointSearch:
         trial = replace(density.trial, x=joint.parameters.coordinates(density.values))
         tuning = replace(density.tuning, scales=np.append(density.tuning.scales, error_scales(joint, residuals)))
         return Search(objective, trial, tuning, objective.linearise(trial), density.converged)
+
+
+def _with_outside(structure: list[Tabulated]) -> Series:
+    """The leading density, with the rows of any shells that were counted on either side of it."""
+    parts = [structure[0].series, *(table.series for table in structure if table.series.is_outside)]
+    parts.sort(key=lambda series: series.radius[0])
+    rows = {name: np.concatenate([getattr(part, name) for part in parts], -1) for name in ("radius", "value", "error")}
+    return replace(structure[0].series, edges=None, count_unit=None, **rows)  # type: ignore[arg-type]
 
 
 def refined(fit: Search, densities: int) -> Search:

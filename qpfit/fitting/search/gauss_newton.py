@@ -21,6 +21,7 @@ ROUGHNESS_FACTORS = np.exp(np.linspace(-1.2, 1.2, 121))
 LONGEST_STEP = 2.0  # in ln W
 RETUNE = 0.05  # smaller relative changes of the roughness or the errors are not worth another step
 MAIN_ERRORS = 12
+SHARED_VARIATION = 0.35  # a free ratio that changes in one half of the radii changes by this share of that in the other
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +103,11 @@ class Search:
         orthogonal, triangle = np.linalg.qr(self.system[0])
         return solve_triangular(triangle, orthogonal.T), np.sum(orthogonal**2, axis=1)
 
+    @property
+    def parameter_response(self) -> Array:
+        """(parameters, residuals): how x follows a shift of each residual by its noise."""
+        return self._response[0][len(self.trial.c) :] * self.row_spreads
+
     @cached_property
     def covariance(self) -> Array:
         """Of (c, x), in the Gaussian approximation."""
@@ -168,6 +174,7 @@ def _best_variations(fit: Search) -> Array:
         cost = _evidence(whitened[first + modes], remaining[first + modes], values / variations[k])
         # The evidence is broad, so its peak would make the bands too narrow.
         variations[k] = np.average(values, weights=chances * np.exp((cost.min() - cost) / 2))
+    variations = np.maximum(variations, SHARED_VARIATION * variations.max())
     # Where β can stand in for the ratio, a good fit with a constant one is no evidence for that.
     return np.maximum(variations, UNTESTED_VARIATION * trades_with_beta(objective.parameters, objective.terms))
 

@@ -23,7 +23,7 @@ def refits(
     """
     if not count:
         return []
-    shifts = rng.standard_normal(((count + 1) // 2, len(fit.evaluation.residuals))) * fit.row_spreads
+    shifts = _balanced_shifts(fit, (count + 1) // 2, rng) * fit.row_spreads
     spread, parameters = fit.row_spreads[: len(fit.objective.term_of_row)], fit.objective.parameters
 
     def refit(task: tuple[Array, Values | None]) -> tuple[Array, Array, Array] | None:
@@ -46,6 +46,21 @@ def refits(
     with progress_bar(count, "refits", progress) as bar:
         found = on_all_cores(refit, tasks, bar.update)
     return [rebuilt(*state) for state in found if state]
+
+
+def _balanced_shifts(fit: Search, count: int, rng: np.random.Generator) -> Array:
+    """Normal numbers (count, residuals), whose variance is exactly 1 along the directions that move the parameters.
+
+    By chance, a few dozen would otherwise make some of the intervals a third too narrow.
+    """
+    shifts = rng.standard_normal((count, len(fit.evaluation.residuals)))
+    response = fit.parameter_response
+    if not len(response):
+        return shifts
+    response = response / (np.linalg.norm(response, axis=1, keepdims=True) + 1e-300)
+    directions = np.linalg.svd(response, full_matrices=False)[2][:count]
+    left, _, right = np.linalg.svd(along := shifts @ directions.T, full_matrices=False)
+    return shifts + (np.sqrt(count) * left @ right - along) @ directions
 
 
 def with_density_for(fit: Search, x: Array) -> Search:

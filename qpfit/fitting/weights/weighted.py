@@ -6,6 +6,7 @@ from qpfit.model.equilibrium import Equilibrium
 from qpfit.qp import Solution
 
 NON_NEGATIVE = "F >= 0 for all E and L: the weights are non-negative, and so are each component's h(Q) and the kernel."
+LOCAL = "F >= 0 for all E and L: the weights are non-negative, and so is each component."
 ON_THE_LINE = (
     "F >= 0 for all E and L: the kernel is non-negative, and so is h(Q) at the exact minimum of each of its pieces."
 )

@@ -53,8 +53,8 @@ def open_npy(path: Path) -> ParticleList:
         raise InputError(f"{path} holds {array.dtype} of shape {array.shape}, not one row of numbers per particle")
     if table.names:
         return table
-    names, units = _read_companion(path, (table.count, table.read(slice(0, 1)).shape[1]))
-    return ParticleList(table.count, table.read, names, units=units)
+    names, units, provenance = _read_companion(path, (table.count, table.read(slice(0, 1)).shape[1]))
+    return ParticleList(table.count, table.read, names, units=units, provenance=provenance)
 
 
 def open_npz(path: Path, stack: ExitStack) -> ParticleList:
@@ -150,13 +150,13 @@ def _join(arrays: list[_Array]) -> ParticleList | None:
     return ParticleList(count, read, names, units)
 
 
-def _read_companion(path: Path, shape: tuple[int, ...]) -> tuple[list[str], dict[str, str]]:
+def _read_companion(path: Path, shape: tuple[int, ...]) -> tuple[list[str], dict[str, str], dict[str, str]]:
     companion = companion_path(path)
     if not companion.is_file():
-        return [], {}
+        return [], {}, {}
     facts = json.loads(companion.read_text(encoding="utf-8"))
     if not isinstance(facts, dict) or not {"columns", "rows", "units"} <= set(facts):
-        return [], {}
+        return [], {}, {}
     if (facts["rows"], len(facts["columns"])) != shape:
         raise InputError(f"{companion} describes another array than the one in {path}: remove it or correct it")
-    return [str(name) for name in facts["columns"]], dict(facts["units"])
+    return [str(name) for name in facts["columns"]], dict(facts["units"]), facts.get("provenance", {})

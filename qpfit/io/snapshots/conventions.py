@@ -3,11 +3,12 @@
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from qpfit.errors import InputError
-from qpfit.measurements.particles.chunks import Scales
+from qpfit.measurements.particles.chunks import ParticleSource, Scales
 
 Powers = Mapping[str, tuple[float, float]]  # the powers of a and h that make each dimension physical
 GADGET_POWERS: Powers = {"length": (1, -1), "velocity": (0.5, 0), "mass": (0, -1)}
@@ -28,6 +29,14 @@ class Cosmology:
             raise InputError(
                 f"the snapshot is cosmological, but has a = {self.a:g}, h = {self.h:g} and H = {self.hubble_rate:g}"
             )
+
+    def as_facts(self) -> dict[str, float]:
+        return {
+            "redshift": 1 / self.a - 1,
+            "h": self.h,
+            "omega_matter": self.omega_matter,
+            "hubble_rate": self.hubble_rate,
+        }
 
 
 def expansion_rate(a: float, omega_matter: float, omega_lambda: float) -> float:
@@ -54,6 +63,15 @@ def physical_scales(base: Scales, cosmology: Cosmology | None, powers: Powers, n
         f"{factors['length']:.6g}, velocities by {factors['velocity']:.6g} and masses by {factors['mass']:.6g}."
     )
     return {key: scale * factors[key] for key, scale in base.items()}
+
+
+def with_softening_of(provenance: object, particles: ParticleSource) -> ParticleSource:
+    """With the softening that qpfit's own particles were drawn for, if their provenance has one."""
+    if isinstance(provenance, Mapping) and provenance.get("softening_kernel") in ("plummer", "spline"):
+        with suppress(KeyError, TypeError, ValueError):
+            length, kernel = float(provenance["softening"]) * particles.scale("length"), provenance["softening_kernel"]
+            return replace(particles, softening=length, softening_kernel=kernel) if 0 < length < math.inf else particles
+    return particles
 
 
 def first_piece(path: Path) -> Path:

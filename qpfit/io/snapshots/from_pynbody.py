@@ -69,7 +69,7 @@ def _read(snapshot: Any, choices: ReadingChoices) -> ParticleSource:
         count=sum(part.count for part in parts),
         chunks=lambda: (chunk for part in parts for chunk in part.chunks()),
         box=_box(snapshot, context),
-        hubble_rate=cosmology.hubble_rate if cosmology and first.physical else 0.0,
+        cosmology=cosmology.as_facts() if cosmology and first.physical else {},
     )
 
 

@@ -70,7 +70,10 @@ def apply_header(
         box=header.box,
         origin=np.asarray(header.provenance.get(SHIFT_KEY, np.zeros(3)), float),
         softening=max(_read_softening(header, number, a, scales, base) for number in chosen),
-        hubble_rate=cosmology.hubble_rate if cosmology else 0.0,
+        softening_kernel=str(
+            header.provenance.get("softening_kernel", "spline" * (header.number("Time", default=0) > 0))
+        ),
+        cosmology=cosmology.as_facts() if cosmology else {},
     )
 
 

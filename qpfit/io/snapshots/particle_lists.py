@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from qpfit.errors import InputError
+from qpfit.io.snapshots.conventions import with_softening_of
 from qpfit.io.snapshots.list_columns import (
     DIMENSIONS,
     POSITION,
@@ -46,6 +47,7 @@ class ParticleList:
     names: list[str] = field(default_factory=list)
     column_units: list[str | None] = field(default_factory=list)
     units: dict[str, str] = field(default_factory=dict)  # by dimension
+    provenance: dict[str, str] = field(default_factory=dict)  # of a file that qpfit wrote
 
     def sample(self) -> np.ndarray:
         """Rows from all through the list, which may be sorted by radius or by type."""
@@ -73,7 +75,8 @@ def open_text_list(path: Path, head: TextHead, stack: ExitStack) -> ParticleList
 
     lines = [line for line in head.preamble if re.match(r"#\s*units:", line)]
     units = dict(re.findall(r"(length|velocity|mass)=([^,]+)", lines[-1])) if lines else {}
-    return ParticleList(count, read, head.names, head.column_units, units)
+    entries = dict(re.findall(r"""\b(softening(?:_kernel)?): *['"]?([\w.+-]+)""", "\n".join(head.preamble)))
+    return ParticleList(count, read, head.names, head.column_units, units, entries)
 
 
 def read_list(name: str, table: ParticleList, choices: ReadingChoices) -> ParticleSource:
@@ -105,7 +108,8 @@ def read_list(name: str, table: ParticleList, choices: ReadingChoices) -> Partic
     else:
         sizes = ", ".join(f"{scale:.6g} {UNIT_NAMES[key]}" for key, scale in scales.items())
         choices.notes.append(f"One unit in the file is {sizes}. The numbers were taken as physical, not comoving.")
-    return ParticleSource(name, count, chunks, "vx" in layout, "mass" in layout, scales)
+    particles = ParticleSource(name, count, chunks, "vx" in layout, "mass" in layout, scales)
+    return with_softening_of(table.provenance, particles)
 
 
 def _count_types(table: ParticleList, column: int) -> Counter[int]:

@@ -14,7 +14,7 @@ from qpfit.errors import InputError
 from qpfit.io.file_types import is_hdf5, is_npy, is_npz, reporting_damage
 from qpfit.io.quoting import listing
 from qpfit.io.snapshots.array_lists import open_hdf5_lists, open_npy, open_npz
-from qpfit.io.snapshots.conventions import first_piece
+from qpfit.io.snapshots.conventions import first_piece, with_softening_of
 from qpfit.io.snapshots.from_pynbody import is_pynbody, load_with_pynbody, read_pynbody
 from qpfit.io.snapshots.gadget import is_gadget, read_gadget
 from qpfit.io.snapshots.in_memory import read_arrays
@@ -24,6 +24,7 @@ from qpfit.io.snapshots.particle_types import refuse_types
 from qpfit.io.snapshots.reading_choices import ReadingChoices
 from qpfit.io.snapshots.text_lists import HEAD_ROWS, read_head
 from qpfit.io.snapshots.tipsy import read_tipsy, tipsy_header
+from qpfit.io.tables.row_per_object import holds_row_per_object
 from qpfit.measurements.particles.chunks import ParticleSource
 
 if TYPE_CHECKING:
@@ -70,7 +71,8 @@ def open_particles(
     refuse_types(choices)
     if _holds_particles(source):
         velocities, masses = getattr(source, "velocities", None), getattr(source, "masses", None)
-    yield read_arrays(getattr(source, "positions", source), velocities, masses, choices)
+    particles = read_arrays(getattr(source, "positions", source), velocities, masses, choices)
+    yield with_softening_of(getattr(source, "provenance", None), particles)
 
 
 def _holds_particles(source: object) -> bool:
@@ -91,6 +93,8 @@ def _is_snapshot_file(path: Path) -> bool:
         if is_npz(path):
             return open_npz(path, stack).holds_particles()
         if is_hdf5(path):
+            if holds_row_per_object(path):
+                return False
             lists = open_hdf5_lists(path, stack).values()
             has_table = any(names_profile(table.names) and not names_positions(table.names) for table in lists)
             return not has_table and any(table.holds_particles() for table in lists)

@@ -82,7 +82,8 @@ def read_tipsy(path: Path, header: TipsyHeader, choices: ReadingChoices) -> Part
         scales,
         box=np.full(3, parameters.get("dPeriod", 1.0)) if periodic else None,
         softening=softening * scales.get("length", 1.0) / SPLINE_PER_PLUMMER if 0 < softening < math.inf else 0.0,
-        hubble_rate=cosmology.hubble_rate if cosmology else 0.0,
+        softening_kernel="spline" * (header.time > 0),
+        cosmology=cosmology.as_facts() if cosmology else {},
     )
 
 

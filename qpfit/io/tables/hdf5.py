@@ -1,4 +1,4 @@
-"""The tables of an HDF5 or npz file: groups of equally long datasets, and compound or two-dimensional datasets."""
+"""The tables of an HDF5 or npz file: groups of datasets, and compound or two-dimensional datasets."""
 
 import io
 from collections import Counter
@@ -15,7 +15,9 @@ from qpfit.io.file_types import attribute_words, dataset_unit
 from qpfit.io.quoting import listing, shorten
 from qpfit.io.tables.column_names import interpret
 from qpfit.io.tables.in_memory import from_array, from_columns, from_table
+from qpfit.io.tables.lengths import side_by_side
 from qpfit.io.tables.raw import RawTable, check_bytes, check_size
+from qpfit.io.tables.row_per_object import profile_shape, read_row_per_object
 
 _SLASH = "∕"  # stands for one in the name of an array, where HDF5 would start a group
 _ASTROPY_META = ".__table_column_meta__"
@@ -79,7 +81,8 @@ def _tables_under(top: h5py.HLObject) -> list[str]:
         if isinstance(node, h5py.Group):
             members = list(_members(node).values())
             lengths = Counter(member.shape[0] for member in members if _is_column(member))
-            if is_table := any(count + lengths[length + 1] >= 2 for length, count in lengths.items()):
+            is_table = any(count + lengths[length + 1] >= 2 for length, count in lengths.items())
+            if is_table := is_table or profile_shape(node) is not None:
                 members = [member for member in members if isinstance(member, h5py.Group) or _is_compound(member)]
             waiting += reversed(members)
         else:
@@ -105,22 +108,29 @@ def _is_compound(node: h5py.HLObject) -> bool:
 
 
 def _read_group(group: h5py.Group, source: str) -> RawTable:
+    if shape := profile_shape(group):
+        return read_row_per_object(group, source, *shape)
     datasets = {name: member for name, member in _members(group).items() if _is_column(member)}
     lengths = Counter(len(dataset) for name, dataset in datasets.items() if "edges" not in name.lower())
     length = max(lengths, key=lambda n: (lengths[n], n), default=0)
-    # A known quantity of another length stays in, so that the mismatch is reported.
-    kept = {
-        name: dataset
-        for name, dataset in datasets.items()
-        if len(dataset) == length
-        or ("edges" in name.lower() and len(dataset) == length + 1)
-        or (len(dataset) > 1 and interpret(name).known)
-    }
-    check_size(source, max(map(len, kept.values()), default=0), len(kept))
-    raw = from_columns(
-        [(name.replace(_SLASH, "/"), dataset[()], dataset_unit(dataset)) for name, dataset in kept.items()], source
-    )
-    left_out = [repr(name) for name in datasets if name not in kept]
+    tables: dict[int, dict[str, h5py.Dataset]] = {}
+    for name, dataset in datasets.items():
+        is_edges = "edges" in name.lower() and len(dataset) - 1 in lengths
+        tables.setdefault(len(dataset) - is_edges, {})[name] = dataset
+    kept, left_out = [tables.pop(length, {})], list[str]()
+    for rows, table in tables.items():
+        is_known = rows > 1 and any(interpret(name).known for name in table)
+        if is_known and len(table) > 1:
+            kept.append(table)
+        elif is_known:  # it stays in, so that the mismatch is reported
+            kept[0] |= table
+        else:
+            left_out += map(repr, table)
+    check_size(source, max((len(dataset) for table in kept for dataset in table.values()), default=0), len(datasets))
+    entries = [
+        [(name.replace(_SLASH, "/"), own[()], dataset_unit(own)) for name, own in table.items()] for table in kept
+    ]
+    raw = side_by_side([from_columns(table, source) for table in entries])
     return raw.noting(f"Ignored, as their length differs: {listing(left_out)}.") if left_out else raw
 
 

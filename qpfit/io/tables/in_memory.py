@@ -1,7 +1,7 @@
 """Tables, dictionaries, data frames and arrays to raw columns."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -64,7 +64,7 @@ def holds_rows(count: int, first: np.ndarray) -> bool:
     return (in_order and count <= 50) or (count <= 8 and len(first) >= max(10, 3 * count))
 
 
-def from_columns(entries: list[tuple[str, Any, UnitLike | None]], source: str) -> RawTable:
+def from_columns(entries: Sequence[tuple[str, Any, UnitLike | None]], source: str) -> RawTable:
     """From (name, values, unit) triples; entries that are not one value per row are left out with a note."""
     columns, left_out = [], []
     for name, values, unit in entries:

@@ -53,6 +53,8 @@ class RawTable:
     consumed: frozenset[int] = frozenset()  # columns that went into the values of others
     selected: frozenset[int] = frozenset()  # columns by which rows have been selected
 
+    lengths: dict[int, int] = field(default_factory=dict)  # by column, if the shorter ones were filled with empty cells
+
     def __len__(self) -> int:
         return len(self.positions)
 

@@ -14,11 +14,13 @@ from qpfit.io.tables.aliases import Columns, ColumnUnits, Groups, Selection, Tab
 from qpfit.io.tables.column_units import ASSUMED_VOLUME, Reading, settle_units
 from qpfit.io.tables.gaussians import sum_gaussians
 from qpfit.io.tables.isophotes import SHAPE_NAMES, circularise, to_magnitudes
+from qpfit.io.tables.lengths import of_one_length
 from qpfit.io.tables.raw import NoProfileError, RawTable
 from qpfit.io.tables.recognition import group_names, load
 from qpfit.io.tables.roles import DENSITIES, ERRORS, ROLES, assign_roles
 from qpfit.io.tables.row_checks import Rows, check_rows, cut_to_range, load_radii, radius_unit
 from qpfit.io.tables.selection import apply_select, check_one_object, split
+from qpfit.io.tables.shells import with_shell_edges
 from qpfit.io.tables.slits import fold_slit, without_systemic
 from qpfit.io.tables.unused import ignored_note, names_dispersions, unused_in_profile
 from qpfit.io.unit_parser import UnitLike
@@ -119,6 +121,7 @@ def _read(
                 shapes = {role: column for role, column in roles.items() if role in SHAPE_NAMES}
                 measured = {role: column for role, column in roles.items() if role not in SHAPE_NAMES}
                 chosen, role_notes = assign_roles(raw, measured, own_units)
+                raw = of_one_length(raw, (choice.index for choice in chosen.values()))
                 raw = circularise(raw.noting(*role_notes), chosen, shapes)
                 readings, unit_notes = settle_units(raw, chosen, own_units, projected)
                 plans.append((raw.noting(*unit_notes), readings))
@@ -157,6 +160,7 @@ def _refuse_rival_densities(source: TableSource, plans: list[tuple[RawTable, dic
 def _build(
     raw: RawTable, readings: dict[str, Reading], named: list[str], r_range: RadialRange, zero_point: UnitLike | None
 ) -> Table:
+    raw, readings = with_shell_edges(raw, readings, named)
     as_given, raw = raw, fold_slit(raw, readings)
     readings = without_systemic(raw, readings)
     used = {reading.index for reading in readings.values()} | raw.consumed

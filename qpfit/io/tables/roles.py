@@ -51,7 +51,8 @@ def split_key(key: str, flag: str) -> tuple[str, Meaning]:
             how = Meaning(log=_PREFIXES.get(prefix, 0.0), squared=bool(square), variance=ending == "variance")
             return f"{role}_{error}" if error else role, replace(how, bound=1.0 if ending in ("low", "high") else 0.0)
     raise InputError(
-        f"{flag}: {key!r} is not a role; the roles are {', '.join(ROLES)}, ellipticity and axis_ratio. A measured one "
+        f"{flag}: {key!r} is not a role; the roles are {', '.join(ROLES)}, ellipticity, axis_ratio and, in a fit, "
+        "external_mass. A measured one "
         "may start with log_ and end in _error, _error_low, _error_high, _variance, _low or _high, and a dispersion "
         "in _squared. For a list of particles, use qpfit profile"
     )

@@ -18,6 +18,9 @@ EDGE_INSIDE, EDGE_OUTSIDE = 50, 10  # particles over which the number per unit l
 EDGE_DROP = 30.0  # no smooth profile thins out by this factor within so few particles
 EDGE_GAP = 0.01  # in ln r; a smaller gap comes from rounded or gridded coordinates
 ELONGATED = 2.0  # farthest over nearest boundary; a cube has 1.73
+THINNING = 2.3  # the ratio of those spacings is about 1 at a cut, and over 4 at a King sphere's edge or in a tail
+STEEP_FALL = 0.56  # of the count from one fifth of the radius to the next, for a density slope of −5.6
+ONE_SIDED = 0.7  # the length of the last particles' mean direction; by chance it is 0.2
 SHARP_COUNT = 100  # in the last tenth of the radius; a tail that simply runs out has fewer
 FILLED_BOX_SHARE = 0.1  # of the particles, in the corners of the box
 HALO_OVERDENSITY = 10.0  # the local density of a halo is about 40 times the mean at its virial radius
@@ -30,6 +33,7 @@ class Reach:
     radius: float
     sharp: bool
     reason: str
+    is_whole: bool = False  # the particles thin out to nothing, so none was cut away
 
 
 def find_reach(census: Census, box: np.ndarray | None, particles: ParticleSource, notes: list[str]) -> Reach:
@@ -50,6 +54,8 @@ def find_reach(census: Census, box: np.ndarray | None, particles: ParticleSource
         )
     if box is not None and radius > 0.9 * box.min() / 2:
         return Reach(min(radius, float(box.min()) / 2), True, "the shells reach the walls of the box")
+    is_crowded = np.sum((radii > 0.9 * radius) & (radii <= radius)) >= SHARP_COUNT
+    is_whole = body == len(radii) and _thins_out(radii) and not _is_cut_unevenly(census, radius, is_crowded)
     tail = float(radii[max(body - MIN_COUNT, 0)])
     if tail > ELONGATED * radius:
         # Particles crowd against a cut, whereas a flattened system thins out towards its nearest face.
@@ -60,10 +66,33 @@ def find_reach(census: Census, box: np.ndarray | None, particles: ParticleSource
             f"Beyond {particles.show(radius)} the particles do not surround the centre. This was taken for a "
             "flattened or elongated shape; if they were cut to that shape, the density there is too low."
         )
-        return Reach(tail, False, "the particles run out")
-    if np.sum((radii > 0.9 * radius) & (radii <= radius)) >= SHARP_COUNT or body < len(radii):
+        return Reach(tail, False, "the particles run out", is_whole)
+    if not is_whole and (is_crowded or body < len(radii)):
         return Reach(radius, True, "the particles stop filling whole shells")
-    return Reach(radius, False, "the particles become too sparse to fill a shell")
+    return Reach(radius, False, "the particles become too sparse to fill a shell", is_whole)
+
+
+def _thins_out(radii: np.ndarray) -> bool:
+    """Whether the last particles lie further apart than those before them. At a cut they do not."""
+    before = min(int(np.clip(len(radii) // 25, 6 * MIN_COUNT, 1000)), len(radii) // 2)
+    last, near, far = np.log(radii[[-1, -MIN_COUNT, -before]] + np.finfo(float).tiny)
+    return bool((last - near) / (MIN_COUNT - 1) > THINNING * (near - far) / (before - MIN_COUNT))
+
+
+def _is_cut_unevenly(census: Census, radius: float, is_crowded: bool) -> bool:
+    """A cube, or a sphere off centre, thins out too. But it is dense at the last whole shell, or ends on one side."""
+    inner, outer = np.histogram(census.radii, radius * np.array([0.64, 0.8, 1]), weights=census.multiplicity)[0]
+    last = census.radii[-MIN_COUNT:]
+    leaning = np.linalg.norm(np.mean(census.points.positions[-MIN_COUNT:] / last[:, None], axis=0))
+    return bool((is_crowded and outer > STEEP_FALL * inner) or (leaning > ONE_SIDED and last[-1] < ELONGATED * last[0]))
+
+
+def counted_range(census: Census, box: np.ndarray | None, reach: Reach, extent: float) -> tuple[float, float]:
+    """The radii between which shells are worth counting. `extent` is a radius that holds every particle."""
+    innermost = max(float(census.radii[census.radii > 0][0]), CENTER_NOISES * census.noise)
+    if box is not None and (edge := _halo_edge(census, box)) < reach.radius:
+        return innermost, edge
+    return innermost, extent if reach.is_whole else reach.radius
 
 
 def choose_range(

@@ -29,7 +29,7 @@ class Chunk(NamedTuple):
 class ParticleSource:
     """`chunks()` yields the numbers as stored; `box` and `origin` are in those numbers too.
 
-    `scales` is empty for plain numbers. `softening` and `hubble_rate` are in the units of the profile table.
+    `scales` is empty for plain numbers. `softening` and the Hubble rate are in the units of the profile table.
     """
 
     name: str
@@ -41,7 +41,12 @@ class ParticleSource:
     box: np.ndarray | None = None
     origin: np.ndarray = field(default_factory=lambda: np.zeros(3))
     softening: float = 0.0
-    hubble_rate: float = 0.0
+    softening_kernel: str = ""  # if the particles are in equilibrium with that softening; initial conditions may not be
+    cosmology: dict[str, float] = field(default_factory=dict)  # redshift, h, omega_matter and hubble_rate
+
+    @property
+    def hubble_rate(self) -> float:
+        return self.cosmology.get("hubble_rate", 0.0)
 
     @property
     def physical(self) -> bool:

@@ -7,11 +7,12 @@ import numpy as np
 from astropy.table import Table
 
 from qpfit.errors import InputError
-from qpfit.measurements.particles import bin_edges, shell_sums
+from qpfit.measurements.particles import bin_edges, outside, shell_sums
 from qpfit.measurements.particles.census import Census, choose_box, find_bulk_velocity, take_census
 from qpfit.measurements.particles.chunks import MIN_PARTICLES, ParticleSource, check_limit
 from qpfit.measurements.particles.given_geometry import GivenGeometry
 from qpfit.measurements.particles.profile_table import tabulate
+from qpfit.measurements.particles.shape import measure_shape
 from qpfit.measurements.particles.survey import SAMPLE_SIZE, Reader, Survey, make_reader, take_survey
 from qpfit.progress import progress_bar
 
@@ -25,7 +26,8 @@ def measure_profile(
         particles, read, survey = _survey(particles, bar.update, notes)
         box = choose_box(particles, survey, given.box, notes)
         census = take_census(particles, read, survey, box, given.center, notes)
-        edges = _choose_edges(particles, census, box, given, notes)
+        reach = bin_edges.find_reach(census, box, particles, notes)
+        edges = _choose_edges(particles, census, box, reach, given, notes)
         if not particles.has_velocities:
             bulk = np.zeros(3)
         elif given.bulk_velocity is None:
@@ -33,17 +35,27 @@ def measure_profile(
         else:
             bulk = given.bulk_velocity
             notes.append(f"Subtracted the bulk velocity given, {particles.show(bulk, 'velocity')}.")
-        sums = shell_sums.accumulate(read, edges, census.center, box, bulk, particles.hubble_rate, watch)
+        extent = 1.1 * float(np.linalg.norm(survey.extent))
+        innermost, outermost = bin_edges.counted_range(census, box, reach, extent)
+        fine, first = outside.extended(edges, innermost, outermost)
+        in_bins = watch and (lambda chunk, _: watch(chunk, edges))
+        fine_sums = shell_sums.accumulate(read, fine, census.center, box, bulk, particles.hubble_rate, in_bins)
 
+    kept = np.arange(len(edges))
     if not isinstance(given.bins, np.ndarray):
-        kept = bin_edges.merged_edges(sums["count"][1:-1])
+        kept = bin_edges.merged_edges(fine_sums["count"][first + 1 : first + len(edges)])
         if len(kept) < len(edges):
             notes.append(
                 f"{len(edges) - 1} bins became {len(kept) - 1}, so that each holds {bin_edges.MIN_COUNT} or more."
             )
-        edges, sums = edges[kept], shell_sums.regroup(sums, kept)
-    table = tabulate(particles, edges, sums, notes)
+    counted = outside.counted_shells(fine, fine_sums, first + kept, is_whole=outermost == extent)
+    table = tabulate(particles, edges[kept], shell_sums.regroup(fine_sums, first + kept), counted, notes)
     table.meta["center"] = census.center.tolist()
+    table.meta["shape"] = measure_shape(census, edges[-1], bulk if particles.has_velocities else None)
+    if particles.softening:
+        table.meta["softening"] = {"length": float(particles.softening), "kernel": particles.softening_kernel}
+    if particles.hubble_rate:
+        table.meta["cosmology"] = {name: float(value) for name, value in particles.cosmology.items()}
     if box is not None:
         table.meta["box_size"] = box.tolist()
     if particles.has_velocities:
@@ -52,9 +64,13 @@ def measure_profile(
 
 
 def _choose_edges(
-    particles: ParticleSource, census: Census, box: np.ndarray | None, given: GivenGeometry, notes: list[str]
+    particles: ParticleSource,
+    census: Census,
+    box: np.ndarray | None,
+    reach: bin_edges.Reach,
+    given: GivenGeometry,
+    notes: list[str],
 ) -> np.ndarray:
-    reach = bin_edges.find_reach(census, box, particles, notes)
     if isinstance(given.bins, np.ndarray):
         bin_edges.check_edges(given.bins, reach, particles, notes)
         return given.bins

@@ -8,7 +8,13 @@ from qpfit.measurements.particles import shell_sums
 from qpfit.measurements.particles.chunks import TABLE_UNITS, ParticleSource
 
 
-def tabulate(particles: ParticleSource, edges: np.ndarray, sums: shell_sums.Sums, notes: list[str]) -> Table:
+def tabulate(
+    particles: ParticleSource,
+    edges: np.ndarray,
+    sums: shell_sums.Sums,
+    counted: dict[str, np.ndarray],
+    notes: list[str],
+) -> Table:
     count = sums["count"]
     if not count[1:-1].any():
         raise InputError("no particle lies in the bins: check their units and the centre")
@@ -19,8 +25,8 @@ def tabulate(particles: ParticleSource, edges: np.ndarray, sums: shell_sums.Sums
         mass_unit = 1 / count.sum()
         notes.append("There are no masses, so each particle has mass 1/N.")
     notes.append(
-        f"Of {count.sum():,.0f} particles, {count[0]:,.0f} lie inside the first bin and count only towards the "
-        f"enclosed mass; {count[-1]:,.0f} lie beyond the last."
+        f"Of {count.sum():,.0f} particles, {count[0]:,.0f} lie inside the first bin and {count[-1]:,.0f} beyond "
+        "the last. Only their mass is used."
     )
     values = shell_sums.density_columns(sums, edges, mass_unit)
     flowing: list[float] = []
@@ -43,4 +49,10 @@ def tabulate(particles: ParticleSource, edges: np.ndarray, sums: shell_sums.Sums
             table[name].unit = getattr(unit, "unit", unit)
     enclosed = mass_unit * np.cumsum(sums["m"])[1:-1]
     table.meta.update(source=particles.name, notes=notes, enclosed_mass=enclosed.tolist(), flowing_radii=flowing)
+    if flowing:
+        table.meta["infalling_radii"] = values["radius"][
+            shell_sums.flowing_shells(sums) & (sums["m vr"][1:-1] < 0)
+        ].tolist()
+    counted = counted | {"mass": mass_unit * counted["mass"]}
+    table.meta["counted"] = {name: values.tolist() for name, values in counted.items()}
     return table

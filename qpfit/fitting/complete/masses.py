@@ -3,19 +3,17 @@
 import numpy as np
 
 from qpfit.anisotropy import ANISOTROPY_NAMES
-from qpfit.fitting.ladder import rows
-from qpfit.fitting.ladder.entropy import Optimum, Rows, most_entropic
-from qpfit.fitting.ladder.libraries import Ladder
-from qpfit.fitting.ladder.terms import anchor_rows, table_rows
+from qpfit.fitting.complete.library import Library
+from qpfit.fitting.complete.smoothing import MostEntropic
+from qpfit.fitting.complete.terms import Processes, anchor_rows, table_rows
 from qpfit.fitting.search.full_model import FullModel
 from qpfit.fitting.search.gauss_newton import Search
 from qpfit.fitting.search.refits import with_density_for
-from qpfit.measurements.residual_process import ResidualProcess
+from qpfit.fitting.weights.rows import Rows
 from qpfit.numerics.arrays import Array
 
 WIDENING = 10.0  # the masses' prior is the search's error times this
 LONGEST_MOVE = 0.3  # over which the rows stay linear
-WEAK_ENTROPY = 1.0  # λ. A stronger one would move the masses to make the model more isotropic.
 NUDGE = 1e-4
 
 
@@ -33,18 +31,18 @@ def freedom_of_masses(fit: Search) -> Array:
 
 def with_masses_moved(
     base: FullModel,
-    ladder: Ladder,
-    processes: list[ResidualProcess],
+    library: Library,
+    processes: Processes,
     freedom: Array,
     rng: np.random.Generator | None = None,
 ) -> FullModel:
     """The rows are linear in the weights and nearly so in the masses, which are marginalised and then read off."""
-    fit, (measured, whitening) = base.fit, table_rows(ladder, base, processes, rng)
+    fit, (measured, whitening) = base.fit, table_rows(library, base, processes, rng)
     effects = whitening @ _effects(fit, freedom)
     marginalise = np.linalg.inv(np.linalg.cholesky(np.eye(len(effects)) + effects @ effects.T))
     marginal = Rows(marginalise @ measured.matrix, marginalise @ measured.target)
-    entropy = rows.divergence(ladder, by_mass=True)
-    weights = most_entropic(marginal, anchor_rows(ladder, base), entropy, Optimum(ladder.start, WEAK_ENTROPY)).weights
+    # With the weakest entropy. A stronger one would move the masses to make the model more isotropic.
+    weights = MostEntropic.of(library).fitted([marginal, anchor_rows(library, base)], library.isotropic)
     step = freedom @ (marginalise @ effects).T @ (marginal.target - marginal.matrix @ weights)
     return FullModel(with_density_for(fit, np.clip(fit.trial.x + step, *fit.objective.parameters.bounds)))
 

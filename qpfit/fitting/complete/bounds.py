@@ -1,0 +1,98 @@
+"""How far a quantity can range over all non-negative weights that fit a table, by linear programming.
+
+The potential stays the best model's. Its density is nearly the same for all of those weights.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy
+
+from qpfit.errors import SolverError
+from qpfit.fitting.complete.fields import Fields
+from qpfit.fitting.complete.library import Library, energy_splines
+from qpfit.fitting.complete.orbit_counts import cell_masses
+from qpfit.fitting.judgement.misses import Residuals
+from qpfit.model.equilibrium import Equilibrium
+from qpfit.model.projection import Projector
+from qpfit.numerics.arrays import Array
+from qpfit.numerics.interpolation import interpolation_matrix
+
+ERRORS, LEAST_SHARE = 2.0, 0.01  # a row is met within so many errors, or this share, or as well as the best model does
+UNSEEN = 3.0  # the factor by which the density may differ from the best model's, where no row measures it
+HELD = 2e-3  # the share to which the lower moments at the place that is asked for stay the best model's
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    core: Equilibrium
+    tables: list[Residuals]
+    breaks: Array  # of the search
+    span: tuple[float, float]
+
+    @cached_property
+    def _library(self) -> Library:
+        energies = energy_splines(self.breaks, self.core.log_density, self.span, self.span)
+        return Library.over(self.core.well, self.breaks, self.core.log_density, energies)
+
+    @cached_property
+    def _limits(self) -> tuple[Array, Array, Array]:
+        """A matrix, and the least and the most that each of its rows may give."""
+        library, fields, matrices, ends = self._library, Fields(self._library), [], []
+        for table in self.tables:
+            series = table.series
+            assert series.error is not None
+            least = np.abs(table.predicted - series.value) + LEAST_SHARE * (series.magnitude + 1e-300)
+            tolerance = np.maximum(ERRORS * series.error.max(axis=0), least) / table.gain
+            target = (series.value - table.background) / table.gain
+            rows = fields.rows(series, target, np.diag(tolerance**2), library.isotropic)
+            matrices.append(rows.matrix)
+            ends.append(rows.target + [[-1], [1]])
+        ends.append(np.array([[1 / UNSEEN], [UNSEEN]]) * np.ones(len(library.mesh)))
+        low, high = np.hstack(ends)
+        return np.vstack([*matrices, library.density]), low, high
+
+    def _extremes(self, column: Array, *held: Array) -> tuple[float, float]:
+        """Of column·weights, while each of the `held` rows gives 1."""
+        matrix, low, high = self._limits
+        limits = [scipy.optimize.LinearConstraint(matrix, low, high)]
+        limits += [scipy.optimize.LinearConstraint(np.array(held), 1 - HELD, 1 + HELD)] if held else []
+        scale, found = column.sum() + 1e-300, []
+        for sign in (1, -1):
+            answer = scipy.optimize.milp(sign * column / scale, constraints=limits, options={"presolve": False})
+            if not answer.success:
+                raise SolverError(f"the bounds could not be found: {answer.message}")
+            found.append(max(sign * answer.fun * scale, 0.0))
+        return found[0], found[1]
+
+    def _moment(self, n: int, m: int, log_r: Array) -> Array:
+        """(*log_r.shape, weights), over the best model's density."""
+        mesh = self._library.mesh
+        return interpolation_matrix(mesh, np.clip(log_r, mesh[0], mesh[-1])) @ self._library.moment(n, m)
+
+    def moment(self, n: int, m: int, log_r: float) -> tuple[float, float]:
+        at = np.array([log_r])
+        return self._extremes(self._moment(n, m, at)[0] * np.exp(self.core.log_density(at)))
+
+    def kurtosis_los(self, log_R: float) -> tuple[float, float]:
+        """Among the weights that give the best model's Σ and σ_los there."""
+        projector, at = Projector(self.core), np.array([log_R])
+        lines = projector.sightlines(at, column_left=12.0)
+        (shares,), (log_r,), (sin2,), (cos2,) = projector.column_weights(lines)[1], lines.log_r, lines.sin2, lines.cos2
+
+        def along(factors: dict[tuple[int, int], Array]) -> Array:
+            return np.sum([shares * factor @ self._moment(*order, log_r) for order, factor in factors.items()], axis=0)
+
+        variance = projector.mean("los", at)[0]
+        fourth = along({(2, 0): cos2**2, (1, 1): 3 * cos2 * sin2, (0, 2): 3 / 8 * sin2**2})
+        second = along({(1, 0): cos2, (0, 1): sin2 / 2})
+        return self._extremes(fourth / variance**2, second / variance, along({(0, 0): np.ones(len(log_r))}))
+
+    def energy_distribution(self, E: float) -> tuple[float, float]:
+        well, (height, depth) = self.core.well, self.core.locate(np.array([E]))
+        if not (height[0] > 0 and depth[0] > 0):
+            return 0.0, 0.0
+        basis, t = self._library.basis, well.t_of_energy(height, depth)
+        masses = cell_masses(basis, t + [-1e-3, 1e-3], np.linspace(0, 1, 25) ** 1.8, (-np.inf, np.inf))
+        return self._extremes(masses[0].sum(axis=0) / (2e-3 * np.exp(well.log_slope(t))))

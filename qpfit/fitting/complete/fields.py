@@ -1,0 +1,66 @@
+"""What a series measures, as rows that are linear in the weights of the complete library."""
+
+from functools import cache
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.special import logsumexp
+
+from qpfit.fitting.complete.library import Library
+from qpfit.fitting.weights.rows import Rows
+from qpfit.measurements.series import FIELDS, Series
+from qpfit.model.projection import Sightlines
+from qpfit.numerics.arrays import Array
+from qpfit.numerics.interpolation import interpolation_matrix
+from qpfit.numerics.quadrature import log_cumulative
+
+
+class Fields:
+    """The FIELDS of a series as linear functions of the weights, for a model without an edge."""
+
+    def __init__(self, library: Library) -> None:
+        self.library, self.on_mesh = library, cache(self._on_mesh)
+        self.log_density = library.log_density(library.mesh)
+
+    def _interpolation(self, log_r: Array) -> Array:
+        mesh = self.library.mesh
+        return interpolation_matrix(mesh, np.clip(log_r, mesh[0], mesh[-1]))
+
+    def _on_mesh(self, name: str) -> tuple[Array, Array]:
+        """ln scale (mesh,), and the columns (mesh, weights) that it multiplies."""
+        library, mesh = self.library, self.library.mesh
+        radial, tangential = library.pressures
+        if name in ("density", "p_r", "p_t"):
+            return self.log_density, {"density": library.density, "p_r": radial, "p_t": tangential}[name]
+        if name == "mass":
+            log_mass = log_cumulative(lambda t: library.log_density(t) + library.well.axis.log_volume(t), mesh)
+            shares = np.diff(np.exp(np.minimum(log_mass - log_mass[:, None], 0)), prepend=0)
+            return log_mass, shares @ self._interpolation(mesh - np.diff(mesh, prepend=mesh[0]) / 2) @ library.density
+        lines = Sightlines.through(mesh, mesh[-1] + 4, step=0.3)
+        logs, to_lines = library.log_density(lines.log_r) + lines.log_length, self._interpolation(lines.log_r)
+        log_surface = logsumexp(logs, axis=1)
+
+        def along(factor: Array | float) -> Array:
+            return np.einsum("ln,lnm->lm", np.exp(logs - log_surface[:, None]) * factor, to_lines)
+
+        if name == "surface":
+            return log_surface, along(1.0) @ library.density
+        of_radial, of_both = (lines.share(name.removeprefix("p_"), np.full_like(logs, ratio)) for ratio in (0, 1))
+        return log_surface, along(of_radial) @ radial + along((of_both - of_radial) / 2) @ tangential
+
+    def mean(self, name: str, series: Series) -> Array:
+        """(rows, weights): the field, averaged over each row's bin."""
+        (log_r, weights), (log_scale, columns) = series.probe, self.on_mesh(name)
+        to_probe = self._interpolation(log_r)
+        return np.einsum("rk,rkm->rm", weights * np.exp(to_probe @ log_scale), to_probe) @ columns
+
+    def rows(self, series: Series, target: Array, covariance: Array, typical: Array) -> Rows:
+        """The series' value without gain or background. `typical` are weights that give roughly the right fields."""
+        top, bottom = FIELDS[series.role]
+        matrix, right = self.mean(top, series), target
+        if bottom:
+            below, ratio = self.mean(bottom, series), series.to_ratio(target)
+            slope = series.from_ratio(ratio)[1] / ratio
+            matrix, right = (matrix - ratio[:, None] * below) * (slope / (below @ typical))[:, None], 0 * target
+        root = np.linalg.cholesky(covariance)
+        return Rows(solve_triangular(root, matrix, lower=True), solve_triangular(root, right, lower=True))

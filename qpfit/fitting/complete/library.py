@@ -1,0 +1,122 @@
+"""The complete library over a density: its breaks, its moments, and the weights of the smooth models."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from qpfit.anisotropy import Anisotropy
+from qpfit.components.basis import Setting
+from qpfit.components.local import QUINTIC, LocalBasis, Splines
+from qpfit.components.local_moments import MomentRule
+from qpfit.components.spline import SplineBasis
+from qpfit.fitting.weights.envelope import basis_following, mass_on_mesh
+from qpfit.model.part import Part
+from qpfit.numerics.arrays import Array, Function
+from qpfit.numerics.bsplines import centres
+from qpfit.numerics.quadrature import graded_mesh, no_steeper, panel_rule, subdivide, uniform_mesh
+from qpfit.profiles.mass import MassCurve
+from qpfit.profiles.well import Well
+
+FINEST, WIDEST_WITHIN, WIDEST = 0.25, 0.5, 1.2  # steps in t: where most mass is, within the fitted radii, and beyond
+INSIDE, OUTSIDE, MOST_STEPS = 3.0, 3.0, 48  # e-folds of breaks beyond the data
+FLOOR = 0.01  # of the mean F at each energy. It is added to a smooth model's F, whose logarithm then has no edge.
+PROJECTIONS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Library:
+    basis: LocalBasis
+    log_density: Function  # of ln r: the density that the envelope follows
+
+    @classmethod
+    def over(cls, well: Well, breaks: Array, log_density: Function, energies: Splines) -> "Library":
+        """`breaks` are the envelope's."""
+        isotropic = basis_following(Setting.of(well, Anisotropy()), breaks, log_density)
+        return cls(LocalBasis(_closer_to(isotropic, log_density), energies), log_density)
+
+    @property
+    def well(self) -> Well:
+        return self.basis.well
+
+    @property
+    def size(self) -> int:
+        return self.basis.size
+
+    @cached_property
+    def mesh(self) -> Array:
+        return subdivide(self.basis.isotropic.breaks, 2)
+
+    def moved_to(self, well: Well) -> "Library":
+        return replace(self, basis=self.basis.moved_to(well))
+
+    @cached_property
+    def _rule(self) -> MomentRule:
+        return MomentRule(self.basis, self.mesh)
+
+    def moment(self, n: int, m: int) -> Array:
+        """(mesh, weights), over the density that the envelope follows."""
+        scale = np.exp(self._rule.log_scale - self.log_density(self.mesh))
+        return scale[:, None] * self._rule.columns(n, m).reshape(len(self.mesh), -1)
+
+    @cached_property
+    def density(self) -> Array:
+        return self.moment(0, 0)
+
+    @cached_property
+    def pressures(self) -> tuple[Array, Array]:
+        return self.moment(1, 0), self.moment(0, 1)
+
+    @property
+    def isotropic(self) -> Array:
+        """Weights that give roughly the density."""
+        return np.ones(self.size)
+
+    @cached_property
+    def mass_shares(self) -> Array:
+        """Of each weight, in the isotropic model."""
+        shells = np.exp(self.log_density(self.mesh) + 3 * self.mesh)
+        masses = np.trapezoid(self.density * shells[:, None], self.mesh, axis=0)
+        return masses / masses.sum()
+
+    def mass_of(self, weights: Array) -> MassCurve:
+        return mass_on_mesh(self.mesh, self.log_density(self.mesh) + np.log(self.density @ weights), self.well.axis)
+
+    def weights_like(self, part: Part) -> Array:
+        """Positive weights whose F is nearly this part's, by a few steps of Richardson and Lucy."""
+        basis = self.basis
+        (t, dt), (c, dc) = (
+            (array.ravel() for array in panel_rule(np.array(splines.breaks), 3))
+            for splines in (basis.energies, basis.circularities)
+        )
+        L = np.exp(self.well.log_circular_momentum(t))[:, None] * c
+        height, depth = self.well.height_and_depth(np.repeat(t, len(c)))
+        F = part.df(height, depth, L.ravel(), 1e-3).reshape(L.shape) * np.exp(-basis.log_envelope(t))[:, None]
+        F = F + FLOOR * np.maximum(F @ (2 * c * dc), FLOOR)[:, None]
+        along, across, volume = basis.energies(t), basis.circularities(c), dt[:, None] * c * dc
+        weights, whole = np.ones(basis.shape), along.T @ volume @ across
+        for _ in range(PROJECTIONS):
+            weights *= along.T @ (volume * F / (along @ weights @ across.T)) @ across / whole
+        return weights.ravel()
+
+
+def energy_splines(
+    breaks: Array, log_density: Function, span: tuple[float, float], fitted: tuple[float, float]
+) -> Splines:
+    """Finest where the mass is, and where the envelope's `breaks` follow an edge."""
+    t = uniform_mesh(span[0] - INSIDE, min(span[1] + OUTSIDE, breaks[-1]), 0.05)
+    log_shell = log_density(t) + 3 * t
+    step = FINEST * np.exp(np.minimum((log_shell[t < fitted[1]].max() - log_shell) / 5, 5)).clip(1)
+    step = np.minimum(step, np.where((t > fitted[0]) & (t < fitted[1] + 0.5), WIDEST_WITHIN, WIDEST))
+    step = no_steeper(t, np.minimum(step, 3 * np.interp(t, breaks, np.gradient(breaks))), 0.3)
+    return Splines(tuple(graded_mesh(t, step * max(np.trapezoid(1 / step, t) / MOST_STEPS, 1))), QUINTIC)
+
+
+def _closer_to(basis: SplineBasis, log_density: Function) -> SplineBasis:
+    """With its envelope corrected, so that weights of 1 give the density to a few per cent."""
+    mesh, factors = subdivide(basis.breaks, 2), np.ones(basis.size)
+    log_scale, columns = basis.density_columns(mesh)
+    for _ in range(3):
+        excess = log_scale + np.log(columns @ factors) - log_density(mesh)
+        factors /= np.exp(np.interp(centres(basis.breaks), mesh, excess))
+    return replace(basis, envelope=basis.envelope + np.log(factors))

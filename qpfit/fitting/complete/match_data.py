@@ -1,0 +1,132 @@
+"""Follow tables or particles with the complete library, starting from the search's four-parameter model."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qpfit.components.local import Splines
+from qpfit.errors import SolverError
+from qpfit.fitting.complete.library import Library, energy_splines
+from qpfit.fitting.complete.masses import freedom_of_masses, with_masses_moved
+from qpfit.fitting.complete.own_potential import in_own_potential
+from qpfit.fitting.complete.smoothing import AboutSmoothModel, MostEntropic
+from qpfit.fitting.complete.terms import Processes, all_terms, residual_processes
+from qpfit.fitting.parameters import Values
+from qpfit.fitting.search.full_model import FullModel
+from qpfit.fitting.weights.weighted import Weighted
+from qpfit.measurements.particles.phase_space import PhaseSpace
+from qpfit.measurements.residual_process import SIGNIFICANT
+from qpfit.model.equilibrium import Equilibrium
+from qpfit.model.local_part import LocalPart
+from qpfit.numerics.arrays import Array
+from qpfit.numerics.processes import on_all_cores
+from qpfit.progress import progress_bar
+
+RIDGE_HEIGHT = 1.5  # an F that falls by this factor towards more bound orbits is not one that relaxation makes
+ENLARGEMENT = 3.0  # of the Gaussian processes in the refits of a table, whose band would miss what smoothing takes away
+# The χ² for each row that entropy may cost, above the best fit. Following ripples or a ridge closely spoils F.
+EXCESS, ROUGH_EXCESS = 0.05, 1.3
+
+
+def _has_ridge(base: FullModel) -> bool:
+    log_h = base.basis.log_h_envelope(np.linspace(*base.fit.objective.smoothing.span, 100))
+    return bool(np.max(log_h - np.minimum.accumulate(log_h)) > np.log(RIDGE_HEIGHT))
+
+
+def needs_complete_library(base: FullModel) -> bool:
+    """Whether tables depart from the four-parameter model beyond their noise, or its F has a ridge."""
+    processes = filter(None, residual_processes(base))
+    return _has_ridge(base) or any(process.tuned().significance > SIGNIFICANT for process in processes)
+
+
+@dataclass(frozen=True, eq=False)
+class FreeFit:
+    base: FullModel
+    processes: Processes
+    particles: PhaseSpace | None
+    library: Library
+    smoothing: AboutSmoothModel | MostEntropic
+    weights: Array
+    freedom: Array  # of the fitted masses, if there are any
+
+    def final(self) -> tuple[Weighted, float]:
+        """The model, and how well it satisfies Poisson's equation."""
+        return in_own_potential(self.library, self.weights, self.base.assumptions)
+
+    def refits(
+        self, bases: list[FullModel], rng: np.random.Generator, orbit_spread: float, progress: bool
+    ) -> list[tuple[Values, Equilibrium]]:
+        """Those that succeed. `orbit_spread` multiplies the noise of the particles' counts, to allow for a miss."""
+        tasks = list(zip(bases, rng.integers(2**63, size=len(bases)), strict=True))
+
+        def refit(task: tuple[FullModel, int]) -> tuple[Values, Equilibrium] | None:
+            try:
+                return self._refit(*task, orbit_spread)
+            except SolverError:
+                return None  # the caller reports how many succeeded
+
+        with progress_bar(len(bases), "free refits", progress) as bar:
+            return list(filter(None, on_all_cores(refit, tasks, bar.update)))
+
+    def _refit(self, base: FullModel, seed: int, orbit_spread: float) -> tuple[Values, Equilibrium]:
+        """A draw, from one of the search's refits. Its potential is its density's to a few parts in a thousand."""
+        energies, like = self.library.basis.energies, self.processes if self.particles else _enlarged(self.processes)
+        if self.freedom.size:  # the same seed gives both steps the same perturbed data
+            processes, rng = residual_processes(base, like), np.random.default_rng(seed)
+            base = with_masses_moved(base, library_over(base, energies), processes, self.freedom, rng)
+        library, rng = library_over(base, energies), np.random.default_rng(seed)
+        terms = all_terms(library, base, residual_processes(base, like), self.particles, rng, orbit_spread)
+        weights = self.smoothing.for_refit(library, base.equilibrium().only_part, rng).fitted(terms, self.weights)
+        mass = library.mass_of(weights)
+        return base.values, Equilibrium(
+            (LocalPart(library.basis.moved_to(base.assumptions.well(mass)), weights),), mass
+        )
+
+
+def _enlarged(processes: Processes) -> Processes:
+    """What one series shows may lie hidden in the noise of another."""
+    length = min(process.length for process in processes if process)
+    return [
+        p and replace(p, size=ENLARGEMENT * max(p.size, float(np.median(p.noise))), length=length) for p in processes
+    ]
+
+
+def library_over(base: FullModel, energies: Splines) -> Library:
+    return Library.over(base.basis.setting.well, base.basis.breaks, base.log_density, energies)
+
+
+def energies_for(base: FullModel, fitted: tuple[float, float]) -> Splines:
+    """`fitted` is the range of ln r that the data cover with more than a count of the mass."""
+    return energy_splines(base.basis.breaks, base.log_density, base.fit.objective.smoothing.span, fitted)
+
+
+def tuned_processes(base: FullModel) -> Processes:
+    processes = []
+    for term, process in zip(base.fit.objective.terms, residual_processes(base), strict=True):
+        if process and not (term.series.stated_errors or term.series.is_projected):
+            shell = np.log(np.gradient(process.log_r) + 1e-3) + base.log_density(process.log_r) + 3 * process.log_r
+            process = process.with_particle_noise(shell)
+        processes.append(process and process.tuned())
+    return processes
+
+
+def fit_freely(
+    base: FullModel, particles: PhaseSpace | None, fitted: tuple[float, float], moves_masses: bool
+) -> FreeFit:
+    energies, freedom = energies_for(base, fitted), freedom_of_masses(base.fit) if moves_masses else np.empty(0)
+    if freedom.size:
+        base = with_masses_moved(base, library_over(base, energies), tuned_processes(base), freedom)
+    library, processes = library_over(base, energies), tuned_processes(base)
+    terms = all_terms(library, base, processes, particles)
+    smoothing: AboutSmoothModel | MostEntropic
+    if particles:
+        smoothing, weights = AboutSmoothModel.of(library, base.equilibrium().only_part).tuned(terms)
+    else:
+        is_rough = _has_ridge(base) or any(process and process.is_rippled for process in processes)
+        excess = (ROUGH_EXCESS if is_rough else EXCESS) * len(base.fit.objective.term_of_row)
+        smoothing, weights = MostEntropic.of(library).tuned(terms, excess)
+    if base.assumptions.self_gravity and (particles or any(term.series.is_speed for term in base.fit.objective.terms)):
+        # Energies and dispersions depend on the potential, so they are fitted again in that of the density found.
+        library = library.moved_to(base.assumptions.well(library.mass_of(weights)))
+        weights = smoothing.fitted(all_terms(library, base, processes, particles), weights)
+    return FreeFit(base, processes, particles, library, smoothing, weights, freedom)

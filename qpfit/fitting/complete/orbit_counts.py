@@ -1,0 +1,81 @@
+"""Particles counted in fine cells of energy and L/L_circ, and the count that each weight expects there."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from qpfit.components.local import LocalBasis
+from qpfit.components.local_moments import Speeds
+from qpfit.errors import InputError
+from qpfit.fitting.complete.library import Library
+from qpfit.measurements.particles.phase_space import PhaseSpace
+from qpfit.model.orbits import orbit_labels
+from qpfit.numerics.arrays import Array
+from qpfit.numerics.quadrature import log_cumulative, panel_rule, subdivide
+
+CELLS = 2  # between two breaks, along each axis
+ENERGY_NODES, STRIPS, RADII = 3, 3, 160  # in each cell; and along the radii that an energy reaches
+DEEPEST = 6.0  # e-folds inside an energy's largest radius, within which its orbits spend no time
+STRAY = 1e-3  # particles expected in any cell, so that one on an orbit that the model lacks cannot bend it
+
+
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """Poisson's −ln L for the counts in cells, each of which expects matrix·weights."""
+
+    matrix: "scipy.sparse.csr_array"
+    counts: Array
+
+    def cost(self, weights: Array) -> float:
+        expected = self.matrix @ weights + STRAY
+        return float(expected.sum() - self.counts @ np.log(expected))
+
+    def derivatives(self, weights: Array) -> tuple[Array, Array]:
+        """The gradient and Fisher's information."""
+        expected = self.matrix @ weights + STRAY
+        information = self.matrix.T @ self.matrix.multiply(1 / expected[:, None])
+        return (1 - self.counts / expected) @ self.matrix, information.toarray()
+
+
+def cell_masses(basis: LocalBasis, t_edges: Array, c_edges: Array, within: tuple[float, float]) -> Array:
+    """(energies, circularities, weights): the mass in each cell that lies `within` a range of ln r."""
+    t, dt = (array.reshape(-1, 1) for array in panel_rule(t_edges, ENERGY_NODES))
+    strips = subdivide(c_edges, STRIPS)
+    # The radii crowd towards the largest, where the orbits turn: ln r = t − u².
+    ends = np.sqrt(np.maximum(t - np.array(within), 0))
+    low, high = ends[:, 1:], np.minimum(ends[:, :1], np.sqrt(ends[:, 1:] ** 2 + DEEPEST))
+    u = low + (high - low) * (np.arange(RADII) + 0.5) / RADII
+    speeds = Speeds.at(basis, t - u**2, t)
+    shells = 16 * np.pi**2 * np.sqrt(speeds.square) * np.exp(3 * (t - u**2) + speeds.log_measure)
+    shells *= 2 * u * (high - low) / RADII * dt
+    # Of all directions, a share 1 − √(1 − c²/κ²) lies below the circularity c.
+    ratio = np.minimum((strips / (speeds.reach[..., None] + 1e-100)) ** 2, 1)
+    masses = np.diff((shells[:, None] @ (ratio / (1 + np.sqrt(1 - ratio))))[:, 0])
+    middles = 2 / 3 * np.diff(strips**3) / np.diff(strips**2)
+    across = basis.circularities(middles).reshape(len(c_edges) - 1, STRIPS, -1)
+    by_circularity = np.einsum("ecs,csj->ecj", masses.reshape(len(t), -1, STRIPS), across)
+    along = basis.energies(t[:, 0]).reshape(len(t_edges) - 1, ENERGY_NODES, -1)
+    by_circularity = by_circularity.reshape(len(along), ENERGY_NODES, *by_circularity.shape[1:])
+    return np.einsum("rei,recj->rcij", along, by_circularity, optimize=True).reshape(len(along), len(across), -1)
+
+
+def orbit_counts(library: Library, particles: PhaseSpace) -> Counts:
+    """The bound particles against the model's mass within their range of radii."""
+    basis, (low, high) = library.basis, np.log(particles.r_range)
+    t_edges = subdivide(np.array(basis.energies.breaks), CELLS)
+    t_edges = np.concatenate([[low], t_edges[t_edges > low + 0.02], t_edges[-1] + np.arange(0.5, 4, 0.5)])
+    edges = t_edges, subdivide(np.array(basis.circularities.breaks), CELLS)
+    labels = orbit_labels(library.well, particles.r, particles.v_r, particles.v_t)
+    mass, square = (np.histogram2d(*labels, edges, weights=w)[0] for w in (particles.masses, particles.square_masses))
+    if not mass.any():
+        raise InputError("no particle is bound in the model's potential: check the units, and add any external mass")
+    # Particles of unequal mass count as fewer of one typical mass, which may change with energy.
+    filled = np.flatnonzero(mass.any(axis=1))
+    typical = square.sum(axis=1)[filled] / mass.sum(axis=1)[filled]
+    typical = np.interp(np.arange(len(mass)), filled, typical)[:, None]
+    shells = np.linspace(low, high, 50)
+    enclosed = log_cumulative(lambda t: library.log_density(t) + basis.well.axis.log_volume(t), shells, start=-np.inf)
+    expected = cell_masses(basis, *edges, (low, high)) * (mass.sum() / np.exp(enclosed[-1]) / typical)[..., None]
+    seen = expected.any(axis=2)
+    return Counts(scipy.sparse.csr_array(expected[seen]), (mass / typical)[seen])

@@ -1,0 +1,97 @@
+"""How smooth a free F is. Particles measure F, and a table leaves most of it to the prior.
+
+The constants were tuned on three N-body remnants, Michie's model, and one of AGAMA's.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qpfit.fitting.complete.library import Library
+from qpfit.fitting.complete.smooth_weights import Prior, Term, most_probable
+from qpfit.model.part import Part
+from qpfit.numerics.arrays import Array
+
+LENGTHS = 1.0, 0.5  # over which ln F is correlated: in t, and as a share of the splines of circularity
+SIZES = 0.025 * 2.0 ** np.arange(9)  # of the departure of the particles' ln F from the smooth model's
+ANISOTROPY_SPREAD = 0.5  # the share by which all of that model's anisotropy may be off
+TABLE_SIZE, STRENGTHS = 3.0, np.geomspace(1, 1000, 10)  # for tables: a wide prior, and the entropy's λ
+# The refits of a table smooth it less, or their band would miss what smoothing takes away. And they start from an F
+# whose logarithm is off the isotropic model's by this rms, which stands for all that ρ and β leave open.
+WEAKENING, UNKNOWN_SHAPE = 100.0, 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Entropy:
+    """Σ share (q ln q − q + 1), where q is each weight over its reference."""
+
+    shares: Array
+    reference: Array
+
+    def cost(self, weights: Array) -> float:
+        return float(self.shares @ (weights * np.log(weights / self.reference) - weights + self.reference))
+
+    def derivatives(self, weights: Array) -> tuple[Array, Array]:
+        return self.shares * np.log(weights / self.reference), np.diag(self.shares / weights)
+
+
+@dataclass(frozen=True, eq=False)
+class AboutSmoothModel:
+    """For particles: ln F is a Gaussian process about that of the four-parameter model."""
+
+    prior: Prior
+
+    @classmethod
+    def of(cls, library: Library, smooth: Part, size: float = SIZES[0]) -> "AboutSmoothModel":
+        mean = np.log(library.weights_like(smooth))
+        return cls(Prior.over(library.basis, mean, ANISOTROPY_SPREAD * mean, LENGTHS, size))
+
+    def fitted(self, terms: list[Term], start: Array) -> Array:
+        return most_probable(terms, self.prior, start).weights
+
+    def tuned(self, terms: list[Term]) -> tuple["AboutSmoothModel", Array]:
+        """At the size that makes the particles most likely, with its weights."""
+        best = found = most_probable(terms, prior := self.prior, np.exp(self.prior.mean))
+        for size in SIZES[1:]:
+            found = most_probable(terms, wider := replace(self.prior, size=size), found.weights)
+            if found.evidence > best.evidence:
+                best, prior = found, wider
+            elif found.evidence < best.evidence - 1:
+                break
+        return AboutSmoothModel(prior), best.weights
+
+    def for_refit(self, library: Library, smooth: Part, rng: np.random.Generator) -> "AboutSmoothModel":
+        return AboutSmoothModel(self.of(library, smooth, self.prior.size).prior.drawn(rng))
+
+
+@dataclass(frozen=True, eq=False)
+class MostEntropic:
+    """For tables: the F closest to the isotropic model's, in mass-weighted entropy."""
+
+    prior: Prior
+    shares: Array
+    strength: float = STRENGTHS[0]
+
+    @classmethod
+    def of(cls, library: Library) -> "MostEntropic":
+        nothing = np.zeros(library.size)
+        return cls(Prior.over(library.basis, nothing, nothing, LENGTHS, TABLE_SIZE), library.mass_shares)
+
+    def fitted(self, terms: list[Term], start: Array) -> Array:
+        entropy = Entropy(self.strength * self.shares, np.exp(self.prior.mean))
+        return most_probable([*terms, entropy], self.prior, start).weights
+
+    def tuned(self, terms: list[Term], excess: float) -> tuple["MostEntropic", Array]:
+        """At the largest λ that raises the χ² of the first term by no more than `excess`, with its weights."""
+        best, weights = self, self.fitted(terms, np.ones(len(self.shares)))
+        limit = terms[0].cost(weights) + excess / 2
+        for strength in STRENGTHS[1:]:
+            stronger = replace(self, strength=strength)
+            if terms[0].cost(found := stronger.fitted(terms, weights)) > limit:
+                break
+            best, weights = stronger, found
+        return best, weights
+
+    def for_refit(self, library: Library, smooth: Part, rng: np.random.Generator) -> "MostEntropic":
+        mean = replace(self.prior, size=UNKNOWN_SHAPE).drawn(rng).mean
+        return replace(self, prior=replace(self.prior, mean=mean), strength=self.strength / WEAKENING ** rng.random())

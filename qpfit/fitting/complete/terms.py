@@ -1,0 +1,88 @@
+"""What the complete library is fitted to: the tables, smoothed about the search's model, or the particles' orbits."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from qpfit.fitting.complete.fields import Fields
+from qpfit.fitting.complete.library import Library
+from qpfit.fitting.complete.orbit_counts import orbit_counts
+from qpfit.fitting.complete.smooth_weights import Term
+from qpfit.fitting.search.full_model import FullModel
+from qpfit.fitting.weights.rows import Rows, beta_rows, density_rows
+from qpfit.measurements.particles.phase_space import PhaseSpace
+from qpfit.measurements.residual_process import ResidualProcess
+from qpfit.numerics.arrays import Array
+
+DENSITY_ANCHOR, BETA_ANCHOR = 0.1, 0.3  # errors that hold the library to the search's model where no data do
+TABLE_SLACK, ANCHOR_SLACK = 2.0, 3.0  # on the errors of both, beside orbits that hold the same information
+
+Processes = list[ResidualProcess | None]  # one for each fitted series, but for the counts outside the fitted radii
+
+
+def residual_processes(base: FullModel, like: Processes | None = None) -> Processes:
+    """About the search's model. They take their noise, size and length from `like`."""
+    fit = base.fit
+    found = [
+        None
+        if term.series.is_outside
+        else ResidualProcess.about(term.series, term.predict(fit.trial.light, fit.values)[0])
+        for term in fit.objective.terms
+    ]
+    if like is None:
+        return found
+    return [
+        replace(new, noise=old.noise, size=old.size, length=old.length) if new and old else None
+        for new, old in zip(found, like, strict=True)
+    ]
+
+
+def table_rows(
+    library: Library, base: FullModel, processes: Processes, rng: np.random.Generator | None = None, slack: float = 1.0
+) -> tuple[Rows, Array]:
+    """The rows of all series, and the matrix (rows, rows) that takes a change of their values to those rows."""
+    fit, fields, measured, whitening = base.fit, Fields(library), [], []
+    for k, (term, process) in enumerate(zip(fit.objective.terms, processes, strict=True)):
+        predicted = term.predict(fit.trial.light, fit.values)[0]
+        if process:
+            change, covariance = process.smoothed(rng, fit.spread_of(k))
+            covariance = covariance * slack**2
+        else:
+            residual, slope = term.series.residual(predicted)
+            noise = 0.0 if rng is None else rng.standard_normal(len(residual))
+            change, covariance = np.maximum((noise - residual) / slope, -predicted), np.diag(slope**-2)
+        gain, background = term.gain_and_background(base.values)
+        target = (predicted + change - background) / gain
+        measured.append(fields.rows(term.series, target, covariance / gain**2, library.isotropic))
+        whitening.append(np.linalg.inv(np.linalg.cholesky(covariance)))
+    return Rows.stacked(measured), block_diag(*whitening)
+
+
+def anchor_rows(library: Library, base: FullModel) -> Rows:
+    mesh, (low, high) = library.mesh, base.fit.objective.smoothing.span
+    beyond = np.maximum(np.maximum(low - mesh, mesh - high), 0)
+    beta = 1 - base.assumptions.anisotropy.one_minus_beta(mesh)
+    anchors = [
+        density_rows(library, base.log_density(mesh), DENSITY_ANCHOR * np.where(beyond > 0, 1 + beyond / 2, 3)),
+        beta_rows(library, beta, BETA_ANCHOR * (1 + beyond), library.pressures[0] @ library.isotropic),
+    ]
+    return Rows.stacked(anchors)
+
+
+def all_terms(
+    library: Library,
+    base: FullModel,
+    processes: Processes,
+    particles: PhaseSpace | None,
+    rng: np.random.Generator | None = None,
+    orbit_spread: float = 1.0,
+) -> list[Term]:
+    """The data, and what else the library is held to. With `rng`, the data are moved by their uncertainty."""
+    anchors = anchor_rows(library, base)
+    if particles is None:
+        return [table_rows(library, base, processes, rng)[0], anchors]
+    measured, counts = table_rows(library, base, processes, rng, TABLE_SLACK)[0], orbit_counts(library, particles)
+    if rng is not None:
+        counts = replace(counts, counts=orbit_spread**2 * rng.gamma(counts.counts / orbit_spread**2))
+    return [counts, Rows.stacked([measured, anchors.loosened(ANCHOR_SLACK)])]

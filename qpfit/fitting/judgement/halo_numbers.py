@@ -1,0 +1,86 @@
+"""What simulators quote of a halo, and whether it is the sphere in equilibrium that the model assumes."""
+
+from collections.abc import Iterator
+from functools import cache
+
+import numpy as np
+
+from qpfit.fitting.judgement.findings import FIRST, Finding, Severity, What
+from qpfit.fitting.judgement.intervals import Estimate, Intervals, in_units, of_logarithm
+from qpfit.fitting.problem import Problem
+from qpfit.fitting.uncertainty import Draw
+from qpfit.measurements.snapshot_facts import HaloFacts
+from qpfit.measurements.splashback import splashback_radius
+from qpfit.numerics.arrays import Array
+from qpfit.numerics.quadrature import uniform_mesh
+from qpfit.units import LENGTH, MASS, NUMBER, VELOCITY
+
+OVERDENSITY, STEP = 200.0, 0.04
+REACH = 0.15  # e-folds beyond the last row's radius that its bin still covers
+BARYONS = np.log(50)  # a peak this far inside R200 is that of a galaxy, unless there is no other
+NAMES = {"m200": MASS, "r200": LENGTH, "concentration": NUMBER, "v_max": VELOCITY}
+FLATTENED, ROTATING = 0.7, 0.4  # c/a and v/σ that make a fit approximate, if they are passed by two errors
+
+
+def halo_estimates(intervals: Intervals, problem: Problem, facts: HaloFacts) -> dict[str, Estimate]:
+    shape = {
+        name: Estimate(value, max(value - error, 0), value + error) for name, (value, error) in facts.shape.items()
+    }
+    assumptions = problem.parameters.assumptions
+    if not (assumptions.units and assumptions.self_gravity) or problem.structure[0].series.is_projected:
+        return shape
+    log_r = uniform_mesh(problem.span[0] - 2 * STEP, problem.span[1] + 1, STEP)
+    log_mass = intervals.log_dynamical_mass(log_r)
+
+    @cache
+    def numbers(draw: Draw) -> dict[str, float]:
+        return _logarithms(log_r, log_mass(draw), facts.universe.hubble_rate)
+
+    if not problem.span[0] < (best := numbers(intervals.best))["r200"] < problem.span[1] + REACH:
+        return shape
+    found = {}
+    for name, dimension in NAMES.items():
+        if name == "concentration" and not best["has_peak"]:
+            continue
+        estimate = of_logarithm(intervals, lambda draw, name=name: numbers(draw)[name])  # type: ignore[misc]
+        found[name] = estimate if dimension is NUMBER else in_units(estimate, dimension, assumptions.units)
+    return found | shape
+
+
+def _logarithms(log_r: Array, log_mass: Array, hubble_rate: float) -> dict[str, float]:
+    """With G = 1, R200 is where M = 100 H² r³."""
+    log_limit = np.log(OVERDENSITY / 2 * hubble_rate**2)
+    log_r200 = float(np.interp(0, np.maximum.accumulate(log_limit + 3 * log_r - log_mass), log_r))
+    middles = (log_r[1:] + log_r[:-1]) / 2
+    log_r2_density = np.log(np.diff(np.exp(log_mass - log_mass[-1])).clip(1e-300)) - middles
+    scale, _, has_peak = _peak(middles, log_r2_density, log_r200)
+    log_speed = _peak(log_r, (log_mass - log_r) / 2, log_r200)[1]
+    found = {"m200": log_limit + 3 * log_r200, "r200": log_r200, "concentration": log_r200 - scale, "v_max": log_speed}
+    return found | {"has_peak": has_peak}
+
+
+def _peak(x: Array, y: Array, end: float) -> tuple[float, float, bool]:
+    """The place and height of the highest maximum before `end`, and whether there is one. If not, the higher end."""
+    peaks = 1 + np.flatnonzero((y[1:-1] > y[:-2]) & (y[1:-1] >= y[2:]) & (x[1:-1] < end))
+    if not len(peaks):
+        return *max((float(x[0]), float(y[0])), (end, float(np.interp(end, x, y))), key=lambda point: point[1]), False
+    peaks = peaks[x[peaks] > end - BARYONS] if x[peaks[-1]] > end - BARYONS else peaks
+    before, top, after = y[(k := peaks[np.argmax(y[peaks])]) - 1 : k + 2]
+    offset = (after - before) / (2 * (2 * top - before - after))
+    return float(x[k] + offset * (x[1] - x[0])), float(top + offset * (after - before) / 4), True
+
+
+def check_halo(problem: Problem, facts: HaloFacts, estimates: dict[str, Estimate]) -> Iterator[Finding]:
+    if "m200" in estimates:
+        yield Finding(What.CRITICAL_DENSITY, details={"universe": facts.universe.name})
+    ratio, rotation = (facts.shape.get(name) for name in ("axis_ratio", "rotation"))
+    if ratio and ratio[0] + 2 * ratio[1] < FLATTENED:
+        yield Finding(What.FLATTENED, Severity.APPROXIMATE, ratio[0], weight=(1 - ratio[0]) / 0.6)
+    if rotation and rotation[0] - 2 * rotation[1] > ROTATING:
+        yield Finding(What.SPINS, Severity.APPROXIMATE, rotation[0], weight=rotation[0] / 2)
+    lead = problem.structure[0].series
+    ends = any(table.series.is_outside and table.series.value[-1] == 0 for table in problem.structure)
+    if lead.role == "density" and not ends and (radius := splashback_radius(lead)):
+        yield Finding(
+            What.OUTSKIRT, Severity.APPROXIMATE, where=((radius, radius),), weight=FIRST, details={"radius": radius}
+        )

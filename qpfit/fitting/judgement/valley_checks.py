@@ -1,0 +1,36 @@
+"""Whether the best model stands for the others that fit, where mass and anisotropy trade against each other."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from qpfit.anisotropy import ANISOTROPY_NAMES
+from qpfit.fitting.judgement.findings import Finding, Severity, What
+from qpfit.fitting.judgement.intervals import Intervals, one_sigma
+from qpfit.fitting.problem import Problem
+from qpfit.measurements.series import data_span
+from qpfit.model.equilibrium import Equilibrium
+
+PLACES = np.log([0.4, 1, 2.5])  # in half-mass radii
+NOTICEABLE, ERRORS = np.log(1.1), 2.0  # a best mass that lies further than both from the posterior's median
+WIDE = np.log(1.5)  # without a posterior: the factor by which the mass of an equally good fit may differ
+
+
+def check_best_is_typical(intervals: Intervals, problem: Problem, core: Equilibrium) -> Iterator[Finding]:
+    if not problem.has_valley or set(ANISOTROPY_NAMES).isdisjoint(problem.parameters.names) or not problem.dispersions:
+        return
+    known, log_r = intervals.uncertainty, np.log(core.mass.radius_enclosing(0.5)) + PLACES
+    log_r = np.clip(log_r, *data_span(problem.dispersions))
+    log_mass = intervals.log_dynamical_mass(log_r)
+    offsets = np.array([log_mass(draw) - log_mass(intervals.best) for draw in known.draws or known.valley])
+    if known.draws:
+        offset, (low, high) = np.median(offsets, axis=0), one_sigma(offsets)
+        offset = offset * (np.abs(offset) > np.maximum(NOTICEABLE, ERRORS * (high - low) / 2))
+    elif len(offsets) and not problem.others and len({series.role for series in problem.dispersions}) == 1:
+        offset = np.take_along_axis(offsets, np.abs(offsets).argmax(axis=0)[None], axis=0)[0]
+        offset = offset * (np.abs(offset) > WIDE)
+    else:
+        return
+    if offset[worst := np.argmax(np.abs(offset))]:
+        what, radius = What.BEST_ATYPICAL if known.draws else What.WIDE_VALLEY, float(np.exp(log_r[worst]))
+        yield Finding(what, Severity.WARNING, float(np.exp(offset[worst])), ((radius, radius),))

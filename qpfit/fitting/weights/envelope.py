@@ -1,0 +1,34 @@
+"""From a density to the envelope of a library that roughly gives it, and back."""
+
+import numpy as np
+
+from qpfit.components.basis import Setting
+from qpfit.components.spline import SplineBasis
+from qpfit.numerics.arrays import Array, Function, softplus
+from qpfit.numerics.bsplines import centres
+from qpfit.numerics.curves import Curve
+from qpfit.profiles.mass import Axis, MassCurve
+
+STEEPER_INSIDE = 0.15  # than the density, at most. Where a core meets a point mass, the envelope can turn sharply.
+
+
+def basis_following(setting: Setting, breaks: Array, log_density: Function) -> SplineBasis:
+    """With weights of 1 a library gives roughly the density; a radial one only near r_a, fading on either side."""
+    at, well, anisotropy = centres(breaks), setting.well, setting.anisotropy
+    slope = (log_density(at + 0.3) - log_density(at - 0.3)) / 0.6
+    reach = np.exp(well.log_slope(at) - well.log_height(at))
+    envelope = log_density(at) + setting.order * np.log(np.hypot(slope, reach))  # as in `laws.spline_layout`
+    log_x = anisotropy.log_x(well.axis.log_r(at))
+    if not anisotropy.is_constant:
+        envelope -= softplus(log_x) + softplus(-log_x - 2) / 2
+    inner, outer = (np.diff(envelope) / np.diff(at))[[4, -5]]
+    inner = max(inner, min(slope[4], 0) - STEEPER_INSIDE)
+    last = breaks[-1] + np.array([0.0, 1.0])
+    integrable = np.diff(setting.log_g(last) + (setting.order - 1) * well.log_slope(last))[0] - 0.2
+    return SplineBasis(setting, breaks, envelope, (float(inner), float(min(outer, integrable))))
+
+
+def mass_on_mesh(mesh: Array, log_density: Array, axis: Axis) -> MassCurve:
+    """M(r) as far as a library's own mesh shows it."""
+    outer_slope = min(Curve.through(mesh, log_density).right_slope, -3.5)
+    return MassCurve.continuing(mesh, log_density, outer_slope, axis)[1]

@@ -1,0 +1,81 @@
+"""HDF5 groups in which each row of a two-dimensional dataset is the profile of one object."""
+
+from collections import Counter
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from qpfit.io.file_types import dataset_unit
+from qpfit.io.quoting import listing
+from qpfit.io.tables.column_names import interpret
+from qpfit.io.tables.in_memory import from_columns
+from qpfit.io.tables.raw import RawTable, check_size
+from qpfit.io.tables.roles import MEASURED
+
+INDEX = "halo_index"  # the column that numbers the objects, from 0
+FEWEST_BINS, MOST_GROUPS = 5, 20
+
+
+def profile_shape(group: h5py.Group) -> tuple[int, int] | None:
+    """The number of objects and of bins, if the group has radii and some other dataset with a row for each object."""
+    shapes = {name: node.shape for name, node in _numeric(group).items()}
+    rows = Counter(shape for name, shape in shapes.items() if len(shape) == 2 and not _is_edges(name))
+    for objects, bins in sorted(rows, key=lambda shape: (-rows[shape], shape[1])):
+        bins -= (objects, bins - 1) in rows or any(_is_edges(n) and s[-1] == bins for n, s in shapes.items())
+        radii = [name for name, shape in shapes.items() if _is_radius(name) and _along_bins(shape, objects, bins)]
+        others = [name for name, shape in shapes.items() if shape[:-1] == (objects,) and name not in radii]
+        others = [name for name in others if _along_bins(shapes[name], objects, bins)]
+        if all(len(shapes[name]) == 1 for name in radii):  # this may be one profile, with its covariance or its draws
+            is_single = any(interpret(name).role in MEASURED and shape == (bins,) for name, shape in shapes.items())
+            others = [name for name in others if interpret(name).role in MEASURED and not is_single]
+        if bins >= FEWEST_BINS and radii and others:
+            return objects, bins
+    return None
+
+
+def holds_row_per_object(path: Path) -> bool:
+    with h5py.File(path, "r") as file:
+        groups = [file, *(node for name in list(file)[:MOST_GROUPS] if isinstance(node := file.get(name), h5py.Group))]
+        return any(map(profile_shape, groups))
+
+
+def read_row_per_object(group: h5py.Group, source: str, objects: int, bins: int) -> RawTable:
+    """One long table. A dataset with a value at each edge gives that at the outer one, as an enclosed mass needs."""
+    datasets = _numeric(group)
+    check_size(source, objects * bins, len(datasets))
+    entries, left_out = [(INDEX, np.repeat(np.arange(objects), bins), None)], []
+    for name, node in datasets.items():
+        unit = dataset_unit(node)
+        if node.shape == (objects,) and node.dtype.kind in "iu" and not interpret(name).known:
+            entries.append((name, np.repeat(node[()], bins), None))  # a label, by which to select
+        elif not _along_bins(node.shape, objects, bins) or (node.shape == (objects,) and not _is_radius(name)):
+            left_out.append(repr(name))
+        else:
+            values = np.broadcast_to(node[()], (objects, node.shape[-1]))
+            parts = [(name, values[:, -bins:])]
+            if _is_edges(name) and values.shape[1] > bins:
+                before, _, after = name.lower().partition("edges")
+                prefix = "log_" * ("log" in before)
+                parts = [(f"{prefix}r_inner{after}", values[:, :-1]), (f"{prefix}r_outer{after}", values[:, 1:])]
+            entries += [(own, part.ravel(), unit) for own, part in parts]  # type: ignore[misc]
+    notes = [f"Each of the {objects} rows of its datasets is one profile, and {INDEX} numbers them from 0."]
+    notes += [f"Ignored, as they are not profiles: {listing(left_out)}."] if left_out else []
+    return from_columns(entries, source).noting(*notes)
+
+
+def _numeric(group: h5py.Group) -> dict[str, h5py.Dataset]:
+    nodes = {name: group.get(name) for name in group}
+    return {n: d for n, d in nodes.items() if isinstance(d, h5py.Dataset) and d.shape and d.dtype.kind in "fiu"}
+
+
+def _along_bins(shape: tuple[int, ...], objects: int, bins: int) -> bool:
+    return shape[:-1] in ((), (objects,)) and shape[-1] in (bins, bins + 1)
+
+
+def _is_edges(name: str) -> bool:
+    return "edges" in name.lower()
+
+
+def _is_radius(name: str) -> bool:
+    return _is_edges(name) or interpret(name).role in ("radius", "r_outer") or name.lower().startswith("r_")

@@ -1,0 +1,45 @@
+"""Densities that are means over shells of equal width, and are labelled by their midpoints."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qpfit.io.tables.cells import numbers
+from qpfit.io.tables.column_units import Reading
+from qpfit.io.tables.raw import RawColumn, RawTable
+
+FEWEST_ROWS, EVEN = 5, 0.02  # the share of a width by which printed radii may be off
+FIRST_EDGE = 0.15  # widths from the centre; pynbody starts at the innermost particle
+
+
+def with_shell_edges(
+    raw: RawTable, readings: dict[str, Reading], named: list[str]
+) -> tuple[RawTable, dict[str, Reading]]:
+    """If the first radius is half of the even spacing. In a cusp, a shell's mean is far from the density there."""
+    has_edges = "r_inner" in readings or "r_inner" in named
+    if (
+        "density" not in readings
+        or "radius" not in readings
+        or readings["radius"].log
+        or has_edges
+        or raw.was_read_before
+    ):
+        return raw, readings
+    reading = readings["radius"]
+    radius = numbers(raw, reading.index)
+    distinct = np.unique(radius[np.isfinite(radius)])
+    if len(distinct) < FEWEST_ROWS:
+        return raw, readings
+    steps = np.round(np.diff(distinct) / np.median(np.diff(distinct)))  # empty shells may be missing
+    width = np.ptp(distinct) / steps.sum()
+    is_even = np.abs((distinct[1:] - distinct[0]) / width - np.cumsum(steps)).max() < EVEN and np.mean(steps == 1) > 0.7
+    if not (is_even and -EVEN < distinct[0] / width - 0.5 < FIRST_EDGE):
+        return raw, readings
+    sides = {"r_inner": np.maximum(radius - width / 2, 0), "r_outer": radius + width / 2}
+    columns = tuple(RawColumn(name, values, np.isnan(values)) for name, values in sides.items())
+    added = {name: replace(reading, index=len(raw.columns) + k) for k, name in enumerate(sides)}
+    note = (
+        f"The radii are the midpoints of shells of width {width:.4g}, so each row was taken as the mean over its "
+        "shell; for values at those radii, give --columns r_inner=none."
+    )
+    return replace(raw, columns=raw.columns + columns).noting(note), readings | added

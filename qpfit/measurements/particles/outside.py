@@ -1,0 +1,48 @@
+"""The mass inside the first bin and beyond the last, which is counted in a few wide shells."""
+
+import numpy as np
+
+from qpfit.measurements.particles.shell_sums import Sums
+
+STEP = 0.05  # in ln r, of the fine shells that are joined after the pass
+WIDTH, FEWEST = 0.25, 30  # the least ln r and count of a joined shell
+EMPTY_WIDTH = 0.5  # of the shell beyond the last particle, which shows that the system ends
+# If the last few particles lie within this ln r, the system has an edge: in a tail of r⁻⁵ they would span 1.8. The edge
+# of a King sphere lies about this share of their spread further out. It gets an empty shell on each side.
+LAST_FEW, EDGE_SPREAD, TO_EDGE = 20, 0.6, 0.6
+
+
+def extended(edges: np.ndarray, innermost: float, outermost: float) -> tuple[np.ndarray, int]:
+    """With fine edges added on both sides, and the index of the first of the given ones."""
+    inner = edges[0] * np.exp(-np.arange(STEP, np.log(edges[0] / min(innermost, edges[0])), STEP))[::-1]
+    steps = int(np.log(max(outermost, edges[-1]) / edges[-1]) / STEP)
+    return np.concatenate([inner, edges, np.geomspace(edges[-1], outermost, steps + 1)[1:]]), len(inner)
+
+
+def counted_shells(edges: np.ndarray, sums: Sums, bins: np.ndarray, is_whole: bool) -> dict[str, np.ndarray]:
+    """`edges`, `mass` and `count` of shells from the centre outwards. `bins` are the indices of the table's own edges.
+
+    The count is that of equal particles with the same noise. `is_whole` says that no particle was left out.
+    """
+    count, log_r, enclosed = sums["count"], np.log(edges), np.cumsum(sums["count"])
+    inner = [bins[0]]
+    for index in range(bins[0] - 1, -1, -1):
+        is_full = min(enclosed[inner[-1]] - enclosed[index], enclosed[index]) >= FEWEST
+        if is_full and log_r[inner[-1]] - log_r[index] >= WIDTH:
+            inner.append(index)
+    last = max(np.flatnonzero(count[:-1])[-1], bins[-1]) if is_whole else len(edges) - 1
+    outer = [bins[-1]]
+    for index in range(bins[-1] + 1, last + 1):
+        held, beyond = enclosed[index] - enclosed[outer[-1]], enclosed[-1] - enclosed[index]
+        is_wide = log_r[index] - log_r[outer[-1]] >= WIDTH or (is_whole and held > beyond)  # an edge needs thin ones
+        if (held >= FEWEST and is_wide) or index == last:
+            outer.append(index)
+    kept = np.concatenate([inner[:0:-1], bins, outer[1:]]).astype(int)
+    mass, square = (np.add.reduceat(sums[name], np.r_[0, kept + 1])[:-1] for name in ("m", "m2"))
+    shells = {"edges": np.append(0, edges[kept]), "mass": mass, "count": mass**2 / np.where(square > 0, square, 1)}
+    if not is_whole:
+        return shells
+    spread = log_r[last] - log_r[min(enclosed.searchsorted(enclosed[-1] - LAST_FEW), last - 1)]
+    offsets = [TO_EDGE * spread, TO_EDGE * spread + EMPTY_WIDTH] if spread < EDGE_SPREAD else [EMPTY_WIDTH]
+    empty = {"edges": edges[last] * np.exp(offsets), "mass": np.zeros(len(offsets)), "count": np.zeros(len(offsets))}
+    return {name: np.append(values, empty[name]) for name, values in shells.items()}

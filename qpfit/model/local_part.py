@@ -1,0 +1,80 @@
+"""A part that is a weighted sum from the complete library, in internal numbers. It answers as a `Part` does."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from qpfit.components.local import LocalBasis
+from qpfit.components.local_moments import MomentRule
+from qpfit.model.part import FLAT_SLOPE
+from qpfit.numerics.arrays import Array
+from qpfit.numerics.curves import Curve
+from qpfit.numerics.quadrature import uniform_mesh
+from qpfit.profiles.well import Well
+
+MESH_PARTS = 5  # of each interval between the envelope's breaks
+TABLE_STEP = 0.01  # in t, at which straight lines follow the splines of energy
+SPLIT = 0.25  # the circularity that halves the breaks, at which rules over angles are split
+
+
+@dataclass(frozen=True, eq=False)
+class LocalPart:
+    basis: LocalBasis
+    weights: Array  # flat, with the circularity changing fastest
+    _moments: dict[tuple[int, int], Curve] = field(default_factory=dict, init=False, repr=False)
+    radial_beta = 0.0  # F is finite at L = 0
+
+    @property
+    def well(self) -> Well:
+        return self.basis.well
+
+    @property
+    def coefficients(self) -> Array:
+        return self.weights.reshape(self.basis.shape)
+
+    @cached_property
+    def mesh(self) -> Array:
+        return self.basis.isotropic.mesh_with(MESH_PARTS)
+
+    @property
+    def wide_mesh(self) -> Array:
+        return self.mesh
+
+    @cached_property
+    def log_density(self) -> Curve:
+        """ln ρ of t."""
+        curve = self._curve(0, 0)
+        return curve.continued(left=0.0) if abs(curve.left_slope) < FLAT_SLOPE else curve
+
+    def _curve(self, n: int, m: int) -> Curve:
+        if (n, m) not in self._moments:
+            rule = MomentRule(self.basis, self.mesh)  # it is too large to keep with every refit
+            for orders in [(1, 0), (0, 1)] if n + m == 1 else [(n, m)]:
+                self._moments[orders] = Curve.through(self.mesh, rule.log_moment(*orders, self.coefficients))
+        return self._moments[n, m]
+
+    def log_moment(self, n: int, m: int, t: Array) -> Array:
+        """ln ∫ F v_r^(2n) v_T^(2m) d³v."""
+        return self._curve(n, m)(t) if n + m else self.log_density(t)
+
+    def df(self, height: Array, depth: Array, L: Array, tolerance: float | None = None) -> Array:
+        """Beyond the circular orbit it keeps the value that it has there."""
+        height, depth, L = np.broadcast_arrays(height, depth, L)
+        values = np.where(np.isnan(height + L), np.nan, 0.0)
+        bound = (height > 0) & (height < np.inf) & (depth > 0) & (np.inf > L)
+        t = self.well.t_of_energy(height[bound], depth[bound])
+        circularity = L[bound] * np.exp(np.minimum(-self.well.log_circular_momentum(t), 600))
+        values[bound] = self.basis.df(self.coefficients, t, circularity)
+        return values
+
+    def kink(self, height: Array, depth: Array) -> Array:
+        """The L at which to split a quadrature of F."""
+        return SPLIT * np.exp(self.well.log_circular_momentum(self.well.t_of_energy(height, depth)))
+
+    @cached_property
+    def energy_table(self) -> tuple[float, float, Array]:
+        """For the compiled loops: a first t, the rows per unit t, and each row's coefficients of the C_j."""
+        breaks = self.basis.energies.breaks
+        t = uniform_mesh(breaks[0], breaks[-1], TABLE_STEP)
+        return t[0], 1 / (t[1] - t[0]), self.basis.energies(t) @ self.coefficients
