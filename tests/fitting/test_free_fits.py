@@ -1,4 +1,4 @@
-"""Sums of libraries: a prescribed β(r), free fits to tables, and fits to the orbits of particles."""
+"""Any anisotropy: a prescribed β(r), free fits to tables, and fits to the orbits of particles."""
 
 import json
 from functools import cache
@@ -166,9 +166,9 @@ def test_unequal_masses_unbound_particles_and_external_mass(monkeypatch):
 @pytest.mark.parametrize(
     ("name", "r_range", "from_particles", "from_table"),
     [
-        ("snap_nbody_hierarchical.npy", (0.05, 1.83), 0.045, 0.06),
-        ("snap_nbody_merger.npy", (0.05, 2.94), 0.04, 0.05),
-        ("collapse_particles.npy", (0.065, 4.6), 0.12, 0.16),
+        ("snap_nbody_hierarchical.npy", (0.05, 1.83), 0.03, 0.056),
+        ("snap_nbody_merger.npy", (0.05, 2.94), 0.03, 0.05),
+        ("collapse_particles.npy", (0.065, 4.6), 0.06, 0.08),
     ],
 )
 def test_remnants(request, name, r_range, from_particles, from_table):

@@ -9,6 +9,13 @@ from scipy.integrate import solve_ivp
 Points = np.ndarray
 
 
+def error_of_f(model, points: Points, true: np.ndarray) -> float:
+    """The median over particles that were not fitted, each at its own position and velocity."""
+    x, v = points[:, :3], points[:, 3:]
+    E = model.psi(np.linalg.norm(x, axis=1)) - np.sum(v**2, axis=1) / 2
+    return float(np.median(np.abs(model.df(E, np.linalg.norm(np.cross(x, v), axis=1)) / true - 1)))
+
+
 class Michie:
     """F ∝ exp(−L²/2r_a²) (e^E − 1), for σ = 1 and King's radius 1, then scaled to a mass of 1."""
 
