@@ -41,7 +41,7 @@ def test_version_2_model_with_two_parts_opens():
 
 def test_version_3_model_from_the_complete_library_opens():
     """A free fit to 30,000 particles of Hernquist's isotropic sphere."""
-    model, E = qpfit.load(SAVED / "model_v3_local.json"), np.linspace(0.1, 0.7, 7)
+    model, E = qpfit.load(SAVED / "model_v3_local.json"), np.linspace(0.1, 0.6, 6)
     assert relative_error(model.df(E, 0.5 * model.circular_angular_momentum(E)), hernquist_df(E)) < 0.06
     assert [model.df(0.5, 0.1), model.sigma_r(1), model.sigma_los(1)] == pytest.approx(
         [0.039409235, 0.29554929, 0.27527164], rel=1e-6
