@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from qpfit.errors import SolverError
 from qpfit.fitting.complete.bounds import Bounds
-from qpfit.fitting.complete.match_data import FreeFit, fit_freely, needs_complete_library
+from qpfit.fitting.complete.match_data import FreeFit, fit_freely
 from qpfit.fitting.distance import stretched
 from qpfit.fitting.judgement.estimates import free_estimates, list_estimates
 from qpfit.fitting.judgement.findings import Finding, Severity, What
@@ -27,11 +28,13 @@ from qpfit.fitting.judgement.varying_ratio import check_free_ratio
 from qpfit.fitting.likelihood.particles import Orbits
 from qpfit.fitting.outcome import Outcome
 from qpfit.fitting.priors import Prior
+from qpfit.fitting.problem import Problem
 from qpfit.fitting.search.full_model import FullModel
 from qpfit.fitting.search.gauss_newton import Search
 from qpfit.fitting.search.refits import refits
 from qpfit.fitting.solution import Solution
 from qpfit.fitting.uncertainty import Draw, Uncertainty
+from qpfit.fitting.weights.weighted import Weighted
 from qpfit.measurements.comparison import Comparison
 from qpfit.measurements.particles.phase_space import PhaseSpace
 from qpfit.measurements.series import data_span
@@ -49,10 +52,8 @@ def fit_tables(solution: Solution, particles: PhaseSpace | None, facts: HaloFact
     problem = replace(solution.problem, compared=[*solution.problem.compared, *filter(None, [orbits])])
     fit, held_back, masses = solution.fit, solution.held_back, solution.masses
     full = FullModel(fit)
-    is_complete = options.is_free and (particles or needs_complete_library(full))
-    free = fit_freely(full, particles, problem.fitted_span, moves_masses=not problem.others) if is_complete else None
+    free, (final, inconsistency), remarks = _weights(full, problem, particles, options)
     full = free.base if free else full
-    final, inconsistency = (free or full).final()
     core, checks = final.core, TableChecks(full, final.core, problem, options.is_free)
 
     searched, fit = (found.allowing_for(checks.excess_chi2()) for found in (fit, full.fit))
@@ -62,7 +63,8 @@ def fit_tables(solution: Solution, particles: PhaseSpace | None, facts: HaloFact
     estimates = list_estimates(intervals, problem, core)
     if free:
         estimates = free_estimates(estimates, problem, core, uncertainty.models)
-    estimates |= halo_estimates(intervals, problem, facts)
+    halo, beyond = halo_estimates(intervals, problem, core, facts)
+    estimates |= halo
 
     comparisons, fitted_range, counted_range = checks.comparisons(), _radii(problem.fitted_span), _radii(problem.span)
     densities = [table.series for table in problem.structure if not table.series.is_outside]
@@ -74,7 +76,8 @@ def fit_tables(solution: Solution, particles: PhaseSpace | None, facts: HaloFact
         *check_is_profile(lead),
         *(check_flat_tail(lead, core) if lead.is_projected and "background0" not in fit.values else ()),
         *check_flow(lead),
-        *check_halo(problem, facts, estimates),
+        *beyond,
+        *check_halo(problem, facts),
         *check_scatter(lead, rms),
         *checks.findings(),
         *check_search(
@@ -85,10 +88,9 @@ def fit_tables(solution: Solution, particles: PhaseSpace | None, facts: HaloFact
         *(check_half_light(core, counted_range) if "dynamical_mass" in estimates else ()),
         *check_best_is_typical(intervals, problem, core),
         *check_priors(reported, fit.values, estimates),
+        *remarks,
         *check_model(final, inconsistency, full.assumptions),
     ]
-    if options.is_free and not free:
-        findings.append(Finding(What.ONE_LIBRARY))
     if options.has_free_ratio:
         findings += check_free_ratio(fit, core, data_span(problem.dispersions or [lead]))
     if free and free.freedom.size and not options.bands:
@@ -117,6 +119,20 @@ def fit_tables(solution: Solution, particles: PhaseSpace | None, facts: HaloFact
         is_free=options.is_free,
         interval_method=uncertainty.method,
     )
+
+
+def _weights(
+    full: FullModel, problem: Problem, particles: PhaseSpace | None, options: FitOptions
+) -> tuple[FreeFit | None, tuple[Weighted, float], list[Finding]]:
+    """Any free fit; the model with its error in Poisson's equation; and why a free fit was not kept."""
+    if not options.is_free:
+        return None, full.final(), []
+    try:
+        if free := fit_freely(full, particles, problem.fitted_span, moves_masses=not problem.others):
+            return free, free.final(), []
+    except SolverError:
+        return None, full.final(), [Finding(What.FREE_FIT_FAILED, Severity.APPROXIMATE, weight=0.0)]
+    return None, full.final(), [Finding(What.ONE_LIBRARY)]
 
 
 def _uncertainty(

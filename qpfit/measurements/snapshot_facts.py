@@ -52,7 +52,9 @@ def _astropy_cosmology(cosmology: Any) -> Any:
 @dataclass(frozen=True)
 class HaloFacts:
     universe: Universe
-    shape: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # value and error, by the estimate's name
+    shape: Mapping[str, tuple[float, float, float]] = field(
+        default_factory=dict
+    )  # value, low and high, by the estimate's name
 
     @classmethod
     def of(cls, meta: Mapping[str, Any], redshift: float | None, cosmology: Any) -> "HaloFacts":

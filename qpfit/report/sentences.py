@@ -87,6 +87,8 @@ SENTENCES = {
         "On three N-body remnants, tables alone put 6% to 21% of the mass on the wrong orbits with one beta(r), and 4% "
         'to 6% with anisotropy="free". For F itself, fit the particles.'
     ),
+    What.R200_BEYOND: "m200 and the like are not given: the data end inside R200, which would be near {where}.",
+    What.FREE_FIT_FAILED: "The free fit did not converge, so this is the model with a four-parameter beta(r).",
     What.ONE_LIBRARY: "The four-parameter beta(r) meets the data within their noise, so the free fit kept it.",
     What.MONOTONIC_ERRORS: (
         "The masses' intervals are as wide as a monotonic beta(r) makes them. With bands they allow for the free one."
@@ -140,7 +142,8 @@ SENTENCES = {
     ),
     What.FLATTENED: (
         "The particles are not spherical: c/a is {size:.2f} within the half-mass radius. The model describes their "
-        "average over spheres, and along any one axis the density and the dispersions differ from it."
+        "average over spheres, and along any one axis the density and the dispersions differ from it. A large "
+        "subhalo would give that too."
     ),
     What.SPINS: (
         "The particles rotate, with v/sigma = {size:.2f} within the half-mass radius. The model counts that as random "

@@ -97,6 +97,33 @@ def test_the_shape_of_a_stretched_sphere():
     assert shape["axis_ratio"][0] == pytest.approx(0.5, abs=0.03) and abs(shape["rotation"][0]) < 0.03
 
 
+def test_few_particles_of_a_sphere_are_not_called_flattened():
+    ratios = np.array(
+        [qpfit.profile_particles(part[:, :3]).meta["shape"]["axis_ratio"] for part in np.split(drawn(), 60)]
+    )
+    assert (
+        np.mean(2 * ratios[:, 2] - ratios[:, 0] < 0.65) < 0.03 and np.median(ratios[:, 0]) > 0.88 and ratios.max() <= 1
+    )
+
+
+def test_a_free_fit_keeps_a_smooth_model_that_the_particles_confirm():
+    true = qpfit.fit(profiles.Hernquist(), qpfit.Anisotropy(0, 1, 3)).model
+    result, E = qpfit.fit(true.sample(30_000, rng=1), "free"), np.array([0.03, 0.06, 0.1])
+    assert result.verdict == "good" and relative_error(result.model.df(E, 0.3), true.df(E, 0.3)) < 0.12
+
+
+def test_m200_is_that_of_the_free_model_and_counts_a_subhalo():
+    rng, (host, sub) = np.random.default_rng(1), np.split(drawn(), [25_000])
+    sub = sub[np.linalg.norm(sub[:, :3], axis=1) < 10] * [*[0.25] * 3, *[0.9] * 3] + [5, 0, 0, 0, 0.3, 0]
+    points = rng.permutation(np.vstack([host, sub]))
+    x, v = points[:, :3] * 30 * u.kpc, points[:, 3:] * np.sqrt(4.300917e-6 * 1.5e12 / 30) * u.km / u.s
+    source = qpfit.Particles(x, v, np.full(len(x), 1.5e12 / 25_000) * u.Msun, {})
+    result = qpfit.fit(source, "free", r_range=(None, 60), center=[0, 0, 0])
+    m200, r200 = (result.estimates[name].value for name in ("m200", "r200"))
+    assert m200 == pytest.approx(result.model.enclosed_mass(r200 * u.kpc).value, rel=1e-3)
+    assert m200 == pytest.approx(np.sum(np.linalg.norm(x.value, axis=1) < r200) * 1.5e12 / 25_000, rel=0.05)
+
+
 def test_splashback_is_named_and_a_sample_warns():
     result = qpfit.fit(CASES / "splashback.txt")
     assert result.verdict == "approximate" and "splashback" in result.message

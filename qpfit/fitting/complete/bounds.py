@@ -12,7 +12,7 @@ import scipy
 from qpfit.errors import SolverError
 from qpfit.fitting.complete.fields import Fields
 from qpfit.fitting.complete.library import Library, energy_splines
-from qpfit.fitting.complete.orbit_counts import cell_masses
+from qpfit.fitting.complete.orbit_counts import strips_within
 from qpfit.fitting.judgement.misses import Residuals
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.model.projection import Projector
@@ -87,12 +87,13 @@ class Bounds:
         variance = projector.mean("los", at)[0]
         fourth = along({(2, 0): cos2**2, (1, 1): 3 * cos2 * sin2, (0, 2): 3 / 8 * sin2**2})
         second = along({(1, 0): cos2, (0, 1): sin2 / 2})
-        return self._extremes(fourth / variance**2, second / variance, along({(0, 0): np.ones(len(log_r))}))
+        low, high = self._extremes(fourth / variance**2, second / variance, along({(0, 0): np.ones(len(log_r))}))
+        return max(low, 1.0), high  # no distribution has less
 
     def energy_distribution(self, E: float) -> tuple[float, float]:
         well, (height, depth) = self.core.well, self.core.locate(np.array([E]))
         if not (height[0] > 0 and depth[0] > 0):
             return 0.0, 0.0
         basis, t = self._library.basis, well.t_of_energy(height, depth)
-        masses = cell_masses(basis, t + [-1e-3, 1e-3], np.linspace(0, 1, 25) ** 1.8, (-np.inf, np.inf))
-        return self._extremes(masses[0].sum(axis=0) / (2e-3 * np.exp(well.log_slope(t))))
+        strips = strips_within(basis, t + [-1e-3, 1e-3], np.linspace(0, 1, 25) ** 1.8, (-np.inf, np.inf))
+        return self._extremes(strips.of_components()[0].sum(axis=0) / (2e-3 * np.exp(well.log_slope(t))))

@@ -89,15 +89,20 @@ class Library:
             (array.ravel() for array in panel_rule(np.array(splines.breaks), 3))
             for splines in (basis.energies, basis.circularities)
         )
-        L = np.exp(self.well.log_circular_momentum(t))[:, None] * c
-        height, depth = self.well.height_and_depth(np.repeat(t, len(c)))
-        F = part.df(height, depth, L.ravel(), 1e-3).reshape(L.shape) * np.exp(-basis.log_envelope(t))[:, None]
+        F = over_envelope(part, basis, t, c)
         F = F + FLOOR * np.maximum(F @ (2 * c * dc), FLOOR)[:, None]
         along, across, volume = basis.energies(t), basis.circularities(c), dt[:, None] * c * dc
         weights, whole = np.ones(basis.shape), along.T @ volume @ across
         for _ in range(PROJECTIONS):
             weights *= along.T @ (volume * F / (along @ weights @ across.T)) @ across / whole
         return weights.ravel()
+
+
+def over_envelope(part: Part, basis: LocalBasis, t: Array, circularity: Array) -> Array:
+    """(t, circularity): a part's F over the library's envelope."""
+    L = np.exp(basis.well.log_circular_momentum(t))[:, None] * circularity
+    height, depth = basis.well.height_and_depth(np.repeat(t, len(circularity)))
+    return part.df(height, depth, L.ravel(), 1e-3).reshape(L.shape) * np.exp(-basis.log_envelope(t))[:, None]
 
 
 def energy_splines(

@@ -8,9 +8,12 @@ from qpfit.components.local import Splines
 from qpfit.errors import SolverError
 from qpfit.fitting.complete.library import Library, energy_splines
 from qpfit.fitting.complete.masses import freedom_of_masses, with_masses_moved
+from qpfit.fitting.complete.orbit_counts import Counts
 from qpfit.fitting.complete.own_potential import in_own_potential
+from qpfit.fitting.complete.smooth_weights import Term, freedom
 from qpfit.fitting.complete.smoothing import AboutSmoothModel, MostEntropic
 from qpfit.fitting.complete.terms import Processes, all_terms, residual_processes
+from qpfit.fitting.likelihood.counted import Counted
 from qpfit.fitting.parameters import Values
 from qpfit.fitting.search.full_model import FullModel
 from qpfit.fitting.weights.weighted import Weighted
@@ -22,6 +25,7 @@ from qpfit.numerics.arrays import Array
 from qpfit.numerics.processes import on_all_cores
 from qpfit.progress import progress_bar
 
+COUNT_MET = 0.015  # the error of M(<r) outside the fitted radii with which a smooth model may be kept
 RIDGE_HEIGHT = 1.5  # an F that falls by this factor towards more bound orbits is not one that relaxation makes
 ENLARGEMENT = 3.0  # of the Gaussian processes in the refits of a table, whose band would miss what smoothing takes away
 # The χ² for each row that entropy may cost, above the best fit. Following ripples or a ridge closely spoils F.
@@ -33,7 +37,7 @@ def _has_ridge(base: FullModel) -> bool:
     return bool(np.max(log_h - np.minimum.accumulate(log_h)) > np.log(RIDGE_HEIGHT))
 
 
-def needs_complete_library(base: FullModel) -> bool:
+def _needs_complete_library(base: FullModel) -> bool:
     """Whether tables depart from the four-parameter model beyond their noise, or its F has a ridge."""
     processes = filter(None, residual_processes(base))
     return _has_ridge(base) or any(process.tuned().significance > SIGNIFICANT for process in processes)
@@ -110,17 +114,33 @@ def tuned_processes(base: FullModel) -> Processes:
     return processes
 
 
+def _smooth_model_suffices(base: FullModel, terms: list[Term], smoothing: AboutSmoothModel, weights: Array) -> bool:
+    """Whether it has the counted mass, and by Akaike's criterion predicts other particles as well as the weights."""
+    counts, model = terms[0], base.equilibrium()
+    assert isinstance(counts, Counts)
+    outside = (term for term in base.fit.objective.terms if isinstance(term, Counted))
+    if any(abs(term.miscount(model, base.values)[0]) > COUNT_MET for term in outside):
+        return False
+    smooth = counts.cost_of(counts.expected_of(model.only_part))
+    return smooth <= counts.cost(weights) + freedom(terms, smoothing.prior, weights)
+
+
 def fit_freely(
     base: FullModel, particles: PhaseSpace | None, fitted: tuple[float, float], moves_masses: bool
-) -> FreeFit:
-    energies, freedom = energies_for(base, fitted), freedom_of_masses(base.fit) if moves_masses else np.empty(0)
-    if freedom.size:
-        base = with_masses_moved(base, library_over(base, energies), tuned_processes(base), freedom)
+) -> FreeFit | None:
+    """None if the data say no more than the four-parameter model does."""
+    if not (particles or _needs_complete_library(base)):
+        return None
+    energies, steps = energies_for(base, fitted), freedom_of_masses(base.fit) if moves_masses else np.empty(0)
+    if steps.size:
+        base = with_masses_moved(base, library_over(base, energies), tuned_processes(base), steps)
     library, processes = library_over(base, energies), tuned_processes(base)
     terms = all_terms(library, base, processes, particles)
     smoothing: AboutSmoothModel | MostEntropic
     if particles:
         smoothing, weights = AboutSmoothModel.of(library, base.equilibrium().only_part).tuned(terms)
+        if _smooth_model_suffices(base, terms, smoothing, weights):
+            return None
     else:
         is_rough = _has_ridge(base) or any(process and process.is_rippled for process in processes)
         excess = (ROUGH_EXCESS if is_rough else EXCESS) * len(base.fit.objective.term_of_row)
@@ -129,4 +149,4 @@ def fit_freely(
         # Energies and dispersions depend on the potential, so they are fitted again in that of the density found.
         library = library.moved_to(base.assumptions.well(library.mass_of(weights)))
         weights = smoothing.fitted(all_terms(library, base, processes, particles), weights)
-    return FreeFit(base, processes, particles, library, smoothing, weights, freedom)
+    return FreeFit(base, processes, particles, library, smoothing, weights, steps)

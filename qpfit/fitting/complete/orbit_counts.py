@@ -1,5 +1,6 @@
 """Particles counted in fine cells of energy and L/L_circ, and the count that each weight expects there."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,9 +9,10 @@ import scipy
 from qpfit.components.local import LocalBasis
 from qpfit.components.local_moments import Speeds
 from qpfit.errors import InputError
-from qpfit.fitting.complete.library import Library
+from qpfit.fitting.complete.library import Library, over_envelope
 from qpfit.measurements.particles.phase_space import PhaseSpace
 from qpfit.model.orbits import orbit_labels
+from qpfit.model.part import Part
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.quadrature import log_cumulative, panel_rule, subdivide
 
@@ -26,10 +28,13 @@ class Counts:
 
     matrix: "scipy.sparse.csr_array"
     counts: Array
+    expected_of: Callable[[Part], Array]  # for a model with one β(r)
 
     def cost(self, weights: Array) -> float:
-        expected = self.matrix @ weights + STRAY
-        return float(expected.sum() - self.counts @ np.log(expected))
+        return self.cost_of(self.matrix @ weights)
+
+    def cost_of(self, expected: Array) -> float:
+        return float(expected.sum() - self.counts @ np.log(expected + STRAY))
 
     def derivatives(self, weights: Array) -> tuple[Array, Array]:
         """The gradient and Fisher's information."""
@@ -38,8 +43,31 @@ class Counts:
         return (1 - self.counts / expected) @ self.matrix, information.toarray()
 
 
-def cell_masses(basis: LocalBasis, t_edges: Array, c_edges: Array, within: tuple[float, float]) -> Array:
-    """(energies, circularities, weights): the mass in each cell that lies `within` a range of ln r."""
+@dataclass(frozen=True, eq=False)
+class Strips:
+    """Quadrature nodes in cells of energy and circularity, and the mass at each for an F equal to the envelope."""
+
+    basis: LocalBasis
+    t: Array  # (cells × ENERGY_NODES,)
+    circularity: Array  # (cells × STRIPS,)
+    masses: Array  # (t, circularity)
+
+    def of_components(self) -> Array:
+        """(energy cells, circularity cells, weights)."""
+        across = self.basis.circularities(self.circularity).reshape(-1, STRIPS, self.basis.shape[1])
+        along = self.basis.energies(self.t).reshape(-1, ENERGY_NODES, self.basis.shape[0])
+        masses = self.masses.reshape(len(along), ENERGY_NODES, len(across), STRIPS)
+        by_circularity = np.einsum("recs,csj->recj", masses, across)
+        return np.einsum("rei,recj->rcij", along, by_circularity, optimize=True).reshape(len(along), len(across), -1)
+
+    def of_part(self, part: Part) -> Array:
+        """(energy cells, circularity cells), for a model in the same potential."""
+        masses = self.masses * over_envelope(part, self.basis, self.t, self.circularity)
+        return masses.reshape(len(self.t) // ENERGY_NODES, ENERGY_NODES, -1, STRIPS).sum(axis=(1, 3))
+
+
+def strips_within(basis: LocalBasis, t_edges: Array, c_edges: Array, within: tuple[float, float]) -> Strips:
+    """Only the mass that lies `within` a range of ln r counts."""
     t, dt = (array.reshape(-1, 1) for array in panel_rule(t_edges, ENERGY_NODES))
     strips = subdivide(c_edges, STRIPS)
     # The radii crowd towards the largest, where the orbits turn: ln r = t − u².
@@ -52,12 +80,7 @@ def cell_masses(basis: LocalBasis, t_edges: Array, c_edges: Array, within: tuple
     # Of all directions, a share 1 − √(1 − c²/κ²) lies below the circularity c.
     ratio = np.minimum((strips / (speeds.reach[..., None] + 1e-100)) ** 2, 1)
     masses = np.diff((shells[:, None] @ (ratio / (1 + np.sqrt(1 - ratio))))[:, 0])
-    middles = 2 / 3 * np.diff(strips**3) / np.diff(strips**2)
-    across = basis.circularities(middles).reshape(len(c_edges) - 1, STRIPS, -1)
-    by_circularity = np.einsum("ecs,csj->ecj", masses.reshape(len(t), -1, STRIPS), across)
-    along = basis.energies(t[:, 0]).reshape(len(t_edges) - 1, ENERGY_NODES, -1)
-    by_circularity = by_circularity.reshape(len(along), ENERGY_NODES, *by_circularity.shape[1:])
-    return np.einsum("rei,recj->rcij", along, by_circularity, optimize=True).reshape(len(along), len(across), -1)
+    return Strips(basis, t[:, 0], 2 / 3 * np.diff(strips**3) / np.diff(strips**2), masses)
 
 
 def orbit_counts(library: Library, particles: PhaseSpace) -> Counts:
@@ -76,6 +99,8 @@ def orbit_counts(library: Library, particles: PhaseSpace) -> Counts:
     typical = np.interp(np.arange(len(mass)), filled, typical)[:, None]
     shells = np.linspace(low, high, 50)
     enclosed = log_cumulative(lambda t: library.log_density(t) + basis.well.axis.log_volume(t), shells, start=-np.inf)
-    expected = cell_masses(basis, *edges, (low, high)) * (mass.sum() / np.exp(enclosed[-1]) / typical)[..., None]
+    strips, per_mass = strips_within(basis, *edges, (low, high)), mass.sum() / np.exp(enclosed[-1]) / typical
+    expected = strips.of_components() * per_mass[..., None]
     seen = expected.any(axis=2)
-    return Counts(scipy.sparse.csr_array(expected[seen]), (mass / typical)[seen])
+    matrix = scipy.sparse.csr_array(expected[seen])
+    return Counts(matrix, (mass / typical)[seen], lambda part: (strips.of_part(part) * per_mass)[seen])

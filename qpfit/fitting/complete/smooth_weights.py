@@ -101,3 +101,9 @@ def most_probable(terms: Sequence[Term], prior: Prior, weights: Array) -> Optimu
             evidence = log_determinant / 2 - np.log(factor[0].diagonal()).sum() - here
             return Optimum(np.exp(logs), float(evidence))
     raise SolverError("the weights of the free fit did not converge")
+
+
+def freedom(terms: Sequence[Term], prior: Prior, weights: Array) -> float:
+    """The effective number of parameters that the first term decides."""
+    informations = [term.derivatives(weights)[1] * weights * weights[:, None] for term in terms]
+    return float(np.trace(cho_solve(cho_factor(sum(informations) + prior.precision[0]), informations[0])))

@@ -55,6 +55,10 @@ def list_estimates(intervals: Intervals, problem: Problem, core: Equilibrium) ->
         exact = float(np.log(own.total) if name == "mass" else own(np.array(log_r)))
         found = of_logarithm(intervals, lambda draw, t=log_r: _log_own_mass(intervals, draw, t), exact)  # type: ignore[misc]
         estimates[name] = in_units(found, MASS, units)
+    if problem.fitted_span[1] < problem.span[1]:  # more of the mass was counted
+        last = float(np.exp(problem.fitted_span[1]))
+        where = parameters.assumptions.radius_display.radii(last, last)
+        estimates["mass_within_data"] = replace(estimates["mass_within_data"], at=where)
     if problem.fits_stars or parameters.ratio_modes or any(name.startswith("external") for name in parameters.names):
         estimates |= _dark_matter(intervals, problem, core)
     if set(ANISOTROPY_NAMES) & set(parameters.names):

@@ -88,6 +88,8 @@ class What(Enum):
     SOLVER_REPLACED = auto()
     SIGNS_DROPPED = auto()
     CRITICAL_DENSITY = auto()
+    R200_BEYOND = auto()
+    FREE_FIT_FAILED = auto()
     ONE_LIBRARY = auto()
     FREE_RATIO = auto()
     MONOTONIC_ERRORS = auto()

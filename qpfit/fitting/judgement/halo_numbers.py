@@ -11,40 +11,44 @@ from qpfit.fitting.problem import Problem
 from qpfit.fitting.uncertainty import Draw
 from qpfit.measurements.snapshot_facts import HaloFacts
 from qpfit.measurements.splashback import splashback_radius
+from qpfit.model.equilibrium import Equilibrium
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.quadrature import uniform_mesh
 from qpfit.units import LENGTH, MASS, NUMBER, VELOCITY
 
 OVERDENSITY, STEP = 200.0, 0.04
 REACH = 0.15  # e-folds beyond the last row's radius that its bin still covers
+NEARLY = 1.5  # and within which a note says where R200 would be
 BARYONS = np.log(50)  # a peak this far inside R200 is that of a galaxy, unless there is no other
 NAMES = {"m200": MASS, "r200": LENGTH, "concentration": NUMBER, "v_max": VELOCITY}
-FLATTENED, ROTATING = 0.7, 0.4  # c/a and v/σ that make a fit approximate, if they are passed by two errors
+FLATTENED, ROTATING = 0.65, 0.4  # c/a and v/σ that make a fit approximate, if they are passed by two errors
 
 
-def halo_estimates(intervals: Intervals, problem: Problem, facts: HaloFacts) -> dict[str, Estimate]:
-    shape = {
-        name: Estimate(value, max(value - error, 0), value + error) for name, (value, error) in facts.shape.items()
-    }
+def halo_estimates(
+    intervals: Intervals, problem: Problem, core: Equilibrium, facts: HaloFacts
+) -> tuple[dict[str, Estimate], list[Finding]]:
+    """With a note on what they are, or on why a halo has none."""
+    shape = {name: Estimate(*numbers) for name, numbers in facts.shape.items()}
     assumptions = problem.parameters.assumptions
     if not (assumptions.units and assumptions.self_gravity) or problem.structure[0].series.is_projected:
-        return shape
-    log_r = uniform_mesh(problem.span[0] - 2 * STEP, problem.span[1] + 1, STEP)
+        return shape, []
+    log_r = uniform_mesh(problem.span[0] - 2 * STEP, problem.span[1] + NEARLY, STEP)
+    exact = _logarithms(log_r, core.well.log_mass(log_r), facts.universe.hubble_rate)
+    if not problem.span[0] < exact["r200"] < problem.span[1] + REACH:
+        is_near, radius = problem.span[1] < exact["r200"] < log_r[-1], float(np.exp(exact["r200"]))
+        return shape, [Finding(What.R200_BEYOND, where=((radius, radius),))] if is_near else []
     log_mass = intervals.log_dynamical_mass(log_r)
 
     @cache
     def numbers(draw: Draw) -> dict[str, float]:
         return _logarithms(log_r, log_mass(draw), facts.universe.hubble_rate)
 
-    if not problem.span[0] < (best := numbers(intervals.best))["r200"] < problem.span[1] + REACH:
-        return shape
     found = {}
     for name, dimension in NAMES.items():
-        if name == "concentration" and not best["has_peak"]:
-            continue
-        estimate = of_logarithm(intervals, lambda draw, name=name: numbers(draw)[name])  # type: ignore[misc]
-        found[name] = estimate if dimension is NUMBER else in_units(estimate, dimension, assumptions.units)
-    return found | shape
+        if name != "concentration" or exact["has_peak"]:
+            estimate = of_logarithm(intervals, lambda draw, name=name: numbers(draw)[name], exact[name])  # type: ignore[misc]
+            found[name] = estimate if dimension is NUMBER else in_units(estimate, dimension, assumptions.units)
+    return found | shape, [Finding(What.CRITICAL_DENSITY, details={"universe": facts.universe.name})]
 
 
 def _logarithms(log_r: Array, log_mass: Array, hubble_rate: float) -> dict[str, float]:
@@ -70,14 +74,13 @@ def _peak(x: Array, y: Array, end: float) -> tuple[float, float, bool]:
     return float(x[k] + offset * (x[1] - x[0])), float(top + offset * (after - before) / 4), True
 
 
-def check_halo(problem: Problem, facts: HaloFacts, estimates: dict[str, Estimate]) -> Iterator[Finding]:
-    if "m200" in estimates:
-        yield Finding(What.CRITICAL_DENSITY, details={"universe": facts.universe.name})
-    ratio, rotation = (facts.shape.get(name) for name in ("axis_ratio", "rotation"))
-    if ratio and ratio[0] + 2 * ratio[1] < FLATTENED:
-        yield Finding(What.FLATTENED, Severity.APPROXIMATE, ratio[0], weight=(1 - ratio[0]) / 0.6)
-    if rotation and rotation[0] - 2 * rotation[1] > ROTATING:
-        yield Finding(What.SPINS, Severity.APPROXIMATE, rotation[0], weight=rotation[0] / 2)
+def check_halo(problem: Problem, facts: HaloFacts) -> Iterator[Finding]:
+    ratio, _, highest = facts.shape.get("axis_ratio", (1.0, 1.0, 1.0))
+    if 2 * highest - ratio < FLATTENED:
+        yield Finding(What.FLATTENED, Severity.APPROXIMATE, ratio, weight=(1 - ratio) / 0.6)
+    rotation, lowest, _ = facts.shape.get("rotation", (0.0, 0.0, 0.0))
+    if 2 * lowest - rotation > ROTATING:
+        yield Finding(What.SPINS, Severity.APPROXIMATE, rotation, weight=rotation / 2)
     lead = problem.structure[0].series
     ends = any(table.series.is_outside and table.series.value[-1] == 0 for table in problem.structure)
     if lead.role == "density" and not ends and (radius := splashback_radius(lead)):

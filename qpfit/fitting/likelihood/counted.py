@@ -15,12 +15,18 @@ MISCOUNT, NOISES = 0.05, 4.0  # an error of M(<r) beyond both deserves a warning
 
 @dataclass(frozen=True, eq=False)
 class Counted(Tabulated):
-    def findings(self, model: Equilibrium, values: Values) -> Iterator[Finding]:
+    def miscount(self, model: Equilibrium, values: Values) -> tuple[float, float]:
+        """The largest relative error of M(<r) that these shells add beyond their noise, and its radius."""
         series = self.series
         assert series.edges is not None and series.count_unit is not None
         volume = 4 * np.pi / 3 * np.diff(series.edges**3, axis=0)[0] * values["model_scale"]
         excess = np.cumsum((self.residuals(model, values)[0].predicted - series.value) * volume)
         noise = np.sqrt(np.cumsum(np.maximum(series.value, series.count_unit) * series.count_unit * volume**2))
         errors = excess / (np.exp(model.mass(np.log(series.edges[1]))) - excess) * (np.abs(excess) > NOISES * noise)
-        if abs(errors[worst := np.argmax(np.abs(errors))]) > MISCOUNT:
-            yield Finding(What.MISCOUNTED, Severity.WARNING, 1 + errors[worst], ((series.edges[1, worst],) * 2,))
+        worst = np.argmax(np.abs(errors))
+        return float(errors[worst]), float(series.edges[1, worst])
+
+    def findings(self, model: Equilibrium, values: Values) -> Iterator[Finding]:
+        error, radius = self.miscount(model, values)
+        if abs(error) > MISCOUNT:
+            yield Finding(What.MISCOUNTED, Severity.WARNING, 1 + error, ((radius, radius),))

@@ -54,7 +54,7 @@ def find_reach(census: Census, box: np.ndarray | None, particles: ParticleSource
         )
     if box is not None and radius > 0.9 * box.min() / 2:
         return Reach(min(radius, float(box.min()) / 2), True, "the shells reach the walls of the box")
-    is_crowded = np.sum((radii > 0.9 * radius) & (radii <= radius)) >= SHARP_COUNT
+    is_crowded = int(np.sum((radii > 0.9 * radius) & (radii <= radius))) >= SHARP_COUNT
     is_whole = body == len(radii) and _thins_out(radii) and not _is_cut_unevenly(census, radius, is_crowded)
     tail = float(radii[max(body - MIN_COUNT, 0)])
     if tail > ELONGATED * radius:

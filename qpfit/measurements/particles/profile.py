@@ -51,7 +51,7 @@ def measure_profile(
     counted = outside.counted_shells(fine, fine_sums, first + kept, is_whole=outermost == extent)
     table = tabulate(particles, edges[kept], shell_sums.regroup(fine_sums, first + kept), counted, notes)
     table.meta["center"] = census.center.tolist()
-    table.meta["shape"] = measure_shape(census, edges[-1], bulk if particles.has_velocities else None)
+    table.meta["shape"] = measure_shape(census, edges[-1], reach.is_whole, bulk if particles.has_velocities else None)
     if particles.softening:
         table.meta["softening"] = {"length": float(particles.softening), "kernel": particles.softening_kernel}
     if particles.hubble_rate:

@@ -8,14 +8,19 @@ from qpfit.measurements.particles.survey import SAMPLE_SEED, norm
 MOST_USED, RESAMPLES = 20_000, 8
 FEWEST = 100  # particles within the half-mass radius
 ITERATIONS, SETTLED = 30, 3e-3
+CENTRE = 0.3  # half-mass radii, within which particles count alike
+FLATTENED_BY_NOISE = 3.0  # 1 − c/a of a sphere, times the root of its particles' number
 NEAR = 2.5  # half-mass radii that an ellipsoid can reach
 
 
-def measure_shape(census: Census, outer_radius: float, bulk: np.ndarray | None) -> dict[str, list[float]]:
-    """[value, error] of `axis_ratio`, and of `rotation` if there is a `bulk` velocity. Nothing for few particles."""
+def measure_shape(
+    census: Census, outer_radius: float, is_whole: bool, bulk: np.ndarray | None
+) -> dict[str, list[float]]:
+    """[value, low, high] of `axis_ratio`, and of `rotation` with a `bulk` velocity. Few particles give none."""
     masses = census.points.masses * census.multiplicity
     enclosed = np.cumsum(masses[census.radii < outer_radius])
-    if not len(enclosed) or (inside := int(enclosed.searchsorted(enclosed[-1] / 2))) < FEWEST:
+    half = (masses.sum() if is_whole else enclosed.max(initial=0)) / 2
+    if (inside := min(int(enclosed.searchsorted(half)), len(enclosed) - 1)) < FEWEST:
         return {}
     radius, rng = census.radii[inside], np.random.default_rng(SAMPLE_SEED)
     near = int(census.radii.searchsorted(NEAR * radius))
@@ -23,10 +28,18 @@ def measure_shape(census: Census, outer_radius: float, bulk: np.ndarray | None) 
     points, masses = census.points.take(used), masses[used]
     x, resampled = points.positions / radius, masses * rng.poisson(size=(RESAMPLES, len(used)))
     ratio, metric = _axis_ratio(x, masses, np.eye(3))
-    found = {"axis_ratio": [ratio, float(np.std([_axis_ratio(x, own, metric)[0] for own in resampled], ddof=1))]}
+    within = norm(x) < 1
+    noise = float(np.linalg.norm(masses[within]) / masses[within].sum())
+    error = max(float(np.std([_axis_ratio(x, own, metric)[0] for own in resampled], ddof=1)), ratio * noise)
+    # Noise alone flattens a sphere, and adds to any true flattening in quadrature.
+    flattening = np.maximum(1 - ratio + np.array([0, error, -error]), 0)
+    found = {
+        "axis_ratio": (1 - np.sqrt(np.maximum(flattening**2 - (FLATTENED_BY_NOISE * noise) ** 2, 0))).clip(0).tolist()
+    }
+    found["axis_ratio"][1] = min(found["axis_ratio"][1], max(found["axis_ratio"][0] - error, 0))
     if bulk is not None:
-        within = norm(x) < 1
-        found["rotation"] = _rotation(x[within], points.velocities[within] - bulk, masses[within])
+        speed = _rotation(x[within], points.velocities[within] - bulk, masses[within])
+        found["rotation"] = np.maximum(speed + np.array([0, -noise, noise]), 0).tolist()
     return found
 
 
@@ -34,7 +47,8 @@ def _axis_ratio(x: np.ndarray, masses: np.ndarray, metric: np.ndarray) -> tuple[
     """c/a of the particles in an ellipsoid of their own shape, with the volume of the unit sphere; and its metric."""
     ratio = np.inf
     for _ in range(ITERATIONS):
-        weights = masses * (np.einsum("ij,ij->i", x @ metric, x) < 1)
+        square = np.einsum("ij,ij->i", x @ metric, x)
+        weights = masses * (square < 1) / (square + CENTRE**2)  # so that a subhalo at the rim does not decide
         squares, axes = np.linalg.eigh((x.T * weights) @ x)
         if not squares[0] > 0:
             return 0.0, metric
@@ -48,10 +62,10 @@ def _axis_ratio(x: np.ndarray, masses: np.ndarray, metric: np.ndarray) -> tuple[
     return float(ratio), metric
 
 
-def _rotation(x: np.ndarray, v: np.ndarray, masses: np.ndarray) -> list[float]:
+def _rotation(x: np.ndarray, v: np.ndarray, masses: np.ndarray) -> float:
     """The mean v_φ about the angular momentum, over the one-dimensional dispersion that is left."""
     around = np.cross(masses @ np.cross(x, v), x)
     around /= norm(around)[:, None] + 1e-300
     speed = np.average(np.einsum("ij,ij->i", v, around), weights=masses)
     dispersion = np.sqrt((np.average(norm(v) ** 2, weights=masses) - speed**2) / 3)
-    return [float(speed / (dispersion + 1e-300)), float(np.sqrt(masses @ masses) / masses.sum())]
+    return float(speed / (dispersion + 1e-300))
