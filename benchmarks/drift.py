@@ -33,7 +33,7 @@ def history(model: qpfit.Model, seed: int, softening: float, options: argparse.N
 def main() -> None:
     parser = argparse.ArgumentParser()
     parser.add_argument("snapshot")
-    for name, default in (("particles", 2e4), ("seeds", 3), ("crossings", 20), ("steps", 50)):
+    for name, default in (("particles", 2e4), ("seeds", 3), ("crossings", 8), ("steps", 50)):
         parser.add_argument(f"--{name}", type=type(default), default=default)
     parser.add_argument("--unsoftened", action="store_true", help="fit without the run's softening")
     options = parser.parse_args()
@@ -47,6 +47,10 @@ def main() -> None:
         slope = 4 * np.pi * radii[0] ** 3 * model.density(radii[0]) / model.mass
         noise = np.sqrt(FRACTIONS * (1 - FRACTIONS) / options.particles) / slope
         print(f"seed {seed}, fractions {FRACTIONS}, noise in % {(100 * noise).round(1)}")
+        grid = np.geomspace(1e-3, 100, 3000)
+        own = np.interp(FRACTIONS, model.enclosed_mass(grid) / model.mass, grid)
+        print(f"  against the model's radii: at the start {(100 * (radii[0] / own - 1)).round(1)}", end="")
+        print(f", in the last half {(100 * (radii[len(radii) // 2 :].mean(axis=0) / own - 1)).round(1)}")
         for number, quarter in enumerate(np.array_split(radii[1:] / radii[0] - 1, 4), 1):
             print(f"  drift in quarter {number}: {(100 * quarter.mean(axis=0)).round(1)}", flush=True)
 
