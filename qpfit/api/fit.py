@@ -249,6 +249,10 @@ def _from_data(
     problem = pose(first.distance)
     solution = solve_with_distance(pose, problem) if wants_fit(options.distance) else solve(problem)
     outcome = fit_tables(solution, inputs[0].particles if len(inputs) == 1 else None, facts, options)
+    if inputs[0].is_binned and tables[0].meta["other_types"] and not (options.other_types or external):
+        from qpfit.api.other_types import advising_other_types
+
+        outcome.findings = list(map(advising_other_types, outcome.findings))
     for table in (table for table in tables if table.meta.get("unused")):
         details = {"names": listing(map(repr, table.meta["unused"])), "source": str(table.meta["source"])}
         outcome.findings.append(Finding(What.NOT_USED, Severity.WARNING, details=details))

@@ -1,11 +1,13 @@
 """The `other_types` option: the rest of a snapshot as external mass."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from astropy.table import Table
 
 from qpfit.errors import InputError
+from qpfit.fitting.judgement.findings import Finding, Remedy
 from qpfit.fitting.likelihood.host import HostTable
 from qpfit.io.snapshots.other_types import STEP, OtherMass, measure_other_types
 from qpfit.measurements.series import Series, as_counts
@@ -28,6 +30,12 @@ def _shells(found: OtherMass, gravity: float) -> Series:
     each = np.interp(np.arange(len(count)), filled, mass[filled] / count[filled]) / volume
     shells = Series("density", "the other particles", found.radius * np.exp(-STEP / 2), mass / volume, edges=edges)
     return as_counts(shells, each).take(slice(max(filled[0] - EMPTY_SHELLS, 0), filled[-1] + 1 + EMPTY_SHELLS))
+
+
+def advising_other_types(finding: Finding) -> Finding:
+    """For a snapshot whose other particles were left out: they are the first suspect if it moves too fast."""
+    is_too_fast = str(finding.details.get("role", "")).startswith("sigma") and finding.size > 0
+    return replace(finding, cause=None, remedy=Remedy.OTHER_TYPES) if is_too_fast else finding
 
 
 def other_hosts(source: Any, profile: Table, reading: dict[str, Any]) -> tuple[Host, ...]:

@@ -250,6 +250,9 @@ REMEDIES = {
     Remedy.OTHER_ANISOTROPY: "The nearest anisotropy found to work: {nearest}.",
     Remedy.MILDER_BETA: "Make beta lower or smoother there.",
     Remedy.FREE_ANISOTROPY: 'Use anisotropy="free" (--anisotropy free).',
+    Remedy.OTHER_TYPES: (
+        "The gravity of the snapshot's other particles was left out: add it with other_types=True (--other-types)."
+    ),
     Remedy.FREE_RATIO: 'Mass may not follow light: use mass_scale="free" (--mass-scale free).',
     Remedy.SETTLED_RADII: (
         "The system may be out of equilibrium, or feel other mass: narrow r_range (--rmin, --rmax), or add that mass "

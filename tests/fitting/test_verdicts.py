@@ -141,7 +141,11 @@ def test_the_bands_of_an_approximate_model_allow_for_its_miss():
 def test_outflowing_bins_are_named(fit, real_data):
     found = fit(real_data / "snap_gadget4_merger.hdf5")
     assert found["verdict"] == "failed" and "flow in or out" in found["message"]
-    assert fit(real_data / "snap_gadget4_merger.hdf5", *advice(found))["ok"]
+    settled = fit(real_data / "snap_gadget4_merger.hdf5", *advice(found))
+    assert "flow" not in settled["message"] and advice(settled) == [
+        "--other-types"
+    ]  # a third of the particles are a disc
+    assert fit(real_data / "snap_gadget4_merger.hdf5", *advice(found), *advice(settled))["ok"]
 
 
 def test_the_verdict_is_saved_and_tabulated(tmp_path):

@@ -121,6 +121,7 @@ class Remedy(Enum):
     MILDER_BETA = auto()
     FREE_ANISOTROPY = auto()
     SETTLED_RADII = auto()
+    OTHER_TYPES = auto()
     FREE_RATIO = auto()
 
 

@@ -7,10 +7,11 @@ FEWEST_KEPT = 8
 
 
 def without_infall(profile: Table) -> Table:
-    """Up to the first outer shell that falls in. The rest stay in `meta["counted"]`. A whole system keeps all."""
+    """Up to the first outer shell that falls in. The rest stay in `meta["counted"]`. An isolated system keeps all."""
     radius, flowing = np.array(profile["radius"]), np.array(profile.meta.get("infalling_radii", []))
-    flowing = flowing[flowing > np.median(radius)]
-    if profile.meta["counted"]["count"][-1] == 0 or not len(flowing) or np.sum(radius < flowing[0]) < FEWEST_KEPT:
+    flowing, outflow = flowing[flowing > np.median(radius)], np.setdiff1d(profile.meta["flowing_radii"], flowing)
+    is_isolated = profile.meta["counted"]["count"][-1] == 0 or np.any(outflow > np.median(radius))
+    if is_isolated or not len(flowing) or np.sum(radius < flowing[0]) < FEWEST_KEPT:
         return profile
     settled = profile[radius < flowing[0]]
     settled.meta["notes"].append(
