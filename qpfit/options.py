@@ -47,7 +47,9 @@ class Flag:
 
     key: str
     # A quantity may carry a unit. Numbers and names are lists, which a flag separates by commas.
-    kind: Literal["text", "number", "integer", "quantity", "switch", "list", "numbers", "names", "gaussians"]
+    kind: Literal[
+        "text", "number", "integer", "quantity", "quantities", "switch", "list", "numbers", "names", "gaussians"
+    ]
     section: str  # of the help
     help: str
     metavar: str | None = None
@@ -164,6 +166,20 @@ class FitOptions:
     )
     solar_magnitude: float = _option(
         SOLAR_MAGNITUDE, Flag("solar_magnitude", "number", "observations", "in the table's band (default 4.83, V)", "M")
+    )
+    systemic_velocity: Scalar | Sequence[Scalar] | None = _option(
+        None,
+        Flag(
+            "systemic_velocity",
+            "quantities",
+            "observations",
+            "where to seek the stars' members, and the motion to project at each star (default: found)",
+            "V[,PMRA,PMDEC]",
+        ),
+    )
+    complete: bool = _option(
+        False,
+        Flag("complete", "switch", "observations", "the stars with velocities trace the density (default: no)"),
     )
     particle_type: int | str | Sequence[int | str] | None = _option(
         None, Flag("particle_type", "names", "snapshots", "a number, dark, star, gas or all (default dark)", "TYPE")

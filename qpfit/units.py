@@ -37,6 +37,7 @@ PER_VELOCITY = Dimension("an inverse velocity", velocity=-1)
 MASS_PER_ENERGY = Dimension("a mass per energy", mass=1, velocity=-2)
 
 G = 4.300917270036279e-06  # kpc (km/s)² / Msun, from CODATA 2018 and IAU 2015; fixed so that saved models never shift
+LIGHT = 299792.458  # km/s
 
 
 @dataclass(frozen=True)

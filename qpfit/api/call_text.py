@@ -8,7 +8,7 @@ import numpy as np
 
 from qpfit.anisotropy import ANISOTROPY_NAMES, Anisotropy
 from qpfit.options import FitOptions
-from qpfit.profiles.base import PointMass, Profile
+from qpfit.profiles.base import PointMass, Profile, Unstated
 from qpfit.units import has_unit
 
 LONGEST_LIST = 20  # a longer one is data, not an option
@@ -24,7 +24,9 @@ def _text(value: Any) -> str:
         return f"qpfit.Anisotropy({', '.join(_text(getattr(value, name)) for name in ANISOTROPY_NAMES)})"
     if isinstance(value, Profile | PointMass):
         given = (
-            f"{f.name}={_text(getattr(value, f.name))}" for f in fields(value) if getattr(value, f.name) is not None
+            f"{f.name}={_text(getattr(value, f.name))}"
+            for f in fields(value)
+            if not isinstance(getattr(value, f.name), Unstated | None)
         )
         return f"qpfit.profiles.{type(value).__name__}({', '.join(given)})"
     if has_unit(value) and np.ndim(value) == 0:

@@ -56,6 +56,12 @@ REFUSED: list[tuple[Callable[[Request], object], str]] = [
         'anisotropy="free" (--anisotropy free)',
     ),
     (
+        lambda r: (
+            r.is_law is not None and not r.has_stars and (r.options.systemic_velocity is not None or r.options.complete)
+        ),
+        "systemic_velocity and complete need a list of stars with velocities (--stars)",
+    ),
+    (
         lambda r: r.has_stars and r.options.is_free,
         'a free beta(r) fitted to single stars would bias the mass; use anisotropy="fit" (--anisotropy fit)',
     ),

@@ -44,6 +44,7 @@ from qpfit.options import (
     WeightsName,
     wants_fit,
 )
+from qpfit.profiles.base import Profile, require_mass
 from qpfit.profiles.external import External, as_list
 from qpfit.profiles.softening import Softening
 from qpfit.profiles.steep_tracer import with_finite_centre
@@ -80,6 +81,8 @@ def fit(
     cosmology: str | FLRW | None = None,
     psf: PsfChoice = None,
     solar_magnitude: float = SOLAR_MAGNITUDE,
+    systemic_velocity: Scalar | Sequence[Scalar] | None = None,
+    complete: bool = False,
     particle_type: int | str | Sequence[int | str] | None = None,
     other_types: bool = False,
     center: Literal["auto"] | Values = "auto",
@@ -98,7 +101,7 @@ def fit(
     """Find a non-negative F(E, L) for a density and an anisotropy.
 
     source: a profile, a callable ρ(r), a path, a table or dict of columns, particles, stars from `read_stars`,
-        or a list of tables and stars.
+        or a list of tables and stars. In a list, a profile is the tracer of the others' kinematics.
     anisotropy: an `Anisotropy`; None to fit it to a tabulated β, or else be isotropic; "fit" to use any kinematics;
         "free" for a β(r) of any shape, fitted to tables or to the orbits of particles; or, with a law, a function β(r)
         or a table of radius and beta.
@@ -123,6 +126,9 @@ def fit(
     distance: with its unit, or "fit" to find it from proper motions and line-of-sight velocities.
     background, solar_magnitude: for projected data.
     psf: a Gaussian's standard deviation, or a dict of `sigma` and `weight` for several; a list has one for each table.
+    systemic_velocity: for stars, the v_los near which to seek the members, or that with pm_ra and pm_dec. What the
+        stars do not measure of it is projected at each star's place too.
+    complete: whether the stars with velocities were chosen alike at every radius, so that their radii are a density.
     particle_type, center, bulk_velocity, bins, box_size: for a snapshot, as in `profile_particles`.
     other_types: whether the snapshot's other particle types are added as external mass.
     bands, rng, progress: the number of draws for uncertainty bands, their seed, and whether to show a bar.
@@ -149,6 +155,8 @@ def fit(
         cosmology=cosmology,
         psf=psf,
         solar_magnitude=solar_magnitude,
+        systemic_velocity=systemic_velocity,
+        complete=complete,
         particle_type=particle_type,
         other_types=other_types,
         center=center,
@@ -195,6 +203,8 @@ def _from_law(source: Source, options: FitOptions, reading: dict[str, Any], meth
         raise InputError(f"{name} needs a table of data; it has no meaning for a density law")
     for name in options.binning:
         raise InputError(f"{name} needs a snapshot; it has no meaning for a density law")
+    if isinstance(source, Profile) and method.self_gravity:
+        require_mass(source)
     law, units = read_law(source, options.mass_scale)
     r_range = model_range(options.r_range, units)
     if not method.self_gravity and r_range[0] > 0:
@@ -221,8 +231,9 @@ def _from_data(
     from qpfit.fitting.likelihood.contract import Measurement
     from qpfit.fitting.problem import Problem, pose_problem
     from qpfit.fitting.solution import solve
-    from qpfit.measurements.gathered import gather
+    from qpfit.measurements.gathered import StarOptions, gather
     from qpfit.measurements.snapshot_facts import HaloFacts
+    from qpfit.measurements.stars.sky import has_velocities, is_star_list
     from qpfit.measurements.unit_system import unit_system_of
 
     ready = [item for item in source if isinstance(item, Measurement)] if isinstance(source, list) else []
@@ -231,6 +242,12 @@ def _from_data(
     reading = reading | {"psf": options.psf}
     inputs = read_sources(source, reading, options.r_range, distance, options.progress, options.binning)
     tables = [found.table for found in inputs]
+    has_stars = any(is_star_list(table) and has_velocities(table) for table in tables)
+    refuse_impossible(Request(options, is_law=False, has_stars=has_stars))
+    if options.self_gravity and not options.fits_mass_scale and isinstance(source, list | tuple):
+        for profile in (item for item in source if isinstance(item, Profile)):
+            require_mass(profile)
+    star_options = StarOptions(options.systemic_velocity, options.complete, options.background is not None)
     first = unit_system_of(tables, options.distance, options.solar_magnitude)
     facts = HaloFacts.of(tables[0].meta, options.redshift, options.cosmology)
     options = with_own_softening(options, tables[0], first.notes)
@@ -239,8 +256,7 @@ def _from_data(
 
     def pose(kpc: float | None) -> Problem:
         system = replace(first, distance=kpc, notes=list(first.notes))
-        measured = gather(tables, system)
-        refuse_impossible(Request(options, is_law=False, has_stars=bool(measured.stars)))
+        measured = gather(tables, system, star_options)
         size = max((series.radius.max(initial=0) for series in measured.series), default=1.0)
         assumptions = with_gravity(method, hosts, system.units, size)
         assumptions = _softened(assumptions, options, lambda length: system.radius(length, "softening"))

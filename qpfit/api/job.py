@@ -4,12 +4,12 @@ from typing import Any
 
 from qpfit.anisotropy import Anisotropy
 from qpfit.api.sources import READER_OPTIONS, StarFile
-from qpfit.api.text_values import gaussians, host, law, numbers, pairs, quantity
+from qpfit.api.text_values import gaussians, host, law, numbers, pairs, quantities, quantity
 from qpfit.errors import InputError
 from qpfit.io.job_file import Job
 from qpfit.options import FLAGS, FLAGS_OF, FitExternal
 
-PARSERS = {"quantity": quantity, "numbers": numbers, "gaussians": gaussians}
+PARSERS = {"quantity": quantity, "quantities": quantities, "numbers": numbers, "gaussians": gaussians}
 
 
 def fit_options(job: Job) -> dict[str, Any]:
@@ -58,12 +58,14 @@ def table_options(table: dict[str, Any]) -> dict[str, Any]:
 
 def fit_arguments(job: Job) -> tuple[Any, dict[str, Any]]:
     tables = job.get("table", [])
-    if bool(tables) == ("profile" in job):
-        raise InputError("give either tables or --profile" + (", not both" if tables else ", or --stars"))
+    if not tables and "profile" not in job:
+        raise InputError("give either tables or --profile, or --stars")
     if not tables:
         return law(job["profile"]), fit_options(job)
-    reading = {name: [table.get(name) for table in tables] for name in READER_OPTIONS}
     sources = [StarFile(table["path"]) if table.get("stars") else table["path"] for table in tables]
+    if "profile" in job:
+        sources, tables = [law(job["profile"]), *sources], [{}, *tables]
+    reading = {name: [table.get(name) for table in tables] for name in READER_OPTIONS}
     options = fit_options(job) | reading
     if any("psf" in table for table in tables):
         options["psf"] = [table_options(table).get("psf", options.get("psf")) for table in tables]

@@ -9,7 +9,7 @@ from qpfit.fitting.likelihood.stars import Stars
 from qpfit.fitting.likelihood.tabulated import Tabulated
 from qpfit.io.tables import Columns, ColumnUnits, Groups, Selection
 from qpfit.measurements.background import background_level
-from qpfit.measurements.gathered import gather
+from qpfit.measurements.gathered import StarOptions, gather
 from qpfit.measurements.noise import with_noise
 from qpfit.measurements.series import Series
 from qpfit.measurements.unit_system import unit_system_of
@@ -48,7 +48,7 @@ class Likelihood:
         self._stars: list[Stars] = []
         columns_read: list[Series] = []
         for table in tables:
-            measured = gather([table], self._system, needs_density=False)
+            measured = gather([table], self._system, StarOptions(), needs_density=False)
             self._stars += map(Stars, measured.stars)
             roles = {series.role for series in measured.series}
             # β with both dispersions, or M with ρ, would count the same particles twice.

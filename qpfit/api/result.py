@@ -94,6 +94,13 @@ class FitResult:
         return dict(self._outcome.priors)
 
     @property
+    def membership(self) -> Array:
+        """The probability of each star with a velocity, in the order of the lists as `read_stars` gives them."""
+        if not self._outcome.membership:
+            raise InputError("this result has no membership; it needs a list of stars with velocities")
+        return np.concatenate(self._outcome.membership)
+
+    @property
     def warnings(self) -> list[str]:
         """What deserves attention, although it does not decide `ok`."""
         return list(self._reported.warnings)
@@ -145,16 +152,16 @@ class FitResult:
     def plot(self, panel: str | None = None, ax: Axes | None = None) -> Figure | Axes:
         """The overview figure, or one panel on `ax`: density, residuals, dispersions, beta, df, df_energy or energy.
 
-        A fit to particles also has particle_orbits, model_orbits and orbit_ratio; one to stars has stars and
-        velocities; one of an external mass has external_density, external_slope and, with bands, posterior. One with
-        mass_scale="free" has mass_to_light and mass_profile.
+        A fit to particles also has particle_orbits, model_orbits and orbit_ratio; one to stars has stars,
+        velocities, all_velocities and, with positions, sky; one of an external mass has external_density,
+        external_slope and, with bands, posterior. One with mass_scale="free" has mass_to_light and mass_profile.
         """
         from qpfit.report.figure import plot
 
         return plot(self._reported, panel, ax)
 
     def save(self, directory: PathLike) -> None:
-        """Write model.json, profiles.ecsv, df.ecsv, summary.json, fit.png and report.html."""
+        """Write model.json, profiles.ecsv, df.ecsv, summary.json, fit.png, report.html and any members.ecsv."""
         save_result(self, directory, self._call, {})
 
     def __repr__(self) -> str:

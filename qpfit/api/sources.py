@@ -34,7 +34,7 @@ class HasParticles(Protocol):
 
 
 Data: TypeAlias = Union[str, os.PathLike[str], Mapping[str, Values], "Table", np.ndarray, HasParticles]
-Source: TypeAlias = Profile | Callable[[Any], Values] | Data | Sequence[Data]
+Source: TypeAlias = Profile | Callable[[Any], Values] | Data | Sequence[Data | Profile]
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +115,7 @@ def read_sources(
         return [found for of_source in read for found in of_source]
 
     inputs = read_all(r_range)
+    _check_law_is_tracer([found.table for found in inputs])
     has_stars = any(found.table.meta.get("stars") for found in inputs)
     unused = [name for name in binning or {} if not (name == "center" and has_stars)]
     if unused and not any(found.is_binned for found in inputs):
@@ -129,6 +130,18 @@ def read_sources(
         unit = leading_table(tables)["radius"].unit
         inputs = read_all([end if end is None or has_unit(end) else end * unit for end in r_range])
     return _about_one_center(inputs) if has_stars else inputs
+
+
+def _check_law_is_tracer(tables: list[Table]) -> None:
+    from qpfit.measurements.stars.sky import has_velocities, is_star_list
+    from qpfit.measurements.unit_system import has_density
+
+    densities = [table for table in tables if has_density(table) or (is_star_list(table) and not has_velocities(table))]
+    if any(table.meta.get("law") for table in tables) and len(densities) > 1:
+        raise InputError(
+            "a density law cannot be combined with tables of density, or with photometry: give one of them, not both, "
+            "or use qpfit.Likelihood to compare the law with data"
+        )
 
 
 def _attach_psfs(read: list[list[Input]], psfs: list[Any], is_shared: bool) -> None:
@@ -167,9 +180,9 @@ def _read(
 
     if is_law(source):
         if not options.get("projected"):
-            raise InputError(
-                "a density law cannot be combined with tables; use qpfit.Likelihood to compare it with data"
-            )
+            from qpfit.api.tracer_law import table_of_law
+
+            return [Input(table_of_law(*read_law(source)))]
         source, options = tabulate_surface_density(source), {}
     if _holds_stars(source, options):
         return [Input(_read_stars(source, options, r_range, distance, binning.get("center", "auto")))]

@@ -57,6 +57,11 @@ def numbers(text: Any, name: str) -> Any:
     return values if leading else int(final) if final.is_integer() else final
 
 
+def quantities(text: Any, name: str) -> Any:
+    """One, or a list from "80km/s,3.7mas/yr,-1.5mas/yr"."""
+    return [quantity(part, name) for part in text.split(",")] if "," in str(text) else quantity(text, name)
+
+
 def gaussians(text: Any, name: str) -> Any:
     """A PSF from "0.3arcsec", from "0.3arcsec@0.8,1arcsec@0.2", or from "none"."""
     if not isinstance(text, str) or not set(text) & set("@,"):

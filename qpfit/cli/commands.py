@@ -27,14 +27,14 @@ def fit(arguments: Namespace) -> int:
     from qpfit.api.result import save_result
     from qpfit.cli.job_flags import job_from
     from qpfit.io.job_file import HEADING, job_text, names_file
-    from qpfit.report.files import FILES, JOB, check_directory
+    from qpfit.report.files import FILES, JOB, MEMBERS, check_directory
 
     job, directory = job_from(arguments, arguments.inputs), Path(arguments.output)
     if job["table"] and "softening" not in job:
         job.setdefault("bands", DEFAULT_BANDS)
     check_directory(directory)
     inputs = [table["path"] for table in job["table"]] + [text for text in job.get("external", []) if names_file(text)]
-    _refuse_overwriting(inputs, [directory] + [directory / name for name in FILES])
+    _refuse_overwriting(inputs, [directory] + [directory / name for name in (*FILES, MEMBERS)])
     # A job that the user wrote, and ran from the output directory, is its own record.
     own_job = (directory / JOB).resolve() in {Path(path).resolve() for path in arguments.inputs}
     extra = (
@@ -55,7 +55,7 @@ def fit(arguments: Namespace) -> int:
     else:
         # The verdict has scrolled out of sight by the end of the summary.
         reminder = "" if result.verdict == "good" else f'The verdict is "{result.verdict}"; the first lines say why.\n'
-        others = ", ".join([*FILES[:-1], *extra])
+        others = ", ".join([*FILES[:-1], *[MEMBERS] * (directory / MEMBERS).exists(), *extra])
         print(f"{result.summary()}\n\n{reminder}Wrote {directory / 'report.html'}, with {others}.")
     return GOOD if result.ok else NOT_OK
 

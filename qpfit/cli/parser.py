@@ -118,9 +118,11 @@ def build_parser() -> argparse.ArgumentParser:
         action="append",
         metavar="FILE",
         help="a list of stars, numbered after the tables; may be repeated. Its roles: ra and dec, x and y, or radius; "
-        "v_los; pm_ra and pm_dec, or v_pmr and v_pmt; an _error for each velocity; membership",
+        "v_los or redshift; pm_ra and pm_dec, or v_pmr and v_pmt; an _error for each; membership; id",
     )
-    fit.add_argument("--profile", metavar="LAW", help=f"a density law in place of a table: {LAW_HELP}")
+    fit.add_argument(
+        "--profile", metavar="LAW", help=f"a density law in place of a table, or as the tracer of --stars: {LAW_HELP}"
+    )
     fit.add_argument("--json", action="store_true", help="print the summary as one JSON object")
     _fit_flags(fit, DEFAULT_BANDS)
 

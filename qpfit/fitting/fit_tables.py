@@ -16,6 +16,7 @@ from qpfit.fitting.judgement.intervals import Intervals
 from qpfit.fitting.judgement.model_checks import check_model
 from qpfit.fitting.judgement.prior_checks import blaming_priors, check_priors
 from qpfit.fitting.judgement.sanity import check_flat_tail, check_flow, check_is_profile, check_scatter
+from qpfit.fitting.judgement.star_checks import check_lists
 from qpfit.fitting.judgement.table_checks import (
     TableChecks,
     check_half_light,
@@ -78,6 +79,8 @@ def fit_tables(solution: Solution, particles: PhaseSpace | None, facts: HaloFact
         *check_flow(lead),
         *beyond,
         *check_halo(problem, facts),
+        *check_lists(problem.measured, facts.universe.hubble_rate if full.assumptions.units else None),
+        *([Finding(What.UNRESOLVED, Severity.WARNING)] if problem.unresolved else []),
         *check_scatter(lead, rms),
         *checks.findings(),
         *check_search(
@@ -115,6 +118,7 @@ def fit_tables(solution: Solution, particles: PhaseSpace | None, facts: HaloFact
         ],
         orbits=orbits.beside(core) if orbits else None,
         stars=problem.star_lists,
+        membership=[own.membership(core, full.values) for own in problem.star_measurements],
         bounds=None if problem.star_lists else Bounds(core, checks.tables, fit.objective.grid.breaks, problem.span),
         is_free=options.is_free,
         interval_method=uncertainty.method,

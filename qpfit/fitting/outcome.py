@@ -13,6 +13,7 @@ from qpfit.fitting.priors import Prior
 from qpfit.fitting.weights.weighted import Weighted
 from qpfit.measurements.comparison import Comparison
 from qpfit.model.equilibrium import Equilibrium
+from qpfit.numerics.arrays import Array
 
 if TYPE_CHECKING:
     from qpfit.fitting.complete.bounds import Bounds
@@ -37,6 +38,7 @@ class Outcome:
     refits: list[Equilibrium] = field(default_factory=list)
     orbits: OrbitComparison | None = None  # if particles were the source
     stars: list[StarSample] = field(default_factory=list)
+    membership: list[Array] = field(default_factory=list)  # for each of those lists
     bounds: Bounds | None = None  # if tables were the source
     is_free: bool = False
     interval_method: str = ""

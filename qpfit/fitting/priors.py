@@ -35,6 +35,8 @@ HALO_SHAPES = {
     "alpha": Parameter("", Density(0.0, 0.6, np.log(0.4), np.log(4.0)), logarithmic=True, limits=(-1.7, 2.1)),
 }
 SCALE_WIDTH, HALO_SCALE_WIDTH = 1.5, 2.5  # the least, in the logarithm
+# kpc: about the scale of a halo of 1e8 Msun, the least that forms stars. A faint galaxy fills only its centre.
+SMALLEST_USUAL_HALO = 0.4
 
 
 def _judged_by_prior(parameter: Parameter) -> Parameter:
@@ -130,7 +132,10 @@ def external_parameter(law: Adjustable, index: int, name: str, speeds: list[Seri
     elif dimension_of(name) == LENGTH:
         inner, outer = inner - np.log(size), outer - np.log(size)
         width = max(HALO_SCALE_WIDTH if is_halo else SCALE_WIDTH, (outer - inner) / 2.5)
-        prior = Density(outer - 0.15 * (outer - inner), width, inner - 2, outer + 3 + is_halo)
+        middle = outer - 0.15 * (outer - inner)
+        if is_halo and law.units:
+            middle = max(middle, min(np.log(SMALLEST_USUAL_HALO / size), outer + HALO_SCALE_WIDTH))
+        prior = Density(middle, width, inner - 2, max(outer + 3 + is_halo, middle + 3))
         found = Parameter("", prior, True, size, display=Display.of(LENGTH, law.units))
     elif is_halo:
         found = HALO_SHAPES[name]

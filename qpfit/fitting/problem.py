@@ -1,7 +1,8 @@
 """Decide what a fit to data varies, and which measurements it fits."""
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from functools import cached_property
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from qpfit.measurements.gathered import Measured
 from qpfit.measurements.merging import MERGED_ROWS
 from qpfit.measurements.noise import with_noise
 from qpfit.measurements.series import Series, data_span
+from qpfit.measurements.stars.overall import Overall
 from qpfit.measurements.stars.sample import StarSample
 from qpfit.measurements.structure import choose_structure
 from qpfit.measurements.unit_system import DIMENSIONS, UnitSystem
@@ -28,6 +30,9 @@ from qpfit.prior_choices import read_priors
 from qpfit.profiles.mass_ratio import RatioModes
 from qpfit.units import has_unit, positive
 from qpfit.wording import percent
+
+if TYPE_CHECKING:
+    from qpfit.fitting.likelihood.stars import Stars
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +44,8 @@ class Problem:
     parameters: Parameters
     span: tuple[float, float]  # the range of ln r over which the density is measured
     fitted_span: tuple[float, float]  # the same without the shells in which particles were only counted
-    star_lists: list[StarSample]
+    measured: Measured
+    star_measurements: "list[Stars]"  # among `others` or `compared`
     distance: float | None
     notes: list[str]  # what was assumed in posing it
 
@@ -47,6 +53,19 @@ class Problem:
     def dispersions(self) -> list[Series]:
         """Those that are fitted."""
         return [series for measurement in (*self.kinematics, *self.others) for series in measurement.dispersions]
+
+    @property
+    def star_lists(self) -> list[StarSample]:
+        return self.measured.stars
+
+    @cached_property
+    def unresolved(self) -> Overall | None:
+        """The stars' dispersion, if they alone set a mass and cannot tell that from none."""
+        has_free_mass = any(name.endswith("_mass") or name == "mass_scale" for name in self.parameters.names)
+        if not (self.fits_stars and has_free_mass) or any(table.dispersions for table in self.kinematics):
+            return None
+        overall = Overall.of(self.star_lists)
+        return overall if overall and not overall.is_resolved else None
 
     @property
     def fits_stars(self) -> bool:
@@ -68,7 +87,8 @@ def pose_problem(
     """`ready` are measurements that needed no reader."""
     densities, columns = choose_structure(measured.series, system)
     assumptions = replace(assumptions, table_radii=densities[0].radius_display)
-    unbinned = _star_lists(measured.stars) + ready
+    stars = _star_lists(measured.stars)
+    unbinned = [*stars, *ready]
     binned = [series for measurement in unbinned for series in measurement.dispersions]
     given, free = _anisotropy(columns + binned, system, options)
     external = free_externals(options, assumptions)
@@ -125,7 +145,8 @@ def pose_problem(
         parameters,
         span,
         fitted_span,
-        measured.stars,
+        measured,
+        stars,
         system.distance,
         system.notes,
     )
@@ -147,7 +168,7 @@ def _check_fixes_distance(speeds: list[Series], of_stars: list[Series]) -> None:
         )
 
 
-def _star_lists(samples: list[StarSample]) -> list[Measurement]:
+def _star_lists(samples: list[StarSample]) -> "list[Stars]":
     if not samples:
         return []
     from qpfit.fitting.likelihood.stars import Stars  # it loads Numba

@@ -15,6 +15,7 @@ ONE_SIGMA, ONE_SIDED_95, DETECTED = 1.0, 2.71, 6.0  # rises of χ²; noise alone
 class Draw:
     values: dict[str, float]  # of the parameters
     log_mass: Array  # on the search's mesh, the tracer's, per unit `model_scale`
+    dispersion: float = np.nan  # the model's rms over the stars, if theirs is unresolved
 
     @classmethod
     def of_model(cls, values: dict[str, float], model: Equilibrium, mesh: Array) -> "Draw":

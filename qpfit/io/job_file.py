@@ -25,6 +25,7 @@ TYPES: dict[str, tuple[type, ...]] = {
     "number": NUMBER,
     "integer": (int,),
     "quantity": NUMBER + TEXT,
+    "quantities": NUMBER + TEXT,
     "gaussians": NUMBER + TEXT,
     "switch": (bool,),
     "list": (list,),

@@ -18,6 +18,11 @@ _DECIMAL_COMMA = re.compile(rf"[+-]?(?:\d*|[1-9]\d{{0,2}}(?:\.\d{{3}})+),\d+{_EX
 _COMMA_GROUPS = re.compile(r"[+-]?[1-9]\d{0,2}(?:,\d{3})+(?:\.\d*)?")
 _POINT_GROUPS = re.compile(r"[+-]?[1-9]\d{0,2}(?:\.\d{3})+")
 _SPACE_GROUPS = re.compile(r"[+-]?[1-9]\d{0,2}(?:[ \u00a0\u2009\u202f'’]\d{3})+(?:[.,]\d*)?")
+_NUMBER = r"[+−–-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+WITH_ERROR = re.compile(rf"\$?\s*({_NUMBER})\s*\$?\s*(?:±|\+/?-|\+or-|\\pm)\s*\$?\s*({_NUMBER})\s*\$?")
+SEXAGESIMAL = re.compile(
+    r"""[+−–-]?\d{1,3}(?::[0-6]?\d(?::[0-6]?\d)?| [0-6]\d [0-6]\d|[hd°] ?\d\d?[m'′] ?\d\d?)(?:\.\d*)?[s"″]?"""
+)
 
 
 def _tidy(cell: str) -> str:
@@ -40,6 +45,11 @@ def is_number(cell: str) -> bool:
         return True
     cell = _tidy(cell)
     return any(form.fullmatch(cell) for form in (PLAIN_NUMBER, _DECIMAL_COMMA, _COMMA_GROUPS, _POINT_GROUPS))
+
+
+def is_value(cell: str) -> bool:
+    """A number, alone or with its error, or a sexagesimal angle."""
+    return is_number(cell) or (len(cell) <= 100 and any(f.fullmatch(cell.strip()) for f in (WITH_ERROR, SEXAGESIMAL)))
 
 
 def uses_decimal_comma(cells: Sequence[str], delimiter: str | None, source: str) -> bool:

@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 
-from qpfit.io.number_spelling import is_blank, is_number
+from qpfit.io.number_spelling import SEXAGESIMAL, is_blank, is_number, is_value
 
 COMMENT = re.compile(r"""\s*"?(?:#(?![A-Z/0]{3,5}[!?]|N/A)|%|!|//)""")
 
@@ -64,9 +64,11 @@ def find_delimiter(lines: list[str]) -> str | None:
 
 
 def _is_split_well(cells: list[str], delimiter: str | None) -> bool:
-    if delimiter in ("\t", ",") and any(holds_several_numbers(cell) for cell in cells):
+    if delimiter in ("\t", ",") and any(
+        holds_several_numbers(cell) and not SEXAGESIMAL.fullmatch(cell.strip()) for cell in cells
+    ):
         return False
-    return sum(is_number(cell) for cell in cells) >= 2
+    return sum(map(is_value, cells)) >= 2
 
 
 def holds_several_numbers(cell: str) -> bool:
@@ -78,7 +80,7 @@ def _census(line: str, delimiter: str | None) -> tuple[int, int, int]:
     """The number of cells, and of numbers and words among the first of them."""
     cells = split_line(line, delimiter)
     filled = [cell for cell in cells[:_SAMPLE_CELLS] if not is_blank(cell)]
-    numeric = sum(is_number(cell) for cell in filled)
+    numeric = sum(map(is_value, filled))
     return len(cells), numeric, len(filled) - numeric
 
 
@@ -107,4 +109,6 @@ def find_data(lines: list[str], delimiter: str | None) -> tuple[int, int]:
 
 
 def _is_prose(line: str, delimiter: str | None, words_in_data: int) -> bool:
-    return bool(re.match(r"""[\s"'(*]*[^\W\d]""", line)) and _census(line, delimiter)[2] > words_in_data
+    cells, numeric, wordy = _census(line, delimiter)
+    is_one_sentence = cells == 1 and not numeric and delimiter == "\t"
+    return bool(re.match(r"""[\s"'(*^†‡$]*[^\W\d]""", line)) and (wordy > words_in_data or is_one_sentence)

@@ -127,6 +127,7 @@ def _has_foreign_word(text: str) -> bool:
 def _normalise(text: str) -> str:
     text = re.sub(r"[⁻⁺]?[⁰¹²³⁴-⁹]+", lambda match: "^" + match[0], text)
     text = unicodedata.normalize("NFKC", text).lower().replace("−", "-").replace("**", "^").replace("′", "'")
+    text = re.sub(r"\\[,;! ]|~(?=\S)", " ", text)  # LaTeX's spaces
     text = re.sub(r"\\(?:rm|mathrm|text)|[$\\{}]", "", text)
     text = re.sub(r"\b([ml])[ _]?(?:☉|⊙|odot|sun|solar|sol)|(?<=[\d_])([ml])_?(?:☉|⊙|sun)", r"\1\2sun", text)
     for sign, word in (("''", "arcsec"), ('"', "arcsec"), ("'", "arcmin"), ("°", "deg"), ("%", "percent")):

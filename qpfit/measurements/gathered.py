@@ -1,16 +1,36 @@
 """Everything that a set of tables and star lists measures, in internal numbers."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
+import numpy as np
 from astropy.table import Table
 
 from qpfit.measurements.counted import outside_series
 from qpfit.measurements.from_tables import series_of
 from qpfit.measurements.series import Series
-from qpfit.measurements.stars.counts import count_table, surveyed_radius
-from qpfit.measurements.stars.sample import StarSample, sample_of
-from qpfit.measurements.stars.sky import is_star_list, weights_of
+from qpfit.measurements.stars.counts import FEWEST_STARS, count_table, members_by_radius, surveyed_radius
+from qpfit.measurements.stars.from_lists import Catalogue, given_systemic, samples_of
+from qpfit.measurements.stars.sample import StarSample
+from qpfit.measurements.stars.sky import (
+    OffCentre,
+    centred,
+    find_center,
+    has_velocities,
+    is_star_list,
+    off_centre,
+    weights_of,
+)
 from qpfit.measurements.unit_system import UnitSystem
+
+MOSTLY_MEMBERS = 0.9  # a list with a smaller share of them does not show the centre by its places alone
+
+
+@dataclass(frozen=True)
+class StarOptions:
+    systemic_velocity: Any = None
+    complete: bool = False  # the stars with velocities were chosen alike at every radius
+    has_background: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,25 +39,74 @@ class Measured:
     stars: list[StarSample]
     has_raw_counts: bool = False  # the density comes from photometry without memberships, so it may hold a background
     outside: list[Series] = field(default_factory=list)  # the shells that a snapshot counts on either side of its bins
+    off_centre: list[OffCentre] = field(default_factory=list)
+    density_from_spectra: str = ""  # the list whose radii had to serve, although nobody said that they may
 
 
-def gather(tables: list[Table], system: UnitSystem, needs_density: bool = True) -> Measured:
+def gather(tables: list[Table], system: UnitSystem, options: StarOptions, needs_density: bool = True) -> Measured:
     series, outside = [], []
     for table in (table for table in tables if not is_star_list(table)):
         series += (own := series_of(table, system))
         for density in (found for found in own if found.role == "density" and "counted" in table.meta):
             outside += outside_series(density, table.meta["counted"])
-    lists = [(table, sample_of(table, system)) for table in tables if is_star_list(table)]
-    photometry, stars = [table for table, sample in lists if not sample], [sample for _, sample in lists if sample]
+    photometry = [table for table in tables if is_star_list(table) and not has_velocities(table)]
+    lists = [table for table in tables if is_star_list(table) and has_velocities(table)]
     for table in photometry:
         series += series_of(count_table(table, weights_of(table), surveyed_radius(table)), system)
-    if needs_density and stars and all(found.is_kinematic for found in series):
-        table, sample = max(((table, sample) for table, sample in lists if sample), key=lambda pair: len(pair[0]))
-        weights = weights_of(table)
+
+    lacks_density = needs_density and all(found.is_kinematic for found in series)
+    counted = _widest(lists) if lists and (lacks_density or options.complete) else None
+    stars = _samples(lists, system, options, counted)
+    if stars and not any("ra" in table.colnames for table in photometry) and (moved := _about_members(lists, stars)):
+        system.notes.append(moved[0].meta["notes"][-1].replace("The centre is", "The centre was then moved to"))
+        lists, stars = moved, _samples(moved, system, options, counted)
+    if counted is not None:
+        series += _counts(lists[counted], stars[counted], system)
+
+    places = [off_centre(table, weights_of(table)) for table in photometry]
+    places += [off_centre(sample.table, sample.mixture.membership) for sample in stars if not sample.found.doubt]
+    has_raw_counts = any("membership" not in table.colnames for table in photometry)
+    unvouched = stars[counted].source if counted is not None and not options.complete else ""
+    return Measured(series, stars, has_raw_counts, outside, list(filter(None, places)), unvouched)
+
+
+def _widest(lists: list[Table]) -> int:
+    """The list that reaches furthest, since a slit mask favours the centre."""
+
+    def merit(k: int) -> tuple[float, float]:
+        weights = weights_of(lists[k])
+        radius = np.quantile(lists[k]["radius"].quantity.si.value, 0.5, weights=weights, method="inverted_cdf")
+        return min(weights.sum(), FEWEST_STARS), float(radius)
+
+    return max(range(len(lists)), key=merit)
+
+
+def _samples(lists: list[Table], system: UnitSystem, options: StarOptions, counted: int | None) -> list[StarSample]:
+    catalogues = [
+        Catalogue.of(table, system, members_by_radius(table) if k == counted and options.has_background else None)
+        for k, table in enumerate(lists)
+    ]
+    return samples_of(catalogues, given_systemic(options.systemic_velocity, system)) if lists else []
+
+
+def _about_members(lists: list[Table], stars: list[StarSample]) -> list[Table] | None:
+    """With the members' centre, if it was found from stars of which many are not members."""
+    if not all("ra" in table.colnames and not table.meta["center_given"] for table in lists):
+        return None
+    sample = max(stars, key=lambda sample: sample.mixture.membership.sum())
+    members = sample.mixture.membership
+    if sample.found.doubt or members.sum() > MOSTLY_MEMBERS * weights_of(sample.table).sum():
+        return None
+    center = find_center(sample.table, members)
+    return [centred(table, center, f"found from the members in {sample.source}") for table in lists]
+
+
+def _counts(table: Table, sample: StarSample, system: UnitSystem) -> list[Series]:
+    """Of the members; or of all stars, if their background is to be fitted."""
+    weights = weights_of(table)
+    if not sample.mixture.stars.is_field_counted:
         weights[sample.rows] = sample.mixture.membership
-        series += series_of(count_table(table, weights), system)
-        system.notes.append(
-            f"The tracer's density comes from the radii of the members in {sample.source}. Unless stars were chosen "
-            "for spectra alike at every radius, that biases it and the mass: add a photometric list or a table."
-        )
-    return Measured(series, stars, any("membership" not in table.colnames for table in photometry), outside)
+    system.notes.append(
+        f"The tracer's density comes from the radii of the stars chosen for spectra in {sample.source}."
+    )
+    return series_of(count_table(table, weights), system)

@@ -161,5 +161,6 @@ def as_counts(series: Series, each: Array) -> Series:
 
 
 def data_span(series: list[Series]) -> tuple[float, float]:
-    """The range of ln r that the series cover."""
-    return float(np.log(min(s.radius[0] for s in series))), float(np.log(max(s.radius[-1] for s in series)))
+    """The range of ln r that the series cover. One bin of stars covers theirs."""
+    log_r = [s.bin_rule[0][0] if s.of_stars and len(s) == 1 else np.log(s.radius) for s in series]
+    return float(min(own[0] for own in log_r)), float(max(own[-1] for own in log_r))

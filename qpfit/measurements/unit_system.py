@@ -95,8 +95,12 @@ class UnitSystem:
         )
 
 
+def has_density(table: Table) -> bool:
+    return not {*DIMENSIONS, "surface_brightness"}.isdisjoint(table.colnames)
+
+
 def leading_table(tables: list[Table]) -> Table:
-    return next((t for t in tables if {*DIMENSIONS, "surface_brightness"} & set(t.colnames)), tables[0])
+    return next(filter(has_density, tables), tables[0])
 
 
 def unit_system_of(tables: list[Table], distance: Scalar | None, solar_magnitude: float) -> UnitSystem:

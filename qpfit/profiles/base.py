@@ -8,13 +8,21 @@ from typing import Any
 import numpy as np
 
 from qpfit.aliases import Result, Scalar, Values
+from qpfit.errors import InputError
 from qpfit.numerics.arrays import LOG_ZERO, Array, Function
 from qpfit.profiles.mass import Axis, Law, MassCurve
 from qpfit.profiles.well import Well
-from qpfit.units import DENSITY, ENERGY, LENGTH, MASS, Units, attach, has_unit, non_negative, positive, units_like
+from qpfit.units import DENSITY, ENERGY, LENGTH, MASS, G, Units, attach, has_unit, non_negative, positive, units_like
 
 FAR = 200.0  # e-folds from the scale radius at which r = 0 and r = ∞ are probed
 SETTLED = 1e-3  # a function that changes by less than this over five e-folds there has reached its limit
+
+
+class Unstated(float):
+    """The default of a law's mass."""
+
+
+UNSTATED = Unstated(1.0)
 
 
 def radial(function: Function, r: Array, centre: float, reach: float = FAR) -> Array:
@@ -89,10 +97,11 @@ class PointMass(Source):
 class Profile(Source):
     """ρ = mass/scale³ · shape(r/scale), times exp(−(r/truncation)^truncation_power) if truncated.
 
-    `mass` normalises the law before any truncation; `total_mass` is what remains.
+    `mass` normalises the law before any truncation; `total_mass` is what remains. A tracer needs none: beside a scale
+    with a unit it is then one solar mass, and the law cannot be used as gravity.
     """
 
-    mass: Scalar = 1.0
+    mass: Scalar = UNSTATED
     scale: Scalar = 1.0
     _: KW_ONLY
     truncation: Scalar | None = None
@@ -116,7 +125,12 @@ class Profile(Source):
     @cached_property
     def _law(self) -> Law:
         scale = positive(self.scale, "scale", LENGTH, self._units)
-        log_unit = np.log(positive(self.mass, "mass", MASS, self._units)) - 3 * np.log(scale)
+        mass = (
+            (G if self._units else 1.0)
+            if isinstance(self.mass, Unstated)
+            else positive(self.mass, "mass", MASS, self._units)
+        )
+        log_unit = np.log(mass) - 3 * np.log(scale)
         power = positive(self.truncation_power, "truncation_power")
         cuts = () if self.truncation is None else (positive(self.truncation, "truncation", LENGTH, self._units),)
 
@@ -141,6 +155,15 @@ class Profile(Source):
         hidden = ("truncation", "truncation_power") if self.truncation is None else ()
         shown = (f"{f.name}={getattr(self, f.name):.6g}" for f in fields(self) if f.name not in hidden)
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def require_mass(profile: Profile) -> None:
+    """Before a law's gravity is used."""
+    if isinstance(profile.mass, Unstated) and profile._units:
+        raise InputError(
+            f"the mass of {type(profile).__name__} needs a unit, such as solMass, because its scale has one; only a "
+            "tracer without gravity (self_gravity=False, --no-self-gravity) can do without a mass"
+        )
 
 
 def law_of(profile: Profile) -> tuple[Law, Units | None]:

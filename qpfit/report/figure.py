@@ -35,7 +35,9 @@ TITLES = {
     "energy": "Energy distribution",
     "particle_orbits": "Particles within the fitted radii",
     "model_orbits": "Model within the fitted radii",
-    "stars": "Stars",
+    "all_velocities": "All stars",
+    "sky": "On the sky",
+    "stars": "Near the systemic velocity",
     "velocities": "Velocities in three rings",
     "mass_to_light": "Mass-to-light ratio",
     "mass_profile": "Enclosed mass",
@@ -55,7 +57,9 @@ _drawing = threading.Lock()  # all figures share Matplotlib's parser of formulae
 
 
 def _star_names(reported: Reported) -> list[str]:
-    return ["stars", "velocities"] if reported.outcome.stars else []
+    samples = reported.outcome.stars
+    has_sky = any(sample.offsets is not None for sample in samples)
+    return ["all_velocities", *["sky"] * has_sky, "stars", "velocities"] if samples else []
 
 
 def _mass_names(reported: Reported) -> list[str]:

@@ -15,6 +15,7 @@ from qpfit.model.model import to_text
 from qpfit.numerics.forks import beside
 from qpfit.report.page import page
 from qpfit.report.reported import Reported
+from qpfit.report.tables import members_table
 from qpfit.thread_safety import one_at_a_time
 
 if TYPE_CHECKING:
@@ -22,12 +23,13 @@ if TYPE_CHECKING:
 
 FILES = ("model.json", "profiles.ecsv", "df.ecsv", "summary.json", "fit.png", "report.html")
 BATCH_FILES = ("summary.csv", "summary.ecsv")
-JOB = "job.toml"
+JOB, MEMBERS = "job.toml", "members.ecsv"
 LARGEST = 500_000_000  # bytes; qpfit writes no larger file here
 SIGNATURES = {
     "model.json": rb'"format":\s*"qpfit-model"',
     "profiles.ecsv": rb"psi > 0; sigma_t has two components",
     "df.ecsv": rb"E > 0 is bound; circularity",
+    MEMBERS: rb"membership is the probability under the best fit",
     "summary.json": rb'"qpfit_version":',
     "report.html": rb"<footer>Made by qpfit ",
     "summary.csv": rb"\Aname,status,ok,",
@@ -80,6 +82,8 @@ def _content(path: Path) -> bytes:
 
 def save(reported: Reported, found: dict[str, Any], directory: PathLike, recipe: str, extra: dict[str, str]) -> None:
     """Write every file, or leave the directory as it was."""
+    if reported.outcome.stars:
+        extra = extra | {MEMBERS: ecsv(members_table(reported.outcome.stars, reported.outcome.membership))}
     check_directory(directory, [*FILES, *extra])
     # The other cores find the bands of F while this one loads Matplotlib, and load Astropy while it draws.
     with beside(lambda: reported.df_columns) as df_columns:

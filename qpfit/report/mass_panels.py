@@ -10,7 +10,7 @@ from qpfit.model.dark_matter import density_of
 from qpfit.model.model import Model, contents_of
 from qpfit.numerics.arrays import Array
 from qpfit.report.reported import Reported
-from qpfit.report.style import BLUE, ORANGE, axis_label, legend
+from qpfit.report.style import BLUE, ORANGE, axis_label, legend, plain_log_ticks
 
 
 class MassPanels:
@@ -20,6 +20,9 @@ class MassPanels:
         self.shown = self.outcome.assumptions.radius_display
         speeds = [c.radius for c in self.outcome.comparisons if c.role.startswith("sigma")]
         self.covered = np.array([min(radii[0] for radii in speeds), max(radii[-1] for radii in speeds)])
+        for sample in self.outcome.stars:  # a few stars make only one bin
+            own = sample.mixture.stars.radius_holding(np.array([0.1, 0.9]), sample.mixture.membership)
+            self.covered = np.array([min(self.covered[0], own[0]), max(self.covered[1], own[1])])
         self.log_r = np.linspace(np.log(self.covered[0] / 3), np.log(self.covered[1] * 3), 80)
 
     def _log_density(self, model: Model) -> Array:
@@ -34,6 +37,7 @@ class MassPanels:
         for span in ((x[0], self.shown(self.covered)[0]), (self.shown(self.covered)[1], x[-1])):
             ax.axvspan(*span, fc="0.93", ec="0.75", zorder=0, lw=0.5)
         ax.set(xscale="log", xlim=x[[0, -1]], xlabel=axis_label("Radius r", self.shown.unit))
+        plain_log_ticks(ax.xaxis)
 
     def external_density(self, ax: Axes) -> None:
         units = self.reported.units

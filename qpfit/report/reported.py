@@ -113,7 +113,7 @@ def _describe(table: Table) -> dict[str, Any]:
     }
     return {
         "source": str(table.meta.get("source", "table")),
-        "kind": next((kind for kind in ("stars", "particles") if table.meta.get(kind)), "table"),
+        "kind": next((kind for kind in ("stars", "particles", "law") if table.meta.get(kind)), "table"),
         "rows": len(table),
         "columns": columns,
         "notes": list(table.meta.get("notes", [])),

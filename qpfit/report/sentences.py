@@ -36,9 +36,50 @@ SENTENCES = {
         "By their velocities, {members:.0f} of the {stars} stars in {source} are members; the others count as "
         "foreground."
     ),
+    What.NO_GALAXY: (
+        "No galaxy stands out among the velocities in {source}. The best answer, {peak}, is what the Milky Way's stars "
+        "or chance would give. If you know the system's velocity, give systemic_velocity (--systemic-velocity)."
+    ),
+    What.NOT_AT_HINT: (
+        "No system stands out in {source} near the systemic_velocity that was given; the best answer there is {peak}. "
+        "Check that velocity, its frame and the centre, or give the members as a membership column."
+    ),
+    What.TWO_ANSWERS: (
+        "Two answers are about as likely in {source}: {peak}, which was fitted, and {rival}. Choose with "
+        "systemic_velocity (--systemic-velocity)."
+    ),
+    What.LIKE_THE_FIELD: (
+        "The members in {source}, {peak}, move as the Milky Way's stars do, and could hold many of them."
+    ),
+    What.LISTS_DIFFER: (
+        "The members in {source} are {peak}, but those in {other} are {rival}. Unless the lists are in different "
+        "frames, one is not the system: give systemic_velocity (--systemic-velocity)."
+    ),
+    What.DENSITY_FROM_SPECTRA: (
+        "Nothing else gave the tracer's density, so it comes from the radii of the stars in {source}. Stars are seldom "
+        "chosen for spectra alike at every radius, and the size and the mass are then wrong. Add a law (--profile), "
+        "photometry or a table; or, if they were, say so with complete=True (--complete)."
+    ),
+    What.OFF_CENTRE: (
+        "The stars in {source} gather {size:.2g} half-light radii from the centre that was taken, at --center {place}."
+    ),
+    What.PERSPECTIVE: (
+        "The system's own {lacking} is unknown. Seen in different directions, 200 km/s of it would look like {share} "
+        "of the squared dispersion in {source}: give it in systemic_velocity (--systemic-velocity)."
+    ),
+    What.STILL_FALLING: (
+        "The mass cannot be trusted: {share} of the members in {source} lie beyond {where}, where an orbit takes "
+        "longer than the age of the universe. They are still falling in, or are interlopers. Try --rmax {limit}, or "
+        "--background fit."
+    ),
+    What.UNRESOLVED: (
+        "The stars' dispersion is unresolved. Quote the upper limits: the prior's floor sets the best fit, its "
+        "intervals and its bands."
+    ),
     What.ROTATION: (
         "The line-of-sight velocities in {source} rise across the sky by {size:.2g} times their spread from one side "
-        "to the other. Rotation or tides would do that, and the model has neither."
+        "to the other. Rotation or tides would do that, and the model has neither; so would a systemic proper motion "
+        "that was not given."
     ),
     What.ROTATES: (
         "Rotation makes up {share} of the squared velocities in {source}. The model counts it as random motion, which "

@@ -2,7 +2,10 @@
 
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.ticker import LogLocator
 
 from qpfit.thread_safety import one_at_a_time
 
@@ -14,6 +17,14 @@ TITLE: dict[str, Any] = {"size": 11, "y": 1.0}
 
 def legend(ax: Axes, **options: Any) -> None:
     ax.legend(**{"fontsize": 8.5, "frameon": False} | options)
+
+
+def plain_log_ticks(axis: Axis) -> None:
+    """Matplotlib's own labels overlap on a logarithmic axis that spans about a decade."""
+    decades = np.ptp(np.log10(axis.get_view_interval()))
+    if decades < 2.2:
+        axis.set_major_locator(LogLocator(subs=(1, 3) if decades > 1.5 else (1, 2, 5) if decades > 0.6 else "all"))
+        axis.set(major_formatter="{x:g}", minor_formatter="")
 
 
 def size_labels(ax: Axes) -> None:

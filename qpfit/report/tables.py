@@ -16,12 +16,15 @@ from qpfit.model.contents import Contents
 from qpfit.model.display import display_range, energy_grid
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.model.model import PROFILE_META, Model, contents_of, profiles_of, profiles_with_radii
+from qpfit.numerics.arrays import Array
 from qpfit.numerics.blas import serial_blas
 from qpfit.numerics.processes import on_all_cores
 from qpfit.units import attach
 
 if TYPE_CHECKING:
-    from astropy.table import QTable
+    from astropy.table import QTable, Table
+
+    from qpfit.measurements.stars.sample import StarSample
 
 CIRCULARITIES = np.array([0.01, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0])
 # Bounds on the error of F, which is usually a hundred times less. The second serves curves and the edges of bands.
@@ -75,6 +78,28 @@ def profile_columns(model: Model, refits: list[Model], r: Values) -> Columns:
     radii = np.atleast_1d(r)
     columns = Columns(profiles_with_radii(model, radii), dict(PROFILE_META))
     return columns.with_bands(refits, lambda refit: profiles_of(refit, radii))
+
+
+def members_table(samples: list[StarSample], membership: list[Array]) -> Table:
+    """The stars that have a velocity, as they were read."""
+    from astropy.table import Table, vstack
+
+    parts = []
+    for number, (sample, probabilities) in enumerate(zip(samples, membership, strict=True), 1):
+        part = Table(sample.table.columns)
+        if "membership" in part.colnames:
+            part.rename_column("membership", "given_membership")
+        for column in list(part.itercols()) if parts else ():
+            if column.name in parts[0].colnames and column.unit != parts[0][column.name].unit:
+                part.rename_column(column.name, f"{column.name}_{number}")
+        part["membership"], part["list"] = probabilities, number
+        parts.append(part)
+    table = vstack(parts, metadata_conflicts="silent")
+    table.meta = {
+        "lists": [sample.source for sample in samples],
+        "note": "membership is the probability under the best fit",
+    }
+    return table
 
 
 def df_columns(contents: Contents, refits: list[Model], caution: str) -> Columns:

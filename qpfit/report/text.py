@@ -8,6 +8,7 @@ Summary = dict[str, Any]
 Rows = list[tuple[str, str]]  # (label, text); an empty label makes a plain sentence
 
 WIDTH = 100
+OWN_MASSES = ("mass", "mass_within_data")  # which mean nothing for a tracer without gravity
 
 
 class Text(str):
@@ -30,9 +31,10 @@ def _unit(found: Summary, dimension: str) -> str:
 def _input_rows(found: Summary) -> Rows:
     rows = []
     for table in found["inputs"]:
-        is_binned = table["kind"] == "particles"  # its columns are qpfit's own
-        rows.append((table["kind"], f"{table['source']} ({table['rows']} {'shells' if is_binned else 'rows'} used)"))
-        for role, column in () if is_binned else table["columns"].items():
+        kind = table["kind"]
+        used = "" if kind == "law" else f" ({table['rows']} {'shells' if kind == 'particles' else 'rows'} used)"
+        rows.append((kind, table["source"] + used))
+        for role, column in () if kind in ("particles", "law") else table["columns"].items():  # qpfit's own
             unit = f"in {column['unit']}" if column["unit"] else "no unit"
             rows.append((role, f"{column['from']}, {unit}"))
         rows += [("", note) for note in table["notes"]]
@@ -50,7 +52,7 @@ def _model_rows(found: Summary) -> Rows:
     return [
         ("anisotropy", found["anisotropy_text"]),
         ("potential", " + ".join(own + found["external"])),
-        ("mass", _shown(found["mass"], _unit(found, "mass")) + ("" if own else " (of the tracer, without gravity)")),
+        *[("mass", _shown(found["mass"], _unit(found, "mass")))] * bool(own),
         ("half-mass radius", radii),
         ("virial ratio 2T/|W|", _shown(found["virial_ratio"])),
         ("2T_r/T_t", _shown(found["radial_orbit_ratio"])),
@@ -75,10 +77,13 @@ def _rounded(estimate: Summary) -> list[str]:
 def _estimate_rows(found: Summary) -> Rows:
     rows = []
     for name, e in found["estimates"].items():
+        if name.startswith("foreground_shift") or (name in OWN_MASSES and not found["self_gravity"]):
+            continue
         value, low, high = _rounded(e)
         unit = f" {e['unit'].removeprefix('1 ')}".rstrip()
         if e["upper_limit"] is not None:
-            text = f"below {e['upper_limit']:.2g}{unit} (95%); the data do not need it"
+            limit = f"{e['upper_limit']:.1f}" if name.startswith("log") else f"{e['upper_limit']:.2g}"
+            text = f"below {limit}{unit} (95%); the data do not need it"
         elif e["at_bound"]:
             other = "" if low == high else f" (up to {high})" if value == low else f" (down to {low})"
             text = f"{value}{unit}, at its bound{other}"

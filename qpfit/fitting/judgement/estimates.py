@@ -12,12 +12,14 @@ from qpfit.fitting.priors import WIDE_BETA
 from qpfit.fitting.problem import Problem
 from qpfit.fitting.uncertainty import Draw
 from qpfit.measurements.series import data_span
+from qpfit.measurements.stars.overall import Overall
 from qpfit.model.dark_matter import GEV2_PER_CM5, density_of, j_factor
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.numerics.arrays import Array
 from qpfit.units import DENSITY, MASS
 
 J_ANGLE, CENTRAL_RADIUS = np.radians(0.5), 0.15  # at which dwarfs' J-factors and densities are quoted; in kpc
+LIMIT = 95  # percent
 
 
 def _log_own_mass(intervals: Intervals, draw: Draw, log_r: float) -> float:
@@ -71,6 +73,18 @@ def list_estimates(intervals: Intervals, problem: Problem, core: Equilibrium) ->
             where = parameters.assumptions.radius_display.radii(float(np.exp(place)), float(np.exp(place)))
             constrained = found.high - found.low < 2 * WIDE_BETA
             estimates[label] = replace(found, high=min(found.high, 1.0), constrained=constrained, at=where)
+    return estimates | _of_stars(problem)
+
+
+def _of_stars(problem: Problem) -> dict[str, Estimate]:
+    """What their velocities show without a model."""
+    estimates = {}
+    if overall := Overall.of(problem.star_lists, "los"):
+        shown = next(m.display for sample in problem.star_lists for m in sample.motions if m.direction == "los")
+        low, high, limit = map(float, overall.quantile(np.array([0.15865, 0.84135, LIMIT / 100])))
+        found = Estimate(overall.best, min(low, overall.best), max(high, overall.best), overall.is_resolved)
+        found = found if overall.is_resolved else replace(found, upper_limit=limit)
+        estimates["sigma_los"] = found.scaled(1 / shown.factor, shown.unit)
     for number, sample in enumerate(problem.star_lists, 1):
         for role, (value, error, display) in sample.systemic.items():
             found = Estimate(value, value - error, value + error).scaled(1 / display.factor, display.unit)
@@ -125,7 +139,37 @@ def _dark_matter(intervals: Intervals, problem: Problem, core: Equilibrium) -> d
 
         j = intervals.of(log_j)
         found["log10_j_factor"] = replace(j, constrained=j.high - j.low < 1, unit="dex(GeV2 / cm5)", at="0.5 degrees")
+    if problem.unresolved:
+        outside = [
+            np.logaddexp.reduce([-np.inf] + [m(log_r) for m in external(d.values)]) for d in intervals.uncertainty.draws
+        ]
+        shares = np.exp(np.subtract(outside, list(map(log_mass, intervals.uncertainty.draws))))
+        is_own_held = assumptions.self_gravity and "mass_scale" not in parameters.names
+        found |= _limits(
+            found, problem.unresolved, intervals.uncertainty.draws, shares if is_own_held else 1 + 0 * shares
+        )
     return found
+
+
+def _limits(found: dict[str, Estimate], overall: Overall, draws: list[Draw], free_shares: Array) -> dict[str, Estimate]:
+    """Each draw gives a shape, whose free mass is scaled to each dispersion that the stars allow.
+
+    The draws' own masses, which the floor of their prior sets, drop out. `free_shares` are of M(<R_half).
+    """
+    sigma = overall.quantile(np.linspace(0.0025, 0.9975, 200))[:, None]
+    total = (sigma / np.array([draw.dispersion for draw in draws])) ** 2
+    free = np.maximum(1 + (total - 1) / free_shares, 1e-9)
+    limited = {}
+    for name, estimate in found.items():
+        if name != "external_slope" and (values := estimate.draws) is not None:
+            scaled = (
+                values + 2 * np.log10(free)
+                if name == "log10_j_factor"
+                else values * (1 + (free - 1) * free_shares if name == "dynamical_mass" else free)
+            )
+            limit = max(float(np.nanpercentile(scaled, LIMIT)), estimate.value)
+            limited[name] = replace(estimate, upper_limit=limit, constrained=False)
+    return limited
 
 
 def _beta_places(problem: Problem) -> dict[str, Array]:

@@ -20,6 +20,7 @@ OVERDENSITY, STEP = 200.0, 0.04
 REACH = 0.15  # e-folds beyond the last row's radius that its bin still covers
 NEARLY = 1.5  # and within which a note says where R200 would be
 BARYONS = np.log(50)  # a peak this far inside R200 is that of a galaxy, unless there is no other
+SMALLEST_CLUSTER = np.log(200)  # kpc; tracers that reach this far are galaxies, and may reach R200
 NAMES = {"m200": MASS, "r200": LENGTH, "concentration": NUMBER, "v_max": VELOCITY}
 FLATTENED, ROTATING = 0.65, 0.4  # c/a and v/σ that make a fit approximate, if they are passed by two errors
 
@@ -30,7 +31,9 @@ def halo_estimates(
     """With a note on what they are, or on why a halo has none."""
     shape = {name: Estimate(*numbers) for name, numbers in facts.shape.items()}
     assumptions = problem.parameters.assumptions
-    if not (assumptions.units and assumptions.self_gravity) or problem.structure[0].series.is_projected:
+    is_simulated = assumptions.self_gravity and not problem.structure[0].series.is_projected and not problem.star_lists
+    is_cluster = problem.fits_stars and problem.span[1] > SMALLEST_CLUSTER
+    if not (assumptions.units and (is_simulated or is_cluster)):
         return shape, []
     log_r = uniform_mesh(problem.span[0] - 2 * STEP, problem.span[1] + NEARLY, STEP)
     exact = _logarithms(log_r, core.well.log_mass(log_r), facts.universe.hubble_rate)

@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from qpfit.fitting.judgement.findings import Finding, Severity, What
+from qpfit.fitting.judgement.findings import Finding
 from qpfit.fitting.judgement.misses import Residuals
+from qpfit.fitting.judgement.star_checks import check_sample
 from qpfit.fitting.likelihood.contract import Measurement
 from qpfit.fitting.likelihood.tabulated import Tabulated
 from qpfit.fitting.optimiser import Misfit
@@ -21,8 +22,6 @@ from qpfit.measurements.stars.sample import StarSample
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.numerics.arrays import Array
 
-SIGNIFICANT, LARGE_GRADIENT = 16.0, 0.5  # χ² of a gradient's two components; its rise across the system, in spreads
-
 
 class Stars(Measurement):
     """A star's components count as independent: their joint distribution is not used."""
@@ -30,6 +29,7 @@ class Stars(Measurement):
     def __init__(self, sample: StarSample, number: int | str = "") -> None:
         self.sample, self.foreground = sample, foreground_parameter(number)
         self._profiles: dict[Grid, list[LineProfiles]] = {}
+        self._membership: dict[Equilibrium, Array] = {}
 
     @property
     def nuisance(self) -> Sequence[Parameter]:
@@ -45,8 +45,7 @@ class Stars(Measurement):
         return [StarTable(sample.R[m.stars], m.v, m.error, sample.spread(m)) for m in sample.motions]
 
     def misfit(self, model: Equilibrium, values: Values) -> Misfit:
-        pairs = zip(self._tables, self.sample.motions, strict=True)
-        return self._misfit([table.histograms_of(model, motion.direction) for table, motion in pairs], values)
+        return self._misfit(self._histograms(model), values)
 
     def trial_misfit(self, trial: TrialModel, values: Values) -> Misfit:
         if (grid := trial.light.grid) not in self._profiles:
@@ -54,27 +53,31 @@ class Stars(Measurement):
             self._profiles[grid] = [LineProfiles(grid, motion.direction, table) for motion, table in pairs]
         return self._misfit([profiles.histograms(trial) for profiles in self._profiles[grid]], values)
 
-    def _misfit(self, histograms: list[Array], values: Values) -> Misfit:
+    def membership(self, model: Equilibrium, values: Values) -> Array:
+        """Each star's probability under this model; or from the mixture alone, if the stars were not fitted."""
+        if self.foreground.name not in values:
+            return self.sample.mixture.membership
+        if model not in self._membership:
+            as_member = self._as_member(self._histograms(model))
+            self._membership[model] = self.sample.mixture.probabilities(as_member, values[self.foreground.name])
+        return self._membership[model]
+
+    def _histograms(self, model: Equilibrium) -> list[Array]:
+        pairs = zip(self._tables, self.sample.motions, strict=True)
+        return [table.histograms_of(model, motion.direction) for table, motion in pairs]
+
+    def _as_member(self, histograms: list[Array]) -> Array:
         as_member = np.ones(len(self.sample.R))
         for motion, table, shares in zip(self.sample.motions, self._tables, histograms, strict=True):
             as_member[motion.stars] *= table.probabilities(shares)
-        return Misfit.of_objects(self.sample.mixture.log_likelihoods(as_member, values.get(self.foreground.name, 0.0)))
+        return as_member
+
+    def _misfit(self, histograms: list[Array], values: Values) -> Misfit:
+        shift = values.get(self.foreground.name, 0.0)
+        return Misfit.of_objects(np.log(self.sample.mixture.likelihoods(self._as_member(histograms), shift)))
 
     def residuals(self, model: Equilibrium, values: Values) -> list[Residuals]:
         return [rows for series in self.dispersions for rows in Tabulated(series).residuals(model, values)]
 
     def findings(self, model: Equilibrium, values: Values) -> Iterator[Finding]:
-        sample, members = self.sample, self.sample.mixture.membership
-        yield Finding(
-            What.FOREGROUND, details={"members": members.sum(), "stars": len(members), "source": sample.source}
-        )
-        for motion in sample.motions:
-            if motion.direction == "los" and sample.offsets is not None:
-                weights, offsets = members[motion.stars], sample.offsets[:, motion.stars]
-                radius = np.hypot(*offsets)
-                # Capped, so that a few distant stars do not decide.
-                design = offsets / np.maximum(radius, np.median(radius)) * np.sqrt(weights)
-                slope = np.linalg.lstsq(design.T, motion.v / sample.spread(motion) * np.sqrt(weights))[0]
-                rise = 2 * float(np.hypot(*slope))
-                if np.sum((slope @ design) ** 2) > SIGNIFICANT and rise > LARGE_GRADIENT:
-                    yield Finding(What.ROTATION, Severity.APPROXIMATE, rise, details={"source": sample.source})
+        return check_sample(self.sample, float(self.membership(model, values).sum()))

@@ -8,6 +8,7 @@ import numpy as np
 from qpfit.anisotropy import ANISOTROPY_NAMES, Anisotropy
 from qpfit.errors import InputError
 from qpfit.fitting.likelihood.contract import Measurement
+from qpfit.fitting.likelihood.tabulated import Tabulated
 from qpfit.fitting.optimiser import Minimum
 from qpfit.fitting.parameters import Parameters
 from qpfit.fitting.posterior.peaks import highest_peak, other_peaks
@@ -102,7 +103,16 @@ class Masses:
 
     def _draw(self, posterior: Posterior, x: Array, offset: Array) -> Draw:
         own_values, log_mass = self.tracer.moved(offset)
-        return Draw(posterior.parameters.values(x) | own_values, log_mass)
+        draw = Draw(posterior.parameters.values(x) | own_values, log_mass)
+        if not self.problem.unresolved:
+            return draw
+        predicted = self._best_dispersions.predict(posterior.trial(x, offset)[0].light, draw.values)[0]
+        return replace(draw, dispersion=float(np.sqrt(np.mean(predicted**2))))
+
+    @cached_property
+    def _best_dispersions(self) -> Tabulated:
+        tables = map(Tabulated, self.problem.dispersions)
+        return min(tables, key=lambda table: table.relative_error * np.median(table.series.value))
 
     def _sampled(
         self, posterior: Posterior, best: Minimum, count: int, rng: np.random.Generator, progress: bool

@@ -11,6 +11,8 @@ from qpfit.io.quoting import shorten
 from qpfit.io.tables.raw import RawColumn, RawTable
 from qpfit.io.unit_parser import UnitLike
 
+SIGNS = {"", "+", "-", "−", "–"}
+
 
 def make_column(
     name: str, cells: Sequence[str], unit: UnitLike | None = None, decimal_comma: bool = False
@@ -18,6 +20,10 @@ def make_column(
     """A column of numbers if every cell is one or is blank, else of text."""
     if not decimal_comma and (values := _plain_numbers(cells)) is not None:
         return RawColumn(name, values, np.zeros(len(cells), dtype=bool), unit)
+    if (signs := {cell.strip() for cell in cells}) <= SIGNS and signs & {"-", "−", "–"}:
+        # A dash is an empty cell, unless a reader knows that this column holds the sign of a declination.
+        marks = np.array([cell.strip() for cell in cells], dtype=object)
+        return RawColumn(name, marks, marks != "+", unit)
     spelled = {cell: respell(cell, decimal_comma) for cell in set(cells)}
     texts = [spelled[cell] for cell in cells]
     empty = np.array([not text for text in texts], dtype=bool)
@@ -44,7 +50,8 @@ def numbers(raw: RawTable, index: int) -> np.ndarray:
 def _plain_numbers(cells: Sequence[str]) -> np.ndarray | None:
     if "_" in "".join(cells):  # Python would read 1_2 as 12
         return None
-    for kind in (int, float):  # ids can be too long for a float
+    # Ids can be too long for a float, and an integer would lose the sign of −00 degrees.
+    for kind in (int, float) if {"-0", "-00"}.isdisjoint(cells) else (float,):
         with suppress(ValueError, OverflowError):
             return np.array([kind(cell) for cell in cells], dtype=kind)
     return None

@@ -2,49 +2,79 @@
 
 import re
 from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Any
 
+import numpy as np
 from astropy import units as u
 
 from qpfit.errors import InputError
 from qpfit.io.quoting import listing
 from qpfit.io.tables.aliases import Columns, ColumnUnits
+from qpfit.io.tables.catalogue_cells import holds_flags
 from qpfit.io.tables.column_names import role_of, split_unit
-from qpfit.io.tables.raw import RawTable
+from qpfit.io.tables.raw import RawColumn, RawTable
 from qpfit.io.tables.roles import is_none
+from qpfit.io.text_header import find_column
 from qpfit.io.unit_parser import parse_unit
 
-# In lower case, without separators.
-SPELLINGS = {
-    "ra": "ra|raj2000|raicrs|radeg",
-    "dec": "dec|de|dej2000|decj2000|deicrs|dedeg|decdeg",
-    "x": "x|xi|dx",
-    "y": "y|eta|dy",
-    "radius": "radius|r|rproj|rad|sep|separation",
-    "v_los": "vlos|v|rv|hrv|vhel|vhelio|velocity|vel|radialvelocity|vrad",
-    "pm_ra": "pmra|mura|pmracosdec",
-    "pm_dec": "pmdec|pmde|mudec",
-    "v_pmr": "vpmr|pmr",
-    "v_pmt": "vpmt|pmt",
-    "membership": "membership|member|pmem|pmemb|pmember|prob|probability|mmb|membershipprobability",
+# In lower case, without separators. Within each, one of the first group goes before one of the second.
+_SPELLINGS = {
+    "id": ("id|starid|sourceid|objid|objectid", "name|star|starname|object|obj|target|targetid|sdss|2mass|apogeeid"),
+    "ra": ("ra|raj2000|raicrs|radeg", "ra2000|rahms|alpha(j?2000)?|rightascension"),
+    "dec": ("dec|de|dej2000|decj2000|deicrs|dedeg|decdeg", "decl(j2000)?|dec?2000|dec?dms|delta(j?2000)?|declination"),
+    "x": ("x|xi|dx",),
+    "y": ("y|eta|dy",),
+    "radius": ("radius|r|rproj|rad|sep|separation", "dproj|rp"),
+    "v_los": (
+        "vlos|v|rv|hrv|vhel|vhelio|velocity|vel|radialvelocity|vrad",
+        "h?rvel|hv|hvel|vh|vr|rvhel(io)?|vhelioavg|cz(hel(io)?)?",
+    ),
+    "redshift": ("redshift|zspec|specz|zhel(io)?", "z"),
+    "pm_ra": ("pmra|mura|pmracosdec",),
+    "pm_dec": ("pmdec|pmde|mudec",),
+    "v_pmr": ("vpmr|pmr",),
+    "v_pmt": ("vpmt|pmt",),
+    "membership": (
+        "membership|member|pmem|pmemb|pmember|prob|probability|mmb|membershipprobability",
+        "mm|mem|memb|(is|flag)mem(ber)?|mem(ber)?flag",
+    ),
 }
 POSITIONS = (("ra", "dec"), ("x", "y"), ("radius",))
 VELOCITIES = ("v_los", "pm_ra", "pm_dec", "v_pmr", "v_pmt")
-SPELLINGS |= {
-    f"{role}_error": f"(e|err|error|d|sig|sigma)({SPELLINGS[role]})|({SPELLINGS[role]})(e|err|error|unc)"
-    for role in VELOCITIES
+MEASURED = (*VELOCITIES, "redshift")
+_SPELLINGS |= {
+    f"{role}_error": tuple(f"(e|err|error|d|sig|sigma)({names})|({names})(e|err|error|unc)" for names in groups)
+    for role in MEASURED
+    for groups in [_SPELLINGS[role]]
 }
-KINDS = {"ra": [u.deg], "dec": [u.deg], "v_los": [u.km / u.s], "membership": [u.one]}
+SPELLINGS = {role: "|".join(groups) for role, groups in _SPELLINGS.items()}
+HOURS = re.compile(r"h|hr|hours?|hourangle|hms|\W*h+\W+m+\W+s[s.]*\W*")
+HIGHEST_REDSHIFT = 3.0
+ENDINGS = "arcmin|arcsec|deg|[km]?pc|km_?s|mas_?yr"
+KINDS = {"ra": [u.deg], "dec": [u.deg], "v_los": [u.km / u.s], "membership": [u.one], "redshift": [u.one]}
 KINDS |= {role: [u.deg, u.pc] for role in ("x", "y", "radius")}
 KINDS |= {role: [u.km / u.s, u.mas / u.yr] for role in VELOCITIES[1:]}
 PARTNERS = {"dec": "ra", "y": "x", "pm_dec": "pm_ra", "v_pmt": "v_pmr"}  # each takes the other's unit if it has none
 
 
+def _stem_and_unit(name: str) -> tuple[str, str | None]:
+    """Without a footnote's mark or an equinox. A unit may also end the name, as in R_arcmin."""
+    stem, unit = split_unit(re.sub(r"\^\w(,\w)*|\s*[(\[][jJ]?2000(\.0)?[)\]]", "", name))
+    if unit is None and (ending := re.fullmatch(rf"(.+?)[_ ]({ENDINGS})", stem, re.IGNORECASE)):
+        return ending[1], ending[2].replace("_", "")
+    return stem, unit
+
+
 def plain_name(name: str) -> str:
-    return re.sub(r"[^a-z0-9]", "", split_unit(name)[0].lower())
+    return re.sub(r"[^a-z0-9]", "", _stem_and_unit(name)[0].lower())
 
 
 def star_role_of(name: str) -> str | None:
-    return next((role for role, spellings in SPELLINGS.items() if re.fullmatch(spellings, plain_name(name))), None)
+    """Of the names that nothing but a star list would have."""
+    plain = plain_name(name)
+    roles = (role for role, spellings in SPELLINGS.items() if re.fullmatch(spellings, plain))
+    return next((role for role in roles if role not in ("id", "redshift")), None)
 
 
 def names_stars(names: Collection[object]) -> bool:
@@ -53,24 +83,47 @@ def names_stars(names: Collection[object]) -> bool:
     return "v_los" in names and not any("sigma" in role or "density" in role or role == "v_rms" for role in roles)
 
 
-def assign(raw: RawTable, columns: Columns, units: ColumnUnits) -> dict[str, int]:
+def check_roles(columns: Columns, units: ColumnUnits) -> None:
     for flag, given in (("columns", columns), ("units", units)):
         if not isinstance(given, Mapping):
             raise InputError(f"{flag} must be a dict with roles as its keys, not {given!r}")
         for role in set(given) - set(SPELLINGS):
             raise InputError(f"{flag}: a star list has no role {role!r}; the roles are {listing(SPELLINGS, 20)}")
+
+
+def with_constant_errors(raw: RawTable, columns: Columns) -> tuple[RawTable, dict[str, Any]]:
+    """A number in place of an error's column becomes one. A whole number is a column's, if there are that many."""
+    found: dict[str, Any] = dict(columns)
+    for role, given in columns.items():
+        if not role.endswith("_error") or given is None or is_none(given) or isinstance(given, bool):
+            continue
+        if find_column(raw.names, given, raw.source) is not None:
+            continue
+        try:
+            error = u.Quantity(given)
+        except (TypeError, ValueError):
+            continue  # it is refused as a column's name
+        if not (error.isscalar and 0 <= error.value < np.inf):
+            raise InputError(f"{role} is a column, or one number of at least 0 for all stars, not {given!r}")
+        unit = None if error.unit == u.one else error.unit
+        column = RawColumn(f"{given}, for all", np.full(len(raw), error.value), np.zeros(len(raw), bool), unit)
+        found[role] = len(raw.columns)
+        raw = replace(raw, columns=(*raw.columns, column)).noting(f"{role} was taken as {given} for every star.")
+    return raw, found
+
+
+def assign(raw: RawTable, columns: Columns) -> dict[str, int]:
     chosen = {role: raw.find(column) for role, column in columns.items() if column is not None and not is_none(column)}
     if len(set(chosen.values())) < len(chosen):
-        raise InputError(f"one column of {raw.source} was given two roles (--columns)")
+        raise InputError(
+            f"one column of {raw.source} was given two roles (--columns); write one error for all stars with a "
+            "decimal point"
+        )
     named = [roles for roles in POSITIONS if set(roles) & set(chosen)]
     for role in (role for role in SPELLINGS if role not in columns):
-        free = [i for i in range(len(raw.names)) if i not in chosen.values()]
-        found = [i for i in free if raw.names[i] == role] or [
-            i for i in free if re.fullmatch(SPELLINGS[role], plain_name(raw.names[i]))
-        ]
-        found = [i for i in found if raw.names[i] != "V"]  # a magnitude
         is_needless = any(role in roles for roles in POSITIONS) and any(set(r) <= set(chosen) for r in POSITIONS)
-        if len(found) > 1 and not is_needless:
+        found = _candidates(raw, role, chosen, columns)
+        if len(found) > 1 and not is_needless and role != "id":
             labels = " and ".join(map(raw.label, found))
             raise InputError(f"in {raw.source}, {labels} could each be {role}; choose with --columns {role}=COLUMN")
         chosen |= {role: found[0]} if found else {}
@@ -86,12 +139,48 @@ def assign(raw: RawTable, columns: Columns, units: ColumnUnits) -> dict[str, int
     return chosen
 
 
+def _candidates(raw: RawTable, role: str, chosen: dict[str, int], columns: Columns) -> list[int]:
+    """The columns whose names and contents suit a role best."""
+    measured = role.removesuffix("_error")
+    other = {"redshift": "v_los", "v_los": "redshift"}.get(measured)
+    if other in chosen or (measured == "redshift" and "v_los" in columns):
+        return []
+    if measured != role and measured not in chosen and (measured == "redshift" or measured in columns):
+        return []
+    free = [i for i in range(len(raw.names)) if i not in {*chosen.values(), *raw.consumed} and raw.names[i] != "V"]
+    names = {i: plain_name(raw.names[i]) for i in free}  # a V is a magnitude
+    groups = [[i for i in free if raw.names[i] == role]]
+    if measured != role and measured in chosen:  # the error of the very column that was taken
+        own = re.escape(plain_name(raw.names[chosen[measured]]))
+        groups.append([i for i in free if own and re.fullmatch(f"(e|err){own}|{own}(e|err|error)", names[i])])
+    usual, *rarer = ([i for i in free if re.fullmatch(spellings, names[i])] for spellings in _SPELLINGS[role])
+    groups += [usual, *([i for i in group if _is_plausible(raw, i, role, chosen, columns)] for group in rarer)]
+    found = next((group for group in groups if group), [])
+    computed = [i for i in found if raw.names[i].startswith("_")]  # VizieR adds these, in degrees
+    return computed[:1] if role in ("ra", "dec") and computed else found
+
+
+def _is_plausible(raw: RawTable, index: int, role: str, chosen: dict[str, int], columns: Columns) -> bool:
+    """Of a name that could also mean something else."""
+    column = raw.columns[index]
+    values = np.empty(0) if column.is_text else column.values[~column.empty & (column.values == column.values)]
+    if role == "membership":
+        return holds_flags(column) or bool(len(values) and values.min() >= 0 and values.max() <= 1)
+    if role in ("v_los", "redshift"):
+        errors = f"{role}_error"
+        has_error = errors in columns or any(re.fullmatch(SPELLINGS[errors], plain_name(name)) for name in raw.names)
+        return has_error and (role == "v_los" or bool(len(values) and abs(np.median(values)) < HIGHEST_REDSHIFT))
+    return role != "v_los_error" or "v_los" in chosen
+
+
 def _check_velocities(raw: RawTable, chosen: dict[str, int]) -> None:
-    for role in VELOCITIES:
+    if {"v_los", "redshift"} <= set(chosen):
+        raise InputError(f"give either v_los or redshift for {raw.source}, not both (--columns)")
+    for role in MEASURED:
         if role in chosen and f"{role}_error" not in chosen:
             raise InputError(
                 f"{raw.source} has no errors for {role}, and without them they would count as dispersion: name the "
-                f"column with --columns {role}_error=COLUMN. For exact velocities give a column of zeros"
+                f"column with --columns {role}_error=COLUMN, or give one error for all, as in {role}_error=2.0"
             )
         if f"{role}_error" in chosen and role not in chosen:
             raise InputError(f"{raw.source} has {role}_error but no {role}: name it with --columns {role}=COLUMN")
@@ -107,12 +196,14 @@ def _check_velocities(raw: RawTable, chosen: dict[str, int]) -> None:
 def unit_of_role(raw: RawTable, chosen: dict[str, int], role: str, units: ColumnUnits) -> u.UnitBase | None:
     """That given, or the column's own, or else that of the role that it goes with."""
     column = raw.columns[chosen[role]]
-    stated = next(
-        (s for s in (units.get(role), column.unit, split_unit(column.name)[1]) if s is not None and s != ""), None
-    )
+    in_name = _stem_and_unit(column.name)[1]
+    stated = next((s for s in (units.get(role), column.unit, in_name) if s is not None and s != ""), None)
+    if role == "ra" and HOURS.fullmatch(str(stated).lower()):
+        return u.hourangle
     if stated is None:
         other = role.removesuffix("_error") if role.endswith("_error") else PARTNERS.get(role)
-        return unit_of_role(raw, chosen, other, units) if other and other in chosen else None
+        unit = unit_of_role(raw, chosen, other, units) if other and other in chosen else None
+        return u.deg if unit == u.hourangle else unit
     if str(stated).strip() == "%":
         parsed, unit = None, u.percent
     else:

@@ -1,5 +1,6 @@
 """Read a list of stars."""
 
+from collections.abc import Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -9,15 +10,24 @@ from astropy.table import Column, Table
 from qpfit.aliases import Scalar, Values
 from qpfit.errors import InputError
 from qpfit.io.tables.aliases import Columns, ColumnUnits, Groups, Selection, TableSource
+from qpfit.io.tables.catalogue_cells import (
+    degrees_of,
+    holds_flags,
+    is_sexagesimal,
+    memberships_of,
+    with_angles_joined,
+    with_errors_apart,
+)
 from qpfit.io.tables.cells import numbers
+from qpfit.io.tables.epochs import joined, star_numbers
 from qpfit.io.tables.missing_values import looks_like_marker
 from qpfit.io.tables.raw import RawTable
 from qpfit.io.tables.reader import read_raw
-from qpfit.io.tables.star_columns import VELOCITIES, assign, unit_of_role
+from qpfit.io.tables.star_columns import VELOCITIES, assign, check_roles, unit_of_role, with_constant_errors
 from qpfit.io.tables.unused import ignored_note, unused_in_star_list
 from qpfit.measurements.stars.sky import centred, find_center, given_center
 from qpfit.numerics.arrays import Array, Mask
-from qpfit.units import has_unit
+from qpfit.units import LIGHT, has_unit
 
 WIDEST = 20.0  # degrees from the centre, within which most stars of one system lie
 
@@ -34,31 +44,89 @@ def read_stars(
     """Read one row for each star, for `fit` or `Likelihood`. A list without velocities is photometry.
 
     source, columns, units, select, group: as in `read_table`. The roles are ra and dec, x (east) and y (north), or
-        radius; v_los; pm_ra (with cos Dec) and pm_dec, or v_pmr and v_pmt; an _error for each velocity; membership.
+        radius; v_los or redshift; pm_ra (with cos Dec) and pm_dec, or v_pmr and v_pmt; an _error for each of these,
+        which may be one number for all stars; membership; and id, which joins the epochs of a star.
     center: RA and Dec in degrees or a `SkyCoord`, or x and y. With "auto" it is found from RA and Dec, or is x = y = 0.
 
     The table always has a `radius`. NaN means that a star lacks that velocity, and `meta["notes"]` reports every guess
-    and dropped row.
+    and dropped row. If there were epochs, `variable` marks the stars whose v_los was left out because it varies.
     """
     is_auto = isinstance(center, str) and center == "auto"
     if isinstance(source, Table) and source.meta.get("stars") and not (columns or units or select):
         return source if is_auto else _placed(source, center)
-    raw, units = read_raw(source, select=select, group=group), units or {}
-    chosen, notes = assign(raw, columns or {}, units), list(raw.notes)
-    ignored = [index for index in range(len(raw.names)) if index not in {*chosen.values(), *raw.selected}]
-    notes += ignored_note(raw, ignored)
-    values = {role: numbers(raw, index) for role, index in chosen.items()}
-    found = {role: unit_of_role(raw, chosen, role, units) for role in chosen}
-    _settle_units(values, found, notes)
-    for role in (role for role in VELOCITIES if role in values):
+    columns, units = columns or {}, units or {}
+    check_roles(columns, units)
+    raw, chosen = _columns_by_role(read_raw(_with_whole_columns(source), select=select, group=group), columns)
+    used = {*chosen.values(), *raw.selected, *raw.consumed}
+    ignored = [index for index in range(len(raw.names)) if index not in used]
+    notes, origins = [*raw.notes, *ignored_note(raw, ignored)], {role: raw.label(i) for role, i in chosen.items()}
+    meta = {"stars": True, "source": raw.source, "notes": notes, "columns": origins, "center_given": False}
+    if unused := unused_in_star_list(raw, ignored, [*chosen, *columns]):
+        meta["unused"] = unused
+
+    values, found = _numbers_and_units(raw, chosen, units, notes)
+    if "redshift" in chosen:
+        origins |= {f"v_los{end}": origins.pop(f"redshift{end}") for end in ("", "_error")}
+    for role in (role for role in VELOCITIES if role in found):
         _blank_missing_velocities(raw, role, values[role], values[f"{role}_error"], notes)
+    if not found.keys().isdisjoint(VELOCITIES):
+        places = np.array([values[role] for role in ("ra", "dec", "x", "y", "radius") if role in values])
+        stars = star_numbers(raw, _in_a_plane(places, found), values.get("id"), "id" in columns, notes)
+        raw, values = joined(raw, values, stars, notes)
     kept = _usable_rows(raw, values, notes)
-    table = Table([Column(values[role][kept], name=role, unit=found[role]) for role in chosen])
-    origins = {role: raw.label(index) for role, index in chosen.items()}
-    table.meta = {"stars": True, "source": raw.source, "notes": notes, "columns": origins, "center_given": False}
-    if unused := unused_in_star_list(raw, ignored, [*chosen, *(columns or {})]):
-        table.meta["unused"] = unused
+    table = Table([Column(column[kept], name=role, unit=found.get(role)) for role, column in values.items()], meta=meta)
     return _placed(table, None if is_auto else center)
+
+
+def _with_whole_columns(source: TableSource) -> TableSource:
+    """In a dict, one number stands for the error of every star."""
+    if not isinstance(source, Mapping):
+        return source
+    count = max(map(np.size, source.values()), default=0)
+    return {
+        name: np.ones(count) * value if np.isscalar(getattr(value, "value", value)) and "err" in str(name) else value
+        for name, value in source.items()
+    }
+
+
+def _columns_by_role(raw: RawTable, columns: Columns) -> tuple[RawTable, dict[str, int]]:
+    raw, given = with_constant_errors(with_errors_apart(raw), columns)
+    split = {role: text for role in ("ra", "dec") if ":" in (text := str(given.get(role))) and text not in raw.names}
+    raw, angles = with_angles_joined(raw, split)
+    return raw, assign(raw, angles | {role: column for role, column in given.items() if role not in split})
+
+
+def _numbers_and_units(
+    raw: RawTable, chosen: dict[str, int], units: ColumnUnits, notes: list[str]
+) -> tuple[dict[str, Array], dict[str, Any]]:
+    values: dict[str, Array] = {}
+    found: dict[str, Any] = {}
+    for role, index in chosen.items():
+        column = raw.columns[index]
+        if role == "id":
+            labels = [f"{cell:.0f}" if isinstance(cell, float) and cell % 1 == 0 else cell for cell in column.values]
+            values[role] = np.where(column.empty | (column.values != column.values), "", np.array(labels, str))
+        elif role in ("ra", "dec") and is_sexagesimal(column):
+            in_hours = role == "ra" and not str(units.get(role)).startswith("deg")
+            values[role], found[role] = degrees_of(raw, index, in_hours), u.deg
+        elif role == "membership" and holds_flags(column):
+            values[role], found[role] = memberships_of(raw, index, notes), None
+        else:
+            values[role], found[role] = numbers(raw, index), unit_of_role(raw, chosen, role, units)
+    if "redshift" in values:
+        values |= {f"v_los{end}": LIGHT * values.pop(f"redshift{end}") for end in ("", "_error")}
+        found |= {"v_los": u.km / u.s, "v_los_error": u.km / u.s}
+        notes.append("v_los is c times the redshift.")
+    _settle_units(values, found, notes)
+    return values, found
+
+
+def _in_a_plane(places: Array, units: dict[str, Any]) -> Array:
+    """Roughly, for telling whether two rows lie at one place."""
+    if "ra" not in units:
+        return places
+    ra, dec = places[0] * units["ra"].to(u.rad), places[1] * units["dec"].to(u.rad)
+    return np.array([np.sin(ra - np.nanmax(ra, initial=0)) * np.cos(np.nanmax(dec, initial=-1.5)), dec])
 
 
 def _settle_units(values: dict[str, Array], units: dict[str, Any], notes: list[str]) -> None:

@@ -111,6 +111,8 @@ def _fields(rows: RawTable, body: list[str], above: list[tuple[int, str]], delim
         cells += split
         widths.append(len(split))
     width = Counter(widths).most_common(1)[0][0]
+    if delimiter == "\t" and len(set(widths)) > 1 and (completed := _with_continuations(body, widths)):
+        return _fields(rows, completed, above, delimiter)
     ragged = next((row for row, count in enumerate(widths) if count != width), None)
     if delimiter is None:
         starts_with_name = not any(is_number(line.split()[0]) for line in sample(body))
@@ -127,6 +129,17 @@ def _fields(rows: RawTable, body: list[str], above: list[tuple[int, str]], delim
         f"{rows.where(ragged)}: {shorten(body[ragged])!r} has {widths[ragged]} values where other rows have {width}; "
         "complete or remove the line"
     )
+
+
+def _with_continuations(body: list[str], widths: list[int]) -> list[str] | None:
+    """A journal ends every cell with a tab, and leaves out the last cells of a row that continues the one above."""
+    full = max(widths)
+    short = [line for line, width in zip(body, widths, strict=True) if width < full]
+    if not (all(line.endswith("\t") for line in body) and all(line.startswith("\t") for line in short)):
+        return None
+    if any(line.startswith("\t") for line in body[:1]):
+        return None
+    return [line + "\t" * (full - width) for line, width in zip(body, widths, strict=True)]
 
 
 def _turn(

@@ -63,7 +63,7 @@ def _is_speed(unit: UnitLike | None) -> bool:
 
 def unused_in_star_list(raw: RawTable, ignored: list[int], roles: Collection[str]) -> list[str]:
     """Velocities and memberships, if the list has none."""
-    known = {*roles, *(["pm_ra"] if "v_pmr" in roles else [])}
+    known = {*roles, *["pm_ra"] * ("v_pmr" in roles), *["v_los"] * ("redshift" in roles)}
     patterns = [pattern for role, pattern in OF_STARS.items() if role not in known]
     names = [raw.names[index] for index in ignored if raw.names[index] not in MAGNITUDES]
     return [name for name in names if any(pattern.fullmatch(plain_name(name)) for pattern in patterns)]

@@ -5,10 +5,12 @@ import scipy
 from astropy.table import Table
 
 from qpfit.errors import InputError
+from qpfit.measurements.stars.sky import weights_of
 from qpfit.numerics.arrays import Array
 
 FEWEST_STARS, LEAST_SURVEYED = 30, 0.2
 FEWEST_BINS, MOST_BINS = 6, 30
+CLEAR_BACKGROUND = 5.0  # its gain in ln L
 
 
 def surveyed_radius(stars: Table) -> float:
@@ -27,13 +29,40 @@ def surveyed_radius(stars: Table) -> float:
     return radius
 
 
+def members_by_radius(stars: Table) -> Array | None:
+    """Each star's chance of not belonging to a uniform background; None if their radii show none.
+
+    The members follow (1 + R/a)^−b, or with a core (1 + R²/a²)^(−b/2), whichever fits better.
+    """
+    R, weights = np.array(stars["radius"]) / np.max(stars["radius"]), weights_of(stars)
+    grid = np.geomspace(max(R.min(), 1e-5), 1, 200)
+
+    def densities(x: Array, power: float) -> tuple[Array, float]:
+        shape, on_grid = ((1 + (r / np.exp(x[0])) ** power) ** (-x[1] / power) for r in (R, grid))
+        return (1 - x[2]) * shape / np.trapezoid(2 * grid * on_grid, grid), x[2] / (1 - grid[0] ** 2)
+
+    def best(most_background: float) -> tuple[float, Array, float]:
+        fits = []
+        for power in (1.0, 2.0):
+            found = scipy.optimize.minimize(
+                lambda x, power=power: -weights @ np.log(np.add(*densities(x, power))),
+                [np.log(np.quantile(R, 0.15)), 2.5, most_background / 3],
+                bounds=[(-9, 1), (2, 6), (0, most_background)],
+            )
+            fits.append((found.fun, *densities(found.x, power)))
+        return min(fits, key=lambda fit: fit[0])
+
+    cost, members, background = best(0.99)
+    return members / (members + background) if best(0.0)[0] - cost > CLEAR_BACKGROUND else None
+
+
 def count_table(stars: Table, weights: Array, surveyed: float = np.inf) -> Table:
     """Counts in rings, which are taken to be complete out to `surveyed`. Each star counts with its weight."""
     source, R, total = stars.meta["source"], np.array(stars["radius"]), weights.sum()
     if total < FEWEST_STARS:
         raise InputError(
             f"too few stars: {source} has about {total:.0f} members, and a density needs {FEWEST_STARS}; add a "
-            "photometric list or a table of surface density"
+            "photometric list, a table of surface density, or a law (--profile plummer:scale=50pc)"
         )
     # The last few stars say little about the density, and would stretch the rings far apart.
     shares = min(8 / total, 0.12), 1 - 2 / total

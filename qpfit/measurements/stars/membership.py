@@ -1,98 +1,171 @@
-"""Tell a system's stars from the foreground by their velocities, without any dynamical model.
+"""A mixture of a system and the field, in velocity and radius, without any dynamical model.
 
-Members are a Gaussian with wings, which radial orbits need, and have a dispersion for each third of the radii. The
-foreground is a broad Student's t, whose odds may rise outwards. Expectation–maximisation fits both.
+The members are a Gaussian. If there are many it has wings, which radial orbits need, and a dispersion for each third of
+their radii. The odds of the field rise outwards, as the members thin out. Expectation–maximisation fits both.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import expit
 
+from qpfit.measurements.stars.field import Field, Velocities, average
 from qpfit.numerics.arrays import Array
 
-ROUNDS = 60
-BROADER = 4.0  # the foreground is at least this many times broader, so that it does not take the members' wings
+MOST_ROUNDS, SETTLED = 60, 0.01  # the second: a change of ln L
 WIDTHS, MOST_WINGS = np.array([1.0, 2.2])[:, None, None], 0.25  # of the members' two Gaussians; the wider's share
-FREEDOM = 4.0  # of the t distribution, whose norm is then 3/8; any stray star is likelier in its tails
-STEEPEST_ODDS = 2.5  # as a power of 1 + (R/R_half)²; a uniform field around a Plummer sphere has 2
+MANY = 100  # members, from which their wings and the run of their dispersion are measured
+# The odds rise as this power of 1 + (R/R_half)², within this prior. A uniform field around a Plummer sphere has 2.
+USUAL_RISE, RISE_WIDTH, STEEPEST_RISE = 2.0, 1.0, 4.0
+NO_MORE = -7.0  # the ln odds of more field than the counts show
+
+
+@dataclass(frozen=True, eq=False)
+class Galaxy:
+    """Or any other system of members."""
+
+    mean: Array  # (components, 1)
+    spread2: Array  # (components, 1 or n): the variance without the errors
+    half_radius: float
+    level: float  # the ln odds of the field at the centre
+    rise: float = USUAL_RISE
+    wings: float = 0.0
+
+    def outward(self, stars: Velocities) -> Array:
+        return np.log1p((stars.R / self.half_radius) ** 2)
+
+    def log_odds(self, stars: Velocities) -> Array:
+        if stars.is_field_counted:
+            return np.full(len(stars), NO_MORE)
+        return self.level + self.rise * self.outward(stars)
+
+
+def member_share(prior: Array, log_odds: Array) -> Array:
+    """Each star's chance of being a member, before its velocity is known. One may always be a stray."""
+    return prior * expit(-log_odds) * (1 - 1 / len(prior))
 
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    systemic: Array  # (components,)
-    systemic_error: Array
-    prior: Array  # (n,): the memberships given, or 1
-    log_odds: Array  # (n,): of the foreground, beyond what the prior says
-    foreground: Array  # (n,): its probability density at each star's velocities
-    membership: Array  # (n,): after seeing the velocities
+    stars: Velocities
+    galaxy: Galaxy | None
+    field: Field
 
-    def log_likelihoods(self, member: Array, shift: float = 0.0) -> Array:
-        """Of each star, from its density as a member, with the ln odds moved by `shift`. One may always be a stray."""
-        share = self.prior * expit(-self.log_odds - shift) * (1 - 1 / len(self.prior))
-        return np.log(share * member + (1 - share) * self.foreground)
+    @cached_property
+    def log_odds(self) -> Array:
+        """Of the field, beyond what the given memberships say."""
+        return self.galaxy.log_odds(self.stars) if self.galaxy else np.full(len(self.stars), np.inf)
 
+    @cached_property
+    def _field_densities(self) -> Array:
+        return self.field.densities(self.stars)
 
-def _peak(values: Array, weights: Array) -> tuple[float, float]:
-    """The middle of the narrowest range that holds a quarter of the weight, and the Gaussian width that it implies."""
-    order = np.argsort(values)
-    values, below = values[order], np.cumsum(weights[order])
-    last = below.searchsorted(below + below[-1] / 4)
-    widths = np.where(last < len(values), values[np.minimum(last, len(values) - 1)] - values, np.inf)
-    first = np.argmin(widths)
-    return float(values[first] + widths[first] / 2), float(widths[first] / 0.5)
+    @cached_property
+    def foreground(self) -> Array:
+        """The field's probability density at each star's velocities."""
+        return self._field_densities.sum(axis=0)
 
+    @cached_property
+    def _gaussians(self) -> Array:
+        """(1 or 2, n): the members' density, in their core and any wings."""
+        if not (galaxy := self.galaxy):
+            return np.zeros((1, len(self.stars)))
+        shares = np.array([[1 - galaxy.wings], [galaxy.wings]])[: 1 + bool(galaxy.wings)]
+        return shares * self.stars.gaussian(galaxy.mean, WIDTHS[: len(shares)] ** 2 * galaxy.spread2)
 
-def fit_mixture(R: Array, values: Array, errors: Array, prior: Array) -> Mixture:
-    """`values` and `errors` are (components, n), with NaN where a star lacks a component."""
-    seen, n = np.isfinite(values), len(R)
-    v, variance = np.where(seen, values, 0), np.where(seen, errors, 1) ** 2
-    peaks = np.array([_peak(row[has], prior[has] + 1e-9) for row, has in zip(v, seen, strict=True)])
-    mean, spread2 = peaks[:, :1], np.repeat(peaks[:, 1:] ** 2, n, axis=1)
-    field_mean, field_width = mean.copy(), 2 * BROADER * np.sqrt(spread2 + variance).mean(axis=1, keepdims=True)
-    third = np.quantile(R, [1 / 3, 2 / 3]).searchsorted(R)
-    outward, odds, wings = np.log1p((R / np.median(R)) ** 2), np.array([-2.0, 0.0]), 0.05
+    def likelihoods(self, as_member: Array, shift: float = 0.0) -> Array:
+        """Of each star, from its density as a member, with the ln odds moved by `shift`."""
+        share = member_share(self.stars.prior, self.log_odds + shift)
+        return share * as_member + (1 - share) * self.foreground
 
-    def average(weights: Array, quantity: Array) -> Array:
-        return np.sum(weights * quantity, axis=1, keepdims=True) / (weights.sum(axis=1, keepdims=True) + 1e-300)
+    def probabilities(self, as_member: Array, shift: float = 0.0) -> Array:
+        """That each star is a member, likewise."""
+        return member_share(self.stars.prior, self.log_odds + shift) * as_member / self.likelihoods(as_member, shift)
 
-    for _ in range(ROUNDS):
-        total, offset = WIDTHS**2 * spread2 + variance, (v - field_mean) / field_width
-        gaussians = np.exp(np.sum(seen * (-((v - mean) ** 2) / total - np.log(2 * np.pi * total)) / 2, axis=1))
-        gaussians *= np.array([[1 - wings], [wings]])
-        member = gaussians.sum(axis=0)
-        field = np.prod(np.where(seen, 3 / 8 * (1 + offset**2 / FREEDOM) ** -2.5 / field_width, 1), axis=0) + 1e-300
-        extra = expit(odds[0] + odds[1] * outward)
-        share = prior * (1 - extra) * (1 - 1 / n)
-        likelihood = share * member + (1 - share) * field
-        membership = share * member / likelihood
+    @cached_property
+    def membership(self) -> Array:
+        return self.probabilities(self._gaussians.sum(axis=0))
 
-        belongs = share * gaussians / likelihood
-        wings = min(belongs[1].sum() / membership.sum(), MOST_WINGS)
-        precisions = seen * belongs[:, None] / total
-        precision = precisions.sum(axis=0)
-        mean = average(precision, v)
-        information = precisions * WIDTHS**4 / total
-        own = np.sum(information * ((v - mean) ** 2 - variance) / WIDTHS**2, axis=0) / (
-            information.sum(axis=0) + 1e-300
-        )
-        for group in (third == k for k in np.unique(third)):
-            excess = average(information.sum(axis=0)[:, group], own[:, group])
-            spread2[:, group] = np.maximum(excess, 0.1 * np.median(variance, axis=1, keepdims=True))
-        tails = seen * (1 - membership + 1 / n) * (FREEDOM + 1) / (FREEDOM + offset**2)
-        field_mean = average(tails, v)
-        narrowest = BROADER * np.sqrt(average(seen * membership, total[0] + wings * (total[1] - total[0])))
-        field_width = np.maximum(np.sqrt(average(tails, (v - field_mean) ** 2)), narrowest)
-        odds = _logistic_step(odds, outward, prior * extra * field / likelihood, membership)
-    error = precision.sum(axis=1) ** -0.5
-    return Mixture(mean[:, 0], error, prior, odds[0] + odds[1] * outward, field, membership)
+    @cached_property
+    def log_posterior(self) -> float:
+        pull = (self.galaxy.rise - USUAL_RISE) / RISE_WIDTH if self.galaxy else 0.0
+        return float(np.log(self.likelihoods(self._gaussians.sum(axis=0))).sum() - pull**2 / 2)
 
+    @property
+    def systemic(self) -> Array:
+        assert self.galaxy
+        return self.galaxy.mean[:, 0]
 
-def _logistic_step(odds: Array, outward: Array, foreground: Array, members: Array) -> Array:
-    """One Newton step of a logistic regression, damped so that a sample without foreground stays finite."""
-    design = np.column_stack([np.ones(len(outward)), outward - outward.mean()])
-    share, count = expit(odds[0] + odds[1] * outward), foreground + members
-    curvature = (design.T * count * share * (1 - share)) @ design + np.eye(2)
-    level, slope = np.linalg.solve(curvature, (foreground - count * share) @ design).clip(-1, 1)
-    slope = np.clip(odds[1] + slope, 0, STEEPEST_ODDS) - odds[1]
-    return odds + [level - slope * outward.mean(), slope]
+    @property
+    def systemic_error(self) -> Array:
+        return (self._precisions().sum(axis=(0, 2)) + 1e-300) ** -0.5
+
+    @property
+    def dispersion(self) -> Array:
+        """The members', without their errors, (components,)."""
+        assert self.galaxy
+        widening = 1 + self.galaxy.wings * (WIDTHS[1, 0, 0] ** 2 - 1)
+        return np.sqrt(average(self.stars.seen * (self.membership + 1e-12), widening * self.galaxy.spread2))[:, 0]
+
+    def fitted(self, rounds: int = MOST_ROUNDS) -> "Mixture":
+        mixture = self
+        for _ in range(rounds):
+            mixture, before = mixture._improved(), mixture
+            if abs(mixture.log_posterior - before.log_posterior) < SETTLED:
+                break
+        return mixture
+
+    def _improved(self) -> "Mixture":
+        galaxy, members, stars = None, None, self.stars
+        if self.galaxy:
+            galaxy = self._with_new_velocities(self.galaxy)
+            galaxy = galaxy if stars.is_field_counted else self._with_new_odds(galaxy)
+            noise2 = average(stars.seen * self.membership, stars.variance)
+            members = galaxy.mean, np.sqrt(self.dispersion[:, None] ** 2 + noise2)
+        weights = (1 - self.membership) * self._field_densities / self.foreground
+        return Mixture(stars, galaxy, self.field.refitted(stars, weights, members))
+
+    @cached_property
+    def _totals(self) -> Array:
+        """(1 or 2, components, n): the variance of each star in the core and any wings."""
+        assert self.galaxy
+        return WIDTHS[: len(self._gaussians)] ** 2 * self.galaxy.spread2 + self.stars.variance
+
+    @cached_property
+    def _belongs(self) -> Array:
+        return self.membership * self._gaussians / (self._gaussians.sum(axis=0) + 1e-300)
+
+    def _precisions(self) -> Array:
+        return self.stars.seen * (self._belongs[:, None] + 1e-12) / self._totals
+
+    def _with_new_velocities(self, galaxy: Galaxy) -> Galaxy:
+        stars, widths, precisions = self.stars, WIDTHS[: len(self._gaussians)], self._precisions()
+        mean, information = average(precisions.sum(axis=0), stars.v), precisions * widths**4 / self._totals
+        excess = np.sum(information * ((stars.v - mean) ** 2 - stars.variance) / widths**2, axis=0)
+        information, count = information.sum(axis=0), self.membership.sum()
+        spread2 = excess.sum(axis=1, keepdims=True) / information.sum(axis=1, keepdims=True)
+        if count < MANY:
+            return replace(galaxy, mean=mean, spread2=np.maximum(spread2, stars.narrowest**2), wings=0.0)
+        third = stars.radius_holding(np.array([1 / 3, 2 / 3]), self.membership).searchsorted(stars.R)
+        in_third, one_star = np.eye(3)[third], information.max(axis=1, keepdims=True)
+        by_third = (excess @ in_third + one_star * spread2) / (information @ in_third + one_star)
+        wings = float(np.clip(self._belongs[1].sum() / count, 1e-6, MOST_WINGS)) if galaxy.wings else 0.05
+        return replace(galaxy, mean=mean, spread2=np.maximum(by_third[:, third], stars.narrowest**2), wings=wings)
+
+    def _with_new_odds(self, galaxy: Galaxy) -> Galaxy:
+        """One Newton step of a logistic regression, damped so that a sample without a field stays finite."""
+        stars, members = self.stars, self.membership
+        extra = expit(self.log_odds)
+        field = stars.prior * extra * self.foreground / self.likelihoods(self._gaussians.sum(axis=0))
+        half_radius = float(np.sqrt(galaxy.half_radius * stars.radius_holding(0.5, members)))
+        moved, count = replace(galaxy, half_radius=half_radius), field + members
+        outward, weights = moved.outward(stars), count * extra * (1 - extra) + 1e-12
+        middle = np.average(outward, weights=weights)
+        level = galaxy.level + galaxy.rise * np.average(galaxy.outward(stars) - outward, weights=weights)
+        errors = field - count * expit(level + galaxy.rise * outward)
+        pull = errors @ (outward - middle) - (galaxy.rise - USUAL_RISE) / RISE_WIDTH**2
+        step = np.clip(pull / (weights @ (outward - middle) ** 2 + RISE_WIDTH**-2), -1, 1)
+        rise = float(np.clip(galaxy.rise + step, 0, STEEPEST_RISE))
+        level += np.clip(errors.sum() / (weights.sum() + 1), -1, 1) - (rise - galaxy.rise) * middle
+        return replace(moved, level=float(level), rise=rise)

@@ -1,16 +1,27 @@
 """From places on the sky to radii about a centre."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from astropy import units as u
 from astropy.table import Table
 
 from qpfit.aliases import Values
 from qpfit.errors import InputError
+from qpfit.measurements.stars.centre import fit_centre
 from qpfit.numerics.arrays import Array
+
+VELOCITY_ROLES = ("v_los", "pm_ra", "pm_dec", "v_pmr", "v_pmt")
+# A centre is off if the stars' own lies this many errors and half-light radii from it. Spectra cover a system unevenly.
+CLEARLY, OFF, OFF_FOR_SPECTRA = 4.5, 0.2, 0.8
 
 
 def is_star_list(table: Table) -> bool:
     return bool(table.meta.get("stars"))
+
+
+def has_velocities(table: Table) -> bool:
+    return not set(VELOCITY_ROLES).isdisjoint(table.colnames)
 
 
 def weights_of(table: Table) -> Array:
@@ -26,16 +37,17 @@ def _offsets(table: Table, center: Array) -> tuple[Array, Array]:
     return radius * np.sin(angle), radius * np.cos(angle)
 
 
-def find_center(table: Table) -> Array:
-    """RA and Dec in degrees: the mean direction of the members in a circle that shrinks to hold half of them."""
+def find_center(table: Table, weights: Array | None = None) -> Array:
+    """RA and Dec in degrees, of the system among any uniform field."""
+    from astropy.coordinates import SkyCoord
+
     ra, dec = (table[name].quantity.to_value(u.rad) for name in ("ra", "dec"))
-    directions = np.column_stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
-    weights, inside = weights_of(table), np.ones(len(table), bool)
-    for share in [*np.linspace(1, 0.5, 10), *[0.5] * 20]:
-        mean = weights[inside] @ directions[inside]
-        closeness = directions @ mean
-        inside = closeness >= np.quantile(closeness, 1 - share, weights=weights, method="inverted_cdf")
-    return np.degrees([np.arctan2(mean[1], mean[0]) % (2 * np.pi), np.arctan2(mean[2], np.hypot(*mean[:2]))])
+    weights = weights_of(table) if weights is None else weights
+    mean = np.array([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)]) @ weights
+    origin = np.degrees([np.arctan2(mean[1], mean[0]), np.arctan2(mean[2], np.hypot(*mean[:2]))])
+    east, north = fit_centre(np.column_stack(_offsets(table, origin)), weights).place * u.arcmin
+    found = SkyCoord(*origin, unit="deg").directional_offset_by(np.arctan2(east, north), np.hypot(east, north))
+    return np.array([found.ra.deg, found.dec.deg])
 
 
 def given_center(center: Values, table: Table) -> Array:
@@ -68,12 +80,33 @@ def centred(table: Table, center: Array, how: str) -> Table:
     return table
 
 
+@dataclass(frozen=True)
+class OffCentre:
+    source: str
+    offset: float  # in half-light radii
+    place: str  # the stars' own centre, as --center takes it
+    has_velocities: bool
+
+
+def off_centre(table: Table, weights: Array) -> OffCentre | None:
+    if "x" not in table.colnames:
+        return None
+    own = fit_centre(np.column_stack([table["x"], table["y"]]), weights)
+    offset = float(np.hypot(*own.place))
+    if offset <= max(CLEARLY * own.error, own.half_radius * (OFF_FOR_SPECTRA if has_velocities(table) else OFF)):
+        return None
+    place = find_center(table, weights) if "ra" in table.colnames else own.place + table.meta["center"]
+    return OffCentre(
+        table.meta["source"], offset / own.half_radius, f"{place[0]:.7g},{place[1]:.6g}", has_velocities(table)
+    )
+
+
 def with_one_center(tables: list[Table]) -> list[Table]:
-    """Star lists whose centres were found take one that was given, or else that of the longest list."""
+    """Star lists whose centres were found take one that was given, or else that of the longest photometry or list."""
     on_sky = [table for table in tables if is_star_list(table) and "ra" in table.colnames]
     if len(on_sky) < 2:
         return tables
-    best = max(on_sky, key=lambda table: (table.meta["center_given"], len(table)))
+    best = max(on_sky, key=lambda table: (table.meta["center_given"], not has_velocities(table), len(table)))
     moved = [id(table) for table in on_sky if table is not best and not table.meta["center_given"]]
     how = f"as for {best.meta['source']}"
     return [centred(table, np.array(best.meta["center"]), how) if id(table) in moved else table for table in tables]

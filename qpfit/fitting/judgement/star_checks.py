@@ -1,0 +1,81 @@
+"""Whether the members were found beyond doubt, and whether their lists are what the fit took them for."""
+
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+
+from qpfit.fitting.judgement.findings import FIRST, Finding, Severity, What
+from qpfit.measurements.gathered import Measured
+from qpfit.measurements.stars.member_search import Doubt, are_apart
+from qpfit.measurements.stars.membership import Mixture
+from qpfit.measurements.stars.sample import StarSample
+
+DOUBTS = {
+    Doubt.NO_GALAXY: (What.NO_GALAXY, Severity.FAILURE),
+    Doubt.NOT_AT_HINT: (What.NOT_AT_HINT, Severity.FAILURE),
+    Doubt.TWO_ANSWERS: (What.TWO_ANSWERS, Severity.FAILURE),
+    Doubt.HOT: (What.LIKE_THE_FIELD, Severity.WARNING),
+}
+SIGNIFICANT, LARGE_GRADIENT = 16.0, 0.5  # χ² of a gradient's two components; its rise across the system, in spreads
+USUAL_SPEED, NOTICEABLE = 200.0, 0.1  # km/s of a satellite along one direction; the share of σ² that it may fake
+# Orbits are taken to have mixed where v_circ/r is above this many times H: within about twice R200.
+SETTLED_RATE, MOST_UNSETTLED = 4.5, 0.2
+
+
+def check_sample(sample: StarSample, members: float) -> Iterator[Finding]:
+    details: dict[str, float | str] = {"source": sample.source}
+    yield Finding(What.FOREGROUND, details=details | {"members": members, "stars": len(sample.R)})
+    if doubt := sample.found.doubt:
+        peaks = {"peak": _peak(sample, sample.mixture), "rival": _peak(sample, sample.found.rival or sample.mixture)}
+        yield Finding(*DOUBTS[doubt], weight=FIRST, details=details | peaks)
+        return
+    yield from _check_gradient(sample)
+    for motion in (motion for motion in sample.motions if motion.direction in sample.unprojected):
+        share = (USUAL_SPEED * sample.unprojected[motion.direction] / sample.spread(motion)) ** 2
+        if share > NOTICEABLE:
+            lacking = "proper motion" if motion.direction == "los" else "line-of-sight velocity"
+            yield Finding(What.PERSPECTIVE, Severity.WARNING, share, details=details | {"lacking": lacking})
+
+
+def _peak(sample: StarSample, mixture: Mixture) -> str:
+    role, (*_, shown) = next(iter(sample.systemic.items()), ("v", (sample.motions[0].display,)))
+    mean, spread = shown(mixture.systemic[0]), shown(mixture.dispersion[0])
+    return f"{mixture.membership.sum():.0f} stars at {role} = {mean:.4g} {shown.unit}".rstrip() + (
+        f" with a dispersion of {spread:.2g}"
+    )
+
+
+def _check_gradient(sample: StarSample) -> Iterator[Finding]:
+    for motion in sample.motions:
+        if motion.direction == "los" and sample.offsets is not None:
+            weights, offsets = sample.mixture.membership[motion.stars], sample.offsets[:, motion.stars]
+            radius = np.hypot(*offsets)
+            # Capped, so that a few distant stars do not decide.
+            design = offsets / np.maximum(radius, np.median(radius)) * np.sqrt(weights)
+            slope = np.linalg.lstsq(design.T, motion.v / sample.spread(motion) * np.sqrt(weights))[0]
+            rise = 2 * float(np.hypot(*slope))
+            if np.sum((slope @ design) ** 2) > SIGNIFICANT and rise > LARGE_GRADIENT:
+                yield Finding(What.ROTATION, Severity.APPROXIMATE, rise, details={"source": sample.source})
+
+
+def check_lists(measured: Measured, hubble_rate: float | None) -> Iterator[Finding]:
+    """`hubble_rate` is None for plain numbers."""
+    if source := measured.density_from_spectra:
+        yield Finding(What.DENSITY_FROM_SPECTRA, Severity.WARNING, details={"source": source})
+    for off in measured.off_centre:
+        severity = Severity.WARNING if off.has_velocities else Severity.APPROXIMATE
+        yield Finding(What.OFF_CENTRE, severity, off.offset, details={"source": off.source, "place": off.place})
+    sure = [sample for sample in measured.stars if not sample.found.doubt]
+    for first, second in combinations(sure, 2):
+        if list(first.systemic) == list(second.systemic) and are_apart(first.mixture, second.mixture):
+            peaks = {"peak": _peak(first, first.mixture), "rival": _peak(second, second.mixture)}
+            details = peaks | {"source": first.source, "other": second.source}
+            yield Finding(What.LISTS_DIFFER, Severity.WARNING, details=details)
+    for sample in sure if hubble_rate else ():
+        settled = np.sqrt(2) * min(map(sample.spread, sample.motions)) / (SETTLED_RATE * (hubble_rate or 1))
+        if (share := float(np.average(settled < sample.R, weights=sample.mixture.membership))) > MOST_UNSETTLED:
+            details = {"source": sample.source, "limit": f"{sample.radius_display(settled / 2):.2g}"}
+            yield Finding(
+                What.STILL_FALLING, Severity.APPROXIMATE, share, ((settled, settled),), weight=FIRST, details=details
+            )

@@ -1,0 +1,271 @@
+"""Search all velocities for the system among the field, and say when the answer is in doubt.
+
+Mixtures are compared by their ln L less a cost for each component, which stands for the room that it had to fit noise.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+
+import numpy as np
+from scipy.special import expit
+
+from qpfit.measurements.stars.field import BROADER, OVERLAP, Bump, Field, Flat, Part, Tails, Velocities
+from qpfit.measurements.stars.membership import USUAL_RISE, Galaxy, Mixture
+from qpfit.numerics.arrays import Array
+
+FEWEST_MEMBERS = 4.5
+# In km/s. No part of the Milky Way's field is colder than the first, and none of its satellites hotter than the second.
+COLDEST_FIELD, HOTTEST_SATELLITE = 20.0, 25.0
+# Tuned on fields without a galaxy, of 60 to 2,000 stars, whose best clump gains the first in under 1%.
+PEAK_COST, BUMP_COST, FLAT_COST = 12.0, 6.0, 4.0
+HINTED_COST = 5.0  # of a peak whose place is known
+MAJORITY_BONUS = 8.0  # most of the stars are likelier to be the system than a clump among them is
+RIVAL = 3.0  # an answer whose score is within this of the best is about as likely
+APART = 2.5  # dispersions, by which two answers must differ
+WORTH_FITTING, MOST_PEAKS, MOST_BUMPS = 4.0, 4, 3  # the first: a gain of ln L in the scan
+SCANNED, PEAK_PLACES, BUMP_PLACES, SHORT_FIT = 1500, 200, 20, 12
+COUNTS = np.array([0.02, 0.06, 0.2, 0.5])  # the shares of all stars that a scan tries
+FAR_COLDER = 0.1  # than all the stars together
+CONCENTRATED, PURE = 0.55, 0.9  # the median radius over the 95th percentile, which is 0.73 for a uniform field
+
+
+class Doubt(Enum):
+    NO_GALAXY = auto()  # no peak stands out, and what is there looks like the field
+    NOT_AT_HINT = auto()
+    TWO_ANSWERS = auto()
+    HOT = auto()  # as NO_GALAXY, but the user has vouched for it
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    mixture: Mixture
+    doubt: Doubt | None = None
+    rival: Mixture | None = None
+
+
+def find_members(stars: Velocities, in_milky_way: bool, hint: Array) -> Found:
+    """`in_milky_way` if velocities are in km/s, and may be that galaxy's. `hint` (components,) is NaN if unknown."""
+    least = np.full_like(stars.scatter, COLDEST_FIELD) if in_milky_way else stars.scatter / 4
+    empty = _field_alone(stars, least)
+    peaks = _peaks(empty, hint)
+    starts = [_peak_start(empty, galaxy, peaks) for galaxy, _ in peaks] + [_majority_start(empty, hint)]
+    answers = [_pruned(start.fitted()) for start in starts]
+    answers = [answer for answer in answers if answer.membership.sum() >= FEWEST_MEMBERS] or answers
+    if np.isfinite(hint).any():
+        return _at_hint(answers, empty, hint, in_milky_way)
+
+    clear = [answer for answer in answers if _score(answer) - PEAK_COST > _score(empty)]
+    clear = [answer for answer in clear if (_is_cold if in_milky_way else _is_central)(answer)]
+    if in_milky_way and clear:
+        pool = [answer for answer in answers if _is_cold(answer)]
+    else:
+        pool = clear + [answer for answer in answers if _holds_centre(answer) and answer not in clear] or answers
+    best = max(clear if in_milky_way and clear else pool, key=_rank)
+    if in_milky_way and not clear and not _is_all_one_system(best) and np.all(stars.prior == 1):
+        return Found(best, Doubt.NO_GALAXY)
+    rivals = [answer for answer in pool if are_apart(answer, best) and _rank(answer) > _rank(best) - RIVAL]
+    return Found(best, Doubt.TWO_ANSWERS, max(rivals, key=_rank)) if rivals else Found(best)
+
+
+def _at_hint(answers: list[Mixture], empty: Mixture, hint: Array, in_milky_way: bool) -> Found:
+    near = [answer for answer in answers if _is_near(answer, hint)]
+    clear = [answer for answer in near if _score(answer) - HINTED_COST > _score(empty) and _is_cold(answer)]
+    best = max(clear if in_milky_way and clear else near or answers, key=_rank)
+    if not near or (
+        best not in clear and not _is_majority(best) and _rank(best) < max(map(_rank, answers)) - PEAK_COST
+    ):
+        return Found(best, Doubt.NOT_AT_HINT)
+    if in_milky_way and not clear and not _is_all_one_system(best) and np.all(best.stars.prior == 1):
+        return Found(best, Doubt.NOT_AT_HINT if _is_cold(best) or not _is_concentrated(best) else Doubt.HOT)
+    return Found(best)
+
+
+def _cost(part: Part) -> float:
+    if isinstance(part, Bump):
+        return PEAK_COST if part.is_stream else BUMP_COST
+    return FLAT_COST if isinstance(part, Flat) else 0.0
+
+
+def _score(mixture: Mixture) -> float:
+    return mixture.log_posterior - sum(map(_cost, mixture.field.parts))
+
+
+def _rank(mixture: Mixture) -> float:
+    return _score(mixture) + MAJORITY_BONUS * _is_majority(mixture)
+
+
+def _is_majority(mixture: Mixture) -> bool:
+    return bool(mixture.membership.sum() > mixture.stars.prior.sum() / 2)
+
+
+def _is_cold(mixture: Mixture) -> bool:
+    """By the component that shows its dispersion best."""
+    return bool(mixture.dispersion[np.argmin(mixture.systemic_error)] < HOTTEST_SATELLITE)
+
+
+def _is_concentrated(mixture: Mixture) -> bool:
+    median, outer = mixture.stars.radius_holding(np.array([0.5, 0.95]), mixture.membership)
+    return bool(median < CONCENTRATED * outer)
+
+
+def _holds_centre(mixture: Mixture) -> bool:
+    """Whether most of the innermost stars are its members."""
+    stars = mixture.stars
+    inner = stars.radius_holding(max(0.1, min(10 / stars.prior.sum(), 1)), stars.prior) >= stars.R
+    return bool(mixture.membership[inner].sum() > stars.prior[inner].sum() / 2)
+
+
+def _is_central(mixture: Mixture) -> bool:
+    """Whether it is more than a group within a cluster."""
+    return _holds_centre(mixture) or bool(np.min(mixture.dispersion / mixture.stars.scatter[:, 0]) < FAR_COLDER)
+
+
+def _is_all_one_system(mixture: Mixture) -> bool:
+    if _is_cold(mixture):
+        return _is_majority(mixture)
+    return bool(mixture.membership.mean() > PURE) and _is_concentrated(mixture)
+
+
+def _reach(mixture: Mixture) -> Array:
+    return APART * np.hypot(mixture.dispersion, mixture.systemic_error)
+
+
+def are_apart(first: Mixture, second: Mixture) -> bool:
+    return bool(np.any(np.abs(first.systemic - second.systemic) > np.maximum(_reach(first), _reach(second))))
+
+
+def _is_near(mixture: Mixture, hint: Array) -> bool:
+    """A hint may be rounded, by a few percent of the range of all velocities."""
+    return not np.any(np.abs(mixture.systemic - hint) > _reach(mixture) + 0.1 * mixture.stars.scatter[:, 0])
+
+
+def _field_alone(stars: Velocities, least: Array) -> Mixture:
+    """Components are added for as long as each repays its cost."""
+    tails = Tails(stars.quantiles(stars.v, 0.5), np.maximum(stars.scatter, least), least)
+    mixture = Mixture(stars, None, Field((tails,), np.ones(1))).fitted()
+    for _ in range(MOST_BUMPS):
+        widths = [np.maximum(factor * stars.scatter, least) for factor in (0.25, 0.5, 1)]
+        _, mean, width, share, _ = max(_scan(mixture, BUMP_PLACES, widths, [np.inf]), key=lambda row: row[0])
+        wider = replace(mixture, field=mixture.field.adding(Bump(mean, width, least), share)).fitted()
+        if _score(wider) < _score(mixture):
+            break
+        mixture = wider
+    return max(mixture, replace(mixture, field=mixture.field.adding(Flat.of(stars), 0.2)).fitted(), key=_score)
+
+
+def _scan(
+    field: Mixture, places: int, widths: list[Array], radii: list[float]
+) -> Iterator[tuple[float, Array, Array, float, float]]:
+    """For a Gaussian at the velocities of many stars in turn: its best gain of ln L, mean, width, share and radius.
+
+    It uses the components that most stars have, and with a finite radius the stars nearest to the centre.
+    """
+    stars, is_central = field.stars, np.isfinite(radii[0])
+    counts = stars.seen.sum(axis=1, keepdims=True)
+    seen = stars.seen & (counts >= counts.max() / 2)
+    prior = stars.prior if is_central else np.ones(len(stars))
+    order = stars.outwards[prior[stars.outwards] > 0]
+    rows = order[:SCANNED] if is_central else order[:: len(order) // SCANNED + 1]
+    some = Velocities(stars.R[rows], stars.v[:, rows], stars.variance[:, rows], seen[:, rows], prior[rows])
+    complete = np.flatnonzero(some.seen.sum(axis=0) == some.seen.sum(axis=0).max())
+    tried = complete[np.unique((np.linspace(0, 1, places) ** 2 * (len(complete) - 1)).astype(int))]
+    means = np.where(some.seen[:, tried], some.v[:, tried], stars.quantiles(stars.v, 0.5)).T[:, :, None]
+    below = field.field.densities(some).sum(axis=0)
+    ratios = np.array([some.gaussian(means, width**2) / below for width in widths], np.float32)
+    shapes = [(radius, count) for radius in radii for count in COUNTS]
+    gains = []
+    for radius, count in shapes:
+        share = some.prior * expit(-_level(some, radius, count) - USUAL_RISE * np.log1p((some.R / radius) ** 2))
+        gains.append(np.log1p(np.minimum(share, 0.99).astype(np.float32) * (ratios - 1)).sum(axis=2))
+    for place, mean in enumerate(means):
+        own = np.array(gains)[:, :, place]
+        shape, k = np.unravel_index(own.argmax(), own.shape)
+        radius, count = shapes[shape]
+        yield float(own.max()), mean, widths[k], count * (len(some) / len(stars) if is_central else 1), radius
+
+
+def _level(stars: Velocities, half_radius: float, share: float) -> float:
+    """The central ln odds of the field at which the members are this share of the stars."""
+    levels, rise = np.linspace(-12, 12, 25), USUAL_RISE * np.log1p((stars.R / half_radius) ** 2)
+    return float(np.interp(-share, -expit(-levels[:, None] - rise).mean(axis=1), levels))
+
+
+def _peaks(empty: Mixture, hint: Array) -> list[tuple[Galaxy, float]]:
+    """The best narrow peaks that differ, each with its gain; the first is at the hint if there is one."""
+    stars, found = empty.stars, list[tuple[Galaxy, float]]()
+    widths = [np.maximum(factor * stars.scatter, stars.narrowest) for factor in (0.015, 0.05, 0.15)]
+    radii = list(stars.radius_holding(np.array([0.1, 0.5]), stars.prior))
+    noise = np.sqrt(stars.quantiles(stars.variance, 0.5))
+
+    def is_hinted(mean: Array, width: Array) -> bool:
+        reach = np.hypot(width, noise) + 0.1 * stars.scatter
+        return bool(np.isfinite(hint).any() and not np.any(np.abs(mean[:, 0] - hint) > reach[:, 0]))
+
+    rows = sorted(_scan(empty, PEAK_PLACES, widths, radii), key=lambda row: -row[0])
+    hinted = [row for row in rows if is_hinted(row[1], row[2])][:1]
+    for gain, mean, width, share, radius in hinted + [row for row in rows if row[0] > WORTH_FITTING]:
+        reaches = [APART * np.sqrt(galaxy.spread2 + width**2 + noise**2) for galaxy, _ in found]
+        if all(np.any(np.abs(mean - other.mean) > reach) for (other, _), reach in zip(found, reaches, strict=True)):
+            found.append((_completed(stars, Galaxy(mean, width**2, radius, _level(stars, radius, share))), gain))
+        if len(found) == MOST_PEAKS:
+            break
+    return found
+
+
+def _completed(stars: Velocities, galaxy: Galaxy) -> Galaxy:
+    """With a mean for the components that the scan left out, from the stars that the others pick."""
+    counts = stars.seen.sum(axis=1, keepdims=True)
+    is_scanned = counts >= counts.max() / 2
+    offset2 = is_scanned * stars.seen * (stars.v - galaxy.mean) ** 2 / (galaxy.spread2 + stars.variance)
+    weights = np.exp(-offset2.sum(axis=0) / 2) * expit(-galaxy.log_odds(stars)) * stars.prior + 1e-12
+    rows = zip(stars.v, stars.seen * weights, strict=True)
+    medians = np.array([[np.quantile(v, 0.5, weights=own, method="inverted_cdf")] for v, own in rows])
+    return replace(galaxy, mean=np.where(is_scanned, galaxy.mean, medians))
+
+
+def _peak_start(empty: Mixture, galaxy: Galaxy, peaks: list[tuple[Galaxy, float]]) -> Mixture:
+    """Other clear peaks start as streams, so that only their places on the sky tell them from the system."""
+    field, stars = empty.field, empty.stars
+    for other, gain in peaks:
+        if other is not galaxy and gain > PEAK_COST / 2:
+            stream = Bump(other.mean, np.sqrt(other.spread2), stars.narrowest, is_stream=True)
+            field = field.adding(stream, float(expit(-other.log_odds(stars)).mean()))
+    return Mixture(stars, galaxy, field)
+
+
+def _majority_start(empty: Mixture, hint: Array) -> Mixture:
+    """From the narrowest range that holds a third of the inner stars."""
+    stars = empty.stars
+    radius = float(stars.radius_holding(0.5, stars.prior))
+    weights = stars.seen * (stars.prior * (1 + (stars.R / radius) ** 2) ** -USUAL_RISE + 1e-9)
+    densest = np.array([_densest(row, own) for row, own in zip(stars.v, weights, strict=True)])
+    mean, width = densest[:, :1], np.maximum(densest[:, 1:], stars.narrowest)
+    mean = np.where(np.abs(hint[:, None] - mean) < APART * width, hint[:, None], mean)
+    own, *others = empty.field.parts
+    assert isinstance(own, Tails)
+    tails = replace(own, mean=mean, width=np.maximum(BROADER * width, stars.scatter))
+    bumps = [Bump(own.mean, own.width, own.least), *(part for part in others if isinstance(part, Bump))]
+    parts: list[Part] = [bump for bump in bumps if np.any(np.abs(bump.mean - mean) > OVERLAP * width)]
+    parts += [part for part in others if isinstance(part, Flat)]
+    parts += [Bump(mean, width, stars.scatter / 4)] * stars.is_field_counted
+    field = Field((tails, *parts), np.full(len(parts) + 1, 1 / (len(parts) + 1)))
+    return Mixture(stars, Galaxy(mean, width**2, radius, level=-4.0), field)
+
+
+def _densest(values: Array, weights: Array) -> tuple[float, float]:
+    """The middle of the narrowest range that holds a third of the weight, and the Gaussian width that it implies."""
+    order = np.argsort(values)
+    order = order[weights[order] > 0]
+    values, below = values[order], np.cumsum(weights[order])
+    last = below.searchsorted(below + below[-1] / 3)
+    widths = np.where(last < len(values), values[np.minimum(last, len(values) - 1)] - values, np.ptp(values))
+    first = np.argmin(widths)
+    return float(values[first] + widths[first] / 2), float(widths[first] / 0.7)
+
+
+def _pruned(mixture: Mixture) -> Mixture:
+    """Without the components of the field that do not repay their cost beside this system."""
+    for index in range(len(mixture.field.parts) - 1, 0, -1):
+        mixture = max(mixture, replace(mixture, field=mixture.field.without(index)).fitted(SHORT_FIT), key=_score)
+    return mixture.fitted()
