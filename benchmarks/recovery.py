@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 from astropy import units as u
 from loky import ProcessPoolExecutor
+from satellites import CENTRE, DEGREES, OPTIONS, G, satellite
 from systems import FINE, System, random_system
 
 import qpfit
@@ -143,7 +144,18 @@ def particles(rng: Generator) -> Trial:
     return Trial(system, source, options, covered, is_complete)
 
 
+def _faint_galaxy(rng: Generator) -> Trial:
+    members = int(rng.integers(12, 100))
+    mock = satellite(int(rng.integers(10**6)), members, members + int(rng.integers(500)), sigma=rng.uniform(1.5, 8))
+    R = np.hypot(mock.stars["ra"] - CENTRE[0], mock.stars["dec"] - CENTRE[1])[mock.is_member] / DEGREES / mock.length
+    units = mock.length * u.pc, mock.length * mock.speed**2 / G * u.Msun, mock.speed * u.km / u.s
+    options, covered = OPTIONS | {"anisotropy": "fit"}, tuple(np.quantile(R, [0.1, 0.9]))
+    return Trial(mock.system, [mock.tracer, mock.stars], options, covered, units=units)
+
+
 def stars(rng: Generator) -> Trial:
+    if rng.random() < 0.5:
+        return _faint_galaxy(rng)
     system, count = random_system(rng, rng.choice(["dark", "none"], p=[0.75, 0.25])), int(10 ** rng.uniform(2.4, 3.3))
     points = system.sample(6 * count, rng)
     spread, reach = points[:, 5].std(), float(system.radius_holding(0.95))

@@ -11,7 +11,7 @@ from qpfit.options import FitOptions, wants_fit
 class Request:
     options: FitOptions
     is_law: bool | None = None  # None if the source is not known yet
-    has_stars: bool = False  # with velocities
+    has_stars: bool | None = None  # with velocities; None before the source is read
 
     @property
     def has_any_beta(self) -> bool:
@@ -57,7 +57,7 @@ REFUSED: list[tuple[Callable[[Request], object], str]] = [
     ),
     (
         lambda r: (
-            r.is_law is not None and not r.has_stars and (r.options.systemic_velocity is not None or r.options.complete)
+            (r.is_law or r.has_stars is False) and (r.options.systemic_velocity is not None or r.options.complete)
         ),
         "systemic_velocity and complete need a list of stars with velocities (--stars)",
     ),

@@ -32,6 +32,7 @@ class Density:
     table: tuple[Array, Array] | None = None  # then `mean` and `width` are its median, and half of its central 68%
     text: str = ""  # as the user gave it; empty for a default
     tilt: Array | None = None  # at the table's places, a part of ln p that only the sampler uses
+    is_uniform: bool = False  # to the sampler; the Gaussian only keeps a best fit that the data leave open off a bound
 
     def residual(self, x: float) -> float:
         """A number whose square is −2 ln p, less its least value."""

@@ -31,7 +31,7 @@ HALO_NAMES = ("mass", "scale", "gamma", "alpha")
 # Chosen on 14 samples of 1,000 stars from seven mock dwarfs. With γ from 0, a core would lie on the prior's edge, and
 # every band would lie above it. From 1.5 the J-factor diverges.
 HALO_SHAPES = {
-    "gamma": Parameter("", Density(0.3, 2.2 * FLAT, -0.8, 1.4), limits=(-1.0, 2.8)),
+    "gamma": Parameter("", Density(0.3, 0.75, -0.8, 1.4, is_uniform=True), limits=(-1.0, 2.8)),
     "alpha": Parameter("", Density(0.0, 0.6, np.log(0.4), np.log(4.0)), logarithmic=True, limits=(-1.7, 2.1)),
 }
 SCALE_WIDTH, HALO_SCALE_WIDTH = 1.5, 2.5  # the least, in the logarithm
@@ -61,6 +61,8 @@ def log_measure(parameter: Parameter, x: float) -> float:
     In β itself tangential orbits have more room than radial ones, and would fill any valley.
     """
     prior = parameter.prior
+    if prior.is_uniform:
+        return prior.residual(x) ** 2 / 2
     if prior.table is not None and prior.tilt is not None:
         return float(np.interp(x, prior.table[0], prior.tilt))
     return -2 * float(np.log(2 - x)) if parameter.name.startswith("beta") and not prior.text else 0.0
@@ -206,13 +208,13 @@ class Prior:
         mean, low, high = (parameter.value(x) / shown.factor for x in (prior.mean, prior.low, prior.high))
         if prior.text:
             shape = prior.text
-        elif prior.width >= FLAT * min(prior.high - prior.low, 1):
+        elif prior.is_uniform or prior.width >= FLAT * min(prior.high - prior.low, 1):
             shape = "uniform in its logarithm" if parameter.logarithmic else "uniform"
         elif parameter.logarithmic:
             shape = f"log-normal about {mean:.3g}, within a factor of {np.exp(prior.width):.3g}"
         else:
             shape = f"normal, {mean:.3g} +- {prior.width:.3g}"
-        if not prior.text and log_measure(parameter, 0.0):
+        if not prior.text and parameter.name.startswith("beta"):
             shape += ", as a density in beta/(2 - beta)"
         return cls(shape, low, high, shown.unit, bool(prior.text))
 

@@ -23,6 +23,7 @@ _OTHER_PROFILE = re.compile(
     r"(?:mass|dispersion|anisotropy|brightness) profile|(?:enclosed|cumulative) mass|log\w*\W*(?:rho|density)",
     re.IGNORECASE,
 )
+_SEXAGESIMAL = re.compile(r"\W*(?:[hd]+[: ]m+[: ]s[s.]*|J2000(?:\.0)?)\W*")  # in a row of units
 _FIRST_OF_TWO = {"log", "log10", "ln", "surface", "number", "enclosed", "velocity", "projected"}
 _WORD = re.compile(r""""[^"]*"|(?:\[[^\]]{0,80}\]|\([^)]{0,80}\)|\S)+""")
 
@@ -137,7 +138,7 @@ def _unwrap(cell: str) -> str:
 
 
 def _is_unit_row(cells: list[str], role_of: RoleOf, all_of_them: bool = True) -> bool:
-    filled = [cell for cell in cells if not is_blank(cell)]
+    filled = ["deg" if _SEXAGESIMAL.fullmatch(cell) else cell for cell in cells if not is_blank(cell)]
     stated = [parse_unit(_unwrap(cell)) for cell in filled]
     if not all_of_them:
         return any(unit.unit is not None for unit in stated)

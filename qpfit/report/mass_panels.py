@@ -2,7 +2,6 @@
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogLocator
 
 from qpfit import units as dim
 from qpfit.fitting.judgement.intervals import one_sigma
@@ -46,6 +45,7 @@ class MassPanels:
         )
         self._draw(ax, best, others)
         ax.set(yscale="log", ylabel=axis_label("Density", str(units.of(dim.DENSITY)) if units else "G = 1"))
+        plain_log_ticks(ax.yaxis)
         legend(ax, loc="lower left")
 
     def external_slope(self, ax: Axes) -> None:
@@ -64,8 +64,7 @@ class MassPanels:
         self._draw(ax, best, others)
         ax.axhline(scale.value, color=ORANGE, ls=":", label="mean")
         ax.set(yscale="log", ylabel="Mass per unit of the density column", ylim=(best.min() / 3, best.max() * 3))
-        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        ax.yaxis.set(major_formatter="{x:g}", minor_formatter="")
+        plain_log_ticks(ax.yaxis)
         legend(ax)
 
     def mass_profile(self, ax: Axes) -> None:

@@ -65,7 +65,7 @@ SENTENCES = {
     ),
     What.PERSPECTIVE: (
         "The system's own {lacking} is unknown. Seen in different directions, 200 km/s of it would look like {share} "
-        "of the squared dispersion in {source}: give it in systemic_velocity (--systemic-velocity)."
+        "of the squared dispersion at the outer stars in {source}: give it in systemic_velocity (--systemic-velocity)."
     ),
     What.STILL_FALLING: (
         "The mass cannot be trusted: {share} of the members in {source} lie beyond {where}, where an orbit takes "

@@ -93,13 +93,11 @@ class StarPanels:
         found = table.probabilities(table.histograms_of(self.reported.core, motion.direction))
         curves = found.reshape(3, TYPICAL_STARS, -1).mean(axis=1) * shown.factor
         bins = np.linspace(v[0], v[-1], 2 * int(np.clip(np.sqrt(self.members.sum()) / 3, 4, 20)) + 2)
-        step = 1.1 * curves.max()
+        heights = [np.histogram(motion.v, bins, weights=w)[0] / w.sum() / np.diff(shown(bins)) for w in weights]
+        step = 1.1 * max(curves.max(), np.max(heights))
         for ring, colour in enumerate((ORANGE, BLUE, GREEN)):
-            heights = (
-                np.histogram(motion.v, bins, weights=weights[ring])[0] / weights[ring].sum() / np.diff(shown(bins))
-            )
             base, where = (2 - ring) * step, self.sample.radius_display.radii(edges[ring], edges[ring + 1])
-            ax.stairs(heights + base, shown(bins), baseline=base, fill=True, color=colour, alpha=0.3)
+            ax.stairs(heights[ring] + base, shown(bins), baseline=base, fill=True, color=colour, alpha=0.3)
             ax.plot(shown(v), curves[ring] + base, color=colour)
             ax.text(shown(v)[0], base + 0.55 * step, where.replace("r = ", "R = ").replace(" to ", "–\n"), size=8)
         ax.set(xlabel=self.label, ylabel="Share of members, offset", yticks=[])

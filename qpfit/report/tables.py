@@ -84,7 +84,7 @@ def members_table(samples: list[StarSample], membership: list[Array]) -> Table:
     """The stars that have a velocity, as they were read."""
     from astropy.table import Table, vstack
 
-    parts = []
+    parts: list[Table] = []
     for number, (sample, probabilities) in enumerate(zip(samples, membership, strict=True), 1):
         part = Table(sample.table.columns)
         if "membership" in part.colnames:

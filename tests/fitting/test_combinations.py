@@ -47,10 +47,10 @@ def test_the_posterior_of_a_free_fit_with_masses_is_its_refits():
     assert result.estimates["external1_mass"].value == pytest.approx(3, rel=0.1)
 
 
-def test_stars_that_the_model_misses_are_not_good():
+def test_a_cluster_with_its_interlopers_is_not_good():
     stars = qpfit.read_stars(CASES / "cluster_wall.txt", {"radius": 0}, {"radius": "Mpc"})
-    result = qpfit.fit(stars, "fit", halo="fit", self_gravity=False, background="fit")
-    assert result.verdict == "failed" and "sigma_los" in result.message and "standard errors" in result.message
+    result = qpfit.fit(stars, "fit", halo="fit", self_gravity=False)
+    assert result.verdict != "good" and "still falling in, or are interlopers" in " ".join(result.warnings)
 
 
 @pytest.mark.parametrize(
@@ -72,7 +72,7 @@ def test_a_column_that_could_matter_is_named(columns, named):
 
 
 def test_unread_velocities_of_stars_are_named():
-    assert qpfit.read_stars(CASES / "central_mask_rvel.csv").meta["unused"][0] == "RVel"
+    assert qpfit.read_stars({"x": R, "y": -R, "vel_MMT": R}).meta["unused"] == ["vel_MMT"]
     assert "unused" not in qpfit.read_stars({"x": R, "y": R, "V": R, "name": R}).meta
 
 

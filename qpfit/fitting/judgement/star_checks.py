@@ -18,7 +18,10 @@ DOUBTS = {
     Doubt.HOT: (What.LIKE_THE_FIELD, Severity.WARNING),
 }
 SIGNIFICANT, LARGE_GRADIENT = 16.0, 0.5  # χ² of a gradient's two components; its rise across the system, in spreads
-USUAL_SPEED, NOTICEABLE = 200.0, 0.1  # km/s of a satellite along one direction; the share of σ² that it may fake
+USUAL_SPEED, NOTICEABLE = (
+    200.0,
+    1.0,
+)  # km/s of a satellite along one direction; the χ² of the dispersion that it may fake
 # Orbits are taken to have mixed where v_circ/r is above this many times H: within about twice R200.
 SETTLED_RATE, MOST_UNSETTLED = 4.5, 0.2
 
@@ -32,8 +35,10 @@ def check_sample(sample: StarSample, members: float) -> Iterator[Finding]:
         return
     yield from _check_gradient(sample)
     for motion in (motion for motion in sample.motions if motion.direction in sample.unprojected):
-        share = (USUAL_SPEED * sample.unprojected[motion.direction] / sample.spread(motion)) ** 2
-        if share > NOTICEABLE:
+        weights, angles = sample.mixture.membership[motion.stars], sample.unprojected[motion.direction][motion.stars]
+        shares = (USUAL_SPEED * angles / sample.spread(motion)) ** 2
+        if weights @ shares**2 / 2 > NOTICEABLE:
+            share = float(np.quantile(shares, 0.95, weights=weights, method="inverted_cdf"))
             lacking = "proper motion" if motion.direction == "los" else "line-of-sight velocity"
             yield Finding(What.PERSPECTIVE, Severity.WARNING, share, details=details | {"lacking": lacking})
 

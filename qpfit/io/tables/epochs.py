@@ -35,7 +35,8 @@ def star_numbers(raw: RawTable, places: Array, ids: Array | None, is_given: bool
     if len(places) == 1:
         return rows
     first = np.where(has_place, _first_alike(places.T), rows)
-    shuffled = np.column_stack([places[0], np.roll(places[1], len(raw) // 3)])[has_place]
+    distinct = places[:, has_place & (first == rows)]
+    shuffled = np.column_stack([distinct[0], np.roll(distinct[1], distinct.shape[1] // 3)])
     by_chance = len(shuffled) - len(np.unique(shuffled, axis=0))
     return np.unique(first, return_inverse=True)[1] if np.sum(first != rows) > BEYOND_CHANCE * by_chance else rows
 
@@ -76,9 +77,10 @@ def _first_value(column: Array, stars: Array) -> Array:
 
 
 def _mean(v: Array, error: Array, stars: Array) -> tuple[Array, Array, Array]:
-    """Each star's weighted mean, its error, and the chance of its χ². A measurement that is copied counts once."""
+    """Each star's weighted mean, its error, and the chance of its χ². One value in all its rows is a copy."""
     count, has = stars.max() + 1, np.flatnonzero(np.isfinite(v))
-    has = has[np.unique(np.column_stack([stars, v, error])[has], axis=0, return_index=True)[1]]
+    distinct = has[np.unique(np.column_stack([stars, v, error])[has], axis=0, return_index=True)[1]]
+    has = np.union1d(distinct, has[np.bincount(stars[distinct], minlength=count)[stars[has]] > 1])
     v, stars, weights = v[has], stars[has], np.maximum(error[has], 1e-9 * np.ptp(v[has]) + 1e-100) ** -2
     total, freedom = np.bincount(stars, weights, count), np.bincount(stars, minlength=count) - 1
     total = np.where(freedom >= 0, total, np.nan)

@@ -197,7 +197,8 @@ def unit_of_role(raw: RawTable, chosen: dict[str, int], role: str, units: Column
     """That given, or the column's own, or else that of the role that it goes with."""
     column = raw.columns[chosen[role]]
     in_name = _stem_and_unit(column.name)[1]
-    stated = next((s for s in (units.get(role), column.unit, in_name) if s is not None and s != ""), None)
+    own = None if "J2000" in str(column.unit) else column.unit
+    stated = next((s for s in (units.get(role), own, in_name) if s is not None and s != ""), None)
     if role == "ra" and HOURS.fullmatch(str(stated).lower()):
         return u.hourangle
     if stated is None:

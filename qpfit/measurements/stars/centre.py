@@ -83,7 +83,7 @@ def _share_within(sides: Array, centre: Array, radius2: float) -> float:
 def _peak(points: Array, weights: Array) -> Array:
     """A start: the place that stands out most from its surroundings, at any of a few sizes."""
     reach = float(np.quantile(np.abs(points), 0.99))
-    counts, edges, _ = np.histogram2d(*points.T, CELLS, [[-reach, reach]] * 2, weights=weights)
+    counts, edges, _ = np.histogram2d(points[:, 0], points[:, 1], CELLS, [[-reach, reach]] * 2, weights=weights)
     blurred = {k: scipy.ndimage.gaussian_filter(counts, k) for width in SMOOTHINGS for k in (width, 2 * width)}
     excess = np.array([k * (blurred[k] - blurred[2 * k]) / np.sqrt(blurred[2 * k] + 0.1 / k**2) for k in SMOOTHINGS])
     (k, *cell), step = np.unravel_index(excess.argmax(), excess.shape), edges[1] - edges[0]

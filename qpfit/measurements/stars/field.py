@@ -119,17 +119,21 @@ class Bump:
 class Flat:
     """Uniform between the least and the greatest velocity, as the interlopers of a cluster are between its cuts."""
 
-    length: Array
+    span: Array  # of the velocities
+    length: Array  # longer, if the members themselves would fill the span
 
     @classmethod
-    def of(cls, stars: Velocities) -> "Flat":
-        return cls(np.maximum(stars.quantiles(stars.v, 1) - stars.quantiles(stars.v, 0), 4 * stars.scatter))
+    def of(cls, stars: Velocities, least: Array) -> "Flat":
+        span = np.maximum(
+            stars.quantiles(stars.v, 1) - stars.quantiles(stars.v, 0), 4 * np.maximum(stars.scatter, least)
+        )
+        return cls(span, span)
 
     def density(self, stars: Velocities) -> Array:
         return np.prod(np.where(stars.seen, 1 / self.length, 1), axis=0)
 
     def refitted(self, stars: Velocities, weights: Array, members: Members) -> "Flat":
-        return self
+        return self if members is None else replace(self, length=np.maximum(self.span, 2 * BROADER * members[1]))
 
 
 Part: TypeAlias = Tails | Bump | Flat

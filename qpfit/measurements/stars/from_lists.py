@@ -11,6 +11,7 @@ from qpfit.errors import InputError
 from qpfit.measurements.display import Display
 from qpfit.measurements.stars.field import Velocities
 from qpfit.measurements.stars.member_search import FEWEST_MEMBERS, Found, find_members
+from qpfit.measurements.stars.membership import Mixture
 from qpfit.measurements.stars.perspective import AXES, Directions
 from qpfit.measurements.stars.sample import Motion, StarSample
 from qpfit.measurements.stars.sky import VELOCITY_ROLES, weights_of
@@ -120,6 +121,7 @@ def _sample(catalogue: Catalogue, found: Found, known: Systemic) -> StarSample:
     source, stars = table.meta["source"], mixture.stars
     if not found.doubt:
         _require_members(mixture.membership.sum(), source)
+    _check_spreads(catalogue, mixture)
     rows = zip(displays, stars.v - mixture.systemic[:, None], stars.variance, stars.seen, strict=True)
     own = {role: (np.where(seen, v, np.nan), np.sqrt(variance)) for role, v, variance, seen in rows}
     if "v_los" in own and catalogue.is_physical:  # in the system's own frame
@@ -135,20 +137,15 @@ def _sample(catalogue: Catalogue, found: Found, known: Systemic) -> StarSample:
     systemic = {
         role: (mean, error, displays[role]) for role, mean, error, seen in measured if mixture.membership @ seen > 0.5
     }
-    unprojected = _unprojected(catalogue, mixture.membership, known)
-    sample = StarSample(table, catalogue.rows, motions, found, systemic, catalogue.length, offsets, unprojected)
-    for motion in motions:
-        _check_spread(sample, motion, catalogue.is_physical)
-    return sample
+    unprojected = _unprojected(catalogue, known)
+    return StarSample(table, catalogue.rows, motions, found, systemic, catalogue.length, offsets, unprojected)
 
 
-def _unprojected(catalogue: Catalogue, members: Array, known: Systemic) -> dict[str, float]:
-    """By direction: the members' rms angle from the centre, if an unknown systemic motion times that is left in."""
+def _unprojected(catalogue: Catalogue, known: Systemic) -> dict[str, Array]:
     if not catalogue.directions:
         return {}
-    angle = float(np.sqrt(np.average(catalogue.directions.angles**2, weights=members + 1e-12)))
     lacks = {"los": "pm_ra" not in known, "pmr": "v_los" not in known and "pm_ra" in catalogue.displays}
-    return {direction: angle for direction, is_unknown in lacks.items() if is_unknown}
+    return {direction: catalogue.directions.angles for direction, is_unknown in lacks.items() if is_unknown}
 
 
 def _radial_and_tangential(
@@ -182,19 +179,20 @@ def _require_members(count: float, source: str) -> None:
         )
 
 
-def _check_spread(sample: StarSample, motion: Motion, is_physical: bool) -> None:
-    if sample.count(motion) < CHECKED_MEMBERS:
-        return
-    weights = sample.mixture.membership[motion.stars]
-    spread = float(np.sqrt(np.average(motion.v**2, weights=weights)))
-    error = float(np.quantile(motion.error, 0.5, weights=weights, method="inverted_cdf"))
-    if is_physical and spread > max(FASTEST, 2 * error):
-        raise InputError(
-            f"the {motion.direction} velocities in {sample.source} spread by {spread:.3g} km/s, which no system of "
-            f"stars does: check their unit, which was taken as {motion.display.unit} (--units)"
-        )
-    if error > (1.5 + 4 / np.sqrt(weights.sum())) * spread:
-        raise InputError(
-            f"the errors of the {motion.direction} velocities in {sample.source} are {error / spread:.2g} times the "
-            "spread of the velocities themselves: check the unit and the column of each (--units, --columns)"
-        )
+def _check_spreads(catalogue: Catalogue, mixture: Mixture) -> None:
+    source, stars = catalogue.table.meta["source"], mixture.stars
+    for k, (role, shown) in enumerate(catalogue.displays.items()):
+        if (weights := mixture.membership * stars.seen[k]).sum() < CHECKED_MEMBERS:
+            continue
+        spread = float(np.sqrt(np.average((stars.v[k] - mixture.systemic[k]) ** 2, weights=weights)))
+        error = float(np.quantile(stars.variance[k], 0.5, weights=weights, method="inverted_cdf")) ** 0.5
+        if catalogue.is_physical and spread > max(FASTEST, 2 * error):
+            raise InputError(
+                f"the {role} in {source} spread by {spread:.3g} km/s, which no system of stars does: check their "
+                f"unit, which was taken as {shown.unit} (--units)"
+            )
+        if error > (1.5 + 4 / np.sqrt(weights.sum())) * spread:
+            raise InputError(
+                f"the errors of {role} in {source} are {error / spread:.2g} times the spread of the velocities "
+                "themselves: check the unit and the column of each (--units, --columns)"
+            )

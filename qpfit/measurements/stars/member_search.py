@@ -14,7 +14,7 @@ from qpfit.measurements.stars.field import BROADER, OVERLAP, Bump, Field, Flat, 
 from qpfit.measurements.stars.membership import USUAL_RISE, Galaxy, Mixture
 from qpfit.numerics.arrays import Array
 
-FEWEST_MEMBERS = 4.5
+FEWEST_MEMBERS, FEW_STARS = 4.5, 100  # among few, the densest range may be so by chance
 # In km/s. No part of the Milky Way's field is colder than the first, and none of its satellites hotter than the second.
 COLDEST_FIELD, HOTTEST_SATELLITE = 20.0, 25.0
 # Tuned on fields without a galaxy, of 60 to 2,000 stars, whose best clump gains the first in under 1%.
@@ -49,7 +49,8 @@ def find_members(stars: Velocities, in_milky_way: bool, hint: Array) -> Found:
     least = np.full_like(stars.scatter, COLDEST_FIELD) if in_milky_way else stars.scatter / 4
     empty = _field_alone(stars, least)
     peaks = _peaks(empty, hint)
-    starts = [_peak_start(empty, galaxy, peaks) for galaxy, _ in peaks] + [_majority_start(empty, hint)]
+    starts = [_peak_start(empty, galaxy, peaks) for galaxy, _ in peaks]
+    starts += [_majority_start(empty, hint, share) for share in ((1 / 3, 0.8) if len(stars) < FEW_STARS else (1 / 3,))]
     answers = [_pruned(start.fitted()) for start in starts]
     answers = [answer for answer in answers if answer.membership.sum() >= FEWEST_MEMBERS] or answers
     if np.isfinite(hint).any():
@@ -151,7 +152,7 @@ def _field_alone(stars: Velocities, least: Array) -> Mixture:
         if _score(wider) < _score(mixture):
             break
         mixture = wider
-    return max(mixture, replace(mixture, field=mixture.field.adding(Flat.of(stars), 0.2)).fitted(), key=_score)
+    return max(mixture, replace(mixture, field=mixture.field.adding(Flat.of(stars, least), 0.2)).fitted(), key=_score)
 
 
 def _scan(
@@ -234,12 +235,12 @@ def _peak_start(empty: Mixture, galaxy: Galaxy, peaks: list[tuple[Galaxy, float]
     return Mixture(stars, galaxy, field)
 
 
-def _majority_start(empty: Mixture, hint: Array) -> Mixture:
-    """From the narrowest range that holds a third of the inner stars."""
+def _majority_start(empty: Mixture, hint: Array, share: float) -> Mixture:
+    """From the narrowest range that holds this share of the inner stars."""
     stars = empty.stars
     radius = float(stars.radius_holding(0.5, stars.prior))
     weights = stars.seen * (stars.prior * (1 + (stars.R / radius) ** 2) ** -USUAL_RISE + 1e-9)
-    densest = np.array([_densest(row, own) for row, own in zip(stars.v, weights, strict=True)])
+    densest = np.array([_densest(row, own, share) for row, own in zip(stars.v, weights, strict=True)])
     mean, width = densest[:, :1], np.maximum(densest[:, 1:], stars.narrowest)
     mean = np.where(np.abs(hint[:, None] - mean) < APART * width, hint[:, None], mean)
     own, *others = empty.field.parts
@@ -253,15 +254,15 @@ def _majority_start(empty: Mixture, hint: Array) -> Mixture:
     return Mixture(stars, Galaxy(mean, width**2, radius, level=-4.0), field)
 
 
-def _densest(values: Array, weights: Array) -> tuple[float, float]:
-    """The middle of the narrowest range that holds a third of the weight, and the Gaussian width that it implies."""
+def _densest(values: Array, weights: Array, share: float) -> tuple[float, float]:
+    """The middle of the narrowest range that holds a share of the weight, and the Gaussian width that it implies."""
     order = np.argsort(values)
     order = order[weights[order] > 0]
     values, below = values[order], np.cumsum(weights[order])
-    last = below.searchsorted(below + below[-1] / 3)
+    last = below.searchsorted(below + share * below[-1])
     widths = np.where(last < len(values), values[np.minimum(last, len(values) - 1)] - values, np.ptp(values))
     first = np.argmin(widths)
-    return float(values[first] + widths[first] / 2), float(widths[first] / 0.7)
+    return float(values[first] + widths[first] / 2), float(widths[first] / (2.3 * share))
 
 
 def _pruned(mixture: Mixture) -> Mixture:

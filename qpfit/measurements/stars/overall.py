@@ -33,7 +33,7 @@ class Overall:
 
     @property
     def best(self) -> float:
-        return float(self.sigma[np.argmax(self.log_likelihood)])
+        return float(np.append(0, self.sigma[1:])[np.argmax(self.log_likelihood)])
 
     @property
     def is_resolved(self) -> bool:
@@ -45,7 +45,7 @@ class Overall:
         below = np.append(0, np.cumsum((p[1:] + p[:-1]) * np.diff(self.sigma)))
         return below / below[-1]
 
-    def quantile(self, levels: Array | float) -> Array:
+    def quantile(self, levels: Array) -> Array:
         return np.interp(levels, self._below, self.sigma)
 
 

@@ -34,7 +34,9 @@ class StarSample:
     systemic: dict[str, tuple[float, float, Display]]  # by role: the value, its error, and their unit
     radius_display: Display
     offsets: Array | None  # (2, n), on the sky
-    unprojected: dict[str, float]  # by direction: the rms angle, if an unknown systemic motion times that is left in
+    unprojected: dict[
+        str, Array
+    ]  # by direction: each star's angle, if an unknown systemic motion times that is left in
 
     @property
     def source(self) -> str:

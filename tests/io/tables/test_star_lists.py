@@ -66,7 +66,7 @@ def test_a_star_without_a_place_is_dropped():
         (changed("membership", [4], -0.2), {}, "a probability from 0 to 1"),
         ({"radius": R, "v_los": V}, {}, "no errors for v_los"),
         ({"v_los": V, "v_los_error": V}, {}, "no positions"),
-        ({role: column[:12] for role, column in STARS.items()}, {}, "too few stars"),
+        ({role: column[:4] for role, column in STARS.items()}, {}, "too few stars"),
         (STARS, {"v_los": "kpc"}, "must be in a unit like km / s"),
         (STARS | {"v_los": 1e3 * V}, {"radius": "pc"}, "spread by .* km/s.*check their unit"),
         (STARS | {"v_los_error": np.full(400, 2e3)}, {"radius": "pc"}, "times the spread"),
