@@ -69,8 +69,8 @@ def test_summary_keys_columns_and_files():
 def test_job_keys(run, tmp_path):
     assert (sorted(JOB), sorted(TABLE)) == (RELEASED["job_keys"], RELEASED["table_keys"])
     (tmp_path / "all.toml").write_text(tomli_w.dumps(JOB | {"table": [TABLE]}))
-    # Every key and type is accepted, so the command gets as far as the clash between them.
-    assert "either tables or --profile" in run("fit", tmp_path / "all.toml", "-o", tmp_path / "out")[2]
+    # Every key and type is accepted, so the command gets as far as reading the table.
+    assert "t.csv: no such file" in run("fit", tmp_path / "all.toml", "-o", tmp_path / "out")[2]
 
     write_csv(tmp_path / "t.csv", noisy_halo())
     job = {key: JOB[key] for key in JOB.keys() - {"fit_external", "profile", "distance", "background", "psf"}}

@@ -139,8 +139,8 @@ def _check_law_is_tracer(tables: list[Table]) -> None:
     densities = [table for table in tables if has_density(table) or (is_star_list(table) and not has_velocities(table))]
     if any(table.meta.get("law") for table in tables) and len(densities) > 1:
         raise InputError(
-            "a density law cannot be combined with tables of density, or with photometry: give one of them, not both, "
-            "or use qpfit.Likelihood to compare the law with data"
+            "a density law cannot be combined with tables of density, or with photometry: give either tables or "
+            "--profile, not both, or use qpfit.Likelihood to compare the law with data"
         )
 
 

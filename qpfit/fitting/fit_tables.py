@@ -79,7 +79,7 @@ def fit_tables(solution: Solution, particles: PhaseSpace | None, facts: HaloFact
         *check_flow(lead),
         *beyond,
         *check_halo(problem, facts),
-        *check_lists(problem.measured, facts.universe.hubble_rate if full.assumptions.units else None),
+        *check_lists(problem.measured, core, facts.universe.hubble_rate if full.assumptions.units else None),
         *([Finding(What.UNRESOLVED, Severity.WARNING)] if problem.unresolved else []),
         *check_scatter(lead, rms),
         *checks.findings(),

@@ -18,6 +18,7 @@ DONE = 0.02  # a step that promises less than this in χ² ends a search
 DIFFERENCE = 1e-3  # wide enough to step over the kinks of interpolation
 LONGEST_STEP = 1.5  # in any coordinate, where the derivatives are differences
 LEAST_CURVATURE = 1e-3  # keeps a step defined along a coordinate that changes nothing
+FEW_COORDINATES = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +116,10 @@ def _step(point: Point, damping: float) -> Array:
     target, identity, floor = -residuals, np.eye(len(least)), np.concatenate([least, -greatest])
     if damping:
         matrix, target = np.concatenate([matrix, damping * np.diag(point.stiffness)]), np.pad(target, (0, len(least)))
+    if len(least) <= FEW_COORDINATES and np.isfinite(matrix).all():  # setting up the QP would take most of the time
+        step = np.linalg.lstsq(matrix, target)[0]
+        if np.all((least <= step) & (step <= greatest)):
+            return step
     bounded = np.isfinite(floor)
     try:
         return qp.solve(qp.Problem(matrix, target, np.vstack([identity, -identity])[bounded], floor[bounded]), "nnls").x

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from qpfit.errors import InputError
 
 BLANKS = frozenset(
-    {"", "-", "--", "---", "–", "—", "...", "…", "na", "n/a", "#n/a", "null", "none", "indef", "\\nodata"}
+    {"", "-", "--", "---", "–", "—", "...", "…", "na", "n/a", "#n/a", "null", "none", "indef", "\\nodata", "cdots"}
 )
 
 PLAIN_NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
@@ -27,7 +27,7 @@ SEXAGESIMAL = re.compile(
 
 def _tidy(cell: str) -> str:
     """A number respelled as Python writes it, apart from its commas."""
-    cell = cell.strip().replace("−", "-").replace("–", "-")
+    cell = cell.strip().strip("$").replace("−", "-").replace("–", "-")
     if _SPACE_GROUPS.fullmatch(cell):
         return re.sub(r"[\s'’]", "", cell)
     return _TIMES_TEN.sub(r"e\1", _FORTRAN_WIDE.sub(r"\1e\2", _FORTRAN.sub("e", cell)))

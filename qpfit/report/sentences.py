@@ -41,7 +41,7 @@ SENTENCES = {
         "or chance would give. If you know the system's velocity, give systemic_velocity (--systemic-velocity)."
     ),
     What.NOT_AT_HINT: (
-        "No system stands out in {source} near the systemic_velocity that was given; the best answer there is {peak}. "
+        "No system stands out in {source} near the systemic_velocity that was given; the best answer is {peak}. "
         "Check that velocity, its frame and the centre, or give the members as a membership column."
     ),
     What.TWO_ANSWERS: (
@@ -61,7 +61,13 @@ SENTENCES = {
         "photometry or a table; or, if they were, say so with complete=True (--complete)."
     ),
     What.OFF_CENTRE: (
-        "The stars in {source} gather {size:.2g} half-light radii from the centre that was taken, at --center {place}."
+        "The stars in {source} gather at --center {place}, which is {size:.2g} times their own median radius from the "
+        "centre that was taken."
+    ),
+    What.FAR_OUT: (
+        "Half of the members in {source}, {peak}, lie beyond {size:.2g} half-light radii of the tracer, which has few "
+        "stars there. They may belong to another system: check the tracer's size and the centre, or give "
+        "systemic_velocity (--systemic-velocity)."
     ),
     What.PERSPECTIVE: (
         "The system's own {lacking} is unknown. Seen in different directions, 200 km/s of it would look like {share} "

@@ -25,7 +25,7 @@ from qpfit.fitting.parameters import Density, Parameter, Parameters
 from qpfit.fitting.posterior.tracer import Tracer
 from qpfit.fitting.priors import background_parameter
 from qpfit.fitting.search.best_fit import best_fit
-from qpfit.measurements.gathered import gather
+from qpfit.measurements.gathered import StarOptions, gather
 from qpfit.measurements.particles.phase_space import PhaseSpace
 from qpfit.measurements.series import Series, as_counts
 from qpfit.measurements.unit_system import unit_system_of
@@ -74,7 +74,7 @@ def counts():
 
 def stars():
     table = qpfit.read_stars(dwarfs.star_list(dwarfs.draw(TRUE, 2000, 0, 0.05), 0.05))
-    return Stars(gather([table], unit_system_of([table], None, 4.83), needs_density=False).stars[0])
+    return Stars(gather([table], unit_system_of([table], None, 4.83), StarOptions(), needs_density=False).stars[0])
 
 
 def orbits():

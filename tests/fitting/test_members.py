@@ -197,3 +197,8 @@ def test_two_lists_of_velocities_and_the_wider_gives_the_density():
     tables = [read_stars(CASES / name, center=(150, 0)) for name in ("central_mask_rvel.csv", "plain60.csv")]
     found = gather(tables, unit_system_of(tables, 40 * u.kpc, 4.83), StarOptions())
     assert [len(sample.R) for sample in found.stars] == [300, 60] and found.density_from_spectra.endswith("plain60.csv")
+
+
+def test_members_far_outside_the_tracer_are_doubted():
+    result = qpfit.fit([profiles.Plummer(scale=12 * u.pc), read_stars(CASES / "plain60.csv")], **ONLY_MASS)
+    assert result.verdict == "approximate" and "another system" in result.message

@@ -50,6 +50,7 @@ class What(Enum):
     LISTS_DIFFER = auto()
     DENSITY_FROM_SPECTRA = auto()
     OFF_CENTRE = auto()
+    FAR_OUT = auto()
     PERSPECTIVE = auto()
     STILL_FALLING = auto()
     UNRESOLVED = auto()

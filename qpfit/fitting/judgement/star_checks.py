@@ -10,6 +10,7 @@ from qpfit.measurements.gathered import Measured
 from qpfit.measurements.stars.member_search import Doubt, are_apart
 from qpfit.measurements.stars.membership import Mixture
 from qpfit.measurements.stars.sample import StarSample
+from qpfit.model.equilibrium import Equilibrium
 
 DOUBTS = {
     Doubt.NO_GALAXY: (What.NO_GALAXY, Severity.FAILURE),
@@ -22,6 +23,7 @@ USUAL_SPEED, NOTICEABLE = (
     200.0,
     1.0,
 )  # km/s of a satellite along one direction; the χ² of the dispersion that it may fake
+FAR_OUT = 3.0  # half-light radii, beyond which a Plummer sphere has a tenth of its stars
 # Orbits are taken to have mixed where v_circ/r is above this many times H: within about twice R200.
 SETTLED_RATE, MOST_UNSETTLED = 4.5, 0.2
 
@@ -64,7 +66,7 @@ def _check_gradient(sample: StarSample) -> Iterator[Finding]:
                 yield Finding(What.ROTATION, Severity.APPROXIMATE, rise, details={"source": sample.source})
 
 
-def check_lists(measured: Measured, hubble_rate: float | None) -> Iterator[Finding]:
+def check_lists(measured: Measured, core: Equilibrium, hubble_rate: float | None) -> Iterator[Finding]:
     """`hubble_rate` is None for plain numbers."""
     if source := measured.density_from_spectra:
         yield Finding(What.DENSITY_FROM_SPECTRA, Severity.WARNING, details={"source": source})
@@ -72,6 +74,15 @@ def check_lists(measured: Measured, hubble_rate: float | None) -> Iterator[Findi
         severity = Severity.WARNING if off.has_velocities else Severity.APPROXIMATE
         yield Finding(What.OFF_CENTRE, severity, off.offset, details={"source": off.source, "place": off.place})
     sure = [sample for sample in measured.stars if not sample.found.doubt]
+    nearest = [(float(s.mixture.stars.radius_holding(0.5, s.mixture.membership)), k) for k, s in enumerate(sure)]
+    if nearest and (size := min(nearest)[0] / core.mass.projected_half_radius()) > FAR_OUT:
+        sample = sure[min(nearest)[1]]
+        yield Finding(
+            What.FAR_OUT,
+            Severity.APPROXIMATE,
+            size,
+            details={"source": sample.source, "peak": _peak(sample, sample.mixture)},
+        )
     for first, second in combinations(sure, 2):
         if list(first.systemic) == list(second.systemic) and are_apart(first.mixture, second.mixture):
             peaks = {"peak": _peak(first, first.mixture), "rival": _peak(second, second.mixture)}

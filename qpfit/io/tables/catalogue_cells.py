@@ -12,7 +12,7 @@ from qpfit.io.quoting import listing, shorten
 from qpfit.io.tables.cells import make_column, numbers
 from qpfit.io.tables.column_names import split_unit
 from qpfit.io.tables.raw import RawColumn, RawTable
-from qpfit.numerics.arrays import Array
+from qpfit.numerics.arrays import Array, Mask
 from qpfit.thread_safety import ignoring_warnings, one_at_a_time
 
 MEMBER = re.compile(r"m|y|t|yes|true|mem|member|\*")
@@ -94,6 +94,13 @@ def degrees_of(raw: RawTable, index: int, in_hours: bool) -> Array:
                     f"{raw.where(int(row))}: {shorten(cell)!r} in {raw.label(index)} is no sexagesimal angle"
                 ) from error
     return degrees
+
+
+def marked(column: RawColumn) -> Mask:
+    """The rows with a 1, or a flag such as Y."""
+    if not column.is_text:
+        return ~column.empty & (column.values == 1)
+    return np.array([bool(MEMBER.fullmatch(cell.lower())) or cell == "1" for cell in column.values])
 
 
 def holds_flags(column: RawColumn) -> bool:

@@ -21,6 +21,7 @@ from qpfit.io.unit_parser import parse_unit
 # In lower case, without separators. Within each, one of the first group goes before one of the second.
 _SPELLINGS = {
     "id": ("id|starid|sourceid|objid|objectid", "name|star|starname|object|obj|target|targetid|sdss|2mass|apogeeid"),
+    "variable": ("variable", "var|isvar(iable)?|varflag|(is)?binary|bin(ary)?flag"),
     "ra": ("ra|raj2000|raicrs|radeg", "ra2000|rahms|alpha(j?2000)?|rightascension"),
     "dec": ("dec|de|dej2000|decj2000|deicrs|dedeg|decdeg", "decl(j2000)?|dec?2000|dec?dms|delta(j?2000)?|declination"),
     "x": ("x|xi|dx",),
@@ -60,7 +61,7 @@ PARTNERS = {"dec": "ra", "y": "x", "pm_dec": "pm_ra", "v_pmt": "v_pmr"}  # each 
 
 def _stem_and_unit(name: str) -> tuple[str, str | None]:
     """Without a footnote's mark or an equinox. A unit may also end the name, as in R_arcmin."""
-    stem, unit = split_unit(re.sub(r"\^\w(,\w)*|\s*[(\[][jJ]?2000(\.0)?[)\]]", "", name))
+    stem, unit = split_unit(re.sub(r"\\(?:mathrm|rm)|\^\w(,\w)*|\s*[(\[][jJ]?2000(\.0)?[)\]]", "", name))
     if unit is None and (ending := re.fullmatch(rf"(.+?)[_ ]({ENDINGS})", stem, re.IGNORECASE)):
         return ending[1], ending[2].replace("_", "")
     return stem, unit
@@ -74,7 +75,7 @@ def star_role_of(name: str) -> str | None:
     """Of the names that nothing but a star list would have."""
     plain = plain_name(name)
     roles = (role for role, spellings in SPELLINGS.items() if re.fullmatch(spellings, plain))
-    return next((role for role in roles if role not in ("id", "redshift")), None)
+    return next((role for role in roles if role not in ("id", "redshift", "variable")), None)
 
 
 def names_stars(names: Collection[object]) -> bool:
@@ -123,7 +124,7 @@ def assign(raw: RawTable, columns: Columns) -> dict[str, int]:
     for role in (role for role in SPELLINGS if role not in columns):
         is_needless = any(role in roles for roles in POSITIONS) and any(set(r) <= set(chosen) for r in POSITIONS)
         found = _candidates(raw, role, chosen, columns)
-        if len(found) > 1 and not is_needless and role != "id":
+        if len(found) > 1 and not is_needless and role not in ("id", "variable"):
             labels = " and ".join(map(raw.label, found))
             raise InputError(f"in {raw.source}, {labels} could each be {role}; choose with --columns {role}=COLUMN")
         chosen |= {role: found[0]} if found else {}
@@ -145,7 +146,9 @@ def _candidates(raw: RawTable, role: str, chosen: dict[str, int], columns: Colum
     other = {"redshift": "v_los", "v_los": "redshift"}.get(measured)
     if other in chosen or (measured == "redshift" and "v_los" in columns):
         return []
-    if measured != role and measured not in chosen and (measured == "redshift" or measured in columns):
+    if role == "pm_dec" and "pm_ra" in columns and "pm_ra" not in chosen:
+        return []
+    if measured != role and measured not in chosen and (measured in ("redshift", "pm_dec") or measured in columns):
         return []
     free = [i for i in range(len(raw.names)) if i not in {*chosen.values(), *raw.consumed} and raw.names[i] != "V"]
     names = {i: plain_name(raw.names[i]) for i in free}  # a V is a magnitude
@@ -164,6 +167,10 @@ def _is_plausible(raw: RawTable, index: int, role: str, chosen: dict[str, int], 
     """Of a name that could also mean something else."""
     column = raw.columns[index]
     values = np.empty(0) if column.is_text else column.values[~column.empty & (column.values == column.values)]
+    if role == "ra":
+        return "/" not in column.name  # [alpha/Fe]
+    if role == "variable":
+        return "v_los" in columns or any(star_role_of(name) == "v_los" for name in raw.names)
     if role == "membership":
         return holds_flags(column) or bool(len(values) and values.min() >= 0 and values.max() <= 1)
     if role in ("v_los", "redshift"):
@@ -180,7 +187,8 @@ def _check_velocities(raw: RawTable, chosen: dict[str, int]) -> None:
         if role in chosen and f"{role}_error" not in chosen:
             raise InputError(
                 f"{raw.source} has no errors for {role}, and without them they would count as dispersion: name the "
-                f"column with --columns {role}_error=COLUMN, or give one error for all, as in {role}_error=2.0"
+                f"column with --columns {role}_error=COLUMN, or give one error for all, as in "
+                f"{role}_error=2.0, or leave it out with {role}=none"
             )
         if f"{role}_error" in chosen and role not in chosen:
             raise InputError(f"{raw.source} has {role}_error but no {role}: name it with --columns {role}=COLUMN")

@@ -14,6 +14,7 @@ from qpfit.io.tables.catalogue_cells import (
     degrees_of,
     holds_flags,
     is_sexagesimal,
+    marked,
     memberships_of,
     with_angles_joined,
     with_errors_apart,
@@ -30,6 +31,7 @@ from qpfit.numerics.arrays import Array, Mask
 from qpfit.units import LIGHT, has_unit
 
 WIDEST = 20.0  # degrees from the centre, within which most stars of one system lie
+OTHER_FIELD, APART, FEWEST_IN_FIELD = 3.0, 8.0, 4  # degrees; and times as far away as the last star before the gap
 
 
 def read_stars(
@@ -45,11 +47,11 @@ def read_stars(
 
     source, columns, units, select, group: as in `read_table`. The roles are ra and dec, x (east) and y (north), or
         radius; v_los or redshift; pm_ra (with cos Dec) and pm_dec, or v_pmr and v_pmt; an _error for each of these,
-        which may be one number for all stars; membership; and id, which joins the epochs of a star.
+        which may be one number for all stars; membership; variable; and id, which joins the epochs of a star.
     center: RA and Dec in degrees or a `SkyCoord`, or x and y. With "auto" it is found from RA and Dec, or is x = y = 0.
 
     The table always has a `radius`. NaN means that a star lacks that velocity, and `meta["notes"]` reports every guess
-    and dropped row. If there were epochs, `variable` marks the stars whose v_los was left out because it varies.
+    and dropped row. `variable`, if it is there, marks the stars whose v_los was left out because it varies.
     """
     is_auto = isinstance(center, str) and center == "auto"
     if isinstance(source, Table) and source.meta.get("stars") and not (columns or units or select):
@@ -73,6 +75,13 @@ def read_stars(
         places = np.array([values[role] for role in ("ra", "dec", "x", "y", "radius") if role in values])
         stars = star_numbers(raw, _in_a_plane(places, found), values.get("id"), "id" in columns, notes)
         raw, values = joined(raw, values, stars, notes)
+    if (
+        "variable" in chosen
+        and "v_los" in values
+        and (left_out := values["variable"] & np.isfinite(values["v_los"])).any()
+    ):
+        values["v_los"][left_out] = values["v_los_error"][left_out] = np.nan
+        notes.append(f"The v_los of {left_out.sum()} stars that {origins['variable']} marks as variable was left out.")
     kept = _usable_rows(raw, values, notes)
     table = Table([Column(column[kept], name=role, unit=found.get(role)) for role, column in values.items()], meta=meta)
     return _placed(table, None if is_auto else center)
@@ -109,6 +118,8 @@ def _numbers_and_units(
         elif role in ("ra", "dec") and is_sexagesimal(column):
             in_hours = role == "ra" and not str(units.get(role)).startswith("deg")
             values[role], found[role] = degrees_of(raw, index, in_hours), u.deg
+        elif role == "variable":
+            values[role] = marked(column)
         elif role == "membership" and holds_flags(column):
             values[role], found[role] = memberships_of(raw, index, notes), None
         else:
@@ -195,7 +206,9 @@ def _usable_rows(raw: RawTable, values: dict[str, Array], notes: list[str]) -> M
         dropped |= missing
         low, high = {"radius": (0, np.inf), "membership": (0, 1)}.get(role, (-np.inf, np.inf))
         for row in np.flatnonzero(~missing & ((column < low) | (column > high + 1e-6))):
-            hint = "; for percentages give --units membership=%" * bool(role == "membership" and column[row] > 1)
+            hint = "; for percentages give --units membership=%, and choose among codes with --select" * bool(
+                role == "membership" and column[row] > 1
+            )
             rule = "a probability from 0 to 1" if role == "membership" else "at least 0"
             raise InputError(f"{raw.where(int(row))}: the {role} is {column[row]:g}, but must be {rule}{hint}")
     if dropped.all():
@@ -217,6 +230,7 @@ def _placed(table: Table, center: Values | None) -> Table:
         raise InputError(f"a dec in {source} lies beyond the pole; check its column and its unit")
     if center is not None:
         table = centred(table, given_center(center, table), "as given")
+        table = _without_other_systems(table)
         table.meta["center_given"] = True
     elif "ra" in table.colnames:
         table = centred(table, find_center(table), "found from the stars")
@@ -226,9 +240,21 @@ def _placed(table: Table, center: Values | None) -> Table:
     if middle > 1.5 * width or ("ra" in table.colnames and np.median(table["radius"]) > 60 * WIDEST):
         raise InputError(
             f"the stars in {source} do not lie around the centre that was taken: check the units of their positions, "
-            "or give the center (--center)"
+            "and the center (--center). If the file holds several systems, give one's center, or its rows (--select)"
         )
     return table
+
+
+def _without_other_systems(table: Table) -> Table:
+    """One catalogue may hold several, far apart on the sky."""
+    R = np.sort(table["radius"])
+    gaps = np.flatnonzero((R[1:] > APART * R[:-1]) & (R[1:] > 60 * OTHER_FIELD) & (R[:-1] < 60 * OTHER_FIELD))
+    if "ra" not in table.colnames or not len(gaps) or gaps[-1] < FEWEST_IN_FIELD:
+        return table
+    near = table[table["radius"] <= R[gaps[-1]]]
+    note = f"Left out {len(table) - len(near)} stars of other fields, over {R[gaps[-1] + 1] / 60:.0f} degrees away."
+    near.meta = table.meta | {"notes": [note, *table.meta["notes"]]}
+    return near
 
 
 def within(stars: Table, low: Scalar | None, high: Scalar | None) -> Table:

@@ -147,3 +147,25 @@ def test_rounded_places_are_no_epochs():
 def test_the_centre_of_a_field_that_is_not_centred():
     assert read_stars(CASES / "phot_offcentre.csv").meta["center"] == pytest.approx([150, 0], abs=0.03)
     assert read_stars(CASES / "small25.csv").meta["center"] == pytest.approx([150, 0], abs=0.04)
+
+
+def test_epochs_with_a_place_and_no_id():
+    rows = {"ID": ["a", "", "b", "c", "d"], "ra": SKY.ra.deg[[0, 0, 1, 2, 3]], "dec": SKY.dec.deg[[0, 0, 1, 2, 3]]}
+    errors = [4.5**0.5] * 2 + [1.5] * 3
+    assert_is_sky(read_stars(rows | {"v_los": [V[0] - 1, V[0] + 1, *V[1:]], "v_los_error": errors}))
+
+
+def test_known_binaries_are_left_out():
+    stars = read_stars({"radius": [1, 2, 3, 4.0], "HRV": V, "e_HRV": np.ones(4), "Var": [0, 1, -999, 0]})
+    assert list(np.isnan(stars["v_los"])) == [False, True, False, False] and "variable" in stars.meta["notes"][-1]
+
+
+def test_a_table_of_two_galaxies_in_latex(tmp_path):
+    text = "Object\talpha(J2000)\tdelta(J2000)\t${v}_{\\mathrm{helio}}$\t[alpha/Fe]\tMember?\t\n"
+    for name, shift in (("First", 0), ("Second", 40)):
+        text += f"{name}\t\t\t\t\t\t\n"
+        for k, (ra, dec, v) in enumerate(zip(PLAIN["ra"], PLAIN["dec"] - 5, PLAIN["v_los"], strict=True)):
+            text += f"{name} {k}\t{ra + shift}\t${dec}$\t$-{v}\\pm 1.5$\t0.3\t{'Yes' if k else 'cdots'}\t\n"
+    stars = read_stars(written(tmp_path, text), center=(190, -5))
+    assert np.array(stars["v_los"]) == pytest.approx(-PLAIN["v_los"]) and stars["membership"].sum() == 59
+    assert stars["id"][0] == "Second 0" and "60 stars of other fields" in stars.meta["notes"][0]
