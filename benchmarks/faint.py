@@ -48,7 +48,7 @@ def _searched(seed: int, members: int, total: int) -> str:
 
 def search() -> None:
     for members, total in product((30, 10, 0), SIZES):
-        found = each(_searched, [(FIRST_SEED + seed, members, total) for seed in range(200)])
+        found = each(_searched, [(FIRST_SEED + seed, members, total) for seed in range(100)])
         print(f"{members} of {total}: {dict(Counter(found))}", flush=True)
 
 

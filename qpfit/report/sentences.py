@@ -49,7 +49,8 @@ SENTENCES = {
         "systemic_velocity (--systemic-velocity)."
     ),
     What.LIKE_THE_FIELD: (
-        "The members in {source}, {peak}, move as the Milky Way's stars do, and could hold many of them."
+        "The members in {source}, {peak}, are as hot as the Milky Way's own stars, and may be those. If they are one "
+        "system, confirm it with systemic_velocity (--systemic-velocity)."
     ),
     What.LISTS_DIFFER: (
         "The members in {source} are {peak}, but those in {other} are {rival}. Unless the lists are in different "

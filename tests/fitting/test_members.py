@@ -202,3 +202,12 @@ def test_two_lists_of_velocities_and_the_wider_gives_the_density():
 def test_members_far_outside_the_tracer_are_doubted():
     result = qpfit.fit([profiles.Plummer(scale=12 * u.pc), read_stars(CASES / "plain60.csv")], **ONLY_MASS)
     assert result.verdict == "approximate" and "another system" in result.message
+
+
+def test_a_hot_galaxy_with_a_sharp_peak_is_one_system():
+    stars, rng = mock(7, [(3000, 0, True)], 600), np.random.default_rng(8)
+    stars["v_los"][:3000] = (300 + rng.laplace(0, 28, 3000)) * u.km / u.s
+    large = stars | {"radius": 12 * stars["radius"]}
+    for sample in (measured(large).stars[0], measured(stars, systemic_velocity=300).stars[0]):
+        assert sample.found.doubt is None and sample.mixture.membership[:3000].mean() > 0.95
+    assert measured(stars).stars[0].found.doubt is Doubt.HOT

@@ -16,7 +16,7 @@ DOUBTS = {
     Doubt.NO_GALAXY: (What.NO_GALAXY, Severity.FAILURE),
     Doubt.NOT_AT_HINT: (What.NOT_AT_HINT, Severity.FAILURE),
     Doubt.TWO_ANSWERS: (What.TWO_ANSWERS, Severity.FAILURE),
-    Doubt.HOT: (What.LIKE_THE_FIELD, Severity.WARNING),
+    Doubt.HOT: (What.LIKE_THE_FIELD, Severity.APPROXIMATE),
 }
 SIGNIFICANT, LARGE_GRADIENT = 16.0, 0.5  # χ² of a gradient's two components; its rise across the system, in spreads
 USUAL_SPEED, NOTICEABLE = (

@@ -10,7 +10,7 @@ from qpfit.numerics.arrays import Array, Mask
 
 FREEDOM = 4.0  # of the t distribution, whose norm is then 3/8; any stray star is likelier in its tails
 BROADER = 4.0  # the field is at least this many times broader where it overlaps the members, or it would take some
-OVERLAP = 2.0  # in the members' dispersions
+OVERLAP = 2.0  # in the members' dispersions, and most of a component's own width
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +108,7 @@ class Bump:
         if (
             members is not None
             and not stars.is_field_counted
-            and np.all(np.abs(mean - members[0]) < OVERLAP * members[1])
+            and np.all(np.abs(mean - members[0]) < OVERLAP * (members[1] + 0.75 * np.minimum(self.width, members[1])))
         ):
             least = np.maximum(least, BROADER * members[1])
         spread2 = average(precision / total, (stars.v - mean) ** 2 - stars.variance)

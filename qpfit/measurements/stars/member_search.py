@@ -17,6 +17,7 @@ from qpfit.numerics.arrays import Array
 FEWEST_MEMBERS, FEW_STARS = 4.5, 100  # among few, the densest range may be so by chance
 # In km/s. No part of the Milky Way's field is colder than the first, and none of its satellites hotter than the second.
 COLDEST_FIELD, HOTTEST_SATELLITE = 20.0, 25.0
+SMALLEST_HOT = 0.3  # kpc; only nuclei are smaller, and hotter than that
 # Tuned on fields without a galaxy, of 60 to 2,000 stars, whose best clump gains the first in under 1%.
 PEAK_COST, BUMP_COST, FLAT_COST = 12.0, 6.0, 4.0
 HINTED_COST = 5.0  # of a peak whose place is known
@@ -34,7 +35,7 @@ class Doubt(Enum):
     NO_GALAXY = auto()  # no peak stands out, and what is there looks like the field
     NOT_AT_HINT = auto()
     TWO_ANSWERS = auto()
-    HOT = auto()  # as NO_GALAXY, but the user has vouched for it
+    HOT = auto()  # the stars could all be one system, but hardly any so small is so hot
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,31 +56,59 @@ def find_members(stars: Velocities, in_milky_way: bool, hint: Array) -> Found:
     answers = [answer for answer in answers if answer.membership.sum() >= FEWEST_MEMBERS] or answers
     if np.isfinite(hint).any():
         return _at_hint(answers, empty, hint, in_milky_way)
+    return (_in_milky_way if in_milky_way else _elsewhere)(answers, empty)
 
-    clear = [answer for answer in answers if _score(answer) - PEAK_COST > _score(empty)]
-    clear = [answer for answer in clear if (_is_cold if in_milky_way else _is_central)(answer)]
-    if in_milky_way and clear:
-        pool = [answer for answer in answers if _is_cold(answer)]
-    else:
-        pool = clear + [answer for answer in answers if _holds_centre(answer) and answer not in clear] or answers
-    best = max(clear if in_milky_way and clear else pool, key=_rank)
-    if in_milky_way and not clear and not _is_all_one_system(best) and np.all(stars.prior == 1):
+
+def _elsewhere(answers: list[Mixture], empty: Mixture) -> Found:
+    possible = [a for a in answers if _holds_centre(a) or (_stands_out(a, empty, PEAK_COST) and _is_far_colder(a))]
+    return _against_rivals(max(possible or answers, key=_rank), possible)
+
+
+def _in_milky_way(answers: list[Mixture], empty: Mixture) -> Found:
+    cold = [answer for answer in answers if _is_cold(answer) and not _is_part_of_hotter(answer, answers)]
+    if clear := [answer for answer in cold if _stands_out(answer, empty, PEAK_COST)]:
+        return _against_rivals(max(clear, key=_rank), cold)
+    best = _elsewhere(answers, empty).mixture
+    if np.any(best.stars.prior < 1):  # the user has chosen them
+        return Found(best)
+    if not _is_all_one_system(best):
         return Found(best, Doubt.NO_GALAXY)
-    rivals = [answer for answer in pool if are_apart(answer, best) and _rank(answer) > _rank(best) - RIVAL]
-    return Found(best, Doubt.TWO_ANSWERS, max(rivals, key=_rank)) if rivals else Found(best)
+    is_small = best.stars.radius_holding(0.5, best.membership) < SMALLEST_HOT
+    return Found(best, Doubt.HOT if is_small and not _is_cold(best) else None)
 
 
 def _at_hint(answers: list[Mixture], empty: Mixture, hint: Array, in_milky_way: bool) -> Found:
     near = [answer for answer in answers if _is_near(answer, hint)]
-    clear = [answer for answer in near if _score(answer) - HINTED_COST > _score(empty) and _is_cold(answer)]
-    best = max(clear if in_milky_way and clear else near or answers, key=_rank)
-    if not near or (
-        best not in clear and not _is_majority(best) and _rank(best) < max(map(_rank, answers)) - PEAK_COST
-    ):
-        return Found(best, Doubt.NOT_AT_HINT)
-    if in_milky_way and not clear and not _is_all_one_system(best) and np.all(best.stars.prior == 1):
-        return Found(best, Doubt.NOT_AT_HINT if _is_cold(best) or not _is_concentrated(best) else Doubt.HOT)
-    return Found(best)
+    clear = [answer for answer in near if _stands_out(answer, empty, HINTED_COST)]
+    if in_milky_way:
+        clear = [answer for answer in clear if _is_cold(answer) and not _is_part_of_hotter(answer, answers)]
+    whole = [
+        answer
+        for answer in near
+        if np.any(answer.stars.prior < 1) or (_is_all_one_system if in_milky_way else _holds_centre)(answer)
+    ]
+    possible = (clear or whole) if in_milky_way else clear + whole
+    return Found(max(possible or near or answers, key=_rank), None if possible else Doubt.NOT_AT_HINT)
+
+
+def _against_rivals(best: Mixture, others: list[Mixture]) -> Found:
+    rivals = [answer for answer in others if are_apart(answer, best) and _rank(answer) > _rank(best) - RIVAL]
+    return Found(best, Doubt.TWO_ANSWERS, max(rivals, key=_rank)) if rivals else Found(best)
+
+
+def _stands_out(answer: Mixture, empty: Mixture, cost: float) -> bool:
+    return _score(answer) - cost > _score(empty)
+
+
+def _is_part_of_hotter(cold: Mixture, answers: list[Mixture]) -> bool:
+    """Whether it is part of a hotter system, such as the sharp peak that radial orbits give to its velocities."""
+
+    def margin(hot: Mixture) -> float:
+        is_centred = np.all(np.abs(hot.systemic - cold.systemic) < hot.dispersion / 3)
+        return PEAK_COST + 0.01 * float(cold.membership.sum()) if is_centred else 0.0
+
+    systems = [answer for answer in answers if not _is_cold(answer) and _is_all_one_system(answer)]
+    return any(_score(hot) + margin(hot) > _score(cold) for hot in systems)
 
 
 def _cost(part: Part) -> float:
@@ -105,11 +134,6 @@ def _is_cold(mixture: Mixture) -> bool:
     return bool(mixture.dispersion[np.argmin(mixture.systemic_error)] < HOTTEST_SATELLITE)
 
 
-def _is_concentrated(mixture: Mixture) -> bool:
-    median, outer = mixture.stars.radius_holding(np.array([0.5, 0.95]), mixture.membership)
-    return bool(median < CONCENTRATED * outer)
-
-
 def _holds_centre(mixture: Mixture) -> bool:
     """Whether most of the innermost stars are its members."""
     stars = mixture.stars
@@ -117,15 +141,19 @@ def _holds_centre(mixture: Mixture) -> bool:
     return bool(mixture.membership[inner].sum() > stars.prior[inner].sum() / 2)
 
 
-def _is_central(mixture: Mixture) -> bool:
-    """Whether it is more than a group within a cluster."""
-    return _holds_centre(mixture) or bool(np.min(mixture.dispersion / mixture.stars.scatter[:, 0]) < FAR_COLDER)
+def _is_far_colder(mixture: Mixture) -> bool:
+    """Than a group within a cluster would be."""
+    return bool(np.min(mixture.dispersion / mixture.stars.scatter[:, 0]) < FAR_COLDER)
 
 
 def _is_all_one_system(mixture: Mixture) -> bool:
-    if _is_cold(mixture):
+    """Whether most stars are members, and if they are as hot as the field, are not spread as it is."""
+    if _is_cold(mixture) or not _is_majority(mixture):
         return _is_majority(mixture)
-    return bool(mixture.membership.mean() > PURE) and _is_concentrated(mixture)
+    stars, members = mixture.stars, mixture.membership
+    median, outer = stars.radius_holding(np.array([0.5, 0.95]), members)
+    is_inside_field = members.mean() > PURE or median < 0.7 * stars.radius_holding(0.5, 1 - members)
+    return bool(is_inside_field and median < CONCENTRATED * outer)
 
 
 def _reach(mixture: Mixture) -> Array:
