@@ -155,7 +155,7 @@ def psf() -> None:
             external=[qpfit.PointMass(hole * u.Msun)] if hole else [],
             psf=[None, seeing | {"sigma": seeing["sigma"] * u.arcsec}],
         )
-        predicted = result._outcome.comparisons[-1].predicted
+        predicted = result._reported.comparisons[-1].predicted
         print(f"a hole of {hole:g}: {result.verdict}; over jampy's, less 1: {(predicted / jam.model - 1).round(4)}")
 
 

@@ -12,8 +12,9 @@ if TYPE_CHECKING:
     from qpfit.api.critical_radius import critical_radius
     from qpfit.api.fit import fit
     from qpfit.api.initial_conditions import write_initial_conditions
+    from qpfit.api.library import Library
     from qpfit.api.likelihood import Likelihood
-    from qpfit.api.result import FitResult
+    from qpfit.api.result import FitResult, load_fit
     from qpfit.batch import fit_many
     from qpfit.components.paper import Component
     from qpfit.io.snapshots import profile_particles
@@ -28,6 +29,7 @@ _HOMES = {
     "Anisotropy": "anisotropy",
     "Component": "components.paper",
     "FitResult": "api.result",
+    "Library": "api.library",
     "Likelihood": "api.likelihood",
     "Model": "model.model",
     "Particles": "model.particles",
@@ -36,6 +38,7 @@ _HOMES = {
     "fit": "api.fit",
     "fit_many": "batch",
     "load": "model.model",
+    "load_fit": "api.result",
     "profile_particles": "io.snapshots",
     "read_stars": "io.tables.stars",
     "read_table": "io.tables",
@@ -49,6 +52,7 @@ __all__ = [
     "FitResult",
     "FitWarning",
     "InputError",
+    "Library",
     "Likelihood",
     "Model",
     "Particles",
@@ -59,6 +63,7 @@ __all__ = [
     "fit",
     "fit_many",
     "load",
+    "load_fit",
     "profile_particles",
     "profiles",
     "read_stars",

@@ -5,9 +5,10 @@ The command imports this before it has read its flags, so nothing heavy is impor
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from numbers import Integral
+from numbers import Integral, Real
 from os import PathLike
 from os.path import exists
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
@@ -28,7 +29,7 @@ KernelName: TypeAlias = Literal["plummer", "spline"]
 FitExternal: TypeAlias = bool | str | Sequence[str] | dict[int, str | Sequence[str]] | None
 # Text is "fit", "free" or a path. A function β(r), or a table of radius and beta, prescribes any shape.
 AnisotropyChoice: TypeAlias = (
-    "Anisotropy | str | Callable[[Any], Values] | Mapping[str, Values] | Table | PathLike[str] | None"
+    "Anisotropy | float | str | Callable[[Any], Values] | Mapping[str, Values] | Table | PathLike[str] | None"
 )
 # One Gaussian's standard deviation, or a dict of `sigma` and `weight` for several; a list has one for each table.
 OnePsf: TypeAlias = "Scalar | Mapping[str, Any] | None"
@@ -71,8 +72,8 @@ class FitOptions:
             "anisotropy",
             "text",
             "anisotropy",
-            "fit the others to any kinematics; never fit them; fit any shape; or, for a law, a table of beta",
-            "fit|given|free|TABLE",
+            "fit the others to any kinematics; never fit them; fit any shape; a constant; or a law's table of beta",
+            "fit|given|free|BETA|TABLE",
         ),
     )
     fixed: dict[str, Scalar] | None = _option(
@@ -276,13 +277,15 @@ class FitOptions:
     def _check_anisotropy(self) -> None:
         from qpfit.anisotropy import ANISOTROPY_NAMES, Anisotropy
 
+        if is_number(self.anisotropy):
+            object.__setattr__(self, "anisotropy", Anisotropy(self.anisotropy))  # type: ignore[arg-type]
         is_whole = isinstance(self.anisotropy, Anisotropy)
         if not (
             is_whole or self.anisotropy is None or wants_fit(self.anisotropy) or self.is_free or self.prescribes_beta
         ):
             raise InputError(
-                'anisotropy must be a qpfit.Anisotropy, None, "fit", "free", a function beta(r), or a table of radius '
-                f"and beta or its path, not {self.anisotropy!r}"
+                'anisotropy must be a qpfit.Anisotropy, a number, None, "fit", "free", a function beta(r), or a table '
+                f"of radius and beta or its path, not {self.anisotropy!r}"
             )
         if self.fixed and (is_whole or not isinstance(self.fixed, dict) or set(self.fixed) - set(ANISOTROPY_NAMES)):
             raise InputError(
@@ -293,6 +296,15 @@ class FitOptions:
 
 FLAGS_OF: dict[str, tuple[Flag, ...]] = {option.name: option.metadata.get("flags", ()) for option in fields(FitOptions)}
 FLAGS = {flag.key: flag for flags in FLAGS_OF.values() for flag in flags}
+
+
+def names_beta_table(text: str) -> bool:
+    """Of the anisotropy's flag, which may also be a word or a constant β."""
+    return text not in ANISOTROPY_WORDS and not re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)", text)
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
 
 
 def wants_fit(value: object) -> bool:

@@ -38,6 +38,7 @@ MASS_PER_ENERGY = Dimension("a mass per energy", mass=1, velocity=-2)
 
 G = 4.300917270036279e-06  # kpc (km/s)² / Msun, from CODATA 2018 and IAU 2015; fixed so that saved models never shift
 LIGHT = 299792.458  # km/s
+MYR = 977.7922216807891  # in the internal unit of time, 1 kpc/(km/s)
 
 
 @dataclass(frozen=True)
@@ -104,6 +105,12 @@ def attach(value: Any, dimension: Dimension, units: Units | None) -> Any:
     return value if units is None or dimension is NUMBER else (value / units.factor(dimension)) << units.of(dimension)
 
 
+def per_megayear(rate: float) -> Any:
+    from astropy import units as u
+
+    return rate / MYR / u.Myr
+
+
 def scalar(value: Any, name: str, dimension: Dimension = NUMBER, units: Units | None = None) -> float:
     if isinstance(value, float) and units is None and isfinite(value):  # a search asks this thousands of times
         return float(value)
@@ -127,6 +134,6 @@ def non_negative(value: Any, name: str, dimension: Dimension, units: Units | Non
     return numbers
 
 
-def show(value: float, dimension: Dimension, units: Units | None) -> str:
+def show(value: float, dimension: Dimension, units: Units | None, digits: int = 4) -> str:
     """An internal number as short text, with its unit."""
-    return f"{attach(value, dimension, units):.4g}"
+    return f"{attach(value, dimension, units):.{digits}g}"

@@ -7,19 +7,19 @@ import numpy as np
 from qpfit import units as dim
 from qpfit.aliases import Result, Values
 from qpfit.errors import InputError
-from qpfit.fitting.outcome import Outcome
 from qpfit.model.model import moment_dimension
 from qpfit.numerics.blas import serial_blas
+from qpfit.report.reported import Reported
 
 ARGUMENTS = {"moment": "n, m, r", "kurtosis_los": "R", "energy_distribution": "E"}
 
 
-def bounds_of(outcome: Outcome, name: str, arguments: tuple[Values, ...]) -> tuple[Result, Result]:
-    if outcome.bounds is None:
+def bounds_of(reported: Reported, name: str, arguments: tuple[Values, ...]) -> tuple[Result, Result]:
+    if reported.bounds is None:
         raise InputError("bounds need a fit to tables; a law or single stars have none")
     if name not in ARGUMENTS or len(arguments) != len(ARGUMENTS[name].split()):
         raise InputError(f"bounds takes {', or '.join(f'({key!r}, {text})' for key, text in ARGUMENTS.items())}")
-    (*orders, given), units = arguments, outcome.assumptions.units
+    (*orders, given), units = arguments, reported.units
     dimension = moment_dimension(*orders) if orders else dim.NUMBER  # type: ignore[arg-type]
     if name == "energy_distribution":
         places, dimension = dim.strip(given, dim.ENERGY, units, "E"), dim.MASS_PER_ENERGY
@@ -29,6 +29,6 @@ def bounds_of(outcome: Outcome, name: str, arguments: tuple[Values, ...]) -> tup
     if not np.isfinite(places).all():
         raise InputError("bounds need finite energies, and radii that are positive and finite")
     with serial_blas():
-        ends = list(map(partial(getattr(outcome.bounds, name), *orders), places.ravel()))
+        ends = list(map(partial(getattr(reported.bounds, name), *orders), places.ravel()))
     low, high = np.reshape(ends, (-1, 2)).T.reshape(2, *places.shape)
     return dim.attach(low, dimension, units), dim.attach(high, dimension, units)

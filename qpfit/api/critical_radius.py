@@ -6,7 +6,7 @@ from qpfit.aliases import Scalar
 from qpfit.anisotropy import Anisotropy
 from qpfit.api.fit import run_fit
 from qpfit.api.gravity import read_hosts, with_gravity
-from qpfit.api.sources import Source, is_law, read_law
+from qpfit.api.sources import Source, is_law, read_law, with_pair_joined
 from qpfit.errors import InputError
 from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.judgement.impossible import obstacle
@@ -38,8 +38,8 @@ def critical_radius(
             law, units = read_law(source)
         else:
             mildest = FitOptions(anisotropy=Anisotropy(min(beta0, 0)), external=external, self_gravity=self_gravity)
-            outcome = run_fit(source, mildest, {}).outcome
-            core, units, (low, high) = outcome.fit.core, outcome.assumptions.units, np.log(outcome.fitted_range)
+            fitted = run_fit(with_pair_joined(source), mildest, {})
+            core, units, (low, high) = fitted.core, fitted.units, np.log(fitted.contents.record.fitted_range or ())
             law, span = Law(core.log_density, (float(np.exp(core.centre)),)), (low, high)
         hosts = read_hosts(external, units)
         assumptions = with_gravity(Assumptions(anisotropy, self_gravity=self_gravity), hosts, units, max(law.scales))

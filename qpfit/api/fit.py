@@ -23,7 +23,7 @@ from qpfit.api.gravity import (
 )
 from qpfit.api.prescribed_beta import read_beta
 from qpfit.api.result import FitResult
-from qpfit.api.sources import Input, Source, is_law, read_law, read_sources
+from qpfit.api.sources import Input, Source, is_law, read_law, read_sources, with_pair_joined
 from qpfit.errors import FitWarning, InputError
 from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.fit_law import fit_law, fit_law_and_beta
@@ -50,6 +50,7 @@ from qpfit.profiles.softening import Softening
 from qpfit.profiles.steep_tracer import with_finite_centre
 from qpfit.ranges import model_range
 from qpfit.report.reported import Reported
+from qpfit.report.worded import report
 from qpfit.units import LENGTH, positive
 
 if TYPE_CHECKING:
@@ -168,6 +169,7 @@ def fit(
         progress=progress,
     )
     reading = {"columns": columns, "units": units, "projected": projected, "select": select, "group": group}
+    source = with_pair_joined(source)
     return FitResult(run_fit(source, options, reading), call_text(source, options, reading))
 
 
@@ -186,8 +188,9 @@ def run_fit(source: Source, options: FitOptions, reading: dict[str, Any]) -> Rep
             outcome, inputs = _from_data(source, options, reading, method)
         if outcome.assumptions.softening:
             outcome.notes.append(softening_note(outcome.assumptions.softening, outcome.assumptions.units))
-        reported = Reported(outcome, [found.table for found in inputs])
-    for text in ([] if reported.record.ok else [reported.record.message]) + reported.warnings:
+        reported = report(outcome, [found.table for found in inputs])
+    record = reported.contents.record
+    for text in ([] if record.ok else [record.message]) + reported.warnings:
         warnings.warn(text, FitWarning, stacklevel=3)
     return reported
 

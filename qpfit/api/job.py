@@ -7,7 +7,7 @@ from qpfit.api.sources import READER_OPTIONS, StarFile
 from qpfit.api.text_values import gaussians, host, law, numbers, pairs, quantities, quantity
 from qpfit.errors import InputError
 from qpfit.io.job_file import Job
-from qpfit.options import FLAGS, FLAGS_OF, FitExternal
+from qpfit.options import ANISOTROPY_WORDS, FLAGS, FLAGS_OF, FitExternal, names_beta_table
 
 PARSERS = {"quantity": quantity, "quantities": quantities, "numbers": numbers, "gaussians": gaussians}
 
@@ -26,6 +26,8 @@ def fit_options(job: Job) -> dict[str, Any]:
         options["fixed"] = fixed
     if options.get("anisotropy") == "given":
         options["anisotropy"] = Anisotropy(**options.pop("fixed", {}))
+    elif (text := options.get("anisotropy", "fit")) not in ANISOTROPY_WORDS and not names_beta_table(text):
+        options["anisotropy"] = float(text)
     if "rmin" in given or "rmax" in given:
         options["r_range"] = given.get("rmin"), given.get("rmax")
     if "external" in given:

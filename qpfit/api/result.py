@@ -2,6 +2,11 @@
 
 from __future__ import annotations
 
+import os
+import warnings
+from copy import deepcopy
+from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,13 +15,13 @@ from qpfit.aliases import Result, Values, Verdict
 from qpfit.anisotropy import Anisotropy
 from qpfit.api.bounds import bounds_of
 from qpfit.atomic import PathLike
-from qpfit.errors import InputError
+from qpfit.errors import FitWarning, InputError
 from qpfit.fitting.judgement.intervals import Estimate
 from qpfit.fitting.priors import Prior
 from qpfit.model.mixed_anisotropy import MixedAnisotropy
 from qpfit.model.model import Model
 from qpfit.numerics.arrays import Array
-from qpfit.report import summary, tables, text
+from qpfit.report import tables, text
 from qpfit.report.reported import Reported
 
 if TYPE_CHECKING:
@@ -24,12 +29,18 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    from qpfit.api.library import Library
+
 
 class FitResult:
     """The model that a fit found, the verdict on it, and its uncertainties."""
 
     def __init__(self, reported: Reported, call: str) -> None:
-        self._reported, self._outcome, self._call = reported, reported.outcome, call
+        self._reported, self._call = reported, call
+
+    def _require(self, present: object, what: str, advice: str) -> None:
+        if not present:
+            raise InputError(f"this result has no {what}; {self._reported.lacks or advice}")
 
     @property
     def model(self) -> Model:
@@ -39,22 +50,22 @@ class FitResult:
     @property
     def ok(self) -> bool:
         """False if the verdict is "failed"; `message` then says where and why."""
-        return self._reported.record.ok
+        return self._reported.contents.record.ok
 
     @property
     def verdict(self) -> Verdict:
         """Whether all that was given is met within its noise ("good"), modestly missed ("approximate"), or "failed"."""
-        return self._reported.verdict
+        return self.model.verdict
 
     @property
     def message(self) -> str:
         """How well the model fits, or where and why it does not."""
-        return self._reported.record.message
+        return self._reported.contents.record.message
 
     @property
     def positivity(self) -> str:
         """What was established about F ≥ 0, and how."""
-        return self._reported.record.positivity
+        return self._reported.contents.record.positivity
 
     @property
     def anisotropy(self) -> Anisotropy | MixedAnisotropy:
@@ -67,10 +78,17 @@ class FitResult:
         listed = [getattr(row["weight"], "value", row["weight"]) for row in self.model.components]
         return np.array(listed) if listed else np.concatenate([part.weights for part in self._reported.core.parts])
 
+    @cached_property
+    def library(self) -> Library:
+        """The fit's own components: `library.model(weights)` has the model's F again."""
+        from qpfit.api.library import library_of
+
+        return library_of(self.model)
+
     @property
     def density_rms(self) -> float:
         """The rms of ln(model/data) over the density rows that were used."""
-        return self._outcome.density_rms
+        return self._reported.density_rms
 
     @property
     def mass_scale(self) -> float:
@@ -78,7 +96,7 @@ class FitResult:
 
         Of a ratio that varies with radius it is the mean: all the mass over all the light.
         """
-        return self._outcome.mass_scale
+        return self._reported.mass_scale
 
     @property
     def estimates(self) -> dict[str, Estimate]:
@@ -86,19 +104,18 @@ class FitResult:
 
         A mass that the data do not need also has a 95% `upper_limit`; `at_bound` marks a value at the end of its range.
         """
-        return dict(self._outcome.estimates)
+        return dict(self._reported.estimates)
 
     @property
     def priors(self) -> dict[str, Prior]:
         """Of each fitted parameter, by its name in `estimates`: `description`, `low`, `high`, `unit` and `given`."""
-        return dict(self._outcome.priors)
+        return dict(self._reported.priors)
 
     @property
     def membership(self) -> Array:
         """The probability of each star with a velocity, in the order of the lists as `read_stars` gives them."""
-        if not self._outcome.membership:
-            raise InputError("this result has no membership; it needs a list of stars with velocities")
-        return np.concatenate(self._outcome.membership)
+        self._require(self._reported.stars, "membership", "it needs a list of stars with velocities")
+        return np.concatenate([view.membership for view in self._reported.stars])
 
     @property
     def warnings(self) -> list[str]:
@@ -113,8 +130,7 @@ class FitResult:
     @property
     def posterior(self) -> Table:
         """The draws of the `estimates`, as an Astropy table whose row i belongs to `refits[i]`."""
-        if not self._reported.refits:
-            raise InputError("this result has no posterior; fit with bands=200 or so")
+        self._require(self._reported.refits, "posterior", "fit with bands=200 or so")
         return self._reported.posterior.copy()
 
     def band(self, name: str, *arguments: Values) -> tuple[Result, Result]:
@@ -122,8 +138,7 @@ class FitResult:
 
         Its two edges have the shape and the unit of that quantity.
         """
-        if not self._reported.refits:
-            raise InputError("this result has no bands; fit a table with bands=50 or more")
+        self._require(self._reported.refits, "bands", "fit a table with bands=50 or more")
         if name.startswith("_") or not hasattr(Model, name):
             raise InputError(f"a model has no quantity {name!r}")
         return tables.band(self._reported.refits, name, *arguments)
@@ -133,11 +148,12 @@ class FitResult:
 
         It takes ("moment", n, m, r), ("kurtosis_los", R) or ("energy_distribution", E). A band shows only the noise.
         """
-        return bounds_of(self._outcome, name, arguments)
+        self._require(not self._reported.lacks, "bounds", "")
+        return bounds_of(self._reported, name, arguments)
 
     def as_dict(self) -> dict[str, Any]:
         """The summary as plain JSON types."""
-        return summary.collect(self._reported)
+        return deepcopy(self._reported.summary)
 
     def summary(self) -> str:
         """The summary as the command prints it."""
@@ -177,4 +193,24 @@ def save_result(result: FitResult, directory: PathLike, recipe: str, extra: dict
     """`recipe` tells how to reproduce the fit, and `extra` holds more files by name."""
     from qpfit.report.files import save
 
-    save(result._reported, result.as_dict(), directory, recipe, extra)
+    save(result._reported, directory, recipe, extra)
+
+
+def load_fit(directory: PathLike) -> FitResult:
+    """Reopen what {meth}`FitResult.save` or the command wrote, with its estimates, bands, posterior and plots.
+
+    A directory from before version 0.3 opens with what it holds, and a warning says what it lacks.
+
+    Example:
+        >>> qpfit.fit(qpfit.profiles.Plummer()).save("plummer")
+        >>> qpfit.load_fit("plummer").verdict
+        'good'
+    """
+    from qpfit.report.saved import reopen
+
+    if not isinstance(directory, str | os.PathLike):
+        raise InputError(f"load_fit takes the path of a directory, not a {type(directory).__name__}")
+    reported, recipe = reopen(Path(directory))
+    if reported.lacks:
+        warnings.warn(f"the fit in {directory} is not whole: {reported.lacks}", FitWarning, stacklevel=2)
+    return FitResult(reported, recipe)

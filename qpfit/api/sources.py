@@ -13,7 +13,8 @@ from qpfit.aliases import Column, RadialRange, Scalar, Values
 from qpfit.errors import InputError
 from qpfit.profiles.base import Profile, law_of
 from qpfit.profiles.callables import law_from_callable
-from qpfit.profiles.external import Host
+from qpfit.profiles.external import Host, is_foreign
+from qpfit.profiles.foreign_density import law_of_foreign
 from qpfit.profiles.mass import Law
 from qpfit.ranges import range_ends
 from qpfit.units import LENGTH, SURFACE_DENSITY, Units, attach, has_unit, positive
@@ -53,13 +54,32 @@ class StarFile:
 
 
 def is_law(source: object) -> bool:
-    return callable(source) and not hasattr(source, "colnames")
+    return (callable(source) and not hasattr(source, "colnames")) or is_foreign(source)
+
+
+@dataclass(frozen=True, eq=False)
+class Arrays:
+    positions: Values
+    velocities: Values
+    masses: Values | None = None
+
+
+def with_pair_joined(source: Any) -> Any:
+    """(positions, velocities), which masses may follow, as one source. Two tables may have that shape too."""
+    if not (isinstance(source, list | tuple) and len(source) in (2, 3)):
+        return source
+    if not all(isinstance(part, np.ndarray) and part.shape[1:] == (3,) for part in source[:2]):
+        return source
+    from qpfit.io.snapshots import is_snapshot
+
+    return Arrays(*source) if is_snapshot(source[0]) else source
 
 
 def read_law(source: Any, mass_scale: Scalar = 1) -> tuple[Law, Units | None]:
     if isinstance(source, type):
         raise InputError(f"give an instance, such as {source.__name__}(), not the class")
-    law, units = law_of(source) if isinstance(source, Profile) else law_from_callable(source)
+    reader = law_of if isinstance(source, Profile) else law_of_foreign if is_foreign(source) else law_from_callable
+    law, units = reader(source)
     if (scale := positive(mass_scale, "mass_scale")) != 1:
         unscaled = law.log_density
         law = replace(law, log_density=lambda log_r: unscaled(log_r) + np.log(scale), name=f"{scale:g} x {law.name}")
@@ -226,7 +246,7 @@ def _holds_particles(source: Any, options: dict[str, Any]) -> bool:
     from qpfit.io.snapshots import is_snapshot
 
     roles = options.get("columns") or {}
-    if "radius" in roles or options.get("projected") or isinstance(source, dict) or hasattr(source, "columns"):
+    if "radius" in roles or options.get("projected"):
         return False
     return "x" in roles or is_snapshot(source)
 

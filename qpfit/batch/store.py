@@ -13,7 +13,8 @@ from astropy.table import Table
 from qpfit.atomic import PathLike, write_text, write_together
 from qpfit.batch.items import Item
 from qpfit.batch.work import Done
-from qpfit.report.files import BATCH_FILES, check_directory, ecsv
+from qpfit.report.files import BATCH_FILES, check_directory
+from qpfit.report.tables import ecsv
 from qpfit.thread_safety import one_at_a_time
 from qpfit.version import code_version
 

@@ -24,6 +24,7 @@ from qpfit.profiles.well import Well
 GAUSS_POINTS = 8
 INNER_REACH, OUTER_REACH = 16.0, 4.0  # e-folds beyond the knots over which ρ settles to a power law
 STEEPEST_PANEL = 2.5  # the largest change of ln W across a quadrature panel
+MOST_PANELS = 12  # enough for weights that jump from one spline to the next
 ROUGH = 0.1  # a fourth difference of ln W or of the relative weights above this calls for a finer mesh
 
 
@@ -34,6 +35,7 @@ class SplineBasis:
     envelope: Array  # spline coefficients of ln W
     slopes: tuple[float, float]  # of ln W, inside and outside the breaks
     innermost: float = -np.inf  # inside this t, ρ continues as a power law instead of following h
+    panels: int = 0  # of the mesh between two breaks; 0 leaves that to the weights
     name = "spline"
 
     @property
@@ -45,6 +47,8 @@ class SplineBasis:
         return Curve.from_bspline(knots_from(self.breaks), self.envelope).continued(*self.slopes)
 
     def mesh(self, weights: Array) -> Array:
+        if self.panels:
+            return self.mesh_with(self.panels)
         size = np.convolve(np.abs(weights), np.full(5, 0.2), "valid") + 1e-300
         roughness = max(np.max(np.abs(np.diff(weights, 4)) / size), np.max(np.abs(np.diff(self.envelope, 4))) / 10)
         return self.mesh_with(4 if roughness > ROUGH else 2)
@@ -52,7 +56,7 @@ class SplineBasis:
     def mesh_with(self, fewest: int) -> Array:
         """With at least so many panels between two breaks."""
         steepness = np.abs(np.diff(self.log_w(self.breaks))).max() / STEEPEST_PANEL
-        inner = subdivide(self.breaks, int(np.clip(np.ceil(steepness), fewest, 6)))
+        inner = subdivide(self.breaks, int(np.clip(np.ceil(steepness), fewest, max(fewest, 6))))
         left = widening_offsets(inner[1] - inner[0], INNER_REACH, 1.15, 0.6)
         outer_step = min(0.6, STEEPEST_PANEL / abs(self.slopes[1]))
         right = widening_offsets(inner[-1] - inner[-2], min(OUTER_REACH, 12 * outer_step), 1.15, outer_step)
@@ -96,13 +100,16 @@ class SplineBasis:
 
     def to_dict(self) -> dict[str, Any]:
         saved = {"breaks": self.breaks.tolist(), "envelope": self.envelope.tolist(), "slopes": list(self.slopes)}
+        saved |= {"panels": self.panels} if self.panels else {}
         return saved | ({"innermost": self.innermost} if self.innermost > -np.inf else {})
 
     @classmethod
     def from_dict(cls, setting: Setting, saved: dict[str, Any]) -> "SplineBasis":
         inner, outer = saved["slopes"]
         arrays = np.array(saved["breaks"], float), np.array(saved["envelope"], float)
-        return cls(setting, *arrays, (inner, outer), float(saved.get("innermost", -np.inf)))
+        if (panels := int(saved.get("panels", 0))) not in range(MOST_PANELS + 1):
+            raise ValueError(f"its mesh has {panels} panels between two breaks")
+        return cls(setting, *arrays, (inner, outer), float(saved.get("innermost", -np.inf)), panels)
 
 
 @lru_cache(maxsize=1)  # a fit on the model's own mesh need not integrate again for the model's density

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qpfit.errors import SolverError
-from qpfit.fitting.complete.bounds import Bounds
+from qpfit.fitting.complete.bounds import Bounds, Limit
 from qpfit.fitting.complete.match_data import FreeFit, fit_freely
 from qpfit.fitting.distance import stretched
 from qpfit.fitting.judgement.estimates import free_estimates, list_estimates
@@ -119,7 +119,9 @@ def fit_tables(solution: Solution, particles: PhaseSpace | None, facts: HaloFact
         orbits=orbits.beside(core) if orbits else None,
         stars=problem.star_lists,
         membership=[own.membership(core, full.values) for own in problem.star_measurements],
-        bounds=None if problem.star_lists else Bounds(core, checks.tables, fit.objective.grid.breaks, problem.span),
+        bounds=None
+        if problem.star_lists
+        else Bounds(core, list(map(Limit.of, checks.tables)), fit.objective.grid.breaks, problem.span),
         is_free=options.is_free,
         interval_method=uncertainty.method,
     )

@@ -9,7 +9,7 @@ from typing import Any
 from qpfit.atomic import PathLike
 from qpfit.errors import InputError
 from qpfit.io.text_decoding import find_encoding
-from qpfit.options import ANISOTROPY_WORDS, FLAGS
+from qpfit.options import FLAGS, names_beta_table
 
 VERSION = 1
 HEADING = "# Written by qpfit, which replaces this file when it saves another fit here.\n"
@@ -122,7 +122,7 @@ def read_job(path: PathLike) -> Job:
         job["external"] = [
             os.path.join(Path(path).parent, text) if names_file(text) else text for text in job["external"]
         ]
-    if job.get("anisotropy", "fit") not in ANISOTROPY_WORDS:
+    if names_beta_table(job.get("anisotropy", "fit")):
         job["anisotropy"] = str(Path(path).parent / job["anisotropy"])
     return job
 
@@ -137,7 +137,7 @@ def job_text(job: Job, directory: PathLike) -> str:
         except ValueError:  # another drive
             return os.path.abspath(path)
 
-    if job.get("anisotropy", "fit") not in ANISOTROPY_WORDS:
+    if names_beta_table(job.get("anisotropy", "fit")):
         job = job | {"anisotropy": relative(job["anisotropy"])}
     if "external" in job:
         job = job | {

@@ -30,6 +30,14 @@ def _from_version_1(saved: PlainData) -> PlainData:
 MIGRATIONS: dict[int, Callable[[PlainData], PlainData]] = {1: _from_version_1, 2: dict}
 
 
+def migrated(content: PlainData, version: int) -> PlainData:
+    if version > VERSION:
+        raise InputError(f"the model has format version {version}, and this qpfit reads up to {VERSION}; upgrade qpfit")
+    for older in range(int(version), VERSION):
+        content = MIGRATIONS[older](content)
+    return content
+
+
 def _plain(item: Any) -> Any:
     if isinstance(item, dict):
         return {key: _plain(value) for key, value in item.items()}
@@ -67,9 +75,7 @@ def decode(text: str | bytes, build: Callable[[PlainData], Built], name: str = "
         check_limits(content)
         if _canonical(content)[1] != document["sha256"]:
             raise ValueError("its contents do not match its checksum")
-        for older in range(int(version), VERSION):
-            content = MIGRATIONS[older](content)
-        return build(content)
+        return build(migrated(content, version))
     except BeyondLimitError as error:
         raise InputError(f"{name} is too large to be a model: {error}") from error
     except (AttributeError, KeyError, TypeError, ValueError, IndexError, OverflowError, RecursionError) as error:

@@ -1,15 +1,20 @@
-"""The density and the annihilation J-factor of external masses, from their M(r)."""
+"""The density and the annihilation J-factor of masses, from their M(r)."""
 
+import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 
 from qpfit.aliases import Result, Values
-from qpfit.errors import InputError
+from qpfit.errors import FitWarning, InputError
+from qpfit.model.contents import Contents
 from qpfit.numerics.arrays import Array, Function
 from qpfit.numerics.quadrature import panel_rule
+from qpfit.profiles.mass import MassCurve
 from qpfit.units import NUMBER, G, has_unit, strip
+
+Whose: TypeAlias = Literal["own", "external", "all"]
 
 STEP, ROUNDING = 0.01, 1e-11  # in ln r, of the derivative of ln M; and its noise
 INNERMOST = 16.0  # e-folds inside the aperture, within which the surface brightness is a power law
@@ -24,6 +29,19 @@ def density_of(masses: Sequence[Function], log_r: Array) -> Array:
         slope = (8 * (outer - inner) - (far_out - far_in)) / (12 * STEP)
         total += np.exp(mass(log_r) - 3 * log_r) * np.where(slope > ROUNDING, slope, 0) / (4 * np.pi)
     return total
+
+
+def annihilating(contents: Contents, of: Whose | None) -> Sequence[MassCurve]:
+    if of is not None and (not isinstance(of, str) or of not in get_args(Whose)):
+        raise InputError(f'of must be "own", "external" or "all", not {of!r}')
+    if of is None and contents.external and all(mass.is_point for mass in contents.external):
+        warnings.warn(
+            'the external mass is a point, whose J-factor is 0; for that of the model itself, give of="own"',
+            FitWarning,
+            stacklevel=3,
+        )
+    choices = {"own": (contents.own_gravity,), "external": contents.external, "all": contents.core.well.masses}
+    return choices[of or ("external" if contents.external else "own")]
 
 
 def j_factor(masses: Sequence[Function], angle: float, distance: float) -> float:

@@ -65,10 +65,11 @@ class Equilibrium:
     @cached_property
     def mesh(self) -> Array:
         """Values of t between which ln ρ can be interpolated, and beyond which it is a power law."""
-        return self._wide_mesh if self.is_sum else self.parts[0].mesh
+        return self.wide_mesh if self.is_sum else self.parts[0].mesh
 
     @cached_property
-    def _wide_mesh(self) -> Array:
+    def wide_mesh(self) -> Array:
+        """The same for the higher moments, which follow the potential further."""
         meshes = [part.wide_mesh for part in self.parts]
         return finest_mesh(meshes, SUM_STEP) if self.is_sum else meshes[0]
 
@@ -150,7 +151,7 @@ class Equilibrium:
         axis = self.well.axis
 
         def over_volume(log_value: Function) -> float:
-            return integral(lambda t: log_value(t) + axis.log_volume(t), self._wide_mesh)
+            return integral(lambda t: log_value(t) + axis.log_volume(t), self.wide_mesh)
 
         virial = -over_volume(lambda t: self.log_density(t) + self.well.log_vc2(axis.log_r(t)))
         return over_volume(self.log_moment(1, 0)) / 2, over_volume(self.log_moment(0, 1)) / 2, virial

@@ -8,7 +8,7 @@ import numpy as np
 from qpfit.components.local import LocalBasis
 from qpfit.components.local_moments import MomentRule
 from qpfit.model.part import FLAT_SLOPE
-from qpfit.numerics.arrays import Array
+from qpfit.numerics.arrays import Array, Mask
 from qpfit.numerics.curves import Curve
 from qpfit.numerics.quadrature import uniform_mesh
 from qpfit.profiles.well import Well
@@ -35,7 +35,7 @@ class LocalPart:
 
     @cached_property
     def mesh(self) -> Array:
-        return self.basis.isotropic.mesh_with(MESH_PARTS)
+        return self.basis.isotropic.mesh_with(self.basis.isotropic.panels or MESH_PARTS)
 
     @property
     def wide_mesh(self) -> Array:
@@ -58,15 +58,27 @@ class LocalPart:
         """ln ∫ F v_r^(2n) v_T^(2m) d³v."""
         return self._curve(n, m)(t) if n + m else self.log_density(t)
 
+    def _labels(self, height: Array, depth: Array, L: Array) -> tuple[Mask, Array, Array]:
+        """Which orbits are bound, and the t and the circularity of those."""
+        bound = (height > 0) & (height < np.inf) & (depth > 0) & (np.inf > L)
+        t = self.well.t_of_energy(height[bound], depth[bound])
+        return bound, t, L[bound] * np.exp(np.minimum(-self.well.log_circular_momentum(t), 600))
+
     def df(self, height: Array, depth: Array, L: Array, tolerance: float | None = None) -> Array:
         """Beyond the circular orbit it keeps the value that it has there."""
         height, depth, L = np.broadcast_arrays(height, depth, L)
-        values = np.where(np.isnan(height + L), np.nan, 0.0)
-        bound = (height > 0) & (height < np.inf) & (depth > 0) & (np.inf > L)
-        t = self.well.t_of_energy(height[bound], depth[bound])
-        circularity = L[bound] * np.exp(np.minimum(-self.well.log_circular_momentum(t), 600))
+        values, (bound, t, circularity) = np.where(np.isnan(height + L), np.nan, 0.0), self._labels(height, depth, L)
         values[bound] = self.basis.df(self.coefficients, t, circularity)
         return values
+
+    def df_columns(self, height: Array, depth: Array, L: Array) -> Array:
+        """(orbits, components)."""
+        basis, (bound, t, circularity) = self.basis, self._labels(height, depth, L)
+        values = np.zeros((len(L), *basis.shape))
+        if bound.any():
+            along = np.exp(basis.log_envelope(t))[:, None] * basis.energies(t)
+            values[bound] = along[:, :, None] * basis.circularities(circularity)[:, None]
+        return values.reshape(len(L), basis.size)
 
     def kink(self, height: Array, depth: Array) -> Array:
         """The L at which to split a quadrature of F."""

@@ -1,5 +1,6 @@
 """The public Model: units in and out, around the array-only code of this package."""
 
+import warnings
 from collections.abc import Callable
 from functools import cached_property
 from html import escape
@@ -11,9 +12,9 @@ from qpfit import units as dim
 from qpfit.aliases import Column, RadialRange, Result, Scalar, Seed, Values, Verdict
 from qpfit.anisotropy import Anisotropy
 from qpfit.atomic import PathLike, write_text
-from qpfit.errors import InputError
+from qpfit.errors import FitWarning, InputError
 from qpfit.io import model_file
-from qpfit.model import dark_matter, orbits
+from qpfit.model import dark_matter, orbits, stability
 from qpfit.model.contents import Contents
 from qpfit.model.df_table import Distribution
 from qpfit.model.display import display_range
@@ -38,7 +39,7 @@ LIMIT_REACH = 60.0  # e-folds from the typical radius at which r = 0 and r = ∞
 CENTRAL_LINE = 25.0  # e-folds inside the typical radius at which a line of sight is taken to pass through the centre
 
 
-def _broadcast(**arrays: Array) -> list[Array]:
+def broadcast(**arrays: Array) -> list[Array]:
     try:
         return list(np.broadcast_arrays(*arrays.values()))
     except ValueError as error:
@@ -104,11 +105,23 @@ class Model:
 
         It is zero for E ≤ 0 and for E > ψ(0). Large arrays are interpolated in a table, to 1e-6, unless `exact`.
         """
-        E, L = _broadcast(
+        E, L = broadcast(
             E=strip(E, dim.ENERGY, self._units, "E"), L=non_negative(L, "L", dim.ANGULAR_MOMENTUM, self._units)
         )
         flat_E, flat_L = (np.require(array.ravel(), requirements="W") for array in (E, L))  # as compiled loops need
         return self._out(self._distribution(flat_E, flat_L, exact).reshape(E.shape), dim.PHASE_DENSITY)
+
+    def df_at(self, positions: Values, velocities: Values, *, exact: bool = False) -> Result:
+        """F at positions and velocities of the shape (..., 3), in the model's own frame; 0 for an unbound star."""
+        x, v = broadcast(
+            positions=strip(positions, dim.LENGTH, self._units, "positions"),
+            velocities=strip(velocities, dim.VELOCITY, self._units, "velocities"),
+        )
+        if np.shape(positions)[-1:] != (3,) or np.shape(velocities)[-1:] != (3,):
+            raise InputError("positions and velocities must have the shape (..., 3)")
+        r, kinetic = np.sqrt(np.einsum("...i,...i", x, x)), np.einsum("...i,...i", v, v) / 2
+        E = self.psi(self._out(r, dim.LENGTH)) - self._out(kinetic, dim.ENERGY)
+        return self.df(E, self._out(np.linalg.norm(np.cross(x, v), axis=-1), dim.ANGULAR_MOMENTUM), exact=exact)
 
     def energy_distribution(self, E: Values) -> Result:
         """dM/dE = 8π² ∫ F T_r L dL, a mass per energy, with T_r the radial period."""
@@ -153,16 +166,18 @@ class Model:
         """The density of the external masses, such as a dark halo, a mass per volume. A point mass has none."""
         return self._radial(lambda log_r: dark_matter.density_of(self._contents.external, log_r), r, dim.DENSITY)
 
-    def j_factor(self, angle: Values, distance: Scalar) -> Result:
-        """J = ∫∫ ρ² dl dΩ of the external density, within `angle` of the centre as seen from `distance`.
+    def j_factor(self, angle: Values, distance: Scalar, of: dark_matter.Whose | None = None) -> Result:
+        """J = ∫∫ ρ² dl dΩ, within `angle` of the centre as seen from `distance`.
+
+        `of` is the density that counts: `"own"`, `"external"`, or `"all"` that gravitates. By default it is the
+        external one if there is any external mass, and otherwise the model's own.
 
         A physical model gives GeV²/cm⁵, and needs a unit on the angle; otherwise a plain angle is in radians.
         """
         far = positive(distance, "distance", dim.LENGTH, self._units)
         angles = dark_matter.radians(angle, needs_unit=self._units is not None)
-        found = np.reshape(
-            [dark_matter.j_factor(self._contents.external, one, far) for one in angles.ravel()], angles.shape
-        )
+        masses = dark_matter.annihilating(self._contents, of)
+        found = np.reshape([dark_matter.j_factor(masses, one, far) for one in angles.ravel()], angles.shape)
         return dark_matter.in_particle_units(found[()]) if self._units else found[()]
 
     @property
@@ -210,7 +225,7 @@ class Model:
 
         Speeds are in the model's rest frame. It is zero from the escape speed on, and NaN beyond the model's edge.
         """
-        v, r = _broadcast(
+        v, r = broadcast(
             v=non_negative(v, "the speed", dim.VELOCITY, self._units), r=non_negative(r, "r", dim.LENGTH, self._units)
         )
         if np.any(r == 0):
@@ -260,7 +275,7 @@ class Model:
 
     def losvd(self, v: Values, R: Values) -> Result:
         """The distribution of line-of-sight velocity at R, which integrates to 1 over v; NaN beyond the edge."""
-        v, R = _broadcast(v=strip(v, dim.VELOCITY, self._units, "v"), R=non_negative(R, "R", dim.LENGTH, self._units))
+        v, R = broadcast(v=strip(v, dim.VELOCITY, self._units, "v"), R=non_negative(R, "R", dim.LENGTH, self._units))
         return self._out(self._by_line(R, lambda line, _, here: line(v[here])), dim.PER_VELOCITY)
 
     def h4(self, R: Values) -> Result:
@@ -279,8 +294,22 @@ class Model:
 
     @property
     def radial_orbit_ratio(self) -> float:
-        """2T_r/T_t. Above about 1.7, a self-gravitating model may suffer the radial-orbit instability."""
+        """2T_r/T_t, which is 1 for isotropic orbits. `growth_rate` says whether radial ones are unstable."""
         return self._core.radial_orbit_ratio
+
+    def growth_rate(self) -> Scalar:
+        """γ of the fastest ℓ = 2 mode that grows as exp(γt) without turning, or 0 if there is none.
+
+        That is the radial-orbit instability. A physical model gives it per Myr. External masses stay fixed, and a
+        tracer has no mode. One that takes over 100 half-mass crossing times to grow e-fold counts as none. A warning
+        says if the rate has not converged.
+        """
+        found = stability.stability_of(self._core) if self._record.self_gravity else stability.Stability()
+        if found.doubt(self._units):
+            warnings.warn(found.in_words(self._units, fastest=True), FitWarning, stacklevel=2)
+        if self._contents.own_gravity is not self._core.mass:
+            warnings.warn(stability.VARYING_RATIO, FitWarning, stacklevel=2)
+        return dim.per_megayear(found.rate) if self._units else found.rate
 
     def profiles(self, r: Values | None = None) -> "QTable":
         """An Astropy table of the radial profiles at the radii r, (n,); projected columns are at R = r."""

@@ -1,9 +1,12 @@
 """Circular orbits, turning points, and the differential energy distribution."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
+
 import numpy as np
 
 from qpfit.model.equilibrium import AnyPart, Equilibrium
-from qpfit.numerics.arrays import Array, Function
+from qpfit.numerics.arrays import Array, Function, Mask
 from qpfit.numerics.quadrature import gauss, tanh_sinh, uniform_mesh
 from qpfit.profiles.well import Well
 
@@ -19,7 +22,7 @@ def _bisect(is_inside: Function, inside: Array, outside: Array) -> Array:
     return inside
 
 
-def _excess(well: Well, t: Array, height: Array, depth: Array) -> Array:
+def excess(well: Well, t: Array, height: Array, depth: Array) -> Array:
     """ψ(t) − E, from whichever end of the well is nearer."""
     local_height, local_depth = well.height_and_depth(t)
     return (
@@ -34,7 +37,7 @@ def circular_orbit(well: Well, height: Array, depth: Array) -> tuple[Array, Arra
     outermost = well.t_of_energy(height, depth)
 
     def too_fast(t: Array) -> Array:
-        return _excess(well, t, height, depth) - np.exp(well.log_vc2(well.axis.log_r(t))) / 2
+        return excess(well, t, height, depth) - np.exp(well.log_vc2(well.axis.log_r(t))) / 2
 
     t = _bisect(too_fast, np.minimum(outermost, np.log(well.axis.edge)) - 8, outermost)
     log_r = well.axis.log_r(t)
@@ -52,7 +55,7 @@ def from_turning_points(well: Well, peri: Array, apo: Array) -> tuple[Array, Arr
 
 def radial_period(well: Well, height: Array, depth: Array, t_circular: Array, L: Array) -> Array:
     def radial_speed2(t: Array, axes: tuple = (...,)) -> Array:
-        return 2 * _excess(well, t, height[axes], depth[axes]) - (L[axes] * np.exp(-well.axis.log_r(t))) ** 2
+        return 2 * excess(well, t, height[axes], depth[axes]) - (L[axes] * np.exp(-well.axis.log_r(t))) ** 2
 
     start = np.broadcast_to(t_circular, L.shape)
     peri = well.axis.log_r(_bisect(radial_speed2, start, start - 60))[..., None]
@@ -65,30 +68,50 @@ def radial_period(well: Well, height: Array, depth: Array, t_circular: Array, L:
     return 2 * (np.exp(log_r) * half * np.sin(angle) * np.pi / speed) @ weights
 
 
-def energy_distribution(model: Equilibrium, E: Array, tolerance: float | None = None) -> Array:
-    """dM/dE = 8π² ∫ F T_r L dL, for a one-dimensional array of E. `tolerance` is that of F."""
-    values = np.where(np.isnan(E), np.nan, 0.0)
-    height, depth = model.locate(E)
-    bound = np.flatnonzero((height > 0) & (height < np.inf) & (depth > 1e-200))
+@dataclass(frozen=True, eq=False)
+class MomentumRule:
+    """The quadrature of 8π² ∫ F T_r L dL for one part, at several energies."""
+
+    part: AnyPart
+    orbits: tuple[Array, Array, Array]  # the height, depth and L of the nodes that count
+    used: Mask  # (energies, nodes)
+    weights: Array
+
+    def summed(self, F: Array) -> Array:
+        """From F at the `orbits`, which may have further axes."""
+        terms = np.zeros((*self.used.shape, *F.shape[1:]))
+        terms[self.used] = F
+        return np.einsum("en,en...->e...", self.weights, terms)
+
+
+def rules_over_momentum(
+    model: Equilibrium, E: Array, tolerance: float | None = None
+) -> Iterator[tuple[Array, list[MomentumRule]]]:
+    """For a few of the bound energies at a time: their indices, and a rule for each part."""
+    heights, depths = model.locate(E)
+    bound = np.flatnonzero((heights > 0) & (heights < np.inf) & (depths > 1e-200))
     for start in range(0, len(bound), 128):
-        rows = bound[start : start + 128]
-        values[rows] = _energy_distribution(model, height[rows, None], depth[rows, None], tolerance)
+        rows, rules = bound[start : start + 128], []
+        height, depth = heights[rows, None], depths[rows, None]
+        t_circular, L_circular = circular_orbit(model.well, height, depth)
+        series = _period_series(model.well, height, depth, t_circular, L_circular)
+        for part in model.parts:
+            circularity, weight = _circularity_rule(part, height, depth, L_circular)
+            used = (weight > (tolerance or 0) / 100) & (circularity > 1e-120)
+            e, d, L = (np.broadcast_to(x, used.shape)[used] for x in (height, depth, circularity * L_circular))
+            period = np.polynomial.chebyshev.chebval(2 * np.sqrt(circularity) - 1, series[..., None], tensor=False)
+            rules.append(
+                MomentumRule(part, (e, d, L), used, 8 * np.pi**2 * L_circular**2 * period * circularity * weight)
+            )
+        yield rows, rules
+
+
+def energy_distribution(model: Equilibrium, E: Array, tolerance: float | None = None) -> Array:
+    """dM/dE, for a one-dimensional array of E. `tolerance` is that of F."""
+    values = np.where(np.isnan(E), np.nan, 0.0)
+    for rows, rules in rules_over_momentum(model, E, tolerance):
+        values[rows] = sum(rule.summed(rule.part.df(*rule.orbits, tolerance)) for rule in rules)
     return values
-
-
-def _energy_distribution(model: Equilibrium, height: Array, depth: Array, tolerance: float | None) -> Array:
-    t_circular, L_circular = circular_orbit(model.well, height, depth)
-    series = _period_series(model.well, height, depth, t_circular, L_circular)
-    total = np.zeros(len(height))
-    for part in model.parts:
-        circularity, weight = _circularity_rule(part, height, depth, L_circular)
-        used = (weight > (tolerance or 0) / 100) & (circularity > 1e-120)
-        F = np.zeros_like(circularity)
-        e, d, L = (np.broadcast_to(x, F.shape)[used] for x in (height, depth, circularity * L_circular))
-        F[used] = part.df(e, d, L, tolerance)
-        period = np.polynomial.chebyshev.chebval(2 * np.sqrt(circularity) - 1, series[..., None], tensor=False)
-        total += (F * period * circularity * weight).sum(axis=1)
-    return 8 * np.pi**2 * L_circular[:, 0] ** 2 * total
 
 
 def _period_series(well: Well, height: Array, depth: Array, t_circular: Array, L_circular: Array) -> Array:

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -32,6 +32,13 @@ class Particles:
 
     def __len__(self) -> int:
         return len(self.masses)
+
+    def __getitem__(self, rows: Any) -> "Particles":
+        """Those chosen by a slice, a mask or indices, as a copy. Each keeps its mass."""
+        rows = np.atleast_1d(np.arange(len(self))[rows])
+        if rows.ndim > 1:
+            raise InputError("particles are chosen by a slice, or by a one-dimensional mask or list of indices")
+        return Particles(self.positions[rows], self.velocities[rows], self.masses[rows], dict(self.provenance))
 
     def _checked_units(self) -> Units | None:
         if np.ndim(self.masses) != 1 or not np.shape(self.positions) == np.shape(self.velocities) == (len(self), 3):

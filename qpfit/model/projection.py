@@ -46,6 +46,15 @@ class Sightlines:
         rest = {"los": self.sin2, "pmr": self.cos2, "pmt": 1.0, "pm": (1 + self.cos2) / 2}[direction]
         return radial + rest * one_minus_beta
 
+    def factors(self, name: str) -> dict[tuple[int, int], Array]:
+        """A mean of `Projector.mean` as the sum of the moments (n, m) times these."""
+        if name == "surface":
+            return {(0, 0): np.ones_like(self.sin2)}
+        if name == "fourth":
+            return {(2, 0): self.cos2**2, (1, 1): 3 * self.cos2 * self.sin2, (0, 2): 3 / 8 * self.sin2**2}
+        radial, both = (self.share(name, np.full_like(self.sin2, ratio)) for ratio in (0, 1))
+        return {(1, 0): radial, (0, 1): (both - radial) / 2}
+
 
 class Projector:
     def __init__(self, model: Equilibrium) -> None:
@@ -82,15 +91,9 @@ class Projector:
         return self.model.inside(values, log_R)
 
     def _local(self, name: str, lines: Sightlines) -> Array:
-        def mean(n: int, m: int) -> Array:
-            return self.model.moment(n, m, lines.log_r, per_mass=True)
-
         if name == "fourth":
-            return (
-                mean(2, 0) * lines.cos2**2
-                + 3 * mean(1, 1) * lines.cos2 * lines.sin2
-                + 3 / 8 * mean(0, 2) * lines.sin2**2
-            )
+            factors = lines.factors(name).items()
+            return np.sum([factor * self.model.moment(*order, lines.log_r, True) for order, factor in factors], axis=0)
         radial, one_minus_beta = _second_moments(self.model, lines)
         return radial * lines.share(name, one_minus_beta)
 

@@ -68,7 +68,18 @@ def _interpolator(mesh: bytes) -> Interpolator:
 
 def interpolation_matrix(mesh: Array, x: Array) -> Array:
     """The matrix that takes values on `mesh` to their spline at `x`, continued along the end chords."""
-    spline, flat = interpolator(mesh), np.ravel(x)
+    return _evaluated(interpolator(mesh), interpolator(mesh).matrices, x)
+
+
+def interpolated(mesh: Array, values: Array, x: Array) -> Array:
+    """That matrix times `values`, (mesh, columns)."""
+    spline = interpolator(mesh)
+    return _evaluated(spline, np.stack([values, *(part.T for part in spline.derivatives(values.T))], axis=1), x)
+
+
+def _evaluated(spline: Interpolator, table: Array, x: Array) -> Array:
+    """`table`, (mesh, 3, columns), has values, slopes and curvatures."""
+    mesh, flat = spline.mesh, np.ravel(x)
     inside = np.clip(flat, mesh[0], mesh[-1])
     piece = mesh[1:-1].searchsorted(inside, "right")
     width = spline.widths[piece]
@@ -77,5 +88,5 @@ def interpolation_matrix(mesh: Array, x: Array) -> Array:
     for near, far, step, sign in ((s, 1 - s, width, -1), (1 - s, s, -width, 1)):
         shapes += [far**3 * (1 + 3 * near + 6 * near**2) + sign * chord]
         shapes += [far**3 * step * near * (1 + 3 * near), far**3 * (step * near) ** 2 / 2]
-    ends = spline.matrices.reshape(-1, len(mesh))[3 * piece[:, None] + np.arange(6)]
-    return (np.stack(shapes, axis=1)[:, None] @ ends).reshape(*np.shape(x), len(mesh))
+    ends = table.reshape(-1, table.shape[2])[3 * piece[:, None] + np.arange(6)]
+    return (np.stack(shapes, axis=1)[:, None] @ ends).reshape(*np.shape(x), table.shape[2])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from os import PathLike
 from typing import Any, Protocol, TypeAlias
 
@@ -92,6 +93,23 @@ def is_gala(source: object) -> bool:
     return hasattr(source, "gradient") and hasattr(source, "units")
 
 
+def code_of(source: object) -> str | None:
+    """Which other code an object comes from."""
+    # AGAMA comes first: its GalpyPotential is also galpy's, but in AGAMA's units whatever galpy's say.
+    is_agama = (hasattr(source, "force") and hasattr(source, "potential")) or hasattr(source, "projectedDensity")
+    if is_agama and not is_gala(source) and not wraps_galpy(source):
+        return "agama"
+    if hasattr(source, "Rforce") and hasattr(source, "zforce"):
+        return "galpy"
+    return "gala" if is_gala(source) else None
+
+
+def is_foreign(source: object) -> bool:
+    """Whether it is an object of another code, or a list of such."""
+    parts = source if isinstance(source, list | tuple) else [source]
+    return bool(parts) and all(code_of(part) and not isinstance(part, type) for part in parts)
+
+
 def host_of(source: Any, wants_units: bool) -> Host:
     """From a law, a density function, or another code's object."""
     if isinstance(source, Profile):
@@ -100,14 +118,9 @@ def host_of(source: Any, wants_units: bool) -> Host:
         return Host(source._mass_curve, source._units is not None, str(source), source)
     if isinstance(source, type):
         raise InputError(f"give an instance, such as {source.__name__}(), not the class")
-    # AGAMA comes first: its GalpyPotential is also galpy's, but in AGAMA's units whatever galpy's say.
-    is_agama = (hasattr(source, "force") and hasattr(source, "potential")) or hasattr(source, "projectedDensity")
-    if is_agama and not is_gala(source) and not wraps_galpy(source):
-        mass, physical = from_agama(source)
-    elif hasattr(source, "Rforce") and hasattr(source, "zforce"):
-        mass, physical = from_galpy(source, wants_units)
-    elif is_gala(source):
-        mass, physical = from_gala(source)
+    if code := code_of(source):
+        readers = {"agama": from_agama, "gala": from_gala, "galpy": partial(from_galpy, wants_units=wants_units)}
+        mass, physical = readers[code](source)  # type: ignore[operator]
     elif callable(source):
         law, own_units = law_from_callable(source)
         mass, physical = law.mass, own_units is not None

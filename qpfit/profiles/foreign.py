@@ -86,35 +86,44 @@ def _compiled_forces(potential: Any) -> Forces | None:
     return forces if agrees else None
 
 
-def _direction(cos: float, phi: float) -> Array:
+def direction(cos: float, phi: float) -> Array:
     return np.array([np.sqrt(1 - cos**2) * np.cos(phi), np.sqrt(1 - cos**2) * np.sin(phi), cos])
 
 
-def from_gala(potential: Any) -> tuple[MassCurve, bool]:
+def gala_length(potential: Any) -> Any:
+    """One kpc, even for a potential in metres; or its own plain unit."""
     length = potential.units["length"]
-    physical = length.is_equivalent("kpc")
-    probe = 1 / length.to("kpc") * length if physical else length  # MESH is then in kpc, even for a potential in metres
+    return 1 / length.to("kpc") * length if length.is_equivalent("kpc") else length
+
+
+def from_gala(potential: Any) -> tuple[MassCurve, bool]:
+    physical, probe = potential.units["length"].is_equivalent("kpc"), gala_length(potential)
     if np.any(getattr(potential, "origin", 0)):
         raise InputError(f"the external {type(potential).__name__} must be centred on the origin")
 
     def pull(r: Array, cos: float, phi: float) -> Array:
-        gradient = potential.gradient(_direction(cos, phi)[:, None] * r * probe)
-        return _direction(cos, phi) @ (gradient * probe).to_value("km2/s2" if physical else "")
+        gradient = potential.gradient(direction(cos, phi)[:, None] * r * probe)
+        return direction(cos, phi) @ (gradient * probe).to_value("km2/s2" if physical else "")
 
     return _monopole(pull, type(potential).__name__, 1.0, 1.0), physical
 
 
-def from_agama(source: Any) -> tuple[MassCurve, bool]:
-    # AGAMA's units are global to its module, which the user has already imported.
+def agama_units() -> list[float]:
+    """Of length, velocity and mass, if any are set. They are global to its module, which the user has imported."""
     system = sys.modules["agama"].getUnits() if "agama" in sys.modules else {}
-    length, speed, mass = (_in_unit(system.get(name, 1.0), unit) for name, unit in AGAMA_UNITS.items())
+    return [_in_unit(system.get(name, 1.0), unit) for name, unit in AGAMA_UNITS.items() if system]
+
+
+def from_agama(source: Any) -> tuple[MassCurve, bool]:
+    system = agama_units()
+    length, speed, mass = system or (1.0, 1.0, 1.0)
     name = type(source).__name__
 
     def pull(r: Array, cos: float, phi: float) -> Array:
-        return -np.asarray(source.force(r[:, None] * _direction(cos, phi)), float) @ _direction(cos, phi)
+        return -np.asarray(source.force(r[:, None] * direction(cos, phi)), float) @ direction(cos, phi)
 
     def density(r: Array, cos: float, phi: float) -> Array:
-        return np.asarray(source.density(r[:, None] * _direction(cos, phi)), float)
+        return np.asarray(source.density(r[:, None] * direction(cos, phi)), float)
 
     if hasattr(source, "force"):
         return _monopole(pull, name, length, speed), bool(system)
@@ -128,22 +137,27 @@ def _in_unit(size: Any, unit: str) -> float:
     return float(size.to_value(unit) if hasattr(size, "to_value") else size)
 
 
-def _spherical_mean(field: Field, name: str) -> Array:
-    """On MESH."""
-    r = np.exp(MESH)
+def directions_to_average(field: Field) -> list[tuple[float, float, float]]:
+    """The weight, cos θ and φ of each; only one if the field is spherical."""
     with np.errstate(all="ignore"), one_at_a_time(), ignoring_warnings():
-        sample = r[np.abs(MESH) < 7][::10]
+        sample = np.exp(MESH[np.abs(MESH) < 7][::10])
         level = field(sample, 0.0, 0.0)
         tilted, turned = (np.abs(field(sample, *angles) / level - 1) for angles in ((0.8, 0.0), (0.0, 1.0)))
         flattened, triaxial = np.nanmedian(tilted) > ROUND or np.nanmax(tilted) > 1e-3, np.nanmax(turned) > 1e-3
-        if not (flattened or triaxial):
-            return field(r, 0.0, 0.0)
-        angles = np.pi * (np.arange(8) + 0.5) / 4 if triaxial else [0.0]
-        # Cubing the nodes crowds them towards the plane, where a disc's force changes fastest.
-        rule = [(sign * x**3, 1.5 * w * x**2) for x, w in zip(*gauss(16), strict=True) for sign in (-1, 1)]
-        mean = np.sum([w * field(r, cos, phi) for cos, w in rule for phi in angles], axis=0) / len(angles)
-    warnings.warn(f"the external {name} is not spherical; its spherical average is used", FitWarning, stacklevel=2)
-    return mean
+    if not (flattened or triaxial):
+        return [(1.0, 0.0, 0.0)]
+    angles = np.pi * (np.arange(8) + 0.5) / 4 if triaxial else np.zeros(1)
+    # Cubing the nodes crowds them towards the plane, where a disc's force changes fastest.
+    rule = [(sign * x**3, 1.5 * w * x**2) for x, w in zip(*gauss(16), strict=True) for sign in (-1, 1)]
+    return [(w / len(angles), cos, phi) for cos, w in rule for phi in angles]
+
+
+def _spherical_mean(field: Field, name: str) -> Array:
+    """On MESH."""
+    if len(rule := directions_to_average(field)) > 1:
+        warnings.warn(f"the {name} is not spherical; its spherical average is used", FitWarning, stacklevel=2)
+    with np.errstate(all="ignore"), one_at_a_time(), ignoring_warnings():
+        return np.sum([weight * field(np.exp(MESH), cos, phi) for weight, cos, phi in rule], axis=0)
 
 
 def _integrated(density: Field, name: str) -> MassCurve:

@@ -57,20 +57,24 @@ _drawing = threading.Lock()  # all figures share Matplotlib's parser of formulae
 
 
 def _star_names(reported: Reported) -> list[str]:
-    samples = reported.outcome.stars
+    samples = reported.stars
     has_sky = any(sample.offsets is not None for sample in samples)
     return ["all_velocities", *["sky"] * has_sky, "stars", "velocities"] if samples else []
 
 
 def _mass_names(reported: Reported) -> list[str]:
-    estimates = reported.outcome.estimates
+    if reported.lacks:
+        return []
+    estimates = reported.estimates
     has_posterior = bool(reported.refits) and "dynamical_mass" in estimates
-    names = ["mass_to_light", "mass_profile"] * bool(reported.outcome.assumptions.ratio) + ["posterior"] * has_posterior
+    names = ["mass_to_light", "mass_profile"] * bool(reported.summary["free_mass_scale"]) + [
+        "posterior"
+    ] * has_posterior
     return names + ["external_density", "external_slope"] * ("external_density" in estimates)
 
 
 def _extra_rows(reported: Reported) -> list[list[str]]:
-    names = (ORBIT_ROW if reported.outcome.orbits else []) + _star_names(reported) + _mass_names(reported)
+    names = (ORBIT_ROW if reported.details.orbits else []) + _star_names(reported) + _mass_names(reported)
     return [[*names[start:], ".", "."][:3] for start in range(0, len(names), 3)]
 
 
@@ -86,10 +90,10 @@ def _drawers(reported: Reported) -> Drawers:
     """The panels that this fit has, by name."""
     panels = Panels(reported)
     drawers = {name: getattr(panels, name) for row in LAYOUT for name in row if name != "."}
-    if orbits := reported.outcome.orbits:
+    if orbits := reported.details.orbits:
         orbit_panels = OrbitPanels(reported, orbits)
         drawers |= {name: getattr(orbit_panels, name) for name in ORBIT_ROW}
-    if reported.outcome.stars:
+    if reported.stars:
         from qpfit.report.star_panels import StarPanels  # it loads Numba and Astropy
 
         drawers |= {name: getattr(StarPanels(reported), name) for name in _star_names(reported)}
@@ -106,15 +110,15 @@ def _overview(reported: Reported, figure: Figure, drawers: Drawers) -> Figure:
     spacing = {"wspace": 0.42 if extra else 0.3, "hspace": 0.06}
     axes = figure.subplot_mosaic(layout, height_ratios=_heights(reported), gridspec_kw=margins | spacing)
     for name, draw in drawers.items():
-        has_curve = name == "dispersions" and reported.outcome.comparisons[0].role != "surface_density"
+        has_curve = name == "dispersions" and Panels(reported).lead.role != "surface_density"
         axes[name].set_title(TITLES.get(name, "") + " and rotation curve" * has_curve, **TITLE)
         draw(axes[name])
         size_labels(axes[name])
     if "density" in axes:
         axes["density"].set_xlabel("")
         axes["density"].tick_params(labelbottom=False, which="both")
-        if reported.verdict != "good":
-            figure.suptitle(BANNERS[reported.verdict], color=ORANGE, weight="bold", size=12, y=1 - 0.1 / height)
+        if reported.model.verdict != "good":
+            figure.suptitle(BANNERS[reported.model.verdict], color=ORANGE, weight="bold", size=12, y=1 - 0.1 / height)
     return figure
 
 

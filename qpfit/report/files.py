@@ -4,24 +4,21 @@ import json
 import re
 from base64 import b64encode
 from collections.abc import Iterable
-from io import StringIO
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 from qpfit.atomic import PathLike, write_together
 from qpfit.errors import InputError
+from qpfit.io import result_file
 from qpfit.io.job_file import HEADING
 from qpfit.model.model import to_text
 from qpfit.numerics.forks import beside
 from qpfit.report.page import page
 from qpfit.report.reported import Reported
-from qpfit.report.tables import members_table
+from qpfit.report.saved import to_plain
+from qpfit.report.tables import ecsv
 from qpfit.thread_safety import one_at_a_time
 
-if TYPE_CHECKING:
-    from astropy.table import Table
-
-FILES = ("model.json", "profiles.ecsv", "df.ecsv", "summary.json", "fit.png", "report.html")
+FILES = ("model.json", "profiles.ecsv", "df.ecsv", "summary.json", result_file.NAME, "fit.png", "report.html")
 BATCH_FILES = ("summary.csv", "summary.ecsv")
 JOB, MEMBERS = "job.toml", "members.ecsv"
 LARGEST = 500_000_000  # bytes; qpfit writes no larger file here
@@ -31,20 +28,11 @@ SIGNATURES = {
     "df.ecsv": rb"E > 0 is bound; circularity",
     MEMBERS: rb"membership is the probability under the best fit",
     "summary.json": rb'"qpfit_version":',
+    result_file.NAME: rb'"format": "qpfit-result"',
     "report.html": rb"<footer>Made by qpfit ",
     "summary.csv": rb"\Aname,status,ok,",
     "summary.ecsv": rb"\nname status ok ",
 }
-
-
-@one_at_a_time()
-def ecsv(table: "Table") -> str:
-    buffer = StringIO()
-    table.write(buffer, format="ascii.ecsv")
-    lines = buffer.getvalue().splitlines(keepends=True)
-    head = next(number for number, line in enumerate(lines) if not line.startswith("#"))
-    # Astropy does not quote a first cell that starts with #, and would read its row as a comment.
-    return "".join(lines[:head] + [re.sub(r"^(#\S*)", r'"\1"', line) for line in lines[head:]])
 
 
 def check_directory(directory: PathLike, names: Iterable[str] = ()) -> None:
@@ -80,10 +68,11 @@ def _content(path: Path) -> bytes:
         return b""
 
 
-def save(reported: Reported, found: dict[str, Any], directory: PathLike, recipe: str, extra: dict[str, str]) -> None:
+def save(reported: Reported, directory: PathLike, recipe: str, extra: dict[str, str]) -> None:
     """Write every file, or leave the directory as it was."""
-    if reported.outcome.stars:
-        extra = extra | {MEMBERS: ecsv(members_table(reported.outcome.stars, reported.outcome.membership))}
+    found = reported.summary
+    if reported.details.members:
+        extra = extra | {MEMBERS: reported.details.members}
     check_directory(directory, [*FILES, *extra])
     # The other cores find the bands of F while this one loads Matplotlib, and load Astropy while it draws.
     with beside(lambda: reported.df_columns) as df_columns:
@@ -101,4 +90,6 @@ def save(reported: Reported, found: dict[str, Any], directory: PathLike, recipe:
         "report.html": page(found, figure, recipe),
     }
     contents = {name: text.encode("utf-8", "replace") for name, text in texts.items()} | {"fit.png": figure}
+    if not reported.lacks:
+        contents[result_file.NAME] = result_file.encode(to_plain(reported, recipe))
     write_together({Path(directory) / name: content for name, content in contents.items()})

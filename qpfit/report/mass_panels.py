@@ -14,13 +14,12 @@ from qpfit.report.style import BLUE, ORANGE, axis_label, legend, plain_log_ticks
 
 class MassPanels:
     def __init__(self, reported: Reported) -> None:
-        self.reported, self.outcome = reported, reported.outcome
+        self.reported = reported
         self.models = reported.model, *reported.refits
-        self.shown = self.outcome.assumptions.radius_display
-        speeds = [c.radius for c in self.outcome.comparisons if c.role.startswith("sigma")]
+        self.shown = reported.radius_display
+        speeds = [c.radius for c in self.reported.comparisons if c.role.startswith("sigma")]
         self.covered = np.array([min(radii[0] for radii in speeds), max(radii[-1] for radii in speeds)])
-        for sample in self.outcome.stars:  # a few stars make only one bin
-            own = sample.mixture.stars.radius_holding(np.array([0.1, 0.9]), sample.mixture.membership)
+        for own in (view.covered for view in reported.stars):  # a few stars make only one bin
             self.covered = np.array([min(self.covered[0], own[0]), max(self.covered[1], own[1])])
         self.log_r = np.linspace(np.log(self.covered[0] / 3), np.log(self.covered[1] * 3), 80)
 
@@ -58,7 +57,7 @@ class MassPanels:
             core = contents_of(model).core
             return mean * density_of(core.well.masses[:1], self.log_r) / np.exp(core.log_density(self.log_r))
 
-        scale = self.outcome.estimates["mass_scale"]
+        scale = self.reported.estimates["mass_scale"]
         means = [scale.value, *(scale.draws if self.reported.refits and scale.draws is not None else ())]
         best, *others = map(ratio, self.models, means)
         self._draw(ax, best, others)
@@ -82,7 +81,7 @@ class MassPanels:
 
     def posterior(self, ax: Axes) -> None:
         """The valley between mass and anisotropy, or the mass alone."""
-        mass, beta = self.outcome.estimates["dynamical_mass"], self.outcome.estimates.get("beta_middle")
+        mass, beta = self.reported.estimates["dynamical_mass"], self.reported.estimates.get("beta_middle")
         assert mass.draws is not None
         if beta is None or beta.draws is None or len(beta.draws) != len(mass.draws):
             ax.hist(mass.draws, "auto", color=BLUE, alpha=0.5)

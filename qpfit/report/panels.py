@@ -37,12 +37,17 @@ MOST_POINTS = 1500
 class Panels:
     def __init__(self, reported: Reported) -> None:
         self.reported, self.model, self.units = reported, reported.model, reported.units
-        self.comparisons = reported.outcome.comparisons
-        self.lead = self.comparisons[0]
+        self.comparisons = reported.comparisons
+        self.lead = self.comparisons[0] if self.comparisons else self._no_data()
         self.is_law = self.lead.error is None
         self.table = reported.profile_columns.values
         self.r = self._internal(self.table["radius"], dim.LENGTH)
         self.x = self.lead.radius_display(self.r)
+
+    def _no_data(self) -> Comparison:
+        """For a fit that an earlier release saved."""
+        nothing, shown = np.empty(0), Display.of(dim.DENSITY, self.units)
+        return Comparison("density", "", nothing, nothing, nothing, None, True, self.reported.radius_display, shown)
 
     def _internal(self, column: Values, dimension: dim.Dimension) -> Array:
         return dim.strip(column, dimension, self.units, "a column")
@@ -110,7 +115,9 @@ class Panels:
             ax.plot(
                 lead.radius_display(lead.radius), shown(lead.predicted), "--", color=ORANGE, label="through the PSF"
             )
-        if self.is_law:
+        if not self.comparisons:
+            points = curve
+        elif self.is_law:
             points = shown(lead.value)
             ax.plot(lead.radius_display(lead.radius), points, "--", color="k", lw=1, label="target", zorder=4)
         else:
@@ -126,7 +133,9 @@ class Panels:
 
     def residuals(self, ax: Axes) -> None:
         ax.axhline(0, color=BLUE)
-        if self.is_law:
+        if not self.comparisons:
+            ax.text(0.5, 0.7, "The data were not saved.", transform=ax.transAxes, ha="center", size=LABEL_SIZE)
+        elif self.is_law:
             ax.plot(self.lead.radius_display(self.lead.radius), self.lead.value / self.lead.predicted - 1, "k", lw=1)
             ax.yaxis.set_major_formatter("{x:.2g}")
         else:
@@ -151,7 +160,7 @@ class Panels:
                 self._curve(ax, role, dim.VELOCITY, shown, colour, label)
             for i, c in enumerate(c for c in data if c.role == role):
                 self._points(ax, c, shown, colour, label if role not in self.table and not i else None)
-        if not projected:
+        if not projected and "circular_speed" in self.table:
             self._rotation_curve(ax, shown)
         for i, c in enumerate(c for c in data if c.psf):
             blurred = None if i else "through the PSF"
@@ -169,7 +178,7 @@ class Panels:
 
     def _rotation_curve(self, ax: Axes, shown: Display) -> None:
         speeds = self._curve(ax, "circular_speed", dim.VELOCITY, shown, "0.25", r"$v_\mathrm{circ}$")
-        if r200 := self.reported.outcome.estimates.get("r200"):
+        if r200 := self.reported.estimates.get("r200"):
             assert self.units is not None
             x = self.lead.radius_display(np.array(r200.value * self.units.factor(dim.LENGTH)))
             ax.plot(x, np.interp(x, self.x, speeds), "D", color="0.25", ms=5, label=r"$R_{200}$")
@@ -244,7 +253,10 @@ class Panels:
     def energy(self, ax: Axes) -> None:
         r, E, _ = energy_grid(self.reported.contents)
         mass = dim.attach(energy_distribution(self.reported.core, E, PLOT_TOLERANCE), dim.MASS_PER_ENERGY, self.units)
-        E, (low, high) = dim.attach(E, dim.ENERGY, self.units), self.reported.outcome.fitted_range
+        E, (low, high) = (
+            dim.attach(E, dim.ENERGY, self.units),
+            self.reported.contents.record.fitted_range or (0, np.inf),
+        )
         ax.plot(np.asarray(E), np.asarray(mass), color=BLUE)
         self._energy_axis(ax, np.asarray(E), np.asarray((r < low) | (r > high)))
         ax.set_ylabel(axis_label("dM/dE", self._unit(dim.MASS_PER_ENERGY)))

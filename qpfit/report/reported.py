@@ -1,85 +1,89 @@
-"""A fit with its findings ranked and worded: what the summary, the figure and the files are made from."""
+"""A fit as it is reported: what the result, the figure and the files are made from, whether fresh or reopened."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from qpfit.errors import SolverError
-from qpfit.fitting.judgement.findings import Finding, rank
-from qpfit.fitting.outcome import Outcome
-from qpfit.fitting.weights.weighted import NON_NEGATIVE
-from qpfit.model.contents import Contents, Record
-from qpfit.model.model import Model
-from qpfit.numerics.blas import serial_blas
+from qpfit.fitting.judgement.intervals import Estimate
+from qpfit.fitting.priors import Prior
+from qpfit.measurements.comparison import Comparison
+from qpfit.measurements.display import Display
+from qpfit.model.contents import Contents
+from qpfit.model.equilibrium import Equilibrium
+from qpfit.model.model import Model, contents_of
 from qpfit.report import tables
-from qpfit.report.sentences import in_words
+from qpfit.report.views import OrbitMaps, StarView
 from qpfit.thread_safety import one_at_a_time
-from qpfit.units import LENGTH, attach
+from qpfit.units import Units
 
 if TYPE_CHECKING:
     from astropy.table import Table
 
+    from qpfit.fitting.complete.bounds import Bounds
 
+
+@dataclass(frozen=True, eq=False)
+class Details:
+    """What takes too long to work out for a fit in a loop."""
+
+    summary: dict[str, Any]
+    orbits: OrbitMaps | None = None
+    members: str = ""  # the text of members.ecsv
+
+
+@dataclass(eq=False)
 class Reported:
-    def __init__(self, outcome: Outcome, inputs: list[Table]) -> None:
-        assumptions, ranking = outcome.assumptions, rank(outcome.findings)
+    model: Model
+    warnings: list[str]
+    density_rms: float
+    mass_scale: float
+    estimates: dict[str, Estimate]
+    priors: dict[str, Prior]
+    comparisons: list[Comparison]  # the leading density first
+    radius_display: Display
+    find_details: Callable[[], Details]
+    refits: list[Model] = field(default_factory=list)
+    stars: list[StarView] = field(default_factory=list)
+    bounds: Bounds | None = None
+    lacks: str = ""  # why it is not whole, if an earlier release saved it
 
-        def worded(findings: list[Finding]) -> list[str]:
-            return [in_words(finding, assumptions) for finding in findings]
+    @property
+    def contents(self) -> Contents:
+        return contents_of(self.model)
 
-        self.outcome, self.core, self.units = outcome, outcome.fit.core, assumptions.units
-        self.inputs = [_describe(table) for table in inputs]
-        self.warnings, self.notes = worded(ranking.warnings), outcome.notes + worded(ranking.notes)
-        self.extrapolation = in_words(outcome.extrapolation, assumptions)
-        gravity = assumptions.self_gravity, assumptions.external_names
-        self.verdict, message = ranking.verdict, in_words(ranking.headline, assumptions)
-        self.record = Record(
-            outcome.source, outcome.fit.positivity, self.verdict, message, outcome.fitted_range, *gravity
-        )
-        self.contents = Contents(self.core, self.units, self.record)
-        self.model = Model(self.contents)
-        refit = Record(f"a refit of {outcome.source}", NON_NEGATIVE, self_gravity=gravity[0], external=gravity[1])
-        self.refits = [Model(Contents(core, self.units, refit)) for core in outcome.refits]
+    @property
+    def core(self) -> Equilibrium:
+        return self.contents.core
+
+    @property
+    def units(self) -> Units | None:
+        return self.contents.units
+
+    @cached_property
+    def details(self) -> Details:
+        return self.find_details()
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        return self.details.summary
 
     @property
     def df_caveat(self) -> str:
         """What bands on F leave out. They must not look like its whole uncertainty."""
-        outcome = self.outcome
-        if not self.inputs or (outcome.orbits and self.core.has_free_beta):
+        if not self.summary["inputs"] or (self.summary["orbits"] and self.core.has_free_beta):
             return ""
-        if outcome.orbits:
+        if self.summary["orbits"]:
             return "One β(r) fixes the form of F.\nAny bands show noise only."
         return "ρ and β do not fix F: others fit too.\nAny bands understate its error."
-
-    @cached_property
-    def kurtosis_bounds(self) -> dict[str, float] | None:
-        """For a free fit to tables: an example of what they leave open."""
-        outcome = self.outcome
-        if not (outcome.is_free and outcome.bounds) or outcome.orbits:
-            return None
-        radius = float(np.clip(self.core.mass.projected_half_radius(), *np.multiply(outcome.fitted_range, [2, 0.5])))
-        try:
-            with serial_blas():
-                low, high = outcome.bounds.kurtosis_los(np.log(radius))
-        except SolverError:
-            return None  # the library cannot meet the rows as the model does
-        shown = attach(radius, LENGTH, self.units)
-        return {
-            "radius": float(np.asarray(shown)),
-            "value": float(self.model.kurtosis_los(shown)),
-            "low": low,
-            "high": high,
-        }
 
     # The figure and the files share these two tables, each of which evaluates every refit.
 
     @cached_property
     def profile_columns(self) -> tables.Columns:
-        radii = tables.display_radii(self.contents, self.outcome.comparisons)
-        return tables.profile_columns(self.model, self.refits, radii)
+        return tables.profile_columns(self.model, self.refits, tables.display_radii(self.contents, self.comparisons))
 
     @cached_property
     def df_columns(self) -> tables.Columns:
@@ -98,23 +102,7 @@ class Reported:
                 unit=None if e.unit.startswith(("10^", "dex")) else e.unit or None,
                 description=e.at or None,
             )
-            for name, e in self.outcome.estimates.items()
+            for name, e in self.estimates.items()
             if e.draws is not None and len(e.draws) == len(self.refits)
         ]
-        return Table(columns, meta={"method": self.outcome.interval_method})
-
-
-def _describe(table: Table) -> dict[str, Any]:
-    origins = table.meta.get("columns", {})
-    columns = {
-        name: {"from": str(origins.get(name, name)), "unit": str(table[name].unit or "")}
-        for name in table.colnames
-        if name in origins or not table.meta.get("stars")
-    }
-    return {
-        "source": str(table.meta.get("source", "table")),
-        "kind": next((kind for kind in ("stars", "particles", "law") if table.meta.get(kind)), "table"),
-        "rows": len(table),
-        "columns": columns,
-        "notes": list(table.meta.get("notes", [])),
-    }
+        return Table(columns, meta={"method": self.summary["interval_method"]})

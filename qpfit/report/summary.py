@@ -7,11 +7,15 @@ import numpy as np
 
 from qpfit.aliases import Scalar
 from qpfit.anisotropy import ANISOTROPY_NAMES
+from qpfit.errors import SolverError
 from qpfit.fitting.judgement.intervals import Estimate
 from qpfit.fitting.judgement.orbit_checks import OrbitComparison
+from qpfit.fitting.outcome import Outcome
 from qpfit.fitting.priors import Prior
 from qpfit.measurements.comparison import Comparison
-from qpfit.report.reported import Reported
+from qpfit.model.model import Model, contents_of
+from qpfit.numerics.blas import serial_blas
+from qpfit.report.sentences import in_words
 from qpfit.units import DENSITY, ENERGY, LENGTH, MASS, VELOCITY, attach
 from qpfit.version import __version__
 
@@ -49,16 +53,31 @@ def _orbits(orbits: OrbitComparison) -> dict[str, float]:
     return {"misplaced_mass": orbits.misplaced, "noise": orbits.noise, "unbound_mass": orbits.unbound}
 
 
-def collect(reported: Reported) -> dict[str, Any]:
-    outcome, model, record, units = reported.outcome, reported.model, reported.record, reported.units
-    anisotropy, solution, parts = model.anisotropy, outcome.fit.solution, reported.core.parts
-    well = reported.core.well
+def _kurtosis_bounds(outcome: Outcome, model: Model) -> dict[str, float] | None:
+    """For a free fit to tables: an example of what they leave open."""
+    if not (outcome.is_free and outcome.bounds) or outcome.orbits:
+        return None
+    half_light = outcome.fit.core.mass.projected_half_radius()
+    radius = float(np.clip(half_light, *np.multiply(outcome.fitted_range, [2, 0.5])))
+    try:
+        with serial_blas():
+            low, high = outcome.bounds.kurtosis_los(np.log(radius))
+    except SolverError:
+        return None  # the library cannot meet the rows as the model does
+    shown = attach(radius, LENGTH, outcome.assumptions.units)
+    return {"radius": float(np.asarray(shown)), "value": float(model.kurtosis_los(shown)), "low": low, "high": high}
+
+
+def collect(outcome: Outcome, model: Model, texts: dict[str, Any]) -> dict[str, Any]:
+    """`texts` has the warnings, the inputs and the notes."""
+    core, record, units = outcome.fit.core, contents_of(model).record, outcome.assumptions.units
+    anisotropy, solution, parts, well = model.anisotropy, outcome.fit.solution, core.parts, core.well
     dimensions = {"length": LENGTH, "mass": MASS, "velocity": VELOCITY, "density": DENSITY}
     return {
         "ok": bool(record.ok),
-        "verdict": reported.verdict,
+        "verdict": record.verdict,
         "message": record.message,
-        "warnings": list(reported.warnings),
+        "warnings": texts["warnings"],
         "source": record.source,
         "anisotropy": {name: number(getattr(anisotropy, name, np.nan)) for name in ANISOTROPY_NAMES},
         "anisotropy_text": str(anisotropy),
@@ -75,11 +94,11 @@ def collect(reported: Reported) -> dict[str, Any]:
         "free_mass_scale": outcome.assumptions.ratio is not None,
         "external": list(record.external),
         "fitted_range": [number(end) for end in model.fitted_range],
-        "extrapolation": reported.extrapolation,
+        "extrapolation": in_words(outcome.extrapolation, outcome.assumptions),
         "positivity": record.positivity,
         "self_consistency": number(outcome.self_consistency),
         "basis": parts[0].basis.name,
-        "basis_size": reported.core.size,
+        "basis_size": core.size,
         "weights": "signed" if outcome.assumptions.signed else "nonnegative",
         "components": [{name: number(value) for name, value in row.items()} for row in model.components],
         "solver": {
@@ -93,8 +112,8 @@ def collect(reported: Reported) -> dict[str, Any]:
         "refits": len(outcome.refits),
         "agreement": [_agreement(comparison) for comparison in outcome.comparisons],
         "orbits": _orbits(outcome.orbits) if outcome.orbits else None,
-        "kurtosis_los_bounds": reported.kurtosis_bounds,
-        "inputs": reported.inputs,
-        "notes": list(reported.notes),
+        "kurtosis_los_bounds": _kurtosis_bounds(outcome, model),
+        "inputs": texts["inputs"],
+        "notes": texts["notes"],
         "qpfit_version": __version__,
     }

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from io import StringIO
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +21,7 @@ from qpfit.model.model import PROFILE_META, Model, contents_of, profiles_of, pro
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.blas import serial_blas
 from qpfit.numerics.processes import on_all_cores
+from qpfit.thread_safety import one_at_a_time
 from qpfit.units import attach
 
 if TYPE_CHECKING:
@@ -54,6 +57,16 @@ class Columns:
             if name in drawn[0]:
                 values[f"{name}_low"], values[f"{name}_high"] = _edges([found[name] for found in drawn])
         return Columns(values, self.meta | {"bands": f"_low and _high hold 68% of {len(refits)} draws"})
+
+
+@one_at_a_time()
+def ecsv(table: Table) -> str:
+    buffer = StringIO()
+    table.write(buffer, format="ascii.ecsv")
+    lines = buffer.getvalue().splitlines(keepends=True)
+    head = next(number for number, line in enumerate(lines) if not line.startswith("#"))
+    # Astropy does not quote a first cell that starts with #, and would read its row as a comment.
+    return "".join(lines[:head] + [re.sub(r"^(#\S*)", r'"\1"', line) for line in lines[head:]])
 
 
 def _edges(values: list[Result]) -> tuple[Result, Result]:

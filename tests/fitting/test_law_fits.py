@@ -8,7 +8,7 @@ from scipy.special import dawsn, gammainc
 import qpfit
 from qpfit import Anisotropy, FitWarning, InputError, profiles
 
-pytestmark = pytest.mark.filterwarnings("ignore:2T_r/T_t")
+pytestmark = pytest.mark.filterwarnings("ignore:The radial orbits are unstable")
 
 E = np.linspace(0.01, 0.99, 50)
 LAWS = [

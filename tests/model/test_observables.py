@@ -92,10 +92,8 @@ def test_energy_distribution():
     assert analytic.hernquist(0.4, -1).energy_distribution((nodes + 1) / 2) @ weights / 2 == pytest.approx(1, abs=1e-5)
 
 
-def test_radial_orbit_ratio_and_its_warning():
+def test_radial_orbit_ratio():
     assert qpfit.fit(profiles.Hernquist(), Anisotropy(0.25)).model.radial_orbit_ratio == pytest.approx(4 / 3, rel=1e-8)
-    with pytest.warns(qpfit.FitWarning, match="radial orbits may be unstable"):
-        assert qpfit.fit(profiles.Hernquist(), Anisotropy(0, 1, 0.5)).ok
 
 
 @pytest.mark.parametrize("family", [(1, 0, 0.5), (2, -0.5, 0.8), (1, 0.3, -1)])

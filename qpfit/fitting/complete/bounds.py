@@ -11,9 +11,10 @@ import scipy
 
 from qpfit.errors import SolverError
 from qpfit.fitting.complete.fields import Fields
-from qpfit.fitting.complete.library import Library, energy_splines
+from qpfit.fitting.complete.library import CompleteLibrary, energy_splines
 from qpfit.fitting.complete.orbit_counts import strips_within
 from qpfit.fitting.judgement.misses import Residuals
+from qpfit.measurements.series import Series
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.model.projection import Projector
 from qpfit.numerics.arrays import Array
@@ -25,28 +26,46 @@ HELD = 2e-3  # the share to which the lower moments at the place that is asked f
 
 
 @dataclass(frozen=True, eq=False)
+class Limit:
+    """The rows of one series, without gain or background, and how closely each must be met."""
+
+    role: str
+    log_r: Array  # (rows, k): each row is a mean over these radii
+    weights: Array
+    target: Array
+    tolerance: Array
+
+    @classmethod
+    def of(cls, table: Residuals) -> "Limit":
+        series = table.series
+        assert series.error is not None
+        least = np.abs(table.predicted - series.value) + LEAST_SHARE * (series.magnitude + 1e-300)
+        tolerance = np.maximum(ERRORS * series.error.max(axis=0), least) / table.gain
+        return cls(series.role, *series.probe, (series.value - table.background) / table.gain, tolerance)
+
+    @property
+    def series(self) -> Series:
+        return Series(self.role, "", np.exp(self.log_r.mean(axis=1)), self.target, rule=(self.log_r, self.weights))
+
+
+@dataclass(frozen=True, eq=False)
 class Bounds:
     core: Equilibrium
-    tables: list[Residuals]
+    limits: list[Limit]
     breaks: Array  # of the search
     span: tuple[float, float]
 
     @cached_property
-    def _library(self) -> Library:
+    def _library(self) -> CompleteLibrary:
         energies = energy_splines(self.breaks, self.core.log_density, self.span, self.span)
-        return Library.over(self.core.well, self.breaks, self.core.log_density, energies)
+        return CompleteLibrary.over(self.core.well, self.breaks, self.core.log_density, energies)
 
     @cached_property
-    def _limits(self) -> tuple[Array, Array, Array]:
+    def _constraints(self) -> tuple[Array, Array, Array]:
         """A matrix, and the least and the most that each of its rows may give."""
         library, fields, matrices, ends = self._library, Fields(self._library), [], []
-        for table in self.tables:
-            series = table.series
-            assert series.error is not None
-            least = np.abs(table.predicted - series.value) + LEAST_SHARE * (series.magnitude + 1e-300)
-            tolerance = np.maximum(ERRORS * series.error.max(axis=0), least) / table.gain
-            target = (series.value - table.background) / table.gain
-            rows = fields.rows(series, target, np.diag(tolerance**2), library.isotropic)
+        for limit in self.limits:
+            rows = fields.rows(limit.series, limit.target, np.diag(limit.tolerance**2), library.isotropic)
             matrices.append(rows.matrix)
             ends.append(rows.target + [[-1], [1]])
         ends.append(np.array([[1 / UNSEEN], [UNSEEN]]) * np.ones(len(library.mesh)))
@@ -55,7 +74,7 @@ class Bounds:
 
     def _extremes(self, column: Array, *held: Array) -> tuple[float, float]:
         """Of column·weights, while each of the `held` rows gives 1."""
-        matrix, low, high = self._limits
+        matrix, low, high = self._constraints
         limits = [scipy.optimize.LinearConstraint(matrix, low, high)]
         limits += [scipy.optimize.LinearConstraint(np.array(held), 1 - HELD, 1 + HELD)] if held else []
         scale, found = column.sum() + 1e-300, []
@@ -79,15 +98,14 @@ class Bounds:
         """Among the weights that give the best model's Σ and σ_los there."""
         projector, at = Projector(self.core), np.array([log_R])
         lines = projector.sightlines(at, column_left=12.0)
-        (shares,), (log_r,), (sin2,), (cos2,) = projector.column_weights(lines)[1], lines.log_r, lines.sin2, lines.cos2
+        (shares,), (log_r,) = projector.column_weights(lines)[1], lines.log_r
 
-        def along(factors: dict[tuple[int, int], Array]) -> Array:
-            return np.sum([shares * factor @ self._moment(*order, log_r) for order, factor in factors.items()], axis=0)
+        def along(name: str) -> Array:
+            factors = lines.factors(name).items()
+            return np.sum([shares * factor[0] @ self._moment(*order, log_r) for order, factor in factors], axis=0)
 
         variance = projector.mean("los", at)[0]
-        fourth = along({(2, 0): cos2**2, (1, 1): 3 * cos2 * sin2, (0, 2): 3 / 8 * sin2**2})
-        second = along({(1, 0): cos2, (0, 1): sin2 / 2})
-        low, high = self._extremes(fourth / variance**2, second / variance, along({(0, 0): np.ones(len(log_r))}))
+        low, high = self._extremes(along("fourth") / variance**2, along("los") / variance, along("surface"))
         return max(low, 1.0), high  # no distribution has less
 
     def energy_distribution(self, E: float) -> tuple[float, float]:

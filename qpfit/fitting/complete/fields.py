@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import logsumexp
 
-from qpfit.fitting.complete.library import Library
+from qpfit.fitting.complete.library import CompleteLibrary
 from qpfit.fitting.weights.rows import Rows
 from qpfit.measurements.series import FIELDS, Series
 from qpfit.model.projection import Sightlines
@@ -18,7 +18,7 @@ from qpfit.numerics.quadrature import log_cumulative
 class Fields:
     """The FIELDS of a series as linear functions of the weights, for a model without an edge."""
 
-    def __init__(self, library: Library) -> None:
+    def __init__(self, library: CompleteLibrary) -> None:
         self.library, self.on_mesh = library, cache(self._on_mesh)
         self.log_density = library.log_density(library.mesh)
 
@@ -45,8 +45,8 @@ class Fields:
 
         if name == "surface":
             return log_surface, along(1.0) @ library.density
-        of_radial, of_both = (lines.share(name.removeprefix("p_"), np.full_like(logs, ratio)) for ratio in (0, 1))
-        return log_surface, along(of_radial) @ radial + along((of_both - of_radial) / 2) @ tangential
+        factors = lines.factors(name.removeprefix("p_"))
+        return log_surface, along(factors[1, 0]) @ radial + along(factors[0, 1]) @ tangential
 
     def mean(self, name: str, series: Series) -> Array:
         """(rows, weights): the field, averaged over each row's bin."""

@@ -9,11 +9,9 @@ from qpfit.anisotropy import Anisotropy
 from qpfit.components.basis import Setting
 from qpfit.components.local import QUINTIC, LocalBasis, Splines
 from qpfit.components.local_moments import MomentRule
-from qpfit.components.spline import SplineBasis
-from qpfit.fitting.weights.envelope import basis_following, mass_on_mesh
+from qpfit.fitting.weights.envelope import basis_following, factors_towards, mass_on_mesh
 from qpfit.model.part import Part
 from qpfit.numerics.arrays import Array, Function
-from qpfit.numerics.bsplines import centres
 from qpfit.numerics.quadrature import graded_mesh, no_steeper, panel_rule, subdivide, uniform_mesh
 from qpfit.profiles.mass import MassCurve
 from qpfit.profiles.well import Well
@@ -25,15 +23,16 @@ PROJECTIONS = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Library:
+class CompleteLibrary:
     basis: LocalBasis
     log_density: Function  # of ln r: the density that the envelope follows
 
     @classmethod
-    def over(cls, well: Well, breaks: Array, log_density: Function, energies: Splines) -> "Library":
+    def over(cls, well: Well, breaks: Array, log_density: Function, energies: Splines) -> "CompleteLibrary":
         """`breaks` are the envelope's."""
         isotropic = basis_following(Setting.of(well, Anisotropy()), breaks, log_density)
-        return cls(LocalBasis(_closer_to(isotropic, log_density), energies), log_density)
+        factors = factors_towards(isotropic, log_density, subdivide(breaks, 2))
+        return cls(LocalBasis(isotropic, energies).with_envelope_times(factors), log_density)
 
     @property
     def well(self) -> Well:
@@ -47,7 +46,7 @@ class Library:
     def mesh(self) -> Array:
         return subdivide(self.basis.isotropic.breaks, 2)
 
-    def moved_to(self, well: Well) -> "Library":
+    def moved_to(self, well: Well) -> "CompleteLibrary":
         return replace(self, basis=self.basis.moved_to(well))
 
     @cached_property
@@ -115,13 +114,3 @@ def energy_splines(
     step = np.minimum(step, np.where((t > fitted[0]) & (t < fitted[1] + 0.5), WIDEST_WITHIN, WIDEST))
     step = no_steeper(t, np.minimum(step, 3 * np.interp(t, breaks, np.gradient(breaks))), 0.3)
     return Splines(tuple(graded_mesh(t, step * max(np.trapezoid(1 / step, t) / MOST_STEPS, 1))), QUINTIC)
-
-
-def _closer_to(basis: SplineBasis, log_density: Function) -> SplineBasis:
-    """With its envelope corrected, so that weights of 1 give the density to a few per cent."""
-    mesh, factors = subdivide(basis.breaks, 2), np.ones(basis.size)
-    log_scale, columns = basis.density_columns(mesh)
-    for _ in range(3):
-        excess = log_scale + np.log(columns @ factors) - log_density(mesh)
-        factors /= np.exp(np.interp(centres(basis.breaks), mesh, excess))
-    return replace(basis, envelope=basis.envelope + np.log(factors))

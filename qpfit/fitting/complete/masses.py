@@ -3,7 +3,7 @@
 import numpy as np
 
 from qpfit.anisotropy import ANISOTROPY_NAMES
-from qpfit.fitting.complete.library import Library
+from qpfit.fitting.complete.library import CompleteLibrary
 from qpfit.fitting.complete.smoothing import MostEntropic
 from qpfit.fitting.complete.terms import Processes, anchor_rows, table_rows
 from qpfit.fitting.search.full_model import FullModel
@@ -31,7 +31,7 @@ def freedom_of_masses(fit: Search) -> Array:
 
 def with_masses_moved(
     base: FullModel,
-    library: Library,
+    library: CompleteLibrary,
     processes: Processes,
     freedom: Array,
     rng: np.random.Generator | None = None,

@@ -6,7 +6,7 @@ import numpy as np
 
 from qpfit.components.local import Splines
 from qpfit.errors import SolverError
-from qpfit.fitting.complete.library import Library, energy_splines
+from qpfit.fitting.complete.library import CompleteLibrary, energy_splines
 from qpfit.fitting.complete.masses import freedom_of_masses, with_masses_moved
 from qpfit.fitting.complete.orbit_counts import Counts
 from qpfit.fitting.complete.own_potential import in_own_potential
@@ -48,7 +48,7 @@ class FreeFit:
     base: FullModel
     processes: Processes
     particles: PhaseSpace | None
-    library: Library
+    library: CompleteLibrary
     smoothing: AboutSmoothModel | MostEntropic
     weights: Array
     freedom: Array  # of the fitted masses, if there are any
@@ -95,8 +95,8 @@ def _enlarged(processes: Processes) -> Processes:
     ]
 
 
-def library_over(base: FullModel, energies: Splines) -> Library:
-    return Library.over(base.basis.setting.well, base.basis.breaks, base.log_density, energies)
+def library_over(base: FullModel, energies: Splines) -> CompleteLibrary:
+    return CompleteLibrary.over(base.basis.setting.well, base.basis.breaks, base.log_density, energies)
 
 
 def energies_for(base: FullModel, fitted: tuple[float, float]) -> Splines:

@@ -9,7 +9,7 @@ import scipy
 from qpfit.components.local import LocalBasis
 from qpfit.components.local_moments import Speeds
 from qpfit.errors import InputError
-from qpfit.fitting.complete.library import Library, over_envelope
+from qpfit.fitting.complete.library import CompleteLibrary, over_envelope
 from qpfit.measurements.particles.phase_space import PhaseSpace
 from qpfit.model.orbits import orbit_labels
 from qpfit.model.part import Part
@@ -83,7 +83,7 @@ def strips_within(basis: LocalBasis, t_edges: Array, c_edges: Array, within: tup
     return Strips(basis, t[:, 0], 2 / 3 * np.diff(strips**3) / np.diff(strips**2), masses)
 
 
-def orbit_counts(library: Library, particles: PhaseSpace) -> Counts:
+def orbit_counts(library: CompleteLibrary, particles: PhaseSpace) -> Counts:
     """The bound particles against the model's mass within their range of radii."""
     basis, (low, high) = library.basis, np.log(particles.r_range)
     t_edges = subdivide(np.array(basis.energies.breaks), CELLS)

@@ -5,7 +5,7 @@ import numpy as np
 from qpfit import qp
 from qpfit.components.local_moments import MomentRule
 from qpfit.fitting.assumptions import Assumptions
-from qpfit.fitting.complete.library import Library
+from qpfit.fitting.complete.library import CompleteLibrary
 from qpfit.fitting.weights.self_consistency import settle
 from qpfit.fitting.weights.weighted import LOCAL, Weighted
 from qpfit.model.equilibrium import Equilibrium
@@ -17,7 +17,7 @@ RIDGE = 0.003  # keeps a factor at 1 where it changes the density by less than t
 CONVERGED = 8e-7  # in ln M
 
 
-def in_own_potential(library: Library, weights: Array, assumptions: Assumptions) -> tuple[Weighted, float]:
+def in_own_potential(library: CompleteLibrary, weights: Array, assumptions: Assumptions) -> tuple[Weighted, float]:
     """The model, and its error in Poisson's equation.
 
     As the potential moves, a factor on each spline of the envelope holds the density that was found.

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qpfit.fitting.complete.library import Library
+from qpfit.fitting.complete.library import CompleteLibrary
 from qpfit.fitting.complete.smooth_weights import Prior, Term, most_probable
 from qpfit.model.part import Part
 from qpfit.numerics.arrays import Array
@@ -42,7 +42,7 @@ class AboutSmoothModel:
     prior: Prior
 
     @classmethod
-    def of(cls, library: Library, smooth: Part, size: float = SIZES[0]) -> "AboutSmoothModel":
+    def of(cls, library: CompleteLibrary, smooth: Part, size: float = SIZES[0]) -> "AboutSmoothModel":
         mean = np.log(library.weights_like(smooth))
         return cls(Prior.over(library.basis, mean, ANISOTROPY_SPREAD * mean, LENGTHS, size))
 
@@ -60,7 +60,7 @@ class AboutSmoothModel:
                 break
         return AboutSmoothModel(prior), best.weights
 
-    def for_refit(self, library: Library, smooth: Part, rng: np.random.Generator) -> "AboutSmoothModel":
+    def for_refit(self, library: CompleteLibrary, smooth: Part, rng: np.random.Generator) -> "AboutSmoothModel":
         return AboutSmoothModel(self.of(library, smooth, self.prior.size).prior.drawn(rng))
 
 
@@ -73,7 +73,7 @@ class MostEntropic:
     strength: float = STRENGTHS[0]
 
     @classmethod
-    def of(cls, library: Library) -> "MostEntropic":
+    def of(cls, library: CompleteLibrary) -> "MostEntropic":
         nothing = np.zeros(library.size)
         return cls(Prior.over(library.basis, nothing, nothing, LENGTHS, TABLE_SIZE), library.mass_shares)
 
@@ -92,6 +92,6 @@ class MostEntropic:
             best, weights = stronger, found
         return best, weights
 
-    def for_refit(self, library: Library, smooth: Part, rng: np.random.Generator) -> "MostEntropic":
+    def for_refit(self, library: CompleteLibrary, smooth: Part, rng: np.random.Generator) -> "MostEntropic":
         mean = replace(self.prior, size=UNKNOWN_SHAPE).drawn(rng).mean
         return replace(self, prior=replace(self.prior, mean=mean), strength=self.strength / WEAKENING ** rng.random())

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from qpfit.fitting.complete.fields import Fields
-from qpfit.fitting.complete.library import Library
+from qpfit.fitting.complete.library import CompleteLibrary
 from qpfit.fitting.complete.orbit_counts import orbit_counts
 from qpfit.fitting.complete.smooth_weights import Term
 from qpfit.fitting.search.full_model import FullModel
@@ -39,7 +39,11 @@ def residual_processes(base: FullModel, like: Processes | None = None) -> Proces
 
 
 def table_rows(
-    library: Library, base: FullModel, processes: Processes, rng: np.random.Generator | None = None, slack: float = 1.0
+    library: CompleteLibrary,
+    base: FullModel,
+    processes: Processes,
+    rng: np.random.Generator | None = None,
+    slack: float = 1.0,
 ) -> tuple[Rows, Array]:
     """The rows of all series, and the matrix (rows, rows) that takes a change of their values to those rows."""
     fit, fields, measured, whitening = base.fit, Fields(library), [], []
@@ -59,7 +63,7 @@ def table_rows(
     return Rows.stacked(measured), block_diag(*whitening)
 
 
-def anchor_rows(library: Library, base: FullModel) -> Rows:
+def anchor_rows(library: CompleteLibrary, base: FullModel) -> Rows:
     mesh, (low, high) = library.mesh, base.fit.objective.smoothing.span
     beyond = np.maximum(np.maximum(low - mesh, mesh - high), 0)
     beta = 1 - base.assumptions.anisotropy.one_minus_beta(mesh)
@@ -71,7 +75,7 @@ def anchor_rows(library: Library, base: FullModel) -> Rows:
 
 
 def all_terms(
-    library: Library,
+    library: CompleteLibrary,
     base: FullModel,
     processes: Processes,
     particles: PhaseSpace | None,

@@ -89,6 +89,7 @@ class What(Enum):
     F_NOT_FIXED = auto()
     INCONSISTENT = auto()
     UNSTABLE = auto()
+    STABILITY = auto()
     MASS_INSIDE = auto()
     MASS_OUTSIDE = auto()
     HALF_LIGHT_UNSURE = auto()

@@ -9,9 +9,9 @@ from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.judgement.findings import FIRST, Finding, Severity, What
 from qpfit.fitting.weights.self_consistency import ACCEPTABLE
 from qpfit.fitting.weights.weighted import Weighted
+from qpfit.model.stability import may_be_unstable, stability_of
 
 LIGHT_SPEED, RELATIVISTIC = 299_792.458, 0.1  # km/s, and the share of it beyond which a model fails
-UNSTABLE = 1.7  # 2T_r/T_t above which radial orbits may be unstable
 
 
 def check_model(fit: Weighted, inconsistency: float, assumptions: Assumptions) -> Iterator[Finding]:
@@ -29,7 +29,11 @@ def check_model(fit: Weighted, inconsistency: float, assumptions: Assumptions) -
         yield Finding(What.SIGNS_DROPPED, Severity.WARNING)
     elif fit.solution.replaced:
         yield Finding(What.SOLVER_REPLACED, Severity.WARNING, details={"solver": fit.solution.solver})
-    anisotropy = None if fit.core.has_free_beta else fit.core.only_part.anisotropy
-    is_radial = anisotropy is None or max(anisotropy.beta0, anisotropy.beta_inf) > 0
-    if assumptions.self_gravity and is_radial and (ratio := fit.core.radial_orbit_ratio) > UNSTABLE:
-        yield Finding(What.UNSTABLE, Severity.WARNING, ratio, details={"limit": UNSTABLE})
+    if assumptions.self_gravity and inconsistency <= ACCEPTABLE and may_be_unstable(fit.core):
+        found = stability_of(fit.core)
+        details = {"mode": found.in_words(assumptions.units)}
+        yield (
+            Finding(What.UNSTABLE, Severity.WARNING, details=details)
+            if found.bar
+            else Finding(What.STABILITY, details=details)
+        )

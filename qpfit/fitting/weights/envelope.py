@@ -9,6 +9,7 @@ from qpfit.numerics.bsplines import centres
 from qpfit.numerics.curves import Curve
 from qpfit.profiles.mass import Axis, MassCurve
 
+LARGEST_STEP = 5.0  # in the ln of a weight
 STEEPER_INSIDE = 0.15  # than the density, at most. Where a core meets a point mass, the envelope can turn sharply.
 
 
@@ -26,6 +27,15 @@ def basis_following(setting: Setting, breaks: Array, log_density: Function) -> S
     last = breaks[-1] + np.array([0.0, 1.0])
     integrable = np.diff(setting.log_g(last) + (setting.order - 1) * well.log_slope(last))[0] - 0.2
     return SplineBasis(setting, breaks, envelope, (float(inner), float(min(outer, integrable))))
+
+
+def factors_towards(basis: SplineBasis, log_density: Function, mesh: Array) -> Array:
+    """Weights that give the density on the mesh to a few per cent, if any do."""
+    (log_scale, columns), factors = basis.density_columns(mesh), np.ones(basis.size)
+    for _ in range(3):
+        excess = log_scale + np.log(columns @ factors) - log_density(mesh)
+        factors /= np.exp(np.clip(np.interp(centres(basis.breaks), mesh, excess), -LARGEST_STEP, LARGEST_STEP))
+    return factors
 
 
 def mass_on_mesh(mesh: Array, log_density: Array, axis: Axis) -> MassCurve:

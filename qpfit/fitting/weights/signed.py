@@ -55,7 +55,7 @@ def solve_signed(problem: qp.Problem, basis: Basis, knots: Array, reference: Arr
                 columns = columns or [basis.energy_function(unit) for unit in np.eye(basis.size)]
                 orbits = np.vstack([orbits, plane.ratios(columns, *violations).T])
             elif not len(suspects):
-                return Weighted(core, solution, IN_THE_PLANE.format(len(plane.t) * len(CIRCULARITIES)))
+                return Weighted(core, solution, plane.proof)
         t = np.union1d(t, suspects)
     raise SolverError('signed weights could not be brought to F >= 0; use weights="nonnegative"')
 
@@ -80,6 +80,10 @@ class Plane:
         self.setting, self.expected = basis.setting, basis.energy_function(reference)
         outward = np.arange(0.5, 12, 0.5)
         self.t = np.concatenate([knots[0] - outward[::-1], subdivide(knots, 3), knots[-1] + outward])
+
+    @property
+    def proof(self) -> str:
+        return IN_THE_PLANE.format(len(self.t) * len(CIRCULARITIES))
 
     def ratios(self, functions: list[EnergyFunction], t: Array, circularity: Array) -> Array:
         """(functions, *orbits)."""

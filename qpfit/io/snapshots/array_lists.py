@@ -47,7 +47,7 @@ class _Array:
 
 
 def open_npy(path: Path) -> ParticleList:
-    table = _join(_arrays("", partial(_map, path)))
+    table = joined(arrays_in("", partial(_map, path)))
     if table is None:
         array = _map(path)
         raise InputError(f"{path} holds {array.dtype} of shape {array.shape}, not one row of numbers per particle")
@@ -65,8 +65,8 @@ def open_npz(path: Path, stack: ExitStack) -> ParticleList:
             with archive.open(member) as packed, open(folder / str(number), "wb") as unpacked:
                 shutil.copyfileobj(packed, unpacked)
             with suppress(ValueError):  # pickled objects
-                arrays += _arrays(member.filename.removesuffix(".npy"), partial(_map, folder / str(number)))
-    if (table := _join(arrays)) is None:
+                arrays += arrays_in(member.filename.removesuffix(".npy"), partial(_map, folder / str(number)))
+    if (table := joined(arrays)) is None:
         raise InputError(f"{path} holds no array with one row of numbers per particle")
     return table
 
@@ -79,7 +79,7 @@ def open_hdf5_lists(path: Path, stack: ExitStack) -> dict[str, ParticleList]:
     if any(re.search(r"/PartType\d", node.name) for node in nodes):
         return {}
     groups = {node.name.strip("/") or "/": node for node in nodes if isinstance(node, h5py.Group)}
-    lists = {name: _join(_group_arrays(group)) for name, group in groups.items()}
+    lists = {name: joined(_group_arrays(group)) for name, group in groups.items()}
     return {name: table for name, table in lists.items() if table is not None}
 
 
@@ -87,10 +87,10 @@ def _group_arrays(group: h5py.Group) -> list[_Array]:
     datasets = {name: node for name in group if isinstance(node := group.get(name), h5py.Dataset) and node.size}
     arrays = []
     for name, dataset in datasets.items():
-        arrays += _arrays(name, partial(_written, dataset), dataset_unit(dataset))
+        arrays += arrays_in(name, partial(_written, dataset), dataset_unit(dataset))
     for name, value in group.attrs.items():
         if np.size(value) == 1 and name not in datasets:
-            arrays += _arrays(name, partial(np.asarray, value))
+            arrays += arrays_in(name, partial(np.asarray, value))
     return arrays
 
 
@@ -104,7 +104,7 @@ def _map(path: Path) -> np.ndarray:
     return np.load(path, mmap_mode="r", allow_pickle=False)
 
 
-def _arrays(name: str, stored: Opener, unit: str | None = None) -> list[_Array]:
+def arrays_in(name: str, stored: Opener, unit: str | None = None) -> list[_Array]:
     """The numbers that a stored array holds: itself, its transpose or its fields."""
     dtype, shape = stored().dtype, stored().shape
 
@@ -123,7 +123,7 @@ def _arrays(name: str, stored: Opener, unit: str | None = None) -> list[_Array]:
     return [_Array(name, shape, lambda rows: stored()[rows], unit)]
 
 
-def _join(arrays: list[_Array]) -> ParticleList | None:
+def joined(arrays: list[_Array]) -> ParticleList | None:
     """The arrays that are as long as the positions, or else the longest, and a mass that they share."""
 
     def names_of(count: int) -> list[str]:

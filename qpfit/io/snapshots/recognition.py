@@ -19,6 +19,7 @@ from qpfit.io.snapshots.from_pynbody import is_pynbody, load_with_pynbody, read_
 from qpfit.io.snapshots.gadget import is_gadget, read_gadget
 from qpfit.io.snapshots.in_memory import read_arrays
 from qpfit.io.snapshots.list_columns import looks_like_particles, names_positions, names_profile
+from qpfit.io.snapshots.named_arrays import is_list, lists_particles, open_list
 from qpfit.io.snapshots.particle_lists import ParticleList, open_text_list, read_list
 from qpfit.io.snapshots.particle_types import refuse_types
 from qpfit.io.snapshots.reading_choices import ReadingChoices
@@ -45,6 +46,8 @@ def is_snapshot(source: object) -> bool:
     try:
         if isinstance(source, str | os.PathLike):
             return _is_snapshot_file(first_piece(Path(source)))
+        if is_list(source) and not is_pynbody(source) and not _holds_particles(source):
+            return lists_particles(source)
         if isinstance(source, np.ndarray):
             return source.shape[1:] == (3,) and looks_like_particles(np.array(source[:HEAD_ROWS], float))
         return is_pynbody(source) or _holds_particles(source)
@@ -57,14 +60,18 @@ def open_particles(
     source: Snapshot, velocities: Values | None, masses: Values | None, choices: ReadingChoices
 ) -> Iterator[ParticleSource]:
     is_path = isinstance(source, str | os.PathLike)
-    if (is_path or is_pynbody(source) or _holds_particles(source)) and not (velocities is None and masses is None):
+    has_own = is_path or is_pynbody(source) or _holds_particles(source)
+    if has_own and not (velocities is None and masses is None):
         raise InputError("velocities and masses go only with an array of positions; this source has its own")
     if isinstance(source, str | os.PathLike):
         with reporting_damage(os.fsdecode(source), "particles"), ExitStack() as stack:
             yield _read_file(first_piece(Path(source)), choices, stack)
         return
-    _refuse_columns(choices)
     _refuse_h(choices)
+    if not has_own and is_list(source) and velocities is None and masses is None:
+        yield read_list("the array" if isinstance(source, np.ndarray) else "the table", open_list(source), choices)
+        return
+    _refuse_columns(choices)
     if is_pynbody(source):
         yield read_pynbody(source, choices)
         return

@@ -1,0 +1,82 @@
+"""Orbits on a grid of energy and angular momentum, each followed from its pericentre to its apocentre."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from qpfit.model.orbits import excess
+from qpfit.numerics.arrays import Array
+from qpfit.profiles.well import Well
+
+# e-folds inside the radius at which ψ = E. The circular orbit lies between 0.35, in a core, and 0.69, for a point mass.
+INWARD = np.append(np.linspace(0, 1, 41)[:-1], np.geomspace(1, 30, 24))
+
+
+@dataclass(frozen=True, eq=False)
+class Energies:
+    """For each energy, the L of the orbits that turn at a table of radii."""
+
+    height: Array
+    depth: Array
+    log_r: Array  # (energies, radii), falling
+    L: Array
+
+    @classmethod
+    def at(cls, well: Well, t: Array) -> "Energies":
+        (height, depth), log_r = well.height_and_depth(t), well.axis.log_r(t)[:, None] - INWARD
+        kinetic = excess(well, well.axis.t(log_r), height[:, None], depth[:, None])
+        return cls(height, depth, log_r, np.exp(log_r) * np.sqrt(2 * np.maximum(kinetic, 0)))
+
+    @property
+    def largest_L(self) -> Array:
+        """That of the circular orbit, to about 1e-3."""
+        return self.L.max(axis=1)
+
+    def turning_points(self, rows: slice, circularity: Array) -> Array:
+        """ln of the pericentre and the apocentre, (2, energies, circularities), of orbits close to these."""
+        found = []
+        for log_r, L in zip(self.log_r[rows], self.L[rows], strict=True):
+            top, own = L.argmax(), L / L.max()
+            peri = np.interp(np.log(circularity), np.log(own[top:][::-1]), log_r[top:][::-1])
+            found.append([peri, np.interp(circularity**2, own[: top + 1] ** 2, log_r[: top + 1])])
+        return np.swapaxes(found, 0, 1)
+
+
+@cache
+def _running_integral(nodes: int) -> Array:
+    """Takes an even, periodic function at the midpoints of (0, π) to its integrals from 0 to each."""
+    phase, k = np.pi * (np.arange(nodes) + 0.5) / nodes, np.arange(1, nodes)[:, None]
+    return (phase + 2 * np.cos(k * phase).T @ (np.sin(k * phase) / k)) / nodes
+
+
+@dataclass(frozen=True, eq=False)
+class HalfOrbits:
+    """Arrays are (orbits,), or (orbits, nodes) along the way out."""
+
+    L: Array
+    radial_frequency: Array
+    azimuthal_frequency: Array
+    log_r: Array
+    time_share: Array  # each orbit's sum to 1
+    radial_angle: Array  # θ₁, from 0 to π
+    lag: Array  # θ₂ − φ: how far the star is behind its mean azimuth
+
+    @classmethod
+    def between(cls, well: Well, log_peri: Array, log_apo: Array, nodes: int) -> "HalfOrbits":
+        """E and L follow from the turning points, so the radial speed vanishes exactly there."""
+        peri, apo = log_peri[:, None], log_apo[:, None]
+        phase, half = np.pi * (np.arange(nodes) + 0.5) / nodes, (apo - peri) / 2
+        log_r = np.hstack([peri, peri + half * (1 - np.cos(phase))])
+        drop = excess(well, well.axis.t(log_r), *well.height_and_depth(well.axis.t(apo)))
+        barrier = np.exp(-2 * log_r) - np.exp(-2 * apo)
+        L2, log_r = 2 * drop[:, :1] / barrier[:, :1], log_r[:, 1:]
+        time_rate = np.exp(log_r) * half * np.sin(phase) / np.sqrt(np.abs(2 * drop - L2 * barrier)[:, 1:])
+        turn_rate = time_rate * np.sqrt(L2) * np.exp(-2 * log_r)
+        radial = 1 / time_rate.mean(axis=1, keepdims=True)
+        azimuthal = radial * turn_rate.mean(axis=1, keepdims=True)
+        time, azimuth = time_rate @ _running_integral(nodes), turn_rate @ _running_integral(nodes)
+        shares = time_rate * radial / nodes
+        return cls(
+            np.sqrt(L2[:, 0]), radial[:, 0], azimuthal[:, 0], log_r, shares, radial * time, azimuthal * time - azimuth
+        )

@@ -1,0 +1,162 @@
+"""The ℓ = 2 modes that only grow: the radial-orbit instability."""
+
+from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import scipy
+
+from qpfit.model.equilibrium import Equilibrium
+from qpfit.model.response import Resolution, Response
+from qpfit.numerics.blas import serial_blas
+from qpfit.units import LENGTH, MYR, Units, show
+from qpfit.wording import percent
+
+COARSE = Resolution(energy_step=0.3, circularities=14, harmonics=8, nodes=32, knot_step=0.8)
+REFINEMENTS = (2.0, 3.0)
+CLEARLY_STABLE = 0.9  # the largest gain on the coarse grid, which is good to about 3%
+CONVERGED = 0.1  # the change of a rate with the resolution, as a share of it or of twice the slowest
+SLOWEST = 0.01  # e-folds in a half-mass crossing time. Osipkov–Merritt models have slower modes far out, for any r_a.
+UNRESOLVED_MASS = 0.01  # no mode is sought within the radius that holds this share
+CENTRAL = 3.0  # a mode within this factor of that radius is held up by the search, and would rather be smaller
+OUTERMOST = 3.5  # e-folds beyond the typical radius, to which modes are sought
+# e-folds in a crossing time at its own size. In N-body runs a central mode this fast ends as a bar of b/a = 0.85.
+NOTICEABLE = 0.08
+MOST_MODES = 6
+# The screen, tuned on 700 random laws and anisotropies: 2T_r/T_t, and β well inside the half-mass radius
+RADIAL_OVERALL, RADIAL_INSIDE = 1.7, 0.27
+VARYING_RATIO = (
+    "the mass does not follow the light, and its own orbits are unknown: this growth rate is that of the tracer at the "
+    "mean ratio, with the difference held fixed"
+)
+
+_known: WeakKeyDictionary[Equilibrium, "Stability"] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class Mode:
+    rate: float
+    size: float  # the radius that holds half of the energy in its field
+    crossing_time: float  # r/v_circ there
+    mass_share: float  # within that radius
+    is_central: bool
+
+    @property
+    def e_folds_per_crossing(self) -> float:
+        return self.rate * self.crossing_time
+
+
+@dataclass(frozen=True)
+class Stability:
+    modes: tuple[Mode, ...] = ()  # the fastest first; others only if that is central
+    other_rate: float | None = None  # at a lower resolution, if the two disagree
+
+    @property
+    def rate(self) -> float:
+        return self.modes[0].rate if self.modes else 0.0
+
+    @property
+    def bar(self) -> Mode | None:
+        """The mode that a simulation would show."""
+        if self.modes and not self.modes[0].is_central:
+            return self.modes[0]
+        return next((mode for mode in self.modes[::-1] if mode.e_folds_per_crossing > NOTICEABLE), None)
+
+    def in_words(self, units: Units | None, fastest: bool = False) -> str:
+        if not self.modes:
+            return f"No l = 2 mode was found. {self.doubt(units)}".rstrip()
+        mode = self.modes[0] if fastest else self.bar or self.modes[0]
+        growth = (
+            f"An l = 2 mode of size {show(mode.size, LENGTH, units, 2)}, which holds {percent(mode.mass_share)} of the "
+            f"mass, grows e-fold in a time of {_time(1 / mode.rate, units)}; the crossing time there is "
+            f"{_time(mode.crossing_time, units)}."
+        )
+        return f"{growth} {self.doubt(units)}".rstrip()
+
+    def doubt(self, units: Units | None) -> str:
+        """Why the rate has not converged, if it has not."""
+        if self.modes and self.modes[0].is_central:
+            return (
+                "The rate has not converged: ever smaller modes at the centre grow faster, and none was sought within "
+                f"the innermost {percent(UNRESOLVED_MASS)} of the mass."
+            )
+        if self.other_rate is not None:
+            other = f"a growth time of {_time(1 / self.other_rate, units)}" if self.other_rate else "no mode"
+            return f"The rate has not converged: a lower resolution gives {other}."
+        return ""
+
+
+def _time(internal: float, units: Units | None) -> str:
+    return f"{float(f'{internal * MYR:.2g}'):g} Myr" if units else f"{float(f'{internal:.2g}'):g}"
+
+
+def may_be_unstable(model: Equilibrium) -> bool:
+    """A screen that costs next to nothing."""
+    beta = 1 - model.one_minus_beta(model.centre + np.array([-2.5, -0.7, 1.0, 3.0, 6.0]))
+    if beta.max() <= RADIAL_INSIDE:
+        return False
+    return bool(beta[:2].max() > RADIAL_INSIDE or not model.radial_orbit_ratio <= RADIAL_OVERALL)
+
+
+def stability_of(model: Equilibrium) -> Stability:
+    """Of a model that has gravity. Every other mass stays as it is."""
+    if model not in _known:
+        with serial_blas():
+            _known[model] = _converged(ModeSearch(model))
+    return _known[model]
+
+
+def _converged(search: "ModeSearch") -> Stability:
+    response = search.response(COARSE)
+    if max(response.gains(rate)[0] for rate in search.trial_rates) < CLEARLY_STABLE:
+        return Stability()
+    found = search.modes(response)
+    for factor in REFINEMENTS:
+        rougher, found = found.rate, search.modes(search.response(COARSE.times(factor)))
+        low, high = sorted(max(rate, search.trial_rates[0]) for rate in (rougher, found.rate))
+        if high - low < CONVERGED * max(high, 2 * search.trial_rates[0]):
+            return found
+    return replace(found, other_rate=rougher)
+
+
+class ModeSearch:
+    def __init__(self, model: Equilibrium) -> None:
+        self.model, mass, axis = model, model.mass, model.well.axis
+        # A mass that converges slowly, or not at all, has no useful half.
+        self.whole = min(mass.total, 2 * float(np.exp(mass(np.array(model.centre + 1)))))
+        low, typical, high = (self._log_radius(share) for share in (UNRESOLVED_MASS, 0.5, 0.9999))
+        if softening := model.well.softening:
+            low = max(low, np.log(softening.length))
+        high = min(high if self.whole == mass.total else np.inf, typical + OUTERMOST, np.log(axis.edge) - 0.05)
+        self.log_radii = low, max(high, low + 2)
+        self.span = float(axis.t(np.array(low - 1.5))), float(axis.t(np.array(high))) + 2
+        slowest, fastest = SLOWEST / self._crossing_time(typical), 3 / self._crossing_time(low)
+        self.trial_rates = np.geomspace(slowest, max(fastest, 100 * slowest), 8)
+
+    def _log_radius(self, share: float) -> float:
+        mass = self.model.mass
+        return float(mass.axis.log_r(np.array(np.interp(np.log(share * self.whole), mass.log_mass, mass.mesh))))
+
+    def _crossing_time(self, log_r: float) -> float:
+        return float(np.exp(log_r - self.model.well.log_vc2(np.array(log_r)) / 2))
+
+    def response(self, resolution: Resolution) -> Response:
+        return Response(self.model, self.log_radii, self.span, resolution)
+
+    def modes(self, response: Response) -> Stability:
+        """The k-th mode grows at the rate at which the k-th largest gain is 1."""
+        log_rates, gains = np.log(self.trial_rates), np.array([response.gains(rate) for rate in self.trial_rates])
+        found: list[Mode] = []
+        for k in range(MOST_MODES):
+            above = np.flatnonzero(gains[:, k] > 1)
+            if not len(above) or (found and not found[0].is_central):
+                break
+            bracket = np.append(log_rates, log_rates[-1] + 10)[above[-1] : above[-1] + 2]
+            log_rate = scipy.optimize.brentq(lambda x, k=k: response.gains(np.exp(x))[k] - 1, *bracket, xtol=1e-4)
+            found.append(self._mode(float(np.exp(log_rate)), response.log_size(np.exp(log_rate), k)))
+        return Stability(tuple(found))
+
+    def _mode(self, rate: float, log_size: float) -> Mode:
+        share = min(float(np.exp(self.model.mass(np.array(log_size)))) / self.whole, 1.0)
+        is_central = log_size < self.log_radii[0] + np.log(CENTRAL)
+        return Mode(rate, float(np.exp(log_size)), self._crossing_time(log_size), share, bool(is_central))

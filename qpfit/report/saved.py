@@ -1,0 +1,159 @@
+"""A reported fit as plain data, and back from the directory that any release saved."""
+
+import json
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+from qpfit.errors import InputError
+from qpfit.fitting.complete.bounds import Bounds, Limit
+from qpfit.fitting.judgement.intervals import Estimate
+from qpfit.fitting.priors import Prior
+from qpfit.io import model_file, result_file
+from qpfit.io.model_file import PlainData
+from qpfit.measurements.comparison import Comparison
+from qpfit.measurements.display import Display
+from qpfit.model.contents import Contents
+from qpfit.model.model import Model, contents_of, load
+from qpfit.report.reported import Details, Reported
+from qpfit.report.tables import Columns
+from qpfit.report.views import OrbitMaps, StarView
+from qpfit.thread_safety import one_at_a_time
+from qpfit.units import LENGTH
+
+Kind = TypeVar("Kind")
+
+LACKS = (
+    "it has no result.npz, which qpfit writes from version 0.3 on. So it lacks the refits and their posterior, the "
+    "data that were fitted, and any bounds and membership; fit again for those. Its bands are in profiles()"
+)
+# What the summaries of earlier releases do not have.
+LATER_ENTRIES: PlainData = {"priors": {}, "orbits": None, "kurtosis_los_bounds": None, "free_mass_scale": False}
+
+
+def to_plain(reported: Reported, recipe: str) -> PlainData:
+    """The names of the fields of these classes are part of the format."""
+    details, bounds = reported.details, reported.bounds
+    return {
+        "recipe": recipe,
+        "summary": json.dumps(details.summary),
+        "model_version": model_file.VERSION,
+        "models": [contents_of(model).to_plain() for model in (reported.model, *reported.refits)],
+        "estimates": {name: asdict(estimate) for name, estimate in reported.estimates.items()},
+        "priors": {name: asdict(prior) for name, prior in reported.priors.items()},
+        "comparisons": list(map(asdict, reported.comparisons)),
+        "radius_display": asdict(reported.radius_display),
+        "orbits": details.orbits and asdict(details.orbits),
+        "stars": list(map(asdict, reported.stars)),
+        "members": details.members,
+        "bounds": bounds and {"limits": list(map(asdict, bounds.limits)), "breaks": bounds.breaks, "span": bounds.span},
+    }
+
+
+def _built(kind: type[Kind], saved: PlainData) -> Kind:
+    return kind(**{name: Display(**value) if name.endswith("_display") else value for name, value in saved.items()})
+
+
+def _from_plain(saved: PlainData) -> tuple[Reported, str]:
+    model, *refits = (
+        Model(Contents.from_plain(model_file.migrated(own, saved["model_version"]))) for own in saved["models"]
+    )
+    summary, bounds = json.loads(saved["summary"]), saved["bounds"]
+    if bounds:
+        limits = [Limit(**limit) for limit in bounds["limits"]]
+        bounds = Bounds(contents_of(model).core, limits, bounds["breaks"], tuple(bounds["span"]))
+    reported = Reported(
+        model,
+        summary["warnings"],
+        _number(summary["density_rms"]),
+        _number(summary["mass_scale"]),
+        {name: Estimate(**estimate) for name, estimate in saved["estimates"].items()},
+        {name: Prior(**prior) for name, prior in saved["priors"].items()},
+        [_built(Comparison, comparison) for comparison in saved["comparisons"]],
+        Display(**saved["radius_display"]),
+        partial(Details, summary, saved["orbits"] and OrbitMaps(**saved["orbits"]), saved["members"]),
+        refits,
+        [_built(StarView, view) for view in saved["stars"]],
+        bounds,
+    )
+    return reported, saved["recipe"]
+
+
+def _number(saved: float | str | None) -> float:
+    return np.nan if saved is None else float(saved)
+
+
+def reopen(path: Path) -> tuple[Reported, str]:
+    """The fit, and how to reproduce it. `path` is its directory, or a file in that."""
+    if not path.exists():
+        raise InputError(f"there is no directory {path}")
+    file = path if path.suffix == ".npz" else (path if path.is_dir() else path.parent) / result_file.NAME
+    summary_file = file.with_name("summary.json")
+    if file.exists():
+        reported, recipe = result_file.read(file, _from_plain)
+        if file == path or not summary_file.exists() or _summary(summary_file) == reported.summary:
+            return reported, recipe
+        raise InputError(
+            f"{summary_file} is not that of the fit in {file}: it was edited, or an earlier release wrote over the "
+            f"directory. For the fit in {file.name}, give that file's path; for the other, remove it"
+        )
+    if not summary_file.exists():
+        raise InputError(
+            f"{file.parent} holds no saved fit: it has neither {file.name} nor summary.json. qpfit.load opens a model "
+            "alone, such as those of a batch"
+        )
+    summary, model = _summary(summary_file), load(file.parent)
+    try:
+        return _from_earlier_release(summary, model, file.parent), ""
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"the fit in {file.parent} is damaged: {type(error).__name__}: {error}") from error
+
+
+def _summary(path: Path) -> PlainData:
+    try:
+        return json.loads(path.read_bytes())
+    except (OSError, ValueError, RecursionError) as error:
+        raise InputError(f"cannot read {path}: {error}") from error
+
+
+def _from_earlier_release(summary: PlainData, model: Model, directory: Path) -> Reported:
+    summary = LATER_ENTRIES | {"verdict": model.verdict} | summary
+    for table in summary["inputs"]:
+        table.setdefault("kind", "table")
+    for saved in summary["estimates"].values():
+        saved |= {"upper_limit": None, "at_bound": False} | saved
+    estimates = {
+        name: Estimate(**saved | {key: _number(saved[key]) for key in ("value", "low", "high")})
+        for name, saved in summary["estimates"].items()
+    }
+    priors = {
+        name: Prior(saved["description"], _number(saved["low"]), _number(saved["high"]), saved["unit"], saved["given"])
+        for name, saved in summary["priors"].items()
+    }
+    reported = Reported(
+        model,
+        summary["warnings"],
+        _number(summary["density_rms"]),
+        _number(summary["mass_scale"]),
+        estimates,
+        priors,
+        [],
+        Display.of(LENGTH, contents_of(model).units),
+        partial(Details, summary),
+        lacks=LACKS,
+    )
+    for attribute, name in (("profile_columns", "profiles.ecsv"), ("df_columns", "df.ecsv")):
+        if (directory / name).exists():  # they hold the bands
+            setattr(reported, attribute, _columns(directory / name))
+    return reported
+
+
+@one_at_a_time()
+def _columns(path: Path) -> Columns:
+    from astropy.table import QTable
+
+    table = QTable.read(path, format="ascii.ecsv")
+    return Columns({name: c if c.unit else np.asarray(c) for name, c in table.columns.items()}, dict(table.meta))

@@ -1,0 +1,76 @@
+"""From what a fit hands back to what is reported: its findings ranked and worded."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from qpfit.fitting.judgement.findings import Finding, rank
+from qpfit.fitting.outcome import Outcome
+from qpfit.fitting.weights.weighted import NON_NEGATIVE
+from qpfit.model.contents import Contents, Record
+from qpfit.model.model import Model
+from qpfit.report.reported import Details, Reported
+from qpfit.report.sentences import in_words
+from qpfit.report.summary import collect
+from qpfit.report.tables import ecsv, members_table
+from qpfit.report.views import OrbitMaps, StarView
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+
+def report(outcome: Outcome, inputs: list[Table]) -> Reported:
+    assumptions, ranking = outcome.assumptions, rank(outcome.findings)
+
+    def worded(findings: list[Finding]) -> list[str]:
+        return [in_words(finding, assumptions) for finding in findings]
+
+    gravity, units = (assumptions.self_gravity, assumptions.external_names), assumptions.units
+    message, warnings = in_words(ranking.headline, assumptions), worded(ranking.warnings)
+    record = Record(outcome.source, outcome.fit.positivity, ranking.verdict, message, outcome.fitted_range, *gravity)
+    refit = Record(f"a refit of {outcome.source}", NON_NEGATIVE, self_gravity=gravity[0], external=gravity[1])
+    model = Model(Contents(outcome.fit.core, units, record))
+    texts = {
+        "warnings": warnings,
+        "inputs": list(map(_describe, inputs)),
+        "notes": outcome.notes + worded(ranking.notes),
+    }
+    return Reported(
+        model,
+        warnings,
+        outcome.density_rms,
+        outcome.mass_scale,
+        outcome.estimates,
+        outcome.priors,
+        outcome.comparisons,
+        assumptions.radius_display,
+        partial(_details, outcome, model, texts),
+        [Model(Contents(core, units, refit)) for core in outcome.refits],
+        StarView.of_lists(outcome.stars, outcome.membership),
+        outcome.bounds,
+    )
+
+
+def _details(outcome: Outcome, model: Model, texts: dict[str, Any]) -> Details:
+    return Details(
+        collect(outcome, model, texts),
+        OrbitMaps.of(outcome.orbits, outcome.fit.core.well) if outcome.orbits else None,
+        ecsv(members_table(outcome.stars, outcome.membership)) if outcome.stars else "",
+    )
+
+
+def _describe(table: Table) -> dict[str, Any]:
+    origins = table.meta.get("columns", {})
+    columns = {
+        name: {"from": str(origins.get(name, name)), "unit": str(table[name].unit or "")}
+        for name in table.colnames
+        if name in origins or not table.meta.get("stars")
+    }
+    return {
+        "source": str(table.meta.get("source", "table")),
+        "kind": next((kind for kind in ("stars", "particles", "law") if table.meta.get(kind)), "table"),
+        "rows": len(table),
+        "columns": columns,
+        "notes": list(table.meta.get("notes", [])),
+    }
