@@ -14,7 +14,7 @@ from qpfit.report.orbit_panels import OrbitPanels
 from qpfit.report.panels import Panels
 from qpfit.report.raster import png_in_layers
 from qpfit.report.reported import Reported
-from qpfit.report.style import ORANGE, TITLE, size_labels
+from qpfit.report.style import ORANGE, TITLE, keep_data_clear, size_labels
 from qpfit.thread_safety import one_at_a_time
 
 LAYOUT = [
@@ -23,7 +23,7 @@ LAYOUT = [
     [".", ".", "."],
     ["df", "df_energy", "energy"],
 ]
-HEIGHTS, GAP, EXTRA_HEIGHT = [2, 1, 0.62, 3.1], 0.72, 2.7
+HEIGHTS, GAP, EXTRA_HEIGHT = [2, 1, 0.72, 3.0], 0.72, 2.7
 WIDTH, INCHES_PER_HEIGHT = 14.5, 1.158
 TITLES = {
     "density": "Fit",
@@ -79,7 +79,7 @@ def _extra_rows(reported: Reported) -> list[list[str]]:
 
 
 def _heights(reported: Reported) -> list[float]:
-    return HEIGHTS + [GAP, EXTRA_HEIGHT] * len(_extra_rows(reported))
+    return HEIGHTS[:2] + [GAP, EXTRA_HEIGHT] * len(_extra_rows(reported)) + HEIGHTS[2:]
 
 
 def _size(reported: Reported) -> tuple[float, float]:
@@ -103,17 +103,18 @@ def _drawers(reported: Reported) -> Drawers:
 def _overview(reported: Reported, figure: Figure, drawers: Drawers) -> Figure:
     """The places of any panels that are not among the `drawers` stay empty."""
     extra, height = _extra_rows(reported), _size(reported)[1]
-    rows = LAYOUT + [row for names in extra for row in (LAYOUT[2], names)]
+    rows = LAYOUT[:2] + [row for names in extra for row in (LAYOUT[2], names)] + LAYOUT[2:]
     layout: Any = [[name if name in drawers else "." for name in row] for row in rows]
     # Fixed margins: a layout engine would draw the figure twice.
     margins = {"left": 0.068, "right": 0.94 if extra else 0.985, "bottom": 0.585 / height, "top": 1 - 0.63 / height}
-    spacing = {"wspace": 0.42 if extra else 0.3, "hspace": 0.06}
+    spacing = {"wspace": 0.42, "hspace": 0.06}
     axes = figure.subplot_mosaic(layout, height_ratios=_heights(reported), gridspec_kw=margins | spacing)
     for name, draw in drawers.items():
         has_curve = name == "dispersions" and Panels(reported).lead.role != "surface_density"
         axes[name].set_title(TITLES.get(name, "") + " and rotation curve" * has_curve, **TITLE)
         draw(axes[name])
         size_labels(axes[name])
+        keep_data_clear(axes[name])
     if "density" in axes:
         axes["density"].set_xlabel("")
         axes["density"].tick_params(labelbottom=False, which="both")
@@ -139,6 +140,7 @@ def plot(reported: Reported, panel: str | None, ax: Axes | None) -> Figure | Axe
         if ax is None:
             return _overview(reported, figure, drawers)
         drawers[panel or "density"](ax)
+        keep_data_clear(ax)
     return ax
 
 

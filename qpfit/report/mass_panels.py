@@ -50,7 +50,7 @@ class MassPanels:
     def external_slope(self, ax: Axes) -> None:
         best, *others = (np.gradient(self._log_density(model), self.log_r) for model in self.models)
         self._draw(ax, best, others)
-        ax.set(ylabel="dln ρ/dln r", ylim=(max(ax.get_ylim()[0], -6), 0.2))
+        ax.set(ylabel="dln ρ/dln r", ylim=(max(ax.get_ylim()[0], -6), max(ax.get_ylim()[1], 0.2)))
 
     def mass_to_light(self, ax: Axes) -> None:
         def ratio(model: Model, mean: float) -> Array:
@@ -64,7 +64,7 @@ class MassPanels:
         ax.axhline(scale.value, color=ORANGE, ls=":", label="mean")
         ax.set(yscale="log", ylabel="Mass per unit of the density column", ylim=(best.min() / 3, best.max() * 3))
         plain_log_ticks(ax.yaxis)
-        legend(ax)
+        legend(ax, loc="upper left")
 
     def mass_profile(self, ax: Axes) -> None:
         units = self.reported.units
@@ -92,5 +92,5 @@ class MassPanels:
             ax.plot(mass.value, beta.value, "X", color=ORANGE, ms=9, label="best fit")
             ax.set_ylabel(f"β at {beta.at}")
         ax.set_xlabel(axis_label(r"$M(<R_\mathrm{half})$", mass.unit or "G = 1"))
-        ax.locator_params(axis="x", nbins=5)
-        legend(ax)
+        ax.locator_params(axis="x", nbins=4)
+        legend(ax, loc="upper right", ncols=2, frameon=True)

@@ -92,7 +92,7 @@ class Panels:
             "mfc": colour if c.fitted else "white",
             "alpha": 0.75,
         }
-        ax.errorbar(self.lead.radius_display(c.radius[rows]), values, bars, label=label, zorder=2, **style)
+        ax.errorbar(self.lead.radius_display(c.radius[rows]), values, bars, label=label, zorder=3.5, **style)
         return values
 
     def _structure(self) -> list[Comparison]:
@@ -143,8 +143,13 @@ class Panels:
                 self._points(ax, c, lambda v: v - 1, "k" if c is self.lead else GREEN, None, c.predicted)
                 for c in self._structure()
             ]
-            limit = np.clip(1.15 * np.abs(np.concatenate(values)).max(), 1e-7, 3)
-            ax.set_ylim(-limit, limit)
+            errors = [np.median(c.error / c.predicted) for c in self._structure() if c.error is not None]
+            limit = 1.15 * max(np.nanmax(np.abs(np.concatenate(values))), *np.minimum(errors, 1), 1e-7)
+            if limit > 3:  # so that a few wild rows neither vanish nor flatten the rest
+                ax.set_yscale("asinh", linear_width=0.5)
+                ax.set_yticks([-1, 0, 1, 10 ** np.floor(np.log10(limit / 3) + 0.5)], minor=False)
+                ax.yaxis.set(major_formatter="{x:g}", minor_formatter="")
+            ax.set_ylim(-min(limit, 3), limit)
         ax.set_ylabel("data/model − 1")
         self._radial_axis(ax, self.lead.role == "surface_density")
 
@@ -195,7 +200,11 @@ class Panels:
             values.append(self._points(ax, c, lambda v: 1 - v**2, PINK, None if i else label))
             ax.plot(self.lead.radius_display(c.radius), 1 - c.predicted**2, "--", color=PINK)
             legend(ax, loc="upper left")
-        ax.set(ylim=(min(np.percentile(np.concatenate(values), 1) - 0.2, -0.5), 1.05), ylabel=r"Anisotropy $\beta$")
+        lowest = np.nanmin(np.concatenate([*values, np.asarray(self.table.get("beta_low", []))]))
+        ax.set(ylim=(min(1.1 * lowest - 0.1, -0.5), 1.05), ylabel=r"Anisotropy $\beta$")
+        if lowest < -5:
+            ax.set_yscale("asinh", linear_width=1)
+            ax.yaxis.set(major_formatter="{x:g}", minor_formatter="")
         self._radial_axis(ax, False)
 
     def df(self, ax: Axes) -> None:

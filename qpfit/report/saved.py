@@ -31,7 +31,14 @@ LACKS = (
     "data that were fitted, and any bounds and membership; fit again for those. Its bands are in profiles()"
 )
 # What the summaries of earlier releases do not have.
-LATER_ENTRIES: PlainData = {"priors": {}, "orbits": None, "kurtosis_los_bounds": None, "free_mass_scale": False}
+LATER_ENTRIES: PlainData = {
+    "advice": "",
+    "members": None,
+    "priors": {},
+    "orbits": None,
+    "kurtosis_los_bounds": None,
+    "free_mass_scale": False,
+}
 
 
 def to_plain(reported: Reported, recipe: str) -> PlainData:

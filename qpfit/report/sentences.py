@@ -8,7 +8,8 @@ from qpfit.fitting.judgement.findings import Finding, Remedy, What
 from qpfit.units import LENGTH, MASS, Dimension, Units, attach
 from qpfit.wording import percent
 
-# {size} is the finding's size, and {share} the same as a percentage. {where} is its radii.
+# {size} is the finding's size, and {share} the same as a percentage. {where} is its radii. {advice} marks
+# where a sentence turns to what can be done.
 SENTENCES = {
     What.LAW_MATCHED: "The model matches the density to {size:.1e} over {where}.",
     What.LAW_MISSED: "The model {law_miss}",
@@ -38,28 +39,28 @@ SENTENCES = {
     ),
     What.NO_GALAXY: (
         "No galaxy stands out among the velocities in {source}. The best answer, {peak}, is what the Milky Way's stars "
-        "or chance would give. If you know the system's velocity, give systemic_velocity (--systemic-velocity)."
+        "or chance would give. {advice}If you know the system's velocity, give systemic_velocity (--systemic-velocity)."
     ),
     What.NOT_AT_HINT: (
         "No system stands out in {source} near the systemic_velocity that was given; the best answer is {peak}. "
-        "Check that velocity, its frame and the centre, or give the members as a membership column."
+        "{advice}Check that velocity, its frame and the centre, or give the members as a membership column."
     ),
     What.TWO_ANSWERS: (
-        "Two answers are about as likely in {source}: {peak}, which was fitted, and {rival}. Choose with "
+        "Two answers are about as likely in {source}: {peak}, which was fitted, and {rival}. {advice}Choose with "
         "systemic_velocity (--systemic-velocity)."
     ),
     What.LIKE_THE_FIELD: (
-        "The members in {source}, {peak}, are as hot as the Milky Way's own stars, and may be those. If they are one "
-        "system, confirm it with systemic_velocity (--systemic-velocity)."
+        "The members in {source}, {peak}, are as hot as the Milky Way's own stars, and may be those. {advice}If they "
+        "are one system, confirm it with systemic_velocity (--systemic-velocity)."
     ),
     What.LISTS_DIFFER: (
-        "The members in {source} are {peak}, but those in {other} are {rival}. Unless the lists are in different "
-        "frames, one is not the system: give systemic_velocity (--systemic-velocity)."
+        "The members in {source} are {peak}, but those in {other} are {rival}. {advice}Unless the lists are in "
+        "different frames, one is not the system: give systemic_velocity (--systemic-velocity)."
     ),
     What.DENSITY_FROM_SPECTRA: (
         "Nothing else gave the tracer's density, so it comes from the radii of the stars in {source}. Stars are seldom "
-        "chosen for spectra alike at every radius, and the size and the mass are then wrong. Add a law (--profile), "
-        "photometry or a table; or, if they were, say so with complete=True (--complete)."
+        "chosen for spectra alike at every radius, and the size and the mass are then wrong. {advice}Add a law "
+        "(--profile), photometry or a table; or, if they were, say so with complete=True (--complete)."
     ),
     What.OFF_CENTRE: (
         "The stars in {source} gather at --center {place}, which is {size:.2g} times their own median radius from the "
@@ -67,7 +68,7 @@ SENTENCES = {
     ),
     What.FAR_OUT: (
         "Half of the members in {source}, {peak}, lie beyond {size:.2g} half-light radii of the tracer, which has few "
-        "stars there. They may belong to another system: check the tracer's size and the centre, or give "
+        "stars there. {advice}They may belong to another system: check the tracer's size and the centre, or give "
         "systemic_velocity (--systemic-velocity)."
     ),
     What.PERSPECTIVE: (
@@ -76,11 +77,11 @@ SENTENCES = {
     ),
     What.STILL_FALLING: (
         "The mass cannot be trusted: {share} of the members in {source} lie beyond {where}, where an orbit takes "
-        "longer than the age of the universe. They are still falling in, or are interlopers. Try --rmax {limit}, or "
-        "--background fit."
+        "longer than the age of the universe. They are still falling in, or are interlopers. {advice}Try --rmax "
+        "{limit}, or --background fit."
     ),
     What.UNRESOLVED: (
-        "The stars' dispersion is unresolved. Quote the upper limits: the prior's floor sets the best fit, its "
+        "The stars' dispersion is unresolved. {advice}Quote the upper limits: the prior's floor sets the best fit, its "
         "intervals and its bands."
     ),
     What.ROTATION: (
@@ -155,38 +156,42 @@ SENTENCES = {
         "The rows of {series} scatter about the model by {size:.2g} times their errors, which is too much for noise."
     ),
     What.WIDE_SCATTER: (
-        "The rows of {series} scatter about the model by a factor of {size:.2g}. If they mix data sets, choose one "
-        "(--select); if the scatter is noise, give their errors or counts."
+        "The rows of {series} scatter about the model by a factor of {size:.2g}. {advice}If they mix data sets, choose "
+        "one (--select); if the scatter is noise, give their errors or counts."
     ),
     What.INNER_MASS: (
         "The model follows the rows, but holds {size:.2g} times the inner mass of a smooth continuation of them; "
-        'use basis="spline".'
+        '{advice}use basis="spline".'
     ),
     What.ERRORS_ENLARGED: "{series} is fitted worse than its errors allow; they were multiplied by {size:.2g}.",
     What.DISPERSIONS_OFFSET: (
         "The tabulated dispersions are {size:.3g} times the model's: the units are {wrong_units}, or the density "
-        'column is not the whole mass. Use mass_scale="fit" (--mass-scale fit{also}), or add the other mass with '
-        "external= (--external)."
+        'column is not the whole mass. {advice}Use mass_scale="fit" (--mass-scale fit{also}), or add the other mass '
+        "with external= (--external)."
     ),
     What.EXTERNAL_OFFSET: (
-        "An external mass {size:.2g} times as large would explain that: use fit_external= (--fit-external mass{also})."
+        "{advice}An external mass {size:.2g} times as large would explain that: use fit_external= (--fit-external "
+        "mass{also})."
     ),
-    What.UNSEEN_HALO: ('Unseen mass, such as a dark halo, would explain that: use halo="fit" (--halo fit{also}).'),
+    What.UNSEEN_HALO: (
+        '{advice}Unseen mass, such as a dark halo, would explain that: use halo="fit" (--halo fit{also}).'
+    ),
     What.UNSEEN_HOLE: (
-        "Unseen mass at the centre, such as a black hole, would explain that: fit it with external= and fit_external= "
-        "(--external pointmass:mass={mass} --fit-external mass{also})."
+        "{advice}Unseen mass at the centre, such as a black hole, would explain that: fit it with external= and "
+        "fit_external= (--external pointmass:mass={mass} --fit-external mass{also})."
     ),
     What.OTHER_ORBITS: (
-        'Another anisotropy would explain that, and so might unseen mass: use anisotropy="fit" (--anisotropy fit).'
+        '{advice}Another anisotropy would explain that, and so might unseen mass: use anisotropy="fit" (--anisotropy '
+        "fit)."
     ),
     What.FLOWING: (
-        "The bins at {where} flow in or out, so they are not in equilibrium: leave them out with r_range "
+        "The bins at {where} flow in or out, so they are not in equilibrium: {advice}leave them out with r_range "
         "(--rmax {radius})."
     ),
     What.OUTSKIRT: (
         "The density is steepest at {where}, and flattens again beyond. Around a halo that is its splashback radius, "
         "outside which lie infall and the mean density. They are in no equilibrium, and make the total mass and any "
-        "sample meaningless: leave them out with r_range (--rmax {radius})."
+        "sample meaningless: {advice}leave them out with r_range (--rmax {radius})."
     ),
     What.FLATTENED: (
         "The particles are not spherical: c/a is {size:.2f} within the half-mass radius. The model describes their "
@@ -203,15 +208,15 @@ SENTENCES = {
     ),
     What.FLAT_TAIL: (
         "{series} levels off at {where}, and that flat tail, which was fitted as part of the object, holds {share} of "
-        'its mass. If it is a background, use background="fit" (--background fit).'
+        'its mass. {advice}If it is a background, use background="fit" (--background fit).'
     ),
     What.TOO_FAST: (
-        "The circular speed reaches {size:.2g} times that of light, where Newton's gravity does not hold: check the "
-        "units of the density, and the mass of each thing that it counts (mass_scale, --mass-scale)."
+        "The circular speed reaches {size:.2g} times that of light, where Newton's gravity does not hold: "
+        "{advice}check the units of the density, and the mass of each thing that it counts (mass_scale, --mass-scale)."
     ),
     What.NO_PROFILE: (
-        "{series} is not a profile: it scatters by {share} from row to row, and does not fall with radius. If each row "
-        "is a star, read it with read_stars (--stars); otherwise check which columns were read (--columns)."
+        "{series} is not a profile: it scatters by {share} from row to row, and does not fall with radius. {advice}If "
+        "each row is a star, read it with read_stars (--stars); otherwise check which columns were read (--columns)."
     ),
     What.MASS_COLUMN_OFFSET: (
         "The mass column is {size:.3g} times the integral of the density column; only the density was fitted."
@@ -254,16 +259,16 @@ SENTENCES = {
     What.SIGNS_DROPPED: "No self-consistent model with signed weights was found, so the weights are non-negative.",
     What.NOT_CONVERGED: "The search stopped before it converged, so the model and its intervals may not be the best.",
     What.CHAIN_UNSETTLED: (
-        "The posterior's chain did not converge, so the intervals and bands may be wrong: free fewer parameters, or "
-        "compare a run with another seed."
+        "The posterior's chain did not converge, so the intervals and bands may be wrong: {advice}free fewer "
+        "parameters, or compare a run with another seed."
     ),
     What.BEST_ATYPICAL: (
-        "The best model is not typical of the posterior, whose mass within {where} is {size:.2g} times as large. Quote "
-        "the bands and the posterior, and not the best model's own values."
+        "The best model is not typical of the posterior, whose mass within {where} is {size:.2g} times as large. "
+        "{advice}Quote the bands and the posterior, and not the best model's own values."
     ),
     What.WIDE_VALLEY: (
         "One kind of dispersion cannot tell mass from anisotropy: a model with {size:.2g} times the mass within "
-        "{where} fits about as well. Quote bands (--bands 200), and not the best model's own values."
+        "{where} fits about as well. {advice}Quote bands (--bands 200), and not the best model's own values."
     ),
     What.HELD_BACK: (
         "The kinematics prefer an anisotropy for which F would be negative; the nearest with F >= 0 was taken."
@@ -273,7 +278,7 @@ SENTENCES = {
     What.AT_PRIOR_BOUND: "The best value of {name} lies on a bound of its prior ({prior}), so that bound sets it.",
     What.AGAINST_PRIOR: (
         "The data pull {name} {size:.1f} standard deviations from its prior ({prior}), so its estimate is a compromise "
-        "between the two. Give it a wider one (priors=, --prior)."
+        "between the two. {advice}Give it a wider one (priors=, --prior)."
     ),
     What.UNCONSTRAINED: "The data leave these unconstrained, so their values owe much to the prior: {names}.",
 }
@@ -311,6 +316,7 @@ REMEDIES = {
         "No constant anisotropy from 0 to -3 works either, so the cause is the density or its potential."
     ),
 }
+ADVICE = "\0"  # in no name of a file or a column
 PHRASES = {
     "law_miss": "misses the density by more than {least_share} at {where} (by up to {share} within {bulk}).",
     "data_miss": "At {where} {series} lies {offset} {side} the model on average, {significance}.",
@@ -319,11 +325,21 @@ PHRASES = {
 
 def in_words(finding: Finding, assumptions: Assumptions) -> str:
     """The finding, then its cause if the sentence has no place for that, then its remedy."""
+    return "".join(reason_and_advice(finding, assumptions))
+
+
+def reason_and_advice(finding: Finding, assumptions: Assumptions) -> tuple[str, str]:
+    """Those words, split where they turn to what can be done."""
+    reason, _, advice = _marked(finding, assumptions).partition(ADVICE)
+    return reason, advice.replace(ADVICE, "")
+
+
+def _marked(finding: Finding, assumptions: Assumptions) -> str:
     fields = _fields(finding, assumptions)
-    sentence = SENTENCES[finding.what]
+    sentence, remedy = SENTENCES[finding.what], REMEDIES[finding.remedy]
     for name, phrase in PHRASES.items():
         sentence = sentence.replace(f"{{{name}}}", phrase)
-    pieces = sentence, "" if "{cause}" in sentence else "{cause}", REMEDIES[finding.remedy]
+    pieces = sentence, "" if "{cause}" in sentence else "{cause}", remedy and ADVICE + remedy
     return " ".join(filter(None, (piece.format_map(fields) for piece in pieces)))
 
 
@@ -335,7 +351,8 @@ def _fields(finding: Finding, assumptions: Assumptions) -> dict[str, object]:
         "offset": f"{abs(finding.size):.2g}" if finding.details.get("role") == "beta" else percent(abs(finding.size)),
         "side": "above" if finding.size > 0 else "below",
         "where": " and ".join(radii(*span) for span in finding.where) or "some radii",
-        "cause": in_words(finding.cause, assumptions) if finding.cause else "",
+        "cause": _marked(finding.cause, assumptions) if finding.cause else "",
+        "advice": ADVICE,
         "wrong_units": "off" if assumptions.units else "not G = 1",
     }
     for name, value in finding.details.items():

@@ -14,6 +14,7 @@ from qpfit.report.style import BLUE, GREEN, ORANGE, axis_label, legend, plain_lo
 from qpfit.report.views import StarView
 
 NAMES = {"los": r"$v_\mathrm{los}$", "pmr": r"$v_\mathrm{pmr}$", "pmt": r"$v_\mathrm{pmt}$"}
+NEAR = 7.0  # times the members' spread
 MOST_STARS, TYPICAL_STARS = 4000, 40  # that are drawn, and over which the model's histogram is averaged
 
 
@@ -37,8 +38,9 @@ class StarPanels:
             if (rows := kind & is_drawn).any():
                 ax.plot(x[rows], y[rows], ".", ms=size, mew=0, color=colour, label=label)
 
-    def _against_radius(self, view: StarView, with_systemic: bool) -> Array:
-        return np.array([self.radius(view.R), self.velocity(view.v + view.systemic * with_systemic)])
+    def _against_radius(self, view: StarView, with_systemic: bool, reach: float = np.inf) -> Array:
+        v = np.where(np.abs(view.v) < reach, view.v + view.systemic * with_systemic, np.nan)
+        return np.array([self.radius(view.R), self.velocity(v)])
 
     def _radial_axis(self, ax: Axes) -> None:
         ax.set(xscale="log", xlabel=axis_label("Projected radius R", self.radius.unit))
@@ -61,19 +63,20 @@ class StarPanels:
         half, angle = shown(np.array(self.reported.core.mass.projected_half_radius())), np.linspace(0, 2 * np.pi, 90)
         ax.plot(half * np.cos(angle), half * np.sin(angle), color=BLUE, lw=1, label=r"$R_\mathrm{half}$")
         ax.set(xlabel=axis_label("East", shown.unit), ylabel=axis_label("North", shown.unit))
+        ax.update_datalim([(0, ax.dataLim.y1 + 0.17 * max(ax.dataLim.size))])  # room for the legend
         ax.set_aspect("equal", "datalim")
         ax.invert_xaxis()
-        legend(ax, loc="upper left", handletextpad=0.3, markerscale=1.5, handlelength=1)
+        legend(ax, loc="upper left", ncols=3, handletextpad=0.3, markerscale=1.5, handlelength=1)
 
     def stars(self, ax: Axes) -> None:
         shown, radius = self.velocity, self.radius
-        self._dots(ax, partial(self._against_radius, with_systemic=False))
+        self._dots(ax, partial(self._against_radius, with_systemic=False, reach=NEAR * self.longest.spread))
         R = np.geomspace(self.R.min(), self.R.max(), 60)
         sigma = getattr(self.reported.model, f"sigma_{self.direction}")
         units = self.reported.units
         twice = 2 * shown(dim.strip(sigma(dim.attach(R, dim.LENGTH, units)), dim.VELOCITY, units, "sigma"))
         ax.plot(radius(R), twice, radius(R), -twice, color=BLUE)[0].set_label("model, ±2σ")
-        reach = 7 * shown(np.array(self.longest.spread))
+        reach = NEAR * shown(np.array(self.longest.spread))
         ax.set(ylim=(-reach, reach), ylabel=self.label)
         self._radial_axis(ax)
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.collections import LineCollection
 from matplotlib.ticker import LogLocator
 
 from qpfit.thread_safety import one_at_a_time
@@ -17,6 +18,30 @@ TITLE: dict[str, Any] = {"size": 11, "y": 1.0}
 
 def legend(ax: Axes, **options: Any) -> None:
     ax.legend(**{"fontsize": 8.5, "frameon": False} | options)
+
+
+def keep_data_clear(ax: Axes) -> None:
+    """Stretch the y axis until no point, curve or bar that it shows lies under the legend or a note."""
+    covers = [own for own in (ax.get_legend(), *ax.texts) if own and own.get_transform() is not ax.transData]
+    lines = [line.get_xydata() for line in ax.lines if line.get_transform() is ax.transData]
+    lines += [np.reshape(bars.get_segments(), (-1, 2)) for bars in ax.collections if isinstance(bars, LineCollection)]
+    if not covers or not lines:
+        return
+    to_axes = ax.transAxes.inverted()
+    with np.errstate(all="ignore"):
+        ax.get_ylim()  # settles any automatic limits
+        x, y = (ax.transData + to_axes).transform(np.vstack(lines)).T
+    low, high = 0.0, 1.0
+    for box in (to_axes.transform_bbox(own.get_window_extent()).padded(0.015) for own in covers):
+        beneath = y[(x > box.x0) & (x < box.x1) & (y >= 0) & (y <= 1)]
+        if not np.any((beneath > box.y0) & (beneath < box.y1)) or box.height > 0.6:
+            continue
+        if box.y0 + box.y1 > 1:
+            high = max(high, beneath.max() / box.y0)
+        else:
+            low = min(low, 1 - (1 - beneath.min()) / (1 - box.y1))
+    if (low, high) != (0, 1):
+        ax.set_ylim((ax.transAxes + ax.transData.inverted()).transform([[0, low], [0, high]])[:, 1].tolist())
 
 
 def plain_log_ticks(axis: Axis) -> None:

@@ -69,7 +69,7 @@ def _kurtosis_bounds(outcome: Outcome, model: Model) -> dict[str, float] | None:
 
 
 def collect(outcome: Outcome, model: Model, texts: dict[str, Any]) -> dict[str, Any]:
-    """`texts` has the warnings, the inputs and the notes."""
+    """`texts` has the advice that ends the message, the warnings, the inputs and the notes."""
     core, record, units = outcome.fit.core, contents_of(model).record, outcome.assumptions.units
     anisotropy, solution, parts, well = model.anisotropy, outcome.fit.solution, core.parts, core.well
     dimensions = {"length": LENGTH, "mass": MASS, "velocity": VELOCITY, "density": DENSITY}
@@ -77,6 +77,8 @@ def collect(outcome: Outcome, model: Model, texts: dict[str, Any]) -> dict[str, 
         "ok": bool(record.ok),
         "verdict": record.verdict,
         "message": record.message,
+        "advice": texts["advice"],
+        "members": round(sum(map(np.sum, outcome.membership))) if outcome.stars else None,
         "warnings": texts["warnings"],
         "source": record.source,
         "anisotropy": {name: number(getattr(anisotropy, name, np.nan)) for name in ANISOTROPY_NAMES},

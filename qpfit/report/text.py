@@ -1,13 +1,24 @@
 """The summary as headed rows of text, for the terminal and the page."""
 
 import textwrap
+from fnmatch import fnmatchcase
 from math import floor, log10
 from typing import Any
+
+from qpfit.fitting.judgement.findings import What
+from qpfit.report.sentences import SENTENCES
 
 Summary = dict[str, Any]
 Rows = list[tuple[str, str]]  # (label, text); an empty label makes a plain sentence
 
 WIDTH = 100
+UNCONSTRAINED = SENTENCES[What.UNCONSTRAINED].partition("{")[0]
+# The estimates that open a report, if it has them
+MAIN = (
+    "sigma_los", "m200", "concentration", "r200", "v_max", "dynamical_mass", "log10_j_factor", "external_density",
+    "external*_mass", "mass", "mass_scale", "distance", "beta_middle", "systemic_v_los",
+)  # fmt: skip
+MOST_MAIN = 5
 OWN_MASSES = ("mass", "mass_within_data")  # which mean nothing for a tracer without gravity
 
 
@@ -41,7 +52,7 @@ def _input_rows(found: Summary) -> Rows:
     rows = rows or [("density", found["source"])]
     units = ", ".join(_unit(found, name) for name in ("length", "mass", "velocity"))
     rows.append(("units", units if found["units"] else "plain numbers with G = 1"))
-    return rows + [("", note) for note in found["notes"]]
+    return rows + [("", note) for note in found["notes"] if not note.startswith(UNCONSTRAINED)]
 
 
 def _model_rows(found: Summary) -> Rows:
@@ -74,24 +85,61 @@ def _rounded(estimate: Summary) -> list[str]:
     return [f"{n / 10**power:.{max(power - last, 0)}f}e{power:+03d}" for n in numbers]
 
 
-def _estimate_rows(found: Summary) -> Rows:
-    rows = []
-    for name, e in found["estimates"].items():
-        if name.startswith("foreground_shift") or (name in OWN_MASSES and not found["self_gravity"]):
-            continue
-        value, low, high = _rounded(e)
-        unit = f" {e['unit'].removeprefix('1 ')}".rstrip()
-        if e["upper_limit"] is not None:
-            limit = f"{e['upper_limit']:.1f}" if name.startswith("log") else f"{e['upper_limit']:.2g}"
-            text = f"below {limit}{unit} (95%); the data do not need it"
-        elif e["at_bound"]:
-            other = "" if low == high else f" (up to {high})" if value == low else f" (down to {low})"
-            text = f"{value}{unit}, at its bound{other}"
-        else:
-            text = f"{value}{unit}  ({low} to {high})"
-        label = f"{'beta' if name.startswith('beta') else name} at {e['at']}" if e["at"] else name
-        rows.append((label, text if e["constrained"] or e["upper_limit"] is not None else f"{text}  unconstrained"))
-    return rows
+def _estimate_text(name: str, e: Summary) -> str:
+    value, low, high = _rounded(e)
+    unit = f" {e['unit'].removeprefix('1 ')}".rstrip()
+    if e["upper_limit"] is not None:
+        limit = f"{e['upper_limit']:.1f}" if name.startswith("log") else f"{e['upper_limit']:.2g}"
+        return f"below {limit}{unit} (95%); the data do not need it"
+    if e["at_bound"]:
+        other = "" if low == high else f" (up to {high})" if value == low else f" (down to {low})"
+        return f"{value}{unit}, at its bound{other}"
+    return f"{value}{unit}  ({low} to {high})"
+
+
+def _reported_estimates(found: Summary) -> Summary:
+    return {
+        name: e
+        for name, e in found["estimates"].items()
+        if not name.startswith("foreground_shift") and (name not in OWN_MASSES or found["self_gravity"])
+    }
+
+
+def _measured(found: Summary) -> dict[str, tuple[str, str]]:
+    """By name, the row of each estimate that the data constrain or limit."""
+    return {
+        name: (
+            f"{'beta' if name.startswith('beta') else name} at {e['at']}" if e["at"] else name,
+            _estimate_text(name, e),
+        )
+        for name, e in _reported_estimates(found).items()
+        if e["constrained"] or e["upper_limit"] is not None
+    }
+
+
+def _unconstrained_rows(found: Summary) -> Rows:
+    measured = _measured(found)
+    names = [name for name in _reported_estimates(found) if name not in measured]
+    return [("unconstrained", f"{', '.join(names)}; their values owe much to the priors")] if names else []
+
+
+def _main_rows(found: Summary) -> Rows:
+    """The few numbers that a user with this kind of data came for. A failed fit has none that can be used."""
+    if not found["ok"]:
+        return []
+    measured, model = _measured(found), dict(_model_rows(found))
+    if not found["estimates"]:
+        return [(name, model[name]) for name in ("mass", "half-mass radius", "anisotropy", "2T_r/T_t") if name in model]
+    if "m200" in measured:
+        measured.pop("mass", None)
+    elif any("of the mass lies beyond the last row" in text for text in found["warnings"]):
+        measured["mass"] = measured.get("mass_within_data", ("mass", model.get("mass", "")))
+    rows = [row for pattern in MAIN for name, row in measured.items() if fnmatchcase(name, pattern)][:MOST_MAIN]
+    if found["members"] is not None:
+        rows.append(("members", f"{found['members']} stars"))
+    elif len(rows) < MOST_MAIN:
+        rows.append(("half-mass radius", model["half-mass radius"]))
+    return rows + _unconstrained_rows(found)
 
 
 def _prior_rows(found: Summary) -> Rows:
@@ -140,14 +188,24 @@ def _component_rows(found: Summary) -> Rows:
     ]
 
 
-def sections(found: Summary) -> dict[str, Rows]:
-    r_a = _shown(found["anisotropy"]["r_a"], _unit(found, "length"))
-    components = "Components psi^p (1 - psi^s)^q g(r), with psi scaled from 0 at the edge to 1 at the centre"
+def opening(found: Summary) -> dict[str, Rows]:
+    """What stands under the verdict."""
     titled = {
         "Warnings": [("", text) for text in found["warnings"] if text != found["message"]],
-        "What was read and assumed": _input_rows(found),
+        "Main results" + ", with 68% intervals" * bool(found["estimates"]): _main_rows(found),
+    }
+    return {title: rows for title, rows in titled.items() if rows}
+
+
+def sections(found: Summary) -> dict[str, Rows]:
+    """The rest."""
+    r_a = _shown(found["anisotropy"]["r_a"], _unit(found, "length"))
+    components = "Components psi^p (1 - psi^s)^q g(r), with psi scaled from 0 at the edge to 1 at the centre"
+    estimates = list(_measured(found).values()) + ([] if found["ok"] else _unconstrained_rows(found))
+    titled = {
+        f"Estimates, with 68% intervals from {found['interval_method']}": estimates,
         "Model": _model_rows(found),
-        f"Estimates, with 68% intervals from {found['interval_method']}": _estimate_rows(found),
+        "What was read and assumed": _input_rows(found),
         "Priors": _prior_rows(found),
         "Model against input": _agreement_rows(found),
         "Checks": _check_rows(found),
@@ -158,6 +216,27 @@ def sections(found: Summary) -> dict[str, Rows]:
 
 def verdict(found: Summary) -> str:
     return {"good": "Good fit.", "approximate": "Approximate fit.", "failed": "NOT a good fit."}[found["verdict"]]
+
+
+def reason(found: Summary) -> str:
+    text = found["message"].removesuffix(found["advice"]).rstrip(" :;")
+    return text if text.endswith(".") else f"{text}."
+
+
+def next_step(found: Summary) -> str:
+    if advice := found["advice"]:
+        return advice[0].upper() + advice[1:]
+    if not found["ok"]:
+        return "Do not use this model. Check what was read and assumed, and where the figure departs from the input."
+    if found["verdict"] == "approximate":
+        return "See in the figure whether that miss matters at the radii that you need."
+    if found["warnings"]:
+        return "Read the warnings before you use the model."
+    if not found["inputs"]:
+        return "Ask the model for F or any moment, or draw particles from it (sample)."
+    if not found["refits"]:
+        return "Check what was read and assumed. Fit with bands (--bands) for errors on the profiles and on F."
+    return "Check what was read and assumed, then quote the results. profiles.ecsv and df.ecsv have the bands."
 
 
 def as_text(found: Summary) -> str:
@@ -172,8 +251,8 @@ def as_text(found: Summary) -> str:
             break_on_hyphens=False,
         )
 
-    lines = [wrapped(f"{verdict(found)} {found['message']}", "")]
-    for title, rows in sections(found).items():
+    lines = [wrapped(f"{verdict(found)} {reason(found)}", ""), wrapped(next_step(found), "Next: ")]
+    for title, rows in (opening(found) | sections(found)).items():
         width = max(len(label) for label, _ in rows)
         lines += ["", title] + [wrapped(text, f"  {label:<{width}}  " if label else "  - ") for label, text in rows]
     return "\n".join(lines)

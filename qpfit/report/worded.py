@@ -11,7 +11,7 @@ from qpfit.fitting.weights.weighted import NON_NEGATIVE
 from qpfit.model.contents import Contents, Record
 from qpfit.model.model import Model
 from qpfit.report.reported import Details, Reported
-from qpfit.report.sentences import in_words
+from qpfit.report.sentences import in_words, reason_and_advice
 from qpfit.report.summary import collect
 from qpfit.report.tables import ecsv, members_table
 from qpfit.report.views import OrbitMaps, StarView
@@ -27,11 +27,13 @@ def report(outcome: Outcome, inputs: list[Table]) -> Reported:
         return [in_words(finding, assumptions) for finding in findings]
 
     gravity, units = (assumptions.self_gravity, assumptions.external_names), assumptions.units
-    message, warnings = in_words(ranking.headline, assumptions), worded(ranking.warnings)
+    (reason, advice), warnings = reason_and_advice(ranking.headline, assumptions), worded(ranking.warnings)
+    message = reason + advice
     record = Record(outcome.source, outcome.fit.positivity, ranking.verdict, message, outcome.fitted_range, *gravity)
     refit = Record(f"a refit of {outcome.source}", NON_NEGATIVE, self_gravity=gravity[0], external=gravity[1])
     model = Model(Contents(outcome.fit.core, units, record))
     texts = {
+        "advice": advice,
         "warnings": warnings,
         "inputs": list(map(_describe, inputs)),
         "notes": outcome.notes + worded(ranking.notes),
