@@ -39,14 +39,14 @@ def published() -> None:
 
 
 def threshold() -> None:
-    for factor in (2, 4):
+    for factor in (1, 2):
         stable, unstable = 2.0, 0.5
         while stable - unstable > 0.004:
             r_a = (stable + unstable) / 2
             search = stability.ModeSearch(contents_of(osipkov_merritt(profiles.Hernquist(), r_a)).core)
-            grows = search.modes(search.response(stability.COARSE.times(factor))).rate > 0
+            grows = search.modes(search.response(stability.USUAL.times(factor))).rate > 0
             stable, unstable = (stable, r_a) if grows else (r_a, unstable)
-        print(f"Hernquist is stable above r_a = {stable:.2f}, at {factor / 2:g} times the usual resolution")
+        print(f"Hernquist is stable above r_a = {stable:.2f}, at {factor} times the usual resolution")
 
 
 def nbody() -> None:

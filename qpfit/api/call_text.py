@@ -42,5 +42,6 @@ def call_text(source: object, options: FitOptions, reading: dict[str, Any]) -> s
     """The call, with the options that differ from their defaults."""
     given = {field.name: (getattr(options, field.name), field.default) for field in fields(options)}
     given |= {name: (value, None) for name, value in reading.items()}
-    changed = [f"{name}={_text(value)}" for name, (value, default) in given.items() if _text(value) != _text(default)]
+    texts = {name: (_text(value), _text(default)) for name, (value, default) in given.items() if value is not default}
+    changed = [f"{name}={text}" for name, (text, default) in texts.items() if text != default]
     return f"qpfit.fit({', '.join([_text(source), *changed])})"

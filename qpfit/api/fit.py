@@ -28,6 +28,7 @@ from qpfit.errors import FitWarning, InputError
 from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.fit_law import fit_law, fit_law_and_beta
 from qpfit.fitting.judgement.findings import Finding, Severity, What
+from qpfit.fitting.judgement.model_checks import check_stability
 from qpfit.fitting.outcome import Outcome
 from qpfit.io.quoting import listing
 from qpfit.numerics.blas import serial_blas
@@ -188,6 +189,7 @@ def run_fit(source: Source, options: FitOptions, reading: dict[str, Any]) -> Rep
             outcome, inputs = _from_data(source, options, reading, method)
         if outcome.assumptions.softening:
             outcome.notes.append(softening_note(outcome.assumptions.softening, outcome.assumptions.units))
+        outcome.findings += check_stability(outcome.fit.core, outcome.assumptions, outcome.findings)
         reported = report(outcome, [found.table for found in inputs])
     record = reported.contents.record
     for text in ([] if record.ok else [record.message]) + reported.warnings:

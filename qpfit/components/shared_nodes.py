@@ -13,7 +13,7 @@ from numpy.polynomial import legendre
 from qpfit.anisotropy import Anisotropy
 from qpfit.components.energy import LOG_NORM, EnergyFunction, distribution, evaluator
 from qpfit.components.kernel import Kernel
-from qpfit.numerics.arrays import LOG_ZERO, Array, safe_log, softplus
+from qpfit.numerics.arrays import LOG_ZERO, Array, running_maximum, safe_log, softplus
 from qpfit.numerics.quadrature import lagrange_series, panel_rule
 
 POINTS = 10  # in each panel
@@ -25,11 +25,15 @@ SPIKE = 20.0  # a panel in which h's weights vary by more than this factor has n
 NOTHING = -300.0  # ln of a negligible share of a matrix's row
 ROUGH = 1e-3  # a tolerance that allows the kernel to be interpolated linearly
 HALVINGS = 2  # of the panels, before an orbit goes to the direct quadrature
+GRID_HALVINGS = 6  # the same for a grid, whose orbits share their work
 ORBITS_AT_ONCE = 350
 
 
 class SharedNodes:
-    """For bound energies, given as their heights and depths in the well. The rule aims at a relative `tolerance`."""
+    """For bound energies, given as their heights and depths in the well. The rule aims at a relative `tolerance`.
+
+    Its panels in ζ are even, unless their `edges` are given.
+    """
 
     def __init__(
         self,
@@ -40,6 +44,7 @@ class SharedNodes:
         tolerance: float,
         halvings: int,
         compiled: bool,
+        edges: Array | None = None,
     ) -> None:
         assert kernel.spread is not None
         self.h, self.kernel, self.spread, self.tolerance = h, kernel, kernel.spread, tolerance
@@ -49,8 +54,10 @@ class SharedNodes:
         self.height, self.depth = height[:, None], depth[:, None]
         self.width = min(0.8 * (tolerance / 1e-7) ** 0.07, 5 / self.spread.steepest) / 2**halvings
         # Below the first panel h is linear in Q.
-        first = np.log(np.sqrt(tolerance) / 10 * min(np.min(depth / height), 1))
-        self.edges = self.width * np.arange(np.floor(first / self.width), self._last_zeta() / self.width + 1)
+        if edges is None:
+            first = np.log(np.sqrt(tolerance) / 10 * min(np.min(depth / height), 1))
+            edges = self.width * np.arange(np.floor(first / self.width), self._last_zeta() / self.width + 1)
+        self.edges: Array = edges
         self.zeta, self.weights = (part.ravel() for part in panel_rule(self.edges, POINTS))
         self.log_scale, self.values, self.errors = self._energy_matrices()
 
@@ -111,7 +118,7 @@ class SharedNodes:
     def _mend_sharp_panels(self, top: Array, peak: Array, rows: Array, panels: Array, errors: Array) -> None:
         """Around u = 1 a narrow kernel is integrated against the polynomial through each panel's values of h."""
         spread, count = self.spread, len(self.edges) - 1
-        middle = np.floor((-top - np.log(-np.expm1(-top)) - self.edges[0]) / self.width).astype(int)
+        middle: Array = self.edges.searchsorted(-top - np.log(-np.expm1(-top)), "right") - 1
         for shift in (-1, 0, 1):
             panel = middle[:, 0] + shift
             if len(inside := np.flatnonzero((panel >= 0) & (panel < count))):
@@ -125,7 +132,7 @@ class SharedNodes:
                 w = spread.width * np.sinh(ends[:, :1] + length * s)
                 masses = np.exp(self.log_kernel(w) - peak[inside]) * np.hypot(w, spread.width) * length * ds
                 zeta = -np.log(np.expm1(np.maximum(here - w, 1e-300)))
-                x = np.clip(2 * (zeta - self.edges[panel, None]) / self.width - 1, -1, 1)
+                x = np.clip(2 * (zeta - self.edges[panel, None]) / np.diff(self.edges)[panel, None] - 1, -1, 1)
                 moments = (masses[:, None] @ legendre.legvander(x, POINTS - 1))[:, 0]
                 panels[rows[inside], panel] = moments @ lagrange_series(POINTS)
                 errors[rows[inside], panel] = SMOOTH_ERROR * moments[:, 0] + SHARP_ERROR * np.abs(moments[:, -1])
@@ -152,6 +159,14 @@ class SharedNodes:
         return self._finished(
             self.values @ weights.T, self.errors @ errors.T, self.log_scale[rows] + log_scale, rows, log_y
         )
+
+    def finer_edges(self, rows: Array, log_y: Array) -> Array:
+        """With those panels halved that spoil these orbits, and their neighbours."""
+        _, weights, errors = self._kernel_matrices(log_y)
+        allowed = self.tolerance * np.abs(np.vecdot(self.values[rows], weights))[:, None]
+        is_rough = np.any((self.errors[rows] * errors)[:, :-1] > allowed / 30, axis=0)
+        middles = (self.edges[1:] + self.edges[:-1]) / 2
+        return np.union1d(self.edges, middles[np.flatnonzero(running_maximum(np.asarray(is_rough), 2))])
 
     def on_orbits(self, rows: Array, log_y: Array) -> Array:
         """The same for pairs of an energy's index and a ln y."""
@@ -184,12 +199,18 @@ def distribution_on_grid(
     tolerance: float, h: EnergyFunction, kernel: Kernel, height: Array, depth: Array, log_y: Array
 ) -> Array:
     """F for each of these bound energies at each ln y, (energies, columns); NaN where shared nodes do not suffice."""
-    values = SharedNodes(h, kernel, height, depth, tolerance, 0, compiled=True).on_grid(log_y)
-    for halvings in range(1, HALVINGS + 1):
+    nodes, own = SharedNodes(h, kernel, height, depth, tolerance, 0, compiled=True), np.arange(len(height))
+    values = nodes.on_grid(log_y)
+    for _ in range(GRID_HALVINGS):
         rows, columns = np.nonzero(np.isnan(values))
-        if len(rows) > ORBITS_AT_ONCE:
-            rows, columns = np.unique(rows), np.unique(columns)
-            nodes = SharedNodes(h, kernel, height[rows], depth[rows], tolerance, halvings, compiled=True)
-            finer = nodes.on_grid(log_y[columns])
-            values[np.ix_(rows, columns)] = np.where(np.isnan(finer), values[np.ix_(rows, columns)], finer)
+        if len(rows) <= ORBITS_AT_ONCE:
+            break
+        some = np.linspace(0, len(rows) - 1, ORBITS_AT_ONCE).astype(int)
+        edges = nodes.finer_edges(own.searchsorted(rows[some]), log_y[columns[some]])
+        if len(edges) == len(nodes.edges):
+            break
+        own, columns = np.unique(rows), np.unique(columns)
+        nodes = SharedNodes(h, kernel, height[own], depth[own], tolerance, 0, True, edges)
+        finer = nodes.on_grid(log_y[columns])
+        values[np.ix_(own, columns)] = np.where(np.isnan(finer), values[np.ix_(own, columns)], finer)
     return values

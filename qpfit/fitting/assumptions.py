@@ -1,6 +1,7 @@
 """What a fit is told, in internal numbers: the anisotropy, the gravity, and the method."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 from qpfit.anisotropy import Anisotropy
 from qpfit.components.basis import Setting
@@ -11,6 +12,8 @@ from qpfit.profiles.mass_ratio import MassRatio
 from qpfit.profiles.softening import Softening
 from qpfit.profiles.well import Well
 from qpfit.units import LENGTH, Units
+
+_well = lru_cache(maxsize=4)(Well)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +42,7 @@ class Assumptions:
     def well(self, own: MassCurve) -> Well:
         """The potential that a model with this M(r) lives in."""
         masses = (self.gravitating(own), *self.external) if self.self_gravity else self.external
-        return Well(masses, own.axis, (own.mesh[0], own.mesh[-1]), self.softening)
+        return _well(masses, own.axis, (own.mesh[0], own.mesh[-1]), self.softening)
 
     def setting(self, own: MassCurve) -> Setting:
         return Setting.of(self.well(own), self.anisotropy)

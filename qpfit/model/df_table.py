@@ -25,11 +25,18 @@ EDGE_ERROR = 8.0  # times either, beside y = 1, where such a kernel may leave a 
 WORTHWHILE = 40_000  # fewer points than this cost less directly
 NODE_TOLERANCE = 1e-7
 NODES_PER_POINT = 0.5  # a table that needs more direct quadratures than this is no saving
+SHARED_NODES = 25  # of a finer table cost as much as one direct quadrature
 SCOUTS, SPARE_CELLS = 8000, (6, 4)  # so many points show which rows and columns to fill, with these to spare
 FEW = 1500  # so many points that miss the table cost less directly than more table would
 ROW_STEPS = (0.6, 1.0), (0.14, 0.1)  # δ, and the step: a sharper β(r) gives F a sharper bend with energy
 COLUMN_STEP = 0.07
-NARROWEST = 0.1, 0.01, 0.001  # each level's least width; most h are smooth enough to hide a sharp kernel's edge
+NARROWEST = (
+    0.1,
+    0.01,
+    0.001,
+    0.001,
+    0.001,
+)  # each level's least width; most h are smooth enough to hide a sharp kernel's edge
 ROW_REACH, LOG_Y_REACH = 18.0, 60.0
 UNKNOWN, GOOD, BAD = 0, 1, 2
 
@@ -52,6 +59,7 @@ class DfTable:
         self.lock = Lock()
 
     def __call__(self, height: Array, depth: Array, L: Array) -> Array:
+        height, depth, L = map(np.ascontiguousarray, (height, depth, L))
         with self.lock:
             scouts = slice(None, None, len(L) // SCOUTS + 1)
             self._fill_around(
@@ -81,17 +89,12 @@ class DfTable:
         from qpfit.model.loops import interpolate_cells
 
         values, cells = np.empty(len(height)), np.empty(len(height), np.int32)
-        well, log_scale = self.part.well, np.log(2 * self.part.anisotropy.r_a**2)
-        t_of_z = well.t_of_z.packed
+        t_of_z, log_scale = self.part.well.t_of_z.packed, np.log(2 * self.part.anisotropy.r_a**2)
+        axes = self.origin[0], 1 / self.steps[0], self.origin[1], 1 / self.steps[1], log_scale, self.width
 
         def work(chunk: slice) -> None:
-            with np.errstate(all="ignore"):
-                e = height[chunk]
-                z = np.log(e / depth[chunk] if well.is_finite else e)
-                column = np.arcsinh((np.log(L[chunk] ** 2 / e) - log_scale) / self.width)
-            out = values[chunk]
-            interpolate_cells(z, column, t_of_z, self.origin, 1 / self.steps, self.log_f, self.state, out, cells[chunk])
-            np.exp(out, out=out)
+            orbits, scratch = (height[chunk], depth[chunk], L[chunk]), np.empty((2, 512))
+            interpolate_cells(orbits, t_of_z, axes, self.log_f, self.state, scratch, values[chunk], cells[chunk])
 
         for_chunks(work, len(height), 32768)
         return values, cells
@@ -106,6 +109,8 @@ class DfTable:
             np.arange(max(index.min() - spare - 3, 0), min(index.max() + spare + 5, size))
             for index, spare, size in zip(wanted, SPARE_CELLS, self.state.shape, strict=True)
         )
+        if self.level and len(rows) * len(columns) > SHARED_NODES * budget:
+            return
         log_f = self._fill_nodes(rows, columns, budget)
         error = _errors_down(log_f[:, 3:-3]) + _errors_down(log_f[3:-3].T).T
         error[:, np.abs(self.origin[1] / self.steps[1] + columns[3:-4] + 0.5) < 1.5] *= EDGE_ERROR

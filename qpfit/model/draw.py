@@ -54,7 +54,8 @@ def _warn_of_extrapolation(contents: Contents, r_min: float, sampled_mass: float
 
 
 def _warn_of_instability(contents: Contents) -> None:
-    if contents.record.self_gravity and may_be_unstable(contents.core) and (found := stability_of(contents.core)).bar:
+    is_suspect = contents.record.self_gravity and contents.record.ok and may_be_unstable(contents.core)
+    if is_suspect and (found := stability_of(contents.core, only_bars=True)).bar:
         warnings.warn(
             f"the model is unstable, so these particles will not stay spherical. {found.in_words(contents.units)}",
             FitWarning,

@@ -24,39 +24,57 @@ def _lagrange(s: float) -> tuple[float, float, float, float, float, float]:
     )
 
 
+@inline
+def _interpolated(table: Array, x: float, y: float) -> float:
+    i, j = int(x), int(y)
+    down, across = _lagrange(x - i), _lagrange(y - j)
+    first, total = np.uint64(j - 2), 0.0
+    for a in range(6):
+        row, part = np.uint64(i - 2 + a), 0.0
+        for b in range(6):
+            part += across[b] * table[row, first + np.uint64(b)]
+        total += down[a] * part
+    return total
+
+
 @jit
 def interpolate_cells(
-    z: Array,
-    column: Array,
+    orbits: tuple[Array, Array, Array],
     t_of_z: Packed,
-    origin: Array,
-    scale: Array,
+    axes: tuple[float, float, float, float, float, float],
     table: Array,
     state: Array,
+    scratch: Array,
     out: Array,
     cells: Array,
 ) -> None:
-    rows, columns = table.shape
-    for n in range(len(z)):
-        out[n] = (evaluate(t_of_z, z[n]) - origin[0]) * scale[0]
-    for n in range(len(z)):
-        x, y = out[n], (column[n] - origin[1]) * scale[1]
-        out[n] = 0.0
-        if not (3 <= x < rows - 4 and 3 <= y < columns - 4):
-            cells[n] = -2
-            continue
-        i, j = int(x), int(y)
-        if state[i, j] != 1:
-            cells[n] = i * columns + j
-            continue
-        down, across = _lagrange(x - i), _lagrange(y - j)
-        first, total = np.uint64(j - 2), 0.0
-        for a in range(6):
-            row, part = np.uint64(i - 2 + a), 0.0
-            for b in range(6):
-                part += across[b] * table[row, first + np.uint64(b)]
-            total += down[a] * part
-        out[n], cells[n] = total, -1
+    """`orbits` are heights, depths and L. `axes` has each axis' origin and cells per unit, then y's scale and width."""
+    (height, depth, L), (rows, columns) = orbits, table.shape
+    first_row, per_row, first_column, per_column, log_scale, width = axes
+    # Short loops let the processor overlap the work on several points, and a few hundred stay in its cache.
+    row, column = scratch[0], scratch[1]
+    for start in range(0, len(out), len(row)):
+        count = min(len(row), len(out) - start)
+        for k in range(count):
+            n = start + k
+            row[k] = np.log(height[n] / depth[n] if depth[n] < inf else height[n])
+            column[k] = (np.log(L[n] * L[n] / height[n]) - log_scale) / width
+        for k in range(count):
+            column[k] += sqrt(column[k] * column[k] + 1)
+        for k in range(count):
+            column[k] = (np.log(column[k]) - first_column) * per_column
+        for k in range(count):
+            row[k] = (evaluate(t_of_z, row[k]) - first_row) * per_row
+        for k in range(count):
+            n, x, y = start + k, row[k], column[k]
+            if not (3 <= x < rows - 4 and 3 <= y < columns - 4):
+                row[k], cells[n] = 0.0, -2
+            elif state[int(x), int(y)] != 1:
+                row[k], cells[n] = 0.0, int(x) * columns + int(y)
+            else:
+                row[k], cells[n] = _interpolated(table, x, y), -1
+        for k in range(count):
+            out[start + k] = exp(row[k])
 
 
 @allocating
@@ -105,7 +123,7 @@ def choose_parts(shares: Inverse, row_of: Packed, t: Array, uniform: Array, out:
 @jit
 def draw_velocities(
     tables: tuple[Inverse, Inverse, Inverse],
-    curves: tuple[Packed, Packed, Packed],
+    curves: tuple[Packed, Array, Packed],
     r_a: float,
     members: Array,
     t: Array,
@@ -118,15 +136,17 @@ def draw_velocities(
     (energy, mixture, angle), (row_of, typical_xi, log_height) = tables, curves
     # Short loops let the processor overlap the table look-ups of several particles.
     for k in range(len(members)):
-        uniform[0, k] += evaluate(row_of, t[members[k]])  # one of the two neighbouring rows, by its linear weight
+        v_r[members[k]] = evaluate(row_of, t[members[k]])
+        uniform[0, k] += v_r[members[k]]  # one of the two neighbouring rows, by its linear weight
     for k in range(len(members)):
         uniform[1, k] = inverse_at(energy, int(uniform[0, k]), uniform[1, k])
     for k in range(len(members)):
-        uniform[2, k] = mixture[2][_cell(mixture, int(uniform[0, k]), uniform[2, k])]
+        uniform[2, k] = mixture[2][_cell(mixture, int(uniform[0, k]), uniform[2, k]) if len(mixture[2]) > 1 else 0]
         uniform[3, k] = inverse_at(angle, 0, uniform[3, k])
     for k in range(len(members)):
         uniform[0, k] = evaluate(log_height, t[members[k]])
-        uniform[1, k] += evaluate(typical_xi, t[members[k]])
+        row = int(v_r[members[k]])
+        uniform[1, k] += typical_xi[row] + (v_r[members[k]] - row) * (typical_xi[row + 1] - typical_xi[row])
     for k, n in enumerate(members):
         growth = exp(uniform[3, k])
         speed = sqrt(2 * exp(uniform[0, k]) / (1 + exp(-uniform[1, k]))) / (growth + 1 / growth)

@@ -12,7 +12,7 @@ from qpfit.numerics.bsplines import design_matrix
 
 # (2π)³ (2/5) |Y₂ⁿ(π/2, 0)|² for each azimuthal harmonic n₂. That of 2 stands for −2 as well.
 COUPLING = {0: np.pi**2, 2: 3 * np.pi**2}
-F_TOLERANCE = 1e-3
+F_TOLERANCE = 1e-2  # a bound; F is usually a hundred times better
 CROWDING = 2.5  # L/L_circ is this power of a uniform variable, since radial orbits drive the mode
 MARGIN = 5.0  # e-folds beyond the splines, over which the potentials die away
 ORBITS_AT_ONCE = 64  # their harmonics stay in the processor's cache
@@ -118,7 +118,9 @@ class Response:
         self.frequencies = orbits.radial_frequency[:, None] * n1 + orbits.azimuthal_frequency[:, None] * n2
         self._by_E, self._by_L = by_E[:, None] * coupling, by_L[:, None] * coupling * n2
         size = self.potentials.values.shape[1]
-        self._harmonics, self._adiabatic = np.empty((len(peri), len(n1), size), np.float32), np.zeros((size, size))
+        self._harmonics = np.empty((len(peri), len(n1), size), np.float32)
+        self._mean_products = np.empty((len(peri), size, size), np.float32)
+        self._orbits_by_E, self._next_frequency = by_E, orbits.radial_frequency * (fine.harmonics + 1)
         orders = np.array([n1, n2], np.float32).T
         for start in range(0, len(peri), ORBITS_AT_ONCE):
             rows = slice(start, start + ORBITS_AT_ONCE)
@@ -126,14 +128,16 @@ class Response:
             weighted = along * orbits.time_share[rows, :, None].astype(np.float32)
             angles = np.stack([orbits.radial_angle[rows], orbits.lag[rows]], axis=1).astype(np.float32)
             self._harmonics[rows] = np.cos(orders @ angles) @ weighted
-            self._adiabatic += np.tensordot(by_E[rows], weighted.swapaxes(1, 2) @ along, 1) * sum(COUPLING.values())
+            self._mean_products[rows] = weighted.swapaxes(1, 2) @ along
 
     def matrix(self, rate: float) -> Array:
-        """All harmonics of the ∂F/∂E term follow a slow potential, and sum to an orbit's mean of u u. The sum over
-        the first few corrects that."""
-        weights = -(self._by_E * rate**2 + self._by_L * self.frequencies) / (self.frequencies**2 + rate**2)
+        """The harmonics that were left out count in the ∂F/∂E term, since all of them sum to an orbit's mean of u u."""
+        rest = self._next_frequency**2 / (self._next_frequency**2 + rate**2)
+        weights = (self._by_E * self.frequencies - self._by_L) * self.frequencies / (self.frequencies**2 + rate**2)
+        weights = (weights - self._by_E * rest[:, None]).astype(np.float32).ravel()
+        of_means = (sum(COUPLING.values()) * self._orbits_by_E * rest).astype(np.float32)
         harmonics = self._harmonics.reshape(weights.size, -1)
-        return self._adiabatic + (harmonics.T * weights.ravel().astype(np.float32)) @ harmonics
+        return (np.tensordot(of_means, self._mean_products, 1) + (harmonics.T * weights) @ harmonics).astype(float)
 
     def gains(self, rate: float) -> Array:
         """The eigenvalues, from the largest."""

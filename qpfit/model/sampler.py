@@ -12,7 +12,6 @@ from qpfit.model.local_velocities import LocalSampler
 from qpfit.model.part import Part
 from qpfit.model.velocities import EnergyCells, mixture_weights, typical_xi
 from qpfit.numerics.arrays import Array, Mask
-from qpfit.numerics.curves import Curve
 from qpfit.numerics.quadrature import graded_mesh, log_cumulative, uniform_mesh
 from qpfit.numerics.threads import for_chunks
 
@@ -110,7 +109,8 @@ class VelocitySampler:
         log_u, probability = mixture_weights(part, part.well.axis.log_r(t))
         mixture = inverse_table(probability, np.exp(log_u))
         self.inverses = inverse_table(cells.mass, cells.edges), mixture, _angle_table(part.setting.b)
-        self.curves = row_curve(t), Curve.linear(t, typical_xi(part, t)).packed, part.well.log_height.packed
+        xi = typical_xi(part, t)  # its last value is repeated, for a radius on the last row
+        self.curves = row_curve(t), xi[np.r_[: len(t), -1]], part.well.log_height.packed
 
     def fill(self, rng: np.random.Generator, members: Array, t: Array, r: Array, v_r: Array, v_t: Array) -> None:
         from qpfit.model.loops import draw_velocities

@@ -1,6 +1,7 @@
 """The ℓ = 2 modes that only grow: the radial-orbit instability."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -12,9 +13,9 @@ from qpfit.numerics.blas import serial_blas
 from qpfit.units import LENGTH, MYR, Units, show
 from qpfit.wording import percent
 
-COARSE = Resolution(energy_step=0.3, circularities=14, harmonics=8, nodes=32, knot_step=0.8)
-REFINEMENTS = (2.0, 3.0)
-CLEARLY_STABLE = 0.9  # the largest gain on the coarse grid, which is good to about 3%
+USUAL = Resolution(energy_step=0.15, circularities=28, harmonics=16, nodes=64, knot_step=0.4)
+ROUGH, REFINEMENTS = 0.25, (0.5, 1.0, 1.5)  # times that; their gains are good to about 10%, and 2% or better
+CLEARLY_STABLE = 0.8  # the largest gain on the rough grid
 CONVERGED = 0.1  # the change of a rate with the resolution, as a share of it or of twice the slowest
 SLOWEST = 0.01  # e-folds in a half-mass crossing time. Osipkov–Merritt models have slower modes far out, for any r_a.
 UNRESOLVED_MASS = 0.01  # no mode is sought within the radius that holds this share
@@ -22,7 +23,7 @@ CENTRAL = 3.0  # a mode within this factor of that radius is held up by the sear
 OUTERMOST = 3.5  # e-folds beyond the typical radius, to which modes are sought
 # e-folds in a crossing time at its own size. In N-body runs a central mode this fast ends as a bar of b/a = 0.85.
 NOTICEABLE = 0.08
-MOST_MODES = 6
+MOST_MODES = 4
 # The screen, tuned on 700 random laws and anisotropies: 2T_r/T_t, and β well inside the half-mass radius
 RADIAL_OVERALL, RADIAL_INSIDE = 1.7, 0.27
 VARYING_RATIO = (
@@ -50,6 +51,7 @@ class Mode:
 class Stability:
     modes: tuple[Mode, ...] = ()  # the fastest first; others only if that is central
     other_rate: float | None = None  # at a lower resolution, if the two disagree
+    is_rough: bool = False  # good enough for a warning
 
     @property
     def rate(self) -> float:
@@ -95,27 +97,45 @@ def may_be_unstable(model: Equilibrium) -> bool:
     beta = 1 - model.one_minus_beta(model.centre + np.array([-2.5, -0.7, 1.0, 3.0, 6.0]))
     if beta.max() <= RADIAL_INSIDE:
         return False
-    return bool(beta[:2].max() > RADIAL_INSIDE or not model.radial_orbit_ratio <= RADIAL_OVERALL)
+    return bool(beta[:2].max() > RADIAL_INSIDE or not _rough_ratio(model) <= RADIAL_OVERALL)
 
 
-def stability_of(model: Equilibrium) -> Stability:
-    """Of a model that has gravity. Every other mass stays as it is."""
-    if model not in _known:
+def _rough_ratio(model: Equilibrium) -> float:
+    """2T_r/T_t to about 1%, by the Jeans equation on a coarse mesh. The exact one costs a third of a fit."""
+    if model.has_free_beta:
+        return model.radial_orbit_ratio
+    t, part = model.centre + np.arange(-8, 10, 0.1), model.only_part
+    log_g = part.setting.log_g(t)
+    log_force = model.log_density(t) - log_g + model.well.log_slope(t)
+    log_pressure = (
+        log_g + np.logaddexp.accumulate(np.logaddexp(log_force, np.append(log_force[1:], -np.inf))[::-1])[::-1]
+    )
+    log_energy = log_pressure + model.well.axis.log_volume(t)
+    energy = np.exp(log_energy - log_energy.max())
+    return float(energy.sum() / (energy @ part.anisotropy.one_minus_beta(model.well.axis.log_r(t))))
+
+
+def stability_of(model: Equilibrium, only_bars: bool = False) -> Stability:
+    """Of a model that has gravity; other masses stay fixed. With `only_bars`, slow central modes are found roughly."""
+    if model not in _known or (_known[model].is_rough and not only_bars):
         with serial_blas():
-            _known[model] = _converged(ModeSearch(model))
+            _known[model] = _converged(ModeSearch(model), only_bars)
     return _known[model]
 
 
-def _converged(search: "ModeSearch") -> Stability:
-    response = search.response(COARSE)
-    if max(response.gains(rate)[0] for rate in search.trial_rates) < CLEARLY_STABLE:
+def _converged(search: "ModeSearch", only_bars: bool) -> Stability:
+    response = search.response(USUAL.times(ROUGH))
+    if response.gains(search.trial_rates[0])[0] < CLEARLY_STABLE > response.gains(search.trial_rates[2])[0]:
         return Stability()
     found = search.modes(response)
+    is_slow = all(mode.e_folds_per_crossing < CLEARLY_STABLE * NOTICEABLE for mode in found.modes)
+    if only_bars and found.modes and found.modes[0].is_central and is_slow:
+        return replace(found, is_rough=True)
     for factor in REFINEMENTS:
-        rougher, found = found.rate, search.modes(search.response(COARSE.times(factor)))
+        rougher, found = found.rate, search.modes(search.response(USUAL.times(factor)))
         low, high = sorted(max(rate, search.trial_rates[0]) for rate in (rougher, found.rate))
-        if high - low < CONVERGED * max(high, 2 * search.trial_rates[0]):
-            return found
+        if high - low < CONVERGED * max(high, 2 * search.trial_rates[0]) and (factor >= 1 or only_bars):
+            return replace(found, is_rough=factor < 1)
     return replace(found, other_rate=rougher)
 
 
@@ -145,14 +165,15 @@ class ModeSearch:
 
     def modes(self, response: Response) -> Stability:
         """The k-th mode grows at the rate at which the k-th largest gain is 1."""
-        log_rates, gains = np.log(self.trial_rates), np.array([response.gains(rate) for rate in self.trial_rates])
+        log_rates, gains_at = np.log(self.trial_rates), cache(lambda log_rate: response.gains(np.exp(log_rate)))
+        gains = np.array([gains_at(float(log_rate)) for log_rate in log_rates])
         found: list[Mode] = []
         for k in range(MOST_MODES):
             above = np.flatnonzero(gains[:, k] > 1)
             if not len(above) or (found and not found[0].is_central):
                 break
             bracket = np.append(log_rates, log_rates[-1] + 10)[above[-1] : above[-1] + 2]
-            log_rate = scipy.optimize.brentq(lambda x, k=k: response.gains(np.exp(x))[k] - 1, *bracket, xtol=1e-4)
+            log_rate = scipy.optimize.brentq(lambda x, k=k: gains_at(x)[k] - 1, *bracket, xtol=1e-3)
             found.append(self._mode(float(np.exp(log_rate)), response.log_size(np.exp(log_rate), k)))
         return Stability(tuple(found))
 

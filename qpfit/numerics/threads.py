@@ -19,8 +19,9 @@ def for_chunks(work: Callable[[slice], None], size: int, chunk: int) -> None:
             slices.clear()  # so that an error or an interrupt stops the others
 
     # This thread works too. If it only waited, the scheduler would often put all the new ones on one core.
-    helpers = min(core_count(), len(slices)) - 1
-    with ThreadPoolExecutor(max(helpers, 1)) as pool:
+    if len(slices) < 2 or (helpers := min(core_count(), len(slices)) - 1) < 1:
+        return take_turns()
+    with ThreadPoolExecutor(helpers) as pool:
         others = [pool.submit(take_turns) for _ in range(helpers)]
         take_turns()
     for other in others:

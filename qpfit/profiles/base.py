@@ -1,8 +1,8 @@
 """What all density laws share."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, fields
-from functools import cached_property
+from dataclasses import KW_ONLY, dataclass, field, fields
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -168,4 +168,21 @@ def require_mass(profile: Profile) -> None:
 
 def law_of(profile: Profile) -> tuple[Law, Units | None]:
     """The profile in internal numbers, and the units in which it answers."""
-    return profile._law, profile._units
+    values = [getattr(profile, own.name) for own in fields(profile)]
+    is_built_in = type(profile).__module__.startswith("qpfit.") and not any(map(np.ndim, values))
+    if not is_built_in:
+        return profile._law, profile._units
+    key = type(profile), *((float(value.value), value.unit) if has_unit(value) else value for value in values)
+    return _first_law(_Known(key, profile._law)), profile._units
+
+
+@dataclass(frozen=True)
+class _Known:
+    key: tuple[Any, ...]
+    law: Law = field(compare=False)
+
+
+@lru_cache(maxsize=8)
+def _first_law(known: _Known) -> Law:
+    """A loop over anisotropies makes the same law again and again. Its tables, and its well's, are then reused."""
+    return known.law

@@ -6,9 +6,10 @@ import numpy as np
 
 from qpfit.errors import InputError
 from qpfit.fitting.assumptions import Assumptions
-from qpfit.fitting.judgement.findings import FIRST, Finding, Severity, What
+from qpfit.fitting.judgement.findings import FIRST, Finding, Severity, What, rank
 from qpfit.fitting.weights.self_consistency import ACCEPTABLE
 from qpfit.fitting.weights.weighted import Weighted
+from qpfit.model.equilibrium import Equilibrium
 from qpfit.model.stability import may_be_unstable, stability_of
 
 LIGHT_SPEED, RELATIVISTIC = 299_792.458, 0.1  # km/s, and the share of it beyond which a model fails
@@ -29,11 +30,12 @@ def check_model(fit: Weighted, inconsistency: float, assumptions: Assumptions) -
         yield Finding(What.SIGNS_DROPPED, Severity.WARNING)
     elif fit.solution.replaced:
         yield Finding(What.SOLVER_REPLACED, Severity.WARNING, details={"solver": fit.solution.solver})
-    if assumptions.self_gravity and inconsistency <= ACCEPTABLE and may_be_unstable(fit.core):
-        found = stability_of(fit.core)
-        details = {"mode": found.in_words(assumptions.units)}
-        yield (
-            Finding(What.UNSTABLE, Severity.WARNING, details=details)
-            if found.bar
-            else Finding(What.STABILITY, details=details)
-        )
+
+
+def check_stability(core: Equilibrium, assumptions: Assumptions, others: list[Finding]) -> list[Finding]:
+    """Only of a model that the other findings leave usable."""
+    if not assumptions.self_gravity or rank(others).verdict == "failed" or not may_be_unstable(core):
+        return []
+    found = stability_of(core, only_bars=True)
+    what, severity = (What.UNSTABLE, Severity.WARNING) if found.bar else (What.STABILITY, Severity.NOTE)
+    return [Finding(what, severity, details={"mode": found.in_words(assumptions.units)})]

@@ -111,7 +111,7 @@ class Feasibility:
             steps = [0.0, 1.0, 2.3, float(np.log(max(1, self.law.scales[0] / a.r_a) * 30))]
             for bad, good in pairwise(steps):
                 if self.margin(wider(good)) >= 0:
-                    return wider(self.boundary(wider, bad, good, 1e-3) + 0.008)
+                    return wider(self.boundary(wider, bad, good, 5e-3) + 0.008)
 
         def capped(top: float) -> Anisotropy:
             return replace(a, beta0=min(a.beta0, top), beta_inf=min(a.beta_inf, top))

@@ -1,6 +1,7 @@
 """Lay a spline basis over an exact density law: its range, its knots and its envelope."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -8,11 +9,12 @@ from qpfit import qp
 from qpfit.components.basis import Setting
 from qpfit.components.spline import SplineBasis
 from qpfit.fitting.weights.target import Target
-from qpfit.numerics.arrays import LOG_ZERO, Array, running_maximum
+from qpfit.numerics.arrays import LOG_ZERO, Array, Mask, running_maximum
 from qpfit.numerics.bsplines import centres
 from qpfit.numerics.curves import Curve
 from qpfit.numerics.quadrature import graded_mesh, no_steeper, subdivide
 from qpfit.profiles.mass import TABLE_REACH, Law
+from qpfit.profiles.well import Well
 
 SCAN_STEP = 0.1
 REACH = 14.0  # e-folds either side of the scale radius that are always fitted
@@ -20,6 +22,7 @@ EDGE_REACH = 10.0  # in t beyond ln(edge): to within 5e-5 of the edge
 FAINTEST = 45.0  # a steep tail is followed until the mass per e-fold has fallen by e⁻⁴⁵
 DEAF = 1e-7  # in a core, h is not fitted where it contributes less than this to ρ
 KNOT_SCALE, WIDEST_KNOT, NARROWEST_KNOT = 0.29, 0.6, 0.02  # spacing = KNOT_SCALE / |sixth derivative|^(1/6)
+SIXTH_DIFFERENCE = np.array([1.0, -6, 15, -20, 15, -6, 1])
 SPARE_KNOTS = 2  # their rows count for little, which lets h make up for a tail that is not quite a power law
 SMOOTHING = 1e-6  # weight on third differences; it matters only where ρ hardly feels h
 
@@ -89,45 +92,75 @@ def _tail_slope(setting: Setting, last_step: Array, slope: float) -> tuple[float
     return float(min(gentlest, of_g.min() - (setting.order - 1)) - 1), False
 
 
-def lay_out(law: Law, setting: Setting, fineness: float = 1.0, rough_core: bool = False) -> Layout:
-    """`rough_core` expects an f that is finite at ψ₀ but not smooth there, so that h diverges."""
-    axis, well, order = law.axis, setting.well, setting.order
-    logs = np.log(law.scales)
-    t = np.arange(
-        logs.min() - TABLE_REACH + 4, min(logs.max() + TABLE_REACH - 4, np.log(axis.edge) + EDGE_REACH), SCAN_STEP
-    )
+@dataclass(frozen=True, eq=False)
+class _Scan:
+    """A law and its well on an even mesh, which ends where the law has faded. Every anisotropy shares it."""
+
+    t: Array
+    log_rho: Array
+    reach: Array  # |dln ψ/dt|
+    wanted: Mask  # where the law must be fitted whatever the anisotropy
+    sixth: Array  # (2, t): the size of the sixth differences of ln ρ and of ln |dψ/dt|
+
+
+def _scan_mesh(law: Law) -> Array:
+    axis, logs = law.axis, np.log(law.scales)
+    end = min(logs.max() + TABLE_REACH - 4, np.log(axis.edge) + EDGE_REACH)
+    t = np.arange(logs.min() - TABLE_REACH + 4, end, SCAN_STEP)
     log_rho = law.log_density_at(t)
     log_shell = log_rho + axis.log_volume(t)
     faded = (log_rho <= LOG_ZERO / 2) | (
         (log_shell < np.maximum.accumulate(log_shell) - FAINTEST) & (np.gradient(log_rho, t) < -12)
     )
-    if faded.any():
-        # Rescan, because a sharp truncation may pass within a few steps.
-        first = np.argmax(faded)
-        fine = np.linspace(t[first - 1], t[first], 33)
-        alive = law.log_density_at(fine) + axis.log_volume(fine) > log_shell.max() - FAINTEST - 5
-        step = min(SCAN_STEP, max(8 / (log_rho[first - 2] - log_rho[first - 1]) * SCAN_STEP, NARROWEST_KNOT))
-        t = np.arange(fine[max(alive.sum() - 1, 0)], t[0], -step)[::-1]
-        log_rho = law.log_density_at(t)
-    step = t[1] - t[0]
-    log_g, log_slope = setting.log_g(t), well.log_slope(t)
+    if not faded.any():
+        return t
+    # Rescan, because a sharp truncation may pass within a few steps.
+    first = np.argmax(faded)
+    fine = np.linspace(t[first - 1], t[first], 33)
+    alive = law.log_density_at(fine) + axis.log_volume(fine) > log_shell.max() - FAINTEST - 5
+    step = min(SCAN_STEP, max(8 / (log_rho[first - 2] - log_rho[first - 1]) * SCAN_STEP, NARROWEST_KNOT))
+    return np.arange(fine[max(alive.sum() - 1, 0)], t[0], -step)[::-1]
+
+
+@lru_cache(maxsize=4)
+def _scan(law: Law, well: Well) -> _Scan:
+    t, logs, mass = _scan_mesh(law), np.log(law.scales), law.mass
+    log_rho, log_slope = law.log_density_at(t), well.log_slope(t)
+    massive = np.exp(mass(law.axis.log_r(t))) < (1 - 1e-7) * mass.total if mass.total < np.inf else t < -np.inf
+    wanted = (t > logs.min() - REACH) & (t < logs.max() + REACH) | (massive & (t > logs.min())) | _is_bent(t, log_slope)
+    reach, sixth = np.exp(log_slope - well.log_height(t)), np.abs(np.diff([log_rho, log_slope], 6))
+    return _Scan(t, log_rho, reach, wanted, sixth)
+
+
+def _is_bent(t: Array, logs: Array) -> Mask:
+    bent = np.abs(logs[2:] - 2 * logs[1:-1] + logs[:-2]) > 3e-3 * (t[1] - t[0]) ** 2
+    return np.concatenate([[False], bent, [False]])
+
+
+def _padded(values: Array, count: int) -> Array:
+    """With each end repeated. This and `np.convolve` are several times as fast as `np.pad` and `np.diff`."""
+    return values.take(np.arange(-count, len(values) + count), mode="clip")
+
+
+def lay_out(law: Law, setting: Setting, fineness: float = 1.0, rough_core: bool = False) -> Layout:
+    """`rough_core` expects an f that is finite at ψ₀ but not smooth there, so that h diverges."""
+    scan, order = _scan(law, setting.well), setting.order
+    t, log_rho, step, log_g = scan.t, scan.log_rho, scan.t[1] - scan.t[0], setting.log_g(scan.t)
 
     # D^ν f ≈ f κ^ν, where 1/κ is the range of ψ over which f changes.
     rate = np.gradient(log_rho - log_g, step, edge_order=2)
-    reach = np.exp(log_slope - well.log_height(t))
-    kappa2 = np.convolve(np.pad(rate**2, 1, "edge"), np.full(3, 1 / 3), "valid") + reach**2
+    kappa2 = np.convolve(_padded(rate**2, 1), np.full(3, 1 / 3), "valid") + scan.reach**2
     log_w = log_rho + (np.log(kappa2) + (order - 1) * np.log(kappa2 + rough_core)) / 2
 
-    bent = np.abs(np.diff([log_g, log_slope], 2)).max(axis=0) > 3e-3 * step**2
-    massive = np.exp(law.mass(axis.log_r(t))) < (1 - 1e-7) * law.mass.total if law.mass.total < np.inf else t < -np.inf
-    wanted = (t > logs.min() - REACH) & (t < logs.max() + REACH) | np.pad(bent, 1) | (massive & (t > logs.min()))
+    wanted = scan.wanted | _is_bent(t, log_g)
     audible = log_w - log_rho > max(np.log(DEAF), order * np.log(1e-9))
     first, last = np.argmax(wanted), len(t) - 1 - np.argmax(wanted[::-1])
     innermost = t[first]
     first = min(max(first, np.argmax(audible)), last - int(3 / step))
 
-    sixth = np.abs(np.diff([log_rho, log_g, order * log_slope], 6)).max(axis=0) / step**6
-    spacing = KNOT_SCALE / (running_maximum(np.pad(sixth, 3, "edge"), 4) + 1e-12) ** (1 / 6)
+    of_g = np.abs(np.convolve(log_g, SIXTH_DIFFERENCE, "valid"))
+    sixth = np.maximum(np.maximum(scan.sixth[0], order * scan.sixth[1]), of_g) / step**6
+    spacing = KNOT_SCALE / (running_maximum(_padded(sixth, 3), 4) + 1e-12) ** (1 / 6)
     spacing = np.minimum(spacing, 4 / (np.abs(np.gradient(log_w, step)) + 1e-9)) / fineness
     spacing = np.clip(spacing, NARROWEST_KNOT, WIDEST_KNOT / fineness)
     spacing = no_steeper(t, spacing, 0.12)
