@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint notebooks
+.PHONY: demo test lint notebooks docs
 
 demo: .venv/installed-base
 	$(BIN)/qpfit fit data/merger_particles.npy --anisotropy free --rmin 0.08 --rmax 3 -o out/demo
@@ -20,6 +20,10 @@ lint: .venv/installed-dev
 OUTPUT ?= out/notebooks
 notebooks: .venv/installed-dev
 	$(BIN)/python notebooks/run.py $(OUTPUT)
+
+# The site goes to out/site. A broken link fails the build; `make test` runs the examples.
+docs: .venv/installed-docs
+	$(BIN)/python -m sphinx -q -W --keep-going -E -d out/doctrees docs out/site
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -235,6 +235,11 @@ def cut_out(rng: Generator) -> Trial:
 KINDS = [halo_table, surface_table, star_counts, particles, stars, cluster, slit, counted_halo, cut_out]
 
 
+def _cautions(result: qpfit.FitResult) -> list[str]:
+    """A warning of instability says nothing of a wrong mass, so it excuses none."""
+    return [text for text in result.warnings if not text.startswith("The radial orbits are unstable")]
+
+
 def run(seed: int) -> tuple[str, bool, str, str]:
     """The kind, whether the options can describe it, the outcome, and what to print if that is not plainly good."""
     warnings.simplefilter("ignore", qpfit.FitWarning)
@@ -245,9 +250,9 @@ def run(seed: int) -> tuple[str, bool, str, str]:
         result = qpfit.fit(trial.source, **options)
     except qpfit.InputError as error:
         return kind.__name__, trial.is_describable, "refused", str(error)
-    if result.verdict != "good" or result.warnings:
+    if result.verdict != "good" or _cautions(result):
         outcome = "good, with a warning" if result.verdict == "good" else result.verdict
-        return kind.__name__, trial.is_describable, outcome, (result.warnings if result.ok else [result.message])[0]
+        return kind.__name__, trial.is_describable, outcome, (_cautions(result) if result.ok else [result.message])[0]
 
     r = system.radius_holding(0.5) * np.array([0.4, 1, 2.5])
     r = r[(r > trial.covered[0]) & (r < trial.covered[1])]
@@ -257,8 +262,13 @@ def run(seed: int) -> tuple[str, bool, str, str]:
         found = getattr(result.model, name)(r)
         if np.any(is_off := np.abs(found / true - 1) > OFF):
             result = result if result.refits else qpfit.fit(trial.source, **options, bands=BANDS)
-            if result.warnings:
-                return kind.__name__, trial.is_describable, "good, with a warning once it has bands", result.warnings[0]
+            if _cautions(result):
+                return (
+                    kind.__name__,
+                    trial.is_describable,
+                    "good, with a warning once it has bands",
+                    _cautions(result)[0],
+                )
             low, high = result.band(name, r)
             errors = np.abs(found - true) / ((high - low) / 2)
             if np.any(is_off & (errors > ERRORS)):

@@ -22,19 +22,31 @@ FLATTEST = 0.1  # for a smaller λ the model spans more orders of magnitude than
 
 
 def plummer(beta0: float = 0.0, beta_inf: float | None = None, mass: Scalar = 1, scale: Scalar = 1) -> Model:
-    """The Plummer sphere, ψ = G mass/√(scale² + r²), with δ = 1. It needs β₀ ≤ 0."""
+    """The Plummer sphere, ψ = G mass/√(scale² + r²), with δ = 1. It needs β₀ ≤ 0.
+
+    >>> qpfit.analytic.plummer(0, 0.5).beta([0.5, 2])
+    array([0.1, 0.4])
+    """
     return _family("Plummer", 2, beta0, beta_inf, mass, scale)
 
 
 def hernquist(beta0: float = 0.0, beta_inf: float | None = None, mass: Scalar = 1, scale: Scalar = 1) -> Model:
-    """The Hernquist sphere, ψ = G mass/(scale + r), with δ = ½. It needs β₀ ≤ ½."""
+    """The Hernquist sphere, ψ = G mass/(scale + r), with δ = ½. It needs β₀ ≤ ½.
+
+    >>> qpfit.analytic.hernquist(0, 0.5, 1e12 * u.Msun, 30 * u.kpc).sigma_r([30] * u.kpc).round()
+    <Quantity [123.] km / s>
+    """
     return _family("Hernquist", 1, beta0, beta_inf, mass, scale)
 
 
 def veltmann(
     lam: float, beta0: float = 0.0, beta_inf: float | None = None, mass: Scalar = 1, scale: Scalar = 1
 ) -> Model:
-    """The sphere with ψ = GM/(scale^λ + r^λ)^(1/λ) and δ = λ/2. It needs β₀ ≤ 1 − λ/2."""
+    """The sphere with ψ = GM/(scale^λ + r^λ)^(1/λ) and δ = λ/2. It needs β₀ ≤ 1 − λ/2.
+
+    >>> qpfit.analytic.veltmann(lam=1.5).psi([0, 1]).round(3)
+    array([1.  , 0.63])
+    """
     return _family(f"Veltmann (lam = {lam})", lam, beta0, beta_inf, mass, scale)
 
 

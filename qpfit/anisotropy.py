@@ -19,6 +19,9 @@ class Anisotropy:
     """β(r) = (β₀ + β∞ x^δ) / (1 + x^δ) with x = (r/r_a)².
 
     Equal limits give a constant β. β∞ = δ = 1 gives Cuddeford's profile, which is Osipkov–Merritt for β₀ = 0.
+
+    >>> print(qpfit.Anisotropy(beta0=0, beta_inf=1, r_a=2))
+    beta from 0 to 1, r_a = 2, delta = 1
     """
 
     beta0: float = 0.0
@@ -42,14 +45,22 @@ class Anisotropy:
             object.__setattr__(self, "r_a", r_a)
 
     def beta(self, r: Values) -> Result:
-        """β = 1 − σ_t²/(2σ_r²) at radius r."""
+        """β = 1 − σ_t²/(2σ_r²) at radius r.
+
+        >>> qpfit.Anisotropy(0, 1, r_a=2).beta([1, 2])
+        array([0.2, 0.5])
+        """
         if self.is_constant:
             return (self.beta0 + 0 * np.sign(non_negative(r, "r", LENGTH, units_like(r))))[()]
         plain, log_r = self._stripped(r)
         return (1 - plain.one_minus_beta(log_r))[()]
 
     def g(self, r: Values) -> Result:
-        """g = x^(−β₀) (1 + x^δ)^((β₀ − β∞)/δ), so that β = −½ dln g/dln r."""
+        """g = x^(−β₀) (1 + x^δ)^((β₀ − β∞)/δ), so that β = −½ dln g/dln r.
+
+        >>> qpfit.Anisotropy(0, 1, r_a=2).g([1, 2])
+        array([0.8, 0.5])
+        """
         plain, log_r = self._stripped(r)
         with np.errstate(over="ignore"):
             return np.exp(plain.log_g(np.clip(log_r, -1e300, 1e300)))[()]

@@ -5,7 +5,12 @@ from types import ModuleType
 
 
 class InputError(ValueError):
-    """The input cannot be used; the message names the cause."""
+    """The input cannot be used; the message names the cause.
+
+    >>> qpfit.Anisotropy(beta0=2)
+    Traceback (most recent call last):
+    qpfit.errors.InputError: beta0 must be below 1, not 2
+    """
 
 
 class SolverError(InputError):
@@ -13,7 +18,14 @@ class SolverError(InputError):
 
 
 class FitWarning(UserWarning):
-    """A result needs the user's attention."""
+    """A result needs the user's attention.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     result = qpfit.fit(qpfit.profiles.Plummer(), 0.3)
+    >>> caught[0].category.__name__, result.ok
+    ('FitWarning', False)
+    """
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

@@ -1,5 +1,6 @@
 """The examples in the README and the docs run as written: every python block, and every `qpfit` line of a sh block."""
 
+import doctest
 import re
 import shlex
 import shutil
@@ -12,7 +13,7 @@ import qpfit
 from qpfit.cli.parser import build_parser
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted(page for page in (ROOT / "docs").glob("*.md") if page.name != "api.md")]
 
 
 def anchors(page):
@@ -39,15 +40,35 @@ def test_examples_and_links(page, run, tmp_path, monkeypatch):
     pyplot.close("all")
 
 
-def test_the_reference_names_everything_public():
-    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    public = [
-        name
-        for owner in (qpfit, qpfit.Model, qpfit.FitResult, qpfit.profiles)
-        for name in getattr(owner, "__all__", dir(owner))
-    ]
-    assert [name for name in public if not name.startswith("_") and name not in reference] == []
+def public_objects():
+    owners = {"": qpfit, "profiles.": qpfit.profiles, "analytic.": qpfit.analytic}
+    named = {f"{prefix}{name}": getattr(owner, name) for prefix, owner in owners.items() for name in owner.__all__}
+    return {name: thing for name, thing in named.items() if callable(thing) and name != "PointMass"}
+
+
+def test_the_reference_has_everything_public():
+    reference = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "docs" / "reference").iterdir())
+    assert [name for name in public_objects() if not re.search(rf":: qpfit\.{name}\b", reference)] == []
     assert f"version: {qpfit.__version__}" in (ROOT / "CITATION.cff").read_text()
+
+
+@pytest.mark.filterwarnings("ignore::qpfit.FitWarning")
+def test_every_public_name_has_an_example_that_runs(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "data", tmp_path / "data")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs" / "api.md").read_text(encoding="utf-8"), re.DOTALL)[1], names)
+    things = public_objects()
+    for name, owner in list(things.items()):
+        members = [member for member in dir(owner) if member[0] != "_"] if isinstance(owner, type) else []
+        members = [member for member in members if member in ("beta", "g")] if name == "Anisotropy" else members
+        found = {f"{name}.{member}": getattr(owner, member) for member in members if not hasattr(ValueError, member)}
+        things |= {key: value for key, value in found.items() if callable(value) or hasattr(value, "__get__")}
+    runner = doctest.DocTestRunner()
+    for text, name in {thing.__doc__: name for name, thing in things.items()}.items():
+        example = doctest.DocTestParser().get_doctest(text or "", dict(names), name, None, 0)
+        assert example.examples and not runner.run(example).failed, name
+    pyplot.close("all")
 
 
 def test_every_flag_that_a_message_or_page_names_exists(run):

@@ -31,6 +31,9 @@ def critical_radius(
     """The smallest r_a for which F ≥ 0, a length; 0 if every r_a will do. Raises `InputError` if none will.
 
     A table is smoothed first, and judged over the radii that it covers.
+
+    >>> print(f"{qpfit.critical_radius(qpfit.profiles.Plummer()):.3f}")
+    0.750
     """
     anisotropy, span = Anisotropy(beta0, beta_inf, 1.0, delta), (-np.inf, np.inf)
     with serial_blas():

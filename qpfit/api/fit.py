@@ -102,39 +102,51 @@ def fit(
 ) -> FitResult:
     """Find a non-negative F(E, L) for a density and an anisotropy.
 
-    source: a profile, a callable ρ(r), a path, a table or dict of columns, particles, stars from `read_stars`,
-        or a list of tables and stars. In a list, a profile is the tracer of the others' kinematics.
-    anisotropy: an `Anisotropy`; None to fit it to a tabulated β, or else be isotropic; "fit" to use any kinematics;
-        "free" for a β(r) of any shape, fitted to tables or to the orbits of particles; or, with a law, a function β(r)
-        or a table of radius and beta.
-    fixed: anisotropy parameters to hold while the others are fitted, such as {"beta0": 0}.
-    basis: "spline", "analytic" (the paper's components) or "auto", which is the spline as it spans the other.
-    weights: "nonnegative", or "signed" for any sign under the constraint F ≥ 0.
-    solver: "auto", "nnls", "osqp" or "clarabel".
-    r_range: (r_min, r_max) of the data to use.
-    external, self_gravity: other mass, and whether the source's own mass counts. Other mass is a profile, a
-        `PointMass`, a model, a table of density, mass, potential or circular speed, the path of a model or a table, an
-        object of galpy, gala or AGAMA, or a list of these.
-    softening, softening_kernel: the Plummer-equivalent length ε by which all gravity is softened, with "plummer",
-        ψ = Gm/√(r² + ε²), or Gadget's "spline" of radius 2.8ε. A snapshot's own is the default, and 0 turns it off.
-    redshift, cosmology: for the critical density behind `m200` and `r200`; the second is one of Astropy's, or its name.
-        They default to a snapshot's, and otherwise to those of `NFW.from_virial`.
-    fit_external: the external laws' parameters to fit to the kinematics: True for "mass" and "scale", any names such
-        as "gamma", or {index from 0: names}.
-    halo: "fit" adds a dark halo of free mass, scale and inner slope.
-    priors: for fitted parameters, by their names in `estimates`: a pair (low, high), a frozen distribution of SciPy,
-        or text such as "log:1:100" or "0+-0.2". Numbers without a unit are in that of the estimate.
-    mass_scale: the mass per unit of the density column; "fit"; or "free" for a ratio that varies with radius.
-    distance: with its unit, or "fit" to find it from proper motions and line-of-sight velocities.
-    background, solar_magnitude: for projected data.
-    psf: a Gaussian's standard deviation, or a dict of `sigma` and `weight` for several; a list has one for each table.
-    systemic_velocity: for stars, the v_los near which to seek the members, or that with pm_ra and pm_dec. What the
-        stars do not measure of it is projected at each star's place too.
-    complete: whether the stars with velocities were chosen alike at every radius, so that their radii are a density.
-    particle_type, center, bulk_velocity, bins, box_size: for a snapshot, as in `profile_particles`.
-    other_types: whether the snapshot's other particle types are added as external mass.
-    bands, rng, progress: the number of draws for uncertainty bands, their seed, and whether to show a bar.
-    columns, units, projected, select, group: as in `read_table`; a list gives one for each table.
+    Args:
+        source: A law, a function ρ(r), a potential of galpy, gala or AGAMA, a path, a table, dict or data frame of
+            columns, particles, stars from `read_stars`, or a list of the tables and stars of one object. Particles may
+            be `Particles`, an (N, 6) array, or a pair of positions and velocities. In a list, a law is the tracer of
+            the others' kinematics.
+        anisotropy: An `Anisotropy`, or a number for a constant β. `None` fits a tabulated β, or else is isotropic.
+            `"fit"` uses any kinematics. `"free"` fits a β(r) of any shape, to tables or to the orbits of particles.
+            With a law, it may be a function β(r), or a table of radius and beta.
+        basis: `"spline"`, `"analytic"` for the paper's components, or `"auto"`, which is the spline.
+        weights: `"nonnegative"`, or `"signed"` for any sign under the constraint F ≥ 0.
+        solver: `"auto"`, `"nnls"`, `"osqp"` or `"clarabel"`.
+        r_range: (r_min, r_max) of the data to use; either may be `None`.
+        external: Other mass: a law, a `PointMass`, a model, a table of density, mass, potential or circular speed, the
+            path of a model or a table, an object of galpy, gala or AGAMA, or a list of these.
+        self_gravity: Whether the source's own mass counts.
+        mass_scale: The mass per unit of the density column; `"fit"`; or `"free"` for a ratio that varies with radius.
+        distance: With its unit, or `"fit"` to find it from proper motions and line-of-sight velocities.
+        background: Of projected data, in the unit of their surface density, or `"fit"`.
+        fixed: Parameters of the anisotropy to hold while the others are fitted, such as `{"beta0": 0}`.
+        fit_external: The external laws' parameters to fit to the kinematics: `True` for mass and scale, any names such
+            as `"gamma"`, or a dict from an index, from 0, to names. The estimates count from 1: `external1_mass`.
+        halo: `"fit"` adds a dark halo of free mass, scale and inner slope.
+        priors: For fitted parameters, by their names in `estimates`: a pair (low, high), a frozen distribution of
+            SciPy, or text such as `"log:1:100"` or `"0+-0.2"`. Numbers without a unit are in that of the estimate.
+        softening: The Plummer-equivalent length ε by which all gravity is softened. A snapshot's own is the default,
+            and 0 turns it off.
+        softening_kernel: `"plummer"`, with ψ = Gm/√(r² + ε²), or Gadget's `"spline"` of radius 2.8ε.
+        redshift: For the critical density behind `m200` and `r200`; by default a snapshot's, or else 0.
+        cosmology: One of Astropy's, or its name; by default a snapshot's, or else that of `profiles.NFW.from_virial`.
+        psf: A Gaussian's standard deviation, or a dict of `sigma` and `weight` for several. A list has one for each
+            table.
+        solar_magnitude: The Sun's absolute magnitude, for a surface brightness.
+        systemic_velocity: For stars, the v_los near which to seek the members, or that with pm_ra and pm_dec. What the
+            stars do not measure of it is projected at each star's place too.
+        complete: Whether the stars with velocities were chosen alike at every radius, so that they trace the density.
+        particle_type, center, bulk_velocity, bins, box_size: For a snapshot, as in `profile_particles`. The centre is
+            also that of stars.
+        other_types: Whether the snapshot's other particle types are added as external mass.
+        bands, rng, progress: The number of models for uncertainty bands, their seed, and whether to show a bar.
+        columns, units, projected, select, group: As in `read_table`; a list gives one for each source.
+            `projected=True` makes a function a Σ(R).
+
+    >>> result = qpfit.fit(qpfit.profiles.Hernquist(), qpfit.Anisotropy(0, 0.5, r_a=1, delta=0.5))
+    >>> result.verdict, result.model.sigma_los([0.1, 1]).round(3)
+    ('good', array([0.331, 0.275]))
     """
     options = FitOptions(
         anisotropy=anisotropy,

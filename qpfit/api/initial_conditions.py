@@ -55,6 +55,8 @@ def write_initial_conditions(
     and refine. Components with the same position and velocity are one system. With `black_hole`, a point mass in a
     system's potential becomes a particle at its centre. The other options are those of `Model.sample` and
     `Particles.write`.
+
+    >>> settings = qpfit.write_initial_conditions("plummer.hdf5", [(model, 1000, "star")], rng=1, progress=False)
     """
     shared: Settings = {"r_range": r_range, "quiet_start": quiet_start, "rotation": rotation, "refine": refine}
     requests = _requests(components, shared)

@@ -22,7 +22,8 @@ from qpfit.fitting.weights.given import with_weights
 from qpfit.model.columns import Columns
 from qpfit.model.contents import Contents, Record
 from qpfit.model.equilibrium import Equilibrium
-from qpfit.model.model import LIMIT_REACH, Model, broadcast, contents_of, moment_dimension
+from qpfit.model.model import Model, contents_of, moment_dimension
+from qpfit.model.on_the_sky import LIMIT_REACH, broadcast
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.blas import serial_blas
 from qpfit.options import is_number
@@ -50,20 +51,19 @@ class Library:
     """Components with F ≥ 0 in one potential, for a problem of your own that is linear in their weights.
 
     Args:
-        potential: Anything that `external` of {func}`fit` takes: a law, a model, a table, an object of galpy, gala or
+        potential: Anything that `external` of `fit` takes: a law, a model, a table, an object of galpy, gala or
             AGAMA, or a list of these.
-        anisotropy: The {class}`Anisotropy` that all the components share, or a number for a constant β. `"free"` gives
+        anisotropy: The `Anisotropy` that all the components share, or a number for a constant β. `"free"` gives
             the complete library, which is local in both E and L.
         density: A law, a function ρ(r) or a model. Weights of 1 give roughly this density, and the components span its
             radii. By default it is that of the potential.
 
-    Example:
-        >>> from scipy.optimize import nnls
-        >>> law, r = qpfit.profiles.Hernquist(), np.geomspace(1e-3, 1e3, 200)
-        >>> library = qpfit.Library(law, qpfit.Anisotropy(0, 0.5, 1, 0.5))
-        >>> weights, _ = nnls(library.matrix("density", r) / law.density(r)[:, None], np.ones(200), maxiter=5000)
-        >>> print(f"{library.model(weights).sigma_r(1):.3f}")
-        0.333
+    >>> from scipy.optimize import nnls
+    >>> law, r = qpfit.profiles.Hernquist(), np.geomspace(1e-3, 1e3, 200)
+    >>> library = qpfit.Library(law, qpfit.Anisotropy(0, 0.5, 1, 0.5))
+    >>> weights, _ = nnls(library.matrix("density", r) / law.density(r)[:, None], np.ones(200), maxiter=20_000)
+    >>> library.model(weights).sigma_los([0.1, 1]).round(3)
+    array([0.331, 0.275])
     """
 
     def __init__(
@@ -116,20 +116,15 @@ class Library:
 
         It has the shape of the arguments, and then an axis of `len(library)`.
 
-        | `quantity` | Arguments | Meaning |
-        |---|---|---|
-        | `"density"`, `"enclosed_mass"` | `r` | As in {class}`Model` |
-        | `"moment"` | `n, m, r` | Likewise: ρσ_r² is `1, 0`, and ρσ_t² is `0, 1` |
-        | `"surface_density"` | `R` | Σ |
-        | `"pressure_los"`, `"pressure_pmr"`, `"pressure_pmt"` | `R` | Σσ² in that direction |
-        | `"fourth_moment_los"` | `R` | Σ⟨v_los⁴⟩ |
-        | `"df"` | `E, L` | F |
-        | `"energy_distribution"` | `E` | dM/dE |
+        - `("density", r)`, `("enclosed_mass", r)` and `("surface_density", R)` are those of `Model`.
+        - So is `("moment", n, m, r)`: ρσ_r² has n, m = 1, 0, and ρσ_t² has 0, 1.
+        - `("pressure_los", R)` is Σσ_los², and likewise `"pressure_pmr"` and `"pressure_pmt"`.
+        - `("fourth_moment_los", R)` is Σ⟨v_los⁴⟩.
+        - `("df", E, L)` is F, and `("energy_distribution", E)` is dM/dE.
 
-        Example:
-            >>> library = qpfit.Library(qpfit.profiles.Plummer())
-            >>> library.matrix("moment", 1, 0, [0.5, 1, 2]).shape == (3, len(library))
-            True
+        >>> library = qpfit.Library(qpfit.profiles.Plummer())
+        >>> library.matrix("moment", 1, 0, [0.5, 1, 2]).shape == (3, len(library))
+        True
         """
         if not isinstance(quantity, str) or quantity not in QUANTITIES:
             hint = " A dispersion is not linear in the weights, but its pressure is." * ("sigma" in str(quantity))
@@ -182,15 +177,14 @@ class Library:
         return surface * np.asarray(getattr(whole, f"sigma_{mean}")(R)) ** 2
 
     def model(self, weights: Values) -> Model:
-        """The {class}`Model` with these weights, one for each component. It is a tracer in the library's potential.
+        """The `Model` with these weights, one for each component. It is a tracer in the library's potential.
 
         Negative weights are accepted only if F stays non-negative. A weight of zero, or within a solver's rounding of
         it, counts as 1e-10 of a typical one.
 
-        Example:
-            >>> library = qpfit.Library(qpfit.profiles.Plummer(), "free")
-            >>> print(f"{library.model(np.ones(len(library))).mass:.1f}")
-            1.0
+        >>> library = qpfit.Library(qpfit.profiles.Plummer(), "free")
+        >>> print(f"{library.model(np.ones(len(library))).mass:.1f}")
+        1.0
         """
         if weights is None:
             raise InputError("the weights are None; a CVXPY variable has no value if its problem was not solved")

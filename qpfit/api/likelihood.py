@@ -24,6 +24,12 @@ class Likelihood:
     The arguments are those of `fit`. Errors are as in a fit too: Gaussian in the value or its logarithm, split if they
     are asymmetric, Poisson for counts, and estimated from the scatter if there are none. Stated errors are kept.
     A star with a velocity adds ln p(v given R), with the systemic velocity and the foreground that its list shows.
+
+    >>> r = np.geomspace(0.1, 10, 20)
+    >>> table = {"radius": r, "density": model.density(r), "density_error": model.density(r) / 10}
+    >>> likelihood = qpfit.Likelihood(table)
+    >>> print(likelihood(model) > likelihood(qpfit.analytic.hernquist()))
+    True
     """
 
     def __init__(
@@ -66,6 +72,10 @@ class Likelihood:
 
         `mass_scale` is the model's mass per unit of the density column; `background` is in that column's unit.
         A star's v counts in km/s if it has a unit.
+
+        >>> likelihood = qpfit.Likelihood("data/mock_nfw_halo.csv")
+        >>> print(likelihood.chi2(result.model) < likelihood.chi2(result.model, mass_scale=2))
+        True
         """
         if not isinstance(model, Model):
             raise InputError(f"a likelihood needs a model, such as fit(...).model, not {type(model).__name__}")

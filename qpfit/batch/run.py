@@ -38,6 +38,10 @@ def fit_many(
     the rows of all sources are grouped by that column. The options are those of `fit`, and replace a job's. A rerun
     skips the objects whose input, options and qpfit are unchanged. `scheduler` is the address of a Dask scheduler,
     whose workers must see any files named.
+
+    >>> laws = {"cusp": qpfit.profiles.Hernquist(), "core": qpfit.profiles.Plummer()}
+    >>> qpfit.fit_many(laws, "laws", workers=1, progress=False)["status"].tolist()
+    ['ok', 'ok']
     """
     if workers is not None and (not isinstance(workers, int) or workers < 1):
         raise InputError(f"workers must be a whole number of at least 1, not {workers!r}")

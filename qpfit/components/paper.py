@@ -28,7 +28,11 @@ ON_THE_LIMIT = 1e-12  # p − ½ + b this close to zero is zero
 
 @dataclass(frozen=True)
 class Component:
-    """f(ψ) = ψ^p (1 − ψ^s)^q, with ρ₀ = ψ₀ = 1, q ≤ 0 and s > 0."""
+    """f(ψ) = ψ^p (1 − ψ^s)^q, with ρ₀ = ψ₀ = 1, q ≤ 0 and s > 0.
+
+    >>> qpfit.Component(p=3, q=-1)
+    Component(p=3.0, q=-1.0, s=1.0)
+    """
 
     p: float
     q: float = 0.0
@@ -41,13 +45,21 @@ class Component:
             raise InputError(f"q must be at most 0, not {self.q:g}")
 
     def f(self, psi: ArrayLike) -> Result:
-        """f(ψ) = ψ^p (1 − ψ^s)^q, in plain numbers and the shape of ψ; zero for ψ ≤ 0."""
+        """f(ψ) = ψ^p (1 − ψ^s)^q, in plain numbers and the shape of ψ; zero for ψ ≤ 0.
+
+        >>> qpfit.Component(p=3, q=-1).f([0.2, 0.5])
+        array([0.01, 0.25])
+        """
         psi = self._within_well(strip(psi, NUMBER, None, "psi"), "psi")
         with np.errstate(divide="ignore"):
             return np.exp(self._log_f(np.log(np.maximum(psi, 0))))[()]
 
     def df(self, E: ArrayLike, L: ArrayLike, anisotropy: Anisotropy) -> Result:
-        """The F(E, L) whose velocity integral is f(ψ) g(r). It is returned as it is, even where it is negative."""
+        """The F(E, L) whose velocity integral is f(ψ) g(r). It is returned as it is, even where it is negative.
+
+        >>> qpfit.Component(p=4).df([0.5], 0.1, qpfit.Anisotropy(0, 0.5)).round(4)
+        array([0.08])
+        """
         anisotropy = anisotropy.in_internal(None)
         E = self._within_well(strip(E, ENERGY, None, "E"), "E")
         E, L = np.broadcast_arrays(E, non_negative(L, "L", ANGULAR_MOMENTUM, None))

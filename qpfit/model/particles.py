@@ -23,7 +23,14 @@ COLUMNS = {"positions": LENGTH, "velocities": VELOCITY, "masses": MASS}
 
 @dataclass(eq=False)
 class Particles:
-    """Positions (n, 3), velocities (n, 3) and masses (n,), as quantities or with G = 1. They can be changed."""
+    """Positions (n, 3), velocities (n, 3) and masses (n,), as quantities or with G = 1. They can be changed.
+
+    `particles[rows]` chooses some by a slice, a mask or indices.
+
+    >>> particles = model.sample(1000, rng=1)
+    >>> len(particles[np.linalg.norm(particles.positions, axis=1) < 1]) < len(particles)
+    True
+    """
 
     positions: Column
     velocities: Column
@@ -52,7 +59,11 @@ class Particles:
     def moved(
         self, position: Values | None = None, velocity: Values | None = None, spin_axis: Values | None = None
     ) -> "Particles":
-        """A copy, shifted by a length (3,) and a velocity (3,). First its z axis is turned to `spin_axis` (3,)."""
+        """A copy, shifted by a length (3,) and a velocity (3,). First its z axis is turned to `spin_axis` (3,).
+
+        >>> model.sample(1000, rng=1, quiet_start=True).moved([10, 0, 0]).positions.mean(axis=0)[:1].round(3)
+        array([10.])
+        """
         units = self._checked_units()
         x, v = Placement.of(position, velocity, spin_axis, units).apply(*self._numbers(units)[:2])
         given = {"position": position, "velocity": velocity, "spin_axis": spin_axis}
@@ -67,7 +78,11 @@ class Particles:
 
     @classmethod
     def join(cls, parts: Sequence["Particles"]) -> "Particles":
-        """One set with the particles of all the parts, in that order and in the first one's units."""
+        """One set with the particles of all the parts, in that order and in the first one's units.
+
+        >>> len(qpfit.Particles.join([model.sample(100), model.sample(50).moved([10, 0, 0])]))
+        150
+        """
         if not isinstance(parts, list | tuple) or not parts or not all(isinstance(part, cls) for part in parts):
             raise InputError("join takes a list of Particles")
         units = [part._checked_units() for part in parts]
@@ -93,6 +108,8 @@ class Particles:
         """Write initial conditions, and return what the code's parameter file needs, as text.
 
         `format` follows from the suffix. A plain length is in the positions' unit. `softening` defaults to the model's.
+
+        >>> settings = model.sample(1000, rng=1).write("plummer.hdf5", kind="star")
         """
         from qpfit.io.writers import ParticleStream, write_particles
 

@@ -65,22 +65,38 @@ class Source:
         return Well((self._mass_curve,))
 
     def enclosed_mass(self, r: Values) -> Result:
-        """M(<r) = 4π ∫ ρ r² dr, in the shape of r."""
+        """M(<r) = 4π ∫ ρ r² dr, in the shape of r.
+
+        >>> qpfit.profiles.Hernquist().enclosed_mass([1, 3]).round(4)
+        array([0.25  , 0.5625])
+        """
         return attach(self._radial(lambda log_r: np.exp(self._mass_curve(log_r)), r), MASS, self._units)
 
     def psi(self, r: Values) -> Result:
-        """The binding potential ψ(r) = ∫ GM/r² dr from r to ∞, an energy per unit mass, in the shape of r."""
+        """The binding potential ψ(r) = ∫ GM/r² dr from r to ∞, an energy per unit mass, in the shape of r.
+
+        >>> qpfit.profiles.Hernquist().psi([1, 3]).round(4)
+        array([0.5 , 0.25])
+        """
         return attach(self._radial(self._well.psi, r), ENERGY, self._units)
 
     @property
     def total_mass(self) -> Scalar:
-        """The mass after any truncation; it may be infinite."""
+        """The mass after any truncation; it may be infinite.
+
+        >>> print(f"{qpfit.profiles.Hernquist(truncation=10).total_mass:.3f}")
+        0.758
+        """
         return attach(self._mass_curve.total, MASS, self._units)
 
 
 @dataclass(frozen=True)
 class PointMass(Source):
-    """A central black hole, with ψ = G mass/r, for `external=`."""
+    """A central black hole, with ψ = G mass/r, for `external=`.
+
+    >>> qpfit.PointMass(2).psi([0.5, 2])
+    array([4., 1.])
+    """
 
     mass: Scalar = 1.0
 
@@ -99,6 +115,9 @@ class Profile(Source):
 
     `mass` normalises the law before any truncation; `total_mass` is what remains. A tracer needs none: beside a scale
     with a unit it is then one solar mass, and the law cannot be used as gravity.
+
+    >>> qpfit.profiles.Plummer(1e5 * u.Msun, 3 * u.pc).enclosed_mass([3] * u.pc).round()
+    <Quantity [35355.] solMass>
     """
 
     mass: Scalar = UNSTATED
@@ -146,7 +165,11 @@ class Profile(Source):
         return self._law.mass
 
     def density(self, r: Values) -> Result:
-        """ρ(r), a mass per volume, in the shape of r."""
+        """ρ(r), a mass per volume, in the shape of r.
+
+        >>> qpfit.profiles.Hernquist().density([0.5, 2]).round(4)
+        array([0.0943, 0.0029])
+        """
         return attach(self._radial(lambda log_r: np.exp(self._law.log_density(log_r)), r), DENSITY, self._units)
 
     __call__ = density

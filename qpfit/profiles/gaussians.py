@@ -21,7 +21,11 @@ def _positive_list(values: Array, name: str) -> Array:
 
 @dataclass(frozen=True, kw_only=True)
 class MultiGaussian(Profile):
-    """ρ ∝ Σ share/width³ exp(−x²/(2 width²)): `shares` (n,) of the mass, and `widths` (n,) in scale radii."""
+    """ρ ∝ Σ share/width³ exp(−x²/(2 width²)): `shares` (n,) of the mass, and `widths` (n,) in scale radii.
+
+    >>> qpfit.profiles.MultiGaussian(shares=(0.3, 0.7), widths=(0.5, 2)).density([0.5, 2]).round(4)
+    array([0.0978, 0.0034])
+    """
 
     shares: tuple[float, ...]
     widths: tuple[float, ...]
@@ -43,6 +47,9 @@ class MultiGaussian(Profile):
         """From Σ = Σ_j peak exp(−(x² + y²/q²)/(2σ²)), with peak (n,) a mass per area and sigma (n,) a length.
 
         Each Gaussian is made spherical with the width σ√q, which keeps its peak and its mass 2π peak σ² q.
+
+        >>> print(f"{qpfit.profiles.MultiGaussian.from_projected([1, 0.1], [1, 3]).total_mass:.2f}")
+        11.94
         """
         units = units_like(sigma)
         peaks = _positive_list(strip(peak, SURFACE_DENSITY, units, "peak"), "peak")

@@ -29,28 +29,44 @@ def require(condition: bool, name: str, value: float, allowed: str) -> None:
 
 
 class Plummer(Profile):
-    """ρ ∝ (1 + x²)^(−5/2)."""
+    """ρ ∝ (1 + x²)^(−5/2).
+
+    >>> qpfit.profiles.Plummer().density([0.5, 2]).round(4)
+    array([0.1367, 0.0043])
+    """
 
     def _log_shape(self, log_x: Array) -> Array:
         return log_double_power_law(log_x, 2, 5, 0)
 
 
 class Hernquist(Profile):
-    """ρ ∝ x⁻¹ (1 + x)⁻³."""
+    """ρ ∝ x⁻¹ (1 + x)⁻³.
+
+    >>> qpfit.profiles.Hernquist().density([0.5, 2]).round(4)
+    array([0.0943, 0.0029])
+    """
 
     def _log_shape(self, log_x: Array) -> Array:
         return log_double_power_law(log_x, 1, 4, 1)
 
 
 class Jaffe(Profile):
-    """ρ ∝ x⁻² (1 + x)⁻²."""
+    """ρ ∝ x⁻² (1 + x)⁻².
+
+    >>> qpfit.profiles.Jaffe().density([0.5, 2]).round(4)
+    array([0.1415, 0.0022])
+    """
 
     def _log_shape(self, log_x: Array) -> Array:
         return log_double_power_law(log_x, 1, 4, 2)
 
 
 class NFW(Profile):
-    """ρ = mass/(4π scale³) x⁻¹ (1 + x)⁻². Its total mass is infinite unless it is truncated."""
+    """ρ = mass/(4π scale³) x⁻¹ (1 + x)⁻². Its total mass is infinite unless it is truncated.
+
+    >>> qpfit.profiles.NFW(truncation=20).density([0.5, 2]).round(4)
+    array([0.0707, 0.0044])
+    """
 
     def _log_shape(self, log_x: Array) -> Array:
         return log_double_power_law(log_x, 1, 3, 1)
@@ -74,6 +90,9 @@ class NFW(Profile):
         Without `radius`, a mass with units gets the radius of `overdensity` times the critical density at
         `redshift`, for H₀ = 70 km/s/Mpc and a flat Ω_m = 0.3, and a plain mass gets 1. With `decay` the halo is a
         `TaperedNFW`, and with `core` a `CoredNFW`.
+
+        >>> qpfit.profiles.NFW.from_virial(1e12 * u.Msun, concentration=10).scale.round(1)
+        <Quantity 20.6 kpc>
         """
         c = positive(concentration, "concentration")
         units = units_like(radius) or (Units() if has_unit(mass) else None)
@@ -101,6 +120,9 @@ class TaperedNFW(NFW):
     """NFW out to x = c, the concentration, and beyond it ρ(c) (x/c)^ε exp(−(x/c − 1)/decay).
 
     ε = 1/decay − (1 + 3c)/(1 + c) keeps the slope continuous. `decay` is in virial radii, and `mass` is that of `NFW`.
+
+    >>> qpfit.profiles.TaperedNFW(concentration=10).density([0.5, 2]).round(4)
+    array([0.0707, 0.0044])
     """
 
     concentration: float = 10.0
@@ -119,7 +141,11 @@ class TaperedNFW(NFW):
 
 @dataclass(frozen=True, kw_only=True)
 class CoredNFW(NFW):
-    """M(r) = M_NFW(r) tanh(r/core)^n, the coreNFW of Read, Agertz & Collins (2016). `core` is a length."""
+    """M(r) = M_NFW(r) tanh(r/core)^n, the coreNFW of Read, Agertz & Collins (2016). `core` is a length.
+
+    >>> qpfit.profiles.CoredNFW(core=0.5).density([0.5, 2]).round(4)
+    array([0.0732, 0.0044])
+    """
 
     core: Scalar = 1.0
     n: float = 1.0
@@ -147,21 +173,33 @@ class CoredNFW(NFW):
 
 
 class Burkert(Profile):
-    """ρ = mass/(4π scale³) (1 + x)⁻¹ (1 + x²)⁻¹. Its total mass is infinite unless it is truncated."""
+    """ρ = mass/(4π scale³) (1 + x)⁻¹ (1 + x²)⁻¹. Its total mass is infinite unless it is truncated.
+
+    >>> qpfit.profiles.Burkert().density([0.5, 2]).round(4)
+    array([0.0424, 0.0053])
+    """
 
     def _log_shape(self, log_x: Array) -> Array:
         return -softplus(log_x) - softplus(2 * log_x) - LOG_4PI
 
 
 class Isothermal(Profile):
-    """The singular sphere ρ = mass/(4π scale³) x⁻², with v_c² = G mass/scale. It is a host, unless it is truncated."""
+    """The singular sphere ρ = mass/(4π scale³) x⁻², with v_c² = G mass/scale. It is a host, unless it is truncated.
+
+    >>> qpfit.profiles.Isothermal().density([0.5, 2]).round(4)
+    array([0.3183, 0.0199])
+    """
 
     def _log_shape(self, log_x: Array) -> Array:
         return -2 * log_x - LOG_4PI
 
     @classmethod
     def from_speed(cls, speed: Scalar, scale: Scalar | None = None) -> Self:
-        """The halo whose circular speed tends to `speed`. The scale is 1, or 1 kpc, unless it is given."""
+        """The halo whose circular speed tends to `speed`. The scale is 1, or 1 kpc, unless it is given.
+
+        >>> qpfit.profiles.Isothermal.from_speed(2).enclosed_mass([1, 3]).round(3)
+        array([ 4., 12.])
+        """
         units = units_like(scale) or (Units() if has_unit(speed) else None)
         size = 1.0 if scale is None else positive(scale, "scale", LENGTH, units)
         mass = positive(speed, "speed", VELOCITY, units) ** 2 * size
@@ -169,14 +207,22 @@ class Isothermal(Profile):
 
 
 class Logarithmic(Isothermal):
-    """The density of Φ = ½ v² ln(scale² + r²), with v² = G mass/scale. It is a host, unless it is truncated."""
+    """The density of Φ = ½ v² ln(scale² + r²), with v² = G mass/scale. It is a host, unless it is truncated.
+
+    >>> qpfit.profiles.Logarithmic().density([0.5, 2]).round(4)
+    array([0.1655, 0.0223])
+    """
 
     def _log_shape(self, log_x: Array) -> Array:
         return np.logaddexp(np.log(3), 2 * log_x) - 2 * softplus(2 * log_x) - LOG_4PI
 
 
 class Isochrone(Profile):
-    """The density of ψ = G mass / (scale + √(scale² + r²))."""
+    """The density of ψ = G mass / (scale + √(scale² + r²)).
+
+    >>> qpfit.profiles.Isochrone().density([0.5, 2]).round(4)
+    array([0.0411, 0.0037])
+    """
 
     def _log_shape(self, log_x: Array) -> Array:
         log_a = softplus(2 * log_x) / 2
@@ -185,7 +231,11 @@ class Isochrone(Profile):
 
 @dataclass(frozen=True, kw_only=True)
 class Veltmann(Profile):
-    """The density of ψ = G mass / (scale^λ + r^λ)^(1/λ): Hernquist for λ = 1, Plummer for λ = 2."""
+    """The density of ψ = G mass / (scale^λ + r^λ)^(1/λ): Hernquist for λ = 1, Plummer for λ = 2.
+
+    >>> qpfit.profiles.Veltmann(lam=1.5).density([0.5, 2]).round(4)
+    array([0.1255, 0.0039])
+    """
 
     lam: float
 
@@ -198,7 +248,11 @@ class Veltmann(Profile):
 
 @dataclass(frozen=True, kw_only=True)
 class Dehnen(Profile):
-    """ρ ∝ x^−γ (1 + x)^(γ − 4)."""
+    """ρ ∝ x^−γ (1 + x)^(γ − 4).
+
+    >>> qpfit.profiles.Dehnen(gamma=1.5).density([0.5, 2]).round(4)
+    array([0.1225, 0.0027])
+    """
 
     gamma: float
 
@@ -211,7 +265,11 @@ class Dehnen(Profile):
 
 @dataclass(frozen=True, kw_only=True)
 class AlphaBetaGamma(Profile):
-    """ρ ∝ x^−γ (1 + x^α)^((γ − β)/α). `mass` is the total if β > 3, and 4π ρ_s scale³ otherwise."""
+    """ρ ∝ x^−γ (1 + x^α)^((γ − β)/α). `mass` is the total if β > 3, and 4π ρ_s scale³ otherwise.
+
+    >>> qpfit.profiles.AlphaBetaGamma(alpha=2, beta=5, gamma=0.5).density([0.5, 2]).round(4)
+    array([0.1703, 0.0038])
+    """
 
     alpha: float
     beta: float
@@ -228,7 +286,13 @@ class AlphaBetaGamma(Profile):
 
 @dataclass(frozen=True, kw_only=True)
 class DehnenMcLaughlin(Profile):
-    """The halo of Dehnen & McLaughlin (2005). Its own anisotropy has r_a = scale and δ = (2 − β₀)/9."""
+    """The halo of Dehnen & McLaughlin (2005), ρ ∝ x^−γ₀ (1 + x^η)⁻⁶.
+
+    η = (4 − 2β₀)/9 and γ₀ = (7 + 10β₀)/9. Its own anisotropy has r_a = scale and δ = (2 − β₀)/9.
+
+    >>> qpfit.profiles.DehnenMcLaughlin(beta0=0.1).density([0.5, 2]).round(4)
+    array([0.011 , 0.0006])
+    """
 
     beta0: float = 0.0
 
@@ -242,7 +306,11 @@ class DehnenMcLaughlin(Profile):
 
 @dataclass(frozen=True, kw_only=True)
 class Einasto(Profile):
-    """ρ ∝ exp(−2x^α/α); the slope is −2 at the scale radius."""
+    """ρ ∝ exp(−2x^α/α); the slope is −2 at the scale radius.
+
+    >>> qpfit.profiles.Einasto(alpha=0.17).density([0.5, 2]).round(4)
+    array([0.0234, 0.0015])
+    """
 
     alpha: float = 0.17
 

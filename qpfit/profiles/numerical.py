@@ -19,7 +19,11 @@ from qpfit.units import LENGTH, positive, scalar, units_like
 
 @dataclass(frozen=True, kw_only=True)
 class Sersic(Profile):
-    """The exact deprojection of Σ ∝ exp(−b (R/scale)^(1/n)); half the mass is within R = scale in projection."""
+    """The exact deprojection of Σ ∝ exp(−b (R/scale)^(1/n)); half the mass is within R = scale in projection.
+
+    >>> qpfit.profiles.Sersic(n=4).density([0.5, 2]).round(4)
+    array([0.1339, 0.0028])
+    """
 
     n: float = 4.0
 
@@ -49,7 +53,11 @@ def _sersic(n: float) -> tuple[float, Curve]:
 
 @dataclass(frozen=True, kw_only=True)
 class King(Profile):
-    """King's (1966) model with central potential w0 = (ψ₀ − ψ_t)/σ². `scale` is the King radius √(9σ²/4πGρ₀)."""
+    """King's (1966) model with central potential w0 = (ψ₀ − ψ_t)/σ². `scale` is the King radius √(9σ²/4πGρ₀).
+
+    >>> qpfit.profiles.King(w0=6).density([0.5, 2]).round(4)
+    array([0.0418, 0.0044])
+    """
 
     w0: float = 6.0
 
@@ -58,7 +66,11 @@ class King(Profile):
 
     @classmethod
     def from_tidal_radius(cls, mass: Scalar, tidal_radius: Scalar, w0: float = 6.0) -> "King":
-        """The model of this total mass whose density reaches zero at `tidal_radius`, a length."""
+        """The model of this total mass whose density reaches zero at `tidal_radius`, a length.
+
+        >>> qpfit.profiles.King.from_tidal_radius(1, 20, w0=6).enclosed_mass([2, 20]).round(3)
+        array([0.326, 1.   ])
+        """
         positive(tidal_radius, "tidal_radius", LENGTH, units_like(tidal_radius))
         return cls(mass, tidal_radius / cls(w0=w0)._edge(), w0=w0)
 

@@ -37,6 +37,10 @@ def profile_particles(
     km/s if the units are known, else in plain numbers. Plain numbers for `center`, `bulk_velocity` and `box_size` are
     in the units of the stored particles; for `bins` (a number, or edges) and `r_range` they are in the table's.
     `meta["notes"]` records every guess and every factor applied.
+
+    >>> table = qpfit.profile_particles("data/merger_particles.npy", bins=20)
+    >>> {"radius", "density", "sigma_r", "beta"} <= set(table.colnames)
+    True
     """
     return bin_particles(
         source, velocities, masses, columns=columns, units=units, particle_type=particle_type, center=center,

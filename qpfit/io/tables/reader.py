@@ -40,18 +40,23 @@ def read_table(
 ) -> Table:
     """Read a profile into float columns that are named by role and sorted by radius.
 
-    source: a path, an Astropy table, a dict of columns of shape (n,), a data frame, or a structured or (n, k) array.
-    columns: {role: name or number from 0}, overriding guesses; None switches a role off.
-    units: {role: unit}, for columns whose unit the source does not state. For radii in pixels it is the pixel's size,
-        and the key "zero_point" turns intensities into magnitudes.
-    projected: whether a column called "density" is a surface density.
-    select: {column: value or values}, or one value of the first column of names.
-    group: the HDF5 group, FITS extension or VOTable table.
-    r_range: (r_min, r_max), as quantities or in the radius column's unit; either may be None.
+    Args:
+        source: A path, an Astropy table, a dict of columns of shape (n,), a data frame, or a structured or (n, k)
+            array.
+        columns: {role: name or number from 0}, overriding guesses; None switches a role off.
+        units: {role: unit}, for columns whose unit the source does not state. For radii in pixels it is the pixel's
+            size, and the key "zero_point" turns intensities into magnitudes.
+        projected: Whether a column called "density" is a surface density.
+        select: {column: value or values}, or one value of the first column of names.
+        group: The HDF5 group, FITS extension or VOTable table.
+        r_range: (r_min, r_max), as quantities or in the radius column's unit; either may be None.
 
     The columns keep their units, and NaN means that a row has no value for that role. `meta["notes"]` reports every
     guess and dropped row, `meta["columns"]` where each role came from, `meta["logarithmic"]` the roles that were
     logarithms, and `meta["empty_radii"]` the radii of the zero densities that were dropped.
+
+    >>> qpfit.read_table("data/mock_cluster_counts.csv")["radius"].unit
+    Unit("arcmin")
     """
     tables = _read(source, columns, units, projected, select, group, r_range)
     if len(tables) > 1:
@@ -69,7 +74,11 @@ def read_tables(
     group: Groups = None,
     r_range: RadialRange = None,
 ) -> list[Table]:
-    """Like `read_table`, for a file whose groups hold different measurements of one object."""
+    """Like `read_table`, for a file whose groups hold different measurements of one object.
+
+    >>> len(qpfit.read_tables("data/mock_cluster_dispersions.csv"))
+    1
+    """
     return list(_read(source, columns, units, projected, select, group, r_range).values())
 
 

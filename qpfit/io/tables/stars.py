@@ -45,13 +45,18 @@ def read_stars(
 ) -> Table:
     """Read one row for each star, for `fit` or `Likelihood`. A list without velocities is photometry.
 
-    source, columns, units, select, group: as in `read_table`. The roles are ra and dec, x (east) and y (north), or
-        radius; v_los or redshift; pm_ra (with cos Dec) and pm_dec, or v_pmr and v_pmt; an _error for each of these,
-        which may be one number for all stars; membership; variable; and id, which joins the epochs of a star.
-    center: RA and Dec in degrees or a `SkyCoord`, or x and y. With "auto" it is found from RA and Dec, or is x = y = 0.
+    Args:
+        source, columns, units, select, group: As in `read_table`. The roles are ra and dec, x (east) and y (north), or
+            radius; v_los or redshift; pm_ra (with cos Dec) and pm_dec, or v_pmr and v_pmt; an _error for each of these,
+            which may be one number for all stars; membership; variable; and id, which joins the epochs of a star.
+        center: RA and Dec in degrees or a `SkyCoord`, or x and y. With "auto" it is found from RA and Dec, or is x = y
+            = 0.
 
     The table always has a `radius`. NaN means that a star lacks that velocity, and `meta["notes"]` reports every guess
     and dropped row. `variable`, if it is there, marks the stars whose v_los was left out because it varies.
+
+    >>> qpfit.read_stars("data/mock_dwarf_velocities.csv")["v_los"].unit
+    Unit("km / s")
     """
     is_auto = isinstance(center, str) and center == "auto"
     if isinstance(source, Table) and source.meta.get("stars") and not (columns or units or select):
