@@ -8,6 +8,7 @@ The two calls of a pair alternate, so that a busy machine slows both. Each gets 
 import time
 import warnings
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ Task = Callable[[np.random.Generator], Any]
 def pair(title: str, task: Task, name: str, yardstick: Task, repeats: int) -> None:
     times = np.zeros((repeats + 1, 2))
     for seed, which in np.ndindex(times.shape):
+        time.sleep(0.03)  # AGAMA's threads spin for a while after their work
         start = time.perf_counter()
         (task, yardstick)[which](np.random.default_rng(seed))
         times[seed, which] = time.perf_counter() - start
@@ -38,14 +40,15 @@ def general(rng: np.random.Generator, delta: float | None = None) -> qpfit.Model
 def beside_agama(agama: Any) -> None:
     def build(_: Any) -> Any:
         potential = agama.Potential(type="Dehnen", gamma=1)
-        df = agama.DistributionFunction(type="QuasiSpherical", potential=potential, density=potential, beta0=0, r_a=R_A)
-        return agama.GalaxyModel(potential, df)
+        return agama.DistributionFunction(
+            type="QuasiSpherical", potential=potential, density=potential, beta0=0, r_a=R_A
+        )
 
     points = phase_space(general(np.random.default_rng(0)).sample(MILLION, rng=1))
     (E, L), built = integrals(points), build(None)
-    actions = built.af(points)
-    pair("A fit to a law with a new general β", general, "AGAMA's build", build, 60)
-    its_df = "AGAMA's F from given actions", lambda _: built.df(actions)
+    actions = agama.ActionFinder(agama.Potential(type="Dehnen", gamma=1))(points)
+    pair("A fit to a law with a new general β", general, "AGAMA's DF", build, 100)
+    its_df = "AGAMA's F from given actions", lambda _: built(actions)
     pair("That fit, and F at 1e6 points", lambda rng: general(rng).df(E, L), *its_df, 40)
     pair("The same with δ = 1", lambda rng: general(rng, 1).df(E, L), *its_df, 20)
 
@@ -58,8 +61,22 @@ def halo(rng: np.random.Generator, beta_inf: float, **options: Any) -> None:
 
 
 def osipkov_merritt(rng: np.random.Generator, possible: bool) -> None:
-    r_a = rng.uniform(0.5, 2) if possible else rng.uniform(0.05, 0.18)
+    r_a = rng.uniform(2, 4) if possible else rng.uniform(0.05, 0.18)
     assert qpfit.fit(profiles.Hernquist(), Anisotropy(0, 1, r_a)).ok == possible
+
+
+def df_of_model(rng: np.random.Generator, possible: bool) -> np.ndarray:
+    """Neither law allows a β∞ near 1 with a small r_a."""
+    law, delta = (profiles.Plummer(), 1) if rng.random() < 0.5 else (profiles.Hernquist(), rng.uniform(0.7, 1))
+    beta_inf, r_a = rng.uniform([0.2, 2], [0.3, 3]) if possible else rng.uniform([0.85, 0.02], [0.95, 0.08])
+    result = qpfit.fit(law, Anisotropy(0, beta_inf, r_a, delta))
+    assert result.ok == possible
+    return result.model.df(*orbits())
+
+
+@cache
+def orbits() -> tuple[np.ndarray, np.ndarray]:
+    return integrals(phase_space(general(np.random.default_rng(0)).sample(MILLION, rng=1)))
 
 
 def main() -> None:
@@ -81,6 +98,8 @@ def main() -> None:
         )
     impossible, possible = (lambda rng, ok=ok: osipkov_merritt(rng, ok) for ok in (False, True))
     pair("An impossible request, explained", impossible, "A possible one", possible, 20)
+    closest, smooth = (lambda rng, ok=ok: df_of_model(rng, ok) for ok in (False, True))
+    pair("The closest model, and its F at 1e6 points", closest, "A smooth one", smooth, 12)
 
 
 if __name__ == "__main__":

@@ -105,8 +105,8 @@ def fit(
     Args:
         source: A law, a function ρ(r), a potential of galpy, gala or AGAMA, a path, a table, dict or data frame of
             columns, particles, stars from `read_stars`, or a list of the tables and stars of one object. Particles may
-            be `Particles`, an (N, 6) array, or a pair of positions and velocities. In a list, a law is the tracer of
-            the others' kinematics.
+            be `Particles`, an (N, 6) array, or a tuple of positions, velocities and any masses. In a list, a law is
+            the tracer of the others' kinematics.
         anisotropy: An `Anisotropy`, or a number for a constant β. `None` fits a tabulated β, or else is isotropic.
             `"fit"` uses any kinematics. `"free"` fits a β(r) of any shape, to tables or to the orbits of particles.
             With a law, it may be a function β(r), or a table of radius and beta.
@@ -201,7 +201,7 @@ def run_fit(source: Source, options: FitOptions, reading: dict[str, Any]) -> Rep
             outcome, inputs = _from_data(source, options, reading, method)
         if outcome.assumptions.softening:
             outcome.notes.append(softening_note(outcome.assumptions.softening, outcome.assumptions.units))
-        outcome.findings += check_stability(outcome.fit.core, outcome.assumptions, outcome.findings)
+        outcome.findings += check_stability(outcome.fit.core, outcome.assumptions, outcome.findings, fits_law)
         reported = report(outcome, [found.table for found in inputs])
     record = reported.contents.record
     for text in ([] if record.ok else [record.message]) + reported.warnings:

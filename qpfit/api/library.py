@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -15,10 +16,11 @@ from qpfit.anisotropy import Anisotropy
 from qpfit.api.gravity import read_hosts, with_gravity
 from qpfit.api.sources import is_law, read_law
 from qpfit.components.paper import AnalyticBasis
-from qpfit.errors import InputError
+from qpfit.errors import FitWarning, InputError
 from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.laws.libraries import complete_library, law_of_mass, spline_library, without_edge
-from qpfit.fitting.weights.given import with_weights
+from qpfit.fitting.weights.given import stray_density, with_weights
+from qpfit.measurements.display import Display
 from qpfit.model.columns import Columns
 from qpfit.model.contents import Contents, Record
 from qpfit.model.equilibrium import Equilibrium
@@ -59,9 +61,9 @@ class Library:
             radii. By default it is that of the potential.
 
     >>> from scipy.optimize import nnls
-    >>> law, r = qpfit.profiles.Hernquist(), np.geomspace(1e-3, 1e3, 200)
+    >>> law, r = qpfit.profiles.Hernquist(), np.geomspace(1e-6, 1e6, 400)
     >>> library = qpfit.Library(law, qpfit.Anisotropy(0, 0.5, 1, 0.5))
-    >>> weights, _ = nnls(library.matrix("density", r) / law.density(r)[:, None], np.ones(200), maxiter=20_000)
+    >>> weights, _ = nnls(library.matrix("density", r) / law.density(r)[:, None], np.ones(400), maxiter=20_000)
     >>> library.model(weights).sigma_los([0.1, 1]).round(3)
     array([0.331, 0.275])
     """
@@ -131,12 +133,14 @@ class Library:
             raise InputError(f"quantity must be one of {', '.join(QUANTITIES)}, not {quantity!r}.{hint}")
         if len(arguments) != len(QUANTITIES[quantity][0].split()):
             raise InputError(f"matrix({quantity!r}, ...) takes {QUANTITIES[quantity][0]}")
-        with serial_blas():
+        with serial_blas(), np.errstate(invalid="ignore"):
             found = (self._of_orbits if QUANTITIES[quantity][0].startswith("E") else self._of_radii)(
                 quantity, *arguments
             )
         if not np.isfinite(found).all():
-            raise InputError(f"the {quantity} is not finite at every place that was given, as at the centre of a cusp")
+            raise InputError(
+                f"the {quantity} cannot be given at every one of these places, such as the centre of a cusp"
+            )
         return found * self._unit_weights
 
     def _of_orbits(self, quantity: str, E: Values, L: Values = 0.0) -> Array:
@@ -165,8 +169,7 @@ class Library:
             n, m = orders or (0, 0)
             moment_dimension(n, m)
             total, shares = self._whole.moment(n, m, r), self._columns.moment_shares(n, m, log_r)
-        with np.errstate(invalid="ignore"):
-            return np.asarray(total)[..., None] * shares.reshape(*radii.shape, -1) / _weights_of(self._reference)
+        return np.asarray(total)[..., None] * shares.reshape(*radii.shape, -1) / _weights_of(self._reference)
 
     def _projected(self, mean: str, R: Values) -> Result:
         whole, surface = self._whole, np.asarray(self._whole.surface_density(R))
@@ -192,7 +195,17 @@ class Library:
         if given.shape != (len(self),) or not np.isfinite(given).all():
             raise InputError(f"weights must be {len(self)} finite numbers, and these have the shape {given.shape}")
         with serial_blas():
-            return self._as_tracer(*with_weights(self._reference, given * self._unit_weights))
+            core, positivity = with_weights(self._reference, given * self._unit_weights)
+            if spans := stray_density(core, self._reference):
+                where = " and ".join(Display.of(dim.LENGTH, self._units).radii(*span) for span in spans)
+                warnings.warn(
+                    f"at {where} a few huge weights make the density far higher than that of the rest. If your rows do "
+                    "not reach there, nothing holds them, and the mass, J and any sample are wrong: add rows, or bound "
+                    "the weights",
+                    FitWarning,
+                    stacklevel=2,
+                )
+        return self._as_tracer(core, positivity)
 
 
 def library_of(model: Model) -> Library:

@@ -273,7 +273,8 @@ class FitResult:
         save_result(self, directory, self._call, {})
 
     def __repr__(self) -> str:
-        return f"<qpfit.FitResult ok={self.ok}, {self.verdict}: {self.message}>"
+        others = "".join(f" Warning: {text}" for text in self.warnings if text != self.message)
+        return f"<qpfit.FitResult ok={self.ok}, {self.verdict}: {self.message}{others}>"
 
     def _repr_html_(self) -> str:
         from qpfit.report.page import fragment

@@ -68,11 +68,16 @@ def with_pair_joined(source: Any) -> Any:
     """(positions, velocities), which masses may follow, as one source. Two tables may have that shape too."""
     if not (isinstance(source, list | tuple) and len(source) in (2, 3)):
         return source
-    if not all(isinstance(part, np.ndarray) and part.shape[1:] == (3,) for part in source[:2]):
+    if not all(isinstance(part, np.ndarray) and part.ndim == 2 and 3 in part.shape for part in source[:2]):
         return source
     from qpfit.io.snapshots import is_snapshot
 
-    return Arrays(*source) if is_snapshot(source[0]) else source
+    positions, velocities = (part if part.shape[1] == 3 else part.T for part in source[:2])
+    if not is_snapshot(positions):
+        return source
+    if len(source) == 3 and np.ndim(source[2]) > 1:
+        raise InputError("after positions and velocities may come the masses, as one number or one for each particle")
+    return Arrays(positions, velocities, *source[2:])
 
 
 def read_law(source: Any, mass_scale: Scalar = 1) -> tuple[Law, Units | None]:
@@ -157,6 +162,10 @@ def _check_law_is_tracer(tables: list[Table]) -> None:
     from qpfit.measurements.unit_system import has_density
 
     densities = [table for table in tables if has_density(table) or (is_star_list(table) and not has_velocities(table))]
+    if sum(bool(table.meta.get("law")) for table in tables) > 1:
+        raise InputError(
+            "fit one law at a time, and give the others as external=; or give their sum as a function rho(r)"
+        )
     if any(table.meta.get("law") for table in tables) and len(densities) > 1:
         raise InputError(
             "a density law cannot be combined with tables of density, or with photometry: give either tables or "

@@ -21,7 +21,7 @@ from qpfit.measurements.stars.sky import (
     off_centre,
     weights_of,
 )
-from qpfit.measurements.unit_system import UnitSystem
+from qpfit.measurements.unit_system import UnitSystem, unit_of
 
 MOSTLY_MEMBERS = 0.9  # a list with a smaller share of them does not show the centre by its places alone
 
@@ -55,7 +55,7 @@ def gather(tables: list[Table], system: UnitSystem, options: StarOptions, needs_
         series += series_of(count_table(table, weights_of(table), surveyed_radius(table)), system)
 
     lacks_density = needs_density and all(found.is_kinematic for found in series)
-    counted = _widest(lists) if lists and (lacks_density or options.complete) else None
+    counted = _widest(lists, system) if lists and (lacks_density or options.complete) else None
     stars = _samples(lists, system, options, counted)
     if stars and not any("ra" in table.colnames for table in photometry) and (moved := _about_members(lists, stars)):
         system.notes.append(moved[0].meta["notes"][-1].replace("The centre is", "The centre was then moved to"))
@@ -70,13 +70,13 @@ def gather(tables: list[Table], system: UnitSystem, options: StarOptions, needs_
     return Measured(series, stars, has_raw_counts, outside, list(filter(None, places)), unvouched)
 
 
-def _widest(lists: list[Table]) -> int:
+def _widest(lists: list[Table], system: UnitSystem) -> int:
     """The list that reaches furthest, since a slit mask favours the centre."""
 
     def merit(k: int) -> tuple[float, float]:
         weights = weights_of(lists[k])
-        radius = np.quantile(lists[k]["radius"].quantity.si.value, 0.5, weights=weights, method="inverted_cdf")
-        return min(weights.sum(), FEWEST_STARS), float(radius)
+        radius = np.quantile(lists[k]["radius"].value, 0.5, weights=weights, method="inverted_cdf")
+        return min(weights.sum(), FEWEST_STARS), float(radius) * system.length(unit_of(lists[k], "radius"), "radius")
 
     return max(range(len(lists)), key=merit)
 

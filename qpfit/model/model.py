@@ -332,6 +332,8 @@ class Model(OnTheSky):
         found = stability.stability_of(self._core) if self._record.self_gravity else stability.Stability()
         if found.doubt(self._units):
             warnings.warn(found.in_words(self._units, fastest=True), FitWarning, stacklevel=2)
+        if not self._record.self_gravity and (text := stability.if_it_had_gravity(self._core, self._units)):
+            warnings.warn(text, FitWarning, stacklevel=2)
         if self._contents.own_gravity is not self._core.mass:
             warnings.warn(stability.VARYING_RATIO, FitWarning, stacklevel=2)
         return dim.per_megayear(found.rate) if self._units else found.rate

@@ -10,7 +10,7 @@ import scipy
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.model.response import Resolution, Response
 from qpfit.numerics.blas import serial_blas
-from qpfit.units import LENGTH, MYR, Units, show
+from qpfit.units import LENGTH, MYR, Units, per_megayear, show
 from qpfit.wording import percent
 
 USUAL = Resolution(energy_step=0.15, circularities=28, harmonics=16, nodes=64, knot_step=0.4)
@@ -69,7 +69,7 @@ class Stability:
             return f"No l = 2 mode was found. {self.doubt(units)}".rstrip()
         mode = self.modes[0] if fastest else self.bar or self.modes[0]
         growth = (
-            f"An l = 2 mode of size {show(mode.size, LENGTH, units, 2)}, which holds {percent(mode.mass_share)} of the "
+            f"An l = 2 mode of size {show(mode.size, LENGTH, units, 3)}, which holds {percent(mode.mass_share)} of the "
             f"mass, grows e-fold in a time of {_time(1 / mode.rate, units)}; the crossing time there is "
             f"{_time(mode.crossing_time, units)}."
         )
@@ -121,6 +121,21 @@ def stability_of(model: Equilibrium, only_bars: bool = False) -> Stability:
         with serial_blas():
             _known[model] = _converged(ModeSearch(model), only_bars)
     return _known[model]
+
+
+def if_it_had_gravity(tracer: Equilibrium, units: Units | None) -> str:
+    """A tracer whose density makes up its own potential is easily taken for a model with gravity."""
+    log_r = tracer.centre + np.arange(-2.0, 2.0)
+    if (
+        np.abs(tracer.mass(log_r) - tracer.well.log_mass(log_r)).max() > 0.05
+        or not (found := stability_of(tracer)).modes
+    ):
+        return ""
+    rate = f"{per_megayear(found.rate):.3g}" if units else f"{found.rate:.3g}"
+    return (
+        "the rate is 0 because this model is a tracer. But its density is that of its potential, and with that gravity "
+        f"of its own the rate would be {rate}. {found.in_words(units, fastest=True)}"
+    )
 
 
 def _converged(search: "ModeSearch", only_bars: bool) -> Stability:

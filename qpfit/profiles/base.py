@@ -175,7 +175,8 @@ class Profile(Source):
     __call__ = density
 
     def __str__(self) -> str:
-        hidden = ("truncation", "truncation_power") if self.truncation is None else ()
+        hidden: tuple[str, ...] = ("truncation", "truncation_power") if self.truncation is None else ()
+        hidden += ("mass",) if isinstance(self.mass, Unstated) and self._units else ()
         shown = (f"{f.name}={getattr(self, f.name):.6g}" for f in fields(self) if f.name not in hidden)
         return f"{type(self).__name__}({', '.join(shown)})"
 

@@ -9,12 +9,14 @@ import numpy as np
 from qpfit.errors import InputError
 from qpfit.numerics.arrays import Array
 from qpfit.profiles.callables import law_from_callable
-from qpfit.profiles.external import as_list, code_of, host_of
+from qpfit.profiles.external import UNBOUNDED, Host, as_list, code_of, host_of
 from qpfit.profiles.foreign import Field, agama_units, direction, directions_to_average, gala_length
 from qpfit.profiles.mass import Law
 from qpfit.thread_safety import one_at_a_time
-from qpfit.units import G, Units
+from qpfit.units import MASS, G, Units, show
 
+AS_TABLE = "Fit a table of its density over the radii that matter"
+POINT_SLOPE = 0.02  # of ln M at the centre; a cusp of r^-2.9 has 0.1
 SAME_MASS = 0.01  # in its logarithm, between the object's forces and its density
 
 
@@ -27,17 +29,33 @@ def law_of_foreign(source: Any) -> tuple[Law, Units | None]:
     name, densities = " + ".join(host.name for host in hosts), [_density(part, hosts[0].physical) for part in objects]
     try:
         with one_at_a_time():
-            law = replace(law_from_callable(lambda r: sum(density(r) for density in densities))[0], name=name)
+            law = replace(
+                law_from_callable(lambda r: sum(density(r) for density in densities))[0], name=name, may_be_rough=True
+            )
     except InputError as error:
-        raise InputError(f"the density of {name} cannot be fitted: {error}") from error
+        raise InputError(f"the density of {name} cannot be fitted as a law: {error}. {AS_TABLE}") from error
+    _check_same_mass(law, hosts)
+    return law, Units() if hosts[0].physical else None
+
+
+def _check_same_mass(law: Law, hosts: list[Host]) -> None:
+    """The density must hold all the mass that the object's forces show."""
+    name, units = law.name, Units() if hosts[0].physical else None
+    for mass in (host.mass for host in hosts):
+        if mass.log_mass[5] - mass.log_mass[0] < POINT_SLOPE * (mass.mesh[5] - mass.mesh[0]):
+            raise InputError(
+                f"{name} holds a point mass of {show(np.exp(mass.log_mass[0]), MASS, units)}, which has no density to "
+                "fit. Fit its other parts, and give that one as external="
+            )
+    if law.mass.total == np.inf and np.diff(law.mass.log_mass[-2:]) > UNBOUNDED * np.diff(law.mass.mesh[-2:]):
+        raise InputError(f"the density of {name} falls as r^-2 or more slowly, so no orbit is bound. {AS_TABLE}")
     log_r = np.log(law.scales[0]) + np.arange(-3.0, 3.0)
     gravitating = np.logaddexp.reduce([host.mass(log_r) for host in hosts])
     if (gap := np.abs(law.mass(log_r) - gravitating).max()) > SAME_MASS:
         raise InputError(
             f"the forces of {name} need {np.exp(gap):.3g} times the mass that its density holds, or the reverse. If it "
-            "has a point mass or a thin disc, fit the rest, and give that part as external="
+            "has a thin disc or a shell, fit the rest, and give that part as external="
         )
-    return law, Units() if hosts[0].physical else None
 
 
 def _density(source: Any, physical: bool) -> Callable[[Array], Array]:

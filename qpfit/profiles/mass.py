@@ -128,6 +128,7 @@ class Law:
     scales: tuple[float, ...]  # the scale radius, then any other radius at which the law bends
     axis: Axis = Axis()
     name: str = "a density function"
+    may_be_rough: bool = False  # another code may have interpolated it
 
     def log_density_at(self, t: Array) -> Array:
         return self.log_density(self.axis.log_r(t))

@@ -106,7 +106,7 @@ def _overview(reported: Reported, figure: Figure, drawers: Drawers) -> Figure:
     rows = LAYOUT[:2] + [row for names in extra for row in (LAYOUT[2], names)] + LAYOUT[2:]
     layout: Any = [[name if name in drawers else "." for name in row] for row in rows]
     # Fixed margins: a layout engine would draw the figure twice.
-    margins = {"left": 0.068, "right": 0.94 if extra else 0.985, "bottom": 0.585 / height, "top": 1 - 0.63 / height}
+    margins = {"left": 0.068, "right": 0.94 if extra else 0.975, "bottom": 0.585 / height, "top": 1 - 0.63 / height}
     spacing = {"wspace": 0.42, "hspace": 0.06}
     axes = figure.subplot_mosaic(layout, height_ratios=_heights(reported), gridspec_kw=margins | spacing)
     for name, draw in drawers.items():

@@ -24,7 +24,7 @@ class OrbitPanels:
         unit = str(self.units.of(dim.ENERGY)) if self.units else "G = 1"
         ax.set(xlabel=axis_label("Binding energy E", unit), ylabel=r"$L/L_\mathrm{circ}(E)$")
         ax.set(xlim=self._shown(self.maps.energy_edges[[0, -1]]), ylim=(0, 1))
-        ax.locator_params(axis="x", nbins=5)
+        ax.locator_params(axis="x", nbins=4)
 
     def _map(self, ax: Axes, shares: Array) -> None:
         norm = PowerNorm(0.6, 0, 100 * max(self.maps.particles.max(), self.maps.model.max()))

@@ -1,5 +1,6 @@
 """The HTML report. Everything that came from the user is escaped."""
 
+import re
 from base64 import b64encode
 from html import escape
 
@@ -26,10 +27,11 @@ figcaption, footer { color: #555; font-size: .9rem; } footer { margin-top: 1rem;
 
 def _verdict(found: Summary) -> str:
     colour = {"good": "#009E73", "approximate": "#E69F00", "failed": "#D55E00"}[found["verdict"]]
+    advice = re.sub(r"\(?--[\w-]+", r'<span style="white-space:nowrap">\g<0></span>', escape(next_step(found)))
     return (
         f'<div style="border-left:6px solid {colour};padding:.1rem 1rem;background:{colour}18">'
         f"<p><strong>{verdict(found)}</strong> {escape(reason(found))}</p>"
-        f"<p><strong>Next:</strong> {escape(next_step(found))}</p></div>"
+        f"<p><strong>Next:</strong> {advice}</p></div>"
     )
 
 
@@ -75,7 +77,8 @@ def _caption(found: Summary) -> str:
 
 
 def page(found: Summary, figure: bytes, recipe: str) -> str:
-    title = f"qpfit: {escape(found['source'])}"
+    stars = [table["source"] for table in found["inputs"] if table["kind"] == "stars"]
+    title = f"qpfit: {escape(', '.join(stars) or found['source'])}"
     image = (
         '<img alt="The fit, its residuals, dispersions, anisotropy, '
         f'F and dM/dE" src="data:image/png;base64,{b64encode(figure).decode()}">'

@@ -236,7 +236,7 @@ class Panels:
 
     def _energy_axis(self, ax: Axes, E: Array, extrapolated: Mask) -> None:
         ax.set(yscale="log", xlabel=axis_label("Binding energy E", self._unit(dim.ENERGY)), xlim=(E.min(), E.max()))
-        ax.locator_params(axis="x", nbins=5)
+        ax.locator_params(axis="x", nbins=4)
         if not self.reported.core.well.is_finite and E.max() > 100 * E.min():
             ax.set_xscale("log")
         if extrapolated.any() and not extrapolated.all():

@@ -234,6 +234,7 @@ SENTENCES = {
     ),
     What.INCONSISTENT: "The potential and the density agree only to {size:.1e}.",
     What.UNSTABLE: "The radial orbits are unstable, so the model will not stay spherical. {mode}",
+    What.MODE_FROM_DATA: "That is the model's mode, which rests on its beta there; the data may allow a stable one.",
     What.STABILITY: "The model should form no bar that a simulation would show. {mode}",
     What.MASS_INSIDE: (
         "{share} of the mass lies inside the first row, so the potential and every dispersion depend on the "

@@ -24,7 +24,10 @@ def keep_data_clear(ax: Axes) -> None:
     """Stretch the y axis until no point, curve or bar that it shows lies under the legend or a note."""
     covers = [own for own in (ax.get_legend(), *ax.texts) if own and own.get_transform() is not ax.transData]
     lines = [line.get_xydata() for line in ax.lines if line.get_transform() is ax.transData]
-    lines += [np.reshape(bars.get_segments(), (-1, 2)) for bars in ax.collections if isinstance(bars, LineCollection)]
+    bars = [
+        bar for own in ax.collections if isinstance(own, LineCollection) for bar in own.get_segments() if len(bar) == 2
+    ]
+    lines += [np.linspace(np.array(bars)[:, 0], np.array(bars)[:, 1], 12).reshape(-1, 2)] if bars else []
     if not covers or not lines:
         return
     to_axes = ax.transAxes.inverted()

@@ -120,7 +120,7 @@ def _measured(found: Summary) -> dict[str, tuple[str, str]]:
 def _unconstrained_rows(found: Summary) -> Rows:
     measured = _measured(found)
     names = [name for name in _reported_estimates(found) if name not in measured]
-    return [("unconstrained", f"{', '.join(names)}; their values owe much to the priors")] if names else []
+    return [("unconstrained", f"{', '.join(names)} (set largely by the priors)")] if names else []
 
 
 def _main_rows(found: Summary) -> Rows:
@@ -135,6 +135,8 @@ def _main_rows(found: Summary) -> Rows:
     elif any("of the mass lies beyond the last row" in text for text in found["warnings"]):
         measured["mass"] = measured.get("mass_within_data", ("mass", model.get("mass", "")))
     rows = [row for pattern in MAIN for name, row in measured.items() if fnmatchcase(name, pattern)][:MOST_MAIN]
+    if found["orbits"]:
+        rows += [row for row in _agreement_rows(found) if row[0] == "misplaced mass"]
     if found["members"] is not None:
         rows.append(("members", f"{found['members']} stars"))
     elif len(rows) < MOST_MAIN:

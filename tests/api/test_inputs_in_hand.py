@@ -24,7 +24,15 @@ def test_particles_in_any_container_give_one_fit(particles):
     x, v = particles.positions, particles.velocities
     rows, expected = np.hstack([x, v]), qpfit.fit(particles).model.sigma_r(R)
     frame = pandas.DataFrame(rows, columns=NAMES).assign(label="dark", r=np.linalg.norm(x, axis=1), rho=1.0)
-    for source in (rows, (x, v), [x, v, particles.masses], frame, pandas.DataFrame(rows), {"pos": x, "vel": v}):
+    for source in (
+        rows,
+        (x, v),
+        (x.T, v.T),
+        [x, v, particles.masses],
+        frame,
+        pandas.DataFrame(rows),
+        {"pos": x, "vel": v},
+    ):
         assert qpfit.fit(source).model.sigma_r(R) == pytest.approx(expected, rel=3e-3)  # one on an edge may move
 
 
@@ -96,8 +104,14 @@ class LikeGalpy:
 
 def test_a_potential_is_a_source_unless_its_density_hides_mass():
     assert qpfit.fit([LikeGalpy(), LikeGalpy()]).model.sigma_r(R) == pytest.approx(2**0.5 * MODEL.sigma_r(R), rel=1e-6)
-    with pytest.raises(InputError, match="point mass"):
-        qpfit.fit(LikeGalpy(0.01))
+    with pytest.raises(InputError, match="point mass of 1e-07"):
+        qpfit.fit(LikeGalpy(1e-7))
+
+
+def test_a_frame_may_have_the_radius_as_its_index():
+    r = pytest.importorskip("pandas").Index(np.geomspace(0.01, 100, 30), name="r")
+    frame = pytest.importorskip("pandas").DataFrame({"rho": MODEL.density(np.array(r))}, index=r)
+    assert qpfit.fit(frame).model.mass == pytest.approx(1, rel=0.01)
 
 
 @pytest.mark.parametrize("code", ["galpy.potential", "gala.potential", "agama"])

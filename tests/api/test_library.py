@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import numpy as np
 import oracles
@@ -74,7 +75,9 @@ def test_a_user_s_own_least_squares_finds_the_closed_form():
     law, r, E = profiles.Hernquist(), np.geomspace(1e-3, 1e3, 200), np.linspace(0.02, 0.98, 25)
     library = Library(law, Anisotropy(0, 1, 1.5))
     weights, _ = nnls(library.matrix("density", r) / law.density(r)[:, None], np.ones(len(r)), maxiter=20_000)
-    assert library.model(weights).df(E, 0.1) == pytest.approx(oracles.hernquist_df(E, 0.1, 1.5), rel=1e-4)
+    with pytest.warns(qpfit.FitWarning, match="a few huge weights"):  # beyond the rows
+        model = library.model(weights)
+    assert model.df(E, 0.1) == pytest.approx(oracles.hernquist_df(E, 0.1, 1.5), rel=1e-4)
 
 
 @pytest.mark.parametrize("anisotropy", [0, "free"])
@@ -100,6 +103,21 @@ def test_negative_weights_are_accepted_only_if_f_stays_non_negative(anisotropy, 
     assert library.matrix("df", 0.5, 0.2) @ weights < 0
     with pytest.raises(InputError, match=rf"F is negative.*weights\[{k}\]"):
         library.model(weights)
+
+
+def test_weights_that_the_rows_hold_or_that_change_smoothly_raise_no_alarm():
+    law, r = profiles.Hernquist(), np.geomspace(1e-6, 1e6, 400)
+    library = Library(law)
+    for target in (law, profiles.Jaffe()):
+        weights, _ = nnls(library.matrix("density", r) / target.density(r)[:, None], np.ones(400), maxiter=20_000)
+        with warnings.catch_warnings(action="error"):
+            assert library.model(weights).mass == pytest.approx(1, abs=1e-5)
+
+
+def test_a_tracer_that_makes_up_its_potential_says_what_gravity_would_do():
+    result = qpfit.fit(profiles.Plummer(), Anisotropy(0, 1, 0.8))
+    with pytest.warns(qpfit.FitWarning, match=r"would be 0\.038"):
+        assert result.library.model(result.weights).growth_rate() == 0
 
 
 def test_its_model_is_a_tracer_that_can_be_sampled():

@@ -90,6 +90,7 @@ class What(Enum):
     INCONSISTENT = auto()
     UNSTABLE = auto()
     STABILITY = auto()
+    MODE_FROM_DATA = auto()
     MASS_INSIDE = auto()
     MASS_OUTSIDE = auto()
     HALF_LIGHT_UNSURE = auto()

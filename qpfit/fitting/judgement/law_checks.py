@@ -14,6 +14,7 @@ from qpfit.numerics.arrays import Array
 from qpfit.numerics.quadrature import uniform_mesh
 from qpfit.profiles.mass import Law
 
+INTERPOLATED = 1e-3  # a miss in the bulk that another code's splines can cause, whatever the anisotropy
 MODEST = 0.01  # a density or a prescribed β(r) that is missed by less than this is still usable
 
 
@@ -28,6 +29,8 @@ def check_law(law: Law, assumptions: Assumptions, match: Match) -> Finding:
     worst = float(error.max())
     if worst > TOLERANCE or (match.blocked and worst > EXACT):
         miss = law_miss(law, t, error)
+        if law.may_be_rough and miss.size < INTERPOLATED:
+            return replace(miss, severity=Severity.APPROXIMATE, remedy=Remedy.FIT_AS_TABLE)
         if impossible := explained(replace(miss, what=What.CLOSEST_TO_LAW), Feasibility(law, assumptions)):
             return impossible
         if TOLERANCE < worst < MODEST and assumptions.basis != "analytic":

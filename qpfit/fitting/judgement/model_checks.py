@@ -32,10 +32,11 @@ def check_model(fit: Weighted, inconsistency: float, assumptions: Assumptions) -
         yield Finding(What.SOLVER_REPLACED, Severity.WARNING, details={"solver": fit.solution.solver})
 
 
-def check_stability(core: Equilibrium, assumptions: Assumptions, others: list[Finding]) -> list[Finding]:
+def check_stability(core: Equilibrium, assumptions: Assumptions, others: list[Finding], is_law: bool) -> list[Finding]:
     """Only of a model that the other findings leave usable."""
     if not assumptions.self_gravity or rank(others).verdict == "failed" or not may_be_unstable(core):
         return []
     found = stability_of(core, only_bars=True)
     what, severity = (What.UNSTABLE, Severity.WARNING) if found.bar else (What.STABILITY, Severity.NOTE)
-    return [Finding(what, severity, details={"mode": found.in_words(assumptions.units)})]
+    cause = None if is_law or not found.bar else Finding(What.MODE_FROM_DATA)
+    return [Finding(what, severity, cause=cause, details={"mode": found.in_words(assumptions.units)})]

@@ -19,10 +19,8 @@ DOUBTS = {
     Doubt.HOT: (What.LIKE_THE_FIELD, Severity.APPROXIMATE),
 }
 SIGNIFICANT, LARGE_GRADIENT = 16.0, 0.5  # χ² of a gradient's two components; its rise across the system, in spreads
-USUAL_SPEED, NOTICEABLE = (
-    200.0,
-    1.0,
-)  # km/s of a satellite along one direction; the χ² of the dispersion that it may fake
+USUAL_SPEED = 200.0  # km/s of a satellite along one direction
+NOTICEABLE = 1.0  # the χ² of the dispersion that this may fake
 FAR_OUT = 3.0  # half-light radii, beyond which a Plummer sphere has a tenth of its stars
 # Orbits are taken to have mixed where v_circ/r is above this many times H: within about twice R200.
 SETTLED_RATE, MOST_UNSETTLED = 4.5, 0.2

@@ -7,6 +7,7 @@ import numpy as np
 from qpfit.components.local import LocalBasis, Splines
 from qpfit.components.spline import MOST_PANELS, SplineBasis
 from qpfit.errors import InputError
+from qpfit.fitting.judgement.findings import Span, spans_where
 from qpfit.fitting.weights.signed import Plane, is_non_negative_on_the_line
 from qpfit.fitting.weights.solve import SPLINE_FLOOR
 from qpfit.fitting.weights.weighted import LOCAL, NON_NEGATIVE, ON_THE_LINE
@@ -18,6 +19,7 @@ from qpfit.numerics.arrays import Array
 from qpfit.numerics.quadrature import subdivide
 
 ROUNDING = 1e-8  # of the typical weight: a solver's zero may come out so far below it
+STRAY = np.log(30)
 SMOOTH = 3.0  # the largest ratio of neighbouring weights for which a fit's own mesh will do
 
 
@@ -31,6 +33,25 @@ def with_weights(reference: Equilibrium, weights: Array) -> tuple[Equilibrium, s
     found = [_part(part, own, typical) for part, own in zip(reference.parts, np.split(weights, ends), strict=True)]
     proofs = [proof for _, proof in found]
     return Equilibrium(tuple(part for part, _ in found)), next((p for p in proofs if p != NON_NEGATIVE), proofs[0])
+
+
+def stray_density(model: Equilibrium, reference: Equilibrium) -> tuple[Span, ...]:
+    """The radii at which single weights, which no row of the user's held, have raised the density."""
+    t = reference.mesh
+    excess = model.log_density(t) - reference.log_density(t)
+    excess -= np.interp(reference.centre, t, excess)
+    # A density of another shape departs steadily, with weights that change smoothly.
+    return spans_where(np.exp(model.well.axis.log_r(t)), excess > STRAY) if _has_huge_jump(model, reference) else ()
+
+
+def _has_huge_jump(model: Equilibrium, reference: Equilibrium) -> bool:
+    for part, known in zip(model.parts, reference.parts, strict=True):
+        if part.weights.shape == known.weights.shape:
+            relative = part.weights / known.weights
+            sums = relative.reshape(part.basis.shape).mean(axis=1) if isinstance(part, LocalPart) else relative
+            if np.any(np.abs(np.diff(np.log(np.maximum(sums, np.median(sums[sums > 0]))))) > STRAY):
+                return True
+    return False
 
 
 def _part(reference: AnyPart, weights: Array, typical: float) -> tuple[AnyPart, str]:

@@ -13,7 +13,9 @@ from qpfit.errors import InputError
 from qpfit.io.number_spelling import uses_decimal_comma
 from qpfit.io.quoting import listing
 from qpfit.io.tables.cells import make_column
+from qpfit.io.tables.column_names import role_of
 from qpfit.io.tables.raw import RawColumn, RawTable, check_size
+from qpfit.io.tables.roles import RADII
 from qpfit.io.unit_parser import UnitLike
 
 
@@ -23,6 +25,11 @@ def from_object(source: object) -> RawTable:
     if isinstance(source, Mapping):
         return from_columns([(str(name), values, None) for name, values in source.items()], "the table")
     if hasattr(source, "columns") and hasattr(source, "__getitem__"):
+        index = getattr(source, "index", None)
+        if role_of(str(getattr(index, "name", ""))) in RADII and not any(
+            role_of(str(n)) in RADII for n in source.columns
+        ):
+            source = source.reset_index()  # type: ignore[attr-defined]
         return from_columns([(str(name), _series(source[name]), None) for name in source.columns], "the table")
     if isinstance(source, np.ndarray):
         return from_array(source, "the array")

@@ -17,6 +17,7 @@ from qpfit.io.tables.raw import RawColumn, RawTable
 from qpfit.io.tables.roles import is_none
 from qpfit.io.text_header import find_column
 from qpfit.io.unit_parser import parse_unit
+from qpfit.measurements.stars.sky import VELOCITIES
 
 # In lower case, without separators. Within each, one of the first group goes before one of the second.
 _SPELLINGS = {
@@ -42,7 +43,6 @@ _SPELLINGS = {
     ),
 }
 POSITIONS = (("ra", "dec"), ("x", "y"), ("radius",))
-VELOCITIES = ("v_los", "pm_ra", "pm_dec", "v_pmr", "v_pmt")
 MEASURED = (*VELOCITIES, "redshift")
 _SPELLINGS |= {
     f"{role}_error": tuple(f"(e|err|error|d|sig|sigma)({names})|({names})(e|err|error|unc)" for names in groups)

@@ -14,7 +14,7 @@ from qpfit.measurements.stars.member_search import FEWEST_MEMBERS, Found, find_m
 from qpfit.measurements.stars.membership import Mixture
 from qpfit.measurements.stars.perspective import AXES, Directions
 from qpfit.measurements.stars.sample import Motion, StarSample
-from qpfit.measurements.stars.sky import VELOCITY_ROLES, weights_of
+from qpfit.measurements.stars.sky import VELOCITIES, weights_of
 from qpfit.measurements.unit_system import UnitSystem, unit_of
 from qpfit.numerics.arrays import Array, Mask
 from qpfit.units import LIGHT, has_unit, scalar
@@ -41,7 +41,7 @@ class Catalogue:
     @classmethod
     def of(cls, table: Table, system: UnitSystem, counted_members: Array | None = None) -> "Catalogue":
         """`counted_members` has each row's chance of being a member, if the counts' background tells that."""
-        source, roles = table.meta["source"], [role for role in VELOCITY_ROLES if role in table.colnames]
+        source, roles = table.meta["source"], [role for role in VELOCITIES if role in table.colnames]
         roles = [role for role in roles if np.isfinite(table[role]).any()]
         units = {role: unit_of(table, role) for role in roles}
         displays = {r: Display(system.speed(unit, f"{r} in {source}"), str(unit or "")) for r, unit in units.items()}

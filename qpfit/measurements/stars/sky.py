@@ -11,7 +11,7 @@ from qpfit.errors import InputError
 from qpfit.measurements.stars.centre import fit_centre
 from qpfit.numerics.arrays import Array
 
-VELOCITY_ROLES = ("v_los", "pm_ra", "pm_dec", "v_pmr", "v_pmt")
+VELOCITIES = ("v_los", "pm_ra", "pm_dec", "v_pmr", "v_pmt")
 # A centre is off if the stars' own lies this many errors and half-light radii from it. Spectra cover a system unevenly.
 CLEARLY, OFF, OFF_FOR_SPECTRA = 4.5, 0.2, 0.8
 
@@ -21,7 +21,7 @@ def is_star_list(table: Table) -> bool:
 
 
 def has_velocities(table: Table) -> bool:
-    return not set(VELOCITY_ROLES).isdisjoint(table.colnames)
+    return not set(VELOCITIES).isdisjoint(table.colnames)
 
 
 def weights_of(table: Table) -> Array:
