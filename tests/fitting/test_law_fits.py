@@ -184,7 +184,7 @@ def test_a_composite_system_satisfies_the_jeans_equation():
     ("options", "cause"),
     [
         ({"basis": "splines"}, "basis must be"),
-        ({"anisotropy": 0.5}, "anisotropy must be"),
+        ({"anisotropy": [0.5]}, "anisotropy must be"),
         ({"anisotropy": "fit"}, "table of data"),
         ({"self_gravity": False}, "external"),
         ({"basis": "analytic", "external": profiles.PointMass()}, "finite depth"),

@@ -46,7 +46,7 @@ def is_snapshot(source: object) -> bool:
     try:
         if isinstance(source, str | os.PathLike):
             return _is_snapshot_file(first_piece(Path(source)))
-        if is_list(source) and not is_pynbody(source) and not _holds_particles(source):
+        if is_list(source) and not is_pynbody(source):
             return lists_particles(source)
         if isinstance(source, np.ndarray):
             return source.shape[1:] == (3,) and looks_like_particles(np.array(source[:HEAD_ROWS], float))

@@ -155,7 +155,7 @@ def test_particles_without_masses_are_counted_or_sum_to_one(plummer):
         (lambda x, v: {"velocities": v * np.inf}, "velocity"),
         (lambda x, v: {"masses": x[:, 0]}, "negative mass"),
         (lambda x, v: {"source": x[:10]}, "at least 100"),
-        (lambda x, v: {"source": x.T}, r"\(N, 3\)"),
+        (lambda x, v: {"source": x.T, "masses": 1.0}, r"\(N, 3\)"),
         (lambda x, v: {"source": None}, "real numbers"),
         (lambda x, v: {"source": x * [1, 1, 0]}, "no volume"),
         (lambda x, v: {"source": x * 0}, "no volume"),
