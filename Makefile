@@ -1,15 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint notebooks docs
+.PHONY: demo test test-slow lint notebooks docs
 
 demo: .venv/installed-base
 	$(BIN)/qpfit fit data/merger_particles.npy --anisotropy free --rmin 0.08 --rmax 3 -o out/demo
 
 # The tests start many processes, and in containers Python is often told to keep no bytecode.
-test: .venv/installed-test
+test test-slow: .venv/installed-test
 	$(BIN)/python -m compileall -q qpfit
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 -m "$(if $(filter test,$@),not )slow"
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

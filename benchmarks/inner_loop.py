@@ -23,7 +23,6 @@ Task = Callable[[np.random.Generator], Any]
 def pair(title: str, task: Task, name: str, yardstick: Task, repeats: int) -> None:
     times = np.zeros((repeats + 1, 2))
     for seed, which in np.ndindex(times.shape):
-        time.sleep(0.03)  # AGAMA's threads spin for a while after their work
         start = time.perf_counter()
         (task, yardstick)[which](np.random.default_rng(seed))
         times[seed, which] = time.perf_counter() - start

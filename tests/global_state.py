@@ -60,6 +60,10 @@ def public_calls():
     table.band("sigma_r", 1.0), table.profiles([1.0]), table.posterior, table.summary(), table._repr_html_()
     table.save("out"), qpfit.load("out").save("model.json"), pickle.loads(pickle.dumps(table.model))
     yield "the result and its files"
+    library = qpfit.Library(qpfit.profiles.Plummer())
+    library.matrix("pressure_los", 1.0), library.model(np.ones(len(library))), qpfit.load_fit("out").summary()
+    qpfit.analytic.hernquist(0, 0.9).growth_rate()
+    yield "a library, a reopened result and a growth rate"
     pyplot.close(law.plot()), pyplot.close(table.plot("beta").figure)
     yield "plots"
     model, speed = law.model, 10 * u.km / u.s

@@ -10,16 +10,24 @@ from qpfit.numerics.arrays import Array, Function, Mask
 from qpfit.numerics.quadrature import gauss, tanh_sinh, uniform_mesh
 from qpfit.profiles.well import Well
 
-BISECTIONS = 52
+BISECTIONS, SECANTS = 20, 3
 PERIOD_LIMITS = (1e-5, 1 - 1e-4)  # of L/L_circ; the radial period barely changes beyond, but its integral degenerates
 
 
 def _bisect(is_inside: Function, inside: Array, outside: Array) -> Array:
+    """Where a smooth function turns from positive. Bisection brackets that, and secants then give all the digits."""
     for _ in range(BISECTIONS):
         middle = (inside + outside) / 2
         keep = is_inside(middle) > 0
         inside, outside = np.where(keep, middle, inside), np.where(keep, outside, middle)
-    return inside
+    low, high = np.minimum(inside, outside), np.maximum(inside, outside)
+    last, x, last_value = outside, inside, is_inside(outside)
+    for _ in range(SECANTS):
+        value = is_inside(x)
+        with np.errstate(all="ignore"):
+            step = np.nan_to_num(value * (x - last) / (value - last_value), nan=0, posinf=0, neginf=0)
+        last, x, last_value = x, np.clip(x - step, low, high), value
+    return x
 
 
 def excess(well: Well, t: Array, height: Array, depth: Array) -> Array:

@@ -147,7 +147,7 @@ class Panels:
             limit = 1.15 * max(np.nanmax(np.abs(np.concatenate(values))), *np.minimum(errors, 1), 1e-7)
             if limit > 3:  # so that a few wild rows neither vanish nor flatten the rest
                 ax.set_yscale("asinh", linear_width=0.5)
-                ax.set_yticks([-1, 0, 1, 10 ** np.floor(np.log10(limit / 3) + 0.5)], minor=False)
+                ax.set_yticks([-1, 0, 1, *([10 ** np.floor(np.log10(limit))] if limit > 10 else [])])
                 ax.yaxis.set(major_formatter="{x:g}", minor_formatter="")
             ax.set_ylim(-min(limit, 3), limit)
         ax.set_ylabel("data/model − 1")
@@ -204,6 +204,7 @@ class Panels:
         ax.set(ylim=(min(1.1 * lowest - 0.1, -0.5), 1.05), ylabel=r"Anisotropy $\beta$")
         if lowest < -5:
             ax.set_yscale("asinh", linear_width=1)
+            ax.set_yticks([1, 0, *-(10 ** np.arange(np.log10(-lowest)))])
             ax.yaxis.set(major_formatter="{x:g}", minor_formatter="")
         self._radial_axis(ax, False)
 

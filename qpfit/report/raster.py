@@ -40,10 +40,10 @@ def _paint_minor_ticks(ax: Axes) -> None:
 
 
 def _pixels(size: tuple[float, float], layer: Layer) -> Array:
-    figure = layer(Figure(figsize=size, dpi=DPI, facecolor="white"))
-    for ax in figure.axes:
+    # The canvas comes first, so that text which is measured during the layout need not be laid out again.
+    canvas = FigureCanvasAgg(Figure(figsize=size, dpi=DPI, facecolor="white"))
+    for ax in layer(canvas.figure).axes:
         _paint_minor_ticks(ax)
-    canvas = FigureCanvasAgg(figure)
     canvas.draw()
     return np.array(canvas.buffer_rgba())
 

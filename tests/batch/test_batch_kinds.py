@@ -42,6 +42,7 @@ def test_star_catalogues_are_split_by_a_column(clusters, run, tmp_path):
     assert np.array(summary["mass"]) == pytest.approx(list(MASSES.values()), rel=0.25)
 
 
+@pytest.mark.slow
 def test_a_changed_star_list_is_fitted_again(clusters, run, tmp_path):
     stars = Table.read(clusters / "light_velocities.csv")
     for count, kept in ((400, 0), (400, 1), (399, 0)):
@@ -82,6 +83,7 @@ def test_flags_override_a_job_as_they_do_in_a_single_fit(keys, flags, run, tmp_p
     assert listed.beta(r) == pytest.approx(alone.beta(r), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_stars_and_free_fits(clusters, tmp_path, monkeypatch):
     pytest.importorskip("distributed")
     r = np.geomspace(0.01, 30, 30)

@@ -139,6 +139,7 @@ def test_a_report_needs_no_compiled_loop(source, tmp_path):
     subprocess.run([sys.executable, "-c", code], env=alone, check=True, capture_output=True)
 
 
+@pytest.mark.slow
 def test_the_files_do_not_depend_on_the_number_of_cores(run, tmp_path, monkeypatch):
     written = []
     for cores in "13":

@@ -22,6 +22,7 @@ def results():
 
 
 @pytest.mark.parametrize(("earlier", "failing", "error"), [(True, 8, OSError), (False, 4, KeyboardInterrupt)])
+@pytest.mark.slow
 def test_a_failure_midway_leaves_the_directory_as_it_was(results, tmp_path, monkeypatch, earlier, failing, error):
     if earlier:
         results[0].save(tmp_path)

@@ -40,6 +40,7 @@ def test_the_note_leads_to_the_gravity_of_the_other_types(galaxy):
     assert whole.as_dict()["external"][0] == "the central black hole, of 1e+08 Msun"
 
 
+@pytest.mark.slow
 def test_the_flags_of_profile_give_the_same_fit_and_are_kept_in_the_job(galaxy, run, tmp_path):
     flags = "--particle-type", "star", "--center", "1,1,1", "--bulk-velocity", "0,0,0", "--bins", 12, "--box-size", 4000
     assert run("profile", galaxy[0], *flags, "-o", tmp_path / "stars.ecsv")[0] == 0

@@ -50,6 +50,7 @@ def test_orbits_that_graze_the_kernel_s_singularity():
 
 
 @pytest.mark.filterwarnings("ignore::qpfit.FitWarning")
+@pytest.mark.slow
 def test_a_later_call_does_not_spoil_the_table_of_a_spiky_model():
     model, rng = qpfit.fit(Hernquist(), qpfit.Anisotropy(-3, 0.5, 1, 0.2)).model, np.random.default_rng(0)
 

@@ -34,6 +34,7 @@ def test_softening_with_a_fitted_external_mass():
     assert abs(found.value - 0.1) < 1.5 * (found.high - found.low) < 0.02
 
 
+@pytest.mark.slow
 def test_the_posterior_of_a_free_fit_with_masses_is_its_refits():
     halo = profiles.NFW(3, 2)
     true = qpfit.fit(profiles.Hernquist(), lambda r: 0.4 * np.exp(-(np.log(r) ** 2) / 2), external=halo).model
@@ -47,6 +48,7 @@ def test_the_posterior_of_a_free_fit_with_masses_is_its_refits():
     assert result.estimates["external1_mass"].value == pytest.approx(3, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_cluster_with_its_interlopers_is_not_good():
     stars = qpfit.read_stars(CASES / "cluster_wall.txt", {"radius": 0}, {"radius": "Mpc"})
     result = qpfit.fit(stars, "fit", halo="fit", self_gravity=False)

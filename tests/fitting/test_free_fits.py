@@ -37,6 +37,7 @@ def as_particles(points, masses=None):
 
 
 @pytest.mark.parametrize("name", SHAPES)
+@pytest.mark.slow
 def test_a_prescribed_beta_by_brute_force(name):
     result = prescribed(name)
     assert result.verdict == "good"
@@ -96,6 +97,7 @@ def noisy_table(beta, noise, seed):
     return noisy_halo(noise, seed) | {"beta": beta(RADII) + np.random.default_rng(seed + 1000).normal(0, noise, 40)}
 
 
+@pytest.mark.slow
 def test_a_free_fit_follows_a_dip_and_its_bands_hold_it():
     table, true = noisy_table(SHAPES["dip"], 0.03, 1), SHAPES["dip"](RADII)
     four, free = qpfit.fit(table), qpfit.fit(table, "free", bands=10, progress=False)

@@ -37,6 +37,7 @@ def miscount(model, points):
 
 
 @pytest.mark.parametrize(("count", "limit"), [(3000, 0.06), (100_000, 0.018)])
+@pytest.mark.slow
 def test_f_of_a_michie_model(count, limit):
     system = Michie()
     particles, judged = as_particles(system.draw(count, 1)), system.draw(5000, 0)
@@ -185,6 +186,7 @@ def test_the_numbers_count_a_host_and_follow_the_cosmology():
         qpfit.fit(table, cosmology="Plank")
 
 
+@pytest.mark.slow
 def test_the_numbers_need_data_that_reach_r200_and_have_honest_intervals():
     assert "m200" not in qpfit.fit(nfw_table()[0], r_range=(None, 100)).estimates
     fits = [qpfit.fit(nfw_table(0.05, seed)[0]).estimates for seed in range(30)]

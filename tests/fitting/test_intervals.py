@@ -27,6 +27,7 @@ def test_a_valley_is_followed_from_any_start():
     assert f"NFW(mass={mass.value:.6g}" in near.summary()
 
 
+@pytest.mark.slow
 def test_a_posterior():
     held = {"fixed": {"r_a": 1.5, "delta": 1, "beta_inf": 0.4}, "external": profiles.NFW(5, 3), "fit_external": "mass"}
     result = qpfit.fit(dwarfs.binned_dwarf(2), "fit", bands=30, **held, **DARK)

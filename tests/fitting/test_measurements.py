@@ -158,6 +158,7 @@ def test_it_can_be_sent_to_a_worker(kind):
     assert copy.misfit(core(TRUE), VALUES).chi2 == made(kind).misfit(core(TRUE), VALUES).chi2
 
 
+@pytest.mark.slow
 def test_a_new_kind_is_fitted_sampled_and_judged(tmp_path):
     light = observe(TRUE, R, ["surface_density"], 0.01, mass_scale=4)
     result = qpfit.fit([light, lens()], mass_scale="fit", bands=100, progress=False)

@@ -124,6 +124,7 @@ def test_the_systemic_motion_is_taken_out_at_each_star():
     assert [np.std(found.stars[0].motions[0].v) > 2 for found in alone] == [True, False]
 
 
+@pytest.mark.slow
 def test_a_receding_cluster():
     stars, options = read_stars(CASES / "moving_cluster.ecsv", center=(154.4, -46.41)), {"distance": 4.7 * u.kpc}
     result = qpfit.fit(stars, mass_scale="fit", systemic_velocity=494 * u.km / u.s, complete=True, **options)
@@ -133,6 +134,7 @@ def test_a_receding_cluster():
     assert "line-of-sight velocity is unknown" in unknown and "complete=True" in unknown
 
 
+@pytest.mark.slow
 def test_one_command_weighs_a_faint_galaxy(run, tmp_path):
     flags = ["--distance", "40kpc", "--center", "150,0", "--halo", "fit", "--no-self-gravity", "--bands", "0", "--json"]
     stars = "--stars", CASES / "foreground_90_80.csv"
@@ -146,6 +148,7 @@ def test_one_command_weighs_a_faint_galaxy(run, tmp_path):
     assert 'profile = "plummer:scale=60pc"' in (tmp_path / "job.toml").read_text()
 
 
+@pytest.mark.slow
 def test_an_unresolved_dispersion_gives_limits_that_no_floor_sets():
     limits = []
     for floor in (1, 100):

@@ -46,6 +46,7 @@ def test_a_few_line_of_sight_bins_leave_beta_unconstrained():
     assert not result.estimates["beta_inf"].constrained and "unconstrained" in result.summary()
 
 
+@pytest.mark.slow
 def test_a_halo_and_a_black_hole_are_fitted():
     true = qpfit.fit(profiles.Hernquist(), external=[profiles.PointMass(0.02), profiles.NFW(5, 5)]).model
     guess = [profiles.PointMass(0.1), profiles.NFW(1, 2)]

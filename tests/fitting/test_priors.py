@@ -85,6 +85,7 @@ def test_units(prior):
     ("prior", "truth"),
     [("log:1:100", stats.loguniform(1, 100)), ((0, 10), stats.uniform(0, 10)), (stats.gamma(2), stats.gamma(2))],
 )
+@pytest.mark.slow
 def test_without_information_the_posterior_is_the_prior(prior, truth):
     table = dwarfs.binned_dwarf(0)
     table["sigma_los_error"] = 1e4 * table["sigma_los_error"]
@@ -105,6 +106,7 @@ def test_the_flag_and_the_job(run, tmp_path):
     assert again["priors"]["beta0"]["high"] == 0 and again["priors"]["delta"] == first["priors"]["delta"]
 
 
+@pytest.mark.slow
 def test_a_batch_knows_its_priors(tmp_path):
     def reused(width):
         return qpfit.fit_many([BETA], tmp_path, priors={"beta0": stats.norm(0, width)}, progress=False).meta["reused"]
@@ -154,6 +156,7 @@ def test_the_sampler_weighs_separate_peaks_and_reaches_their_tails(monkeypatch):
     assert stats.kstest(chain.draws[:, 2], "norm").statistic < 0.04
 
 
+@pytest.mark.slow
 def test_a_prior_with_two_peaks_gives_both():
     table = dwarfs.binned_dwarf(0)
     table["sigma_los_error"] = 1e4 * table["sigma_los_error"]
@@ -162,6 +165,7 @@ def test_a_prior_with_two_peaks_gives_both():
     assert np.mean(result.posterior["external1_mass"] < 30) == pytest.approx(0.3, abs=0.08)
 
 
+@pytest.mark.slow
 def test_a_chain_that_is_cut_short_says_so(monkeypatch):
     monkeypatch.setattr("qpfit.fitting.posterior.sampler.MOST_STEPS", 10)
     monkeypatch.setattr("qpfit.fitting.posterior.sampler.FEWEST_TIMES", 1000)

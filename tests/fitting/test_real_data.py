@@ -85,6 +85,7 @@ def test_clusters(real_data, name, distance, mass):
     assert result.ok and result.model.mass.to_value(u.Msun) == pytest.approx(mass, rel=0.12)
 
 
+@pytest.mark.slow
 def test_catalogues_give_models_or_reasons(real_data):
     epochs = real_data / "sim_tng50-3-dark_halo21537_density.hdf5"
     sources = [(epochs, group) for group in list_groups(epochs)[::8]]

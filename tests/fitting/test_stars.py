@@ -47,6 +47,7 @@ def mass(stars):
     return qpfit.fit(stars, dwarf().anisotropy, **ONLY_MASS).estimates["external1_mass"]
 
 
+@pytest.mark.slow
 def test_a_halo_is_weighed(run, tmp_path):
     stars = {role: column * (0.3 if role in "xy" else 10) for role, column in star_list(points(), ERROR).items()}
     flags = "--units", "x=kpc", "--anisotropy", "fit", "--halo", "fit", "--no-self-gravity", "--distance", "80kpc"
@@ -63,6 +64,7 @@ def test_a_halo_is_weighed(run, tmp_path):
     assert "chosen for spectra" in " ".join(found["notes"])
 
 
+@pytest.mark.slow
 def test_strays_and_foreground_do_not_set_the_mass():
     clean, stray = mass(star_list(points(), ERROR)), points().copy()
     stray[0, 5] = 300
@@ -71,6 +73,7 @@ def test_strays_and_foreground_do_not_set_the_mass():
         assert abs(mass(star_list(dirty, ERROR)).value - clean.value) < (clean.high - clean.low) / 2
 
 
+@pytest.mark.slow
 def test_proper_motions_narrow_the_mass():
     los, both = (mass(star_list(points(), ERROR, motions)) for motions in (False, True))
     assert abs(both.value - 50) < both.high - both.low < 0.85 * (los.high - los.low)
@@ -140,6 +143,7 @@ def test_the_likelihood_of_stars():
     assert -3 < likelihood(dwarf()) - gaussian < 25
 
 
+@pytest.mark.slow
 def test_a_mock_from_outside_the_family(real_data):
     stars = star_list(np.load(real_data / "mock_dwarf_actions.npy").astype(float), 2.0)
     result = qpfit.fit(stars, "fit", halo="fit", units={"x": "kpc"}, **DARK)

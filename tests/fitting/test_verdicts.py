@@ -35,12 +35,14 @@ def advice(found):
     return re.findall(r"\((--[^)]*)\)", found["message"])[-1].split()
 
 
+@pytest.mark.slow
 def test_a_dark_halo_is_named(fit):
     found = fit(CASES / "dark_halo.csv")
     assert found["verdict"] == "failed" and "Unseen mass" in found["message"]
     assert fit(CASES / "dark_halo.csv", *advice(found))["ok"]
 
 
+@pytest.mark.slow
 def test_unseen_mass_does_not_turn_into_a_false_beta(fit, tmp_path):
     words = (
         *(CASES / f"pm_{name}.txt" for name in ("counts", "disp", "los")),
@@ -56,6 +58,7 @@ def test_unseen_mass_does_not_turn_into_a_false_beta(fit, tmp_path):
     assert qpfit.load(tmp_path).beta(13 * u.pc) == pytest.approx(0.33, abs=0.08)
 
 
+@pytest.mark.slow
 def test_a_flat_tail_is_not_taken_for_the_object(fit):
     words = CASES / "background.txt", "--distance", "10kpc"
     found = fit(*words)
@@ -126,6 +129,7 @@ def test_what_was_left_out_fails_the_fit(anisotropy, external, cause):
     assert result.verdict == "failed" and not result.ok and cause in result.message
 
 
+@pytest.mark.slow
 def test_the_bands_of_an_approximate_model_allow_for_its_miss():
     true, covered = 0.6 / (1 + RADII**-8), []
     for seed in range(4):
@@ -138,6 +142,7 @@ def test_the_bands_of_an_approximate_model_allow_for_its_miss():
     assert np.mean(covered) > 0.5
 
 
+@pytest.mark.slow
 def test_outflowing_bins_are_named(fit, real_data):
     found = fit(real_data / "snap_gadget4_merger.hdf5")
     assert found["verdict"] == "failed" and "flow in or out" in found["message"]

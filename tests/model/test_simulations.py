@@ -191,6 +191,7 @@ def test_plummer_s_speeds():
     ],
     ids=["rising", "Osipkov-Merritt", "radial", "falling", "sum"],
 )
+@pytest.mark.slow
 def test_speeds_have_the_model_s_moments(make):
     model = make()
     r = 2 * model.half_mass_radius

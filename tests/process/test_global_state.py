@@ -10,6 +10,7 @@ from qpfit.thread_safety import ignoring_warnings
 IMPORTS = "import astropy.table, astropy.coordinates, scipy.optimize, scipy.special, scipy.stats, cvxpy\n"
 
 
+@pytest.mark.slow
 def test_no_public_call_changes_anything_or_forks(tmp_path):
     """Nor does another library swap the warning filters, unless qpfit's other threads are kept out."""
     code = """
@@ -41,6 +42,7 @@ print("finished")
     assert run_script(IMPORTS + code, tmp_path, 400, QPFIT_NUM_THREADS="2") == "finished\n"
 
 
+@pytest.mark.slow
 def test_fits_in_threads_change_nothing_and_agree_with_fits_alone(tmp_path):
     code = """
 import sys, warnings

@@ -35,6 +35,7 @@ def test_lapack_works_afterwards(call, tmp_path):
     assert run_script(code, tmp_path, 60, QPFIT_NUM_THREADS="2").endswith("returned\n")
 
 
+@pytest.mark.slow
 def test_saving_beside_a_thread_that_multiplies(tmp_path):
     code = """
         def multiply():

@@ -55,6 +55,7 @@ def write(path, content):
     return path
 
 
+@pytest.mark.slow
 def test_oversized_files_are_refused_at_once_in_little_memory(tmp_path):
     write_csv(tmp_path / "halo.csv", noisy_halo())
     files = {

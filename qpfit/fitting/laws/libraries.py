@@ -18,7 +18,7 @@ from qpfit.numerics.quadrature import graded_mesh, no_steeper, uniform_mesh
 from qpfit.profiles.mass import TABLE_REACH, Law, MassCurve
 from qpfit.profiles.well import Well
 
-PANELS = 3  # between two breaks; each single spline's density is then interpolated to 1e-4
+PANELS = 2  # between two breaks, as in a fit
 STEEPEST = 10.0  # a density is continued as a power law from where it falls this fast
 FAINT_SHELL = 1e-6  # dln M/dln r below which M(r) no longer shows the density
 

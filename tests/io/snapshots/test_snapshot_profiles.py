@@ -32,6 +32,7 @@ def test_plummer_sphere_matches_its_closed_form(plummer):
     np.testing.assert_allclose(table.meta["enclosed_mass"], plummer.mass(table["r_outer"]), atol=0.006)
 
 
+@pytest.mark.slow
 def test_errors_match_the_scatter_for_unequal_masses_and_heavy_tails(plummer):
     values, errors = [], []
     names = ("density", "sigma_r", "sigma_t", "beta")
