@@ -231,6 +231,8 @@ def _read(potential: list[Any], density: Any, anisotropy: Anisotropy) -> tuple[L
         density = potential[0] if is_law(potential[0]) or isinstance(potential[0], Model) else None
     law, units = (None, None) if density is None else _law_of(density)
     hosts = read_hosts(potential, units if law else units_like(anisotropy.r_a))
+    if law and density is potential[0] and hosts[0].law:
+        hosts = [replace(hosts[0], mass=law.mass)]  # the same table, with which the well of an earlier call is reused
     if law is None:
         law = law_of_mass(tuple(host.mass for host in hosts), "the potential's density")
         units = next(filter(None, (getattr(host.law, "_units", None) for host in hosts)), None)
