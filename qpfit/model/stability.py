@@ -21,7 +21,7 @@ SLOWEST = 0.01  # e-folds in a half-mass crossing time. Osipkov–Merritt models
 UNRESOLVED_MASS = 0.01  # no mode is sought within the radius that holds this share
 CENTRAL = 3.0  # a mode within this factor of that radius is held up by the search, and would rather be smaller
 OUTERMOST = 3.5  # e-folds beyond the typical radius, to which modes are sought
-# e-folds in a crossing time at its own size. In N-body runs a central mode this fast ends as a bar of b/a = 0.85.
+# e-folds in a crossing time at its own size. In one N-body run, a central mode of about 0.1 formed a bar.
 NOTICEABLE = 0.08
 MOST_MODES = 4
 # The screen, tuned on 700 random laws and anisotropies: 2T_r/T_t, and β well inside the half-mass radius
