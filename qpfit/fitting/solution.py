@@ -27,8 +27,8 @@ def solve(problem: Problem) -> Solution:
 
 def solve_from(problem: Problem, nearby: Search) -> Solution:
     """From a fit whose smoothing and errors are settled already."""
-    fit = search(nearby, retune=False)
-    return Solution(problem, fit.linearised(), False, _masses(problem))
+    fit, masses = search(nearby, retune=False).linearised(), _masses(problem)
+    return Solution(problem, masses.at_peak(fit) if masses else fit, False, masses)
 
 
 def _masses(problem: Problem) -> "Masses | None":

@@ -6,11 +6,11 @@ from functools import cached_property, partial
 import numpy as np
 
 from qpfit.anisotropy import ANISOTROPY_NAMES, Anisotropy
-from qpfit.errors import InputError
+from qpfit.errors import InputError, SolverError
 from qpfit.fitting.likelihood.contract import Measurement
 from qpfit.fitting.likelihood.tabulated import Tabulated
 from qpfit.fitting.optimiser import Minimum
-from qpfit.fitting.parameters import Parameters
+from qpfit.fitting.parameters import Parameters, Values
 from qpfit.fitting.posterior.peaks import highest_peak, other_peaks
 from qpfit.fitting.posterior.posterior import Posterior
 from qpfit.fitting.posterior.profile_likelihood import profile
@@ -20,13 +20,17 @@ from qpfit.fitting.priors import log_virial_mass
 from qpfit.fitting.problem import Problem
 from qpfit.fitting.search.best_fit import JointSearch, best_fit, refined
 from qpfit.fitting.search.gauss_newton import Search
+from qpfit.fitting.search.refits import with_density_for
 from qpfit.fitting.uncertainty import ONE_SIGMA, Draw, Uncertainty
 from qpfit.measurements.series import data_span
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.numerics.arrays import Array
+from qpfit.numerics.thinning import representative
 
 FEWEST_EFFECTIVE, MOST_EFFECTIVE = 100, 2000
 GAUSSIAN_DRAWS = 300
+POOL = 1000  # more draws than are wanted, from which those are chosen
+NO_WORSE = 6.0  # a larger rise of the rows' χ² shows that they are too precise for the posterior's coarser knots
 FIRST_ERROR = 0.05  # of rows whose errors are only relative weights
 NEUTRAL = {name: getattr(Anisotropy(), name) for name in ANISOTROPY_NAMES} | {"mass_scale": 1.0}
 
@@ -68,24 +72,49 @@ class Masses:
         return posterior, x
 
     def best_fit(self) -> tuple[Search, bool]:
-        """As `search.best_fit`, from the best of several starts."""
+        """As `search.best_fit`, but at the posterior's highest peak."""
         problem = self.problem
         if not problem.needs_many_starts:
-            return best_fit(problem.structure, problem.kinematics, problem.parameters, problem.span)
+            fit, held_back = best_fit(problem.structure, problem.kinematics, problem.parameters, problem.span)
+            return self.at_peak(fit), held_back
         posterior, x = self._best_start
-        started = replace(problem.parameters, given=posterior.parameters.values(x))
-        fit = JointSearch(problem.structure, problem.kinematics, started, problem.span).as_given()
-        return fit if problem.others else refined(fit, len(problem.structure)), False
+        fit = self._density_at(problem.parameters, posterior.parameters.values(x))
+        return fit if problem.others else self.at_peak(refined(fit, len(problem.structure))), False
 
-    def uncertainty(self, fit: Search, count: int, rng: np.random.Generator, progress: bool) -> Uncertainty:
-        """With `count` draws from the posterior, or without any from the profile likelihood."""
+    def _density_at(self, parameters: Parameters, values: Values) -> Search:
+        """Any background must be its first guess, which sets the knots: every draw is on the tracer's mesh."""
+        problem = self.problem
+        return JointSearch(
+            problem.structure, problem.kinematics, replace(parameters, given=values), problem.span
+        ).as_given()
+
+    def at_peak(self, joint: Search) -> Search:
+        """A joint search's fit, moved to the nearest peak of the posterior. Its errors stay.
+
+        That search smooths W, whose shape depends on β. Along a valley the data are too weak to outvote that.
+        """
+        posterior, peak = self._peak_near(joint)
+        values = posterior.parameters.values(posterior.nearest_allowed(peak.x))
+        try:
+            fit = self._density_at(joint.objective.parameters, values)
+            fit = replace(fit, tuning=replace(fit.tuning, scales=joint.tuning.scales), converged=joint.converged)
+            fit = with_density_for(fit, fit.trial.x)
+        except SolverError:
+            return joint
+        return fit if fit.data_chi2 < joint.data_chi2 + NO_WORSE else joint
+
+    def _peak_near(self, fit: Search) -> tuple[Posterior, Minimum]:
         first = len(self.problem.structure)
         spreads = np.array([fit.spread_of(first + k) for k in range(len(self.problem.kinematics))])
         posterior = self.posterior(fit.objective.parameters, fit.tuning.scales[first:] * spreads)
         x = posterior.parameters.coordinates(fit.values)
         posterior = posterior.with_modes(x)
-        best = posterior.descend(posterior.padded(x), most=10).linearised()
+        return posterior, posterior.descend(posterior.padded(x), most=10)
 
+    def uncertainty(self, fit: Search, count: int, rng: np.random.Generator, progress: bool) -> Uncertainty:
+        """With `count` draws from the posterior, or without any from the profile likelihood."""
+        posterior, peak = self._peak_near(fit)
+        best = peak.linearised()
         names = posterior.parameters.names
         masses = [k for k, name in enumerate(names) if name.endswith("_mass") or name == "mass_scale"]
         shapes = [k for k, name in enumerate(names) if name.startswith("external") and k not in masses]
@@ -118,12 +147,21 @@ class Masses:
         self, posterior: Posterior, best: Minimum, count: int, rng: np.random.Generator, progress: bool
     ) -> Uncertainty:
         wanted = int(np.clip(count, FEWEST_EFFECTIVE, MOST_EFFECTIVE))
-        chain = sample(posterior, [best, *other_peaks(posterior, best, rng)], wanted, count, rng, progress)
-        places = [(x, _random_offset(posterior, x, rng)) for x in chain.draws]
+        chain = sample(posterior, [best, *other_peaks(posterior, best, rng)], wanted, POOL + count, rng, progress)
+        chosen = representative(np.array([_quoted(posterior, x) for x in chain.draws]), count)
+        places = [(x, _random_offset(posterior, x, rng)) for x in chain.draws[chosen]]
         models = list(map(partial(_model_at, posterior), places))
         draws = [self._draw(posterior, *place) for place, model in zip(places, models, strict=True) if model]
         method = f"{len(draws)} posterior draws, of a chain worth {chain.effective:.0f} independent ones"
         return Uncertainty(draws, list(filter(None, models)), method=method, converged=chain.converged)
+
+
+def _quoted(posterior: Posterior, x: Array) -> Array:
+    """The parameters; and β and each external mass, inside, at and outside the pivot."""
+    parameters, log_r = posterior.parameters, posterior.log_pivot + np.array([-1.0, 0, 1])
+    values = parameters.values(x)
+    masses = [mass(log_r) for i, mass in enumerate(parameters.light_external(values)) if i in posterior.masses]
+    return np.concatenate([x, parameters.anisotropy(values).one_minus_beta(log_r), *masses])
 
 
 def _random_offset(posterior: Posterior, x: Array, rng: np.random.Generator) -> Array:

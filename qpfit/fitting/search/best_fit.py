@@ -103,7 +103,7 @@ def best_fit(
 
 
 def _chi2(fit: Search, tuning: Tuning) -> float:
-    return float(np.sum(fit.objective.evaluate(fit.trial, tuning).residuals[: len(fit.objective.term_of_row)] ** 2))
+    return replace(fit, tuning=tuning).data_chi2
 
 
 def _is_exact(fit: Search) -> bool:

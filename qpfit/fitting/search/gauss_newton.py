@@ -59,6 +59,11 @@ class Search:
         return self.evaluation.cost
 
     @property
+    def data_chi2(self) -> float:
+        """Without the priors."""
+        return float(np.sum(self.evaluation.residuals[: len(self.objective.term_of_row)] ** 2))
+
+    @property
     def room(self) -> tuple[Array, Array]:
         (low, high), free = self.objective.parameters.bounds, np.full(len(self.trial.c), np.inf)
         return np.append(-free, low - self.trial.x), np.append(free, high - self.trial.x)
