@@ -15,6 +15,8 @@ from qpfit.numerics.quadrature import SLOWEST_DECAY, gauss, lagrange_series, pan
 TAIL_SPAN = 50.0  # e-folds of extra panels beyond the mesh; one last node carries what is left
 PANEL_BLOCK = 48  # so many panels' terms stay in the processor's cache
 NOTHING = -300.0  # ln of a negligible share; the product of two must not be subnormal, which is slow
+SERIES_TERMS, SERIES_ERROR = 12, 1e-10  # the second at a panel's ends; its sum is ten times as good
+SMALLEST_X = 1e-12  # keeps the powers of the series from becoming subnormal
 
 
 @cache
@@ -95,6 +97,35 @@ def _rule(mesh: bytes, points: int, breaks: bytes) -> FractionalRule:
     return FractionalRule(np.frombuffer(mesh), points, np.frombuffer(breaks))
 
 
+class _Binomial:
+    """(1 + s·x)^power as a series in x, where s runs from −1 to 1 across a panel.
+
+    Far from a row x is small, and a product of matrices then saves a logarithm and an exponential at every node.
+    """
+
+    def __init__(self, within: Array, middle: Array, power: float) -> None:
+        self.half = within[:, -1:] - middle + 1e-300
+        binomials = list(accumulate(range(SERIES_TERMS), lambda last, k: last * (power - k) / (k + 1), initial=1.0))
+        self.reach = min((SERIES_ERROR / (abs(binomials.pop()) + 1e-300)) ** (1 / SERIES_TERMS), 0.3)
+        self.coefficients = _powers(1.0, (within - middle) / self.half)
+        self.coefficients *= np.array(binomials)[:, None, None]
+
+    def fill(self, kernel: Array, block: slice, scale: Array, per_drop: Array) -> tuple[Array, ...]:
+        """With the series times `scale`. Returns the panels and the rows for which it is not good enough."""
+        x = np.maximum(self.half[block] * per_drop, SMALLEST_X)
+        np.matmul(self.coefficients[:, block].transpose(1, 2, 0), _powers(scale, x).transpose(1, 0, 2), out=kernel)
+        return np.divmod((x > self.reach).ravel().nonzero()[0], x.shape[1])
+
+
+def _powers(first: Array | float, x: Array) -> Array:
+    """first·xᵏ, (terms, *x.shape)."""
+    powers = np.empty((SERIES_TERMS, *x.shape))
+    powers[0] = first
+    for k in range(1, SERIES_TERMS):
+        np.multiply(powers[k - 1], x, powers[k])
+    return powers
+
+
 class FractionalSum:
     """The terms of the rule for one integrand. Their sum times exp(log_scale) is f at each row.
 
@@ -113,26 +144,23 @@ class FractionalSum:
         peak = log_weight.max(axis=1, keepdims=True)
         self.weights = np.exp(np.maximum(log_weight - peak, NOTHING))
 
-        # One node of each panel is enough to scale the terms.
-        log_far = between + within[:, -1:]
-        np.log(log_far, out=log_far)
-        log_far *= power
-        offset = log_far + peak
-        offset += rule.log_reached
-        largest = offset.max(axis=0)
-        offset -= largest
-        np.maximum(offset, NOTHING, out=offset)
-        offset -= log_far
+        # Each term is scaled by its value at the middle of its panel.
+        middle = (within[:, -1:] + within[:, :1]) / 2
+        drops = [between[block, : block.stop] + middle[block] for block in rule.blocks]
+        logs, largest = [], np.full(rule.rows, -np.inf)
+        for block, drop in zip(rule.blocks, drops, strict=True):
+            logs.append(power * np.log(drop) + peak[block] + rule.log_reached[block, : block.stop])
+            np.maximum(largest[: block.stop], logs[-1].max(axis=0), out=largest[: block.stop])
         self.log_scale, self.kernels = largest - lgamma(order), rule.empty_blocks()
-        correction = _singular_correction(within.shape[1], power)
-        for block, kernel in zip(rule.blocks, self.kernels, strict=True):
-            np.add(between[block, None, : block.stop], within[block, :, None], out=kernel)
-            np.log(kernel, out=kernel)
-            kernel *= power
-            kernel += offset[block, None, : block.stop]
-            np.exp(kernel, out=kernel)
-            own = kernel[: max(kernel.shape[2] - block.start, 0), :, block.start :]
-            np.einsum("iki->ik", own)[:] *= correction  # each row's first panel
+        series, correction = _Binomial(within, middle, power), _singular_correction(within.shape[1], power)
+        for block, drop, log, kernel in zip(rule.blocks, drops, logs, self.kernels, strict=True):
+            scale = np.exp(np.maximum(log - largest[: block.stop], NOTHING))
+            panels, rows = series.fill(kernel, block, scale, rule.reached[block, : block.stop] / drop)
+            near = panels + block.start
+            ratios = (between[near, rows, None] + within[near]) / drop[panels, rows, None]
+            terms = scale[panels, rows, None] * np.exp(power * np.log(ratios))
+            terms[near == rows] *= correction  # each row's first panel
+            kernel[panels, :, rows] = terms
 
     @cached_property
     def total(self) -> Array:
