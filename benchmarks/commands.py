@@ -20,7 +20,7 @@ import numpy as np
 from catalogue import write_catalogue
 
 ROOT = Path(__file__).resolve().parents[1]
-LATER_RUNS = 7
+LATER_RUNS = 11
 
 
 def install(commit: str | None, place: Path) -> Path:
@@ -52,8 +52,9 @@ def compare(title: str, commit: str, words: list[str], later_runs: int) -> None:
         times = np.array([[seconds(place, words) for place in places] for _ in range(1 + later_runs)])
     for label, runs in (("first run", times[:1]), ("later runs", times[1:])):
         if len(runs):
-            ours, theirs = np.median(runs, axis=0)
-            print(f"| {title}, {label} | {ours:.1f} s | {theirs:.1f} s | {theirs / ours:.2f} |", flush=True)
+            (ours, theirs), ratios = np.median(runs, axis=0), runs[:, 1] / runs[:, 0]
+            spread = " ({:.2f} to {:.2f})".format(*np.percentile(ratios, (10, 90))) * (len(runs) > 1)
+            print(f"| {title}, {label} | {ours:.1f} s | {theirs:.1f} s | {np.median(ratios):.2f}{spread} |", flush=True)
 
 
 def main(commit: str, *wanted: str) -> None:

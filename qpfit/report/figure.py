@@ -146,7 +146,7 @@ def plot(reported: Reported, panel: str | None, ax: Axes | None) -> Figure | Axe
 
 def png(reported: Reported) -> bytes:
     drawers = _drawers(reported)
-    apart = ["df", "df_energy", *[name for row in _extra_rows(reported) for name in row if name != "."][::2]]
+    apart = ["df", "df_energy", "energy", *[name for row in _extra_rows(reported) for name in row if name != "."][::2]]
     halves = {name: drawers.pop(name) for name in apart}, drawers
     with _drawing:
         return png_in_layers(_size(reported), *(partial(_overview, reported, drawers=half) for half in halves))

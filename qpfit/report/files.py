@@ -13,9 +13,9 @@ from qpfit.io.job_file import HEADING
 from qpfit.model.model import to_text
 from qpfit.numerics.forks import beside
 from qpfit.report.page import page
-from qpfit.report.reported import Reported
+from qpfit.report.reported import TABLES, Reported
 from qpfit.report.saved import to_plain
-from qpfit.report.tables import ecsv
+from qpfit.report.tables import Columns, ecsv
 from qpfit.thread_safety import one_at_a_time
 
 FILES = ("model.json", "profiles.ecsv", "df.ecsv", "summary.json", result_file.NAME, "fit.png", "report.html")
@@ -68,22 +68,27 @@ def _content(path: Path) -> bytes:
         return b""
 
 
+def _tables(reported: Reported, names: list[str]) -> dict[str, tuple[Columns, str]]:
+    columns = {name: getattr(reported, TABLES[name]) for name in names}
+    return {name: (own, ecsv(own.table())) for name, own in columns.items()}
+
+
 def save(reported: Reported, directory: PathLike, recipe: str, extra: dict[str, str]) -> None:
     """Write every file, or leave the directory as it was."""
     found = reported.summary
     if reported.details.members:
         extra = extra | {MEMBERS: reported.details.members}
     check_directory(directory, [*FILES, *extra])
-    # The other cores find the bands of F while this one loads Matplotlib, and load Astropy while it draws.
-    with beside(lambda: reported.df_columns) as df_columns:
+    # While this core loads Matplotlib, the others load Astropy; or, if a fit to data has done so, share its bands.
+    here = ["profiles.ecsv"] if reported.refits else []
+    with beside(lambda: _tables(reported, [name for name in TABLES if name not in here])) as others:
         with one_at_a_time():
             from qpfit.report.figure import png
 
-        columns = {"profiles.ecsv": reported.profile_columns}
-        columns["df.ecsv"] = reported.df_columns = df_columns()
-    with beside(lambda: {name: ecsv(table.table()) for name, table in columns.items()}) as tables:
-        figure = png(reported)
-        texts = extra | tables()
+        tables = _tables(reported, here) | others()
+    for name, (columns, _) in tables.items():
+        setattr(reported, TABLES[name], columns)
+    figure, texts = png(reported), extra | {name: text for name, (_, text) in tables.items()}
     texts |= {
         "model.json": to_text(reported.model),
         "summary.json": json.dumps(found, indent=1, allow_nan=False) + "\n",

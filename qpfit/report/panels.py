@@ -201,7 +201,7 @@ class Panels:
             ax.plot(self.lead.radius_display(c.radius), 1 - c.predicted**2, "--", color=PINK)
             legend(ax, loc="upper left")
         lowest = np.nanmin(np.concatenate([*values, np.asarray(self.table.get("beta_low", []))]))
-        ax.set(ylim=(min(1.1 * lowest - 0.1, -0.5), 1.05), ylabel=r"Anisotropy $\beta$")
+        ax.set(ylim=(min(1.1 * lowest - 0.1, -0.5), 1.05), ylabel="Anisotropy β")
         if lowest < -5:
             ax.set_yscale("asinh", linear_width=1)
             ax.set_yticks([1, 0, *-(10 ** np.arange(np.log10(-lowest)))])
@@ -249,7 +249,7 @@ class Panels:
         for circularity, colour in ((0.1, ORANGE), (0.5, BLUE), (1.0, GREEN)):
             rows = {name: column[table["circularity"] == circularity] for name, column in table.items()}
             E, F = rows["E"], rows["F"]
-            ax.plot(E, np.where(F > 0, F, np.nan), color=colour, label=rf"$L/L_\mathrm{{circ}}$ = {circularity:g}")
+            ax.plot(E, np.where(F > 0, F, np.nan), color=colour, label=f"circularity {circularity:g}")
             if "F_low" in rows:
                 ax.fill_between(E, rows["F_low"], rows["F_high"], color=colour, alpha=0.2, lw=0)
         self._energy_axis(ax, E, rows["extrapolated"])

@@ -1,5 +1,6 @@
 """Turn a figure into a PNG quickly. Drawing is the slowest part of a simple command."""
 
+import re
 from collections.abc import Callable
 from io import BytesIO
 from typing import Any
@@ -11,13 +12,14 @@ from matplotlib.figure import Figure
 from matplotlib.image import imsave
 from matplotlib.lines import Line2D
 from matplotlib.markers import TICKDOWN, TICKLEFT
-from matplotlib.ticker import NullLocator
+from matplotlib.ticker import LogFormatterSciNotation, NullLocator
 
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.forks import beside
 
 DPI, COMPRESSION = 105, 3
 UNLABELLED_RANGE = 100.0  # an axis that spans less may need labels on its minor ticks
+SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 Layer = Callable[[Figure], Figure]
 
@@ -39,11 +41,27 @@ def _paint_minor_ticks(ax: Axes) -> None:
             ax.add_artist(Line2D(x, y, ls="", marker=marker, ms=2, mew=0.6, c="k", transform=transform, clip_on=False))
 
 
+class _Powers(LogFormatterSciNotation):
+    """Writes 10ⁿ in Unicode. Parsing each such label as a formula would take a seventh of the time of drawing."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        formula = super().__call__(x, pos)
+        power = re.fullmatch(r"\$\\mathdefault\{10\^\{(-?\d+)\}\}\$", formula)
+        return "10" + power[1].translate(SUPERSCRIPTS) if power else formula
+
+
+def _write_powers_plainly(ax: Axes) -> None:
+    for axis in (axis for own in (ax, *ax.child_axes) for axis in (own.xaxis, own.yaxis)):
+        if isinstance(axis.get_major_formatter(), LogFormatterSciNotation):
+            axis.set_major_formatter(_Powers())
+
+
 def _pixels(size: tuple[float, float], layer: Layer) -> Array:
     # The canvas comes first, so that text which is measured during the layout need not be laid out again.
     canvas = FigureCanvasAgg(Figure(figsize=size, dpi=DPI, facecolor="white"))
     for ax in layer(canvas.figure).axes:
         _paint_minor_ticks(ax)
+        _write_powers_plainly(ax)
     canvas.draw()
     return np.array(canvas.buffer_rgba())
 

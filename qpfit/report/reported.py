@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
     from qpfit.fitting.complete.bounds import Bounds
 
+TABLES = {"profiles.ecsv": "profile_columns", "df.ecsv": "df_columns"}  # each file, and the attribute that fills it
+
 
 @dataclass(frozen=True, eq=False)
 class Details:

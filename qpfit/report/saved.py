@@ -18,7 +18,7 @@ from qpfit.measurements.comparison import Comparison
 from qpfit.measurements.display import Display
 from qpfit.model.contents import Contents
 from qpfit.model.model import Model, contents_of, load
-from qpfit.report.reported import Details, Reported
+from qpfit.report.reported import TABLES, Details, Reported
 from qpfit.report.tables import Columns
 from qpfit.report.views import OrbitMaps, StarView
 from qpfit.thread_safety import one_at_a_time
@@ -152,7 +152,7 @@ def _from_earlier_release(summary: PlainData, model: Model, directory: Path) -> 
         partial(Details, summary),
         lacks=LACKS,
     )
-    for attribute, name in (("profile_columns", "profiles.ecsv"), ("df_columns", "df.ecsv")):
+    for name, attribute in TABLES.items():
         if (directory / name).exists():  # they hold the bands
             setattr(reported, attribute, _columns(directory / name))
     return reported
