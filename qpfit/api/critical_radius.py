@@ -14,7 +14,6 @@ from qpfit.fitting.laws.feasibility import Feasibility
 from qpfit.numerics.blas import serial_blas
 from qpfit.options import FitOptions
 from qpfit.profiles.external import External
-from qpfit.profiles.mass import Law
 from qpfit.report.sentences import in_words
 from qpfit.units import LENGTH, attach
 
@@ -43,7 +42,7 @@ def critical_radius(
             mildest = FitOptions(anisotropy=Anisotropy(min(beta0, 0)), external=external, self_gravity=self_gravity)
             fitted = run_fit(with_pair_joined(source), mildest, {})
             core, units, (low, high) = fitted.core, fitted.units, np.log(fitted.contents.record.fitted_range or ())
-            law, span = Law(core.log_density, (float(np.exp(core.centre)),)), (low, high)
+            law, span = core.as_law(), (low, high)
         hosts = read_hosts(external, units)
         assumptions = with_gravity(Assumptions(anisotropy, self_gravity=self_gravity), hosts, units, max(law.scales))
         feasibility = Feasibility(law, assumptions, span)

@@ -24,7 +24,7 @@ from qpfit.measurements.display import Display
 from qpfit.model.columns import Columns
 from qpfit.model.contents import Contents, Record
 from qpfit.model.equilibrium import Equilibrium
-from qpfit.model.model import Model, contents_of, moment_dimension
+from qpfit.model.model import Model, contents_of
 from qpfit.model.on_the_sky import LIMIT_REACH, broadcast
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.blas import serial_blas
@@ -86,7 +86,7 @@ class Library:
                 core = complete_library(law, assumptions.well(law.mass))
             else:
                 core = spline_library(law, assumptions.setting(law.mass))
-        self._hold(core, assumptions.units, assumptions.external_names, _weights_of(core))
+        self._hold(core, assumptions.units, assumptions.external_names, core.weights)
 
     def _hold(self, reference: Equilibrium, units: Units | None, names: tuple[str, ...], unit_weights: Array) -> None:
         """`reference` has positive weights. `unit_weights` are its components' own, for the user's weights of 1."""
@@ -167,9 +167,8 @@ class Library:
             total, shares = self._whole.enclosed_mass(r), self._columns.mass_shares(log_r)
         else:
             n, m = orders or (0, 0)
-            moment_dimension(n, m)
             total, shares = self._whole.moment(n, m, r), self._columns.moment_shares(n, m, log_r)
-        return np.asarray(total)[..., None] * shares.reshape(*radii.shape, -1) / _weights_of(self._reference)
+        return np.asarray(total)[..., None] * shares.reshape(*radii.shape, -1) / self._reference.weights
 
     def _projected(self, mean: str, R: Values) -> Result:
         whole, surface = self._whole, np.asarray(self._whole.surface_density(R))
@@ -220,10 +219,6 @@ def library_of(model: Model) -> Library:
     return library
 
 
-def _weights_of(core: Equilibrium) -> Array:
-    return np.concatenate([part.weights for part in core.parts])
-
-
 def _read(potential: list[Any], density: Any, anisotropy: Anisotropy) -> tuple[Law, Assumptions]:
     if not potential:
         raise InputError("a library needs a potential")
@@ -231,8 +226,6 @@ def _read(potential: list[Any], density: Any, anisotropy: Anisotropy) -> tuple[L
         density = potential[0] if is_law(potential[0]) or isinstance(potential[0], Model) else None
     law, units = (None, None) if density is None else _law_of(density)
     hosts = read_hosts(potential, units if law else units_like(anisotropy.r_a))
-    if law and density is potential[0] and hosts[0].law:
-        hosts = [replace(hosts[0], mass=law.mass)]  # the same table, with which the well of an earlier call is reused
     if law is None:
         law = law_of_mass(tuple(host.mass for host in hosts), "the potential's density")
         units = next(filter(None, (getattr(host.law, "_units", None) for host in hosts)), None)
@@ -245,9 +238,7 @@ def _read(potential: list[Any], density: Any, anisotropy: Anisotropy) -> tuple[L
 
 def _law_of(density: Any) -> tuple[Law, Units | None]:
     if isinstance(model := getattr(density, "model", density), Model):
-        core, axis = contents_of(model).core, contents_of(model).core.well.axis
-        law = Law(lambda log_r: core.log_density(axis.t(log_r)), (float(np.exp(core.centre)),), axis)
-        return law, contents_of(model).units
+        return contents_of(model).core.as_law(), contents_of(model).units
     if not is_law(density):
         raise InputError(f"density must be a law, a function of the radius or a model, not {density!r}")
     return read_law(density)

@@ -107,7 +107,7 @@ class FitResult:
         True
         """
         listed = [getattr(row["weight"], "value", row["weight"]) for row in self.model.components]
-        return np.array(listed) if listed else np.concatenate([part.weights for part in self._reported.core.parts])
+        return np.array(listed) if listed else self._reported.core.weights
 
     @cached_property
     def library(self) -> Library:

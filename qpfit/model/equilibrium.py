@@ -13,7 +13,7 @@ from qpfit.model.part import Part
 from qpfit.numerics.arrays import Array, Function
 from qpfit.numerics.curves import Curve
 from qpfit.numerics.quadrature import finest_mesh, integral
-from qpfit.profiles.mass import MassCurve
+from qpfit.profiles.mass import Law, MassCurve
 from qpfit.profiles.well import Well
 
 BOTTOM = 1e-9  # an energy this far, relatively, below the bottom of the well is at the bottom
@@ -52,6 +52,10 @@ class Equilibrium:
     def size(self) -> int:
         """The number of components."""
         return sum(part.basis.size for part in self.parts)
+
+    @property
+    def weights(self) -> Array:
+        return np.concatenate([part.weights for part in self.parts])
 
     @property
     def is_sum(self) -> bool:
@@ -99,6 +103,11 @@ class Equilibrium:
             return self.only_part.anisotropy.one_minus_beta(log_r)
         t = np.clip(self.well.axis.t(log_r), self.mesh[0], self.mesh[-1])
         return np.exp(self.log_moment(0, 1)(t) - self.log_moment(1, 0)(t)) / 2
+
+    def as_law(self) -> Law:
+        """Its density."""
+        axis = self.well.axis
+        return Law(lambda log_r: self.log_density(axis.t(log_r)), (float(np.exp(self.centre)),), axis)
 
     def with_mass(self, mass: MassCurve) -> "Equilibrium":
         twin = copy(self)  # keeps the tables that are already built

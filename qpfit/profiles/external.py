@@ -11,7 +11,7 @@ import numpy as np
 from qpfit.errors import InputError
 from qpfit.numerics.arrays import softplus
 from qpfit.numerics.quadrature import uniform_mesh
-from qpfit.profiles.base import PointMass, Profile, Source, require_mass
+from qpfit.profiles.base import PointMass, Profile, Source, law_of, require_mass
 from qpfit.profiles.callables import law_from_callable
 from qpfit.profiles.foreign import from_agama, from_gala, from_galpy
 from qpfit.profiles.mass import TABLE_REACH, TABLE_STEP, Axis, MassCurve
@@ -114,7 +114,8 @@ def host_of(source: Any, wants_units: bool) -> Host:
     """From a law, a density function, or another code's object."""
     if isinstance(source, Profile):
         require_mass(source)
-    if isinstance(source, Profile | PointMass):
+        return Host(law_of(source)[0].mass, source._units is not None, str(source), source)
+    if isinstance(source, PointMass):
         return Host(source._mass_curve, source._units is not None, str(source), source)
     if isinstance(source, type):
         raise InputError(f"give an instance, such as {source.__name__}(), not the class")

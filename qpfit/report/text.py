@@ -3,6 +3,7 @@
 import textwrap
 from fnmatch import fnmatchcase
 from math import floor, log10
+from string import Formatter
 from typing import Any
 
 from qpfit.fitting.judgement.findings import What
@@ -12,7 +13,6 @@ Summary = dict[str, Any]
 Rows = list[tuple[str, str]]  # (label, text); an empty label makes a plain sentence
 
 WIDTH = 100
-UNCONSTRAINED = SENTENCES[What.UNCONSTRAINED].partition("{")[0]
 # The estimates that open a report, if it has them
 MAIN = (
     "sigma_los", "m200", "concentration", "r200", "v_max", "dynamical_mass", "log10_j_factor", "external_density",
@@ -27,6 +27,11 @@ class Text(str):
 
     def __repr__(self) -> str:
         return str(self)
+
+
+def _says(what: What, text: str) -> bool:
+    """A summary holds its findings only as sentences."""
+    return all(words in text for words, *_ in Formatter().parse(SENTENCES[what]))
 
 
 def _shown(value: float | str | None, unit: str = "") -> str:
@@ -52,7 +57,7 @@ def _input_rows(found: Summary) -> Rows:
     rows = rows or [("density", found["source"])]
     units = ", ".join(_unit(found, name) for name in ("length", "mass", "velocity"))
     rows.append(("units", units if found["units"] else "plain numbers with G = 1"))
-    return rows + [("", note) for note in found["notes"] if not note.startswith(UNCONSTRAINED)]
+    return rows + [("", note) for note in found["notes"] if not _says(What.UNCONSTRAINED, note)]
 
 
 def _model_rows(found: Summary) -> Rows:
@@ -132,7 +137,7 @@ def _main_rows(found: Summary) -> Rows:
         return [(name, model[name]) for name in ("mass", "half-mass radius", "anisotropy", "2T_r/T_t") if name in model]
     if "m200" in measured:
         measured.pop("mass", None)
-    elif any("of the mass lies beyond the last row" in text for text in found["warnings"]):
+    elif any(_says(What.MASS_OUTSIDE, text) for text in found["warnings"]):
         measured["mass"] = measured.get("mass_within_data", ("mass", model.get("mass", "")))
     rows = [row for pattern in MAIN for name, row in measured.items() if fnmatchcase(name, pattern)][:MOST_MAIN]
     if found["orbits"]:

@@ -28,7 +28,7 @@ def with_weights(reference: Equilibrium, weights: Array) -> tuple[Equilibrium, s
     if not weights.max() > 0:
         raise InputError("no weight is positive, so there is no model")
     ends = np.cumsum([part.basis.size for part in reference.parts])[:-1]
-    relative = weights / np.concatenate([part.weights for part in reference.parts])
+    relative = weights / reference.weights
     typical = np.quantile(relative[relative > 0], 0.75)
     found = [_part(part, own, typical) for part, own in zip(reference.parts, np.split(weights, ends), strict=True)]
     proofs = [proof for _, proof in found]
@@ -37,11 +37,12 @@ def with_weights(reference: Equilibrium, weights: Array) -> tuple[Equilibrium, s
 
 def stray_density(model: Equilibrium, reference: Equilibrium) -> tuple[Span, ...]:
     """The radii at which single weights, which no row of the user's held, have raised the density."""
+    if not _has_huge_jump(model, reference):  # a density of another shape has weights that change smoothly
+        return ()
     t = reference.mesh
     excess = model.log_density(t) - reference.log_density(t)
     excess -= np.interp(reference.centre, t, excess)
-    # A density of another shape departs steadily, with weights that change smoothly.
-    return spans_where(np.exp(model.well.axis.log_r(t)), excess > STRAY) if _has_huge_jump(model, reference) else ()
+    return spans_where(np.exp(model.well.axis.log_r(t)), excess > STRAY)
 
 
 def _has_huge_jump(model: Equilibrium, reference: Equilibrium) -> bool:
