@@ -17,10 +17,7 @@ class MassPanels:
         self.reported = reported
         self.models = reported.model, *reported.refits
         self.shown = reported.radius_display
-        speeds = [c.radius for c in self.reported.comparisons if c.role.startswith("sigma")]
-        self.covered = np.array([min(radii[0] for radii in speeds), max(radii[-1] for radii in speeds)])
-        for own in (view.covered for view in reported.stars):  # a few stars make only one bin
-            self.covered = np.array([min(self.covered[0], own[0]), max(self.covered[1], own[1])])
+        self.covered = reported.span_of([c for c in reported.comparisons if c.role.startswith("sigma")])
         self.log_r = np.linspace(np.log(self.covered[0] / 3), np.log(self.covered[1] * 3), 80)
 
     def _log_density(self, model: Model) -> Array:

@@ -55,10 +55,13 @@ class Panels:
     def _unit(self, dimension: dim.Dimension) -> str:
         return str(self.units.of(dimension)) if self.units else "G = 1"
 
-    def _radial_axis(self, ax: Axes, projected: bool) -> None:
+    def _radial_axis(self, ax: Axes, projected: bool, of_motions: bool = False) -> None:
         ax.set(xscale="log", xlim=(self.x[0], self.x[-1]))
         ax.set_xlabel(axis_label("Projected radius R" if projected else "Radius r", self.lead.radius_display.unit))
-        low, high = self.lead.radius_display(self._internal(self.model.fitted_range, dim.LENGTH))
+        known = self._internal(self.model.fitted_range, dim.LENGTH)
+        if of_motions and (fitted := [c for c in self.comparisons if c.fitted and c.role not in STRUCTURE]):
+            known = np.clip(self.reported.span_of(fitted), *known)
+        low, high = self.lead.radius_display(known)
         spans = [span for span in ((self.x[0], low), (high, self.x[-1])) if span[0] < span[1]]
         for i, span in enumerate(spans):
             ax.axvspan(*span, fc="0.93", ec="0.75", zorder=0, lw=0.5, label=None if i else "extrapolated")
@@ -127,7 +130,7 @@ class Panels:
             ax.set_ylim(points.max() + 1.5, min(points.min(), np.nanmin(curve)) - 0.5)
         else:
             ax.set(yscale="log", ylim=(points.min() / 10, min(max(points.max(), curve.max()), 30 * points.max()) * 3))
-        ax.set_ylabel(axis_label("Surface brightness" if shown.magnitudes else title, shown.unit))
+        ax.set_ylabel(axis_label("Brightness" if shown.magnitudes else title, shown.unit))
         self._radial_axis(ax, lead.role == "surface_density")
         legend(ax, loc="lower right" if lead.role == "mass" else "lower left")
 
@@ -178,7 +181,7 @@ class Panels:
             ax.text(1, 1.02, axis_label("", other.unit), transform=ax.transAxes, ha="center", size=LABEL_SIZE)
         ax.set_ylim(0, ax.get_ylim()[1] * (1.2 if projected else 1.3))
         ax.set_ylabel(axis_label("Velocity dispersion" if projected else "Velocity", shown.unit or "G = 1"))
-        self._radial_axis(ax, projected)
+        self._radial_axis(ax, projected, of_motions=True)
         legend(ax, loc="upper right", ncols=2, columnspacing=1)
 
     def _rotation_curve(self, ax: Axes, shown: Display) -> None:
@@ -206,7 +209,7 @@ class Panels:
             ax.set_yscale("asinh", linear_width=1)
             ax.set_yticks([1, 0, *-(10 ** np.arange(np.log10(-lowest)))])
             ax.yaxis.set(major_formatter="{x:g}", minor_formatter="")
-        self._radial_axis(ax, False)
+        self._radial_axis(ax, False, of_motions=True)
 
     def df(self, ax: Axes) -> None:
         """Contours of F over pericentre and apocentre, as in the paper."""

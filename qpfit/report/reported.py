@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from qpfit.fitting.judgement.intervals import Estimate
 from qpfit.fitting.priors import Prior
 from qpfit.measurements.comparison import Comparison
@@ -14,6 +16,7 @@ from qpfit.measurements.display import Display
 from qpfit.model.contents import Contents
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.model.model import Model, contents_of
+from qpfit.numerics.arrays import Array
 from qpfit.report import tables
 from qpfit.report.views import OrbitMaps, StarView
 from qpfit.thread_safety import one_at_a_time
@@ -71,6 +74,11 @@ class Reported:
     @property
     def summary(self) -> dict[str, Any]:
         return self.details.summary
+
+    def span_of(self, comparisons: list[Comparison]) -> Array:
+        """The least and the greatest radius of these, and of any stars, few of which make only one bin."""
+        radii = np.concatenate([*(c.radius for c in comparisons), *(view.covered for view in self.stars)])
+        return np.array([radii.min(), radii.max()])
 
     @property
     def df_caveat(self) -> str:

@@ -265,7 +265,8 @@ SENTENCES = {
     ),
     What.BEST_ATYPICAL: (
         "The best model is not typical of the posterior, whose mass within {where} is {size:.2g} times as large. "
-        "{advice}Quote the bands and the posterior, and not the best model's own values."
+        "The priors decide between them, and the truth may be near either. {advice}Quote the estimates' intervals, "
+        "which hold both, as the bands do not; proper motions would narrow them."
     ),
     What.WIDE_VALLEY: (
         "One kind of dispersion cannot tell mass from anisotropy: a model with {size:.2g} times the mass within "

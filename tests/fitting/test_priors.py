@@ -156,6 +156,21 @@ def test_the_sampler_weighs_separate_peaks_and_reaches_their_tails(monkeypatch):
     assert stats.kstest(chain.draws[:, 2], "norm").statistic < 0.04
 
 
+def test_an_interrupted_chain_prints_nothing(monkeypatch, capsys):
+    monkeypatch.setenv("QPFIT_NUM_THREADS", "1")
+    rng, calls = np.random.default_rng(0), []
+
+    def log_density(point):
+        calls.append(point)
+        if len(calls) > 1000:
+            raise KeyboardInterrupt
+        return -point @ point / 2
+
+    with pytest.raises(KeyboardInterrupt):
+        explore(log_density, Mixture.of_groups([rng.normal(size=(200, 3))]), 100, 10, rng, False)
+    assert capsys.readouterr() == ("", "")
+
+
 @pytest.mark.slow
 def test_a_prior_with_two_peaks_gives_both():
     table = dwarfs.binned_dwarf(0)

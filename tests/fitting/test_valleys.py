@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from scipy.integrate import cumulative_trapezoid
 
 import qpfit
@@ -36,3 +37,10 @@ def test_a_core_does_not_draw_the_best_fit_to_tangential_orbits():
     result, r = qpfit.fit(tables, "fit", mass_scale="fit"), np.array([0.3, 0.5, 1.5, 3])
     assert result.verdict == "good"
     assert result.model.sigma_r(r) == pytest.approx(sigma_r(r), rel=0.05)
+
+
+def test_the_figure_marks_the_anisotropy_beyond_the_dispersions_as_extrapolated():
+    result = qpfit.fit(cored_galaxy(-0.1, 0.6)[1], "fit", mass_scale="fit")
+    for panel, ends in (("beta", (0.25, 3)), ("density", (0.03, 12))):
+        inner, outer = result.plot(panel, ax=Figure().add_subplot()).patches
+        assert (inner.get_x() + inner.get_width(), outer.get_x()) == pytest.approx(ends)

@@ -81,6 +81,7 @@ def explore(
         progress_bar(FEWEST_STEPS, "posterior", progress) as bar,
     ):
         sampler = emcee.EnsembleSampler(WALKERS, size, workers.map, moves=moves, vectorize=True)
+        sampler.log_prob_fn = workers.map  # emcee's wrapper prints every walker and a traceback at an interrupt
         first = around_peaks.draw(FIRST_DRAWS, rng)
         log_p = np.array(workers.map(first))
         chosen = np.argsort(-(log_p - around_peaks.log_density(first) + rng.gumbel(size=len(first))))[:WALKERS]
