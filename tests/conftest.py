@@ -36,3 +36,15 @@ def run(capsys):
         return status, *capsys.readouterr()
 
     return call
+
+
+@pytest.fixture
+def blank_figure(monkeypatch):
+    """For tests of plumbing, which never look at the figure: drawing it takes most of the time of saving a fit."""
+    monkeypatch.setattr("qpfit.report.figure.png", lambda reported: b"a figure of " + reported.model.verdict.encode())
+
+
+@pytest.fixture
+def batch_in_process(monkeypatch):
+    """For tests of a batch that are not about its workers, each of which takes over a second to start."""
+    monkeypatch.setattr("qpfit.batch.pools.may_start_processes", lambda: False)

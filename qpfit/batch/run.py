@@ -11,7 +11,7 @@ from astropy.table import Table
 from qpfit.api.combinations import Request, refuse_impossible
 from qpfit.api.sources import READER_OPTIONS, Source
 from qpfit.atomic import PathLike
-from qpfit.batch.fingerprint import fingerprint
+from qpfit.batch.fingerprint import fingerprints
 from qpfit.batch.items import Item, find_items
 from qpfit.batch.pools import open_pool
 from qpfit.batch.store import Store
@@ -53,7 +53,7 @@ def fit_many(
     if not items:
         raise InputError("there is nothing to fit")
 
-    prints = [fingerprint(item) for item in items]
+    prints = fingerprints(items)
     rows = [store.finished(item, mark) for item, mark in zip(items, prints, strict=True)]
     waiting = deque(i for i, row in enumerate(rows) if row is None)
     reused = len(items) - len(waiting)
