@@ -233,6 +233,9 @@ class FitOptions:
             value = getattr(self, name)
             if not isinstance(value, str) or value not in get_args(names):
                 raise InputError(f"{name} must be one of {', '.join(get_args(names))}, not {value!r}")
+        for name in ("background", "distance"):
+            if isinstance(value := getattr(self, name), str) and value != "fit" and value.strip().lower() == "fit":
+                raise InputError(f'{name} must be a number or "fit", in lower case, not {value!r}')
         self._check_anisotropy()
         if self.priors is not None:
             from qpfit.prior_choices import read_priors

@@ -1,4 +1,6 @@
-"""Numbers as they are written in messages."""
+"""Numbers and names as they are written in messages."""
+
+import re
 
 
 def percent(share: float) -> str:
@@ -6,3 +8,8 @@ def percent(share: float) -> str:
         return f"a factor of {1 + share:.2g}"
     rounded = float(f"{100 * share:.2g}")
     return f"{rounded:g}%"
+
+
+def encodable(text: str) -> str:
+    """Return the text with any bytes of a file's name that are not UTF-8 spelt out, as in caf\\xe9.csv."""
+    return re.sub("[\ud800-\udfff]", lambda match: f"\\x{ord(match[0]) % 256:02x}", text)

@@ -25,8 +25,10 @@ VIRIAL = {"mass": "virial_mass", "radius": "virial_radius"}
 
 def quantity(text: Any, name: str) -> Any:
     """A float from "25", or a quantity from "25 kpc". None, numbers, "fit" and "free" pass through."""
-    if not isinstance(text, str) or text in ("fit", "free"):
+    if not isinstance(text, str):
         return text
+    if (word := text.strip().lower()) in ("fit", "free"):
+        return word
     try:
         return float(text)
     except ValueError:

@@ -1,18 +1,22 @@
 """The job file: a fit's tables and options as TOML, with the names of the command's flags."""
 
+import json
 import os
 import re
 import tomllib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from qpfit.atomic import PathLike
 from qpfit.errors import InputError
 from qpfit.io.text_decoding import find_encoding
-from qpfit.options import FLAGS, names_beta_table
+from qpfit.options import ANISOTROPY_WORDS, FLAGS, names_beta_table
+from qpfit.wording import encodable
 
 VERSION = 1
 HEADING = "# Written by qpfit, which replaces this file when it saves another fit here.\n"
+FOREIGN_NAME = "# A ? in a path stands for a byte that is not UTF-8. To run this job, rename that file.\n"
 DEEPEST = 8  # the longest legal path, a value in a list in a table's select, has five levels
 LARGEST, MOST_TABLES, MOST_EXTERNALS = 250_000, 200, 100  # bytes, tables, external masses
 # tomllib needs time and memory as the square of the parts of a dotted key.
@@ -32,6 +36,16 @@ TYPES: dict[str, tuple[type, ...]] = {
     "numbers": (*NUMBER, *TEXT, list),
     "names": (int, *TEXT, list),
 }
+TYPE_NAMES = {
+    int: "a whole number",
+    float: "a decimal number",
+    str: "text in quotes",
+    bool: "true or false",
+    list: "a list in brackets",
+    dict: "pairs in braces",
+}
+WORDS = (*ANISOTROPY_WORDS, "auto")  # which some options take in place of a number
+LONGEST_SHOWN = 200  # characters of a line that an error suggests
 OPTIONS = {"profile": TEXT} | {key: TYPES[flag.kind] for key, flag in FLAGS.items()} | {"table": TYPES["list"]}
 TABLE_OPTIONS: dict[str, tuple[type, ...]] = {
     "path": TEXT,
@@ -52,8 +66,26 @@ def _check(entries: Any, allowed: dict[str, tuple[type, ...]], where: str) -> No
         if key not in allowed:
             raise InputError(f"{where} has an unknown key {key!r}; the keys are {', '.join(allowed)}")
         if type(value) not in allowed[key]:
-            types = " or ".join(kind.__name__ for kind in allowed[key])
-            raise InputError(f"{where}: {key} = {value!r} is not of the right type ({types})")
+            types = " or ".join(TYPE_NAMES[kind] for kind in allowed[key])
+            raise InputError(f"{where}: {key} must be {types}, not {value!r}{_remedy(key, value, allowed[key])}")
+
+
+def _remedy(key: str, value: Any, types: tuple[type, ...]) -> str:
+    """Return the line to write, if the value lacks only quotes or brackets, or has quotes that it should not."""
+    spellings = [json.dumps(str(value))] if type(value) in NUMBER else []
+    if isinstance(value, str):
+        spellings += [value.strip().lower(), json.dumps([value])]
+    for spelling in spellings:
+        with suppress(ValueError, RecursionError):
+            if len(spelling) < LONGEST_SHOWN and type(tomllib.loads(f"x = {spelling}")["x"]) in types:
+                return f"; write {key} = {spelling}"
+    return ""
+
+
+def _with_plain_words(job: Job) -> Job:
+    """Return the job with words such as "FIT" or "Spline" in lower case. Paths and units keep theirs."""
+    words = {key: value.strip().lower() for key, value in job.items() if key in FLAGS and isinstance(value, str)}
+    return job | {key: word for key, word in words.items() if word in (FLAGS[key].choices or WORDS)}
 
 
 def names_file(external: str) -> bool:
@@ -103,8 +135,8 @@ def _parse(path: PathLike) -> Job:
 
 def read_job(path: PathLike) -> Job:
     """The job, with its tables' paths taken from the job file's own folder."""
-    job = _parse(path)
-    if (version := job.pop("version", VERSION)) != VERSION:
+    job = _with_plain_words(_parse(path))
+    if (version := job.pop("version", VERSION)) not in (VERSION, str(VERSION), str(float(VERSION))):
         raise InputError(f"{path} has format version {version!r}, and this qpfit reads version {VERSION}")
     _check(job, OPTIONS, str(path))
     for key in (key for key, flag in FLAGS.items() if flag.kind == "list"):
@@ -147,7 +179,8 @@ def job_text(job: Job, directory: PathLike) -> str:
         "\n[[table]]\n" + _inline(table | {"path": relative(table["path"])}) for table in job.get("table", [])
     )
     options = {key: value for key, value in job.items() if key != "table"}
-    return HEADING + tomli_w.dumps({"version": VERSION} | options) + tables
+    text = tomli_w.dumps({"version": VERSION} | options) + tables
+    return HEADING + FOREIGN_NAME * (encodable(text) != text) + text
 
 
 def _inline(table: dict[str, Any]) -> str:

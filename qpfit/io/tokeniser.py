@@ -11,6 +11,10 @@ COMMENT = re.compile(r"""\s*"?(?:#(?![A-Z/0]{3,5}[!?]|N/A)|%|!|//)""")
 
 _NO_CONTENT = re.compile(r"""[\s,;|&"`=+:_-]*|\s*\\hline\s*|"?sep=.\W*""")
 _TRAILING_COMMENT = re.compile(r"\s#(?![A-Z/0]{3,5}[!?]|N/A).*")
+# A quoted cell that is still open at the end of its line, and the rest of it on a later line. In a cell, "" is a quote.
+_OPEN_CELL = re.compile(r"""(?:^|[,;\t]) *"(?:[^"]|"")*+$""")
+_CELL_END = re.compile(r"""(?:[^"]|"")*+" *(?:[,;\t]|$)""")
+_MOST_LINES_IN_ROW = 100
 _DELIMITERS = ("\t", ";", "|", "&", ",", None)
 _SAMPLE_LINES = 24
 _SAMPLE_CELLS = 200
@@ -29,6 +33,43 @@ def sort_lines(lines: Iterable[str], first: int = 1) -> tuple[list[tuple[int, st
         numbers.append(number)
         content.append(line.removesuffix("\\\\"))
     return comments, numbers, content
+
+
+def with_whole_rows(lines: list[str]) -> list[str]:
+    """Return the lines, with each row that has line breaks in its quoted cells on its first line.
+
+    The breaks become spaces. The row's other lines are left empty, so that every line keeps its number.
+    """
+    lines = list(lines)
+    for first, line in enumerate(lines):
+        if line.count('"') % 2 and not COMMENT.match(line):
+            pieces = _pieces_of_row(lines[first : first + _MOST_LINES_IN_ROW])
+            if len(pieces) > 1 and not _are_separate_rows(pieces):
+                lines[first : first + len(pieces)] = [" ".join(pieces), *[""] * (len(pieces) - 1)]
+    return lines
+
+
+def _pieces_of_row(lines: list[str]) -> list[str]:
+    """Return the first lines, up to the one that closes every quoted cell; or none, if they are not valid CSV."""
+    is_open, rest = False, lines[0]
+    for count, line in enumerate(lines, 1):
+        if is_open:
+            if '"' not in line.replace('""', ""):
+                continue
+            if not (end := _CELL_END.match(line)):
+                break
+            rest = line[end.end() :]
+        if not (is_open := bool(rest.count('"') % 2 and _OPEN_CELL.search(rest))):
+            return lines[:count]
+    return []
+
+
+def _are_separate_rows(lines: list[str]) -> bool:
+    """Whether the lines are whole rows as they stand. Their quotes are then ditto marks, seconds of arc or slips."""
+    rows = [re.split("[,;\t]", line) for line in lines]
+    widths = [len(cells) for cells in rows if sum(is_value(cell.strip(' "')) for cell in cells) >= 2]
+    joined = re.split("[,;\t]", re.sub(r'"[^"]*"', "", " ".join(lines)))
+    return sum(width >= len(joined) for width in widths) > 1
 
 
 def without_comment(line: str) -> str:

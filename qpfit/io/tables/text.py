@@ -16,13 +16,21 @@ from qpfit.io.tables.in_memory import holds_rows
 from qpfit.io.tables.raw import RawColumn, RawTable, check_size
 from qpfit.io.tables.star_columns import star_role_of
 from qpfit.io.text_header import Header, find_header, names_columns
-from qpfit.io.tokeniser import find_data, find_delimiter, sample, sort_lines, split_line, without_comment
+from qpfit.io.tokeniser import (
+    find_data,
+    find_delimiter,
+    sample,
+    sort_lines,
+    split_line,
+    with_whole_rows,
+    without_comment,
+)
 
 _BULK_ROWS = 2_000  # from here on NumPy's compiled parser is worth trying first
 
 
 def read_text(text: str, source: str) -> RawTable:
-    comments, numbers, lines = sort_lines(text.split("\n"))
+    comments, numbers, lines = sort_lines(with_whole_rows(text.split("\n")))
     if not lines:
         raise InputError(f"{source} has no rows of data")
     delimiter = find_delimiter(lines)

@@ -55,6 +55,11 @@ FORMS = {
     "written twice": CLEAN + CLEAN,
     "rows": " ".join(map(str, R)) + "\n" + " ".join(map(str, RHO)),
     "named rows": "rho," + ",".join(map(str, RHO)) + "\nr," + ",".join(map(str, R)),
+    "line breaks in a cell": "r,rho,note\n" + body('{},{},"see 1, 2\n\n# and ""3"", 4"'),
+    "line breaks in two cells": "name;r;rho;note\n" + body('"NGC\r\n104";{};{};"a\nb"'),
+    "a line break in one row": "r,note,rho\n" + body("{},a,{}").replace("0.5,a", '0.5,"a\nb"'),
+    "ditto marks": "r,rho,source\n" + body('{},{},"'),
+    "quotes that slipped": "r,rho,note\n" + body("{},{},a").replace("5.75,a", '5.75,"a').replace("56.5,a", '56.5,a"'),
     "names with spaces": body("NGC 104 {:8.3f} {:10.3f}"),
 }
 
@@ -82,6 +87,11 @@ def test_units_in_the_header(save, header):
     assert (table["radius"].unit, table["density"].unit) == ("kpc", "solMass / kpc3")
 
 
+def test_a_header_that_a_spreadsheet_wrapped(save):
+    table = read_table(save('"r\n(kpc)","rho\n(Msun/kpc3)"\n' + body()))
+    assert (table["radius"].unit, table["density"].unit, list(table["density"])) == ("kpc", "solMass / kpc3", RHO)
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [
@@ -94,6 +104,7 @@ def test_units_in_the_header(save, header):
         (body().replace("12345.5", "oops"), "line 1: 'oops'"),
         (CLEAN.replace("56.5", "nan"), "line 5.*nan"),
         (CLEAN.replace("56.5", "5_6"), "line 5: '5_6'"),
+        ("r,rho,note\n" + body('{},{},"a\nb"').replace("56.5", "oops"), "line 8: 'oops'"),
         (body("{:.4e} {:.4e}")[:-5], "cut short"),
         ("r\trho\n1\t2,345\n2\t1,234\n", "decimals or thousands"),
         ("r;rho\n0,5;1.234\n1,5;2\n", "line 2.*1.234"),
