@@ -18,6 +18,9 @@ def _bar_type() -> Any:
 
 def progress_bar(total: int, label: str, show: bool) -> Any:
     """A tqdm bar on standard error: a context manager with `update(n)`."""
-    pause = 0.1 if sys.stderr.isatty() else 2.0  # a log file keeps every redraw
+    try:
+        pause = 0.1 if sys.stderr.isatty() else 2.0  # a log file keeps every redraw
+    except (AttributeError, ValueError):  # it is None, as under pythonw, or is closed, or has only `write`
+        pause, show = 2.0, show and sys.stderr is not None and not getattr(sys.stderr, "closed", False)
     options = {"delay": QUIET_SECONDS, "mininterval": pause, "leave": False, "unit_scale": total > 9999}
     return _bar_type()(total=total, desc=label, disable=not show, miniters=1, **options)

@@ -20,7 +20,8 @@ def main(argv: list[str] | None = None) -> int:
         return _run(argv)
     # In a process of its own, most objects come from imports and never die. Searching them for garbage is wasted.
     gc.set_threshold(NEW_OBJECTS_PER_COLLECTION)
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # a fit uses one, and idle ones spin
+    for name in ("OPENBLAS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
+        os.environ.setdefault(name, "1")  # a fit uses one, and idle ones spin
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # a column name may not fit the terminal's encoding
@@ -47,7 +48,7 @@ def _run(argv: list[str]) -> int:
             warnings.simplefilter("always", FitWarning)
             warnings.showwarning = show
             status = getattr(commands, arguments.command.replace("-", "_"))(arguments)
-        sys.stdout.flush()
+        print(end="", flush=True)  # a closed pipe shows now; and unlike flush(), this allows for pythonw's None
         return int(status)
     except InputError as error:
         print(f"qpfit: error: {error}", file=sys.stderr)

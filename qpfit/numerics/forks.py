@@ -37,11 +37,21 @@ def follow_parent(parent: int) -> None:
     """Make this process exit if the one that started it is killed."""
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
+        wait_for_death(parent)
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
+
+
+def wait_for_death(parent: int) -> None:
+    if sys.platform == "win32":  # there an orphan keeps its parent's number
+        import psutil
+
+        with suppress(psutil.NoSuchProcess):
+            psutil.Process(parent).wait()
+    else:
+        while os.getppid() == parent:
+            time.sleep(0.5)
 
 
 def recording_warnings(work: Callable[[], Made]) -> tuple[Made, list[Any]]:

@@ -24,7 +24,9 @@ STARTING_SECONDS = 1.5  # that an interpreter needs to import qpfit; each must b
 CHUNK_SECONDS = 0.15  # of work in one message
 FEWEST_ITEMS = 4  # for each fork; fewer do not repay it
 NEW_OBJECTS_PER_COLLECTION = 5000
-ONE_THREAD = dict.fromkeys((OWN_VARIABLE, "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# The last is for Apple's Accelerate, which threadpoolctl cannot limit once it is loaded.
+BLAS_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+ONE_THREAD = dict.fromkeys((OWN_VARIABLE, "OMP_NUM_THREADS", *BLAS_VARIABLES), "1")
 
 
 def may_start_processes() -> bool:

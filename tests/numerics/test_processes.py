@@ -1,4 +1,5 @@
 import os
+import subprocess
 import sys
 import threading
 import time
@@ -7,7 +8,7 @@ import warnings
 import pytest
 from scripts import run_script, start_script
 
-from qpfit.numerics import processes
+from qpfit.numerics import forks, processes
 from qpfit.numerics.processes import on_all_cores
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="forks only on Linux")
@@ -42,8 +43,12 @@ def slow_until(path, elsewhere):
 
 
 def test_long_work_is_shared_and_comes_back_in_order_with_its_warnings(tmp_path):
-    steps, work = [], slow_until(tmp_path / "begun", lambda: warnings.warn("from a helper", stacklevel=1))
-    with pytest.warns(UserWarning, match="from a helper"):
+    def thread_limits():
+        names = "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"
+        return f"a helper has {' '.join(os.environ[name] for name in names)} threads"
+
+    steps, work = [], slow_until(tmp_path / "begun", lambda: warnings.warn(thread_limits(), stacklevel=1))
+    with pytest.warns(UserWarning, match="a helper has 1 1 1 threads"):
         made = on_all_cores(work, range(200), steps.append)
     assert [square for square, _ in made] == [item**2 for item in range(200)]
     assert len({process for _, process in made}) == 2 and sum(steps) == 200
@@ -85,3 +90,18 @@ def test_a_copy_does_not_outlive_a_killed_parent(tmp_path):
     with start_script(AS_COMMAND + code, tmp_path, **ONE_THREAD) as process:
         process.communicate(timeout=60)  # the output ends only when the copy, which shares it, has gone too
     assert process.returncode == -9
+
+
+def test_a_parent_s_death_is_seen_where_an_orphan_keeps_its_number(monkeypatch):
+    """As on Windows."""
+    import psutil  # noqa: F401  (it must know the true system)
+
+    with subprocess.Popen([sys.executable, "-c", "input()"], stdin=subprocess.PIPE) as parent:
+        monkeypatch.setattr(os, "getppid", lambda: parent.pid)
+        monkeypatch.setattr(sys, "platform", "win32")
+        (watcher := threading.Thread(target=forks.wait_for_death, args=(parent.pid,), daemon=True)).start()
+        watcher.join(0.1)
+        assert watcher.is_alive()
+        parent.kill()
+        watcher.join(30)
+    assert not watcher.is_alive()

@@ -1,16 +1,20 @@
+import io
 import os
 import shutil
 import signal
 import stat
+import sys
 import time
 from pathlib import Path
 
 import numpy as np
 import pytest
 from astropy import units as u
+from mocks import noisy_halo
 from scripts import run_script, start_script
 
 import qpfit
+from qpfit.cli import main
 
 MODEL = qpfit.analytic.plummer(0, 0)
 WRITERS = {
@@ -82,3 +86,17 @@ def test_a_read_only_installation_and_home(tmp_path):
     homes = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "XDG_CONFIG_HOME", "NUMBA_CACHE_DIR"), str(tmp_path / "home"))
     used, value = run_script(code, tmp_path, **homes).split()
     assert Path(used).parent == copy and np.isclose(float(value), MODEL.losvd(0.1, 1.0))
+
+
+def test_a_fit_and_a_command_need_no_standard_streams(monkeypatch, tmp_path):
+    """Under pythonw they are None."""
+    monkeypatch.setattr("qpfit.progress.QUIET_SECONDS", 0)
+    (closed := io.StringIO()).close()
+    MODEL.save(tmp_path / "model.json")
+    monkeypatch.setattr(sys, "stdout", None)
+    for stream in (None, closed):
+        monkeypatch.setattr(sys, "stderr", stream)
+        assert len(qpfit.fit(noisy_halo(), bands=10).refits) == 10
+    monkeypatch.setattr(sys, "stderr", None)
+    assert main(["sample", str(tmp_path), "-n", "100", "-o", str(tmp_path / "a.npy")]) == 0
+    assert main(["sample", str(tmp_path / "absent"), "-n", "100", "-o", str(tmp_path / "a.npy")]) == 2
