@@ -1,6 +1,7 @@
 """Write files so that a failure leaves no partial file and any earlier one intact."""
 
 import errno
+import glob
 import os
 import signal
 import threading
@@ -11,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from qpfit.errors import InputError
+from qpfit.locks import locked
 
 PathLike = str | os.PathLike[str]
 
@@ -114,36 +116,71 @@ def replacing_with_companions(path: Path, companions: Callable[[Path], dict[Path
         yield stack.enter_context(replacing(path))
 
 
-@cleaning_up_if_killed()
-def write_together(contents: dict[Path, bytes]) -> None:
-    """Write all of the files or none. Each earlier file is set aside until every new one is in place."""
-    new: dict[Path, Path] = {}
-    old: dict[Path, Path] = {}
-    is_complete = False
+@contextmanager
+def sole_writer(directory: Path) -> Iterator[None]:
+    """Make the directory, and keep qpfit's other threads and processes from writing there until the block ends."""
+    with cleaning_up_if_killed(), ExitStack() as stack:
+        try:
+            directory.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(locked(directory))
+        except OSError as error:
+            raise _cannot_write(f"to {directory}", error) from error
+        yield
+
+
+def write_together(contents: dict[Path, bytes | None]) -> None:
+    """Write all of the files or none, as the `sole_writer` of their directory. A content of None removes the file.
+
+    The earlier files all go, last first, before any new one comes. So even `kill -9` leaves no mixture, but only the
+    leading files of one set.
+    """
+    new: dict[Path, Path] = {}  # each place, and the hidden file that is to take it
+    old: dict[Path, Path] = {}  # each place, and where its earlier file is set aside
+    places, arrived = [], []
     try:
         for named, content in contents.items():
-            path = _destination(named)
-            path.parent.mkdir(parents=True, exist_ok=True)
-            new.setdefault(path, _beside(path, "part")).write_bytes(content)
-        for path in new:
-            named, old[path] = path, _beside(path, "old")
-            _keep_permissions(path, new[path])
-            if path.exists():
-                os.replace(path, old[path])
-            os.replace(new[path], path)
-        is_complete = True
+            places.append(path := named if content is None else _destination(named))
+            if content is not None:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                new.setdefault(path, _beside(path, "part")).write_bytes(content)
+                _keep_permissions(path, new[path])
+        for named in filter(os.path.lexists, reversed(places)):
+            os.replace(named, old.setdefault(named, _beside(named, "old")))
+        for named, part in new.items():
+            arrived.append(named)
+            os.replace(part, named)
+    except BaseException as error:
+        for path in [*reversed(arrived), *new.values()]:
+            path.unlink(missing_ok=True)
+        for path in (path for path in reversed(old) if os.path.lexists(old[path])):
+            os.replace(old[path], path)
+        if isinstance(error, OSError):
+            raise _cannot_write(named, error) from error
+        raise
+    for path in places:
+        _remove_hidden_copies(path)
+
+
+def _remove_hidden_copies(path: Path) -> None:
+    """Remove the earlier file that was set aside, and whatever a writer that was killed left of this one."""
+    for suffix in ("old", "part"):
+        for copy in path.parent.glob(f".{glob.escape(path.name)}.{'[0-9a-f]' * 8}.{suffix}"):
+            copy.unlink(missing_ok=True)
+
+
+def check_writable(directory: PathLike) -> None:
+    """Refuse a directory that cannot be made or written to. Only a trial tells, on a network or a read-only disk."""
+    nearest = next((path for path in (Path(directory), *Path(directory).parents) if os.path.exists(path)), Path())
+    if not nearest.is_dir():
+        raise InputError(f"cannot write to {directory}: {nearest} is a file, not a directory")
+    try:
+        with open(trial := _beside(nearest / "qpfit", "part"), "xb"):
+            pass
+        trial.unlink()
     except OSError as error:
-        raise _cannot_write(named, error) from error
-    finally:
-        for path in () if is_complete else old:
-            if old[path].exists():
-                os.replace(old[path], path)
-            elif not new[path].exists():
-                path.unlink()
-        for temporary in filter(os.path.lexists, [*new.values(), *old.values()]):
-            temporary.unlink()
+        raise _cannot_write(f"to {directory}", error) from error
 
 
 def write_text(path: PathLike, text: str) -> None:
     with replacing(path) as temporary:
-        temporary.write_text(text, encoding="utf-8")
+        temporary.write_bytes(text.encode())

@@ -15,7 +15,7 @@ LAYERS = [
     "__main__", "cli", "batch", "api", "report", "fitting", "analytic", "model", "io", "measurements", "options",
     "prior_choices", "qp",
     "components", "profiles", "anisotropy", "ranges", "units", "numerics", "aliases", "wording", "progress", "atomic",
-    "thread_safety", "errors", "version",
+    "locks", "thread_safety", "errors", "version",
 ]  # fmt: skip
 ROOT = Path(qpfit.__file__).parent
 MODULES = {

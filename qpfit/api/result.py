@@ -22,6 +22,7 @@ from qpfit.model.mixed_anisotropy import MixedAnisotropy
 from qpfit.model.model import Model
 from qpfit.numerics.arrays import Array
 from qpfit.report import tables, text
+from qpfit.report.findings import ReportedFinding
 from qpfit.report.reported import Reported
 
 if TYPE_CHECKING:
@@ -181,6 +182,18 @@ class FitResult:
         []
         """
         return list(self._reported.warnings)
+
+    @property
+    def findings(self) -> list[ReportedFinding]:
+        """All that the checks found, the worst first, each with a `code`, a `severity` and a `text`.
+
+        A code stays from release to release. The severity is "note", "warning", "approximate" or "failure". A cause
+        follows the finding that it explains, and has the same severity.
+
+        >>> [found.code for found in qpfit.fit(qpfit.profiles.Plummer(), 0.3).findings if found.severity != "note"]
+        ['closest_to_law', 'impossible', 'slope_anisotropy_limit']
+        """
+        return list(self._reported.findings)
 
     @property
     def refits(self) -> list[Model]:

@@ -61,7 +61,7 @@ class Item:
         )[:80]
         if safe == self.name and safe == safe.lower() and not safe.startswith("-") and safe:
             return safe
-        return f"{safe.lstrip('-')}-{hashlib.sha256(self.name.encode('utf-8', 'replace')).hexdigest()[:8]}"
+        return f"{safe.lstrip('-')}-{hashlib.sha256(self.name.encode('utf-8', 'surrogatepass')).hexdigest()[:8]}"
 
 
 def is_path(source: Any) -> bool:

@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from qpfit.atomic import PathLike, write_text, write_together
+from qpfit.atomic import PathLike, check_writable, sole_writer, write_text, write_together
 from qpfit.batch.items import Item
 from qpfit.batch.work import Done
-from qpfit.report.files import BATCH_FILES, check_directory
+from qpfit.report.files import BATCH_FILES, refuse_foreign_files
 from qpfit.report.tables import ecsv
 from qpfit.thread_safety import one_at_a_time
 from qpfit.version import code_version
+from qpfit.wording import encodable
 
 TEXT_COLUMNS = (
     "name",
@@ -28,13 +29,16 @@ TEXT_COLUMNS = (
     "length_unit",
     "mass_unit",
     "qpfit_version",
+    "findings",
 )
 
 
 class Store:
     def __init__(self, directory: PathLike) -> None:
-        check_directory(directory, BATCH_FILES)
         self.directory = Path(directory)
+        for folder in (self.directory, self.directory / "models", self.directory / "records"):
+            check_writable(folder)
+        refuse_foreign_files(directory, BATCH_FILES)
 
     def _paths(self, item: Item) -> tuple[Path, Path]:
         return self.directory / "models" / f"{item.stem}.json", self.directory / "records" / f"{item.stem}.json"
@@ -60,7 +64,7 @@ class Store:
             write_text(model, done.model)
         else:
             model.unlink(missing_ok=True)  # it belongs to other input or options
-        checksum = hashlib.sha256(model.read_bytes()).hexdigest() if done.model else None
+        checksum = hashlib.sha256(done.model.encode()).hexdigest() if done.model else None
         saved = {
             "fingerprint": fingerprint if done.final else None,
             "model_sha256": checksum,
@@ -79,14 +83,15 @@ class Store:
         for name in names:
             cells = [row.get(name) for row in rows]
             if name in TEXT_COLUMNS:
-                table[name] = [" ".join((cell or "").split()) for cell in cells]
+                table[name] = [" ".join(encodable(cell or "").split()) for cell in cells]
             else:
                 table[name] = cells if name == "ok" else [np.nan if cell is None else float(cell) for cell in cells]
         buffer = StringIO()
         writer = csv.writer(buffer, lineterminator="\n")
         writer.writerows([table.colnames, *([_as_text(cell) for cell in row] for row in table.iterrows())])
         texts = zip(BATCH_FILES, (buffer.getvalue(), ecsv(table)), strict=True)
-        write_together({self.directory / name: text.encode() for name, text in texts})
+        with sole_writer(self.directory):
+            write_together({self.directory / name: text.encode() for name, text in texts})
         return table
 
 

@@ -9,6 +9,7 @@ from qpfit.thread_safety import ignoring_warnings
 from qpfit.version import code_version
 
 NUMBERS = ("density_rms", "mass", "half_mass_radius", "half_light_radius", "mass_scale", "radial_orbit_ratio")
+NOT_FITTED = "not_fitted"  # stands for the findings of an object that has no result
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,8 @@ class Done:
 
 
 def failure(reason: str, final: bool = True) -> Done:
-    return Done({"status": "failed", "ok": False, "verdict": "failed", "message": reason}, final=final)
+    row = {"status": "failed", "ok": False, "verdict": "failed", "message": reason, "findings": NOT_FITTED}
+    return Done(row, final=final)
 
 
 def fit_item(item: Item) -> Done:
@@ -45,7 +47,9 @@ def fit_item(item: Item) -> Done:
         "verdict": result.verdict,
         "message": result.message,
     }
-    row |= {"warnings": " ".join(found["warnings"])} | found["anisotropy"] | {name: found[name] for name in NUMBERS}
+    codes = dict.fromkeys(finding.code for finding in result.findings if finding.severity != "note")
+    row |= {"findings": " ".join(codes), "warnings": " ".join(found["warnings"])}
+    row |= found["anisotropy"] | {name: found[name] for name in NUMBERS}
     for name, estimate in found["estimates"].items():
         row |= {name: estimate["value"], f"{name}_low": estimate["low"], f"{name}_high": estimate["high"]}
         if estimate["upper_limit"] is not None:

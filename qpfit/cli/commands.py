@@ -10,7 +10,7 @@ from typing import Any
 
 import qpfit
 from qpfit.api.text_values import host, law, numbers, pairs, quantity
-from qpfit.atomic import replacing
+from qpfit.atomic import check_writable, replacing
 from qpfit.cli.parser import DEFAULT_BANDS
 from qpfit.errors import FitWarning, InputError
 
@@ -27,12 +27,12 @@ def fit(arguments: Namespace) -> int:
     from qpfit.api.result import save_result
     from qpfit.cli.job_flags import job_from
     from qpfit.io.job_file import HEADING, job_text, names_file
-    from qpfit.report.files import FILES, JOB, MEMBERS, check_directory
+    from qpfit.report.files import FILES, JOB, MEMBERS
 
     job, directory = job_from(arguments, arguments.inputs), Path(arguments.output)
     if job["table"] and "softening" not in job:
         job.setdefault("bands", DEFAULT_BANDS)
-    check_directory(directory)
+    check_writable(directory)
     inputs = [table["path"] for table in job["table"]] + [text for text in job.get("external", []) if names_file(text)]
     _refuse_overwriting(inputs, [directory] + [directory / name for name in (*FILES, MEMBERS)])
     # A job that the user wrote, and ran from the output directory, is its own record.
@@ -76,10 +76,12 @@ def batch(arguments: Namespace) -> int:
     inputs: Any = [Listed(table["path"], table_options(table), "stars" in table, job) for table in tables]
     where = {name: getattr(arguments, name) for name in ("by", "workers", "scheduler", "progress")}
     table = qpfit.fit_many(inputs, arguments.output, **where, **fit_options(job))
-    counts, bad = Counter(table["status"]), table[~table["ok"]]
+    counts, bad = Counter(table["verdict"]), table[~table["ok"]]
+    unfitted = sum(table["status"] == "failed")
+    failed = f"{counts['failed']} failed" + f" ({unfitted} could not be fitted at all)" * bool(unfitted)
     print(
-        f"{len(table)} object{'s' * (len(table) > 1)}: {counts['ok']} ok, {counts['not ok']} not ok, "
-        f"{counts['failed']} failed; {table.meta['reused']} kept from an earlier run."
+        f"{len(table)} object{'s' * (len(table) > 1)}: {counts['good']} good, {counts['approximate']} approximate, "
+        f"{failed}; {table.meta['reused']} kept from an earlier run."
     )
     for row in bad[:10]:
         print(f"  {row['name']!s}: {row['message']}")
@@ -91,6 +93,7 @@ def sample(arguments: Namespace) -> int:
     from qpfit.cli.sample_flags import components_from
 
     _refuse_overwriting(arguments.models, [Path(arguments.output)])
+    check_writable(Path(arguments.output).resolve().parent)
     components = components_from(arguments, [qpfit.load(path) for path in arguments.models])
     needs = qpfit.write_initial_conditions(
         arguments.output,
@@ -108,6 +111,7 @@ def profile(arguments: Namespace) -> int:
     output = Path(arguments.output)
     given = {key: value for key, value in vars(arguments).items() if value not in (None, "auto")}
     _refuse_overwriting([arguments.snapshot], [output])
+    check_writable(output.resolve().parent)
     options: dict[str, Any] = {name: pairs(given[name], f"--{name}") for name in ("columns", "units") if name in given}
     options |= {
         name: numbers(given[name], f"--{name.replace('_', '-')}")

@@ -4,9 +4,10 @@ import json
 import re
 from base64 import b64encode
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
-from qpfit.atomic import PathLike, write_together
+from qpfit.atomic import PathLike, check_writable, sole_writer, write_together
 from qpfit.errors import InputError
 from qpfit.io import result_file
 from qpfit.io.job_file import HEADING
@@ -14,13 +15,16 @@ from qpfit.model.model import to_text
 from qpfit.numerics.forks import beside
 from qpfit.report.page import page
 from qpfit.report.reported import TABLES, Reported
-from qpfit.report.saved import to_plain
+from qpfit.report.saved import is_summary_of, to_plain
 from qpfit.report.tables import Columns, ecsv
 from qpfit.thread_safety import one_at_a_time
 
 FILES = ("model.json", "profiles.ecsv", "df.ecsv", "summary.json", result_file.NAME, "fit.png", "report.html")
 BATCH_FILES = ("summary.csv", "summary.ecsv")
 JOB, MEMBERS = "job.toml", "members.ecsv"
+# Every file of a fit, in the order of writing. Whatever a kill leaves of them can then be recognised as ours: the page
+# vouches for the figure. And a summary, by which `load_fit` takes the others on trust, never stands without them.
+WRITING_ORDER = (*TABLES, "model.json", MEMBERS, "report.html", "fit.png", result_file.NAME, "summary.json", JOB)
 LARGEST = 500_000_000  # bytes; qpfit writes no larger file here
 SIGNATURES = {
     "model.json": rb'"format":\s*"qpfit-model"',
@@ -35,11 +39,8 @@ SIGNATURES = {
 }
 
 
-def check_directory(directory: PathLike, names: Iterable[str] = ()) -> None:
-    """Refuse a directory that cannot be made, or in which one of these names is a file that qpfit did not write."""
-    blocker = next((path for path in (Path(directory), *Path(directory).parents) if path.exists()), Path())
-    if not blocker.is_dir():
-        raise InputError(f"cannot write to {directory}: {blocker} is a file, not a directory")
+def refuse_foreign_files(directory: PathLike, names: Iterable[str]) -> None:
+    """Refuse a directory in which one of these names is a file that qpfit did not write."""
     for path in (Path(directory) / name for name in names):
         if path.exists() and not _is_ours(path):
             raise InputError(
@@ -55,10 +56,24 @@ def _is_ours(path: Path) -> bool:
     beside_a_fit = _is_ours(path.with_name("summary.json"))
     if path.name == JOB:  # the first release wrote no heading
         unmarked = beside_a_fit and re.match(rb"version = 1\r?\n", content) and not re.search(rb"(^|\s)#", content)
-        return content.startswith(HEADING.strip().encode()) or bool(unmarked)
+        return _has_heading(content) or bool(unmarked)
     if _is_ours(page := path.with_name("report.html")):  # it holds a copy of the figure
         return b"base64," + b64encode(content) + b'"' in _content(page)
     return beside_a_fit and b"Matplotlib" in content
+
+
+def _has_heading(job: bytes) -> bool:
+    return job.startswith(HEADING.strip().encode())
+
+
+def _is_outdated(path: Path, reported: Reported) -> bool:
+    """Whether qpfit surely wrote this file, and for another fit than the one that is being saved."""
+    if path.name != JOB:
+        return _is_ours(path)
+    with suppress(ValueError, RecursionError):  # a reopened fit that is saved in its own place keeps its job
+        if is_summary_of(reported, json.loads(_content(path.with_name("summary.json")))):
+            return False
+    return _has_heading(_content(path))
 
 
 def _content(path: Path) -> bytes:
@@ -74,11 +89,11 @@ def _tables(reported: Reported, names: list[str]) -> dict[str, tuple[Columns, st
 
 
 def save(reported: Reported, directory: PathLike, recipe: str, extra: dict[str, str]) -> None:
-    """Write every file, or leave the directory as it was."""
-    found = reported.summary
+    """Write every file, and remove those left from another fit; or leave the directory as it was."""
+    found, directory = reported.summary, Path(directory)
     if reported.details.members:
         extra = extra | {MEMBERS: reported.details.members}
-    check_directory(directory, [*FILES, *extra])
+    check_writable(directory)
     # While this core loads Matplotlib, the others load Astropy; or, if a fit to data has done so, share its bands.
     here = ["profiles.ecsv"] if reported.refits else []
     with beside(lambda: _tables(reported, [name for name in TABLES if name not in here])) as others:
@@ -97,4 +112,7 @@ def save(reported: Reported, directory: PathLike, recipe: str, extra: dict[str, 
     contents = {name: text.encode("utf-8", "replace") for name, text in texts.items()} | {"fit.png": figure}
     if not reported.lacks:
         contents[result_file.NAME] = result_file.encode(to_plain(reported, recipe))
-    write_together({Path(directory) / name: content for name, content in contents.items()})
+    with sole_writer(directory):
+        refuse_foreign_files(directory, contents)
+        names = [name for name in WRITING_ORDER if name in contents or _is_outdated(directory / name, reported)]
+        write_together({directory / name: contents.get(name) for name in names})

@@ -18,6 +18,7 @@ from qpfit.model.equilibrium import Equilibrium
 from qpfit.model.model import Model, contents_of
 from qpfit.numerics.arrays import Array
 from qpfit.report import tables
+from qpfit.report.findings import ReportedFinding
 from qpfit.report.views import OrbitMaps, StarView
 from qpfit.thread_safety import one_at_a_time
 from qpfit.units import Units
@@ -43,6 +44,7 @@ class Details:
 class Reported:
     model: Model
     warnings: list[str]
+    findings: list[ReportedFinding]
     density_rms: float
     mass_scale: float
     estimates: dict[str, Estimate]

@@ -1,10 +1,11 @@
 """A reported fit as plain data, and back from the directory that any release saved."""
 
 import json
+from contextlib import suppress
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from qpfit.measurements.comparison import Comparison
 from qpfit.measurements.display import Display
 from qpfit.model.contents import Contents
 from qpfit.model.model import Model, contents_of, load
+from qpfit.report.earlier_findings import with_findings
+from qpfit.report.findings import ReportedFinding
 from qpfit.report.reported import TABLES, Details, Reported
 from qpfit.report.tables import Columns
 from qpfit.report.views import OrbitMaps, StarView
@@ -68,13 +71,14 @@ def _from_plain(saved: PlainData) -> tuple[Reported, str]:
     model, *refits = (
         Model(Contents.from_plain(model_file.migrated(own, saved["model_version"]))) for own in saved["models"]
     )
-    summary, bounds = json.loads(saved["summary"]), saved["bounds"]
+    summary, bounds = with_findings(json.loads(saved["summary"])), saved["bounds"]
     if bounds:
         limits = [Limit(**limit) for limit in bounds["limits"]]
         bounds = Bounds(contents_of(model).core, limits, bounds["breaks"], tuple(bounds["span"]))
     reported = Reported(
         model,
         summary["warnings"],
+        [ReportedFinding(**finding) for finding in summary["findings"]],
         _number(summary["density_rms"]),
         _number(summary["mass_scale"]),
         {name: Estimate(**estimate) for name, estimate in saved["estimates"].items()},
@@ -101,12 +105,12 @@ def reopen(path: Path) -> tuple[Reported, str]:
     summary_file = file.with_name("summary.json")
     if file.exists():
         reported, recipe = result_file.read(file, _from_plain)
-        if file == path or not summary_file.exists() or _summary(summary_file) == reported.summary:
-            return reported, recipe
-        raise InputError(
-            f"{summary_file} is not that of the fit in {file}: it was edited, or an earlier release wrote over the "
-            f"directory. For the fit in {file.name}, give that file's path; for the other, remove it"
-        )
+        if file != path and (stranger := _file_of_another_fit(reported, file.parent)):
+            raise InputError(
+                f"{stranger} is not that of the fit in {file}: it was edited, or another fit was written over the "
+                f"directory. For the fit in {file.name}, give that file's path; for the other, remove it"
+            )
+        return reported, recipe
     if not summary_file.exists():
         raise InputError(
             f"{file.parent} holds no saved fit: it has neither {file.name} nor summary.json. qpfit.load opens a model "
@@ -119,6 +123,22 @@ def reopen(path: Path) -> tuple[Reported, str]:
         raise InputError(f"the fit in {file.parent} is damaged: {type(error).__name__}: {error}") from error
 
 
+def _file_of_another_fit(reported: Reported, directory: Path) -> Path | None:
+    """Return the directory's summary or model, if it is not that of this fit."""
+    summary_file, model_path = directory / "summary.json", directory / "model.json"
+    if summary_file.exists() and not is_summary_of(reported, _summary(summary_file)):
+        return summary_file
+    with suppress(InputError):  # the result is whole without that file
+        if not np.array_equal(contents_of(load(model_path)).core.weights, reported.core.weights):
+            return model_path
+    return None
+
+
+def is_summary_of(reported: Reported, summary: Any) -> bool:
+    """Whether the contents of a summary.json are this fit's. Those from before version 0.4 list no findings."""
+    return isinstance(summary, dict) and {"findings": reported.summary["findings"]} | summary == reported.summary
+
+
 def _summary(path: Path) -> PlainData:
     try:
         return json.loads(path.read_bytes())
@@ -127,7 +147,7 @@ def _summary(path: Path) -> PlainData:
 
 
 def _from_earlier_release(summary: PlainData, model: Model, directory: Path) -> Reported:
-    summary = LATER_ENTRIES | {"verdict": model.verdict} | summary
+    summary = with_findings(LATER_ENTRIES | {"verdict": model.verdict} | summary)
     for table in summary["inputs"]:
         table.setdefault("kind", "table")
     for saved in summary["estimates"].values():
@@ -143,6 +163,7 @@ def _from_earlier_release(summary: PlainData, model: Model, directory: Path) -> 
     reported = Reported(
         model,
         summary["warnings"],
+        [ReportedFinding(**finding) for finding in summary["findings"]],
         _number(summary["density_rms"]),
         _number(summary["mass_scale"]),
         estimates,

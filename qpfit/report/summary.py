@@ -69,7 +69,7 @@ def _kurtosis_bounds(outcome: Outcome, model: Model) -> dict[str, float] | None:
 
 
 def collect(outcome: Outcome, model: Model, texts: dict[str, Any]) -> dict[str, Any]:
-    """`texts` has the advice that ends the message, the warnings, the inputs and the notes."""
+    """`texts` has the advice that ends the message, the warnings, the findings, the inputs and the notes."""
     core, record, units = outcome.fit.core, contents_of(model).record, outcome.assumptions.units
     anisotropy, solution, parts, well = model.anisotropy, outcome.fit.solution, core.parts, core.well
     dimensions = {"length": LENGTH, "mass": MASS, "velocity": VELOCITY, "density": DENSITY}
@@ -80,6 +80,7 @@ def collect(outcome: Outcome, model: Model, texts: dict[str, Any]) -> dict[str, 
         "advice": texts["advice"],
         "members": round(sum(map(np.sum, outcome.membership))) if outcome.stars else None,
         "warnings": texts["warnings"],
+        "findings": texts["findings"],
         "source": record.source,
         "anisotropy": {name: number(getattr(anisotropy, name, np.nan)) for name in ANISOTROPY_NAMES},
         "anisotropy_text": str(anisotropy),

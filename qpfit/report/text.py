@@ -3,11 +3,9 @@
 import textwrap
 from fnmatch import fnmatchcase
 from math import floor, log10
-from string import Formatter
 from typing import Any
 
 from qpfit.fitting.judgement.findings import What
-from qpfit.report.sentences import SENTENCES
 
 Summary = dict[str, Any]
 Rows = list[tuple[str, str]]  # (label, text); an empty label makes a plain sentence
@@ -29,9 +27,8 @@ class Text(str):
         return str(self)
 
 
-def _says(what: What, text: str) -> bool:
-    """A summary holds its findings only as sentences."""
-    return all(words in text for words, *_ in Formatter().parse(SENTENCES[what]))
+def _texts_of(what: What, found: Summary) -> list[str]:
+    return [finding["text"] for finding in found["findings"] if finding["code"] == what.value]
 
 
 def _shown(value: float | str | None, unit: str = "") -> str:
@@ -57,7 +54,7 @@ def _input_rows(found: Summary) -> Rows:
     rows = rows or [("density", found["source"])]
     units = ", ".join(_unit(found, name) for name in ("length", "mass", "velocity"))
     rows.append(("units", units if found["units"] else "plain numbers with G = 1"))
-    return rows + [("", note) for note in found["notes"] if not _says(What.UNCONSTRAINED, note)]
+    return rows + [("", note) for note in found["notes"] if note not in _texts_of(What.UNCONSTRAINED, found)]
 
 
 def _model_rows(found: Summary) -> Rows:
@@ -137,7 +134,7 @@ def _main_rows(found: Summary) -> Rows:
         return [(name, model[name]) for name in ("mass", "half-mass radius", "anisotropy", "2T_r/T_t") if name in model]
     if "m200" in measured:
         measured.pop("mass", None)
-    elif any(_says(What.MASS_OUTSIDE, text) for text in found["warnings"]):
+    elif _texts_of(What.MASS_OUTSIDE, found):
         measured["mass"] = measured.get("mass_within_data", ("mass", model.get("mass", "")))
     rows = [row for pattern in MAIN for name, row in measured.items() if fnmatchcase(name, pattern)][:MOST_MAIN]
     if found["orbits"]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import asdict
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,7 @@ from qpfit.fitting.outcome import Outcome
 from qpfit.fitting.weights.weighted import NON_NEGATIVE
 from qpfit.model.contents import Contents, Record
 from qpfit.model.model import Model
+from qpfit.report.findings import with_causes
 from qpfit.report.reported import Details, Reported
 from qpfit.report.sentences import in_words, reason_and_advice
 from qpfit.report.summary import collect
@@ -32,15 +34,19 @@ def report(outcome: Outcome, inputs: list[Table]) -> Reported:
     record = Record(outcome.source, outcome.fit.positivity, ranking.verdict, message, outcome.fitted_range, *gravity)
     refit = Record(f"a refit of {outcome.source}", NON_NEGATIVE, self_gravity=gravity[0], external=gravity[1])
     model = Model(Contents(outcome.fit.core, units, record))
+    found = [*ranking.ordered, outcome.extrapolation]
+    findings = [reported for finding in found for reported in with_causes(finding, assumptions)]
     texts = {
         "advice": advice,
         "warnings": warnings,
+        "findings": list(map(asdict, findings)),
         "inputs": list(map(_describe, inputs)),
         "notes": outcome.notes + worded(ranking.notes),
     }
     return Reported(
         model,
         warnings,
+        findings,
         outcome.density_rms,
         outcome.mass_scale,
         outcome.estimates,

@@ -48,7 +48,7 @@ def test_a_changed_star_list_is_fitted_again(clusters, run, tmp_path):
     for count, kept in ((400, 0), (400, 1), (399, 0)):
         stars[:count].write(tmp_path / "stars.csv", overwrite=True)
         out = run("batch", "--stars", tmp_path / "stars.csv", "--mass-scale", "fit", "-o", tmp_path / "out")[1]
-        assert f"1 ok, 0 not ok, 0 failed; {kept} kept" in out
+        assert f"1 good, 0 approximate, 0 failed; {kept} kept" in out
 
 
 def test_options_replace_those_of_a_job_and_a_bad_job_is_a_row(tmp_path):

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from codes import texts, warned
 from mocks import noisy_halo, observe
 
 import qpfit
@@ -52,7 +53,7 @@ def test_the_posterior_of_a_free_fit_with_masses_is_its_refits():
 def test_a_cluster_with_its_interlopers_is_not_good():
     stars = qpfit.read_stars(CASES / "cluster_wall.txt", {"radius": 0}, {"radius": "Mpc"})
     result = qpfit.fit(stars, "fit", halo="fit", self_gravity=False)
-    assert result.verdict != "good" and "still falling in, or are interlopers" in " ".join(result.warnings)
+    assert result.verdict != "good" and "members_still_falling" in warned(result)
 
 
 @pytest.mark.parametrize(
@@ -69,7 +70,7 @@ def test_a_cluster_with_its_interlopers_is_not_good():
 def test_a_column_that_could_matter_is_named(columns, named):
     true = qpfit.analytic.hernquist(0, 0)
     table = {"radius": R, "surface_density": true.surface_density(R)} | dict.fromkeys(columns, true.sigma_los(R))
-    unused = [text for text in qpfit.fit(table).warnings if text.startswith("Not used")]
+    unused = texts(qpfit.fit(table), "columns_unused")
     assert [named in text for text in unused] == [True] * bool(named)
 
 

@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from astropy import units as u
+from codes import headline, noted, texts
 from mocks import RADII, noisy_halo, observe, write_csv
 from oracles import hernquist_density, misplaced_mass, relative_error, velocity_moments
 
@@ -62,8 +63,8 @@ def test_a_function_that_is_the_four_parameter_beta_is_fitted_exactly():
 
 def test_an_impossible_beta_is_reported_with_its_radii():
     result = qpfit.fit(profiles.Hernquist(), lambda r: 0.9 * np.exp(-(np.log(r / 0.1) ** 2)), r_range=(0.01, 3))
-    assert result.verdict == "failed" and "slope-anisotropy limit" in result.message
-    assert "r = 0.05" in result.message.split("is broken at")[1]
+    assert result.verdict == "failed" and headline(result) == ["beta_missed", "slope_anisotropy_limit"]
+    assert "r = 0.05" in texts(result, "slope_anisotropy_limit")[0]
 
 
 def test_a_table_of_beta_with_units_and_through_a_job(run, tmp_path):
@@ -105,7 +106,7 @@ def test_a_free_fit_follows_a_dip_and_its_bands_hold_it():
     assert np.std(free.model.beta(RADII) - true) < 0.025 < 0.1 < np.std(four.model.beta(RADII) - true)
     low, high = free.band("beta", RADII)
     assert np.mean((low < true) & (true < high)) > 0.4 and np.median(high - low) < 0.08
-    assert "do not fix F" in free.summary()
+    assert "df_not_unique" in noted(free)
 
 
 def test_a_free_fit_does_not_chase_noise():
@@ -159,7 +160,7 @@ def test_unequal_masses_unbound_particles_and_external_mass(monkeypatch):
     points[:120, 3:] *= 4 / np.linalg.norm(points[:120, 3:], axis=1, keepdims=True)
     particles = as_particles(points[kept], np.where(heavy, 4, 1)[kept] / 60_000)
     result = qpfit.fit(particles, "free", r_range=(0.05, 10), **gravity)
-    assert 0.0005 < result.as_dict()["orbits"]["unbound_mass"] < 0.01 and "unbound" in result.summary()
+    assert 0.0005 < result.as_dict()["orbits"]["unbound_mass"] < 0.01 and texts(result, "unbound_particles")
     assert misplaced_mass(result.model, points[120:], (0.05, 10)) < 0.04
     r = np.geomspace(0.2, 5, 5)
     assert relative_error(result.model.sigma_r(r), true.sigma_r(r)) < 0.05

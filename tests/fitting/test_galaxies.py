@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from codes import texts
 from mocks import observe
 
 import qpfit
@@ -67,7 +68,7 @@ def test_a_gaussian_expansion_is_not_blurred_again(run, tmp_path, psf):
 
 def test_rotation_is_added_and_named():
     result = qpfit.fit([CASES / "rot_light.txt", CASES / "rot_kin.txt"], mass_scale="fit")
-    assert result.mass_scale == pytest.approx(4, rel=0.01) and "Rotation makes up 36%" in result.warnings[0]
+    assert result.mass_scale == pytest.approx(4, rel=0.01) and "36%" in texts(result, "tabulated_rotation")[0]
 
 
 def test_a_slit_and_its_rms_velocity_give_the_same():

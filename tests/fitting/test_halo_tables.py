@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from astropy import units as u
+from codes import headline, warned
 from mocks import RADII, noisy_halo
 from oracles import hernquist_density, hernquist_df, plummer_density, relative_error
 
@@ -84,8 +85,9 @@ def test_substructure_is_not_a_miss_but_an_impossible_anisotropy_is():
     result = qpfit.fit(table)
     pulled = np.abs(result.model.density(RADII) / hernquist_density(RADII) - 1)
     assert result.ok and pulled.max() < 0.6 / 4 and pulled[:25].max() < 0.03
-    with pytest.warns(FitWarning, match="slope-anisotropy"):
-        assert not qpfit.fit(noisy_halo(0.02, density=plummer_density), Anisotropy(0.5)).ok
+    with pytest.warns(FitWarning):
+        result = qpfit.fit(noisy_halo(0.02, density=plummer_density), Anisotropy(0.5))
+    assert not result.ok and "slope_anisotropy_limit" in headline(result)
     with pytest.warns(FitWarning, match="No smooth equilibrium"):
         assert not qpfit.fit(noisy_halo(0.02, density=lambda r: np.sqrt(r) * plummer_density(r))).ok
 
@@ -108,15 +110,16 @@ def test_a_falling_anisotropy_is_fitted():
 
 def test_the_fitted_anisotropy_stays_physical():
     beta = np.random.default_rng(1).normal(0.3, 0.03, 40)
-    with pytest.warns(FitWarning, match="F would be negative"):
+    with pytest.warns(FitWarning):
         result = qpfit.fit(noisy_halo(0.01, density=plummer_density) | {"beta": beta})
+    assert "limited_by_positivity" in warned(result)
     assert result.density_rms < 0.03 and result.model.beta(0.02) < 0.1 and result.model.beta(10) > 0.2
 
 
 def test_dispersions_in_other_units_point_to_the_mass_scale():
     table = noisy_halo() | {"sigma_r": 3 * TRUE.sigma_r(RADII) * np.random.default_rng(2).normal(1, 0.01, 40)}
     with pytest.warns(FitWarning, match='not G = 1.*mass_scale="fit"'):
-        qpfit.fit(table, TRUE.anisotropy)
+        assert "dispersions_offset" in headline(qpfit.fit(table, TRUE.anisotropy))
     assert qpfit.fit(table, TRUE.anisotropy, mass_scale="fit").mass_scale == pytest.approx(9, rel=0.02)
 
 
@@ -171,8 +174,8 @@ def test_exact_tables_give_the_exact_anisotropy(family):
 def test_a_search_that_is_cut_short_says_so(monkeypatch):
     assert not qpfit.fit(noisy_halo()).warnings
     monkeypatch.setattr(best_fit, "search", lambda fit, **options: search(fit, **options | {"most": 1}))
-    with pytest.warns(FitWarning, match="stopped before it converged"):
-        qpfit.fit(noisy_halo())
+    with pytest.warns(FitWarning):
+        assert "search_not_converged" in warned(qpfit.fit(noisy_halo()))
 
 
 @pytest.mark.parametrize("seed, beta_inf", [(0, 0.4), (1, 0.4), (0, -0.4)])

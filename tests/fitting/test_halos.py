@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from astropy import units as u
 from astropy.cosmology import Planck18
+from codes import headline, warned
 from oracles import hernquist_density, relative_error
 from scipy.optimize import brentq
 from smooth_halos import Michie, error_of_f
@@ -87,7 +88,7 @@ def test_a_cut_is_no_edge(count, offset):
 
 def test_a_flattened_rotator_is_approximate():
     result = qpfit.fit(CASES / "oblate.npy", "free")
-    assert result.verdict == "approximate" and "not spherical" in result.message and "rotate" in result.warnings[1]
+    assert result.verdict == "approximate" and warned(result)[:2] == ["particles_flattened", "particles_rotate"]
     assert result.estimates["axis_ratio"].value == pytest.approx(0.6, abs=0.05)
     assert result.estimates["rotation"].value == pytest.approx(1, abs=0.06)
 
@@ -127,7 +128,7 @@ def test_m200_is_that_of_the_free_model_and_counts_a_subhalo():
 
 def test_splashback_is_named_and_a_sample_warns():
     result = qpfit.fit(CASES / "splashback.txt")
-    assert result.verdict == "approximate" and "splashback" in result.message
+    assert result.verdict == "approximate" and headline(result) == ["beyond_splashback"]
     with pytest.warns(qpfit.FitWarning, match="99% of the particles lie beyond"):
         result.model.sample(100)
     cut = float(result.message.split("--rmax ")[1].rstrip(")."))

@@ -1,6 +1,7 @@
 import numpy as np
 import oracles
 import pytest
+from codes import headline
 from oracles import hernquist_density, hernquist_df, relative_error, velocity_moments
 from scipy.integrate import quad
 from scipy.special import dawsn, gammainc
@@ -128,19 +129,26 @@ def test_critical_radius_when_all_or_none_work():
 
 @pytest.mark.parametrize("weights", ["nonnegative", "signed"])
 @pytest.mark.parametrize(
-    ("law", "anisotropy", "options", "words"),
+    ("law", "anisotropy", "options", "cause", "advice"),
     [
-        (profiles.Plummer(), Anisotropy(0.5), {}, r"at r = .*slope-anisotropy.*separable.*work: isotropic"),
-        (profiles.Hernquist(), Anisotropy(0, 1, 0.15), {}, r"negative for energies.*r_a = 0\.20"),
-        (profiles.Hernquist(), Anisotropy(0, 1, 0.2), {}, r"r_a = 0\.20"),
-        (profiles.Plummer(), None, {"external": profiles.PointMass(0.01)}, r"point mass.*beta = -0\.5"),
-        (lambda r: np.where(r < 5, hernquist_density(r), 0), None, {}, "ends too abruptly"),
+        (profiles.Plummer(), Anisotropy(0.5), {}, "slope_anisotropy_limit", r"at r = .*separable.*work: isotropic"),
+        (profiles.Hernquist(), Anisotropy(0, 1, 0.15), {}, "negative_df", r"r_a = 0\.20"),
+        (profiles.Hernquist(), Anisotropy(0, 1, 0.2), {}, "negative_df", r"r_a = 0\.20"),
+        (
+            profiles.Plummer(),
+            None,
+            {"external": profiles.PointMass(0.01)},
+            "negative_df_at_point_mass",
+            r"beta = -0\.5",
+        ),
+        (lambda r: np.where(r < 5, hernquist_density(r), 0), None, {}, "abrupt_end", None),
     ],
 )
-def test_impossible_requests(law, anisotropy, options, words, weights):
-    with pytest.warns(FitWarning, match=words):
+def test_impossible_requests(law, anisotropy, options, cause, advice, weights):
+    with pytest.warns(FitWarning, match=advice):
         result = qpfit.fit(law, anisotropy, weights=weights, **options)
     assert not result.ok and "F >= 0" in result.positivity
+    assert headline(result) == ["closest_to_law", "impossible", cause]
     assert result.model.df(result.model.psi(np.geomspace(1e-3, 4, 2000)), 1e-6).min() >= 0
 
 

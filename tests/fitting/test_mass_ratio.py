@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 from astropy import units as u
+from codes import warned
 from mocks import observe, write_csv
 from scipy.integrate import quad
 
@@ -190,5 +191,5 @@ def test_real_clusters(real_data, name, distance):
 
 def test_one_kind_of_dispersion_cannot_fix_both_the_ratio_and_beta():
     rows = {name: column for name, column in table("none").items() if "pm" not in name}
-    assert "cannot tell" in " ".join(qpfit.fit(rows, "fit", mass_scale="free").warnings)
-    assert "cannot tell" not in " ".join(qpfit.fit(rows, mass_scale="free").warnings)
+    assert "mass_to_light_or_beta" in warned(qpfit.fit(rows, "fit", mass_scale="free"))
+    assert not {"mass_to_light_or_beta", "mass_anisotropy_degeneracy"} & set(warned(qpfit.fit(rows, mass_scale="free")))

@@ -8,6 +8,7 @@ import pytest
 from astropy import units as u
 from astropy.coordinates import CartesianDifferential, SkyCoord
 from astropy.table import Table
+from codes import headline, texts, warned
 from scipy import stats
 
 import qpfit
@@ -55,7 +56,7 @@ def test_a_field_alone_holds_no_galaxy():
         assert measured(mock(seed, [], 300)).stars[0].found.doubt is Doubt.NO_GALAXY
     assert measured(mock(0, [], 300), systemic_velocity=200).stars[0].found.doubt is Doubt.NOT_AT_HINT
     result = qpfit.fit([TRACER, mock(0, [], 120)], **ONLY_MASS | {"center": "auto"})
-    assert result.verdict == "failed" and "No galaxy" in result.message and "--systemic-velocity" in result.message
+    assert result.verdict == "failed" and headline(result) == ["no_galaxy"] and "--systemic-velocity" in result.message
 
 
 def test_a_richer_stream_does_not_win():
@@ -130,8 +131,9 @@ def test_a_receding_cluster():
     result = qpfit.fit(stars, mass_scale="fit", systemic_velocity=494 * u.km / u.s, complete=True, **options)
     assert result.verdict == "good" and not result.warnings
     assert result.model.dynamical_mass(15 * u.pc).value == pytest.approx(1.37e5, rel=0.04)
-    unknown = " ".join(qpfit.fit(stars, mass_scale=result.mass_scale, **options).warnings)
-    assert "line-of-sight velocity is unknown" in unknown and "complete=True" in unknown
+    unknown = qpfit.fit(stars, mass_scale=result.mass_scale, **options)
+    assert {"perspective_motion", "density_from_spectra"} <= set(warned(unknown))
+    assert "line-of-sight velocity" in texts(unknown, "perspective_motion")[0]
 
 
 @pytest.mark.slow
@@ -157,7 +159,7 @@ def test_an_unresolved_dispersion_gives_limits_that_no_floor_sets():
         limits.append(
             [result.estimates[name].upper_limit for name in ("sigma_los", "dynamical_mass", "log10_j_factor")]
         )
-    assert limits[0] == pytest.approx(limits[1], rel=0.02) and "unresolved" in result.warnings[0]
+    assert limits[0] == pytest.approx(limits[1], rel=0.02) and warned(result)[0] == "dispersion_unresolved"
     # Walker's estimator, M(<R_half) = 2.5 σ² R_half/G
     assert limits[0][1] == pytest.approx(2.5 * limits[0][0] ** 2 * 60 / 4.301e-3, rel=0.35)
     assert len(result.membership) == 40 and result.membership.min() > 0.9
@@ -204,7 +206,7 @@ def test_two_lists_of_velocities_and_the_wider_gives_the_density():
 
 def test_members_far_outside_the_tracer_are_doubted():
     result = qpfit.fit([profiles.Plummer(scale=12 * u.pc), read_stars(CASES / "plain60.csv")], **ONLY_MASS)
-    assert result.verdict == "approximate" and "another system" in result.message
+    assert result.verdict == "approximate" and headline(result) == ["members_far_out"]
 
 
 def test_a_hot_galaxy_with_a_sharp_peak_is_one_system():

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from astropy import units as u
+from codes import texts
 from mocks import observe
 from oracles import hernquist_df, plummer_df, relative_error
 from scipy.special import i0e
@@ -43,7 +44,7 @@ def test_mass_and_anisotropy_from_three_dispersions():
 def test_a_few_line_of_sight_bins_leave_beta_unconstrained():
     tables = [observe(PLUMMER, R, SKY[:1]), observe(PLUMMER, np.geomspace(0.3, 2, 4), ["sigma_los"], 0.15)]
     result = qpfit.fit(tables, "fit", mass_scale="fit")
-    assert not result.estimates["beta_inf"].constrained and "unconstrained" in result.summary()
+    assert not result.estimates["beta_inf"].constrained and "beta_inf" in texts(result, "unconstrained")[0]
 
 
 @pytest.mark.slow

@@ -5,6 +5,7 @@ import dwarfs
 import numpy as np
 import pytest
 from astropy import units as u
+from codes import texts, warned
 from dwarfs import DARK
 from mocks import RADII, noisy_halo, observe, write_csv
 from scipy import stats
@@ -49,9 +50,9 @@ def test_it_is_said_when_a_prior_sets_an_estimate():
         qpfit.fit(BETA, fixed=CONSTANT, priors={"beta0": prior})
         for prior in ((-0.1, 0), "-0.35+-0.01", "0.3+-0.1", (-3, 0))
     )
-    assert bounded.anisotropy.beta0 == pytest.approx(-0.1) and "on a bound of its prior" in " ".join(bounded.warnings)
-    assert not narrow.estimates["beta0"].constrained and "sets beta0 more than" in " ".join(narrow.as_dict()["notes"])
-    assert "standard deviations from its prior" in " ".join(against.warnings)
+    assert bounded.anisotropy.beta0 == pytest.approx(-0.1) and "at_prior_bound" in warned(bounded)
+    assert not narrow.estimates["beta0"].constrained and "beta0" in texts(narrow, "prior_decides")[0]
+    assert "against_prior" in warned(against)
     assert wide.estimates["beta0"].constrained and not wide.warnings
     assert wide.estimates["beta0"].low < -0.4 < wide.estimates["beta0"].high
 
@@ -185,7 +186,7 @@ def test_a_chain_that_is_cut_short_says_so(monkeypatch):
     monkeypatch.setattr("qpfit.fitting.posterior.sampler.MOST_STEPS", 10)
     monkeypatch.setattr("qpfit.fitting.posterior.sampler.FEWEST_TIMES", 1000)
     table = observe(dwarfs.dwarf(), RADII[10:30], dwarfs.SKY)
-    assert "did not converge" in " ".join(qpfit.fit(table, dwarfs.dwarf().anisotropy, bands=10, **ONLY_MASS).warnings)
+    assert "chain_not_converged" in warned(qpfit.fit(table, dwarfs.dwarf().anisotropy, bands=10, **ONLY_MASS))
 
 
 def test_a_uniform_prior_on_a_radius_is_no_measurement():
@@ -193,7 +194,7 @@ def test_a_uniform_prior_on_a_radius_is_no_measurement():
     table = noisy_halo() | {"beta": np.zeros(40), "beta_error": np.full(40, 0.05)}
     result = qpfit.fit(table, priors={"r_a": (1, 100)})
     found = result.estimates["r_a"]
-    assert not found.constrained and found.low < 17 and found.high > 84 and "sets r_a" in result.summary()
+    assert not found.constrained and found.low < 17 and found.high > 84 and "r_a" in texts(result, "prior_decides")[0]
 
 
 def test_a_miss_is_blamed_on_a_strained_prior():

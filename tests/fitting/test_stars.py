@@ -8,6 +8,7 @@ import dwarfs
 import numpy as np
 import pytest
 from astropy import units as u
+from codes import headline
 from dwarfs import DARK, HALO, dwarf, star_list
 from mocks import write_csv
 from scipy.stats import kstest, norm
@@ -95,7 +96,7 @@ def test_the_verdict_covers_the_stars():
     assert result.verdict == "failed" and "sigma_los" in result.message
     spinning = stars | {"v_los": stars["v_los"] + 0.6 * np.tanh(stars["x"])}
     result = qpfit.fit(spinning, dwarf().anisotropy, **ONLY_MASS)
-    assert result.verdict == "approximate" and "Rotation" in result.message
+    assert result.verdict == "approximate" and headline(result) == ["velocity_gradient"]
     with pytest.raises(InputError, match="would bias the mass"):
         qpfit.fit(stars, "free", halo="fit")
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from astropy import units as u
+from codes import headline
 from mocks import RADII, noisy_halo, observe
 
 import qpfit
@@ -20,7 +21,7 @@ SKY = ("surface_density", "sigma_los")
 
 
 @pytest.fixture
-def fit(run, tmp_path):
+def fit(run, tmp_path, blank_figure):
     def call(*words):
         status, out, err = run("fit", *words, "--bands", 0, "--json", "-o", tmp_path)
         found = json.loads(out or json.dumps(err))
@@ -38,7 +39,7 @@ def advice(found):
 @pytest.mark.slow
 def test_a_dark_halo_is_named(fit):
     found = fit(CASES / "dark_halo.csv")
-    assert found["verdict"] == "failed" and "Unseen mass" in found["message"]
+    assert found["verdict"] == "failed" and "unseen_halo" in headline(found)
     assert fit(CASES / "dark_halo.csv", *advice(found))["ok"]
 
 
@@ -52,7 +53,7 @@ def test_unseen_mass_does_not_turn_into_a_false_beta(fit, tmp_path):
         "fit",
     )
     found = fit(*words)
-    assert found["verdict"] == "failed" and "Unseen mass" in found["message"]
+    assert found["verdict"] == "failed" and {"unseen_halo", "unseen_central_mass"} & set(headline(found))
     assert len(set(re.findall(r"sigma_pm[rt] .* multiplied by (\S+)", "\n".join(found["warnings"])))) == 1
     assert fit(*words, *advice(found))["verdict"] == "good"
     assert qpfit.load(tmp_path).beta(13 * u.pc) == pytest.approx(0.33, abs=0.08)
@@ -62,7 +63,7 @@ def test_unseen_mass_does_not_turn_into_a_false_beta(fit, tmp_path):
 def test_a_flat_tail_is_not_taken_for_the_object(fit):
     words = CASES / "background.txt", "--distance", "10kpc"
     found = fit(*words)
-    assert found["verdict"] == "failed"
+    assert found["verdict"] == "failed" and headline(found) == ["flat_tail"]
     assert fit(*words, *advice(found))["half_mass_radius"] == pytest.approx(3.8, rel=0.03)
 
 
@@ -70,12 +71,13 @@ def test_no_model_is_faster_than_light(fit):
     with pytest.raises(InputError, match="as fast as light.*--mass-scale 1.9e-24g"):
         qpfit.fit(CASES / "electrons.txt")
     assert 1e13 < fit(CASES / "electrons.txt", "--mass-scale", "1.9e-24g")["mass"] < 1e15
-    assert qpfit.fit(profiles.Plummer(1e12 * u.Msun, 1 * u.pc)).verdict == "failed"
+    result = qpfit.fit(profiles.Plummer(1e12 * u.Msun, 1 * u.pc))
+    assert result.verdict == "failed" and headline(result) == ["relativistic"]
 
 
 def test_a_list_of_stars_is_no_profile(fit):
     found = fit(CASES / "star_list.txt")
-    assert found["verdict"] == "failed" and "not a profile" in found["message"]
+    assert found["verdict"] == "failed" and headline(found) == ["not_a_profile"]
 
 
 def test_resampled_tables_are_good(fit):
@@ -118,15 +120,15 @@ def test_models_that_contain_the_truth_are_good():
 @pytest.mark.parametrize(
     ("anisotropy", "external", "cause"),
     [
-        (None, profiles.NFW(20, 8), "dark halo"),
-        (None, profiles.PointMass(0.15), "black hole"),
-        (Anisotropy(0.45, 1, 1.2), (), "Another anisotropy"),
+        (None, profiles.NFW(20, 8), "unseen_halo"),
+        (None, profiles.PointMass(0.15), "unseen_central_mass"),
+        (Anisotropy(0.45, 1, 1.2), (), "other_anisotropy"),
     ],
 )
 def test_what_was_left_out_fails_the_fit(anisotropy, external, cause):
     true = qpfit.fit(profiles.Hernquist(), anisotropy, external=external).model
     result = qpfit.fit(observe(true, R, SKY, 0.03))
-    assert result.verdict == "failed" and not result.ok and cause in result.message
+    assert result.verdict == "failed" and not result.ok and headline(result) == ["systematic_miss", cause]
 
 
 @pytest.mark.slow
@@ -145,18 +147,19 @@ def test_the_bands_of_an_approximate_model_allow_for_its_miss():
 @pytest.mark.slow
 def test_outflowing_bins_are_named(fit, real_data):
     found = fit(real_data / "snap_gadget4_merger.hdf5")
-    assert found["verdict"] == "failed" and "flow in or out" in found["message"]
+    assert found["verdict"] == "failed" and headline(found) == ["radial_flow"]
     settled = fit(real_data / "snap_gadget4_merger.hdf5", *advice(found))
-    assert "flow" not in settled["message"] and advice(settled) == [
+    assert "radial_flow" not in headline(settled) and advice(settled) == [
         "--other-types"
     ]  # a third of the particles are a disc
     assert fit(real_data / "snap_gadget4_merger.hdf5", *advice(found), *advice(settled))["ok"]
 
 
-def test_the_verdict_is_saved_and_tabulated(tmp_path):
+def test_the_verdict_is_saved_and_tabulated(tmp_path, batch_in_process):
     wavy = noisy_halo(0.01) | {"beta": 0.6 / (1 + RADII**-8), "beta_error": np.full(40, 0.01)}
     table = qpfit.fit_many({"plain": noisy_halo(), "wavy": wavy}, tmp_path, workers=1, progress=False)
     assert list(table["verdict"]) == ["good", "approximate"]
+    assert table["findings"][0] == "" and table["findings"][1].split()[0] == "modest_miss"
     assert [qpfit.load(tmp_path / name).verdict for name in table["model"]] == ["good", "approximate"]
 
 
@@ -164,4 +167,4 @@ def test_two_zero_points_in_one_table_are_not_noise():
     table = noisy_halo()
     table["density"][::2] *= 12
     result = qpfit.fit(table)
-    assert result.verdict == "failed" and "mix data sets" in result.message
+    assert result.verdict == "failed" and headline(result) == ["wide_scatter"]

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from astropy import constants
 from astropy import units as u
+from codes import texts
 
 import qpfit
 from qpfit import Anisotropy, FitWarning, profiles
@@ -64,7 +65,8 @@ def test_the_verdict_is_right_where_the_ratio_of_energies_is_wrong():
     assert stable.model.radial_orbit_ratio > 1.7 and not stable.warnings
     unstable = qpfit.fit(profiles.Hernquist(), Anisotropy(0, 0.4, 0.05))
     assert unstable.model.radial_orbit_ratio < 1.7 and unstable.verdict == "good"
-    (warning,) = unstable.warnings
+    (warning,) = texts(unstable, "unstable")
+    assert unstable.warnings == [warning]
     assert "mode of size" in warning and "crossing time" in warning and "converged" not in warning
     with pytest.warns(FitWarning, match="these particles will not stay spherical"):
         unstable.model.sample(10)

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from astropy import units as u
+from codes import texts, warned
 
 import qpfit
 from qpfit import profiles
@@ -50,7 +51,7 @@ def test_a_rippled_rotation_curve_is_continued_plausibly_and_marked(phase):
 
     assert 98 < circular(100.0) < 200 and circular(r) == pytest.approx(speed, rel=0.02)
     assert list(result.model.profiles([2, 10, 100] * u.kpc)["extrapolated"]) == [True, False, True]
-    assert result.ok and "depend on that extrapolation" in " ".join(result.warnings)
+    assert result.ok and "host_extrapolated" in warned(result)
 
 
 @pytest.mark.parametrize("printed", ["{:.4g}", "{:.3f}"])
@@ -60,7 +61,10 @@ def test_a_rounded_potential(printed):
 
 def test_a_mean_rotation_does_not_replace_the_mass():
     columns = {"mass": NFW.enclosed_mass(ROWS), "v_rot": SPEED / 10}
-    assert error_of_sigma(columns) < 1e-3 and "rotation speed column" in in_host({"r": ROWS} | columns).warnings[0]
+    assert (
+        error_of_sigma(columns) < 1e-3
+        and "rotation speed" in texts(in_host({"r": ROWS} | columns), "host_columns_conflict")[0]
+    )
     assert error_of_sigma({"v_rot": SPEED}) < 1e-3 and not in_host({"r": ROWS} | columns | {"v_rot": SPEED}).warnings
 
 
@@ -96,12 +100,12 @@ def test_errors_of_a_rotation_curve_by_other_names(names):
 
 def test_a_column_that_may_hold_the_errors_is_named():
     result = in_host({"r": ROWS, "v_circ": NOISY, "sigma": 0.03 * SPEED})
-    assert any("'sigma' may hold them" in text and "v_circ_error" in text for text in result.warnings)
+    assert any("'sigma'" in text and "v_circ_error" in text for text in texts(result, "host_errors_unused"))
 
 
 def test_a_point_mass_is_named_and_a_rising_curve_gets_none():
     around_hole = in_host({"r": ROWS, "v_circ": np.sqrt(SPEED**2 + 0.5 / ROWS)})
-    assert any("point mass of 0.5" in text for text in around_hole.warnings)
+    assert "of 0.5" in texts(around_hole, "host_point_mass")[0]
     r = np.linspace(0.25, 7, 21)
     rising = in_host({"r": r, "v_circ": np.round(50 * np.tanh(r / 3) + 10 * np.exp(-r), 1)})
     assert rising.model.dynamical_mass(1e-4) < 1e-3 * rising.model.dynamical_mass(0.25)

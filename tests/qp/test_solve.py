@@ -3,6 +3,7 @@ import sys
 
 import numpy as np
 import pytest
+from codes import warned
 
 import qpfit
 from qpfit import qp
@@ -46,9 +47,9 @@ def test_a_wrong_answer_from_a_solver_is_caught_and_reported(monkeypatch):
     monkeypatch.setattr(sys.modules["qpfit.qp.solve"], "through_cvxpy", lambda problem, _: np.full(90, 0.01))
     solution = qp.solve(ill_conditioned(), "osqp")
     assert solution.replaced and solution.x == pytest.approx(best.x)
-    with pytest.warns(FitWarning, match="failed the optimality check"):
+    with pytest.warns(FitWarning):
         monkeypatch.setattr(sys.modules["qpfit.qp.solve"], "through_cvxpy", lambda p, _: np.ones(p.matrix.shape[1]))
-        qpfit.fit(qpfit.profiles.Hernquist(), solver="osqp")
+        assert warned(qpfit.fit(qpfit.profiles.Hernquist(), solver="osqp")) == ["solver_replaced"]
 
 
 def test_no_unchecked_answer_is_returned(monkeypatch):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from enum import Enum, IntEnum, auto
+from enum import Enum, IntEnum, auto, unique
 
 import numpy as np
 
@@ -22,100 +22,103 @@ class Severity(IntEnum):
     FAILURE = auto()  # nobody should use the model
 
 
+@unique
 class What(Enum):
+    """The kinds of finding. Each value is a public code, listed in docs/findings.md, which may never change."""
+
     # The model against its input
-    LAW_MATCHED = auto()
-    LAW_MISSED = auto()
-    CLOSEST_TO_LAW = auto()
-    BETA_MATCHED = auto()
-    BETA_NEARLY = auto()
-    BETA_MISSED = auto()
-    DATA_MATCHED = auto()
-    STARS_MATCHED = auto()
-    SYSTEMATIC_MISS = auto()
-    MODEST_MISS = auto()
-    SCATTERED = auto()
-    WIDE_SCATTER = auto()
-    INNER_MASS = auto()
-    ERRORS_ENLARGED = auto()
-    MASS_COLUMN_OFFSET = auto()
-    MASS_MISPLACED = auto()
-    MISCOUNTED = auto()
-    UNBOUND = auto()
-    FOREGROUND = auto()
-    NO_GALAXY = auto()
-    NOT_AT_HINT = auto()
-    TWO_ANSWERS = auto()
-    LIKE_THE_FIELD = auto()
-    LISTS_DIFFER = auto()
-    DENSITY_FROM_SPECTRA = auto()
-    OFF_CENTRE = auto()
-    FAR_OUT = auto()
-    PERSPECTIVE = auto()
-    STILL_FALLING = auto()
-    UNRESOLVED = auto()
-    ROTATION = auto()
-    ROTATES = auto()
-    RATIO_VARIES = auto()
-    RATIO_OR_BETA = auto()
-    RATIO_RISES = auto()
-    RATIO_CONTINUED = auto()
-    HOST_CONFLICT = auto()
-    HOST_CONTINUED = auto()
-    HOST_POINT_MASS = auto()
-    HOST_COLUMNS = auto()
-    NOT_USED = auto()
+    LAW_MATCHED = "law_matched"
+    LAW_MISSED = "law_missed"
+    CLOSEST_TO_LAW = "closest_to_law"
+    BETA_MATCHED = "beta_matched"
+    BETA_NEARLY = "beta_nearly_matched"
+    BETA_MISSED = "beta_missed"
+    DATA_MATCHED = "data_matched"
+    STARS_MATCHED = "stars_matched"
+    SYSTEMATIC_MISS = "systematic_miss"
+    MODEST_MISS = "modest_miss"
+    SCATTERED = "scatter_beyond_errors"
+    WIDE_SCATTER = "wide_scatter"
+    INNER_MASS = "inner_mass_off"
+    ERRORS_ENLARGED = "errors_enlarged"
+    MASS_COLUMN_OFFSET = "mass_column_offset"
+    MASS_MISPLACED = "mass_misplaced"
+    MISCOUNTED = "mass_miscounted"
+    UNBOUND = "unbound_particles"
+    FOREGROUND = "members_counted"
+    NO_GALAXY = "no_galaxy"
+    NOT_AT_HINT = "no_galaxy_at_velocity"
+    TWO_ANSWERS = "two_sets_of_members"
+    LIKE_THE_FIELD = "members_like_field"
+    LISTS_DIFFER = "star_lists_differ"
+    DENSITY_FROM_SPECTRA = "density_from_spectra"
+    OFF_CENTRE = "off_centre"
+    FAR_OUT = "members_far_out"
+    PERSPECTIVE = "perspective_motion"
+    STILL_FALLING = "members_still_falling"
+    UNRESOLVED = "dispersion_unresolved"
+    ROTATION = "velocity_gradient"
+    ROTATES = "tabulated_rotation"
+    RATIO_VARIES = "mass_to_light_varies"
+    RATIO_OR_BETA = "mass_to_light_or_beta"
+    RATIO_RISES = "mass_to_light_rises"
+    RATIO_CONTINUED = "mass_to_light_extrapolated"
+    HOST_CONFLICT = "host_columns_conflict"
+    HOST_CONTINUED = "host_extrapolated"
+    HOST_POINT_MASS = "host_point_mass"
+    HOST_COLUMNS = "host_errors_unused"
+    NOT_USED = "columns_unused"
     # Why dispersions are missed
-    DISPERSIONS_OFFSET = auto()
-    EXTERNAL_OFFSET = auto()
-    UNSEEN_HALO = auto()
-    UNSEEN_HOLE = auto()
-    OTHER_ORBITS = auto()
-    OUTSKIRT = auto()
-    FLATTENED = auto()
-    SPINS = auto()
-    FLOWING = auto()
+    DISPERSIONS_OFFSET = "dispersions_offset"
+    EXTERNAL_OFFSET = "external_mass_offset"
+    UNSEEN_HALO = "unseen_halo"
+    UNSEEN_HOLE = "unseen_central_mass"
+    OTHER_ORBITS = "other_anisotropy"
+    OUTSKIRT = "beyond_splashback"
+    FLATTENED = "particles_flattened"
+    SPINS = "particles_rotate"
+    FLOWING = "radial_flow"
     # Why no F ≥ 0 exists
-    IMPOSSIBLE = auto()
-    SLOPE_LIMIT = auto()
-    ABRUPT_END = auto()
-    NEGATIVE_F = auto()
-    NEGATIVE_F_AT_POINT_MASS = auto()
-    BETA_UNREACHED = auto()
+    IMPOSSIBLE = "impossible"
+    SLOPE_LIMIT = "slope_anisotropy_limit"
+    ABRUPT_END = "abrupt_end"
+    NEGATIVE_F = "negative_df"
+    NEGATIVE_F_AT_POINT_MASS = "negative_df_at_point_mass"
+    BETA_UNREACHED = "beta_unreachable"
     # The model itself
-    FLAT_TAIL = auto()
-    TOO_FAST = auto()
-    NO_PROFILE = auto()
-    F_NOT_FIXED = auto()
-    INCONSISTENT = auto()
-    UNSTABLE = auto()
-    STABILITY = auto()
-    MODE_FROM_DATA = auto()
-    MASS_INSIDE = auto()
-    MASS_OUTSIDE = auto()
-    HALF_LIGHT_UNSURE = auto()
-    LAW_CONTINUED = auto()
-    LAW_ENDS = auto()
-    DATA_CONTINUED = auto()
+    FLAT_TAIL = "flat_tail"
+    TOO_FAST = "relativistic"
+    NO_PROFILE = "not_a_profile"
+    F_NOT_FIXED = "df_not_unique"
+    INCONSISTENT = "not_self_consistent"
+    UNSTABLE = "unstable"
+    STABILITY = "no_bar"
+    MODE_FROM_DATA = "mode_depends_on_beta"
+    MASS_INSIDE = "mass_inside_first_row"
+    MASS_OUTSIDE = "mass_beyond_last_row"
+    HALF_LIGHT_UNSURE = "light_beyond_data"
+    LAW_CONTINUED = "law_extrapolated"
+    LAW_ENDS = "law_extrapolated_to_edge"
+    DATA_CONTINUED = "data_extrapolated"
     # The method
-    SOLVER_REPLACED = auto()
-    SIGNS_DROPPED = auto()
-    CRITICAL_DENSITY = auto()
-    R200_BEYOND = auto()
-    FREE_FIT_FAILED = auto()
-    ONE_LIBRARY = auto()
-    FREE_RATIO = auto()
-    MONOTONIC_ERRORS = auto()
-    NOT_CONVERGED = auto()
-    BEST_ATYPICAL = auto()
-    WIDE_VALLEY = auto()
-    CHAIN_UNSETTLED = auto()
-    HELD_BACK = auto()
-    REFITS_FAILED = auto()
-    UNCONSTRAINED = auto()
-    PRIOR_DECIDES = auto()
-    AT_PRIOR_BOUND = auto()
-    AGAINST_PRIOR = auto()
+    SOLVER_REPLACED = "solver_replaced"
+    SIGNS_DROPPED = "signed_weights_dropped"
+    CRITICAL_DENSITY = "critical_density"
+    R200_BEYOND = "r200_beyond_data"
+    FREE_FIT_FAILED = "free_fit_failed"
+    ONE_LIBRARY = "free_fit_not_needed"
+    FREE_RATIO = "mass_to_light_free"
+    MONOTONIC_ERRORS = "errors_for_monotonic_beta"
+    NOT_CONVERGED = "search_not_converged"
+    BEST_ATYPICAL = "best_fit_atypical"
+    WIDE_VALLEY = "mass_anisotropy_degeneracy"
+    CHAIN_UNSETTLED = "chain_not_converged"
+    HELD_BACK = "limited_by_positivity"
+    REFITS_FAILED = "refits_failed"
+    UNCONSTRAINED = "unconstrained"
+    PRIOR_DECIDES = "prior_decides"
+    AT_PRIOR_BOUND = "at_prior_bound"
+    AGAINST_PRIOR = "against_prior"
 
 
 class Remedy(Enum):
@@ -153,6 +156,7 @@ class Finding:
 @dataclass(frozen=True)
 class Ranking:
     verdict: Verdict
+    ordered: list[Finding]  # all that hold, the worst first
     headline: Finding
     warnings: list[Finding]  # the worst first
     notes: list[Finding]
@@ -165,7 +169,9 @@ def rank(findings: Iterable[Finding]) -> Ranking:
     verdict = verdicts.get(headline.severity, "good")
     warnings = [finding for finding in ordered if finding.severity >= Severity.WARNING]
     notes = [finding for finding in ordered if finding.severity == Severity.NOTE]
-    return Ranking(verdict, headline, warnings[1:] if verdict == "failed" else warnings, notes)
+    # "The model meets the data" is untrue beside a miss.
+    ordered = [finding for finding in ordered if finding.severity != Severity.SUMMARY or finding is headline]
+    return Ranking(verdict, ordered, headline, warnings[1:] if verdict == "failed" else warnings, notes)
 
 
 def spans_where(r: Array, mask: Mask) -> tuple[Span, ...]:
