@@ -1,15 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# glibc would hand each large array back to the system, and fetch it again page by page.
+KEEP_MEMORY := MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=1073741824
+# The tests start many processes, and in containers Python is often told to keep no bytecode.
+TESTING := PYTHONDONTWRITEBYTECODE= $(KEEP_MEMORY) $(BIN)/python
 
-.PHONY: demo test test-slow lint notebooks docs
+.PHONY: demo test test-slow test-changed lint notebooks docs
 
 demo: .venv/installed-base
 	$(BIN)/qpfit fit data/merger_particles.npy --anisotropy free --rmin 0.08 --rmax 3 -o out/demo
 
-# The tests start many processes, and in containers Python is often told to keep no bytecode.
 test test-slow: .venv/installed-test
-	$(BIN)/python -m compileall -q qpfit
-	$(BIN)/python -m pytest -q -n 2 -m "$(if $(filter test,$@),not )slow"
+	$(TESTING) -m pytest -q -n 2 --dist worksteal -m "$(if $(filter test,$@),not )slow"
+
+test-changed: .venv/installed-test
+	$(TESTING) tests/run_changed.py
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

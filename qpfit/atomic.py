@@ -183,4 +183,4 @@ def check_writable(directory: PathLike) -> None:
 
 def write_text(path: PathLike, text: str) -> None:
     with replacing(path) as temporary:
-        temporary.write_bytes(text.encode())
+        temporary.write_text(text, encoding="utf-8", newline="")  # the same bytes on every system

@@ -5,7 +5,9 @@ from pathlib import Path
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the tests run in parallel
+# The tests run in parallel, so threads and helpers would gain nothing. Those that are about them ask for them.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("QPFIT_NUM_THREADS", "1")
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
@@ -24,7 +26,7 @@ def real_data():
 
 
 @pytest.fixture
-def run(capsys):
+def run(capsys, blank_figure, batch_in_process):
     """Run the command in this process: run("fit", ...) gives the exit status, standard output and standard error."""
     from qpfit.cli import main
 
@@ -48,3 +50,21 @@ def blank_figure(monkeypatch):
 def batch_in_process(monkeypatch):
     """For tests of a batch that are not about its workers, each of which takes over a second to start."""
     monkeypatch.setattr("qpfit.batch.pools.may_start_processes", lambda: False)
+
+
+@pytest.fixture
+def short_chain(monkeypatch):
+    """For tests that need a posterior, but ask nothing of its accuracy."""
+    shorter = {"FEWEST_STEPS": 10, "MOST_STEPS": 10, "FEWEST_TIMES": 0, "SETTLED": float("inf"), "FIRST_DRAWS": 100}
+    for name, value in shorter.items():
+        monkeypatch.setattr(f"qpfit.fitting.posterior.sampler.{name}", value)
+    monkeypatch.setattr("qpfit.fitting.posterior.masses.FEWEST_EFFECTIVE", 10)
+    monkeypatch.setattr("qpfit.fitting.posterior.masses.POOL", 50)
+    monkeypatch.setattr("qpfit.fitting.posterior.peaks.DRAWN_STARTS", 1)
+
+
+@pytest.fixture
+def rough_intervals(monkeypatch):
+    """For tests that ask nothing of the intervals of a mass, whose profile likelihood takes most of such a fit."""
+    monkeypatch.setattr("qpfit.fitting.posterior.profile_likelihood.MOST_STEPS", 1)
+    monkeypatch.setattr("qpfit.fitting.posterior.masses.GAUSSIAN_DRAWS", 20)

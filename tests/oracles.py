@@ -27,15 +27,19 @@ def paper_series(p, q, s, beta0, beta_inf, delta, r_a, E, L):
 
 
 def _tanh_sinh(step):
-    k = np.arange(-3.2, 3.2 + step / 2, step)
+    k = step * np.arange(-(count := int(2.6 / step)), count + 1)  # the rest has a weight below 1e-9
     angle = np.pi * np.sinh(k)
     x, rest = 1 / (1 + np.exp(-angle)), 1 / (1 + np.exp(angle))
     return x, step * np.pi * np.cosh(k) * x * rest
 
 
-def velocity_moments(model, r, orders, step=0.08, floor=0.0):
-    """μ_{2n,2m}(r) for each (n, m), by integrating F over velocities. `floor` is ψ at the model's edge."""
-    x, w = _tanh_sinh(step)
+def velocity_moments(model, r, orders, step=0.12, floor=0.0):
+    """μ_{2n,2m}(r) for each (n, m), by integrating F over velocities. `floor` is ψ at the model's edge.
+
+    The step is halved for an F that is no integral over a kernel: that is far cheaper, and less smooth.
+    """
+    is_integral = any(hasattr(part, "anisotropy") and part.setting.kernel.spread for part in model._core.parts)
+    x, w = _tanh_sinh(step if is_integral else step / 2)
     r_a = np.array(
         sorted({part.anisotropy.r_a if hasattr(part, "anisotropy") else r / 4 for part in model._core.parts})
     )

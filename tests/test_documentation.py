@@ -16,6 +16,14 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(page for page in (ROOT / "docs").glob("*.md") if page.name != "api.md")]
 
 
+@pytest.fixture
+def quick_examples(tmp_path, monkeypatch, blank_figure, batch_in_process, short_chain, rough_intervals):
+    """A folder like a clone's. The examples are asked only to run, so their bands and intervals may be rough."""
+    shutil.copytree(ROOT / "data", tmp_path / "data")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("qpfit.cli.commands.DEFAULT_BANDS", 10)
+
+
 def anchors(page):
     headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
     return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
@@ -23,13 +31,11 @@ def anchors(page):
 
 @pytest.mark.filterwarnings("ignore::qpfit.FitWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_and_links(page, run, tmp_path, monkeypatch):
+def test_examples_and_links(page, run, quick_examples):
     text, names = page.read_text(encoding="utf-8"), {}
     for link, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", text):
         target = page.parent / link if link else page
         assert target.exists() and (not anchor or anchor in anchors(target)), (link, anchor)
-    shutil.copytree(ROOT / "data", tmp_path / "data")
-    monkeypatch.chdir(tmp_path)
     for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
         if language == "python":
             exec(block, names)
@@ -53,9 +59,7 @@ def test_the_reference_has_everything_public():
 
 
 @pytest.mark.filterwarnings("ignore::qpfit.FitWarning")
-def test_every_public_name_has_an_example_that_runs(tmp_path, monkeypatch):
-    shutil.copytree(ROOT / "data", tmp_path / "data")
-    monkeypatch.chdir(tmp_path)
+def test_every_public_name_has_an_example_that_runs(quick_examples):
     names = {}
     exec(re.search(r"```python\n(.*?)```", (ROOT / "docs" / "api.md").read_text(encoding="utf-8"), re.DOTALL)[1], names)
     things = public_objects()

@@ -61,7 +61,7 @@ def test_flags(release):
             assert now | {"choices": [], "nargs": 0} == before | {"choices": [], "nargs": 0}, flag
 
 
-def test_summary_keys_columns_and_files():
+def test_summary_keys_columns_and_files(blank_figure, batch_in_process):
     for kind, now in surface.outputs().items():
         assert all(set(release["outputs"][kind]) <= set(now) for release in SURFACES.values()), kind
 

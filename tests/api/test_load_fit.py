@@ -37,7 +37,7 @@ FITS = {
 @pytest.mark.parametrize(
     "kind", ["law", "table", *(pytest.param(kind, marks=pytest.mark.slow) for kind in ("free", "stars"))]
 )
-def test_a_reopened_result_is_the_same_and_saves_the_same_files(kind, tmp_path):
+def test_a_reopened_result_is_the_same_and_saves_the_same_files(kind, tmp_path, short_chain):
     result = FITS[kind]()
     result.save(tmp_path / "first")
     again = qpfit.load_fit(tmp_path / "first")

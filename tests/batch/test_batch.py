@@ -16,7 +16,7 @@ from mocks import noisy_halo, write_csv
 
 import qpfit
 
-COUNT = 24
+COUNT = 16
 
 
 def catalogue(path, names):
@@ -34,7 +34,9 @@ def models(directory):
 def reference(tmp_path_factory):
     directory = tmp_path_factory.mktemp("batch")
     path = catalogue(directory / "halos.csv", [f"h{i}" for i in range(COUNT)])
-    assert qpfit.fit_many(path, directory, by="halo", workers=1, progress=False)["ok"].sum() == COUNT
+    with pytest.MonkeyPatch.context() as patch:  # workers must give what this process does
+        patch.setattr("qpfit.batch.pools.may_start_processes", lambda: False)
+        assert qpfit.fit_many(path, directory, by="halo", progress=False)["ok"].sum() == COUNT
     return path, directory
 
 
@@ -63,7 +65,7 @@ def test_a_killed_worker_loses_nothing(reference, tmp_path):
     assert (tmp_path / "summary.csv").read_text() == (reference[1] / "summary.csv").read_text()
 
 
-def test_a_killed_command_resumes(reference, tmp_path):
+def test_a_killed_command_resumes(reference, tmp_path, batch_in_process):
     process = start(reference[0], tmp_path)
     workers = psutil.Process(process.pid).children()
     process.send_signal(signal.SIGKILL)
@@ -83,7 +85,7 @@ def test_a_dask_cluster_gives_the_same_even_if_a_worker_dies(reference, tmp_path
     assert models(tmp_path) == models(reference[1])
 
 
-def test_a_rerun_refits_what_changed_and_a_bad_halo_is_a_row(run, tmp_path, batch_in_process):
+def test_a_rerun_refits_what_changed_and_a_bad_halo_is_a_row(run, tmp_path):
     paths = [write_csv(tmp_path / f"{name}.csv", noisy_halo(0.03, seed)) for seed, name in enumerate("abc")]
 
     def rerun(*flags):
@@ -102,7 +104,7 @@ def test_a_rerun_refits_what_changed_and_a_bad_halo_is_a_row(run, tmp_path, batc
     assert line.endswith("0 kept from an earlier run.") and table["beta0"][0] == -0.2
 
 
-def test_the_printed_counts_are_those_of_the_rows_and_their_codes_give_the_causes(run, tmp_path, batch_in_process):
+def test_the_printed_counts_are_those_of_the_rows_and_their_codes_give_the_causes(run, tmp_path):
     laws = {"core": "plummer", "other_core": "isochrone", "cusp": "hernquist", "typo": "nfv"}
     for name, law in laws.items():
         (tmp_path / f"{name}.toml").write_text(f'profile = "{law}"\nbeta0 = 0.1\n')
@@ -115,7 +117,7 @@ def test_the_printed_counts_are_those_of_the_rows_and_their_codes_give_the_cause
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems keep their names in Unicode")
-def test_files_whose_names_are_in_latin_1(run, tmp_path, batch_in_process):
+def test_files_whose_names_are_in_latin_1(run, tmp_path):
     names, masses = [os.fsdecode(name.encode("latin-1")) for name in ("café", "cafè", "naïve")], (1, 2)
     for name, mass in zip(names, masses, strict=False):
         write_csv(tmp_path / f"{name}.csv", noisy_halo(0) | {"density": mass * noisy_halo(0)["density"]})

@@ -33,7 +33,7 @@ def clusters(tmp_path_factory):
     return directory
 
 
-def test_star_catalogues_are_split_by_a_column(clusters, run, tmp_path):
+def test_star_catalogues_are_split_by_a_column(clusters, run, tmp_path, rough_intervals):
     Table.read(clusters / "velocities.csv").write(tmp_path / "bare.txt", format="ascii.no_header")
     words = "batch", "--stars", clusters / "photometry.csv", tmp_path / "bare.txt", "--by", 0, "--mass-scale", "fit"
     status, out, _ = run(*words, "--columns", "2:x=1,y=2,v_los=3,v_los_error=4", "--rmax", 20, "-o", tmp_path / "out")
@@ -43,7 +43,7 @@ def test_star_catalogues_are_split_by_a_column(clusters, run, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_changed_star_list_is_fitted_again(clusters, run, tmp_path):
+def test_a_changed_star_list_is_fitted_again(clusters, run, tmp_path, rough_intervals):
     stars = Table.read(clusters / "light_velocities.csv")
     for count, kept in ((400, 0), (400, 1), (399, 0)):
         stars[:count].write(tmp_path / "stars.csv", overwrite=True)
@@ -51,7 +51,7 @@ def test_a_changed_star_list_is_fitted_again(clusters, run, tmp_path):
         assert f"1 good, 0 approximate, 0 failed; {kept} kept" in out
 
 
-def test_options_replace_those_of_a_job_and_a_bad_job_is_a_row(tmp_path):
+def test_options_replace_those_of_a_job_and_a_bad_job_is_a_row(tmp_path, batch_in_process):
     write_csv(tmp_path / "halo.csv", noisy_halo(0.03))
     (tmp_path / "held.toml").write_text('version = 1\nbeta0 = -0.2\nrmin = 0.1\n[[table]]\npath = "halo.csv"\n')
     (tmp_path / "typo.toml").write_text("version = 1\nbeta00 = 1\n")

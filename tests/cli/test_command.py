@@ -1,5 +1,4 @@
 import json
-import os
 import shutil
 import subprocess
 import sys
@@ -8,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from mocks import noisy_halo, observe, write_csv
+from scripts import run_script
 
 import qpfit
 
@@ -108,13 +108,16 @@ def test_a_damaged_model_and_an_output_that_is_the_input(run, tmp_path):
     assert "overwrite the input" in run("fit", table, "-o", tmp_path)[2]
 
 
-def test_heavy_libraries_are_imported_only_when_needed():
-    code = (
-        "import sys, qpfit, qpfit.cli; assert 'numpy' not in sys.modules;"
-        "qpfit.fit(qpfit.profiles.Hernquist()).model.sigma_los(1);"
-        "assert not {'astropy', 'cvxpy', 'matplotlib', 'numba', 'dask', 'distributed'} & set(sys.modules)"
-    )
-    subprocess.run([sys.executable, "-c", code], check=True)
+def test_heavy_libraries_are_imported_only_when_needed_and_a_report_needs_no_compiled_loop(tmp_path):
+    code = f"""
+        import sys, qpfit, qpfit.cli
+        assert "numpy" not in sys.modules
+        qpfit.fit(qpfit.profiles.Hernquist()).model.sigma_los(1)
+        assert not {{"astropy", "cvxpy", "matplotlib", "numba", "dask", "distributed"}} & set(sys.modules)
+        for source in ("--profile hernquist --beta-inf 0.5 --delta 0.5".split(), [{str(DEMO)!r}, "--bands", "10"]):
+            assert qpfit.cli.main(["fit", *source, "-o", "out"]) == 0 and "numba" not in sys.modules
+    """
+    run_script(code, tmp_path, QPFIT_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")  # nothing is loaded unseen, in a fork
     version = subprocess.run([sys.executable, "-m", "qpfit", "--version"], capture_output=True, text=True).stdout
     assert version == f"qpfit {qpfit.__version__}\n"
 
@@ -131,16 +134,9 @@ def test_repeated_fit_external_flags_add_up(run, tmp_path, entries):
         assert estimates[name]["constrained"] and estimates[name]["value"] == pytest.approx(5, rel=0.6)
 
 
-@pytest.mark.parametrize("source", [["--profile", "hernquist", "--beta-inf", "0.5", "--delta", "0.5"], [str(DEMO)]])
-def test_a_report_needs_no_compiled_loop(source, tmp_path):
-    words = ["fit", *source, "-o", str(tmp_path)]
-    code = f"import sys; from qpfit.cli import main; main({words}); sys.exit('numba' in sys.modules)"
-    alone = os.environ | {"QPFIT_NUM_THREADS": "1"}  # so that nothing is loaded unseen, in a fork
-    subprocess.run([sys.executable, "-c", code], env=alone, check=True, capture_output=True)
-
-
 @pytest.mark.slow
 def test_the_files_do_not_depend_on_the_number_of_cores(run, tmp_path, monkeypatch):
+    monkeypatch.undo()  # the real figure
     written = []
     for cores in "13":
         monkeypatch.setenv("QPFIT_NUM_THREADS", cores)

@@ -9,6 +9,7 @@ import pytest
 import qpfit
 from qpfit.report.files import FILES
 
+pytestmark = pytest.mark.usefixtures("blank_figure")
 LAW = ("fit", "--profile", "plummer")
 
 

@@ -36,7 +36,7 @@ def test_softening_with_a_fitted_external_mass():
 
 
 @pytest.mark.slow
-def test_the_posterior_of_a_free_fit_with_masses_is_its_refits():
+def test_the_posterior_of_a_free_fit_with_masses_is_its_refits(short_chain):
     halo = profiles.NFW(3, 2)
     true = qpfit.fit(profiles.Hernquist(), lambda r: 0.4 * np.exp(-(np.log(r) ** 2) / 2), external=halo).model
     table = observe(true, R, ("density", "sigma_r", "sigma_t"), 0.01)
@@ -50,7 +50,7 @@ def test_the_posterior_of_a_free_fit_with_masses_is_its_refits():
 
 
 @pytest.mark.slow
-def test_a_cluster_with_its_interlopers_is_not_good():
+def test_a_cluster_with_its_interlopers_is_not_good(rough_intervals):
     stars = qpfit.read_stars(CASES / "cluster_wall.txt", {"radius": 0}, {"radius": "Mpc"})
     result = qpfit.fit(stars, "fit", halo="fit", self_gravity=False)
     assert result.verdict != "good" and "members_still_falling" in warned(result)
@@ -96,7 +96,7 @@ def test_what_cannot_combine_is_refused_before_any_file_is_read(options, cause, 
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_free_fit_to_a_core_with_a_black_hole_that_is_not_there(seed):
+def test_a_free_fit_to_a_core_with_a_black_hole_that_is_not_there(seed, rough_intervals):
     table = observe(qpfit.analytic.plummer(), R, ("surface_density", "sigma_los"), 0.03, seed)
     result = qpfit.fit(table, "free", external=qpfit.PointMass(1e-3), fit_external="mass")
     assert result.ok and result.model.dynamical_mass(1) == pytest.approx(2**-1.5, rel=0.08)

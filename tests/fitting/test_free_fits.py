@@ -43,7 +43,7 @@ def test_a_prescribed_beta_by_brute_force(name):
     result = prescribed(name)
     assert result.verdict == "good"
     for r in (0.01, 1.0, 100.0):
-        density, radial, tangential = velocity_moments(result.model, r, [(0, 0), (1, 0), (0, 1)], 0.2)
+        density, radial, tangential = velocity_moments(result.model, r, [(0, 0), (1, 0), (0, 1)], 0.3)
         assert density == pytest.approx(hernquist_density(r), rel=2e-3)
         assert 1 - tangential / (2 * radial) == pytest.approx(SHAPES[name](r), abs=2e-3)
     assert np.abs(result.anisotropy.beta(RADII) - SHAPES[name](RADII)).max() < 2e-3
@@ -200,6 +200,6 @@ def test_symphony(real_data, host, limit):
     assert free.density_rms < four.density_rms and errors[0] < errors[1]
 
 
-def test_a_batch_of_free_fits(tmp_path):
+def test_a_batch_of_free_fits(tmp_path, batch_in_process):
     summary = qpfit.fit_many({"dip": noisy_table(SHAPES["dip"], 0.03, 1)}, tmp_path, anisotropy="free", progress=False)
     assert summary["ok"][0] and qpfit.load(tmp_path / summary["model"][0]).beta(1) == pytest.approx(-0.4, abs=0.06)

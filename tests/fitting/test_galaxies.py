@@ -54,7 +54,7 @@ def test_bad_psfs(psf, reason):
 
 
 @pytest.mark.parametrize("psf", ["--psf 9arcsec --psf 0.3arcsec", "--psf 2:0.3arcsec@2,300mas@1"])
-def test_a_gaussian_expansion_is_not_blurred_again(run, tmp_path, psf):
+def test_a_gaussian_expansion_is_not_blurred_again(run, tmp_path, psf, rough_intervals):
     hole = "--external pointmass:mass=5e8Msun --fit-external mass"
     text = run(
         "fit", CASES / "psf_mge.txt", CASES / "psf_sigma.txt", *f"{GALAXY} {hole} {psf}".split(), "-o", tmp_path

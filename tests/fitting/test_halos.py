@@ -241,7 +241,7 @@ def test_datasets_of_two_lengths():
         qpfit.read_table(path, {"radius": "r_dm", "density": "rho_star"})
 
 
-def test_a_row_for_each_halo(tmp_path):
+def test_a_row_for_each_halo(tmp_path, batch_in_process):
     path = CASES / "row_per_halo.hdf5"
     summary = qpfit.fit_many(path, tmp_path, workers=1, progress=False)
     assert relative_error(np.array(summary["mass"]), 2 * np.pi * np.arange(1, 4)) < 1e-3

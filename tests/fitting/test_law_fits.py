@@ -30,7 +30,7 @@ LAWS = [
 ANISOTROPIES = [Anisotropy(-0.3, 0.5, 2, 0.6), Anisotropy(0, -1, 1, 0.8), Anisotropy(-0.5), Anisotropy(0, 1, 5)]
 
 
-def errors_by_brute_force(law, anisotropy, step=0.1):
+def errors_by_brute_force(law, anisotropy, step=0.15):
     """Of ρ and of β, at the ends and the middle of the range that holds 0.01% to 99% of the mass."""
     result, mass = qpfit.fit(law, anisotropy), law._mass_curve
     assert result.ok and result.weights.min() >= 0

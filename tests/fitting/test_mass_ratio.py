@@ -89,7 +89,7 @@ def test_the_model_obeys_jeans_in_that_mass_and_keeps_it_when_saved(tmp_path):
     assert result.plot("mass_to_light").collections and result.plot("mass_profile").collections
 
 
-def test_a_free_ratio_beside_a_black_hole():
+def test_a_free_ratio_beside_a_black_hole(rough_intervals):
     true = qpfit.fit(profiles.Hernquist(), external=[qpfit.PointMass(0.02), OTHER["outskirts"]]).model
     rows = observe(true, np.geomspace(0.01, 10, 25), SKY[:2], 0.02)
     result = qpfit.fit(rows, mass_scale="free", external=qpfit.PointMass(1e-3), fit_external="mass")

@@ -51,7 +51,7 @@ def test_the_members_are_found_at_any_velocity(velocity, field):
     assert sample.mixture.membership[:30].mean() > 0.6 and sample.mixture.membership[30:].sum() < 12
 
 
-def test_a_field_alone_holds_no_galaxy():
+def test_a_field_alone_holds_no_galaxy(rough_intervals):
     for seed in range(6):
         assert measured(mock(seed, [], 300)).stars[0].found.doubt is Doubt.NO_GALAXY
     assert measured(mock(0, [], 300), systemic_velocity=200).stars[0].found.doubt is Doubt.NOT_AT_HINT
@@ -204,7 +204,7 @@ def test_two_lists_of_velocities_and_the_wider_gives_the_density():
     assert [len(sample.R) for sample in found.stars] == [300, 60] and found.density_from_spectra.endswith("plain60.csv")
 
 
-def test_members_far_outside_the_tracer_are_doubted():
+def test_members_far_outside_the_tracer_are_doubted(rough_intervals):
     result = qpfit.fit([profiles.Plummer(scale=12 * u.pc), read_stars(CASES / "plain60.csv")], **ONLY_MASS)
     assert result.verdict == "approximate" and headline(result) == ["members_far_out"]
 

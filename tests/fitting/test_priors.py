@@ -108,7 +108,7 @@ def test_the_flag_and_the_job(run, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_batch_knows_its_priors(tmp_path):
+def test_a_batch_knows_its_priors(tmp_path, batch_in_process):
     def reused(width):
         return qpfit.fit_many([BETA], tmp_path, priors={"beta0": stats.norm(0, width)}, progress=False).meta["reused"]
 
@@ -182,8 +182,7 @@ def test_a_prior_with_two_peaks_gives_both():
 
 
 @pytest.mark.slow
-def test_a_chain_that_is_cut_short_says_so(monkeypatch):
-    monkeypatch.setattr("qpfit.fitting.posterior.sampler.MOST_STEPS", 10)
+def test_a_chain_that_is_cut_short_says_so(monkeypatch, short_chain):
     monkeypatch.setattr("qpfit.fitting.posterior.sampler.FEWEST_TIMES", 1000)
     table = observe(dwarfs.dwarf(), RADII[10:30], dwarfs.SKY)
     assert "chain_not_converged" in warned(qpfit.fit(table, dwarfs.dwarf().anisotropy, bands=10, **ONLY_MASS))

@@ -80,7 +80,7 @@ def test_proper_motions_narrow_the_mass():
     assert abs(both.value - 50) < both.high - both.low < 0.85 * (los.high - los.low)
 
 
-def test_photometry_with_a_background_gives_the_density():
+def test_photometry_with_a_background_gives_the_density(rough_intervals):
     R, offsets = np.hypot(*points(6000)[:, :2].T), points(6000)[:, :2]
     square = np.vstack([offsets[np.abs(offsets).max(axis=1) < 8], np.random.default_rng(1).uniform(-8, 8, (3000, 2))])
     photometry = qpfit.read_stars({"x": square[:, 0], "y": square[:, 1]})
@@ -90,7 +90,7 @@ def test_photometry_with_a_background_gives_the_density():
     assert result.estimates["external1_mass"].value == pytest.approx(50, rel=0.15)
 
 
-def test_the_verdict_covers_the_stars():
+def test_the_verdict_covers_the_stars(rough_intervals):
     stars = star_list(points(), ERROR)
     result = qpfit.fit(stars, external=profiles.NFW(10, 3), **DARK)
     assert result.verdict == "failed" and "sigma_los" in result.message
@@ -145,7 +145,7 @@ def test_the_likelihood_of_stars():
 
 
 @pytest.mark.slow
-def test_a_mock_from_outside_the_family(real_data):
+def test_a_mock_from_outside_the_family(real_data, rough_intervals):
     stars = star_list(np.load(real_data / "mock_dwarf_actions.npy").astype(float), 2.0)
     result = qpfit.fit(stars, "fit", halo="fit", units={"x": "kpc"}, **DARK)
     assert result.model.dynamical_mass(0.3586 * u.kpc).value == pytest.approx(1.665e7, rel=0.1)

@@ -39,7 +39,7 @@ def test_a_core_does_not_draw_the_best_fit_to_tangential_orbits():
     assert result.model.sigma_r(r) == pytest.approx(sigma_r(r), rel=0.05)
 
 
-def test_the_figure_marks_the_anisotropy_beyond_the_dispersions_as_extrapolated():
+def test_the_figure_marks_the_anisotropy_beyond_the_dispersions_as_extrapolated(rough_intervals):
     result = qpfit.fit(cored_galaxy(-0.1, 0.6)[1], "fit", mass_scale="fit")
     for panel, ends in (("beta", (0.25, 3)), ("density", (0.03, 12))):
         inner, outer = result.plot(panel, ax=Figure().add_subplot()).patches

@@ -21,7 +21,7 @@ SKY = ("surface_density", "sigma_los")
 
 
 @pytest.fixture
-def fit(run, tmp_path, blank_figure):
+def fit(run, tmp_path):
     def call(*words):
         status, out, err = run("fit", *words, "--bands", 0, "--json", "-o", tmp_path)
         found = json.loads(out or json.dumps(err))

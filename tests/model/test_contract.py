@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from mocks import RADII, noisy_halo
 from oracles import plummer_density, relative_error, velocity_moments
-from scipy.integrate import quad
+from scipy.integrate import cubature
 from scipy.special import roots_legendre
 
 import qpfit
@@ -73,10 +73,13 @@ def model(request):
     return build(request.param)
 
 
+def adaptive(function, low, high, tolerance):
+    """The integral of a function of arrays, by Gauss–Kronrod."""
+    return cubature(lambda x: function(x[:, 0]), [low], [high], rtol=tolerance, max_subdivisions=300).estimate
+
+
 def integral(function, low, high):
-    return quad(lambda t: function(np.exp(t)) * np.exp(t), np.log(low), np.log(high), epsabs=0, epsrel=1e-8, limit=300)[
-        0
-    ]
+    return adaptive(lambda t: function(np.exp(t)) * np.exp(t), np.log(low), np.log(high), 1e-8)
 
 
 def outermost(model):
@@ -85,7 +88,7 @@ def outermost(model):
 
 def test_f_integrates_to_the_moments(model):
     for r in (0.05, 3.0):
-        brute = velocity_moments(model, r, ORDERS, 0.06, model._core.well.floor)
+        brute = velocity_moments(model, r, ORDERS, 0.12, model._core.well.floor)
         assert relative_error(brute, [model.moment(n, m, r) for n, m in ORDERS]) < 1e-5
         assert 1 - brute[2] / (2 * brute[1]) == pytest.approx(model.beta(r), abs=1e-5)
 
@@ -120,19 +123,13 @@ def test_potential_is_that_of_its_own_density(model):
 def test_projection_against_adaptive_quadrature(model):
     R = 0.7
 
-    def line(function):
-        return quad(
-            lambda s: 2 * R * np.cosh(s) * function(R * np.cosh(s)),
-            0,
-            np.arccosh(outermost(model) / R),
-            epsabs=0,
-            limit=200,
-        )[0]
+    def along_the_line(s):
+        r = R * np.cosh(s)
+        radial, across = model.moment(1, 0, r), model.moment(0, 1, r)
+        fields = model.density(r), (1 - model.beta(r) * R**2 / r**2) * radial, across / 2, radial + across
+        return np.transpose(2 * r * fields)
 
-    surface = line(model.density)
-    los = line(lambda r: (1 - model.beta(r) * R**2 / r**2) * model.moment(1, 0, r))
-    tangential = line(lambda r: model.moment(0, 1, r) / 2)
-    total = line(lambda r: model.moment(1, 0, r) + model.moment(0, 1, r))
+    surface, los, tangential, total = adaptive(along_the_line, 0, np.arccosh(outermost(model) / R), 1e-7)
     found = [model.sigma_los(R) ** 2, model.sigma_pmt(R) ** 2, model.sigma_pmr(R) ** 2, 1]
     assert (
         relative_error(model.surface_density(R) * np.array(found), [los, tangential, total - los - tangential, surface])
@@ -143,11 +140,13 @@ def test_projection_against_adaptive_quadrature(model):
 @pytest.mark.parametrize("R", [0.05, 4.0])
 def test_line_profile(model, R):
     # A point mass in h at Q = 0 gives the profile steps, which take many nodes to integrate.
-    x, weights = roots_legendre(12_000 if model is build("on the limit") else 300)
-    escape, x = np.sqrt(2 * model.psi(R)), (x + 1) / 2
+    panels, (x, weights) = 24 if model is build("on the limit") else 1, roots_legendre(300)
+    x, weights = (np.arange(panels)[:, None] + (x + 1) / 2).ravel() / panels, np.tile(weights, panels) / panels
+    escape = np.sqrt(2 * model.psi(R))
     v, weights = escape * x**3, escape * 3 * x**2 * weights
-    profile, variance = model.losvd(v, R), model.sigma_los(R) ** 2
-    assert profile.min() >= 0 and model.losvd(1.001 * escape, R) == 0
+    profile, (beyond,) = np.split(model.losvd(np.append(v, 1.001 * escape), R), [-1])
+    variance = model.sigma_los(R) ** 2
+    assert profile.min() >= 0 and beyond == 0
     moments = [(profile * v**k) @ weights for k in (0, 2, 4)]
     assert relative_error(moments, [1, variance, model.kurtosis_los(R) * variance**2]) < 1e-4
 

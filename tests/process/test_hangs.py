@@ -1,5 +1,6 @@
 """With four BLAS threads, a fork hangs the process that made it (OpenBLAS issue 5520)."""
 
+import re
 import textwrap
 
 import pytest
@@ -14,25 +15,26 @@ from threadpoolctl import threadpool_limits
 threadpool_limits(4)
 matrix = np.random.default_rng(0).normal(size=(200, 200))
 """
-CALLS = {
-    "save": "qpfit.fit(qpfit.profiles.Hernquist()).save('out')",
-    "interpreters": """
-        import qpfit.numerics.processes
+
+
+def test_lapack_works_after_each_call_that_might_fork(tmp_path):
+    code = """
+        import sys, qpfit.cli, qpfit.numerics.processes
+
         qpfit.numerics.processes.STARTING_SECONDS = 0.01
-        qpfit.fit(noisy_halo(), bands=20)
-    """,
-    "command": """
-        import sys, qpfit.cli
         sys.argv = "qpfit fit --profile hernquist -o out".split()
-        qpfit.cli.main()
-    """,
-}
-
-
-@pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
-def test_lapack_works_afterwards(call, tmp_path):
-    code = START + textwrap.dedent(call) + "\nscipy.linalg.lu_factor(matrix)\nprint('returned')"
-    assert run_script(code, tmp_path, 60, QPFIT_NUM_THREADS="2").endswith("returned\n")
+        calls = {
+            "save": lambda: qpfit.fit(qpfit.profiles.Hernquist()).save("out"),
+            "interpreters": lambda: qpfit.fit(noisy_halo(), bands=20),
+            "command": qpfit.cli.main,
+        }
+        for name, call in calls.items():
+            call()
+            scipy.linalg.lu_factor(matrix)
+            print("returned from", name)
+    """
+    out = run_script(START + textwrap.dedent(code), tmp_path, 90, QPFIT_NUM_THREADS="2")
+    assert re.findall("returned from (.*)", out) == ["save", "interpreters", "command"]
 
 
 @pytest.mark.slow

@@ -49,7 +49,7 @@ def test_particles_are_written_through_a_link(suffix, tmp_path):
         assert table["count"].sum() > 900 and table["density"].unit.is_equivalent(u.Msun / u.kpc**3)
 
 
-def test_a_fit_is_saved_through_links(tmp_path):
+def test_a_fit_is_saved_through_links(tmp_path, blank_figure):
     (tmp_path / "out").mkdir()
     (tmp_path / "out" / "model.json").symlink_to(tmp_path / "not yet there.json")
     qpfit.fit(qpfit.profiles.Plummer(mass=2)).save(tmp_path / "out")
@@ -57,7 +57,7 @@ def test_a_fit_is_saved_through_links(tmp_path):
     assert qpfit.load(tmp_path / "not yet there.json").mass == pytest.approx(2)
 
 
-def test_a_private_file_stays_private(tmp_path):
+def test_a_private_file_stays_private(tmp_path, blank_figure):
     MODEL.save(path := tmp_path / "model.json")
     path.chmod(0o600)
     MODEL.save(path)
@@ -82,10 +82,11 @@ def test_a_read_only_installation_and_home(tmp_path):
     )
     for blocker in [tmp_path / "home", *(path.with_name("__pycache__") for path in copy.rglob("__init__.py"))]:
         blocker.touch()
-    code = "import qpfit; print(qpfit.__file__, qpfit.analytic.plummer(0, 0).losvd(0.1, 1.0))"
+    code = "import qpfit; print(qpfit.__file__, qpfit.analytic.plummer(0, 0).df([0.5] * 40_000, 0)[0])"
+    code += "; import sys; assert 'numba' in sys.modules"
     homes = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "XDG_CONFIG_HOME", "NUMBA_CACHE_DIR"), str(tmp_path / "home"))
     used, value = run_script(code, tmp_path, **homes).split()
-    assert Path(used).parent == copy and np.isclose(float(value), MODEL.losvd(0.1, 1.0))
+    assert Path(used).parent == copy and np.isclose(float(value), MODEL.df(0.5, 0))
 
 
 def test_a_fit_and_a_command_need_no_standard_streams(monkeypatch, tmp_path):

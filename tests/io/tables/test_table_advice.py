@@ -214,4 +214,4 @@ def test_ahf_advice_on_the_command_line(run, tmp_path):
     by = re.search(r"qpfit batch (--by \w+)", run("fit", tmp_path / "two.AHF_profiles", "-o", tmp_path / "one")[2])[1]
     given = re.search(r"--units '(.*?)'", " ".join(read_table(CASES / "halo.AHF_profiles").meta["notes"]))[1]
     flags = [*by.split(), "--units", given, "--workers", 1, "-o", tmp_path / "all"]
-    assert "2 objects: 2 ok" in run("batch", tmp_path / "two.AHF_profiles", *flags)[1]
+    assert "2 objects: 2 good" in run("batch", tmp_path / "two.AHF_profiles", *flags)[1]
