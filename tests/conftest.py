@@ -10,11 +10,13 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("QPFIT_NUM_THREADS", "1")
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+gc.disable()  # what is imported never dies, and need never be searched for garbage
 
 
 def pytest_collection_finish():
-    gc.freeze()  # or every full collection would search all the tests, and all that they import
-    gc.set_threshold(10_000)
+    gc.freeze()
+    gc.set_threshold(50_000)
+    gc.enable()
 
 
 @pytest.fixture(scope="session")

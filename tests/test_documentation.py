@@ -22,6 +22,8 @@ def quick_examples(tmp_path, monkeypatch, blank_figure, batch_in_process, short_
     shutil.copytree(ROOT / "data", tmp_path / "data")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("qpfit.cli.commands.DEFAULT_BANDS", 10)
+    monkeypatch.setattr("qpfit.fitting.posterior.peaks.ROUGH_STEPS", 1)
+    monkeypatch.setattr("qpfit.fitting.posterior.peaks.POLISHED", 1)
 
 
 def anchors(page):

@@ -20,6 +20,7 @@ Packed = tuple[Array, Array]  # a curve as the compiled loops read it
 DEGREE = 5
 FAR = 1e5  # beyond any logarithm of a float
 CACHED_POINTS = 6000  # the temporary arrays for so many points stay in the processor's cache
+GUIDED_POINTS = 2500  # fewer do not repay the making of a guide
 BINOMIALS = np.array([1.0, 5.0, 10.0, 10.0, 5.0, 1.0])
 # From Bernstein coefficients to those of the slope, in falling powers.
 TO_SLOPE = np.array([k * BINOMIALS[k] * np.diff(np.eye(DEGREE + 1), k, axis=0)[0] for k in range(DEGREE, 0, -1)])
@@ -94,8 +95,7 @@ class Curve:
             parts = np.array_split(x.ravel(), x.size // CACHED_POINTS + 1)
             return np.concatenate([self(part) for part in parts]).reshape(x.shape)
         inside = np.minimum(np.maximum(x, self.breaks[0]), self.breaks[-1])
-        pieces = self.breaks[1:-1].searchsorted(inside, "right")
-        start, scale, c0, c1, c2, c3, c4, c5 = self._table.take(pieces, 1, mode="wrap")  # skips a check of bounds
+        start, scale, c0, c1, c2, c3, c4, c5 = self._table.take(self._pieces(inside), 1, mode="wrap")  # unchecked
         s = np.minimum((inside - start) * scale, 1.0)
         q, s2 = 1 - s, s * s
         value = (((c0 * q + c1 * s) * q + c2 * s2) * q + c3 * s2 * s) * (q * q) + (c4 * q + c5 * s) * (s2 * s2)
@@ -103,6 +103,18 @@ class Curve:
         if not np.count_nonzero(beyond):
             return value
         return value + beyond * np.where(beyond < 0, self.left_slope, self.right_slope)
+
+    def _pieces(self, x: Array) -> Array:
+        """Return the piece that holds each x. For many, the guide of the compiled loops saves most of the search."""
+        joints = self.breaks[1:-1]
+        if x.size < GUIDED_POINTS:
+            return joints.searchsorted(x, "right")
+        table, guide = self.packed
+        with np.errstate(invalid="ignore"):  # a NaN may have any piece
+            pieces = guide.take(((x - table[0, 0]) * table[-1, 1]).astype(int), mode="clip").astype(int)
+        missed = (x < self.breaks.take(pieces)) | (x >= self.breaks.take(pieces + 1))
+        pieces[missed] = joints.searchsorted(x[missed], "right")
+        return pieces
 
     def roughly(self, x: Array) -> Array:
         """By straight lines between four points of each piece, which is several times as fast."""

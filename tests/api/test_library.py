@@ -56,7 +56,9 @@ FITS = {
     "analytic": lambda: qpfit.fit(
         profiles.Dehnen(1e5 * u.Msun, 1 * u.pc, gamma=0.7), basis="analytic", weights="signed"
     ),
-    "prescribed": lambda: qpfit.fit(profiles.Hernquist(), lambda r: 0.2 * np.exp(-(np.log(r) ** 2) / 2)),
+    "prescribed": lambda: qpfit.fit(
+        profiles.Hernquist(), lambda r: 0.2 * np.exp(-(np.log(r) ** 2) / 2), r_range=(0.1, 10)
+    ),
 }
 
 

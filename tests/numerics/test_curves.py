@@ -49,3 +49,10 @@ def test_the_design_matrix_equals_scipy():
     curve, spline = random_spline(-1)
     x = np.append(np.linspace(*curve.breaks[[0, -1]], 500), curve.breaks)
     assert np.allclose(design_matrix(curve.breaks, x), BSpline.design_matrix(x, spline.t, 5).toarray(), atol=1e-14)
+
+
+def test_many_points_at_once_give_exactly_what_few_do():
+    rng = np.random.default_rng(0)
+    breaks = np.sinh(np.linspace(-6, 6, 50))
+    curve, x = Curve.linear(breaks, rng.normal(size=50)), np.concatenate([rng.standard_cauchy(5000), breaks, [np.nan]])
+    assert np.array_equal(curve(x), np.concatenate([curve(part) for part in np.array_split(x, 10)]), equal_nan=True)

@@ -33,7 +33,7 @@ def slow_until(path, elsewhere):
 
     def work(item):
         if os.getpid() == parent:
-            time.sleep(0.005 if path.exists() else 0.2)
+            time.sleep(0.002 if path.exists() else 0.2)
         else:
             path.touch()
             elsewhere()

@@ -1,6 +1,7 @@
 """Every kind of external mass, and softening, against the Jeans equation."""
 
 import sys
+from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
@@ -194,27 +195,30 @@ def pair_force(d, kernel, length):
     return (64 / 3 * q - 48 * q**2 + 192 / 5 * q**3 - 32 / 3 * q**4 - 1 / (15 * q**2)) / h**2 if q < 1 else 1 / d**2
 
 
+@cache
+def summed_pull(r, kernel):
+    """Of the tracer and a point mass of 0.01, with a softening of 0.1."""
+
+    def ring(d, s):
+        return s / (1 + s) ** 3 * pair_force(d, kernel, 0.1) * (r**2 + d**2 - s**2) / (2 * r**2 * s)
+
+    shells = ((0, r), (r, 1), (1, 60))
+    pull = sum(dblquad(ring, *ends, lambda s: abs(r - s), lambda s: r + s, epsabs=1e-7)[0] for ends in shells)
+    return pull + 0.01 * pair_force(r, kernel, 0.1)
+
+
 @pytest.mark.parametrize("kernel", ["plummer", "spline"])
 @pytest.mark.parametrize("anisotropy", [Anisotropy(0, 0.4, 1), lambda r: 0.3 / (1 + r**-3)], ids=["one part", "sum"])
 def test_softened_models_obey_jeans_in_the_summed_pair_forces(kernel, anisotropy, tmp_path):
     options = {"softening": 0.1, "softening_kernel": kernel, "external": qpfit.PointMass(0.01)}
-    result = qpfit.fit(TRACER, anisotropy, **options)
+    result = qpfit.fit(TRACER, anisotropy, r_range=(0.01, 10) if callable(anisotropy) else None, **options)
     assert result.ok and "softened by 0.1" in result.summary()
     result.model.save(tmp_path / "model.json")
     model = qpfit.load(tmp_path)
     for r in (0.03, 0.1, 0.5):
-
-        def ring(d, s, r=r):
-            return s / (1 + s) ** 3 * pair_force(d, kernel, 0.1) * (r**2 + d**2 - s**2) / (2 * r**2 * s)
-
-        shells = ((0, r), (r, 1), (1, 60))
-        pull = sum(
-            dblquad(ring, *ends, lambda s, r=r: abs(r - s), lambda s, r=r: r + s, epsabs=1e-7)[0] for ends in shells
-        )
-        pull += 0.01 * pair_force(r, kernel, 0.1)
         low, here, high = model.moment(1, 0, r * np.exp([-1e-3, 0, 1e-3]))
         support = -((high - low) / 2e-3 + 2 * model.beta(r) * here) / (r * model.density(r))
-        assert support == pytest.approx(pull, rel=1e-3 if callable(anisotropy) else 1e-5)
+        assert support == pytest.approx(summed_pull(r, kernel), rel=1e-3 if callable(anisotropy) else 1e-5)
 
 
 def test_a_softened_table_is_its_softened_law():
