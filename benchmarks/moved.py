@@ -76,6 +76,7 @@ def requests(mocks: dict[str, Plain]) -> dict[str, tuple[Any, Plain]]:
         "law-in-host-table": (hernquist, {"external": mocks["host"]} | tracer),
         "table-curvature": (halo, {}),
         "table-refits": (halo, {"bands": 20}),
+        "table-approximate": (DATA / "collapse_halo.ecsv", {"bands": 10}),
         "table-given-prior": (mocks["halo"], fit_both | {"priors": {"r_a": (0.2, 8), "beta0": "0+-0.1"}}),
         "table-background": (cluster, fit_both | {"distance": 8 * u.kpc, "background": "fit"}),
         "table-free-beta": (mocks["halo"], {"anisotropy": "free", "mass_scale": "fit", "bands": 10}),

@@ -10,10 +10,21 @@ import pytest
 from matplotlib import pyplot
 
 import qpfit
+from qpfit import fit
 from qpfit.cli.parser import build_parser
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(page for page in (ROOT / "docs").glob("*.md") if page.name != "api.md")]
+FITS = {}
+
+
+def fit_once(source, *arguments, **options):
+    """Many pages begin with the same fit to a file in data/."""
+    if not all(str(part).startswith("data/") for part in (source if isinstance(source, list) else [source])):
+        return fit(source, *arguments, **options)
+    if (call := repr((source, arguments, sorted((options | {"progress": None}).items())))) not in FITS:
+        FITS[call] = fit(source, *arguments, **options)
+    return FITS[call]
 
 
 @pytest.fixture
@@ -21,6 +32,7 @@ def quick_examples(tmp_path, monkeypatch, blank_figure, batch_in_process, short_
     """A folder like a clone's. The examples are asked only to run, so their bands and intervals may be rough."""
     shutil.copytree(ROOT / "data", tmp_path / "data")
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setitem(vars(qpfit), "fit", fit_once)
     monkeypatch.setattr("qpfit.cli.commands.DEFAULT_BANDS", 10)
     monkeypatch.setattr("qpfit.fitting.posterior.peaks.ROUGH_STEPS", 1)
     monkeypatch.setattr("qpfit.fitting.posterior.peaks.POLISHED", 1)
@@ -64,7 +76,7 @@ def test_the_reference_has_everything_public():
 def test_every_public_name_has_an_example_that_runs(quick_examples):
     names = {}
     exec(re.search(r"```python\n(.*?)```", (ROOT / "docs" / "api.md").read_text(encoding="utf-8"), re.DOTALL)[1], names)
-    things = public_objects()
+    things = public_objects() | {"fit": fit}
     for name, owner in list(things.items()):
         members = [member for member in dir(owner) if member[0] != "_"] if isinstance(owner, type) else []
         members = [member for member in members if member in ("beta", "g")] if name == "Anisotropy" else members

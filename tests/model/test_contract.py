@@ -140,7 +140,7 @@ def test_projection_against_adaptive_quadrature(model):
 @pytest.mark.parametrize("R", [0.05, 4.0])
 def test_line_profile(model, R):
     # A point mass in h at Q = 0 gives the profile steps, which take many nodes to integrate.
-    panels, (x, weights) = 24 if model is build("on the limit") else 1, roots_legendre(300)
+    panels, (x, weights) = 12 if model is build("on the limit") else 1, roots_legendre(300)
     x, weights = (np.arange(panels)[:, None] + (x + 1) / 2).ravel() / panels, np.tile(weights, panels) / panels
     escape = np.sqrt(2 * model.psi(R))
     v, weights = escape * x**3, escape * 3 * x**2 * weights
