@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from qpfit.components.spline import SplineBasis
+from qpfit.fitting.parameters import Kind
 from qpfit.fitting.problem import Problem
 from qpfit.fitting.search.gauss_newton import Search, start
 from qpfit.fitting.search.objective import Objective
@@ -27,7 +28,7 @@ SETTLED, MOST_ROUNDS = 0.15, 4  # the first in errors of the distance
 def solve_with_distance(pose: Callable[[float], Problem], first: Problem) -> Solution:
     """`pose` makes the problem at a distance in kpc, and `first` is one at any distance."""
     solution = solve(pose(_first_guess(first)))
-    k = solution.problem.parameters.names.index("distance")
+    (k,) = solution.problem.parameters.places(Kind.DISTANCE)
     for _ in range(MOST_ROUNDS):
         fit = solution.fit
         place = len(fit.trial.c) + k
@@ -49,7 +50,7 @@ def _stretched_search(fit: Search, problem: Problem) -> Search:
     parameters = parameters.with_variations(old.variations)
     smoothing, denser = fit.objective.smoothing.shifted(shift), (old.posed_at[1] - 3) * shift
     objective = Objective(Grid(smoothing.breaks), smoothing, (*problem.structure, *problem.kinematics), parameters)
-    x = np.where(np.isin(old.names, old.of_density), fit.trial.x, parameters.coordinates(fit.values))
+    x = np.where(old.are(Kind.DENSITY_NUISANCE), fit.trial.x, parameters.coordinates(fit.values))
     return start(objective, fit.trial.c + denser, x, fit.trial.light.y + denser, fit.tuning)
 
 
@@ -64,7 +65,7 @@ def _first_guess(problem: Problem) -> float:
         if series.is_proper_motion
         for radius, value in zip(series.radius, series.value, strict=True)
     ]
-    prior = problem.parameters.free[problem.parameters.names.index("distance")].prior
+    prior = problem.parameters.only(Kind.DISTANCE).free[0].prior
     guess = float(np.median(ratios))
     return problem.distance * float(np.exp(np.clip(guess, prior.low, prior.high) if prior.text else guess))
 

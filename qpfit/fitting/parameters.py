@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from enum import Flag, auto
 from functools import cached_property, partial
+from typing import Literal
 
 import numpy as np
 
@@ -10,7 +12,7 @@ from qpfit.anisotropy import Anisotropy
 from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.twin.fields import Physics
 from qpfit.measurements.display import Display
-from qpfit.numerics.arrays import Array, Function
+from qpfit.numerics.arrays import Array, Function, Mask
 from qpfit.profiles.adjustable import Adjustable, Changes
 from qpfit.profiles.mass_ratio import MassRatio, RatioModes
 
@@ -18,11 +20,40 @@ Values = dict[str, float]  # of every parameter by name, in internal numbers
 
 FLAT = 30.0  # the width of a Gaussian that stands for a uniform prior, and still keeps a search defined
 PINNED = 1e-6  # and of one that holds a parameter
-RATIO_MODE = "ratio_mode"  # with a number, the name of one amplitude of a free mass-to-light ratio
+
+
+class Kind(Flag):
+    """What a parameter does in the model. Code asks for this, and never parses a name."""
+
+    BETA = auto()  # a value of β
+    BETA_RADIUS = auto()
+    BETA_SHARPNESS = auto()
+    MASS_SCALE = auto()  # a population's mass per unit of its density column
+    RATIO_MODE = auto()  # one amplitude of a mass-to-light ratio that varies with radius
+    EXTERNAL_MASS = auto()
+    EXTERNAL_SCALE = auto()
+    EXTERNAL_SHAPE = auto()  # any other number of an external law
+    DISTANCE = auto()
+    DENSITY_NUISANCE = auto()  # a background or a gain, which the density's rows decide and not the kinematics
+    DENSITY_MODE = auto()  # a change of the density within its errors
+    NUISANCE = auto()  # of any other data set
+
+    ANISOTROPY = BETA | BETA_RADIUS | BETA_SHARPNESS
+    EXTERNAL = EXTERNAL_MASS | EXTERNAL_SCALE | EXTERNAL_SHAPE
+    MASS = MASS_SCALE | EXTERNAL_MASS
+    DYNAMICAL = ANISOTROPY | EXTERNAL | MASS_SCALE | RATIO_MODE | DISTANCE | NUISANCE
+
+
+@dataclass(frozen=True)
+class Owner:
+    """Whose a parameter is. `index` counts the populations, the external masses or the data sets."""
+
+    role: Literal["population", "external", "data", "system"] = "population"
+    index: int = 0
 
 
 @dataclass(frozen=True, eq=False)
-class Density:
+class CoordinatePrior:
     """A prior on one coordinate: a Gaussian within bounds, or any other shape as a table of `residual`."""
 
     mean: float
@@ -55,15 +86,17 @@ class Density:
 
 @dataclass(frozen=True, eq=False)
 class Parameter:
-    name: str
-    prior: Density  # on the coordinate that is varied
+    name: str  # its key among the values, which no other parameter has
+    prior: CoordinatePrior  # on the coordinate that is varied
     logarithmic: bool = False
     size: float = 1.0  # the value is this times the coordinate, or times its exponential
     label: str = ""  # its name among the estimates, if that is another
     display: Display = Display()
     limits: tuple[float, float] = (-np.inf, np.inf)  # of the coordinate, whatever the prior
     widest: float = np.inf  # the half-width of an interval of the coordinate from which it counts as unconstrained
-    of_density: bool = False  # the density's rows decide it, and not the kinematics
+    kind: Kind = Kind.NUISANCE
+    owner: Owner = Owner()
+    attribute: str = ""  # its name in an external law
 
     @property
     def public_name(self) -> str:
@@ -85,6 +118,7 @@ class Parameters:
     assumptions: Assumptions
     ratio_modes: RatioModes | None = None  # of a mass-to-light ratio that varies
     posed_at: tuple[float, int] | None = None  # if the distance is fitted: that, and the power of it in the total light
+    held: tuple[Parameter, ...] = ()  # those that a stage of the search keeps at their `given` values
 
     def __len__(self) -> int:
         return len(self.free)
@@ -93,14 +127,21 @@ class Parameters:
     def names(self) -> list[str]:
         return [parameter.name for parameter in self.free]
 
-    @property
-    def dynamical(self) -> list[str]:
-        """The names of those that the kinematics decide."""
-        return [parameter.name for parameter in self.free if not parameter.of_density]
+    def are(self, kinds: Kind) -> Mask:
+        """Return which of the free ones are of these kinds."""
+        return np.array([parameter.kind in kinds for parameter in self.free], bool)
 
-    @property
-    def of_density(self) -> list[str]:
-        return [parameter.name for parameter in self.free if parameter.of_density]
+    def places(self, kinds: Kind) -> list[int]:
+        """Return the places in x of the free ones of these kinds."""
+        return [k for k, parameter in enumerate(self.free) if parameter.kind in kinds]
+
+    def vary(self, kinds: Kind) -> bool:
+        return bool(self.places(kinds))
+
+    def only(self, kinds: Kind) -> "Parameters":
+        """Return the list with only these kinds free, and the others at their given values."""
+        free, others = ([p for p in self.free if (p.kind in kinds) == is_kept] for is_kept in (True, False))
+        return replace(self, free=tuple(free), held=(*self.held, *others))
 
     @cached_property
     def bounds(self) -> tuple[Array, Array]:
@@ -129,12 +170,14 @@ class Parameters:
     def ratio(self, values: Values) -> MassRatio | None:
         if (modes := self.ratio_modes) is None:
             return None
-        return MassRatio(modes, np.array([values[f"{RATIO_MODE}{k}"] for k in range(len(modes))]))
+        return MassRatio(
+            modes, np.array([values[p.name] for p in (*self.held, *self.free) if p.kind is Kind.RATIO_MODE])
+        )
 
     @property
     def ratio_halves(self) -> list[Array]:
         """The places of the inner and of the outer modes of a free ratio, if those are varied."""
-        places = np.flatnonzero([name.startswith(RATIO_MODE) for name in self.names])
+        places = np.flatnonzero(self.are(Kind.RATIO_MODE))
         return np.split(places, 2) if len(places) else []
 
     @property
@@ -144,15 +187,21 @@ class Parameters:
 
     def with_variations(self, variations: Array) -> "Parameters":
         widths = {k: rms for half, rms in zip(self.ratio_halves, variations, strict=True) for k in half}
-        free = (replace(p, prior=Density(0, widths[k])) if k in widths else p for k, p in enumerate(self.free))
+        free = (replace(p, prior=CoordinatePrior(0, widths[k])) if k in widths else p for k, p in enumerate(self.free))
         return replace(self, free=tuple(free))
 
+    @cached_property
+    def _of_externals(self) -> dict[int, list[Parameter]]:
+        found: dict[int, list[Parameter]] = {}
+        for parameter in (p for p in (*self.held, *self.free) if p.kind in Kind.EXTERNAL):
+            found.setdefault(parameter.owner.index, []).append(parameter)
+        return found
+
     def _changes(self, values: Values) -> Iterator[tuple[int, Adjustable, Changes]]:
-        for i, law in enumerate(self.assumptions.external_laws):
-            prefix = f"external{i}_"
-            changes = {name.removeprefix(prefix): value for name, value in values.items() if name.startswith(prefix)}
-            if law and changes:
-                yield i, law, changes
+        for i, own in self._of_externals.items():
+            law = self.assumptions.external_laws[i]
+            assert law is not None
+            yield i, law, {parameter.attribute: values[parameter.name] for parameter in own}
 
     def light_external(self, values: Values) -> tuple[Function, ...]:
         changed = {i: law.log_mass(changes) for i, law, changes in self._changes(values)}
@@ -176,14 +225,14 @@ class Parameters:
         external, softening = self.light_external(values), self.assumptions.softening
         return Physics(self.anisotropy(values), log_mass_scale, external, softening, self.ratio(values))
 
-    def holding(self, names: list[str], x: Array) -> "Parameters":
-        """The same with some parameters fixed at their values in x."""
-        return replace(self, free=tuple(p for p in self.free if p.name not in names), given=self.values(x))
+    def holding(self, kinds: Kind, x: Array) -> "Parameters":
+        """Return the list with these kinds fixed at their values in x."""
+        return replace(self.only(~kinds), given=self.values(x))
 
     def pinned_at(self, x: Array) -> "Parameters":
         """The same list, in which the dynamical ones cannot move from x."""
         pinned = (
-            p if p.of_density else replace(p, prior=Density(v, PINNED, p.prior.low, p.prior.high))
+            replace(p, prior=CoordinatePrior(v, PINNED, p.prior.low, p.prior.high)) if p.kind in Kind.DYNAMICAL else p
             for p, v in zip(self.free, x, strict=True)
         )
         return replace(self, free=tuple(pinned))

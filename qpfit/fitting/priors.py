@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qpfit.errors import InputError
-from qpfit.fitting.parameters import FLAT, RATIO_MODE, Density, Parameter
+from qpfit.fitting.parameters import FLAT, CoordinatePrior, Kind, Owner, Parameter
 from qpfit.measurements.display import Display
 from qpfit.measurements.series import Series, data_span
 from qpfit.numerics.arrays import Array
@@ -31,8 +31,8 @@ HALO_NAMES = ("mass", "scale", "gamma", "alpha")
 # Chosen on 14 samples of 1,000 stars from seven mock dwarfs. With γ from 0, a core would lie on the prior's edge, and
 # every band would lie above it. From 1.5 the J-factor diverges.
 HALO_SHAPES = {
-    "gamma": Parameter("", Density(0.3, 0.75, -0.8, 1.4, is_uniform=True), limits=(-1.0, 2.8)),
-    "alpha": Parameter("", Density(0.0, 0.6, np.log(0.4), np.log(4.0)), logarithmic=True, limits=(-1.7, 2.1)),
+    "gamma": Parameter("", CoordinatePrior(0.3, 0.75, -0.8, 1.4, is_uniform=True), limits=(-1.0, 2.8)),
+    "alpha": Parameter("", CoordinatePrior(0.0, 0.6, np.log(0.4), np.log(4.0)), logarithmic=True, limits=(-1.7, 2.1)),
 }
 SCALE_WIDTH, HALO_SCALE_WIDTH = 1.5, 2.5  # the least, in the logarithm
 # kpc: about the scale of a halo of 1e8 Msun, the least that forms stars. A faint galaxy fills only its centre.
@@ -46,13 +46,34 @@ def _judged_by_prior(parameter: Parameter) -> Parameter:
 def anisotropy_parameter(name: str, span: tuple[float, float], units: Units | None) -> Parameter:
     """`span` is the range of ln r that the kinematics cover."""
     if name == "beta0":
-        return Parameter(name, Density(0, 0.7, -4, 0.9), limits=(MOST_TANGENTIAL, MOST_RADIAL_CENTRE), widest=WIDE_BETA)
+        return Parameter(
+            name,
+            CoordinatePrior(0, 0.7, -4, 0.9),
+            limits=(MOST_TANGENTIAL, MOST_RADIAL_CENTRE),
+            widest=WIDE_BETA,
+            kind=Kind.BETA,
+        )
     if name == "beta_inf":
-        return Parameter(name, Density(0, 1, -4, 1), limits=(MOST_TANGENTIAL, 1), widest=WIDE_BETA)
+        return Parameter(
+            name, CoordinatePrior(0, 1, -4, 1), limits=(MOST_TANGENTIAL, 1), widest=WIDE_BETA, kind=Kind.BETA
+        )
     if name == "delta":
-        return Parameter(name, Density(0.8, 0.35, 0.2, 1), limits=(0.05, 1), widest=PRIOR_SHARE * 0.35)
-    prior = Density(sum(span) / 2, max((span[1] - span[0]) / 2, 1.0), span[0] - 1, span[1] + 1.5)
-    return Parameter(name, prior, True, display=Display.of(LENGTH, units), widest=min(PRIOR_SHARE * prior.width, 1))
+        return Parameter(
+            name,
+            CoordinatePrior(0.8, 0.35, 0.2, 1),
+            limits=(0.05, 1),
+            widest=PRIOR_SHARE * 0.35,
+            kind=Kind.BETA_SHARPNESS,
+        )
+    prior = CoordinatePrior(sum(span) / 2, max((span[1] - span[0]) / 2, 1.0), span[0] - 1, span[1] + 1.5)
+    return Parameter(
+        name,
+        prior,
+        True,
+        display=Display.of(LENGTH, units),
+        widest=min(PRIOR_SHARE * prior.width, 1),
+        kind=Kind.BETA_RADIUS,
+    )
 
 
 def log_measure(parameter: Parameter, x: float) -> float:
@@ -65,16 +86,16 @@ def log_measure(parameter: Parameter, x: float) -> float:
         return prior.residual(x) ** 2 / 2
     if prior.table is not None and prior.tilt is not None:
         return float(np.interp(x, prior.table[0], prior.tilt))
-    return -2 * float(np.log(2 - x)) if parameter.name.startswith("beta") and not prior.text else 0.0
+    return -2 * float(np.log(2 - x)) if parameter.kind is Kind.BETA and not prior.text else 0.0
 
 
 def mass_scale_parameter() -> Parameter:
-    return Parameter("mass_scale", Density(0, 10 * FLAT), logarithmic=True, widest=1.0)
+    return Parameter("mass_scale", CoordinatePrior(0, 10 * FLAT), logarithmic=True, widest=1.0, kind=Kind.MASS_SCALE)
 
 
 def ratio_mode(index: int) -> Parameter:
     """The search sets its width, from the evidence and the next function."""
-    return Parameter(f"{RATIO_MODE}{index}", Density(0, UNTESTED_VARIATION))
+    return Parameter(f"ratio_mode{index}", CoordinatePrior(0, UNTESTED_VARIATION), kind=Kind.RATIO_MODE)
 
 
 def variation_prior() -> tuple[Array, Array]:
@@ -85,12 +106,29 @@ def variation_prior() -> tuple[Array, Array]:
 
 
 def distance_parameter(kpc: float) -> Parameter:
-    return Parameter("distance", Density(0, 10 * FLAT), True, kpc, display=Display(1.0, "kpc"), widest=0.3)
+    return Parameter(
+        "distance",
+        CoordinatePrior(0, 10 * FLAT),
+        True,
+        kpc,
+        display=Display(1.0, "kpc"),
+        widest=0.3,
+        kind=Kind.DISTANCE,
+        owner=Owner("system"),
+    )
 
 
 def gain_parameter(index: int, guess: float) -> Parameter:
     """The ratio of a table to the first, if they measure different things. Users count tables from 1."""
-    return Parameter(f"gain{index}", Density(0, FLAT), True, guess, f"ratio{index + 1}", of_density=True)
+    return Parameter(
+        f"gain{index}",
+        CoordinatePrior(0, FLAT),
+        True,
+        guess,
+        f"ratio{index + 1}",
+        kind=Kind.DENSITY_NUISANCE,
+        owner=Owner("data", index),
+    )
 
 
 def background_parameter(index: int, series: Series, guess: float) -> Parameter:
@@ -99,22 +137,25 @@ def background_parameter(index: int, series: Series, guess: float) -> Parameter:
     lowest = -np.inf if series.value.min() <= 0 else 0.0  # negative bins show that one was subtracted
     return Parameter(
         f"background{index}",
-        Density(0, FLAT, lowest),
+        CoordinatePrior(0, FLAT, lowest),
         size=size,
         label=f"background{index + 1 if index else ''}",
         display=Display(shown.factor, "10^(-0.4 mag) / arcsec2" if shown.magnitudes else shown.unit),
-        of_density=True,
+        kind=Kind.DENSITY_NUISANCE,
+        owner=Owner("data", index),
     )
 
 
-def foreground_parameter(number: int | str) -> Parameter:
+def foreground_parameter(index: int, number: int | str) -> Parameter:
     """A shift of the ln odds that a star is no member, from those that its list shows without any model."""
-    return Parameter(f"foreground_shift{number}", Density(0, 3, -10, 5), limits=(-30, 30))
+    return Parameter(
+        f"foreground_shift{number}", CoordinatePrior(0, 3, -10, 5), limits=(-30, 30), owner=Owner("data", index)
+    )
 
 
 def density_mode(index: int) -> Parameter:
     """A change of the density, in units of the error that its own rows and its smoothing leave."""
-    return Parameter(f"mode{index}", Density(0, 1, -5, 5))
+    return Parameter(f"mode{index}", CoordinatePrior(0, 1, -5, 5), kind=Kind.DENSITY_MODE)
 
 
 def log_virial_mass(speeds: list[Series], log_r: float) -> float:
@@ -129,7 +170,7 @@ def external_parameter(law: Adjustable, index: int, name: str, speeds: list[Seri
     (inner, outer), size = data_span(speeds), law.given[name]
     if name == "mass":
         least, most = (log_virial_mass(speeds, end) - np.log(size) for end in (inner, outer))
-        prior = Density(most, FLAT, min(least, most) + LIGHTEST, most + HEAVIEST)
+        prior = CoordinatePrior(most, FLAT, min(least, most) + LIGHTEST, most + HEAVIEST)
         found = Parameter("", prior, True, size, display=Display.of(MASS, law.units))
     elif dimension_of(name) == LENGTH:
         inner, outer = inner - np.log(size), outer - np.log(size)
@@ -137,20 +178,24 @@ def external_parameter(law: Adjustable, index: int, name: str, speeds: list[Seri
         middle = outer - 0.15 * (outer - inner)
         if is_halo and law.units:
             middle = max(middle, min(np.log(SMALLEST_USUAL_HALO / size), outer + HALO_SCALE_WIDTH))
-        prior = Density(middle, width, inner - 2, max(outer + 3 + is_halo, middle + 3))
+        prior = CoordinatePrior(middle, width, inner - 2, max(outer + 3 + is_halo, middle + 3))
         found = Parameter("", prior, True, size, display=Display.of(LENGTH, law.units))
     elif is_halo:
         found = HALO_SHAPES[name]
     else:
         low, high = law.range_of(name)
-        found = Parameter("", Density((low + high) / 2, FLAT * (high - low), low, high), limits=law.limits_of(name))
+        found = Parameter(
+            "", CoordinatePrior((low + high) / 2, FLAT * (high - low), low, high), limits=law.limits_of(name)
+        )
     label = f"halo_{name}" if is_halo else f"external{index + 1}_{name}"
-    return _judged_by_prior(replace(found, name=f"external{index}_{name}", label=label))
+    kind = {"mass": Kind.EXTERNAL_MASS, "scale": Kind.EXTERNAL_SCALE}.get(name, Kind.EXTERNAL_SHAPE)
+    found = replace(found, name=f"external{index}_{name}", label=label, attribute=name)
+    return _judged_by_prior(replace(found, kind=kind, owner=Owner("external", index)))
 
 
 def with_given_priors(free: list[Parameter], given: dict[str, GivenPrior], distance: float | None) -> list[Parameter]:
     """`distance` turns an angle into a length."""
-    names = [parameter.public_name for parameter in free if not parameter.name.startswith(RATIO_MODE)]
+    names = [parameter.public_name for parameter in free if parameter.kind is not Kind.RATIO_MODE]
     for name in (name for name in given if name not in names):
         fitted = f"it varies {', '.join(names)}" if names else "it varies no parameter"
         raise InputError(f"a prior was given for {name!r}, which is not a parameter that this fit varies; {fitted}")
@@ -188,7 +233,7 @@ def _with_prior(parameter: Parameter, given: GivenPrior, distance: float | None)
     peak = median if log_p.min() > -1e-6 else x[np.argmax(log_p)]
     # The second term gives a flat prior some curvature, as FLAT does.
     residuals = np.sign(x - peak) * np.sqrt(-2 * log_p + ((x - peak) / (FLAT * np.ptp(x))) ** 2)
-    prior = Density(median, (high - low) / 2, x[0], x[-1], (x, residuals), str(given), tilt)
+    prior = CoordinatePrior(median, (high - low) / 2, x[0], x[-1], (x, residuals), str(given), tilt)
     return replace(parameter, prior=prior, widest=min(parameter.widest, OWN_PRIOR_SHARE * prior.width))
 
 
@@ -214,7 +259,7 @@ class Prior:
             shape = f"log-normal about {mean:.3g}, within a factor of {np.exp(prior.width):.3g}"
         else:
             shape = f"normal, {mean:.3g} +- {prior.width:.3g}"
-        if not prior.text and parameter.name.startswith("beta"):
+        if not prior.text and parameter.kind is Kind.BETA:
             shape += ", as a density in beta/(2 - beta)"
         return cls(shape, low, high, shown.unit, bool(prior.text))
 

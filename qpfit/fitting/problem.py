@@ -15,7 +15,7 @@ from qpfit.fitting.free_externals import free_externals
 from qpfit.fitting.likelihood.contract import Measurement
 from qpfit.fitting.likelihood.counted import Counted
 from qpfit.fitting.likelihood.tabulated import Tabulated, trades_with_beta
-from qpfit.fitting.parameters import Parameter, Parameters, Values
+from qpfit.fitting.parameters import Kind, Parameter, Parameters, Values
 from qpfit.measurements.background import background_level, find_plateau
 from qpfit.measurements.gathered import Measured
 from qpfit.measurements.merging import MERGED_ROWS
@@ -61,7 +61,7 @@ class Problem:
     @cached_property
     def unresolved(self) -> Overall | None:
         """The stars' dispersion, if they alone set a mass and cannot tell that from none."""
-        has_free_mass = any(name.endswith("_mass") or name == "mass_scale" for name in self.parameters.names)
+        has_free_mass = self.parameters.vary(Kind.MASS)
         if not (self.fits_stars and has_free_mass) or any(table.dispersions for table in self.kinematics):
             return None
         overall = Overall.of(self.star_lists)
@@ -73,7 +73,7 @@ class Problem:
 
     @property
     def needs_many_starts(self) -> bool:
-        return bool(self.others) or any(name.startswith("external") for name in self.parameters.names)
+        return bool(self.others) or self.parameters.vary(Kind.EXTERNAL)
 
     @property
     def has_valley(self) -> bool:
@@ -184,7 +184,7 @@ def _starting_values(free: list[Parameter], guesses: Values) -> Values:
         x = parameter.coordinate(values.setdefault(parameter.name, middle))
         if (
             prior.text
-            and parameter.name != "distance"
+            and parameter.kind is not Kind.DISTANCE
             and not (prior.low < x < prior.high and abs(x - prior.mean) < 2 * prior.width)
         ):
             values[parameter.name] = middle

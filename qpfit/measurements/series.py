@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import xlogy
 
 from qpfit.measurements.display import Display
+from qpfit.measurements.noise_models import GaussianNoise, Noise, PoissonNoise
 from qpfit.measurements.psf import Psf
 from qpfit.numerics.arrays import Array, Mask
 from qpfit.numerics.quadrature import gauss
@@ -113,22 +113,16 @@ class Series:
             return self.value > 0
         return self.value > WELL_MEASURED * self.error.max(axis=0)
 
-    def residual(self, predicted: Array) -> tuple[Array, Array]:
-        """(model − data) in units of the error on the model's side, and its derivative by the model."""
+    @cached_property
+    def noise(self) -> Noise:
         assert self.error is not None
         if self.count_unit is not None:
-            seen, expected = self.value / self.count_unit, np.maximum(predicted / self.count_unit, 1e-300)
-            deviance = 2 * (expected - seen + xlogy(seen, seen / expected))
-            residual = np.sign(expected - seen) * np.sqrt(np.abs(deviance))
-            small = np.abs(residual) < 1e-4
-            slope = np.where(small, expected**-0.5, (1 - seen / expected) / np.where(small, 1.0, residual))
-            return residual, slope / self.count_unit
-        error = np.where(predicted > self.value, self.error[1], self.error[0])
-        if not self._in_log.any():
-            return (predicted - self.value) / error, 1 / error
-        model, value = np.maximum(predicted, 1e-300), np.where(self._in_log, self.value, 1.0)
-        residual = np.where(self._in_log, value * (np.log(model) - np.log(value)), predicted - self.value) / error
-        return residual, np.where(self._in_log, value / model, 1.0) / error
+            return PoissonNoise(self.value, self.count_unit)
+        return GaussianNoise(self.value, self.error, self._in_log)
+
+    def residual(self, predicted: Array) -> tuple[Array, Array]:
+        """Return each row's (model − data)/error, and its derivative by that row's own model value."""
+        return self.noise.whiten(predicted), self.noise.whiten_changes(predicted, np.ones((len(self), 1)))[:, 0]
 
     def from_ratio(self, ratio: Array) -> tuple[Array, Array]:
         """The quantity for a given ratio of its two fields, and its derivative by the logarithm of that ratio."""

@@ -21,7 +21,7 @@ from qpfit.fitting.likelihood.particles import Orbits
 from qpfit.fitting.likelihood.stars import Stars
 from qpfit.fitting.likelihood.tabulated import Tabulated
 from qpfit.fitting.optimiser import Misfit
-from qpfit.fitting.parameters import Density, Parameter, Parameters
+from qpfit.fitting.parameters import CoordinatePrior, Parameter, Parameters
 from qpfit.fitting.posterior.tracer import Tracer
 from qpfit.fitting.priors import background_parameter
 from qpfit.fitting.search.best_fit import best_fit
@@ -42,7 +42,7 @@ VALUES = Parameters((), {"mass_scale": 1.0} | asdict(Anisotropy()), Assumptions(
 class EnclosedMasses(Measurement):
     """The toy kind: total masses within some radii, as from lensing, which share an error of calibration."""
 
-    nuisance = (Parameter("calibration", Density(0, 0.05), logarithmic=True),)
+    nuisance = (Parameter("calibration", CoordinatePrior(0, 0.05), logarithmic=True),)
 
     def __init__(self, radii, masses, errors):
         self.series = Series("mass", "the lens", radii, masses, np.array([errors, errors]))

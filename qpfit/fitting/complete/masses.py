@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from qpfit.anisotropy import ANISOTROPY_NAMES
 from qpfit.fitting.complete.library import CompleteLibrary
 from qpfit.fitting.complete.smoothing import MostEntropic
 from qpfit.fitting.complete.terms import Processes, anchor_rows, table_rows
+from qpfit.fitting.parameters import Kind
 from qpfit.fitting.search.full_model import FullModel
 from qpfit.fitting.search.gauss_newton import Search
 from qpfit.fitting.search.refits import with_density_for
@@ -20,9 +20,7 @@ NUDGE = 1e-4
 def freedom_of_masses(fit: Search) -> Array:
     """(parameters, masses): steps of one prior sigma in those that set the potential."""
     parameters, first = fit.objective.parameters, len(fit.trial.c)
-    places = np.flatnonzero(
-        np.isin(parameters.names, list(set(parameters.dynamical) - {*ANISOTROPY_NAMES, "distance"}))
-    )
+    places = np.flatnonzero(parameters.are(Kind.DYNAMICAL & ~Kind.ANISOTROPY & ~Kind.DISTANCE))
     variances, axes = np.linalg.eigh(fit.covariance[np.ix_(first + places, first + places)])
     steps = np.zeros((len(parameters), len(places)))
     steps[places] = axes * np.minimum(WIDENING * np.sqrt(np.maximum(variances, 0)), LONGEST_MOVE)

@@ -11,6 +11,7 @@ from qpfit.fitting.judgement.impossible import explained
 from qpfit.fitting.judgement.misses import Residuals
 from qpfit.fitting.laws.feasibility import Feasibility
 from qpfit.fitting.likelihood.tabulated import Tabulated
+from qpfit.fitting.parameters import Kind
 from qpfit.fitting.search.best_fit import best_fit
 from qpfit.fitting.search.full_model import FullModel
 from qpfit.numerics.arrays import Array
@@ -28,13 +29,13 @@ def blame_request(miss: Finding, term: Tabulated, full: FullModel) -> Finding | 
         return term.residuals(by.equilibrium(), by.values)[0].predicted
 
     def relieved_by(mild: Anisotropy) -> FullModel | None:
-        parameters = objective.parameters.holding(objective.parameters.dynamical, full.fit.trial.x)
+        parameters = objective.parameters.holding(Kind.DYNAMICAL, full.fit.trial.x)
         parameters = replace(
             parameters, given=parameters.given | {name: getattr(mild, name) for name in ANISOTROPY_NAMES}
         )
         structure = [other for other in objective.terms if not other.series.is_kinematic]
         freed = FullModel(best_fit(structure, [], parameters, objective.smoothing.span)[0])
-        relaxed, strict = (float(np.sum(series.residual(predicted(by))[0] ** 2)) for by in (freed, full))
+        relaxed, strict = (float(np.sum(series.noise.whiten(predicted(by)) ** 2)) for by in (freed, full))
         return freed if relaxed < RELIEVED * strict else None
 
     if assumptions.basis == "analytic" and not Residuals(series, predicted(full)).worst_miss():

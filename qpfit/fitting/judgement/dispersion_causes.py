@@ -5,10 +5,11 @@ from itertools import product
 
 import numpy as np
 
-from qpfit.anisotropy import ANISOTROPY_NAMES, Anisotropy
+from qpfit.anisotropy import Anisotropy
 from qpfit.fitting.judgement.findings import Finding, What
 from qpfit.fitting.likelihood.tabulated import Tabulated
 from qpfit.fitting.optimiser import Misfit, minimise_misfit
+from qpfit.fitting.parameters import Kind
 from qpfit.fitting.search.gauss_newton import Search
 from qpfit.fitting.twin.fields import Environment, LightModel, Physics
 from qpfit.measurements.series import Series, data_span
@@ -76,11 +77,10 @@ def explain_dispersions(fit: Search, kinematics: list[Series]) -> Finding | None
     """The cause with its remedy, or None if nothing that qpfit can fit explains the miss."""
     parameters, assumptions = fit.objective.parameters, fit.objective.parameters.assumptions
     jeans = _Jeans(fit, list(map(Tabulated, kinematics)), data_span(kinematics))
-    fits_scale, fits_beta = "mass_scale" in parameters.names, bool(set(ANISOTROPY_NAMES) & set(parameters.names))
+    fits_scale, fits_beta = parameters.vary(Kind.MASS_SCALE), parameters.vary(Kind.ANISOTROPY)
     is_open = {
         What.DISPERSIONS_OFFSET: assumptions.self_gravity and not fits_scale,
-        What.EXTERNAL_OFFSET: any(assumptions.external_laws)
-        and not any(name.startswith("external") for name in parameters.names),
+        What.EXTERNAL_OFFSET: any(assumptions.external_laws) and not parameters.vary(Kind.EXTERNAL),
     }
     trials = []
     for remedy, frees_beta in product(MASS_REMEDIES, {fits_beta, True}):

@@ -7,7 +7,7 @@ import numpy as np
 
 from qpfit.anisotropy import ANISOTROPY_NAMES
 from qpfit.fitting.judgement.intervals import Estimate, Intervals, from_draws, in_units, of_logarithm
-from qpfit.fitting.parameters import RATIO_MODE
+from qpfit.fitting.parameters import Kind
 from qpfit.fitting.priors import WIDE_BETA
 from qpfit.fitting.problem import Problem
 from qpfit.fitting.uncertainty import Draw
@@ -61,9 +61,9 @@ def list_estimates(intervals: Intervals, problem: Problem, core: Equilibrium) ->
         last = float(np.exp(problem.fitted_span[1]))
         where = parameters.assumptions.radius_display.radii(last, last)
         estimates["mass_within_data"] = replace(estimates["mass_within_data"], at=where)
-    if problem.fits_stars or parameters.ratio_modes or any(name.startswith("external") for name in parameters.names):
+    if problem.fits_stars or parameters.ratio_modes or parameters.vary(Kind.EXTERNAL):
         estimates |= _dark_matter(intervals, problem, core)
-    if set(ANISOTROPY_NAMES) & set(parameters.names):
+    if parameters.vary(Kind.ANISOTROPY):
         for label, place in _beta_places(problem).items():
 
             def beta(draw: Draw, log_r: Array = place) -> float:
@@ -96,7 +96,7 @@ def _parameters(intervals: Intervals, problem: Problem) -> dict[str, Estimate]:
     return {
         p.public_name: intervals.of_parameter(k).scaled(1 / p.display.factor, p.display.unit)
         for k, p in enumerate(problem.parameters.free)
-        if not p.name.startswith(RATIO_MODE)
+        if p.kind is not Kind.RATIO_MODE
     }
 
 
@@ -144,7 +144,7 @@ def _dark_matter(intervals: Intervals, problem: Problem, core: Equilibrium) -> d
             np.logaddexp.reduce([-np.inf] + [m(log_r) for m in external(d.values)]) for d in intervals.uncertainty.draws
         ]
         shares = np.exp(np.subtract(outside, list(map(log_mass, intervals.uncertainty.draws))))
-        is_own_held = assumptions.self_gravity and "mass_scale" not in parameters.names
+        is_own_held = assumptions.self_gravity and not parameters.vary(Kind.MASS_SCALE)
         found |= _limits(
             found, problem.unresolved, intervals.uncertainty.draws, shares if is_own_held else 1 + 0 * shares
         )

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from qpfit.fitting.parameters import Parameter
+from qpfit.fitting.parameters import Kind, Parameter
 from qpfit.fitting.search.gauss_newton import Search
 from qpfit.fitting.uncertainty import ONE_SIDED_95, ONE_SIGMA, Draw, Uncertainty
 from qpfit.model.equilibrium import Equilibrium
@@ -117,7 +117,7 @@ class Intervals:
         low, high = np.clip([min(ends), max(ends)], max(parameter.prior.low, -500), min(parameter.prior.high, 500))
         at_bound = min(best - parameter.prior.low, parameter.prior.high - best) < 1e-4
         found = replace(found, low=low, high=high, constrained=bool(constrained), at_bound=bool(at_bound))
-        if sides and parameter.name.endswith("_mass") and not sides[0].closes and _reaches_zero(parameter):
+        if sides and parameter.kind is Kind.EXTERNAL_MASS and not sides[0].closes and _reaches_zero(parameter):
             limit = sides[1].where(ONE_SIDED_95) if sides[1].rises[-1] > ONE_SIDED_95 else None
             found = replace(found, upper_limit=limit)
         return found.mapped(np.vectorize(parameter.value))

@@ -81,7 +81,7 @@ class Residuals:
 
     @cached_property
     def residuals(self) -> Array:
-        return self.series.residual(self.predicted)[0]
+        return self.series.noise.whiten(self.predicted)
 
     @cached_property
     def _stretches(self) -> tuple[Array, Array]:

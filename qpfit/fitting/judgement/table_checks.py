@@ -13,6 +13,7 @@ from qpfit.fitting.judgement.misses import Miss, Residuals
 from qpfit.fitting.judgement.varying_ratio import calls_for_free_ratio
 from qpfit.fitting.likelihood.contract import Measurement
 from qpfit.fitting.likelihood.tabulated import Tabulated
+from qpfit.fitting.parameters import Kind
 from qpfit.fitting.problem import Problem
 from qpfit.fitting.search.full_model import FullModel
 from qpfit.fitting.uncertainty import Uncertainty
@@ -144,7 +145,7 @@ class TableChecks:
     def _beta(self, miss: Miss, is_fitted: bool) -> Finding:
         if self.is_free:
             return replace(miss.finding(), remedy=Remedy.CUT_RADII if miss.is_large else Remedy.RIPPLES)
-        is_held = not set(ANISOTROPY_NAMES) <= set(self.full.fit.objective.parameters.names)
+        is_held = len(self.problem.parameters.places(Kind.ANISOTROPY)) < len(ANISOTROPY_NAMES)
         return replace(
             miss.finding(), remedy=Remedy.FIT_ANISOTROPY if is_held or not is_fitted else Remedy.FREE_ANISOTROPY
         )

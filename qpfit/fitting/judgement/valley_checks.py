@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qpfit.anisotropy import ANISOTROPY_NAMES
 from qpfit.fitting.judgement.findings import Finding, Severity, What
 from qpfit.fitting.judgement.intervals import Intervals, one_sigma
+from qpfit.fitting.parameters import Kind
 from qpfit.fitting.problem import Problem
 from qpfit.measurements.series import data_span
 from qpfit.model.equilibrium import Equilibrium
@@ -17,7 +17,7 @@ WIDE = np.log(1.5)  # without a posterior: the factor by which the mass of an eq
 
 
 def check_best_is_typical(intervals: Intervals, problem: Problem, core: Equilibrium) -> Iterator[Finding]:
-    if not problem.has_valley or set(ANISOTROPY_NAMES).isdisjoint(problem.parameters.names) or not problem.dispersions:
+    if not problem.has_valley or not problem.parameters.vary(Kind.ANISOTROPY) or not problem.dispersions:
         return
     known, log_r = intervals.uncertainty, np.log(core.mass.radius_enclosing(0.5)) + PLACES
     log_r = np.clip(log_r, *data_span(problem.dispersions))

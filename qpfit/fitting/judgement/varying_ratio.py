@@ -7,6 +7,7 @@ import numpy as np
 
 from qpfit.fitting.judgement.findings import Finding, Severity, What
 from qpfit.fitting.likelihood.tabulated import trades_with_beta
+from qpfit.fitting.parameters import Kind
 from qpfit.fitting.priors import USUAL_VARIATION
 from qpfit.fitting.search.gauss_newton import Search
 from qpfit.fitting.twin.fields import Environment, LightModel
@@ -41,7 +42,7 @@ def calls_for_free_ratio(fit: Search, is_missed: bool) -> bool:
     objective, light = fit.objective, fit.trial.light
     speeds = [series for term in objective.terms for series in term.dispersions]
     physics = light.environment.physics
-    if "mass_scale" not in objective.parameters.names or physics.ratio or not any(s.is_projected for s in speeds):
+    if not objective.parameters.vary(Kind.MASS_SCALE) or physics.ratio or not any(s.is_projected for s in speeds):
         return False
     modes, here = RatioModes.over(data_span(speeds)), objective.data_residuals(light, fit.trial.x)
     matrix, residuals = fit.system

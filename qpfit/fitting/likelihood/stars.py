@@ -27,7 +27,7 @@ class Stars(Measurement):
     """A star's components count as independent: their joint distribution is not used."""
 
     def __init__(self, sample: StarSample, number: int | str = "") -> None:
-        self.sample, self.foreground = sample, foreground_parameter(number)
+        self.sample, self.foreground = sample, foreground_parameter(int(number or 1) - 1, number)
         self._profiles: dict[Grid, list[LineProfiles]] = {}
         self._membership: dict[Equilibrium, Array] = {}
 

@@ -6,12 +6,11 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from qpfit.anisotropy import ANISOTROPY_NAMES
 from qpfit.fitting.judgement.findings import Finding, Severity, What
 from qpfit.fitting.judgement.misses import Residuals
 from qpfit.fitting.likelihood.contract import Measurement
 from qpfit.fitting.optimiser import Misfit
-from qpfit.fitting.parameters import Parameter, Parameters, Values
+from qpfit.fitting.parameters import Kind, Parameter, Parameters, Values
 from qpfit.fitting.twin.fields import Grid, LightModel
 from qpfit.fitting.twin.trial import TrialModel
 from qpfit.measurements.merging import merged
@@ -110,8 +109,8 @@ class Tabulated(Measurement):
     def residual(self, light: LightModel, values: Values, derivative: bool = False) -> tuple[Array, Array]:
         """The same as (model − data)/error."""
         predicted, slope = self.predict(light, values, derivative)
-        residual, change = self.series.residual(predicted)
-        return residual, change[:, None] * slope
+        noise = self.series.noise
+        return noise.whiten(predicted), noise.whiten_changes(predicted, slope) if derivative else slope
 
     def _log_mean(self, light: LightModel, name: str, derivative: bool) -> tuple[Array, Array | float]:
         """Of one field over each row's bin."""
@@ -132,5 +131,5 @@ class Tabulated(Measurement):
 
 def trades_with_beta(parameters: Parameters, tables: Sequence[Tabulated]) -> bool:
     """Whether the mass and the anisotropy are both fitted to one kind of dispersion, which cannot tell them apart."""
-    names, roles = parameters.names, {table.series.role for table in tables if table.series.is_kinematic}
-    return "mass_scale" in names and not set(names).isdisjoint(ANISOTROPY_NAMES) and len(roles) == 1
+    roles = {table.series.role for table in tables if table.series.is_kinematic}
+    return parameters.vary(Kind.MASS_SCALE) and parameters.vary(Kind.ANISOTROPY) and len(roles) == 1

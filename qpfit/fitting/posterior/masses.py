@@ -10,7 +10,7 @@ from qpfit.errors import InputError, SolverError
 from qpfit.fitting.likelihood.contract import Measurement
 from qpfit.fitting.likelihood.tabulated import Tabulated
 from qpfit.fitting.optimiser import Minimum
-from qpfit.fitting.parameters import Parameters, Values
+from qpfit.fitting.parameters import Kind, Parameters, Values
 from qpfit.fitting.posterior.peaks import highest_peak, other_peaks
 from qpfit.fitting.posterior.posterior import Posterior
 from qpfit.fitting.posterior.profile_likelihood import profile
@@ -42,8 +42,8 @@ class Masses:
         alone = replace(
             parameters.assumptions, external=(), external_laws=(), self_gravity=True, basis="spline", softening=None
         )
-        own = tuple(parameter for parameter in parameters.free if parameter.of_density)
-        neutral = replace(parameters, free=own, given=parameters.given | NEUTRAL, assumptions=alone)
+        own = tuple(parameter for parameter in parameters.free if parameter.kind is Kind.DENSITY_NUISANCE)
+        neutral = replace(parameters, free=own, given=parameters.given | NEUTRAL, assumptions=alone, ratio_modes=None)
         self.tracer = Tracer(JointSearch(problem.structure, [], neutral, problem.span).density(expects_core=False))
 
     def posterior(self, parameters: Parameters, error_scales: Array) -> Posterior:
@@ -52,7 +52,7 @@ class Masses:
         tables: list[Measurement] = [
             table.with_errors_times(scale) for table, scale in zip(problem.kinematics, error_scales, strict=True)
         ]
-        dynamical = replace(parameters, free=tuple(p for p in parameters.free if not p.of_density))
+        dynamical = parameters.only(Kind.DYNAMICAL)
         covered = data_span(problem.dispersions) if problem.dispersions else problem.span
         log_pivot = float(np.clip(self.tracer.log_half_mass_radius, *covered))
         no_modes = np.zeros((self.tracer.modes.shape[1], 0))
@@ -116,8 +116,7 @@ class Masses:
         posterior, peak = self._peak_near(fit)
         best = peak.linearised()
         names = posterior.parameters.names
-        masses = [k for k, name in enumerate(names) if name.endswith("_mass") or name == "mass_scale"]
-        shapes = [k for k, name in enumerate(names) if name.startswith("external") and k not in masses]
+        masses, shapes = map(posterior.parameters.places, (Kind.MASS, Kind.EXTERNAL & ~Kind.MASS))
         profiles = {names[k]: profile(posterior, best, k) for k in (masses if count else masses + shapes)}
         if count:
             return replace(self._sampled(posterior, best, count, rng, progress), profiles=profiles)

@@ -5,6 +5,7 @@ from itertools import product
 import numpy as np
 
 from qpfit.fitting.optimiser import Minimum
+from qpfit.fitting.parameters import Kind
 from qpfit.fitting.posterior.posterior import Posterior
 from qpfit.numerics.arrays import Array
 
@@ -19,7 +20,7 @@ def highest_peak(posterior: Posterior, log_mass: float, log_mass_scale: float) -
     parameters = posterior.parameters
     usual = {"beta0": -0.1, "beta_inf": 0.0, "mass_scale": log_mass_scale - 0.5}
     middle = np.array([p.prior.mean if p.prior.text else usual.get(p.name, p.prior.mean) for p in parameters.free])
-    is_scale = np.array([name.endswith("_scale") and name != "mass_scale" for name in parameters.names])
+    is_scale = parameters.are(Kind.EXTERNAL_SCALE)
     starts = []
     for lighter, shift in product((0.0, LIGHTER), (-SCALE_SHIFT, SCALE_SHIFT)):
         z = middle + shift * is_scale
@@ -33,7 +34,7 @@ def highest_peak(posterior: Posterior, log_mass: float, log_mass_scale: float) -
 def other_peaks(posterior: Posterior, best: Minimum, rng: np.random.Generator) -> list[Minimum]:
     """From starts that are spread over the priors. A mass with its default prior starts as at the best fit."""
     parameters, found = posterior.parameters, []
-    is_open = [(p.name.endswith("_mass") or p.name == "mass_scale") and not p.prior.text for p in parameters.free]
+    is_open = [p.kind in Kind.MASS and not p.prior.text for p in parameters.free]
     means, widths = np.transpose([(p.prior.mean, p.prior.half_interval) for p in parameters.free])
     # Each coordinate takes every level once, as in a Latin hypercube.
     levels = rng.permuted(np.tile(np.linspace(-1.5, 1.5, DRAWN_STARTS), (len(means), 1)), axis=1).T

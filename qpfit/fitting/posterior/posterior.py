@@ -10,7 +10,7 @@ import numpy as np
 
 from qpfit.fitting.likelihood.contract import Measurement
 from qpfit.fitting.optimiser import Minimum, Misfit, minimise_misfit
-from qpfit.fitting.parameters import Parameters
+from qpfit.fitting.parameters import Kind, Parameters
 from qpfit.fitting.posterior.tracer import Tracer
 from qpfit.fitting.priors import density_mode
 from qpfit.fitting.twin.trial import TrialModel
@@ -53,8 +53,7 @@ class Posterior:
     @cached_property
     def masses(self) -> dict[int, int]:
         """For each external mass that is free, the place of its coordinate."""
-        names, count = self.parameters.names, len(self.parameters.assumptions.external)
-        return {i: names.index(f"external{i}_mass") for i in range(count) if f"external{i}_mass" in names}
+        return {self.parameters.free[k].owner.index: k for k in self.parameters.places(Kind.EXTERNAL_MASS)}
 
     def _log_masses_within_pivot(self, x: Array) -> Array:
         """(len(x),): of each free mass at its given normalisation, and zero for the other coordinates."""

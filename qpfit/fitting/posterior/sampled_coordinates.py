@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import expit, ndtr, ndtri
 
+from qpfit.fitting.parameters import Kind
 from qpfit.fitting.posterior.posterior import Posterior
 from qpfit.fitting.priors import log_measure
 from qpfit.numerics.arrays import Array
@@ -28,7 +29,7 @@ class SampledCoordinates:
     def _betas(self) -> list[int]:
         """The places of β₀ and β∞, if they are replaced."""
         free = self.posterior.parameters.free
-        places = [k for k, p in enumerate(free) if p.name in ("beta0", "beta_inf") and not p.prior.text]
+        places = [k for k, p in enumerate(free) if p.kind is Kind.BETA and not p.prior.text]
         return places if len(places) == 2 else []
 
     @cached_property

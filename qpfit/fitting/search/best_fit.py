@@ -7,7 +7,7 @@ import numpy as np
 
 from qpfit.errors import SolverError
 from qpfit.fitting.likelihood.tabulated import Tabulated
-from qpfit.fitting.parameters import Parameters
+from qpfit.fitting.parameters import Kind, Parameters
 from qpfit.fitting.search.first_guess import FirstGuess
 from qpfit.fitting.search.gauss_newton import TYPICAL_ROUGHNESS, Search, search, start
 from qpfit.fitting.search.kinematics_alone import error_scales, kinematics_alone
@@ -37,7 +37,7 @@ class JointSearch:
     def density_for(self, x: Array, guess: Array, expects_core: bool = True) -> Search:
         """The density alone, with the anisotropy and the masses held as in x."""
         joint, parameters = self.joint, self.joint.parameters
-        held = replace(joint, terms=joint.terms[: self.first], parameters=parameters.holding(parameters.dynamical, x))
+        held = replace(joint, terms=joint.terms[: self.first], parameters=parameters.holding(Kind.DYNAMICAL, x))
         return _density_alone(held, guess, expects_core)
 
     def density(self, expects_core: bool = True) -> Search:
@@ -75,12 +75,12 @@ def best_fit(
     """The best fit, and whether F ≥ 0 held the anisotropy back from what the kinematics want."""
     stages = JointSearch(structure, kinematics, parameters, span)
     density, joint, first = stages.density(), stages.joint, stages.first
-    if not parameters.dynamical:
+    if not parameters.vary(Kind.DYNAMICAL):
         return density, False
 
     x = parameters.coordinates(density.values)
     wanted, scales = kinematics_alone(joint, x, density, first)
-    shape, moved = np.isin(parameters.names, ("beta0", "beta_inf")), None
+    shape, moved = parameters.are(Kind.BETA), None
     for share in (1.0, 0.6, 0.3, 0.0) if shape.any() else (1.0,):
         with suppress(SolverError):
             moved = stages.density_for(np.where(shape, x + share * (wanted - x), wanted), density.trial.light.y)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from qpfit import qp
-from qpfit.anisotropy import ANISOTROPY_NAMES
 from qpfit.components.spline import SplineBasis
+from qpfit.fitting.parameters import Kind
 from qpfit.fitting.search.gauss_newton import Search
 from qpfit.fitting.weights.paper_components import fit_self_consistently
 from qpfit.fitting.weights.self_consistency import settle
@@ -70,7 +70,7 @@ class FullModel:
         anchor = np.exp(excess - beyond - np.maximum(low - mesh, 0) / 2) / ANCHOR
         target = Target(mesh, self.log_density(mesh), np.vstack([data, np.diag(anchor)]), self.basis.breaks, offset)
         # The search keeps h positive. That did no harm if it chose β itself, or met the rows within their errors.
-        chose_beta = not set(ANISOTROPY_NAMES).isdisjoint(fit.objective.parameters.names)
+        chose_beta = fit.objective.parameters.vary(Kind.ANISOTROPY)
         suffices = chose_beta or fit.tuning.scales.max() < STRAINED
         return fit_self_consistently(
             self.log_density, target, self.assumptions, self.mass, (low, high), line_suffices=suffices

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from qpfit.anisotropy import ANISOTROPY_NAMES
 from qpfit.errors import InputError
 from qpfit.fitting.optimiser import Minimum, Misfit, minimise_misfit
+from qpfit.fitting.parameters import Kind
 from qpfit.fitting.search.gauss_newton import Search
 from qpfit.fitting.search.objective import DIFFERENCE, Objective
 from qpfit.numerics.arrays import Array
@@ -15,20 +15,20 @@ WRONG_SCALE = 2.0  # dispersions off by this factor cannot be mended by any anis
 def kinematics_alone(joint: Objective, x: Array, density: Search, first: int) -> tuple[Array, Array]:
     """The parameters that the Jeans equation prefers in a fixed density, and the factor on each series' errors."""
     parameters, y, terms = joint.parameters, density.trial.light.y, joint.terms[first:]
-    names, x = parameters.names, x.copy()
+    x = x.copy()
     speeds = [term for term in terms if term.series.is_speed]
     if speeds:
         light = joint.light(x, y)
         ratio = float(np.median(np.concatenate([t.series.value / t.predict(light, density.values)[0] for t in speeds])))
-        if "mass_scale" in names:
-            x[names.index("mass_scale")] += 2 * np.log(ratio)
+        if parameters.vary(Kind.MASS_SCALE):
+            x[parameters.are(Kind.MASS_SCALE)] += 2 * np.log(ratio)
             x = np.clip(x, *parameters.bounds)
-        elif set(parameters.dynamical) <= set(ANISOTROPY_NAMES) and abs(np.log(ratio)) > np.log(WRONG_SCALE):
+        elif not parameters.vary(Kind.DYNAMICAL & ~Kind.ANISOTROPY) and abs(np.log(ratio)) > np.log(WRONG_SCALE):
             raise InputError(
                 f"the dispersions are {ratio:.3g} times the model's, which no anisotropy can mend: the units are not "
                 'G = 1, or the density column is not the whole mass. Use mass_scale="fit" (--mass-scale fit)'
             )
-    free, varied = np.isin(names, parameters.dynamical), parameters.holding(parameters.of_density, x)
+    free, varied = parameters.are(Kind.DYNAMICAL), parameters.holding(Kind.DENSITY_NUISANCE, x)
     sizes = [len(term.series) for term in terms]
 
     def parts(values: Array) -> list[Array]:
@@ -37,7 +37,7 @@ def kinematics_alone(joint: Objective, x: Array, density: Search, first: int) ->
             light = joint.light(x, y)
             return [term.residual(light, given)[0] for term in terms]
         anisotropy = parameters.anisotropy(given)
-        return [term.series.residual(1 - anisotropy.one_minus_beta(np.log(term.series.radius)))[0] for term in terms]
+        return [term.series.noise.whiten(1 - anisotropy.one_minus_beta(np.log(term.series.radius))) for term in terms]
 
     def solve(guess: Array, scales: Array) -> Minimum:
         def misfit(values: Array) -> Misfit:
@@ -50,8 +50,8 @@ def kinematics_alone(joint: Objective, x: Array, density: Search, first: int) ->
     misfits = np.array([np.sqrt(np.mean(r**2)) for r in parts(x[free])])
     scales = np.where([term.series.stated_errors for term in terms], 1.0, np.maximum(misfits / 5, 1))
     guesses = [x[free]]
-    if "r_a" in names:
-        widths = np.array([parameter.prior.width * (parameter.name == "r_a") for parameter in varied.free])
+    if parameters.vary(Kind.BETA_RADIUS):
+        widths = np.array([parameter.prior.width * (parameter.kind is Kind.BETA_RADIUS) for parameter in varied.free])
         guesses = [x[free] + shift * widths for shift in (-0.5, 0.6)]
     best = min((solve(guess, scales) for guess in guesses), key=lambda found: found.chi2).x
     found = error_scales(joint, parts(best))

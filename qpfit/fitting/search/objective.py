@@ -6,10 +6,9 @@ from functools import cache, cached_property, lru_cache
 
 import numpy as np
 
-from qpfit.anisotropy import ANISOTROPY_NAMES
 from qpfit.components.fractional import FractionalSum
 from qpfit.fitting.likelihood.tabulated import HUBER, Tabulated
-from qpfit.fitting.parameters import Parameters
+from qpfit.fitting.parameters import Kind, Parameter, Parameters
 from qpfit.fitting.search.smoothing import Smoothing
 from qpfit.fitting.twin.fields import Environment, Grid, LightModel
 from qpfit.numerics.arrays import Array, Function
@@ -73,7 +72,7 @@ class Objective:
 
     def sharing_errors(self, k: int) -> list[int]:
         """The terms whose errors grow with term k's: enlarging one dispersion of a table alone would tilt β."""
-        fits_beta = bool(set(ANISOTROPY_NAMES) & set(self.parameters.names))
+        fits_beta = self.parameters.vary(Kind.ANISOTROPY)
 
         def group(index: int) -> object:
             series = self.terms[index].series
@@ -163,14 +162,14 @@ class Objective:
         images = [by_c]
         direct = np.zeros((len(data), len(trial.c) + len(x)))
         image_change = self._image_changes(trial)
-        for k, name in enumerate(self.parameters.names):
-            step = self._step(name, x[k], k, light)
+        for k, parameter in enumerate(self.parameters.free):
+            step = self._step(parameter, x[k], light)
             moved = x + step * np.eye(len(x))[k]
             other, change = light, np.zeros(len(light.y))
-            if name in self.parameters.dynamical:
+            if parameter.kind in Kind.DYNAMICAL:
                 other = self.light(moved, light.y)
-                if name != "mass_scale" or self.parameters.assumptions.external:
-                    change = image_change(other, name) / step
+                if parameter.kind is not Kind.MASS_SCALE or self.parameters.assumptions.external:
+                    change = image_change(other, parameter.kind) / step
             images.append(change[:, None])
             direct[:, len(trial.c) + k] = (self.data_residuals(other, moved) - data) / step
         y = relax(np.hstack(images))
@@ -181,16 +180,16 @@ class Objective:
         relax = trial.light.relaxation(trial.terms) if self.parameters.assumptions.self_gravity else np.asarray
         return trial.terms.columns() / trial.terms.total[:, None], relax
 
-    def _image_changes(self, trial: Trial) -> Callable[[LightModel, str], Array]:
-        """What gives the change of Φ in a model that differs slightly from the trial's, by one named parameter."""
+    def _image_changes(self, trial: Trial) -> Callable[[LightModel, Kind], Array]:
+        """What gives the change of Φ in a model that differs slightly from the trial's, by one parameter of a kind."""
         light, terms, c = trial.light, trial.terms, trial.c
         base = cache(lambda: self.image(light, c)[0])
 
         def log_measure(model: LightModel) -> Array:
             return model.log_measure(c, self.smoothing.far_slopes(c, model.environment.physics)[1])
 
-        def change(other: LightModel, name: str) -> Array:
-            if name not in ANISOTROPY_NAMES or other.environment.physics.order != light.environment.physics.order:
+        def change(other: LightModel, kind: Kind) -> Array:
+            if kind not in Kind.ANISOTROPY or other.environment.physics.order != light.environment.physics.order:
                 return self.image(other, c)[0] - base()
             # Only h and g have changed, so the terms serve again.
             mean = terms.summed(log_measure(other) - log_measure(light)) / terms.total
@@ -198,11 +197,11 @@ class Objective:
 
         return change
 
-    def _step(self, name: str, x: float, k: int, light: LightModel) -> float:
+    def _step(self, parameter: Parameter, x: float, light: LightModel) -> float:
         """A finite-difference step that stays in bounds, and on one side of β₀ = β∞, where the exponent b jumps."""
         falling = light.environment.physics.anisotropy.is_falling
-        step = DIFFERENCE * {"beta0": 1 if falling else -1, "beta_inf": -1 if falling else 1}.get(name, -1)
-        return step if x + step <= self.parameters.free[k].prior.high else -step
+        step = DIFFERENCE * {"beta0": 1 if falling else -1, "beta_inf": -1 if falling else 1}.get(parameter.name, -1)
+        return step if x + step <= parameter.prior.high else -step
 
 
 @lru_cache(maxsize=1)  # a search through the density alone stays in one

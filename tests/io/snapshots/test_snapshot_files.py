@@ -205,6 +205,8 @@ def test_cosmological_tipsy_agrees_with_pynbody(halo, check, tmp_path):
     )
     check(path)
     check(pytest.importorskip("pynbody").load(str(path)), rtol=1e-3)
+    (tmp_path / "outputs").mkdir()  # the run's parameters are then one folder up
+    check(path.rename(tmp_path / "outputs" / path.name))
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,63 @@
+"""The noise of a series: what turns a model's values into residuals of unit variance."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy.special import xlogy
+
+from qpfit.numerics.arrays import Array, Mask
+
+
+class Noise(Protocol):
+    def whiten(self, predicted: Array) -> Array:
+        """Return the residuals (rows,) of the model's values (rows,). The sum of their squares is −2 ln L."""
+
+    def whiten_changes(self, predicted: Array, changes: Array) -> Array:
+        """Return the changes of those residuals, (rows, n), for small changes (rows, n) of the model's values."""
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianNoise:
+    """Independent rows, each with the error that lies on the model's side of it."""
+
+    value: Array
+    error: Array  # (2, rows): down and up
+    in_logarithm: Mask  # the rows whose logarithm is Gaussian
+
+    def _error_towards(self, predicted: Array) -> Array:
+        return np.where(predicted > self.value, self.error[1], self.error[0])
+
+    def whiten(self, predicted: Array) -> Array:
+        offset = predicted - self.value
+        if self.in_logarithm.any():
+            model, value = np.maximum(predicted, 1e-300), np.where(self.in_logarithm, self.value, 1.0)
+            offset = np.where(self.in_logarithm, value * (np.log(model) - np.log(value)), offset)
+        return offset / self._error_towards(predicted)
+
+    def whiten_changes(self, predicted: Array, changes: Array) -> Array:
+        gain = np.where(self.in_logarithm, self.value, 1.0) / np.where(
+            self.in_logarithm, np.maximum(predicted, 1e-300), 1
+        )
+        return (gain / self._error_towards(predicted))[:, None] * changes
+
+
+@dataclass(frozen=True, eq=False)
+class PoissonNoise:
+    """Counts, whose residuals are the signed roots of their deviances."""
+
+    value: Array
+    count_unit: Array  # what one particle adds to the value of its row
+
+    def _counts(self, predicted: Array) -> tuple[Array, Array]:
+        return self.value / self.count_unit, np.maximum(predicted / self.count_unit, 1e-300)
+
+    def whiten(self, predicted: Array) -> Array:
+        seen, expected = self._counts(predicted)
+        return np.sign(expected - seen) * np.sqrt(np.abs(2 * (expected - seen + xlogy(seen, seen / expected))))
+
+    def whiten_changes(self, predicted: Array, changes: Array) -> Array:
+        (seen, expected), residual = self._counts(predicted), self.whiten(predicted)
+        small = np.abs(residual) < 1e-4  # where the exact slope is 0/0
+        slope = np.where(small, expected**-0.5, (1 - seen / expected) / np.where(small, 1.0, residual))
+        return (slope / self.count_unit)[:, None] * changes
