@@ -52,6 +52,8 @@ def fit_many(
     store, items = Store(directory), find_items(sources, by, options)
     if not items:
         raise InputError("there is nothing to fit")
+    for item in items:
+        store.refuse_foreign_model(item)
 
     prints = fingerprints(items)
     rows = [store.finished(item, mark) for item, mark in zip(items, prints, strict=True)]

@@ -43,6 +43,12 @@ class Store:
     def _paths(self, item: Item) -> tuple[Path, Path]:
         return self.directory / "models" / f"{item.stem}.json", self.directory / "records" / f"{item.stem}.json"
 
+    def refuse_foreign_model(self, item: Item) -> None:
+        """A model with a record beside it is ours, even if it is damaged."""
+        model, record = self._paths(item)
+        if model.exists() and not record.exists():
+            refuse_foreign_files(model.parent, [model.name], like="model.json")
+
     def finished(self, item: Item, fingerprint: str) -> dict[str, Any] | None:
         """The row of an earlier fit of the same input with the same options and code, if its model is whole."""
         model, record = self._paths(item)

@@ -10,10 +10,11 @@ from qpfit.io.number_spelling import SEXAGESIMAL, is_blank, is_number, is_value
 COMMENT = re.compile(r"""\s*"?(?:#(?![A-Z/0]{3,5}[!?]|N/A)|%|!|//)""")
 
 _NO_CONTENT = re.compile(r"""[\s,;|&"`=+:_-]*|\s*\\hline\s*|"?sep=.\W*""")
-_TRAILING_COMMENT = re.compile(r"\s#(?![A-Z/0]{3,5}[!?]|N/A).*")
+_TRAILING_COMMENT = re.compile(r"\s#(?![A-Z/0]{3,5}[!?]|N/A)")
 # A quoted cell that is still open at the end of its line, and the rest of it on a later line. In a cell, "" is a quote.
 _OPEN_CELL = re.compile(r"""(?:^|[,;\t]) *"(?:[^"]|"")*+$""")
 _CELL_END = re.compile(r"""(?:[^"]|"")*+" *(?:[,;\t]|$)""")
+_LONE_QUOTE = re.compile(r"""(?:^|[,;\t]) *" *(?:[,;\t]|$)""")  # a ditto mark, or seconds of arc
 _MOST_LINES_IN_ROW = 100
 _DELIMITERS = ("\t", ";", "|", "&", ",", None)
 _SAMPLE_LINES = 24
@@ -35,18 +36,19 @@ def sort_lines(lines: Iterable[str], first: int = 1) -> tuple[list[tuple[int, st
     return comments, numbers, content
 
 
-def with_whole_rows(lines: list[str]) -> list[str]:
-    """Return the lines, with each row that has line breaks in its quoted cells on its first line.
+def with_whole_rows(lines: list[str]) -> tuple[list[str], list[int]]:
+    """Return the lines, with each row that has line breaks in its quoted cells on its first; and those rows' numbers.
 
     The breaks become spaces. The row's other lines are left empty, so that every line keeps its number.
     """
-    lines = list(lines)
+    lines, joined = list(lines), []
     for first, line in enumerate(lines):
         if line.count('"') % 2 and not COMMENT.match(line):
             pieces = _pieces_of_row(lines[first : first + _MOST_LINES_IN_ROW])
-            if len(pieces) > 1 and not _are_separate_rows(pieces):
+            if len(pieces) > 1 and not (_LONE_QUOTE.search(line) and _holds_numbers(pieces[-1])):
                 lines[first : first + len(pieces)] = [" ".join(pieces), *[""] * (len(pieces) - 1)]
-    return lines
+                joined.append(first + 1)
+    return lines, joined
 
 
 def _pieces_of_row(lines: list[str]) -> list[str]:
@@ -64,16 +66,16 @@ def _pieces_of_row(lines: list[str]) -> list[str]:
     return []
 
 
-def _are_separate_rows(lines: list[str]) -> bool:
-    """Whether the lines are whole rows as they stand. Their quotes are then ditto marks, seconds of arc or slips."""
-    rows = [re.split("[,;\t]", line) for line in lines]
-    widths = [len(cells) for cells in rows if sum(is_value(cell.strip(' "')) for cell in cells) >= 2]
-    joined = re.split("[,;\t]", re.sub(r'"[^"]*"', "", " ".join(lines)))
-    return sum(width >= len(joined) for width in widths) > 1
+def _holds_numbers(line: str) -> bool:
+    """Whether it has two before any quote, as a row has, and as the end of a quoted cell seldom has."""
+    return sum(is_value(cell.strip()) for cell in re.split("[,;\t]", line.partition('"')[0])) >= 2
 
 
 def without_comment(line: str) -> str:
-    return _TRAILING_COMMENT.sub("", line) if "#" in line else line
+    for start in _TRAILING_COMMENT.finditer(line) if "#" in line else ():
+        if not (_OPEN_CELL.search(line, 0, start.start()) and '"' in line[start.end() :]):
+            return line[: start.start()]
+    return line
 
 
 def split_line(line: str, delimiter: str | None) -> list[str]:

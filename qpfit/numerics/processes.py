@@ -30,7 +30,9 @@ ONE_THREAD = dict.fromkeys((OWN_VARIABLE, "OMP_NUM_THREADS", *BLAS_VARIABLES), "
 
 
 def may_start_processes() -> bool:
-    """A daemon, such as a worker of `multiprocessing.Pool` or of Dask, may not."""
+    """A daemon, such as a worker of `multiprocessing.Pool` or of Dask, may not; and loky needs the standard streams."""
+    if any(stream is None or getattr(stream, "closed", False) for stream in (sys.stdout, sys.stderr)):
+        return False
     multiprocessing = sys.modules.get("multiprocessing")
     return not (multiprocessing and multiprocessing.current_process().daemon) and not getattr(sys, "frozen", False)
 

@@ -2,12 +2,21 @@
 
 import re
 from dataclasses import asdict
-from typing import Any
+from typing import Any, get_args
 
 from qpfit.report.findings import ReportedFinding, SeverityName
 
 UNKNOWN = "unknown"  # the code of a warning in the words of a still earlier release
 HEADLINE_SEVERITY: dict[str, SeverityName] = {"good": "note", "approximate": "approximate", "failed": "failure"}
+FAILURES = {
+    "systematic_miss", "inner_mass_off", "flat_tail", "not_a_profile", "relativistic", "not_self_consistent",
+    "no_galaxy", "no_galaxy_at_velocity", "two_sets_of_members",
+}  # fmt: skip
+MISSES = {
+    "modest_miss", "scatter_beyond_errors", "wide_scatter", "mass_column_offset", "mass_misplaced", "radial_flow",
+    "particles_flattened", "particles_rotate", "beyond_splashback", "members_like_field", "members_far_out",
+    "members_still_falling", "velocity_gradient", "free_fit_failed",
+}  # fmt: skip
 
 # Words that version 0.3.0 used for each code and for no other. They must not follow later changes to the sentences.
 PHRASES = {
@@ -108,22 +117,27 @@ def _codes_in(text: str) -> list[str]:
     return sorted(places, key=places.__getitem__)
 
 
-def with_findings(summary: dict[str, Any]) -> dict[str, Any]:
-    """Return the summary with its findings, which are told from its sentences if it does not list them.
+def _findings_in(text: str, severity: SeverityName) -> list[ReportedFinding]:
+    return [ReportedFinding(code, severity, text) for code in _codes_in(text) or [UNKNOWN]]
 
-    Only the message's severity was saved, as the verdict. Every other warning becomes a plain "warning".
-    """
+
+def _severity_of(warning: str, verdict: str) -> SeverityName:
+    """It was not saved. Where a code can have several, this is the least that the verdict leaves possible."""
+    codes = _codes_in(warning)[:1]
+    if verdict == "failed" and FAILURES.intersection(codes):
+        return "failure"
+    return "approximate" if verdict != "good" and MISSES.intersection(codes) else "warning"
+
+
+def with_findings(summary: dict[str, Any]) -> dict[str, Any]:
+    """Return the summary with its findings, which are told from its sentences if it does not list them."""
     if "findings" in summary:
         return summary
-    message, severity = summary["message"], HEADLINE_SEVERITY[summary["verdict"]]
-    headline = [ReportedFinding(code, severity, message) for code in _codes_in(message) or [UNKNOWN]]
-    warnings = [
-        ReportedFinding(code, "warning", text)
-        for text in summary["warnings"]
-        if text != message
-        for code in _codes_in(text) or [UNKNOWN]
-    ]
-    remarks = [*summary["notes"], summary["extrapolation"]]  # some only tell how the input was read
-    notes = [ReportedFinding(code, "note", text) for text in remarks for code in _codes_in(text)]
-    found = [*warnings, *headline, *notes] if severity == "note" else [*headline, *warnings, *notes]
+    message, verdict = summary["message"], summary["verdict"]
+    found = _findings_in(message, HEADLINE_SEVERITY[verdict])
+    for text in (text for text in summary["warnings"] if text != message):
+        found += _findings_in(text, _severity_of(text, verdict))
+    for text in (*summary["notes"], summary["extrapolation"]):
+        found += _findings_in(text, "note") if _codes_in(text) else []  # others only tell how the input was read
+    found.sort(key=lambda finding: -get_args(SeverityName).index(finding.severity))
     return summary | {"findings": list(map(asdict, found))}

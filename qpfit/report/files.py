@@ -39,20 +39,20 @@ SIGNATURES = {
 }
 
 
-def refuse_foreign_files(directory: PathLike, names: Iterable[str]) -> None:
-    """Refuse a directory in which one of these names is a file that qpfit did not write."""
+def refuse_foreign_files(directory: PathLike, names: Iterable[str], like: str = "") -> None:
+    """Refuse a directory in which one of these names is a file that qpfit did not write, as that or `like` another."""
     for path in (Path(directory) / name for name in names):
-        if path.exists() and not _is_ours(path):
+        if path.exists() and not _is_ours(path, like):
             raise InputError(
                 f"{path} was not written by qpfit, and will not be overwritten: move it, or choose another directory"
             )
 
 
-def _is_ours(path: Path) -> bool:
+def _is_ours(path: Path, like: str = "") -> bool:
     """Told by content, so that the output of any release is recognised."""
     content = _content(path)
-    if path.name in SIGNATURES:
-        return re.search(SIGNATURES[path.name], content) is not None
+    if signature := SIGNATURES.get(like or path.name):
+        return re.search(signature, content) is not None
     beside_a_fit = _is_ours(path.with_name("summary.json"))
     if path.name == JOB:  # the first release wrote no heading
         unmarked = beside_a_fit and re.match(rb"version = 1\r?\n", content) and not re.search(rb"(^|\s)#", content)

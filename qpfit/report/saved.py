@@ -111,6 +111,11 @@ def reopen(path: Path) -> tuple[Reported, str]:
                 f"directory. For the fit in {file.name}, give that file's path; for the other, remove it"
             )
         return reported, recipe
+    if not summary_file.exists() and (earlier := next(file.parent.glob(f".{file.name}.*.old"), None)):
+        raise InputError(
+            f"{file.parent} holds no saved fit, as a save there was interrupted. Save again; or, for the fit that it "
+            f"was to replace, rename {earlier.name} to {file.name}"
+        )
     if not summary_file.exists():
         raise InputError(
             f"{file.parent} holds no saved fit: it has neither {file.name} nor summary.json. qpfit.load opens a model "

@@ -72,7 +72,7 @@ def test_a_kill_between_any_two_renames_leaves_one_fit_and_a_rerun_works(laws, t
         if (folder / "result.npz").exists():
             assert qpfit.load_fit(folder).message in (laws[0].message, laws[1].message)
         else:
-            with pytest.raises(qpfit.InputError, match="holds no saved fit"):
+            with pytest.raises(qpfit.InputError, match="interrupted.*rename .result.npz"):
                 qpfit.load_fit(folder)
         laws[1].save(folder)
         assert contents(folder) == after

@@ -55,8 +55,10 @@ def test_no_foreign_file_is_overwritten(run, tmp_path):
     assert run(*LAW, "-o", tmp_path)[0] == 0
 
 
-def test_a_batch_spares_a_foreign_summary(tmp_path):
-    (tmp_path / "summary.csv").write_text("mine")
+@pytest.mark.parametrize("name", ["summary.csv", "models/0.json"])
+def test_a_batch_spares_a_foreign_file(tmp_path, name):
+    (tmp_path / "models").mkdir()
+    (tmp_path / name).write_text("mine")
     with pytest.raises(qpfit.InputError, match="not written by qpfit"):
         qpfit.fit_many([qpfit.profiles.Plummer()], tmp_path)
 

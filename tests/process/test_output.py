@@ -98,6 +98,7 @@ def test_a_fit_and_a_command_need_no_standard_streams(monkeypatch, tmp_path):
     for stream in (None, closed):
         monkeypatch.setattr(sys, "stderr", stream)
         assert len(qpfit.fit(noisy_halo(), bands=10).refits) == 10
+        assert qpfit.fit_many([noisy_halo()], tmp_path / str(stream is None))["ok"][0]
     monkeypatch.setattr(sys, "stderr", None)
     assert main(["sample", str(tmp_path), "-n", "100", "-o", str(tmp_path / "a.npy")]) == 0
     assert main(["sample", str(tmp_path / "absent"), "-n", "100", "-o", str(tmp_path / "a.npy")]) == 2

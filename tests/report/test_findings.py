@@ -56,7 +56,8 @@ def test_a_cause_follows_its_finding_and_a_miss_is_not_called_a_match(results):
 def test_the_codes_of_an_earlier_summary_are_told_from_its_sentences(results):
     for result in results.values():
         earlier = {key: value for key, value in result.as_dict().items() if key != "findings"}
-        assert [finding["code"] for finding in with_findings(earlier)["findings"]] == [f.code for f in result.findings]
+        told = [(finding["code"], finding["severity"]) for finding in with_findings(earlier)["findings"]]
+        assert told == [(finding.code, finding.severity) for finding in result.findings]
     assert headline(qpfit.load_fit(SAVED / "result_v1.npz")) == ["stars_matched"]
     assert qpfit.load_fit(SAVED / "fit_2e97321").findings[0].text
 

@@ -30,7 +30,8 @@ _BULK_ROWS = 2_000  # from here on NumPy's compiled parser is worth trying first
 
 
 def read_text(text: str, source: str) -> RawTable:
-    comments, numbers, lines = sort_lines(with_whole_rows(text.split("\n")))
+    whole_rows, joined = with_whole_rows(text.split("\n"))
+    comments, numbers, lines = sort_lines(whole_rows)
     if not lines:
         raise InputError(f"{source} has no rows of data")
     delimiter = find_delimiter(lines)
@@ -41,7 +42,7 @@ def read_text(text: str, source: str) -> RawTable:
             "at least two columns of numbers are needed, separated by commas, semicolons, tabs or spaces"
         )
     above = [*zip(numbers[:start], lines[:start], strict=True), *(c for c in comments if c[0] < numbers[start])]
-    notes = []
+    notes = [f"A quoted cell runs on to the next line (line {listing(joined)})."] if joined else []
     if end < len(lines):
         notes.append(f"The text below the data was skipped (line {listing(numbers[end:])}: {shorten(lines[end])!r}).")
     known = {line.strip() for _, line in above}

@@ -59,7 +59,8 @@ FORMS = {
     "line breaks in two cells": "name;r;rho;note\n" + body('"NGC\r\n104";{};{};"a\nb"'),
     "a line break in one row": "r,note,rho\n" + body("{},a,{}").replace("0.5,a", '0.5,"a\nb"'),
     "ditto marks": "r,rho,source\n" + body('{},{},"'),
-    "quotes that slipped": "r,rho,note\n" + body("{},{},a").replace("5.75,a", '5.75,"a').replace("56.5,a", '56.5,a"'),
+    "a cell that holds a row": "r,rho,note\n" + body("{},{},a").replace("5.75,a", '5.75,"before:\n20,0.1,dropped"'),
+    "a hash in a quoted cell": "note,r,rho\n" + body('"seeing\n#2 of 3",{},{}'),
     "names with spaces": body("NGC 104 {:8.3f} {:10.3f}"),
 }
 
