@@ -5,7 +5,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from astropy import units as u
 from matplotlib import pyplot
+from matplotlib.figure import Figure
 
 import qpfit
 from qpfit import profiles
@@ -68,3 +70,20 @@ def test_nothing_in_the_figure_is_covered():
     for result in (qpfit.load_fit(SAVED / "result_v1.npz"), qpfit.fit(rising)):
         assert covered(figure := result.plot()) == []
         pyplot.close(figure)
+
+
+def test_the_panels_that_only_some_fits_have(short_chain, rough_intervals):
+    """The command's tests leave the figure blank, so these are drawn here."""
+    at_80_kpc = {"distance": 80 * u.kpc, "progress": False}
+    stars = qpfit.read_stars(DATA / "mock_dwarf_velocities.csv")[:150]
+    halo = {"external": profiles.NFW(1e9 * u.Msun, 1 * u.kpc), "fit_external": "mass", "self_gravity": False}
+    dwarf = qpfit.fit([profiles.Plummer(scale=0.25 * u.kpc), stars], "fit", bands=10, **halo, **at_80_kpc)
+    tables = [DATA / f"mock_cluster_{name}.csv" for name in ("counts", "dispersions")]
+    cluster = qpfit.fit(tables, distance=8 * u.kpc, background="fit", mass_scale="fit")
+    for result, panels in ((dwarf, "sky posterior external_density external_slope"), (cluster, "density dispersions")):
+        for panel in panels.split():
+            ax = result.plot(panel, ax=Figure().add_subplot())
+            assert ax.has_data() and ax.get_ylabel(), panel
+    density = dwarf.plot("external_density", ax=Figure().add_subplot()).lines[0]
+    r = u.Quantity(density.get_xdata(), dwarf.model.half_light_radius.unit)
+    assert density.get_ydata() == pytest.approx(dwarf.model.external_density(r).value, rel=1e-4)
