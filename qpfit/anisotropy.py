@@ -112,12 +112,15 @@ class Anisotropy:
 
     def tangential_factor(self, m: int, log_r: Array) -> Array:
         """(d/dx)^m (x^m g) / g, as a homogeneous polynomial in the two shares of β, which cancels nothing."""
-        coefficients = np.ones(1)
-        for k in range(1, m + 1):
-            i = np.arange(k)
-            stay = coefficients * (k - self.beta0 + self.delta * i)
-            rise = coefficients * (k - self.beta_inf - self.delta * (k - 1 - i))
-            coefficients = np.append(stay, 0) + np.append(0, rise)
         argument = self.delta * self.log_x(log_r)
         outer, inner = expit(argument), expit(-argument)
-        return np.asarray(sum(c * outer**i * inner ** (m - i) for i, c in enumerate(coefficients)))
+        return np.asarray(sum(c * outer**i * inner ** (m - i) for i, c in enumerate(self.tangential_terms(m)[-1])))
+
+    def tangential_terms(self, highest: int) -> list[list[float]]:
+        """Return the coefficients of that polynomial for each m from 0, in rising powers of the outer share."""
+        rows = [[1.0]]
+        for k in range(1, highest + 1):
+            stay = [c * (k - self.beta0 + self.delta * i) for i, c in enumerate(rows[-1])]
+            rise = [c * (k - self.beta_inf - self.delta * (k - 1 - i)) for i, c in enumerate(rows[-1])]
+            rows.append([a + b for a, b in zip([*stay, 0.0], [0.0, *rise], strict=True)])
+        return rows

@@ -45,7 +45,8 @@ class FractionalRule:
         self.widths, self.log_weights, panels = np.diff(self.edges)[:, None], np.log(self.weights), len(self.nodes)
         self.reached = np.tri(panels, self.rows)  # whether a row's integral includes a panel
         self.log_reached = (1 - self.reached) * LOG_ZERO
-        self.blocks = [slice(start, min(start + PANEL_BLOCK, panels)) for start in range(0, panels, PANEL_BLOCK)]
+        size = panels if panels < 1.5 * PANEL_BLOCK else PANEL_BLOCK  # a few more do not repay a second block
+        self.blocks = [slice(start, min(start + size, panels)) for start in range(0, panels, size)]
         self.breaks = breaks
 
     @cached_property
@@ -194,4 +195,4 @@ class FractionalSum:
         terms = np.zeros((*self.weights.shape, self.rule.rows))
         for block, kernel in zip(self.rule.blocks, self.kernels, strict=True):
             terms[block, :, : block.stop] = kernel * (self.weights * factor)[block, :, None]
-        return terms / terms.sum(axis=(0, 1))
+        return terms / self.summed(factor)

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dposv
 
 from qpfit.fitting.parameters import Parameters, Values
 from qpfit.fitting.search.gauss_newton import Search
@@ -54,6 +55,8 @@ class Tracer:
         self.to_centres = interpolation_matrix(mesh, at)
         identity = np.eye(len(at))
         self.penalty = np.vstack([RIDGE * identity, SMOOTHING * np.diff(identity, 2, axis=0)])
+        self.target = np.append(self.whiten.sum(axis=1), self.penalty.sum(axis=1))
+        self.to_slopes = np.gradient(np.eye(len(mesh)), mesh, axis=0)
 
     def _allowed_changes(self) -> Array:
         """The covariance of the smooth changes of ln ρ that the rows allow.
@@ -108,7 +111,7 @@ class Tracer:
     def _envelope(self, wanted: LightModel) -> tuple[Array, float]:
         """The coefficients of ln W as in `laws.spline_layout`, so that the weights are about 1; and its far slope."""
         physics, mesh = wanted.environment.physics, self.grid.mesh
-        slope = np.gradient(wanted.y, mesh)
+        slope = self.to_slopes @ wanted.y
         rate = slope + 2 * (1 - physics.anisotropy.one_minus_beta(mesh))
         log_kappa = np.log(np.hypot(rate, np.exp(wanted.log_vc2_over_psi())) + 1e-30)
         outer_slope = min(slope[-1], -4.0, 0.5 - physics.order - 2 * physics.anisotropy.beta_inf)
@@ -116,6 +119,10 @@ class Tracer:
 
     def _weights(self, columns: Array) -> Array:
         """Those of at least FLOOR that bring columns·weights closest to 1, within the density's errors."""
-        matrix = np.vstack([self.whiten @ columns, self.penalty])
-        target = np.append(self.whiten.sum(axis=1), self.penalty.sum(axis=1))
-        return FLOOR + non_negative_least_squares(matrix, target - FLOOR * matrix.sum(axis=1))
+        matrix = np.concatenate([self.whiten @ columns, self.penalty])
+        _, unbounded, failed = dposv(matrix.T @ matrix, self.target @ matrix)  # the penalty keeps this well conditioned
+        if not failed and unbounded.min() >= FLOOR:
+            return unbounded
+        if not np.isfinite(matrix).all():
+            return np.full(columns.shape[1], np.nan)
+        return FLOOR + non_negative_least_squares(matrix, self.target - FLOOR * matrix.sum(axis=1))

@@ -5,7 +5,7 @@ fractional integral of `components.spline`. tests/fitting/test_search.py holds i
 """
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 
 import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs
@@ -38,6 +38,7 @@ class Grid:
         self.breaks, self.mesh = breaks, subdivide(breaks, 2)
         self.rule = FractionalRule(self.mesh, GAUSS_POINTS, breaks)
         self.nodes = self.rule.nodes
+        self.points = np.append(self.nodes, self.mesh)  # one call of a function then serves both
         self._pulls: dict[Softening, SoftenedPull] = {}
         self._modes: dict[RatioModes, Array] = {}
         self.to_nodes = interpolation_matrix(self.mesh, self.nodes)  # (panels, points, mesh)
@@ -56,6 +57,10 @@ class Grid:
         if modes not in self._modes:
             self._modes[modes] = modes(self.nodes[: len(self.mesh) - 1])
         return self._modes[modes]
+
+    def split(self, values: Array) -> tuple[Array, Array]:
+        """Return values at `points` as those at the nodes and those on the mesh."""
+        return values[: self.nodes.size].reshape(self.nodes.shape), values[self.nodes.size :]
 
     def at_nodes(self, values: Array) -> Array:
         return (self.to_nodes.reshape(-1, len(values)) @ values).reshape(self.nodes.shape)
@@ -79,6 +84,10 @@ class Physics:
     ratio: MassRatio | None = None
 
     @property
+    def is_tracer(self) -> bool:
+        return self.log_mass_scale == -np.inf
+
+    @cached_property
     def order(self) -> float:
         return 1.5 - mixture_exponent(self.anisotropy)
 
@@ -88,19 +97,13 @@ class Environment:
 
     def __init__(self, grid: Grid, physics: Physics) -> None:
         self.grid, self.physics = grid, physics
-        self.log_g, self.log_g_mesh = physics.anisotropy.log_g(grid.nodes), physics.anisotropy.log_g(grid.mesh)
+        self.log_g, self.log_g_mesh = grid.split(physics.anisotropy.log_g(grid.points))
         self.softened = grid.softened_pull(physics.softening) if physics.softening else None
+        self.log_external, self.log_external_mesh = grid.split(self._log_external(grid.points))
 
     def _log_external(self, log_r: Array) -> Array:
-        return np.logaddexp.reduce([np.full(log_r.shape, -np.inf)] + [mass(log_r) for mass in self.physics.external])
-
-    @cached_property
-    def log_external(self) -> Array:
-        return self._log_external(self.grid.nodes)
-
-    @cached_property
-    def log_external_mesh(self) -> Array:
-        return self._log_external(self.grid.mesh)
+        masses = [mass(log_r) for mass in self.physics.external]
+        return reduce(np.logaddexp, masses) if masses else np.full(log_r.shape, -np.inf)
 
     @cached_property
     def log_external_at_sources(self) -> Array:
@@ -119,59 +122,93 @@ class Environment:
         return self.physics.anisotropy.one_minus_beta(self.grid.lines[0].log_r)
 
 
+class OwnMass:
+    """The mass of a density y = ln ρ on the mesh. `shells` and `masses` share one arbitrary unit."""
+
+    def __init__(self, grid: Grid, y: Array, y_nodes: Array) -> None:
+        self.grid, inner, log_unit = grid, len(y) - 1, float((y + 3 * grid.mesh).max())
+        self.shells = grid.rule.weights[:inner] * np.exp((y_nodes + 3 * grid.nodes)[:inner] - log_unit)
+        self.slope = max((y[1] - y[0]) / (grid.mesh[1] - grid.mesh[0]) + 3, FLATTEST_MASS)
+        central = np.exp(y[0] + 3 * grid.mesh[0] - log_unit) / self.slope
+        self.masses = np.concatenate([[central], self.shells.sum(axis=1)]).cumsum()
+        self.log_mass = np.log(self.masses + 1e-300) + log_unit + LOG_4PI
+
+    def derivative(self, central_ratio: float = 1.0, ratios: Array | float = 1.0) -> Array:
+        """Return ∂masses/∂y, with these factors on the central mass and on the shells."""
+        grid, first, second = self.grid, *np.eye(2, len(self.masses))
+        by_slope = (self.slope > FLATTEST_MASS) / self.slope / (grid.mesh[1] - grid.mesh[0])
+        central = central_ratio * self.masses[0] * (first - by_slope * (second - first))
+        return np.cumsum(np.vstack([central, grid.panel_derivative(ratios * self.shells)]), axis=0)
+
+
 class LightModel:
-    """The potential and the observable fields of one density. Each field is a logarithm on the mesh."""
+    """The potential and the observable fields of one density. Each field is a logarithm on the mesh.
+
+    Nothing is computed until it is asked for: a tracer needs no mass of its own, and stars need no pressure.
+    """
 
     def __init__(self, environment: Environment, y: Array) -> None:
         self.environment, self.grid, self.y = environment, environment.grid, y
-        grid, inner = self.grid, len(y) - 1
-        self.y_nodes = grid.at_nodes(y)
-        self.log_unit = float((y + 3 * grid.mesh).max())
-        self.shells = grid.rule.weights[:inner] * np.exp((self.y_nodes + 3 * grid.nodes)[:inner] - self.log_unit)
-        self.mass_slope = slope = max((y[1] - y[0]) / (grid.mesh[1] - grid.mesh[0]) + 3, FLATTEST_MASS)
-        central = np.exp(y[0] + 3 * grid.mesh[0] - self.log_unit) / slope
-        self.masses = np.concatenate([[central], self.shells.sum(axis=1)]).cumsum()
-        self.log_mass = np.log(self.masses + 1e-300) + self.log_unit + LOG_4PI
-        self._log_weighted = self._log_weighted_mass()
-        self.log_own_gravity = self._log_weighted + environment.physics.log_mass_scale
-        self.log_vc2 = self._log_pull_at_nodes() - grid.nodes
-        self._values: dict[str, Array] = {"density": y, "mass": self.log_mass}
+        self._values: dict[str, Array] = {"density": y}
         self._derivatives: dict[str, Array] = {}
         self._terms: dict[str, Array] = {}
 
-    def _log_weighted_mass(self) -> Array:
+    @cached_property
+    def y_nodes(self) -> Array:
+        return self.grid.at_nodes(self.y)
+
+    @cached_property
+    def _own(self) -> "OwnMass":
+        return OwnMass(self.grid, self.y, self.y_nodes)
+
+    @property
+    def log_mass(self) -> Array:
+        return self._own.log_mass
+
+    @cached_property
+    def _weighted(self) -> Array:
+        """The mass within each point of the mesh, with each shell weighted by the varying ratio."""
+        (central, shells), own = self.environment.ratios, self._own
+        return np.append(central * own.masses[0], (shells * own.shells).sum(axis=1)).cumsum() + 1e-300
+
+    @cached_property
+    def _log_weighted(self) -> Array:
         """ln M after any varying ratio has moved it about."""
         if self.environment.physics.ratio is None:
             return self.log_mass
-        central, shells = self.environment.ratios
-        self._weighted = np.append(central * self.masses[0], (shells * self.shells).sum(axis=1)).cumsum() + 1e-300
         return np.log(self._weighted / self._weighted[-1]) + self.log_mass[-1]
+
+    @property
+    def log_own_gravity(self) -> Array:
+        return self._log_weighted + self.environment.physics.log_mass_scale
+
+    @cached_property
+    def log_vc2(self) -> Array:
+        """ln v_c² at the nodes."""
+        return self._log_pull_at_nodes() - self.grid.nodes
 
     @cached_property
     def _own_gravity_derivative(self) -> Array:
         if self.environment.physics.ratio is None:
             return self.derivative("mass")
-        weighted = self._mass_derivative(*self.environment.ratios) / self._weighted[:, None]
+        weighted = self._own.derivative(*self.environment.ratios) / self._weighted[:, None]
         return weighted - weighted[-1] + self.derivative("mass")[-1]
-
-    def _mass_derivative(self, central_ratio: float = 1.0, ratios: Array | float = 1.0) -> Array:
-        """Of `masses`, with these factors on the central mass and on the shells."""
-        grid, first, second = self.grid, *np.eye(2, len(self.y))
-        by_slope = (self.mass_slope > FLATTEST_MASS) / self.mass_slope / (grid.mesh[1] - grid.mesh[0])
-        central = central_ratio * self.masses[0] * (first - by_slope * (second - first))
-        return np.cumsum(np.vstack([central, grid.panel_derivative(ratios * self.shells)]), axis=0)
 
     def _log_pull_at_nodes(self) -> Array:
         """ln(r² dψ/dr), which without softening is ln of all the mass within r."""
         environment, grid = self.environment, self.grid
-        own = grid.at_nodes(self._log_weighted) + environment.physics.log_mass_scale
-        total = np.logaddexp(own, environment.log_external) if environment.physics.external else own
+        if environment.physics.is_tracer:
+            total = environment.log_external
+        else:
+            own = grid.at_nodes(self._log_weighted) + environment.physics.log_mass_scale
+            total = np.logaddexp(own, environment.log_external) if environment.physics.external else own
         if environment.softened is None:
             return total
         return total + np.where(grid.beyond > 0, 0, grid.at_nodes(self._log_pull() - self._log_total_mass()))
 
     def _log_total_mass(self) -> Array:
-        return np.logaddexp(self.log_own_gravity, self.environment.log_external_mesh)
+        external = self.environment.log_external_mesh
+        return external if self.environment.physics.is_tracer else np.logaddexp(self.log_own_gravity, external)
 
     def _log_mass_at_sources(self, softened: SoftenedPull) -> Array:
         own = softened.to_sources @ self._log_weighted + self.environment.physics.log_mass_scale
@@ -225,6 +262,8 @@ class LightModel:
 
     def _compute(self, name: str) -> Array:
         grid, environment = self.grid, self.environment
+        if name == "mass":
+            return self.log_mass
         if name == "p_r":
             logs = self.y_nodes - environment.log_g + self.log_vc2
             self._terms[name] = terms = grid.rule.weights * np.exp(logs - logs.max())
@@ -256,7 +295,7 @@ class LightModel:
         if name == "density":
             return identity
         if name == "mass":
-            return self._mass_derivative() / (self.masses[:, None] + 1e-300)
+            return self._own.derivative() / (self._own.masses[:, None] + 1e-300)
         if name == "p_t":
             return self.derivative("p_r")
         terms = self._terms[name]

@@ -11,8 +11,9 @@ from math import comb
 import numpy as np
 from scipy.special import poch
 
+from qpfit.anisotropy import Anisotropy
 from qpfit.fitting.twin.fields import Grid
-from qpfit.fitting.twin.profile_loops import STEP, projected_histograms, speed_histograms
+from qpfit.fitting.twin.profile_loops import STEP, homogeneous_polynomials, projected_histograms, speed_histograms
 from qpfit.fitting.twin.star_table import BINS, StarTable, between
 from qpfit.fitting.twin.trial import TrialModel
 from qpfit.model.losvd import cosine_cdf, two_nodes
@@ -36,16 +37,30 @@ def _cosines(b: float) -> Array:
     return (1 - share) * _cosine_table(below) + share * _cosine_table(below + 1)
 
 
-def _gauss_nodes(moments: list[Array]) -> tuple[Array, Array]:
+def _kernel_moments(anisotropy: Anisotropy, b: float, highest: int, log_r: Array) -> Array:
+    """Return the moments from the first, (highest, *log_r.shape), of the factor a = 1/(1 + ux) on v_T².
+
+    They are those of v_T² over their values for a constant β = b.
+    """
+    coefficients = np.zeros((highest, highest + 1))
+    for m, terms in enumerate(anisotropy.tangential_terms(highest)[1:], 1):
+        coefficients[m - 1, : m + 1] = np.divide(terms, poch(1 - b, m))
+    arguments = anisotropy.delta * anisotropy.log_x(log_r).ravel()
+    return homogeneous_polynomials(coefficients, arguments).reshape(highest, *log_r.shape)
+
+
+def _gauss_nodes(moments: Array) -> tuple[Array, Array]:
     """Two nodes from three moments about zero, or three from five, with their weights."""
+    if len(moments) == 3:
+        mean, second, third = moments
+        variance = np.maximum(second - mean**2, 1e-9 * mean**2) + 1e-60
+        return two_nodes(mean, variance, third - mean * (3 * second - 2 * mean**2))
     mean, ratios = moments[0], [moment / (moments[0] + 1e-60) ** m for m, moment in enumerate(moments, 1)]
     central = [
         (-1) ** n + sum(comb(n, m) * (-1) ** (n - m) * ratios[m - 1] for m in range(1, n + 1))
         for n in range(2, len(moments) + 1)
     ]
     variance = np.maximum(central[0], 1e-9)
-    if len(moments) == 3:
-        return two_nodes(mean, variance * mean**2 + 1e-60, central[1] * mean**3)
     # Rounding decides the shape of a narrow kernel, which might as well be a Gaussian.
     skew, fourth, fifth = (
         np.where(variance > 1e-4, moment / variance ** (n / 2), normal)
@@ -65,7 +80,7 @@ class LineProfiles:
         self.direction, self.lowest = direction, table.lowest
         lines = Sightlines.through(table.log_R, table.log_R[-1] + 5, step=0.4)
         self.log_r, self.log_length = lines.log_r, lines.log_length
-        self.to_nodes = interpolation_matrix(grid.mesh, lines.log_r)
+        self.to_nodes = interpolation_matrix(grid.mesh, lines.log_r.ravel())
         self.place = np.add(*between(grid.mesh, lines.log_r))
         self.radial = lines.share(direction, np.zeros_like(lines.log_r))  # cos² of the angle to the radius
 
@@ -73,13 +88,12 @@ class LineProfiles:
         """(radii, BINS): the share of the stars at each of the table's speeds."""
         light, physics = trial.light, trial.light.environment.physics
         anisotropy, b = physics.anisotropy, 1.5 - physics.order
-        speeds = speed_histograms(trial.shares, *light.grid.rule.drops(light.log_vc2), self.lowest, BINS)
-        logs = self.to_nodes @ light.y + self.log_length
+        speeds = speed_histograms(trial.shares, trial.terms.between, trial.terms.within, self.lowest, BINS)
+        logs = (self.to_nodes @ light.y).reshape(self.log_r.shape) + self.log_length
         column = np.exp(logs - logs.max(axis=1, keepdims=True))
         column /= column.sum(axis=1, keepdims=True)
-        # a = 1/(1 + ux) scales v_T², so its moments are those of v_T² over their values for a constant β = b.
-        orders = range(1, 4 if self.direction == "los" else 6)  # a proper motion can be wholly tangential
-        a, weight = _gauss_nodes([anisotropy.tangential_factor(m, self.log_r) / poch(1 - b, m) for m in orders])
+        highest = 3 if self.direction == "los" else 5  # a proper motion can be wholly tangential
+        a, weight = _gauss_nodes(_kernel_moments(anisotropy, b, highest, self.log_r))
         across = (1 - self.radial[..., None]) * a
         stretch2 = self.radial[..., None] + across
         return projected_histograms(
