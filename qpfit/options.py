@@ -36,7 +36,7 @@ OnePsf: TypeAlias = "Scalar | Mapping[str, Any] | None"
 PsfChoice: TypeAlias = "OnePsf | Sequence[OnePsf]"
 MassScale: TypeAlias = "Scalar | Literal['fit', 'free']"
 
-ANISOTROPY_WORDS = ("fit", "free", "given")  # any other text is the path of a table
+ANISOTROPY_WORDS = ("fit", "constant", "free", "given")  # any other text is the path of a table
 SOLAR_MAGNITUDE = 4.83  # absolute, in V
 BINNING = ("particle_type", "center", "bulk_velocity", "bins", "box_size")  # shared with `profile_particles`
 FEWEST_REFITS, MOST_REFITS = 10, 10_000
@@ -72,8 +72,8 @@ class FitOptions:
             "anisotropy",
             "text",
             "anisotropy",
-            "fit the others to any kinematics; never fit them; fit any shape; a constant; or a law's table of beta",
-            "fit|given|free|BETA|TABLE",
+            "fit the others to any kinematics; fit one beta; never fit them; fit any shape; a value; or a law's table",
+            "fit|constant|given|free|BETA|TABLE",
         ),
     )
     fixed: dict[str, Scalar] | None = _option(
@@ -258,6 +258,14 @@ class FitOptions:
         return {name: value for name, value in given.items() if value is not None and str(value) != "auto"}
 
     @property
+    def fits_anisotropy(self) -> bool:
+        return isinstance(self.anisotropy, str) and self.anisotropy in ("fit", "constant", "free")
+
+    @property
+    def fits_constant_beta(self) -> bool:
+        return isinstance(self.anisotropy, str) and self.anisotropy == "constant"
+
+    @property
     def is_free(self) -> bool:
         return isinstance(self.anisotropy, str) and self.anisotropy == "free"
 
@@ -283,17 +291,17 @@ class FitOptions:
         if is_number(self.anisotropy):
             object.__setattr__(self, "anisotropy", Anisotropy(self.anisotropy))  # type: ignore[arg-type]
         is_whole = isinstance(self.anisotropy, Anisotropy)
-        if not (
-            is_whole or self.anisotropy is None or wants_fit(self.anisotropy) or self.is_free or self.prescribes_beta
-        ):
+        if not (is_whole or self.anisotropy is None or self.fits_anisotropy or self.prescribes_beta):
             raise InputError(
-                'anisotropy must be a qpfit.Anisotropy, a number, None, "fit", "free", a function beta(r), or a table '
-                f"of radius and beta or its path, not {self.anisotropy!r}"
+                'anisotropy must be a qpfit.Anisotropy, a number, None, "fit", "constant", "free", a function beta(r), '
+                f"or a table of radius and beta or its path, not {self.anisotropy!r}"
             )
         if self.fixed and (is_whole or not isinstance(self.fixed, dict) or set(self.fixed) - set(ANISOTROPY_NAMES)):
             raise InputError(
                 f"fixed is a dict of {', '.join(ANISOTROPY_NAMES)}, for an anisotropy that is not given whole"
             )
+        if self.fixed and self.fits_constant_beta:
+            raise InputError('anisotropy="constant" has one parameter, beta; leave out fixed (--beta0 and the like)')
         Anisotropy(**self.fixed or {})
 
 

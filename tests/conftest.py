@@ -57,16 +57,18 @@ def batch_in_process(monkeypatch):
 @pytest.fixture
 def short_chain(monkeypatch):
     """For tests that need a posterior, but ask nothing of its accuracy."""
-    shorter = {"FEWEST_STEPS": 10, "MOST_STEPS": 10, "FEWEST_TIMES": 0, "SETTLED": float("inf"), "FIRST_DRAWS": 100}
-    for name, value in shorter.items():
+    for name, value in {"FEWEST_ROUNDS": 1, "UNEVEN": float("inf")}.items():
         monkeypatch.setattr(f"qpfit.fitting.posterior.sampler.{name}", value)
-    monkeypatch.setattr("qpfit.fitting.posterior.masses.FEWEST_EFFECTIVE", 10)
-    monkeypatch.setattr("qpfit.fitting.posterior.masses.POOL", 50)
+    for name in ("sampler.SMALLEST_ROUND", "sampler.LARGEST_ROUND"):
+        monkeypatch.setattr(f"qpfit.fitting.posterior.{name}", 100)
+    for name in ("FEWEST_EFFECTIVE", "QUICK_EFFECTIVE"):
+        monkeypatch.setattr(f"qpfit.fitting.posterior.inference.{name}", 3)
+    monkeypatch.setattr("qpfit.fitting.posterior.inference.POOL", 50)
     monkeypatch.setattr("qpfit.fitting.posterior.peaks.DRAWN_STARTS", 1)
 
 
 @pytest.fixture
-def rough_intervals(monkeypatch):
-    """For tests that ask nothing of the intervals of a mass, whose profile likelihood takes most of such a fit."""
+def rough_intervals(monkeypatch, short_chain):
+    """For tests that ask nothing of the intervals of a mass, which take most of such a fit."""
     monkeypatch.setattr("qpfit.fitting.posterior.profile_likelihood.MOST_STEPS", 1)
-    monkeypatch.setattr("qpfit.fitting.posterior.masses.GAUSSIAN_DRAWS", 20)
+    monkeypatch.setattr("qpfit.fitting.posterior.inference.QUICK_DRAWS", 10)

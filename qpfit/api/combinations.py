@@ -38,7 +38,7 @@ REFUSED: list[tuple[Callable[[Request], object], str]] = [
         'a free beta(r) has no parameters that could take a prior; use anisotropy="fit" (--anisotropy fit)',
     ),
     (
-        lambda r: r.is_law and (r.options.is_free or wants_fit(r.options.anisotropy)),
+        lambda r: r.is_law and r.options.fits_anisotropy,
         "anisotropy={anisotropy!r} needs a table of data with kinematics, not a density law",
     ),
     (

@@ -108,8 +108,8 @@ def fit(
             be `Particles`, an (N, 6) array, or a tuple of positions, velocities and any masses. In a list, a law is
             the tracer of the others' kinematics.
         anisotropy: An `Anisotropy`, or a number for a constant β. `None` fits a tabulated β, or else is isotropic.
-            `"fit"` uses any kinematics. `"free"` fits a β(r) of any shape, to tables or to the orbits of particles.
-            With a law, it may be a function β(r), or a table of radius and beta.
+            `"fit"` uses any kinematics, and `"constant"` fits one β to them. `"free"` fits a β(r) of any shape, to
+            tables or to the orbits of particles. With a law, it may be a function β(r), or a table of β.
         basis: `"spline"`, `"analytic"` for the paper's components, or `"auto"`, which is the spline.
         weights: `"nonnegative"`, or `"signed"` for any sign under the constraint F ≥ 0.
         solver: `"auto"`, `"nnls"`, `"osqp"` or `"clarabel"`.

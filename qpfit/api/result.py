@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from qpfit.api.library import Library
+    from qpfit.api.log_posterior import LogPosterior
 
 
 class FitResult:
@@ -145,6 +146,7 @@ class FitResult:
     def estimates(self) -> dict[str, Estimate]:
         """Each fitted number with `value`, the 68% interval `low` to `high`, `unit` and `constrained`.
 
+        `value` is the best fit. With bands there is also the `median` of the draws, which is the one to quote.
         A mass that the data do not need also has a 95% `upper_limit`; `at_bound` marks a value at the end of its range.
         `at` is the radius, for a value of a profile.
 
@@ -213,6 +215,23 @@ class FitResult:
         """
         self._require(self._reported.refits, "posterior", "fit with bands=200 or so")
         return self._reported.posterior.copy()
+
+    @cached_property
+    def log_posterior(self) -> LogPosterior:
+        """The function that the fit maximised, for emcee, dynesty or a sampler of your own.
+
+        >>> target = result.log_posterior
+        >>> print(target.values(target.best)["delta"] == result.estimates["delta"].value)
+        True
+        """
+        from qpfit.api.log_posterior import LogPosterior
+
+        if self._reported.search_end is None:
+            raise InputError(
+                "this result has no log_posterior; that needs a fit to data which varies a parameter, and not a free "
+                "beta(r). It is not saved, so fit again after load_fit"
+            )
+        return LogPosterior(*self._reported.search_end, self._reported.contents.record.source)
 
     def band(self, name: str, *arguments: Values) -> tuple[Result, Result]:
         """The 68% band of a model's method or property, such as `band("sigma_r", r)` or `band("df", E, L)`.

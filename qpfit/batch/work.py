@@ -52,7 +52,6 @@ def fit_item(item: Item) -> Done:
     row |= found["anisotropy"] | {name: found[name] for name in NUMBERS}
     for name, estimate in found["estimates"].items():
         row |= {name: estimate["value"], f"{name}_low": estimate["low"], f"{name}_high": estimate["high"]}
-        if estimate["upper_limit"] is not None:
-            row[f"{name}_upper_limit"] = estimate["upper_limit"]
+        row |= {f"{name}_{key}": estimate[key] for key in ("median", "upper_limit") if estimate[key] is not None}
     row |= {f"{name}_unit": (found["units"] or {}).get(name, "") for name in ("length", "mass")}
     return Done(row, to_text(result.model), found)

@@ -14,7 +14,6 @@ from qpfit.components.spline import SplineBasis
 from qpfit.fitting.parameters import Kind
 from qpfit.fitting.problem import Problem
 from qpfit.fitting.search.gauss_newton import Search, start
-from qpfit.fitting.search.objective import Objective
 from qpfit.fitting.solution import Solution, solve, solve_from
 from qpfit.fitting.twin.fields import Grid
 from qpfit.model.equilibrium import AnyPart, Equilibrium
@@ -49,9 +48,17 @@ def _stretched_search(fit: Search, problem: Problem) -> Search:
     assert old.posed_at is not None
     parameters = parameters.with_variations(old.variations)
     smoothing, denser = fit.objective.smoothing.shifted(shift), (old.posed_at[1] - 3) * shift
-    objective = Objective(Grid(smoothing.breaks), smoothing, (*problem.structure, *problem.kinematics), parameters)
+    objective = replace(
+        fit.objective,
+        grid=Grid(smoothing.breaks),
+        smoothing=smoothing,
+        terms=(*problem.structure, *problem.kinematics),
+        parameters=parameters,
+    )
     x = np.where(old.are(Kind.DENSITY_NUISANCE), fit.trial.x, parameters.coordinates(fit.values))
-    return start(objective, fit.trial.c + denser, x, fit.trial.light.y + denser, fit.tuning)
+    return replace(
+        start(objective, fit.trial.c + denser, x, fit.trial.light.y + denser, fit.tuning), at_wall=fit.at_wall
+    )
 
 
 def _first_guess(problem: Problem) -> float:

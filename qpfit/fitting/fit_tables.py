@@ -1,7 +1,6 @@
 """From the best fit to measurements: solve for its weights, find its uncertainty, and judge it."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from qpfit.errors import SolverError
 from qpfit.fitting.complete.bounds import Bounds, Limit
 from qpfit.fitting.complete.match_data import FreeFit, fit_freely
 from qpfit.fitting.distance import stretched
+from qpfit.fitting.judgement.degeneracy_checks import check_best_is_typical
 from qpfit.fitting.judgement.estimates import free_estimates, list_estimates
 from qpfit.fitting.judgement.findings import Finding, Severity, What
 from qpfit.fitting.judgement.halo_numbers import check_halo, halo_estimates
@@ -24,17 +24,18 @@ from qpfit.fitting.judgement.table_checks import (
     check_unseen_mass,
     data_extrapolation,
 )
-from qpfit.fitting.judgement.valley_checks import check_best_is_typical
 from qpfit.fitting.judgement.varying_ratio import check_free_ratio
 from qpfit.fitting.likelihood.particles import Orbits
 from qpfit.fitting.outcome import Outcome
+from qpfit.fitting.parameters import Kind
+from qpfit.fitting.posterior.inference import Inference
 from qpfit.fitting.priors import Prior
 from qpfit.fitting.problem import Problem
 from qpfit.fitting.search.full_model import FullModel
 from qpfit.fitting.search.gauss_newton import Search
 from qpfit.fitting.search.refits import refits
 from qpfit.fitting.solution import Solution
-from qpfit.fitting.uncertainty import Draw, Uncertainty
+from qpfit.fitting.uncertainty import Draw, SearchEnd, Uncertainty
 from qpfit.fitting.weights.weighted import Weighted
 from qpfit.measurements.comparison import Comparison
 from qpfit.measurements.particles.phase_space import PhaseSpace
@@ -44,14 +45,11 @@ from qpfit.model.draw import generator
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.options import FitOptions
 
-if TYPE_CHECKING:
-    from qpfit.fitting.posterior.masses import Masses
-
 
 def fit_tables(solution: Solution, particles: PhaseSpace | None, facts: HaloFacts, options: FitOptions) -> Outcome:
     orbits = Orbits(particles, options.is_free) if particles else None
     problem = replace(solution.problem, compared=[*solution.problem.compared, *filter(None, [orbits])])
-    fit, held_back, masses = solution.fit, solution.held_back, solution.masses
+    fit, held_back = solution.fit, solution.held_back
     full = FullModel(fit)
     free, (final, inconsistency), remarks = _weights(full, problem, particles, options)
     full = free.base if free else full
@@ -59,13 +57,15 @@ def fit_tables(solution: Solution, particles: PhaseSpace | None, facts: HaloFact
 
     searched, fit = (found.allowing_for(checks.excess_chi2()) for found in (fit, full.fit))
     orbit_spread = max(orbits.beside(core).misplaced / orbits.beside(core).noise, 1.0) if orbits else 1.0
-    uncertainty = _uncertainty(searched, masses, free, orbit_spread, options)
+    uncertainty = _uncertainty(searched, solution.inference, free, orbit_spread, options)
     intervals = Intervals(fit, uncertainty, core if free and uncertainty.models else None)
     estimates = list_estimates(intervals, problem, core)
     if free:
         estimates = free_estimates(estimates, problem, core, uncertainty.models)
     halo, beyond = halo_estimates(intervals, problem, core, facts)
     estimates |= halo
+    if not uncertainty.models:  # any draws only gave the intervals
+        estimates = {name: replace(estimate, draws=None) for name, estimate in estimates.items()}
 
     comparisons, fitted_range, counted_range = checks.comparisons(), _radii(problem.fitted_span), _radii(problem.span)
     densities = [table.series for table in problem.structure if not table.series.is_outside]
@@ -124,6 +124,7 @@ def fit_tables(solution: Solution, particles: PhaseSpace | None, facts: HaloFact
         else Bounds(core, list(map(Limit.of, checks.tables)), fit.objective.grid.breaks, problem.span),
         is_free=options.is_free,
         interval_method=uncertainty.method,
+        search_end=None if free or not len(fit.trial.x) else (solution.inference, SearchEnd.of(searched)),
     )
 
 
@@ -142,16 +143,19 @@ def _weights(
 
 
 def _uncertainty(
-    fit: Search, masses: "Masses | None", free: FreeFit | None, orbit_spread: float, options: FitOptions
+    fit: Search, inference: Inference, free: FreeFit | None, orbit_spread: float, options: FitOptions
 ) -> Uncertainty:
     """Draw i always belongs to model i."""
-    count, rng = int(options.bands), generator(options.rng)
-    known = masses.uncertainty(fit, count, rng, options.progress) if masses else Uncertainty()
+    count, rng, known = int(options.bands), generator(options.rng), Uncertainty()
+    is_curved = inference.problem.needs_many_starts or fit.is_degenerate
+    # A free β(r) has its own refits, and takes only the masses from here.
+    if is_curved or (not free and fit.objective.parameters.vary(Kind.DYNAMICAL) and (count or fit.at_wall)):
+        known = inference.uncertainty(fit, count, rng, options.progress)
     if free:
         known = known.moved(fit.objective.parameters, free.base.fit.trial.x - fit.trial.x)
-    if not count or (masses and not free):
+    if not count or known.models:
         return known
-    held = [draw.values for draw in known.draws] if masses else None
+    held = [draw.values for draw in known.draws] if known.is_sampled else None
     bases = [FullModel(other) for other in refits(fit, len(held) if held else count, rng, options.progress, held)]
     if free:
         found = free.refits(bases, rng, orbit_spread, options.progress)
@@ -159,7 +163,7 @@ def _uncertainty(
     else:
         pairs = [(Draw(base.values, base.fit.trial.light.log_mass), base.equilibrium()) for base in bases]
     models: list[Equilibrium] = [model for _, model in pairs]
-    method = known.method if masses or not pairs else f"percentiles of {len(pairs)} refits"
+    method = known.method if held or not pairs else f"percentiles of {len(pairs)} refits"
     return replace(known, draws=[draw for draw, _ in pairs], models=models, method=method)
 
 

@@ -17,6 +17,8 @@ from qpfit.numerics.arrays import Array
 
 if TYPE_CHECKING:
     from qpfit.fitting.complete.bounds import Bounds
+    from qpfit.fitting.posterior.inference import Inference
+    from qpfit.fitting.uncertainty import SearchEnd
     from qpfit.measurements.stars.sample import StarSample
 
 
@@ -42,3 +44,4 @@ class Outcome:
     bounds: Bounds | None = None  # if tables were the source
     is_free: bool = False
     interval_method: str = ""
+    search_end: tuple[Inference, SearchEnd] | None = None  # from which the posterior can be made, if there is one

@@ -10,6 +10,7 @@ import numpy as np
 
 from qpfit.anisotropy import Anisotropy
 from qpfit.fitting.assumptions import Assumptions
+from qpfit.fitting.coordinate_prior import CoordinatePrior
 from qpfit.fitting.twin.fields import Physics
 from qpfit.measurements.display import Display
 from qpfit.numerics.arrays import Array, Function, Mask
@@ -17,9 +18,6 @@ from qpfit.profiles.adjustable import Adjustable, Changes
 from qpfit.profiles.mass_ratio import MassRatio, RatioModes
 
 Values = dict[str, float]  # of every parameter by name, in internal numbers
-
-FLAT = 30.0  # the width of a Gaussian that stands for a uniform prior, and still keeps a search defined
-PINNED = 1e-6  # and of one that holds a parameter
 
 
 class Kind(Flag):
@@ -50,38 +48,6 @@ class Owner:
 
     role: Literal["population", "external", "data", "system"] = "population"
     index: int = 0
-
-
-@dataclass(frozen=True, eq=False)
-class CoordinatePrior:
-    """A prior on one coordinate: a Gaussian within bounds, or any other shape as a table of `residual`."""
-
-    mean: float
-    width: float
-    low: float = -np.inf
-    high: float = np.inf
-    table: tuple[Array, Array] | None = None  # then `mean` and `width` are its median, and half of its central 68%
-    text: str = ""  # as the user gave it; empty for a default
-    tilt: Array | None = None  # at the table's places, a part of ln p that only the sampler uses
-    is_uniform: bool = False  # to the sampler; the Gaussian only keeps a best fit that the data leave open off a bound
-
-    def residual(self, x: float) -> float:
-        """A number whose square is −2 ln p, less its least value."""
-        return (x - self.mean) / self.width if self.table is None else float(np.interp(x, *self.table))
-
-    def slope(self, x: float) -> float:
-        """Of the residual."""
-        if self.table is None:
-            return 1 / self.width
-        ends = np.clip([x - 0.01 * self.width, x + 0.01 * self.width], self.low, self.high)
-        slope = float(np.diff(np.interp(ends, *self.table))[0] / np.diff(ends)[0])
-        # At a peak on a bound, the residual starts like a square root, which is no curvature.
-        return float(np.clip(slope, -2 / self.width, 2 / self.width)) if abs(self.residual(x)) < 0.5 else slope
-
-    @property
-    def half_interval(self) -> float:
-        """About half of the central 68%."""
-        return self.width if self.table else min(self.width, 0.34 * (self.high - self.low))
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,12 +116,19 @@ class Parameters:
     def prior_residuals(self, x: Array) -> Array:
         return np.array([parameter.prior.residual(v) for parameter, v in zip(self.free, x, strict=True)])
 
+    def log_jacobian(self, x: Array) -> float:
+        """Return what −χ²/2 lacks of being a density in x, where priors are stated in other variables."""
+        return float(sum(p.prior.variable.log_jacobian(v) for p, v in zip(self.free, x, strict=True)))
+
     def prior_slopes(self, x: Array) -> Array:
         return np.array([parameter.prior.slope(v) for parameter, v in zip(self.free, x, strict=True)])
 
     def values(self, x: Array) -> Values:
         """With the `stretch` of `fitting.distance`, and the `model_scale` that is `mass_scale` before that stretch."""
-        values = self.given | {parameter.name: parameter.value(v) for parameter, v in zip(self.free, x, strict=True)}
+        free = {parameter.name: parameter.value(v) for parameter, v in zip(self.free, x, strict=True)}
+        if "beta" in free:  # a constant one
+            free["beta0"] = free["beta_inf"] = free["beta"]
+        values = self.given | free
         distance, power = self.posed_at or (1.0, 0)
         stretch = values.get("distance", distance) / distance
         return values | {"stretch": stretch, "model_scale": values.get("mass_scale", 1.0) * stretch ** (power - 1)}
@@ -228,14 +201,6 @@ class Parameters:
     def holding(self, kinds: Kind, x: Array) -> "Parameters":
         """Return the list with these kinds fixed at their values in x."""
         return replace(self.only(~kinds), given=self.values(x))
-
-    def pinned_at(self, x: Array) -> "Parameters":
-        """The same list, in which the dynamical ones cannot move from x."""
-        pinned = (
-            replace(p, prior=CoordinatePrior(v, PINNED, p.prior.low, p.prior.high)) if p.kind in Kind.DYNAMICAL else p
-            for p, v in zip(self.free, x, strict=True)
-        )
-        return replace(self, free=tuple(pinned))
 
 
 def _shrunk(log_mass: Function, shift: float, log_r: Array) -> Array:

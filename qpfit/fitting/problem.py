@@ -12,9 +12,10 @@ from qpfit.errors import InputError
 from qpfit.fitting import priors
 from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.free_externals import free_externals
+from qpfit.fitting.given_priors import with_given_priors
 from qpfit.fitting.likelihood.contract import Measurement
 from qpfit.fitting.likelihood.counted import Counted
-from qpfit.fitting.likelihood.tabulated import Tabulated, trades_with_beta
+from qpfit.fitting.likelihood.tabulated import Tabulated
 from qpfit.fitting.parameters import Kind, Parameter, Parameters, Values
 from qpfit.measurements.background import background_level, find_plateau
 from qpfit.measurements.gathered import Measured
@@ -73,12 +74,8 @@ class Problem:
 
     @property
     def needs_many_starts(self) -> bool:
+        """Whether there may be several peaks, or data that the joint search cannot take."""
         return bool(self.others) or self.parameters.vary(Kind.EXTERNAL)
-
-    @property
-    def has_valley(self) -> bool:
-        """Whether different masses may fit alike, so that the curvature at the best fit says little."""
-        return self.needs_many_starts or trades_with_beta(self.parameters, self.kinematics)
 
 
 def pose_problem(
@@ -94,7 +91,7 @@ def pose_problem(
     external = free_externals(options, assumptions)
 
     fits_mass, fits_distance = options.fits_mass_scale or bool(external), wants_fit(options.distance)
-    fits_speeds = fits_mass or fits_distance or (bool(free) and (wants_fit(options.anisotropy) or options.is_free))
+    fits_speeds = fits_mass or fits_distance or (bool(free) and options.fits_anisotropy)
     wanted = _fitted_columns(columns, fits_beta=bool(free), fits_speeds=fits_speeds, fits_mass=fits_mass)
     others = unbinned if fits_speeds else []
     speeds = [series for series in wanted if series.is_speed] + binned * fits_speeds
@@ -134,7 +131,7 @@ def pose_problem(
         replace(Tabulated.of(with_noise(series)[0]), as_given=series) for series in columns if series not in wanted
     ]
     free += [parameter for measurement in (*structure, *others) for parameter in measurement.nuisance]
-    free = priors.with_given_priors(free, read_priors(options.priors), system.distance)
+    free = with_given_priors(free, read_priors(options.priors), system.distance)
     parameters = Parameters(tuple(free), _starting_values(free, given | levels), assumptions, ratio_modes, posed_at)
     compared += [] if fits_speeds else unbinned
     return Problem(
@@ -182,11 +179,11 @@ def _starting_values(free: list[Parameter], guesses: Values) -> Values:
     for parameter in free:
         prior, middle = parameter.prior, parameter.value(parameter.prior.mean)
         x = parameter.coordinate(values.setdefault(parameter.name, middle))
-        if (
-            prior.text
-            and parameter.kind is not Kind.DISTANCE
-            and not (prior.low < x < prior.high and abs(x - prior.mean) < 2 * prior.width)
-        ):
+        if not prior.text or parameter.kind is Kind.DISTANCE:
+            continue
+        if parameter.kind in Kind.MASS | Kind.DENSITY_NUISANCE:  # a wide prior's middle may be absurd
+            values[parameter.name] = parameter.value(prior.start_near(x))
+        elif not (prior.low < x < prior.high and abs(x - prior.mean) < prior.width):
             values[parameter.name] = middle
     return values
 
@@ -268,6 +265,9 @@ def _anisotropy(
     if isinstance(asked, str) and not kinematic:
         raise InputError(f'anisotropy="{asked}" needs kinematics: beta or velocity dispersions')
     fitted = isinstance(asked, str) or (asked is None and any(series.role == "beta" for series in kinematic))
+    if options.fits_constant_beta:
+        isotropic = {name: getattr(Anisotropy(), name) for name in ANISOTROPY_NAMES}
+        return isotropic | {"beta": 0.0}, [priors.anisotropy_parameter("beta", data_span(kinematic), system.units)]
     free = [
         priors.anisotropy_parameter(name, data_span(kinematic), system.units)
         for name in ANISOTROPY_NAMES

@@ -1,39 +1,35 @@
-"""The best fit to a problem, by the search that it needs."""
+"""The best fit to a problem, by the search that the shape of its posterior needs."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
+from qpfit.fitting.posterior.inference import Inference
 from qpfit.fitting.problem import Problem
 from qpfit.fitting.search.best_fit import best_fit
 from qpfit.fitting.search.gauss_newton import Search, search
 
-if TYPE_CHECKING:
-    from qpfit.fitting.posterior.masses import Masses
-
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    problem: Problem
+    inference: Inference
     fit: Search
-    held_back: bool  # F ≥ 0 kept the anisotropy from what the kinematics want
-    masses: "Masses | None" = None  # if the curvature at the best fit cannot give the uncertainty
+    held_back: bool = False  # F ≥ 0 kept the anisotropy from what the kinematics want
+
+    @property
+    def problem(self) -> Problem:
+        return self.inference.problem
 
 
 def solve(problem: Problem) -> Solution:
-    if masses := _masses(problem):
-        return Solution(problem, *masses.best_fit(), masses)
-    return Solution(problem, *best_fit(problem.structure, problem.kinematics, problem.parameters, problem.span))
+    inference = Inference(problem)
+    if problem.needs_many_starts:
+        return Solution(inference, inference.best_fit())
+    fit, held_back = best_fit(
+        problem.structure, problem.kinematics, problem.parameters, problem.span, inference.needs_negative_df
+    )
+    return Solution(inference, inference.at_peak(fit) if fit.at_wall else fit, held_back)
 
 
 def solve_from(problem: Problem, nearby: Search) -> Solution:
-    """From a fit whose smoothing and errors are settled already."""
-    fit, masses = search(nearby, retune=False).linearised(), _masses(problem)
-    return Solution(problem, masses.at_peak(fit) if masses else fit, False, masses)
-
-
-def _masses(problem: Problem) -> "Masses | None":
-    if not problem.has_valley:
-        return None
-    from qpfit.fitting.posterior.masses import Masses  # most fits do without it
-
-    return Masses(problem)
+    """Start from a fit whose smoothing and errors are settled already."""
+    inference, fit = Inference(problem), search(nearby, retune=False).linearised()
+    return Solution(inference, inference.at_peak(fit) if problem.needs_many_starts or fit.at_wall else fit)

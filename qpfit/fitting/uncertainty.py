@@ -5,10 +5,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from qpfit.fitting.parameters import Parameters
+from qpfit.fitting.search.gauss_newton import Search
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.numerics.arrays import Array
-
-ONE_SIGMA, ONE_SIDED_95, DETECTED = 1.0, 2.71, 6.0  # rises of χ²; noise alone passes the last once in 140 times
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,46 +22,49 @@ class Draw:
 
 
 @dataclass(frozen=True, eq=False)
-class Side:
-    """A profile likelihood on one side of the best fit."""
+class SearchEnd:
+    """What the posterior takes from a finished search."""
 
-    points: Array  # (steps, coordinates)
-    places: Array  # the coordinate that was stepped
-    rises: Array  # of χ²
+    parameters: Parameters
+    x: Array
+    error_scales: Array  # a factor on the errors of each kinematic table
+    kinematic_chi2: float
 
-    @property
-    def closes(self) -> bool:
-        return bool(self.rises[-1] >= DETECTED)
+    @classmethod
+    def of(cls, fit: Search) -> "SearchEnd":
+        terms = fit.objective.terms
+        scales = [fit.tuning.scales[k] * fit.spread_of(k) for k, term in enumerate(terms) if term.series.is_kinematic]
+        return cls(fit.objective.parameters, fit.trial.x, np.array(scales), fit.kinematic_chi2)
 
-    def where(self, rise: float) -> float:
-        """The furthest place that is within this rise."""
-        floor = np.minimum.accumulate(self.rises[::-1])[::-1]
-        return float(np.interp(np.sqrt(rise), np.sqrt(np.maximum(floor, 0)), self.places))
 
-    def within(self, rise: float) -> Array:
-        return self.points[self.rises <= rise]
+@dataclass(frozen=True)
+class MassNeed:
+    """What the profile likelihood says of an external mass."""
+
+    is_needed: bool
+    upper_limit: float | None = None  # 95%, of its coordinate, if it is not needed and the data give one
 
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
     draws: list[Draw] = field(default_factory=list)  # without any, the search's curvature gives the intervals
     models: list[Equilibrium] = field(default_factory=list)  # of the draws, if bands were asked for
-    valley: list[Draw] = field(default_factory=list)  # fits within one sigma of the best, which every interval holds
-    profiles: dict[str, tuple[Side, Side]] = field(default_factory=dict)  # below and above, by parameter
+    needs: dict[str, MassNeed] = field(default_factory=dict)  # by parameter
+    limited: list[str] = field(default_factory=list)  # the parameters that F ≥ 0 limits more than the data do
     method: str = "the curvature of the posterior at the best fit"
     converged: bool = True
+    is_sampled: bool = False  # the draws are from the posterior itself, and not refits
 
     def moved(self, parameters: Parameters, step: Array) -> "Uncertainty":
-        """About a best fit whose coordinates have moved by this step. It keeps no models."""
+        """Return it about a best fit whose coordinates have moved by this step. It keeps no models."""
 
         def moved_draw(draw: Draw) -> Draw:
             x = np.clip(parameters.coordinates(draw.values) + step, *parameters.bounds)
             return replace(draw, values=parameters.values(x))
 
         by_name = dict(zip(parameters.names, step, strict=True))
-        profiles = {
-            name: (replace(low, places=low.places + by_name[name]), replace(high, places=high.places + by_name[name]))
-            for name, (low, high) in self.profiles.items()
+        needs = {
+            name: need if need.upper_limit is None else replace(need, upper_limit=need.upper_limit + by_name[name])
+            for name, need in self.needs.items()
         }
-        draws, valley = (list(map(moved_draw, group)) for group in (self.draws, self.valley))
-        return replace(self, draws=draws, models=[], valley=valley, profiles=profiles)
+        return replace(self, draws=list(map(moved_draw, self.draws)), models=[], needs=needs, limited=[])

@@ -13,7 +13,7 @@ from qpfit.numerics.curves import Curve
 from qpfit.numerics.quadrature import uniform_mesh
 from qpfit.profiles.well import Well
 
-MESH_PARTS = 5  # of each interval between the envelope's breaks
+MESH_PARTS = 6  # of each interval between the envelope's breaks
 TABLE_STEP = 0.01  # in t, at which straight lines follow the splines of energy
 SPLIT = 0.25  # the circularity that halves the breaks, at which rules over angles are split
 

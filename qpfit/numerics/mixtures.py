@@ -1,4 +1,7 @@
-"""A mixture of Student's t distributions in several dimensions, as a sampler's proposal."""
+"""A mixture of Student's t distributions in several dimensions, as a sampler's proposal.
+
+Each axis of a component has its own t. One t for all axes would seldom reach far along a single skewed coordinate.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,9 +10,10 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from qpfit.numerics.arrays import Array
+from qpfit.numerics.weights import effective_number
 
 FREEDOM = 8.0
-MOST_COMPONENTS, POINTS_PER_DIMENSION, MOST_POINTS = 8, 15, 3000  # the second: distinct points for each component
+MOST_COMPONENTS, POINTS_PER_DIMENSION, MOST_POINTS = 12, 8, 3000  # the second: effective points for each component
 ROUNDS = 15
 
 
@@ -30,20 +34,20 @@ class Mixture:
         return cls(np.full(len(groups), 1 / len(groups)), means, np.array([_root(_covariance(g)) for g in groups]))
 
     @classmethod
-    def fitted_to(cls, points: Array, rng: np.random.Generator) -> "Mixture":
-        """By expectation–maximisation, from components at random points. Points (n, d) may repeat."""
-        points, counts = np.unique(points, axis=0, return_counts=True)
-        kept = rng.permutation(len(points))[:MOST_POINTS]
-        points, counts, size = points[kept], counts[kept] / counts.mean(), points.shape[1]
-        count = int(np.clip(len(points) / (POINTS_PER_DIMENSION * size), 1, MOST_COMPONENTS))
-        overall = _covariance(points)
+    def fitted_to(cls, points: Array, weights: Array, rng: np.random.Generator) -> "Mixture":
+        """Fit points (n, d) with weights (n,) by expectation–maximisation, from components at random points."""
+        kept = np.argsort(-np.log(weights + 1e-300) - rng.gumbel(size=len(points)))[:MOST_POINTS]
+        points, size, effective = points[kept], points.shape[1], effective_number(weights[kept])
+        counts = weights[kept] * effective / weights[kept].sum()
+        count = int(np.clip(effective / (POINTS_PER_DIMENSION * size), 1, MOST_COMPONENTS))
+        overall = np.atleast_2d(np.cov(points.T, aweights=counts + 1e-12))
         mixture = cls(np.full(count, 1 / count), points[:count], np.tile(_root(overall), (count, 1, 1)))
         for _ in range(ROUNDS if count > 1 else 1):
-            weights = softmax(mixture._log_terms(points), axis=0) * counts + 1e-12
-            totals = weights.sum(axis=1)
-            means = weights @ points / totals[:, None]
+            shares = softmax(mixture._log_terms(points), axis=0) * counts + 1e-12
+            totals = shares.sum(axis=1)
+            means = shares @ points / totals[:, None]
             offsets = points - means[:, None]
-            scatters = (offsets * weights[..., None]).transpose(0, 2, 1) @ offsets
+            scatters = (offsets * shares[..., None]).transpose(0, 2, 1) @ offsets
             # A few points' worth of the overall covariance keeps a small component from collapsing.
             scales = (scatters + size * overall) / (totals + size)[:, None, None]
             mixture = cls(totals / totals.sum(), means, np.array(list(map(_root, scales))))
@@ -53,9 +57,12 @@ class Mixture:
         shares = np.append((1 - share) * self.shares, share * other.shares)
         return Mixture(shares, np.concatenate([self.means, other.means]), np.concatenate([self.roots, other.roots]))
 
+    def widened(self, factor: float) -> "Mixture":
+        return Mixture(self.shares, self.means, factor * self.roots)
+
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         chosen = rng.choice(len(self.shares), count, p=self.shares)
-        steps = rng.standard_normal((count, self.size)) / np.sqrt(rng.chisquare(FREEDOM, (count, 1)) / FREEDOM)
+        steps = rng.standard_t(FREEDOM, (count, self.size))
         return self.means[chosen] + np.einsum("nij,nj->ni", self.roots[chosen], steps)
 
     def log_density(self, points: Array) -> Array:
@@ -68,9 +75,9 @@ class Mixture:
 
     def _log_terms(self, points: Array) -> Array:
         """(k, n)."""
-        distances = np.sum(((points - self.means[:, None]) @ self._whiten) ** 2, axis=2)
+        squares = ((points - self.means[:, None]) @ self._whiten) ** 2
         log_heights = np.log(self.shares) - np.log(np.diagonal(self.roots, axis1=1, axis2=2)).sum(axis=1)
-        return log_heights[:, None] - (FREEDOM + self.size) / 2 * np.log1p(distances / FREEDOM)
+        return log_heights[:, None] - (FREEDOM + 1) / 2 * np.log(np.prod(1 + squares / FREEDOM, axis=2))
 
 
 def _covariance(points: Array) -> Array:

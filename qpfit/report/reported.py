@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from astropy.table import Table
 
     from qpfit.fitting.complete.bounds import Bounds
+    from qpfit.fitting.posterior.inference import Inference
+    from qpfit.fitting.uncertainty import SearchEnd
 
 TABLES = {"profiles.ecsv": "profile_columns", "df.ecsv": "df_columns"}  # each file, and the attribute that fills it
 
@@ -55,6 +57,7 @@ class Reported:
     refits: list[Model] = field(default_factory=list)
     stars: list[StarView] = field(default_factory=list)
     bounds: Bounds | None = None
+    search_end: tuple[Inference, SearchEnd] | None = None  # of a fresh fit that varies a parameter
     lacks: str = ""  # why it is not whole, if an earlier release saved it
 
     @property

@@ -151,16 +151,20 @@ def _summary(path: Path) -> PlainData:
         raise InputError(f"cannot read {path}: {error}") from error
 
 
+def _estimate_of_summary(saved: PlainData) -> Estimate:
+    """It has no draws, and so no median."""
+    kept: PlainData = saved | {name: _number(saved[name]) for name in ("value", "low", "high")}
+    kept.pop("median", None)
+    return Estimate(**kept)
+
+
 def _from_earlier_release(summary: PlainData, model: Model, directory: Path) -> Reported:
     summary = with_findings(LATER_ENTRIES | {"verdict": model.verdict} | summary)
     for table in summary["inputs"]:
         table.setdefault("kind", "table")
     for saved in summary["estimates"].values():
         saved |= {"upper_limit": None, "at_bound": False} | saved
-    estimates = {
-        name: Estimate(**saved | {key: _number(saved[key]) for key in ("value", "low", "high")})
-        for name, saved in summary["estimates"].items()
-    }
+    estimates = {name: _estimate_of_summary(saved) for name, saved in summary["estimates"].items()}
     priors = {
         name: Prior(saved["description"], _number(saved["low"]), _number(saved["high"]), saved["unit"], saved["given"])
         for name, saved in summary["priors"].items()

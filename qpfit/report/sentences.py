@@ -260,22 +260,22 @@ SENTENCES = {
     What.SIGNS_DROPPED: "No self-consistent model with signed weights was found, so the weights are non-negative.",
     What.NOT_CONVERGED: "The search stopped before it converged, so the model and its intervals may not be the best.",
     What.CHAIN_UNSETTLED: (
-        "The posterior's chain did not converge, so the intervals and bands may be wrong: {advice}free fewer "
-        "parameters, or compare a run with another seed."
+        "The posterior's chain did not converge, so the intervals and bands may be wrong: {advice}ask for more "
+        "bands, free fewer parameters, or compare a run with another seed."
     ),
     What.BEST_ATYPICAL: (
         "The best model is not typical of the posterior, whose mass within {where} is {size:.2g} times as large. "
-        "The priors decide between them, and the truth may be near either. {advice}Quote the estimates' intervals, "
-        "which hold both, as the bands do not; proper motions would narrow them."
-    ),
-    What.WIDE_VALLEY: (
-        "One kind of dispersion cannot tell mass from anisotropy: a model with {size:.2g} times the mass within "
-        "{where} fits about as well. {advice}Quote bands (--bands 200), and not the best model's own values."
+        "The priors decide between them, and the truth may be near either. {advice}Quote the medians, with bands, "
+        "and say that the best fit differs; proper motions would narrow the gap."
     ),
     What.HELD_BACK: (
         "The kinematics prefer an anisotropy for which F would be negative; the nearest with F >= 0 was taken."
     ),
     What.REFITS_FAILED: "{size:g} of the {asked} refits failed, so the bands may be too narrow.",
+    What.POSITIVITY_DECIDES: (
+        "F >= 0, and not the kinematics, limits {names} on one side. That rests on the tracer's density, above all "
+        "on its inner slope."
+    ),
     What.PRIOR_DECIDES: "Its prior ({prior}) sets {name} more than the data do.",
     What.AT_PRIOR_BOUND: "The best value of {name} lies on a bound of its prior ({prior}), so that bound sets it.",
     What.AGAINST_PRIOR: (

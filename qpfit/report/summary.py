@@ -40,6 +40,7 @@ def _agreement(comparison: Comparison) -> dict[str, Any]:
 
 def _estimate(estimate: Estimate) -> dict[str, Any]:
     numbers = {name: number(getattr(estimate, name)) for name in ("value", "low", "high")}
+    numbers["median"] = None if estimate.median is None else number(estimate.median)
     flags = {"constrained": bool(estimate.constrained), "unit": estimate.unit, "at": estimate.at}
     return numbers | flags | {"upper_limit": estimate.upper_limit, "at_bound": estimate.at_bound}
 

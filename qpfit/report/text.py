@@ -93,6 +93,9 @@ def _estimate_text(name: str, e: Summary) -> str:
     if e["upper_limit"] is not None:
         limit = f"{e['upper_limit']:.1f}" if name.startswith("log") else f"{e['upper_limit']:.2g}"
         return f"below {limit}{unit} (95%); the data do not need it"
+    if (median := e.get("median")) is not None:  # summaries from before version 0.4 have none
+        middle, low, high = _rounded(e | {"value": median})
+        return f"{middle}{unit}  ({low} to {high}; best fit {value}{', at its bound' * e['at_bound']})"
     if e["at_bound"]:
         other = "" if low == high else f" (up to {high})" if value == low else f" (down to {low})"
         return f"{value}{unit}, at its bound{other}"

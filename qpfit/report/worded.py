@@ -57,6 +57,7 @@ def report(outcome: Outcome, inputs: list[Table]) -> Reported:
         [Model(Contents(core, units, refit)) for core in outcome.refits],
         StarView.of_lists(outcome.stars, outcome.membership),
         outcome.bounds,
+        outcome.search_end,
     )
 
 

@@ -16,13 +16,13 @@ from qpfit.report.text import sections
 pytestmark = pytest.mark.filterwarnings("ignore::qpfit.FitWarning")
 
 
-def test_a_valley_is_followed_from_any_start():
+def test_a_degeneracy_is_followed_from_any_start():
     near, far = (
         qpfit.fit(dwarfs.binned_dwarf(0), "fit", external=profiles.NFW(mass, 0.95), fit_external=True, **DARK)
         for mass in (5, 500)
     )
     mass = near.estimates["external1_mass"]
-    assert mass.low < 50 < mass.high and not mass.constrained
+    assert mass.low < 50 < mass.high and mass.low == pytest.approx(25, rel=0.25)  # that of 300 bands
     assert far.estimates["external1_mass"].value == pytest.approx(mass.value, rel=0.02)
     assert f"NFW(mass={mass.value:.6g}" in near.summary()
 

@@ -12,6 +12,7 @@ from mocks import observe
 import qpfit
 from qpfit import Anisotropy, profiles
 from qpfit.fitting.assumptions import Assumptions
+from qpfit.fitting.coordinate_prior import CoordinatePrior
 from qpfit.fitting.judgement.findings import Remedy, Severity
 from qpfit.fitting.judgement.misses import Residuals
 from qpfit.fitting.judgement.table_checks import check_alone
@@ -21,7 +22,7 @@ from qpfit.fitting.likelihood.particles import Orbits
 from qpfit.fitting.likelihood.stars import Stars
 from qpfit.fitting.likelihood.tabulated import Tabulated
 from qpfit.fitting.optimiser import Misfit
-from qpfit.fitting.parameters import CoordinatePrior, Parameter, Parameters
+from qpfit.fitting.parameters import Parameter, Parameters
 from qpfit.fitting.posterior.tracer import Tracer
 from qpfit.fitting.priors import background_parameter
 from qpfit.fitting.search.best_fit import best_fit

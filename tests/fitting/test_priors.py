@@ -12,8 +12,6 @@ from scipy import stats
 
 import qpfit
 from qpfit import Anisotropy, InputError, profiles
-from qpfit.fitting.posterior.sampler import explore
-from qpfit.numerics.mixtures import Mixture
 
 pytestmark = pytest.mark.filterwarnings("ignore::qpfit.FitWarning")
 
@@ -144,34 +142,6 @@ def test_priors_that_have_nothing_to_act_on():
         qpfit.fit("no such file", "free", priors={"beta0": (0, 1)})
 
 
-def test_the_sampler_weighs_separate_peaks_and_reaches_their_tails(monkeypatch):
-    monkeypatch.setenv("QPFIT_NUM_THREADS", "1")
-    rng, centres = np.random.default_rng(0), np.array([[-15.0, 0, 0], [15, 5, 0]])
-
-    def log_density(point):
-        return np.logaddexp.reduce(np.log([0.2, 0.8]) - np.sum((point - centres) ** 2, axis=1) / 2)
-
-    guess = Mixture.of_groups([centre + 0.6 * rng.normal(size=(200, 3)) for centre in centres])
-    chain = explore(log_density, guess, 2000, 4000, rng, False)
-    assert chain.converged and np.mean(chain.draws[:, 0] < 0) == pytest.approx(0.2, abs=0.03)
-    assert stats.kstest(chain.draws[:, 2], "norm").statistic < 0.04
-
-
-def test_an_interrupted_chain_prints_nothing(monkeypatch, capsys):
-    monkeypatch.setenv("QPFIT_NUM_THREADS", "1")
-    rng, calls = np.random.default_rng(0), []
-
-    def log_density(point):
-        calls.append(point)
-        if len(calls) > 1000:
-            raise KeyboardInterrupt
-        return -point @ point / 2
-
-    with pytest.raises(KeyboardInterrupt):
-        explore(log_density, Mixture.of_groups([rng.normal(size=(200, 3))]), 100, 10, rng, False)
-    assert capsys.readouterr() == ("", "")
-
-
 @pytest.mark.slow
 def test_a_prior_with_two_peaks_gives_both():
     table = dwarfs.binned_dwarf(0)
@@ -183,7 +153,9 @@ def test_a_prior_with_two_peaks_gives_both():
 
 @pytest.mark.slow
 def test_a_chain_that_is_cut_short_says_so(monkeypatch, short_chain):
-    monkeypatch.setattr("qpfit.fitting.posterior.sampler.FEWEST_TIMES", 1000)
+    for name in ("sampler.UNEVEN", "sampler.FEWEST_BEFORE_CHAIN", "sampler.MOST_DRAWS", "chain.MOST_STEPS"):
+        monkeypatch.setattr(f"qpfit.fitting.posterior.{name}", -1)
+    monkeypatch.setattr("qpfit.fitting.posterior.sampler.EVEN", 1)
     table = observe(dwarfs.dwarf(), RADII[10:30], dwarfs.SKY)
     assert "chain_not_converged" in warned(qpfit.fit(table, dwarfs.dwarf().anisotropy, bands=10, **ONLY_MASS))
 

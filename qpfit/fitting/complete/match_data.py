@@ -13,7 +13,9 @@ from qpfit.fitting.complete.own_potential import in_own_potential
 from qpfit.fitting.complete.smooth_weights import Term, freedom
 from qpfit.fitting.complete.smoothing import AboutSmoothModel, MostEntropic
 from qpfit.fitting.complete.terms import Processes, all_terms, residual_processes
+from qpfit.fitting.judgement.misses import Residuals
 from qpfit.fitting.likelihood.counted import Counted
+from qpfit.fitting.likelihood.tabulated import Tabulated
 from qpfit.fitting.parameters import Values
 from qpfit.fitting.search.full_model import FullModel
 from qpfit.fitting.weights.weighted import Weighted
@@ -40,7 +42,13 @@ def _has_ridge(base: FullModel) -> bool:
 def _needs_complete_library(base: FullModel) -> bool:
     """Whether tables depart from the four-parameter model beyond their noise, or its F has a ridge."""
     processes = filter(None, residual_processes(base))
-    return _has_ridge(base) or any(process.tuned().significance > SIGNIFICANT for process in processes)
+    if _has_ridge(base) or any(process.tuned().significance > SIGNIFICANT for process in processes):
+        return True
+    # The verdict must not find a miss that a free β(r) was never allowed to mend.
+    fit = base.fit
+    judged = map(Tabulated.as_judged, fit.objective.terms, fit.tuning.scales)
+    betas = (term for term in judged if term.series.role == "beta")
+    return any(Residuals(term.series, term.predict(fit.trial.light, fit.values)[0]).worst_miss() for term in betas)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,15 +6,17 @@ from functools import cached_property
 
 import numpy as np
 
-from qpfit.fitting.parameters import Kind, Parameter
+from qpfit.fitting.marginals import square_root
+from qpfit.fitting.parameters import Parameter
 from qpfit.fitting.search.gauss_newton import Search
-from qpfit.fitting.uncertainty import ONE_SIDED_95, ONE_SIGMA, Draw, Uncertainty
+from qpfit.fitting.uncertainty import Draw, Uncertainty
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.interpolation import interpolation_matrix
 from qpfit.units import Dimension, Units, attach
 
 NUDGE = 1e-5
+FEWEST_DRAWS = 10  # the percentiles of fewer are too rough to leave the best fit outside
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,11 @@ class Estimate:
     upper_limit: float | None = None  # 95%, of a mass that the data do not need
     at_bound: bool = False  # the value is the last that the fit may try
     draws: Array | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def median(self) -> float | None:
+        """The median of the draws, or None without any. `value` is the best fit."""
+        return None if self.draws is None else float(np.median(self.draws))
 
     def mapped(self, rising: Callable[[Array], Array]) -> "Estimate":
         value, low, high = map(float, rising(np.array([self.value, self.low, self.high])))
@@ -47,9 +54,10 @@ def one_sigma(draws: Sequence[Array | float] | Array) -> Array:
         return np.percentile(np.asarray(draws), (15.865, 84.135), axis=0, method="weibull")
 
 
-def from_draws(best: float, draws: Array) -> Estimate:
-    low, high = one_sigma(draws)
-    return Estimate(best, float(min(low, best)), float(max(high, best)), draws=draws)
+def from_draws(best: float, draws: Array, holds_best: bool = True) -> Estimate:
+    """Return the central 68% of the draws; with `holds_best`, widened to the best fit if that lies outside."""
+    ends = [*one_sigma(draws), *[best] * holds_best]
+    return Estimate(best, float(min(ends)), float(max(ends)), draws=draws)
 
 
 class Intervals:
@@ -59,15 +67,14 @@ class Intervals:
         self.best = Draw.of_model(fit.values, model, mesh) if model else Draw(fit.values, fit.trial.light.log_mass)
 
     def of(self, quantity: Callable[[Draw], float]) -> Estimate:
-        """Without draws, its errors should be roughly Gaussian."""
+        """Return the estimate of any quantity. Without draws, it should be nearly linear within the errors."""
         best, known = quantity(self.best), self.uncertainty
         if known.draws:
-            found = from_draws(best, np.array([quantity(draw) for draw in known.draws]))
-        else:
-            width = float(np.linalg.norm([quantity(draw) - best for draw in self._neighbours])) / NUDGE
-            found = Estimate(best, best - width, best + width)
-        ends = [found.low, found.high, *map(quantity, known.valley)]
-        return replace(found, low=min(ends), high=max(ends))
+            has_posterior = known.is_sampled and len(known.models) >= FEWEST_DRAWS
+            return from_draws(best, np.array(list(map(quantity, known.draws))), holds_best=not has_posterior)
+        shift, *changes = ((quantity(draw) - best) / nudge for draw, nudge in self._neighbours)
+        middle, width = best + shift, float(np.linalg.norm(changes))
+        return Estimate(best, min(middle - width, best), max(middle + width, best))
 
     def log_dynamical_mass(self, log_r: Array) -> Callable[[Draw], Array]:
         """What gives ln of all the mass that gravitates within these radii, at the distance of the best fit."""
@@ -87,39 +94,35 @@ class Intervals:
         return log_mass
 
     @cached_property
-    def _neighbours(self) -> list[Draw]:
-        """The best fit moved by NUDGE standard deviations along each axis of its covariance."""
-        fit, trial = self.fit, self.fit.trial
+    def _neighbours(self) -> list[tuple[Draw, float]]:
+        """The best fit, nudged towards the posterior's mean and then along each of its axes; with the share of each."""
+        fit, trial, marginals = self.fit, self.fit.trial, self.fit.marginals
         assert fit.linear is not None
         parameters, size = fit.objective.parameters, len(trial.c)
-        (low, high), steps = parameters.bounds, NUDGE * fit.covariance_root().T
-        steps[np.any(trial.x + steps[:, size:] > high, axis=1)] *= -1
+        steps = np.vstack([marginals.mean - np.append(trial.c, trial.x), square_root(marginals.covariance).T])
+        # A nudge may pass a prior's bound, but not the largest possible value.
+        largest = [parameter.limits[1] for parameter in parameters.free]
+        nudges = np.where(np.any(trial.x + NUDGE * steps[:, size:] > largest, axis=1), -NUDGE, NUDGE)
+        steps *= nudges[:, None]
         log_masses = trial.light.log_mass + steps @ (trial.light.derivative("mass") @ fit.linear.y).T
-        return list(map(Draw, map(parameters.values, np.clip(trial.x + steps[:, size:], low, high)), log_masses))
+        values = map(parameters.values, np.minimum(trial.x + steps[:, size:], largest))
+        return list(zip(map(Draw, values, log_masses), nudges, strict=True))
 
     def of_parameter(self, k: int) -> Estimate:
-        parameter, best, known = self.fit.objective.parameters.free[k], float(self.fit.trial.x[k]), self.uncertainty
-        width = float(np.sqrt(self.fit.covariance.diagonal()[len(self.fit.trial.c) + k]))
-        found = Estimate(best, best - width, best + width)
-        if known.draws:
-            found = from_draws(
-                best, np.array([parameter.coordinate(draw.values[parameter.name]) for draw in known.draws])
-            )
-        ends = [found.low, found.high, *(parameter.coordinate(draw.values[parameter.name]) for draw in known.valley)]
-        sides = known.profiles.get(parameter.name)
-        if sides and not known.models:
-            ends = [best, *(side.where(ONE_SIGMA) for side in sides), *ends[2:]]
-        half = (max(ends) - min(ends)) / 2
-        # Refits stay near their start, so the curvature has a say too.
-        constrained = max(half, 0 if known.profiles else width) < parameter.widest
-        if sides and parameter.logarithmic and not parameter.prior.text:
-            constrained = constrained and all(side.closes for side in sides)
-        low, high = np.clip([min(ends), max(ends)], max(parameter.prior.low, -500), min(parameter.prior.high, 500))
-        at_bound = min(best - parameter.prior.low, parameter.prior.high - best) < 1e-4
-        found = replace(found, low=low, high=high, constrained=bool(constrained), at_bound=bool(at_bound))
-        if sides and parameter.kind is Kind.EXTERNAL_MASS and not sides[0].closes and _reaches_zero(parameter):
-            limit = sides[1].where(ONE_SIDED_95) if sides[1].rises[-1] > ONE_SIDED_95 else None
-            found = replace(found, upper_limit=limit)
+        parameter, best = self.fit.objective.parameters.free[k], float(self.fit.trial.x[k])
+        if self.uncertainty.draws:
+            found = replace(self.of(lambda draw: parameter.coordinate(draw.values[parameter.name])), value=best)
+        else:
+            low, high = self.fit.marginals.intervals[len(self.fit.trial.c) + k]
+            found = Estimate(best, min(low, best), max(high, best))
+        prior, need = parameter.prior, self.uncertainty.needs.get(parameter.name)
+        low, high = np.clip([found.low, found.high], max(prior.low, -500), min(prior.high, 500))
+        at_bound = min(best - prior.low, prior.high - best) < 1e-4
+        found = replace(
+            found, low=low, high=high, constrained=bool(high - low < 2 * parameter.widest), at_bound=bool(at_bound)
+        )
+        if need and not need.is_needed and _reaches_zero(parameter):
+            found = replace(found, constrained=False, upper_limit=need.upper_limit)
         return found.mapped(np.vectorize(parameter.value))
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from qpfit.fitting.judgement.findings import Finding, Remedy, Severity, What
 from qpfit.fitting.judgement.intervals import Estimate
-from qpfit.fitting.parameters import Parameter, Values
+from qpfit.fitting.parameters import Kind, Parameter, Values
 
 DEFAULT = "the default"
 TENSION = 3.0  # standard deviations of its prior, by which the data may pull a value without remark
@@ -15,8 +15,10 @@ def check_priors(parameters: list[Parameter], values: Values, estimates: dict[st
     for parameter in parameters:
         estimate, x = estimates[parameter.public_name], parameter.coordinate(values[parameter.name])
         details = {"name": parameter.public_name, "prior": parameter.prior.text or DEFAULT}
+        # No wider prior could help at a limit of the possible values, such as β = 1 or no background.
         at_limit = min(abs(x - limit) for limit in parameter.limits) < 1e-3
-        if parameter.prior.text and estimate.at_bound and not at_limit and estimate.upper_limit is None:
+        at_limit |= parameter.kind is Kind.DENSITY_NUISANCE and abs(x) < 1e-3 and not parameter.logarithmic
+        if estimate.at_bound and not at_limit and estimate.upper_limit is None:
             yield Finding(What.AT_PRIOR_BOUND, Severity.WARNING, details=details)
         elif (distance := abs(parameter.prior.residual(x))) > TENSION:
             yield Finding(What.AGAINST_PRIOR, Severity.WARNING, distance, details=details)

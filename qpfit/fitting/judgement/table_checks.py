@@ -200,5 +200,7 @@ def check_search(converged: bool, held_back: bool, refits_asked: int, uncertaint
         yield Finding(What.HELD_BACK, Severity.WARNING)
     if failed := refits_asked - len(uncertainty.models):
         yield Finding(What.REFITS_FAILED, Severity.WARNING, failed, details={"asked": refits_asked})
+    if uncertainty.limited:
+        yield Finding(What.POSITIVITY_DECIDES, details={"names": ", ".join(uncertainty.limited)})
     if not uncertainty.converged:
         yield Finding(What.CHAIN_UNSETTLED, Severity.WARNING)

@@ -1,4 +1,4 @@
-"""The peaks of a posterior, from several starts, so that no valley's nearest dip decides."""
+"""The peaks of a posterior, from several starts, so that the nearest one does not decide."""
 
 from itertools import product
 
@@ -12,33 +12,40 @@ from qpfit.numerics.arrays import Array
 ROUGH_STEPS, POLISHED = 5, 2  # steps from every start; and how many of the best are then followed to the end
 LIGHTER, SCALE_SHIFT = -2.5, 0.8  # of the starts, in the logarithms of an external mass and of its scale
 DRAWN_STARTS, DRAWN_STEPS = 8, 8
+QUICK_STEPS = 2  # which reach the ridge of good fits, but not its top
 NEGLIGIBLE = 16.0  # a peak whose χ² is this much above the best holds no draws
 
 
 def highest_peak(posterior: Posterior, log_mass: float, log_mass_scale: float) -> Array:
     """Its x, from guesses at the mass within the pivot, and at the mass scale that would give it."""
     parameters = posterior.parameters
-    usual = {"beta0": -0.1, "beta_inf": 0.0, "mass_scale": log_mass_scale - 0.5}
-    middle = np.array([p.prior.mean if p.prior.text else usual.get(p.name, p.prior.mean) for p in parameters.free])
+    middle, widths = np.transpose([(p.prior.mean, p.prior.width) for p in parameters.free])
+    for k in parameters.places(Kind.MASS_SCALE):
+        middle[k] = parameters.free[k].prior.start_near(log_mass_scale - 0.5)
+    for k in parameters.places(Kind.BETA)[:1]:  # off β₀ = β∞, where r_a and δ have no effect
+        middle[k] = parameters.free[k].prior.start_near(-0.1)
     is_scale = parameters.are(Kind.EXTERNAL_SCALE)
     starts = []
-    for lighter, shift in product((0.0, LIGHTER), (-SCALE_SHIFT, SCALE_SHIFT)):
-        z = middle + shift * is_scale
+    for lighter, shift in product((0.0, LIGHTER), (-1, 1)):
+        z = middle + shift * np.minimum(widths / 2, SCALE_SHIFT) * is_scale
         z[list(posterior.masses.values())] = log_mass + lighter
-        starts.append(posterior.nearest_allowed(z))
+        x = posterior.nearest_allowed(z)
+        for k in posterior.masses.values():
+            x[k] = parameters.free[k].prior.start_near(x[k])
+        starts.append(x)
     rough = sorted((posterior.descend(x, ROUGH_STEPS) for x in np.unique(starts, axis=0)), key=lambda at: at.chi2)
     polished = [posterior.descend(posterior.original(at.x)) for at in rough[:POLISHED]]
     return posterior.nearest_allowed(min(polished, key=lambda at: at.chi2).x)
 
 
-def other_peaks(posterior: Posterior, best: Minimum, rng: np.random.Generator) -> list[Minimum]:
-    """From starts that are spread over the priors. A mass with its default prior starts as at the best fit."""
+def other_peaks(posterior: Posterior, best: Minimum, rng: np.random.Generator, is_quick: bool) -> list[Minimum]:
+    """From starts that are spread over the priors. A mass with a flat prior starts as at the best fit."""
     parameters, found = posterior.parameters, []
-    is_open = [p.kind in Kind.MASS and not p.prior.text for p in parameters.free]
+    is_open = [p.kind in Kind.MASS and p.prior.is_flat for p in parameters.free]
     means, widths = np.transpose([(p.prior.mean, p.prior.half_interval) for p in parameters.free])
     # Each coordinate takes every level once, as in a Latin hypercube.
     levels = rng.permuted(np.tile(np.linspace(-1.5, 1.5, DRAWN_STARTS), (len(means), 1)), axis=1).T
     for x in np.clip(means + widths * levels, *parameters.bounds):
         z = np.where(is_open, best.x, posterior.reparametrised(x))
-        found.append(posterior.descend(posterior.nearest_allowed(z), DRAWN_STEPS))
+        found.append(posterior.descend(posterior.nearest_allowed(z), QUICK_STEPS if is_quick else DRAWN_STEPS))
     return [peak for peak in found if peak.chi2 < best.chi2 + NEGLIGIBLE]

@@ -1,6 +1,7 @@
-"""The posterior of the masses, the anisotropy and the kinematics' nuisance parameters, in a density fitted first.
+"""The one posterior of a fit to data: the priors, times the likelihood of each measurement.
 
-Its last parameters are the few modes of that density which matter to the kinematics.
+The density's own rows enter through a fit to them alone, with its errors. The last parameters are the few modes of
+that density which matter to the kinematics.
 """
 
 from dataclasses import dataclass, replace
@@ -9,15 +10,17 @@ from functools import cached_property
 import numpy as np
 
 from qpfit.fitting.likelihood.contract import Measurement
-from qpfit.fitting.optimiser import Minimum, Misfit, minimise_misfit
-from qpfit.fitting.parameters import Kind, Parameters
+from qpfit.fitting.marginals import Marginals
+from qpfit.fitting.optimiser import DIFFERENCE, Minimum, Misfit, minimise_misfit
+from qpfit.fitting.parameters import Kind, Parameters, Values
 from qpfit.fitting.posterior.tracer import Tracer
 from qpfit.fitting.priors import density_mode
 from qpfit.fitting.twin.trial import TrialModel
 from qpfit.numerics.arrays import Array
 
-TRIED_MODES, MOST_MODES = 15, 3
+TRIED_MODES, MOST_MODES = 15, 8
 LEAST_EFFECT = 0.35  # a mode becomes a parameter if one sigma of it moves the kinematics by this many of their own
+WIDEST_MASS = 2.0  # in ln M; the curvature says nothing of a mass that is looser than this
 NO_MODEL = 1e12  # χ² where a trial is not finite
 
 
@@ -30,25 +33,60 @@ class Posterior:
     measurements: list[Measurement]
     log_pivot: float  # the ln r within which the data fix the mass best
     modes: Array  # (all the tracer's modes, those that are parameters), orthonormal
+    lacks_modes: bool = False  # the kinematics are so precise that more of them matter
+
+    @cached_property
+    def _nuisance(self) -> list[int]:
+        """The places of the backgrounds and gains, unless those are held."""
+        return self.parameters.places(Kind.DENSITY_NUISANCE)
+
+    @cached_property
+    def _nuisance_directions(self) -> Array:
+        """(all modes, those places): how the density follows each."""
+        return self.tracer.following_nuisance[:, : len(self._nuisance)]
 
     def offset(self, x: Array) -> Array:
-        """Of the density, along all its modes."""
-        return self.modes @ x[len(x) - self.modes.shape[1] :]
+        """Return the density's shift along all its modes."""
+        offset = self.modes @ x[len(x) - self.modes.shape[1] :]
+        if self._nuisance:
+            offset += self._nuisance_directions @ (x[self._nuisance] - self.tracer.nuisance)
+        return offset
+
+    def random_offset(self, x: Array, rng: np.random.Generator) -> Array:
+        """Return the same, with random shifts along the modes that x does not fix."""
+        random, fixed = rng.standard_normal(len(self.modes)), np.hstack([self.modes, self._nuisance_directions])
+        return self.offset(x) + random - fixed @ np.linalg.lstsq(fixed, random)[0]
 
     def trial(self, x: Array, offset: Array) -> tuple[TrialModel, Array]:
         return self.tracer.closest(self.parameters, self.parameters.values(x), offset)
 
+    def _data_misfits(self, values: Values, offset: Array) -> list[Misfit]:
+        """Return what F ≥ 0 costs the density, and then the misfit of each measurement."""
+        trial, density_residuals = self.tracer.closest(self.parameters, values, offset)
+        misfits = [measurement.trial_misfit(trial, values) for measurement in self.measurements]
+        return [Misfit.of_residuals(density_residuals), *misfits]
+
     def misfit(self, x: Array) -> Misfit:
-        """Of the priors, the density and each measurement, in that order."""
-        values = self.parameters.values(x)
+        """Return −2 ln of the prior times the likelihood, with each prior a density in its own variable."""
+        known = self.parameters.prior_residuals(x)
+        if self._nuisance:
+            known = np.append(known, self.tracer.nuisance_residuals(x[self._nuisance]))
         with np.errstate(all="ignore"):
-            trial, density_residuals = self.trial(x, self.offset(x))
-            total = Misfit.of_residuals(np.append(self.parameters.prior_residuals(x), density_residuals))
-            for measurement in self.measurements:
-                total += measurement.trial_misfit(trial, values)
+            total = sum(self._data_misfits(self.parameters.values(x), self.offset(x)), Misfit.of_residuals(known))
         if np.isfinite(total.chi2):
             return total
         return Misfit(NO_MODEL, *(np.nan_to_num(part, posinf=0, neginf=0) for part in (total.vector, total.pulls)))
+
+    def cost_of_positivity(self, x: Array) -> float:
+        """Return the χ² by which the closest F ≥ 0 misses the density."""
+        with np.errstate(all="ignore"):
+            return float(np.sum(self.trial(x, self.offset(x))[1] ** 2))
+
+    @property
+    def rows_of_positivity(self) -> slice:
+        """Where the residuals of that cost lie in a misfit's vector."""
+        first = len(self.parameters) + len(self._nuisance)
+        return slice(first, first + len(self.tracer.y))
 
     @cached_property
     def masses(self) -> dict[int, int]:
@@ -68,7 +106,7 @@ class Posterior:
     def reparametrised(self, x: Array) -> Array:
         """With each free mass replaced by ln of its part within the pivot.
 
-        That straightens the valley between a halo's mass, scale and slope, and its Jacobian is 1.
+        That straightens the degeneracy between a halo's mass, scale and slope, and its Jacobian is 1.
         """
         return x + self._log_masses_within_pivot(x)
 
@@ -91,25 +129,37 @@ class Posterior:
         found = minimise_misfit(lambda z: self.misfit(self.nearest_allowed(z)), start, bounds, most)
         return replace(found, x=self.reparametrised(self.nearest_allowed(found.x)))
 
+    def draws_near(self, peak: Minimum, count: int, rng: np.random.Generator) -> Array:
+        """Return x (count, coordinates), from the likelihood's curvature at a peak and the exact priors."""
+        free, (matrix, residuals) = self.parameters.free, peak.linearised().system
+        priors = {k: p.prior for k, p in enumerate(free) if p.kind not in Kind.MASS}
+        # The search's own rows for the priors come first. Those of flat ones are zero.
+        borrowed = np.diag([priors[k].slope(z) if k in priors else 1 / WIDEST_MASS for k, z in enumerate(peak.x)])
+        borrowed[[k for k, prior in priors.items() if not prior.is_flat]] = 0
+        covariance = np.linalg.inv(matrix.T @ matrix + borrowed**2)
+        step = -covariance @ (matrix.T @ residuals)
+        return np.array(
+            list(map(self.nearest_allowed, Marginals.near(peak.x, step, covariance, priors).draws(count, rng)))
+        )
+
     def with_modes(self, x: Array) -> "Posterior":
-        """With the modes of the density that matter at x as further parameters."""
-        tried = self._with(self.tracer.largest_modes(TRIED_MODES))
-        effects = tried._effects_of_modes(tried.padded(x))
-        _, sizes, combinations = np.linalg.svd(effects, full_matrices=False)
-        count = min(int(np.sum(sizes > LEAST_EFFECT)), MOST_MODES)
-        return self._with(tried.modes @ combinations[:count].T)
+        """Return it with the modes of the density that matter at x as further parameters."""
+        tried = self.tracer.largest_modes(TRIED_MODES, beside=self._nuisance_directions)
+        values, offset = self.parameters.values(x), self.offset(x)
+        with np.errstate(all="ignore"):
+            here, *moved = (
+                sum(self._data_misfits(values, offset + DIFFERENCE * mode)[1:], Misfit.of_residuals(np.empty(0))).vector
+                for mode in (0 * offset, *tried.T * bool(self.measurements))
+            )
+        effects = np.nan_to_num(np.array(moved) - here, posinf=0, neginf=0) / DIFFERENCE
+        combinations, sizes, _ = np.linalg.svd(effects, full_matrices=False)
+        needed = int(np.sum(sizes > LEAST_EFFECT))
+        modes = tried @ combinations[:, : min(needed, MOST_MODES)]
+        free = (*self.parameters.free, *map(density_mode, range(modes.shape[1])))
+        return replace(
+            self, parameters=replace(self.parameters, free=free), modes=modes, lacks_modes=needed > MOST_MODES
+        )
 
     def padded(self, x: Array) -> Array:
-        """With zero for each mode."""
+        """Return x with a zero for each mode."""
         return np.pad(x, (0, len(self.parameters) - len(x)))
-
-    def _with(self, modes: Array) -> "Posterior":
-        free = (*self.parameters.free, *map(density_mode, range(modes.shape[1])))
-        return replace(self, parameters=replace(self.parameters, free=free), modes=modes)
-
-    def _effects_of_modes(self, x: Array) -> Array:
-        """(the measurements' rows, modes): the derivatives of their `Misfit.vector`."""
-        held, count = x[: -self.modes.shape[1]], self.modes.shape[1]
-        ends = np.full(count, np.inf)
-        point = minimise_misfit(lambda modes: self.misfit(np.append(held, modes)), np.zeros(count), (-ends, ends), 0)
-        return point.linearised().system[0][len(x) + len(self.tracer.y) : -count]

@@ -8,7 +8,6 @@ from scipy.special import expit, ndtr, ndtri
 
 from qpfit.fitting.parameters import Kind
 from qpfit.fitting.posterior.posterior import Posterior
-from qpfit.fitting.priors import log_measure
 from qpfit.numerics.arrays import Array
 
 LEAST_SENSITIVITY = 0.05  # of the data to β∞ − β₀, when r_a lies far from them
@@ -36,7 +35,8 @@ class SampledCoordinates:
     def _box(self) -> tuple[Array, Array, Array]:
         """Which coordinates are stretched, and the start and the length of their ranges."""
         low, high = self.posterior.reparametrised_bounds
-        boxed = np.isfinite(high - low)
+        free = self.posterior.parameters.free
+        boxed = np.isfinite(high - low) & [p.logarithmic or not any(p.prior.open_ends) for p in free]
         boxed[self._betas] = False
         return boxed, low[boxed], (high - low)[boxed]
 
@@ -48,7 +48,7 @@ class SampledCoordinates:
 
     def of(self, x: Array) -> Array:
         (boxed, start, length), u = self._box, self.posterior.reparametrised(x)
-        u[boxed] = ndtri(np.clip((u[boxed] - start) / length, 1e-4, 1 - 1e-4))
+        u[boxed] = ndtri(np.clip((u[boxed] - start) / length, 1e-7, 1 - 1e-7))
         if self._betas:
             (inner, outer), (share, sensitivity) = x[self._betas], self._transition(x)
             beta = inner + share * (outer - inner)
@@ -71,4 +71,4 @@ class SampledCoordinates:
         (x, log_jacobian), parameters = self.inverse(u), self.posterior.parameters
         if np.any(x < parameters.bounds[0]) or np.any(x > parameters.bounds[1]):
             return -np.inf
-        return float(log_jacobian + sum(map(log_measure, parameters.free, x)) - self.posterior.misfit(x).chi2 / 2)
+        return float(log_jacobian + parameters.log_jacobian(x) - self.posterior.misfit(x).chi2 / 2)

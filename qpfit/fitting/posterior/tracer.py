@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dposv
 
+from qpfit.fitting.marginals import square_root
 from qpfit.fitting.parameters import Parameters, Values
 from qpfit.fitting.search.gauss_newton import Search
 from qpfit.fitting.twin.fields import Environment, Grid, LightModel
@@ -39,17 +40,17 @@ class Tracer:
 
     def __init__(self, density: Search) -> None:
         assert density.linear is not None
-        self.search, fine = density, density.objective.grid
+        self.light, self.span, fine = density.trial.light, density.objective.smoothing.span, density.objective.grid
         self.grid = Grid(graded_mesh(fine.breaks, COARSER * np.gradient(fine.breaks)))
         mesh, to_coarse = self.grid.mesh, interpolation_matrix(fine.mesh, self.grid.mesh)
-        self.root = density.covariance_root()  # (c and x, modes)
-        low, high = density.objective.smoothing.span
-        self.fine_modes = _tamed_inwards(density.linear.y @ self.root, fine.mesh, low)
+        root, (low, high) = square_root(density.covariance), self.span  # (c and x, modes)
+        self.fine_modes = _tamed_inwards(density.linear.y @ root, fine.mesh, low)
+        self._read_nuisance(density, root[len(density.trial.c) :])
         self.y, self.modes = to_coarse @ density.trial.light.y, to_coarse @ self.fine_modes
         # Far inside the data any cusp is allowed, or the extrapolation would rule out a black hole or radial orbits.
         beyond = np.expm1(INWARD_GROWTH * np.maximum(low - mesh, 0)) + np.maximum(mesh - high, 0)
         floor = LEAST_ERROR + ERROR_BEYOND * beyond
-        covariance = self.modes @ self.modes.T + self._allowed_changes() + np.diag(floor**2)
+        covariance = self.modes @ self.modes.T + self._allowed_changes(density) + np.diag(floor**2)
         self.whiten = solve_triangular(np.linalg.cholesky(covariance), np.eye(len(mesh)), lower=True)
         at = centres(self.grid.breaks)
         self.to_centres = interpolation_matrix(mesh, at)
@@ -58,12 +59,28 @@ class Tracer:
         self.target = np.append(self.whiten.sum(axis=1), self.penalty.sum(axis=1))
         self.to_slopes = np.gradient(np.eye(len(mesh)), mesh, axis=0)
 
-    def _allowed_changes(self) -> Array:
+    def _read_nuisance(self, density: Search, by_mode: Array) -> None:
+        """Keep what the rows say of any backgrounds and gains, which the modes move by `by_mode`."""
+        parameters, self.nuisance = density.objective.parameters, density.trial.x
+        self.nuisance_values = {name: density.values[name] for name in parameters.names}
+        self.following_nuisance = np.linalg.pinv(by_mode)
+        # The posterior has their exact priors, so the linearised ones are taken out.
+        precision, slopes = np.linalg.inv(by_mode @ by_mode.T), parameters.prior_slopes(self.nuisance)
+        gradient = -precision @ density.next_step[len(density.trial.c) :]
+        gradient -= slopes * parameters.prior_residuals(self.nuisance)
+        self._nuisance_rows = square_root(precision - np.diag(slopes**2)).T
+        self._nuisance_misses = np.linalg.lstsq(self._nuisance_rows.T, gradient)[0]
+
+    def nuisance_residuals(self, x: Array) -> Array:
+        """Return numbers whose squares sum to the rows' χ², for these coordinates of the backgrounds and gains."""
+        return self._nuisance_rows @ (x - self.nuisance) + self._nuisance_misses
+
+    def _allowed_changes(self, density: Search) -> Array:
         """The covariance of the smooth changes of ln ρ that the rows allow.
 
         The modes alone are too stiff: in a core they hold none of the slight cusps that another potential would need.
         """
-        density, mesh = self.search, self.grid.mesh
+        mesh = self.grid.mesh
         assert density.linear is not None
         rows = density.linear.data_by_y * density.evaluation.weights[:, None]
         rows = rows @ interpolation_matrix(mesh, density.objective.grid.mesh)
@@ -74,22 +91,23 @@ class Tracer:
     @cached_property
     def log_half_mass_radius(self) -> float:
         """Of the part that the data cover."""
-        light = self.search.trial.light
-        within = np.interp(self.search.objective.smoothing.span[1], light.grid.mesh, light.log_mass)
+        light = self.light
+        within = np.interp(self.span[1], light.grid.mesh, light.log_mass)
         return float(np.interp(within - np.log(2), light.log_mass, light.grid.mesh))
 
-    def largest_modes(self, count: int) -> Array:
-        """(modes, count), orthonormal: the combinations that change the density most, within and near the data."""
-        low, high = self.search.objective.smoothing.span
-        nearness = np.exp(-np.maximum(np.maximum(low - self.grid.mesh, self.grid.mesh - high), 0))
-        return np.linalg.svd(nearness[:, None] * self.modes)[2][:count].T
+    def largest_modes(self, count: int, beside: Array) -> Array:
+        """Return the combinations of modes, (modes, count), that change the density most within and near the data.
 
-    def moved(self, offset: Array) -> tuple[Values, Array]:
-        """At this offset: the search's own parameters, and ln M on its mesh."""
-        trial, step, parameters = self.search.trial, self.root @ offset, self.search.objective.parameters
-        values = parameters.values(np.clip(trial.x + step[len(trial.c) :], *parameters.bounds))
-        light = LightModel(trial.light.environment, trial.light.y + self.fine_modes @ offset)
-        return {name: values[name] for name in parameters.names}, light.log_mass
+        They are orthonormal, and orthogonal to the columns of `beside`.
+        """
+        low, high = self.span
+        nearness = np.exp(-np.maximum(np.maximum(low - self.grid.mesh, self.grid.mesh - high), 0))
+        others = self.modes - self.modes @ beside @ np.linalg.pinv(beside)
+        return np.linalg.svd(nearness[:, None] * others)[2][:count].T
+
+    def log_mass_at(self, offset: Array) -> Array:
+        """Return ln M on the search's mesh, for the density at this offset."""
+        return LightModel(self.light.environment, self.light.y + self.fine_modes @ offset).log_mass
 
     def closest(self, parameters: Parameters, values: Values, offset: Array) -> tuple[TrialModel, Array]:
         """The model with F ≥ 0 that comes closest to the density at this offset, and its residuals (mesh,).

@@ -1,5 +1,6 @@
 """The order of the search: the density alone, then the kinematics in that density, then both together."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
@@ -18,7 +19,7 @@ from qpfit.measurements.series import Series
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.interpolation import interpolation_matrix
 
-WORSE = 12.0  # a rise of the density's χ² by this much means that F ≥ 0 is in the way
+SUSPECT, WORSE = 6.0, 12.0  # rises of the density's χ² that may mean, and that do mean, that F ≥ 0 is in the way
 INVISIBLE = 3e-4  # unless its relative errors still need be no larger than this
 CORE_COST = 3.0  # the rise of χ² at which the data reject the assumption of a smooth core
 
@@ -70,9 +71,16 @@ def refined(fit: Search, densities: int) -> Search:
 
 
 def best_fit(
-    structure: list[Tabulated], kinematics: list[Tabulated], parameters: Parameters, span: tuple[float, float]
+    structure: list[Tabulated],
+    kinematics: list[Tabulated],
+    parameters: Parameters,
+    span: tuple[float, float],
+    needs_negative_df: Callable[[Search], bool] = lambda _: True,
 ) -> tuple[Search, bool]:
-    """The best fit, and whether F ≥ 0 held the anisotropy back from what the kinematics want."""
+    """Return the best fit, and whether F ≥ 0 held the anisotropy back from what the kinematics want.
+
+    If the density fits a little worse at their parameters, `needs_negative_df` says whether F ≥ 0 is the cause.
+    """
     stages = JointSearch(structure, kinematics, parameters, span)
     density, joint, first = stages.density(), stages.joint, stages.first
     if not parameters.vary(Kind.DYNAMICAL):
@@ -84,16 +92,19 @@ def best_fit(
     for share in (1.0, 0.6, 0.3, 0.0) if shape.any() else (1.0,):
         with suppress(SolverError):
             moved = stages.density_for(np.where(shape, x + share * (wanted - x), wanted), density.trial.light.y)
-            if _chi2(moved, density.tuning) < _chi2(density, density.tuning) + WORSE or _is_exact(moved):
+            if not _strains(moved, density, WORSE):
                 break
     if moved is None:
         raise SolverError("no self-consistent model was found near the parameters that the kinematics ask for")
     joint = replace(joint, smoothing=moved.objective.smoothing)
     tuning = replace(moved.tuning, scales=np.append(moved.tuning.scales, scales))
-    fit = Search(joint, replace(moved.trial, x=parameters.coordinates(moved.values)), tuning)
+    first_try = Search(joint, replace(moved.trial, x=parameters.coordinates(moved.values)), tuning)
     # The density's errors may not grow to make room for an anisotropy that it does not admit.
     largest = np.append(np.maximum(density.tuning.scales, moved.tuning.scales) * 1.05, np.full(len(kinematics), np.inf))
-    fit = search(fit, largest_scales=largest)
+    fit = search(first_try, largest_scales=largest) if share == 1 else first_try
+    if share < 1 or (_strains(fit, density, SUSPECT) and (_strains(fit, density, WORSE) or needs_negative_df(fit))):
+        pulled = replace(first_try, objective=replace(joint, smoothing_pulls=True), at_wall=True)
+        fit = search(pulled, largest_scales=largest)
 
     def kinematic_cost(x: Array) -> float:
         residuals = joint.data_residuals(joint.light(x, fit.trial.light.y), x) / tuning.scales[joint.term_of_row]
@@ -102,13 +113,24 @@ def best_fit(
     return fit, share < 1 and kinematic_cost(fit.trial.x) > kinematic_cost(wanted) + 4
 
 
+def _strains(fit: Search, density: Search, most: float) -> bool:
+    """Whether the density's rows fit worse than they did alone, by more than this χ², and visibly."""
+    scales = np.append(density.tuning.scales, fit.tuning.scales[len(density.tuning.scales) :])
+    residuals = replace(fit, tuning=replace(fit.tuning, scales=scales)).evaluation.residuals
+    return np.sum(residuals[: len(density.objective.term_of_row)] ** 2) > density.data_chi2 + most and not _is_exact(
+        fit
+    )
+
+
 def _chi2(fit: Search, tuning: Tuning) -> float:
     return replace(fit, tuning=tuning).data_chi2
 
 
 def _is_exact(fit: Search) -> bool:
     light, terms = fit.trial.light, fit.objective.terms
-    return all(np.std(t.series.value / t.predict(light, fit.values)[0]) < INVISIBLE for t in terms)
+    return all(
+        np.std(t.series.value / t.predict(light, fit.values)[0]) < INVISIBLE for t in terms if not t.series.is_kinematic
+    )
 
 
 def search_from(objective: Objective, y: Array) -> Search:

@@ -9,7 +9,9 @@ from scipy.linalg.lapack import dtrtri
 
 from qpfit.errors import SolverError
 from qpfit.fitting.likelihood.tabulated import Tabulated, trades_with_beta
+from qpfit.fitting.marginals import Marginals
 from qpfit.fitting.optimiser import DONE, minimise
+from qpfit.fitting.parameters import Kind
 from qpfit.fitting.priors import UNTESTED_VARIATION, variation_prior
 from qpfit.fitting.search.objective import Evaluation, Linearised, Objective, Trial, Tuning
 from qpfit.measurements.noise import FLOOR
@@ -21,6 +23,7 @@ ROUGHNESS_FACTORS = np.exp(np.linspace(-1.2, 1.2, 121))
 LONGEST_STEP = 2.0  # in ln W
 RETUNE = 0.05  # smaller relative changes of the roughness or the errors are not worth another step
 MAIN_ERRORS = 12
+DEGENERATE = 0.6  # the share of a mass's variance that comes from the anisotropy
 SHARED_VARIATION = 0.35  # a free ratio that changes in one half of the radii changes by this share of that in the other
 
 
@@ -34,6 +37,8 @@ class Search:
     linear: Linearised | None = None
     converged: bool = False
     spreads: Array | None = None  # for each term, a factor on its errors in the intervals, which allows for a miss
+    at_wall: bool = False  # F ≥ 0 is in the way of the kinematics, so the density's rows have a say in x after all
+    discount: float = 0.0  # the part of the last step's cost that came from the smoothing's pull on x
 
     @property
     def values(self) -> dict[str, float]:
@@ -48,15 +53,26 @@ class Search:
         return self.objective.smoothing.far_slopes(self.trial.c, self.trial.light.environment.physics)
 
     @cached_property
+    def _matrix_and_pull(self) -> tuple[Array, Array]:
+        assert self.linear is not None
+        matrix = self.objective.matrix(self.evaluation, self.linear, self.tuning)
+        return matrix, self.objective.pull_on_parameters(matrix)
+
+    @cached_property
     def system(self) -> tuple[Array, Array]:
         """The matrix and the residuals of the linearised problem."""
-        assert self.linear is not None
-        found = self.evaluation
-        return self.objective.matrix(found, self.linear, self.tuning), found.residuals
+        matrix, pull = self._matrix_and_pull
+        return matrix if self.objective.smoothing_pulls else matrix - pull, self.evaluation.residuals
 
     @property
     def chi2(self) -> float:
-        return self.evaluation.cost
+        return self.evaluation.cost - self.discount
+
+    @property
+    def kinematic_chi2(self) -> float:
+        """That of the kinematic rows and the priors of the dynamical parameters."""
+        residuals = self.evaluation.residuals
+        return float(np.sum(residuals[self.objective.dynamical_rows(len(residuals))] ** 2))
 
     @property
     def data_chi2(self) -> float:
@@ -73,7 +89,7 @@ class Search:
         return np.append(np.where(self.objective.smoothing.inside, 1.0, 0.1), np.full(len(self.trial.x), 3.0))
 
     def linearised(self) -> "Search":
-        return self if self.linear else replace(self, linear=self.objective.linearise(self.trial))
+        return self if self.linear else replace(self, linear=self.objective.linearise(self.trial), discount=0.0)
 
     def moved(self, step: Array) -> "Search | None":
         objective, trial, linear, size = self.objective, self.trial, self.linear, len(self.trial.c)
@@ -84,7 +100,11 @@ class Search:
         sensitivity = np.abs(linear.data_by_y.sum(axis=1) / self.tuning.scales[objective.term_of_row]).max()
         x, expected_y = np.clip(trial.x + step[size:], *objective.parameters.bounds), trial.light.y + linear.y @ step
         moved = objective.settle(trial.c + step[:size], x, expected_y, 3e-3 / max(sensitivity, 30), linear.relax)
-        return None if moved is None else Search(objective, moved, self.tuning)
+        if moved is None:
+            return None
+        pulled = self._matrix_and_pull[1] @ step * (not objective.smoothing_pulls)
+        discount = float(pulled @ (2 * self.evaluation.residuals + pulled))
+        return Search(objective, moved, self.tuning, at_wall=self.at_wall, discount=discount)
 
     def with_stated_errors(self) -> "Search":
         """With the errors of the kinematics as they were given, if they were."""
@@ -119,10 +139,26 @@ class Search:
         response = self._response[0] * self.row_spreads
         return response @ response.T
 
-    def covariance_root(self) -> Array:
-        """A square matrix whose product with its transpose is the covariance."""
-        variances, axes = np.linalg.eigh(self.covariance)
-        return axes * np.sqrt(np.maximum(variances, 0))
+    @property
+    def next_step(self) -> Array:
+        """The step in (c, x) that would be best without bounds. It is nearly zero unless x rests on one."""
+        return -self._response[0] @ self.evaluation.residuals
+
+    @cached_property
+    def marginals(self) -> Marginals:
+        """The posterior of (c, x), with the exact priors."""
+        size, step = len(self.trial.c), self.next_step * (not self.at_wall)
+        priors = {size + k: parameter.prior for k, parameter in enumerate(self.objective.parameters.free)}
+        return Marginals.near(np.append(self.trial.c, self.trial.x), step, self.covariance, priors)
+
+    @property
+    def is_degenerate(self) -> bool:
+        """Whether a mass is known far worse than it would be at a given anisotropy. Such a ridge is curved."""
+        parameters, size = self.objective.parameters, len(self.trial.c)
+        masses, shape = (size + np.array(parameters.places(kind), int) for kind in (Kind.MASS, Kind.ANISOTROPY))
+        shared = self.covariance[np.ix_(shape, masses)]
+        explained = np.sum(shared * np.linalg.lstsq(self.covariance[np.ix_(shape, shape)], shared)[0], axis=0)
+        return bool(np.any(explained > DEGENERATE * self.covariance[masses, masses]))
 
     def allowing_for(self, excess_chi2: list[float]) -> "Search":
         """With spreads that make each term's band as wide as its miss. A miss does not average away as noise does."""

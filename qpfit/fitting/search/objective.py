@@ -11,7 +11,7 @@ from qpfit.fitting.likelihood.tabulated import HUBER, Tabulated
 from qpfit.fitting.parameters import Kind, Parameter, Parameters
 from qpfit.fitting.search.smoothing import Smoothing
 from qpfit.fitting.twin.fields import Environment, Grid, LightModel
-from qpfit.numerics.arrays import Array, Function
+from qpfit.numerics.arrays import Array, Function, Mask
 from qpfit.numerics.interpolation import interpolation_matrix
 
 HARMLESS_CUSP = -1.3  # a black hole or radial orbits may need this slope inside the data
@@ -65,6 +65,7 @@ class Objective:
     parameters: Parameters
     perturbation: Array | None = None  # added to every residual, data and prior alike, to draw from the posterior
     spread: Array | float = 1.0  # the size of the perturbation of each data row
+    smoothing_pulls: bool = False  # on the parameters; at a wall that stands in for F ≥ 0
 
     @cached_property
     def term_of_row(self) -> Array:
@@ -153,6 +154,27 @@ class Objective:
         priors = np.zeros((rows + len(self.parameters), size + len(self.parameters)))
         priors[:rows, :size], priors[rows:, size:] = spline, np.diag(found.prior_slopes)
         return np.concatenate([linear.data * found.weights[:, None], priors, found.steepening_by_y @ linear.y])
+
+    def dynamical_rows(self, count: int) -> Mask:
+        """Return which of the `count` residuals are kinematic rows, or priors of dynamical parameters."""
+        found, last = np.zeros(count, bool), count - len(self._inner_slopes[0])
+        found[: len(self.term_of_row)] = np.array([term.series.is_kinematic for term in self.terms])[self.term_of_row]
+        found[last - len(self.parameters) : last] = self.parameters.are(Kind.DYNAMICAL)
+        return found
+
+    def pull_on_parameters(self, matrix: Array) -> Array:
+        """Return the part of `matrix` by which the density's rows and the smoothing would choose β and the masses.
+
+        The same density has a rougher W for one β than for another, which is no evidence for either. Without this part
+        the smoothing is a prior on the density at given parameters, and only the kinematics decide those.
+        """
+        pull, is_dynamical = np.zeros_like(matrix), self.parameters.are(Kind.DYNAMICAL)
+        if is_dynamical.any():
+            rows = ~self.dynamical_rows(len(matrix))
+            columns = np.append(np.zeros(matrix.shape[1] - len(is_dynamical), bool), is_dynamical)
+            by_density, by_parameters = np.linalg.qr(matrix[rows][:, ~columns])[0], matrix[rows][:, columns]
+            pull[np.ix_(rows, columns)] = by_parameters - by_density @ (by_density.T @ by_parameters)
+        return pull
 
     def linearise(self, trial: Trial) -> Linearised:
         light, x, values = trial.light, trial.x, self.parameters.values(trial.x)

@@ -6,7 +6,7 @@ from itertools import repeat
 import numpy as np
 
 from qpfit.errors import SolverError
-from qpfit.fitting.parameters import Values
+from qpfit.fitting.parameters import Kind, Values
 from qpfit.fitting.search.gauss_newton import Search, search, start
 from qpfit.fitting.search.objective import Trial
 from qpfit.numerics.arrays import Array
@@ -70,5 +70,14 @@ def with_density_for(fit: Search, x: Array) -> Search:
 
 
 def _pinned(fit: Search, x: Array) -> Trial:
-    objective = replace(fit.objective, parameters=fit.objective.parameters.pinned_at(x))
-    return search(start(objective, fit.trial.c, x, fit.trial.light.y, fit.tuning), retune=False, done=0.3).trial
+    """Return the best density for the dynamical parameters in x."""
+    parameters, trial = fit.objective.parameters, fit.trial
+    is_free, y = ~parameters.are(Kind.DYNAMICAL), trial.light.y
+    objective = replace(fit.objective, parameters=parameters.holding(Kind.DYNAMICAL, x))
+    # The same density needs another W at these parameters.
+    missing = y - objective.image(objective.light(x[is_free], y), trial.c)[0]
+    c = trial.c + np.interp(objective.smoothing.centres, objective.grid.mesh, missing).clip(-3, 3)
+    found = search(start(objective, c, trial.x[is_free], y, fit.tuning), retune=False, done=0.3).trial
+    x = x.copy()
+    x[is_free] = found.x
+    return replace(found, x=x)

@@ -1,0 +1,135 @@
+"""A fit's posterior as a plain function, for any sampler or optimiser."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from qpfit.errors import FitWarning, InputError
+from qpfit.fitting.distance import stretched
+from qpfit.fitting.marginals import square_root
+from qpfit.fitting.parameters import Kind
+from qpfit.fitting.posterior.inference import Inference
+from qpfit.fitting.posterior.posterior import NO_MODEL
+from qpfit.fitting.uncertainty import SearchEnd
+from qpfit.fitting.weights.weighted import NON_NEGATIVE
+from qpfit.model.contents import Contents, Record
+from qpfit.model.model import Model
+from qpfit.numerics.arrays import Array
+from qpfit.numerics.blas import serial_blas
+
+# Where a prior has no end, the bounds lie this many widths from the best fit, and from the middle of any proper prior.
+BEYOND_BEST, BEYOND_PRIOR = 30.0, 12.0
+WIDEST = 1.0  # of those about the best fit, in the coordinate
+
+
+class LogPosterior:
+    """ln of the prior times the likelihood, up to a constant: the function that a fit maximises and samples.
+
+    Its argument x, (len(names),), holds each parameter in the variable in which its prior is stated, such as the
+    logarithm of a mass, so use `values` to read it. Its last entries may be modes of the tracer's density, each in
+    units of its error. It can be pickled.
+
+    >>> target = qpfit.fit("data/mock_nfw_halo.csv").log_posterior
+    >>> target.names
+    ['beta0', 'beta_inf', 'r_a', 'delta']
+    >>> target(target.best) > target(target.best - 0.1)
+    True
+    """
+
+    def __init__(self, inference: Inference, end: SearchEnd, source: str) -> None:
+        with serial_blas():
+            posterior, peak = inference.peak_near(end)
+            widths = np.linalg.norm(square_root(np.linalg.inv(peak.curvature)), axis=1)
+        self._posterior, self._source, self._free = posterior, source, posterior.parameters.free
+        best = np.append(end.x, peak.x[len(end.x) :])
+        low, high = posterior.parameters.bounds
+        reach = BEYOND_BEST * np.where(
+            posterior.parameters.are(Kind.DENSITY_NUISANCE), widths, np.minimum(widths, WIDEST)
+        )
+        ends = np.array([best - reach, best + reach])
+        for k, prior in enumerate(parameter.prior for parameter in self._free):
+            if prior.text:
+                around = prior.mean + BEYOND_PRIOR * prior.width * np.array([-1, 1])
+                ends[:, k] = min(ends[0, k], around[0]), max(ends[1, k], around[1])
+            is_closed = np.isfinite([prior.low, prior.high]) & ~np.array(prior.open_ends)
+            ends[:, k] = np.where(is_closed, (prior.low, prior.high), ends[:, k])
+        self._best, self._low, self._high = (self._stated(np.clip(x, low, high)) for x in (best, *ends))
+        if not inference.resolves(posterior, peak, end):
+            warnings.warn(
+                "The data are more precise than the fast model behind log_posterior, so its intervals may be too "
+                "narrow or off centre. The fit's own come from the full search.",
+                FitWarning,
+                stacklevel=4,
+            )
+
+    @property
+    def names(self) -> list[str]:
+        """The name of each coordinate: a parameter's in `result.estimates`, or that of a mode."""
+        return [parameter.public_name for parameter in self._free]
+
+    @property
+    def best(self) -> Array:
+        """The coordinates of the best fit."""
+        return self._best.copy()
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        """The least and the greatest coordinates. Where a prior has no end, they lie far beyond the posterior."""
+        return self._low.copy(), self._high.copy()
+
+    def __call__(self, x: Any) -> float:
+        """Return ln of the posterior's density in x, which is −∞ outside the bounds or where there is no model."""
+        if not self._holds(x := self._checked(x)):
+            return -np.inf
+        chi2 = self._posterior.misfit(self._coordinates(x)).chi2
+        return -chi2 / 2 if chi2 < NO_MODEL else -np.inf
+
+    def values(self, x: Any) -> dict[str, float]:
+        """Return the parameters at x, by the names and in the units of `result.estimates`."""
+        return {
+            parameter.public_name: parameter.value(coordinate) / parameter.display.factor
+            for parameter, coordinate in zip(self._free, self._within_bounds(x), strict=True)
+            if parameter.kind not in Kind.DENSITY_MODE | Kind.RATIO_MODE
+        }
+
+    def model(self, x: Any) -> Model:
+        """Return the model with F ≥ 0 at x. Its density is good to about 0.1%."""
+        posterior, coordinates = self._posterior, self._within_bounds(x)
+        with serial_blas():
+            trial = posterior.trial(coordinates, posterior.offset(coordinates))[0]
+            core, assumed = trial.equilibrium(), trial.assumptions()
+        gravity = {"self_gravity": assumed.self_gravity, "external": assumed.external_names}
+        record = Record(f"a point of the posterior of {self._source}", NON_NEGATIVE, **gravity)  # type: ignore[arg-type]
+        stretch = posterior.parameters.values(coordinates)["stretch"]
+        return Model(Contents(stretched(core, stretch), assumed.units, record))
+
+    def __repr__(self) -> str:
+        return f"<qpfit log posterior of {', '.join(self.names)}>"
+
+    def _stated(self, coordinates: Array) -> Array:
+        return np.array([p.prior.variable.of(value) for p, value in zip(self._free, coordinates, strict=True)])
+
+    def _coordinates(self, x: Array) -> Array:
+        found = [p.prior.variable.coordinate(value) for p, value in zip(self._free, x, strict=True)]
+        return np.clip(found, *self._posterior.parameters.bounds)  # against rounding
+
+    def _checked(self, x: Any) -> Array:
+        try:
+            found = np.asarray(x, float)
+        except (TypeError, ValueError):
+            found = None
+        if found is None or found.shape != self._best.shape:
+            given = f"a {type(x).__name__}" if found is None else f"shape {found.shape}"
+            raise InputError(f"x needs one number for each of {', '.join(self.names)}, not {given}")
+        return found
+
+    def _holds(self, x: Array) -> bool:
+        return bool(np.all((self._low <= x) & (x <= self._high)))
+
+    def _within_bounds(self, x: Any) -> Array:
+        x = self._checked(x)
+        for name, value, low, high in zip(self.names, x, self._low, self._high, strict=True):
+            if not low <= value <= high:
+                raise InputError(f"the coordinate {name} is {value:g}, outside its bounds, {low:g} to {high:g}")
+        return self._coordinates(x)
