@@ -3,7 +3,7 @@
     python benchmarks/masses.py DIRECTORY [SECTION ...]
 
 DIRECTORY holds data/ with the mock dwarfs and stars/ with the real ones, which are not part of qpfit. All sections take
-about an hour on two cores.
+about half an hour on two cores.
 """
 
 import resource
@@ -70,7 +70,7 @@ def verdicts() -> None:
         print(f"{name}: {dict(counts)}")
 
 
-def _valley(seed: int, start: float) -> list[float]:
+def _degeneracy(seed: int, start: float) -> list[float]:
     begun, true = time.perf_counter(), dwarfs.dwarf()
     options = {"external": profiles.NFW(start, 0.95), "fit_external": True, "bands": 100, "rng": seed + int(start)}
     result = qpfit.fit(dwarfs.binned_dwarf(seed), "fit", **options, **dwarfs.DARK)
@@ -82,11 +82,11 @@ def _valley(seed: int, start: float) -> list[float]:
             np.std(draws),
             np.sign(np.array(result.band(name, 1.0)) - getattr(true, name)(1.0)).sum() == 0,
         ]
-    return [*scores, seconds, any("converge" in text for text in result.warnings)]
+    return [*scores, seconds, any(found.code == "chain_not_converged" for found in result.findings)]
 
 
-def valley() -> None:
-    found = np.array(each(_valley, [(seed, 5) for seed in range(30)] + [(seed, 500) for seed in range(4)]))
+def degeneracy() -> None:
+    found = np.array(each(_degeneracy, [(seed, 5) for seed in range(30)] + [(seed, 500) for seed in range(4)]))
     print(f"coverage of M(<R_half) {found[:30, 2].mean():.2f} and of beta {found[:30, 5].mean():.2f}")
     apart = np.abs(found[30:, [0, 3]] - found[:4, [0, 3]]) / found[:4, [1, 4]]
     print(f"medians from starts 100 times apart differ by up to {apart.max():.2f} of their errors")
@@ -145,8 +145,11 @@ def _sample(name: str, k: int) -> list[float]:
     print(
         f"{name} {k}: {result.verdict}, M {best:.3f} ({low:.3f} to {high:.3f}), {bands.T.round(2).tolist()}", flush=True
     )
-    is_unsettled = any("converge" in text for text in result.warnings)
-    return [low < 1 < high, (high - low) / 2, *np.ravel(within), is_unsettled, result.verdict == "good"]
+    is_unsettled = any(found.code == "chain_not_converged" for found in result.findings)
+    _, scale, inner, outer, half_light, _ = MOCKS[name]
+    slope, true_slope = result.estimates["external_slope"], -inner - (outer - inner) * half_light / (half_light + scale)
+    slopes = [inner, true_slope, slope.median - true_slope, (slope.high - slope.low) / 2]
+    return [low < 1 < high, (high - low) / 2, *np.ravel(within), is_unsettled, result.verdict == "good", *slopes]
 
 
 def samples() -> None:
@@ -155,6 +158,12 @@ def samples() -> None:
     print(f"coverage of M {found[:, 0].mean():.2f}, median error {np.median(found[:, 1]):.3f}")
     print(f"68% and 95% bands of the density cover {found[:, 2:8].mean(axis=0).reshape(2, 3).round(2).tolist()}")
     print(f"unconverged {found[:, 8].sum():.0f}, good {found[:, 9].sum():.0f} of {len(found)}")
+    for name, inner in (("cusps", 1), ("cores", 0)):
+        true, off, width = found[found[:, 10] == inner, 11:].T
+        print(
+            f"slope at R_half of {len(off)} {name}: rms error {np.sqrt(np.mean(off**2)):.2f}, mean {off.mean():+.2f}; "
+            f"median half-width {np.median(width):.2f}, or {np.median(width / -true):.0%} of the slope"
+        )
 
 
 def _shift_by_foreground(name: str, k: int) -> float:
@@ -195,11 +204,38 @@ def _ranks(seed: int) -> list[float]:
     return [(np.sum(draws[name] < value) + rng.random()) / (len(draws) + 1) for name, value in true.items()]
 
 
-def ranks() -> None:
-    found = np.array(each(_ranks, product(range(80))))
-    for name, column in zip(("mass", "scale", "r_a", "beta0", "beta_inf"), found.T, strict=True):
+def _star_ranks(seed: int) -> list[float]:
+    """The same for 300 stars with a constant β, beside a table of their surface density."""
+    rng = np.random.default_rng(seed)
+    priors = {
+        "external1_mass": stats.loguniform(10, 100),
+        "external1_scale": stats.loguniform(1, 8),
+        "beta": stats.uniform(-1, 1.4),
+    }
+    true = {name: prior.rvs(random_state=rng) for name, prior in priors.items()}
+    halo = profiles.NFW(true["external1_mass"], true["external1_scale"])
+    exact = qpfit.fit(
+        profiles.AlphaBetaGamma(alpha=2, beta=5, gamma=1), true["beta"], external=halo, **dwarfs.DARK
+    ).model
+    light = observe(exact, np.geomspace(0.03, 10, 16), ("surface_density",), seed=seed)
+    source = [light, dwarfs.star_list(dwarfs.draw(exact, 300, seed, 0.1), 0.1)]
+    options = {"external": profiles.NFW(), "fit_external": True, "center": (0, 0), "bands": 100, "rng": seed}
+    draws = qpfit.fit(source, "constant", priors=priors, **options, **dwarfs.DARK).posterior
+    return [(np.sum(draws[name] < value) + rng.random()) / (len(draws) + 1) for name, value in true.items()]
+
+
+def _print_ranks(work: Callable[[int], list[float]], names: tuple[str, ...]) -> None:
+    for name, column in zip(names, np.transpose(each(work, product(range(100)))), strict=True):
         inside = [np.mean(np.abs(column - 0.5) < share / 2) for share in (0.683, 0.95)]
         print(f"{name}: p {stats.kstest(column, 'uniform').pvalue:.2f}; 68% and 95% hold {np.round(inside, 2)}")
+
+
+def ranks() -> None:
+    _print_ranks(_ranks, ("mass", "scale", "r_a", "beta0", "beta_inf"))
+
+
+def star_ranks() -> None:
+    _print_ranks(_star_ranks, ("mass", "scale", "beta"))
 
 
 def _error(name: str, proper_motions: bool) -> np.ndarray:
@@ -243,7 +279,7 @@ def speed() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", qpfit.FitWarning)
-    for section in (verdicts, valley, holes, ranks, mocks, samples, foreground, motions, real, speed):
+    for section in (verdicts, degeneracy, holes, ranks, star_ranks, mocks, samples, foreground, motions, real, speed):
         if section.__name__ in sys.argv[2:] or len(sys.argv) == 2:
             print(f"\n{section.__name__}", flush=True)
             section()

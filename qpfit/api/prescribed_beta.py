@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from qpfit.errors import InputError
-from qpfit.fitting.ladder.match_beta import PrescribedBeta
+from qpfit.fitting.library_sum.match_beta import PrescribedBeta
 from qpfit.numerics.arrays import Array
 from qpfit.profiles.callables import call_at
 from qpfit.units import LENGTH, NUMBER, Units, has_unit, show, strip

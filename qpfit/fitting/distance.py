@@ -11,11 +11,11 @@ from dataclasses import replace
 import numpy as np
 
 from qpfit.components.spline import SplineBasis
+from qpfit.fitting.fast_model.fields import Grid
 from qpfit.fitting.parameters import Kind
 from qpfit.fitting.problem import Problem
 from qpfit.fitting.search.gauss_newton import Search, start
 from qpfit.fitting.solution import Solution, solve, solve_from
-from qpfit.fitting.twin.fields import Grid
 from qpfit.model.equilibrium import AnyPart, Equilibrium
 from qpfit.model.local_part import LocalPart
 from qpfit.model.part import Part
@@ -57,7 +57,7 @@ def _stretched_search(fit: Search, problem: Problem) -> Search:
     )
     x = np.where(old.are(Kind.DENSITY_NUISANCE), fit.trial.x, parameters.coordinates(fit.values))
     return replace(
-        start(objective, fit.trial.c + denser, x, fit.trial.light.y + denser, fit.tuning), at_wall=fit.at_wall
+        start(objective, fit.trial.c + denser, x, fit.trial.fast.y + denser, fit.tuning), at_wall=fit.at_wall
     )
 
 

@@ -8,8 +8,8 @@ from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.judgement.findings import Finding
 from qpfit.fitting.judgement.law_checks import check_law, check_law_and_beta, law_extrapolation, radii_of
 from qpfit.fitting.judgement.model_checks import check_model
-from qpfit.fitting.ladder.match_beta import PrescribedBeta, match_beta
 from qpfit.fitting.laws.match import CHECK_STEP, Match, bulk_span, match_law
+from qpfit.fitting.library_sum.match_beta import PrescribedBeta, match_beta
 from qpfit.fitting.outcome import Outcome
 from qpfit.measurements.comparison import Comparison
 from qpfit.measurements.display import Display

@@ -161,7 +161,7 @@ def _uncertainty(
         found = free.refits(bases, rng, orbit_spread, options.progress)
         pairs = [(Draw.of_model(values, model, fit.objective.grid.mesh), model) for values, model in found]
     else:
-        pairs = [(Draw(base.values, base.fit.trial.light.log_mass), base.equilibrium()) for base in bases]
+        pairs = [(Draw(base.values, base.fit.trial.fast.log_mass), base.equilibrium()) for base in bases]
     models: list[Equilibrium] = [model for _, model in pairs]
     method = known.method if held or not pairs else f"percentiles of {len(pairs)} refits"
     return replace(known, draws=[draw for draw, _ in pairs], models=models, method=method)

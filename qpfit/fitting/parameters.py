@@ -11,7 +11,7 @@ import numpy as np
 from qpfit.anisotropy import Anisotropy
 from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.coordinate_prior import CoordinatePrior
-from qpfit.fitting.twin.fields import Physics
+from qpfit.fitting.fast_model.fields import Physics
 from qpfit.measurements.display import Display
 from qpfit.numerics.arrays import Array, Function, Mask
 from qpfit.profiles.adjustable import Adjustable, Changes
@@ -176,7 +176,7 @@ class Parameters:
             assert law is not None
             yield i, law, {parameter.attribute: values[parameter.name] for parameter in own}
 
-    def light_external(self, values: Values) -> tuple[Function, ...]:
+    def fast_external(self, values: Values) -> tuple[Function, ...]:
         changed = {i: law.log_mass(changes) for i, law, changes in self._changes(values)}
         masses = tuple(changed.get(i, mass) for i, mass in enumerate(self.assumptions.external))
         shift = np.log(values["stretch"])
@@ -195,7 +195,7 @@ class Parameters:
 
     def physics(self, values: Values) -> Physics:
         log_mass_scale = float(np.log(values["model_scale"])) if self.assumptions.self_gravity else -np.inf
-        external, softening = self.light_external(values), self.assumptions.softening
+        external, softening = self.fast_external(values), self.assumptions.softening
         return Physics(self.anisotropy(values), log_mass_scale, external, softening, self.ratio(values))
 
     def holding(self, kinds: Kind, x: Array) -> "Parameters":

@@ -5,6 +5,7 @@ from scipy.special import softmax
 
 from qpfit.numerics.arrays import Array
 
+RELIABLE = 0.7
 PRIOR_COUNT, PRIOR_SHAPE = 10, 0.5  # a short tail's shape is drawn towards this, as by so many more weights
 
 
@@ -34,6 +35,8 @@ def pareto_smoothed(log_weights: Array) -> tuple[Array, float]:
     if excess[count // 4] <= 1e-12 * excess[-1]:  # a few draws hold everything
         return weights, np.inf
     shape, scale = _fitted_pareto(excess)
+    if shape > RELIABLE:  # they may be two groups and no tail, as from two peaks
+        return weights, shape
     smooth = scale * np.expm1(-shape * np.log1p(-(np.arange(count) + 0.5) / count)) / shape
     weights[tail] = threshold + np.minimum(smooth, excess[-1])
     return weights / weights.sum(), shape

@@ -77,7 +77,7 @@ class MassPanels:
         legend(ax, loc="lower right")
 
     def posterior(self, ax: Axes) -> None:
-        """The valley between mass and anisotropy, or the mass alone."""
+        """The degeneracy between mass and anisotropy, or the mass alone."""
         mass, beta = self.reported.estimates["dynamical_mass"], self.reported.estimates.get("beta_middle")
         assert mass.draws is not None
         if beta is None or beta.draws is None or len(beta.draws) != len(mass.draws):

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from qpfit import units as dim
-from qpfit.fitting.twin.star_table import StarTable
+from qpfit.fitting.fast_model.star_table import StarTable
 from qpfit.numerics.arrays import Array
 from qpfit.report.reported import Reported
 from qpfit.report.style import BLUE, GREEN, ORANGE, axis_label, legend, plain_log_ticks

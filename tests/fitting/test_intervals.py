@@ -1,4 +1,4 @@
-"""External masses: the start does not decide, a valley is followed, and a mass that is not needed is a limit."""
+"""External masses: the start does not decide, a degeneracy is followed, and a mass that is not needed is a limit."""
 
 import dwarfs
 import numpy as np

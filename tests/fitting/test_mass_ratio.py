@@ -11,7 +11,7 @@ from scipy.integrate import quad
 
 import qpfit
 from qpfit import Anisotropy, InputError, profiles
-from qpfit.fitting.twin.fields import Environment, Grid, LightModel, Physics
+from qpfit.fitting.fast_model.fields import Environment, FastModel, Grid, Physics
 from qpfit.profiles.base import law_of
 from qpfit.profiles.mass_ratio import MassRatio, RatioModes
 
@@ -44,16 +44,16 @@ def test_the_mass_of_a_ratio_is_its_integral():
     assert np.exp(mass(log_r)) == pytest.approx(expected[:-1] / expected[-1], rel=1e-8)
 
 
-def test_the_light_twin_has_that_mass_and_its_derivative():
+def test_the_fast_model_has_that_mass_and_its_derivative():
     grid = Grid(np.linspace(-8, 10, 50))
     environment, y = (
         Environment(grid, Physics(Anisotropy(), 0.0, (), None, RATIO)),
         np.log(profiles.Hernquist()(np.exp(grid.mesh))),
     )
-    light, exact = LightModel(environment, y), RATIO.applied_to(law_of(profiles.Hernquist())[0].mass)
+    light, exact = FastModel(environment, y), RATIO.applied_to(law_of(profiles.Hernquist())[0].mass)
     assert light.log_own_gravity == pytest.approx(exact(grid.mesh), abs=1e-3)
     change = 1e-6 * np.sin(grid.mesh)
-    moved = LightModel(environment, y + change).field("p_los") - light.field("p_los")
+    moved = FastModel(environment, y + change).field("p_los") - light.field("p_los")
     assert moved[:80] == pytest.approx((light.derivative("p_los") @ change)[:80], abs=1e-8)
 
 

@@ -23,7 +23,7 @@ def test_predictions_agree_with_the_real_model(fit):
     full = fit_tables.FullModel(fit)
     for term in fit.objective.terms:
         real = term.residuals(full.equilibrium(), full.values)[0].predicted
-        assert term.predict(fit.trial.light, fit.values)[0] == pytest.approx(real, rel=2e-5)
+        assert term.predict(fit.trial.fast, fit.values)[0] == pytest.approx(real, rel=2e-5)
 
 
 def test_derivatives_include_the_potential(fit):
@@ -33,9 +33,9 @@ def test_derivatives_include_the_potential(fit):
 
     def residuals(share):
         moved = objective.settle(
-            trial.c + share * step[:size], trial.x + share * step[size:], trial.light.y, 1e-12, None
+            trial.c + share * step[:size], trial.x + share * step[size:], trial.fast.y, 1e-12, None
         )
-        return objective.data_residuals(moved.light, moved.x)
+        return objective.data_residuals(moved.fast, moved.x)
 
     change = residuals(1) - residuals(0)
     assert np.abs(fit.linear.data @ step - change).max() < 0.02 * np.abs(change).max()

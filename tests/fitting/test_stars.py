@@ -16,12 +16,12 @@ from scipy.stats import kstest, norm
 import qpfit
 from qpfit import Anisotropy, InputError, profiles
 from qpfit.fitting.assumptions import Assumptions
+from qpfit.fitting.fast_model.line_profiles import LineProfiles
+from qpfit.fitting.fast_model.star_table import StarTable
 from qpfit.fitting.likelihood.tabulated import Tabulated
 from qpfit.fitting.parameters import Parameters
 from qpfit.fitting.posterior.tracer import Tracer
 from qpfit.fitting.search.best_fit import best_fit
-from qpfit.fitting.twin.line_profiles import LineProfiles
-from qpfit.fitting.twin.star_table import StarTable
 from qpfit.measurements.series import Series
 from qpfit.model.model import contents_of
 

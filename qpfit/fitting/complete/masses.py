@@ -50,8 +50,8 @@ def _effects(fit: Search, steps: Array) -> Array:
     objective, (low, high) = fit.objective, fit.objective.parameters.bounds
 
     def predicted(x: Array) -> Array:
-        light, values = objective.light(x, fit.trial.light.y), objective.parameters.values(x)
-        return np.concatenate([term.predict(light, values)[0] for term in objective.terms])
+        fast, values = objective.fast(x, fit.trial.fast.y), objective.parameters.values(x)
+        return np.concatenate([term.predict(fast, values)[0] for term in objective.terms])
 
     here = predicted(fit.trial.x)
     return np.transpose([predicted(np.clip(fit.trial.x + NUDGE * s, low, high)) - here for s in steps.T]) / NUDGE

@@ -48,7 +48,7 @@ def _needs_complete_library(base: FullModel) -> bool:
     fit = base.fit
     judged = map(Tabulated.as_judged, fit.objective.terms, fit.tuning.scales)
     betas = (term for term in judged if term.series.role == "beta")
-    return any(Residuals(term.series, term.predict(fit.trial.light, fit.values)[0]).worst_miss() for term in betas)
+    return any(Residuals(term.series, term.predict(fit.trial.fast, fit.values)[0]).worst_miss() for term in betas)
 
 
 @dataclass(frozen=True, eq=False)

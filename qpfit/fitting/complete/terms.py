@@ -27,7 +27,7 @@ def residual_processes(base: FullModel, like: Processes | None = None) -> Proces
     found = [
         None
         if term.series.is_outside
-        else ResidualProcess.about(term.series, term.predict(fit.trial.light, fit.values)[0])
+        else ResidualProcess.about(term.series, term.predict(fit.trial.fast, fit.values)[0])
         for term in fit.objective.terms
     ]
     if like is None:
@@ -48,7 +48,7 @@ def table_rows(
     """The rows of all series, and the matrix (rows, rows) that takes a change of their values to those rows."""
     fit, fields, measured, whitening = base.fit, Fields(library), [], []
     for k, (term, process) in enumerate(zip(fit.objective.terms, processes, strict=True)):
-        predicted = term.predict(fit.trial.light, fit.values)[0]
+        predicted = term.predict(fit.trial.fast, fit.values)[0]
         if process:
             change, covariance = process.smoothed(rng, fit.spread_of(k))
             covariance = covariance * slack**2

@@ -6,12 +6,12 @@ from itertools import product
 import numpy as np
 
 from qpfit.anisotropy import Anisotropy
+from qpfit.fitting.fast_model.fields import Environment, FastModel, Physics
 from qpfit.fitting.judgement.findings import Finding, What
 from qpfit.fitting.likelihood.tabulated import Tabulated
 from qpfit.fitting.optimiser import Misfit, minimise_misfit
 from qpfit.fitting.parameters import Kind
 from qpfit.fitting.search.gauss_newton import Search
-from qpfit.fitting.twin.fields import Environment, LightModel, Physics
 from qpfit.measurements.series import Series, data_span
 from qpfit.numerics.arrays import Array, Function, softplus
 
@@ -30,7 +30,7 @@ class _Jeans:
     span: tuple[float, float]
 
     def physics(self, x: Array, remedy: What | None) -> Physics:
-        old = self.fit.trial.light.environment.physics
+        old = self.fit.trial.fast.environment.physics
         external: tuple[Function, ...] = old.external
         if remedy == What.EXTERNAL_OFFSET:
             external = (lambda log_r: np.logaddexp.reduce([mass(log_r) for mass in old.external]) + x[1],)
@@ -42,24 +42,24 @@ class _Jeans:
         return replace(old, anisotropy=anisotropy, log_mass_scale=old.log_mass_scale + x[0], external=external)
 
     def residuals(self, x: Array, remedy: What | None) -> Array:
-        light = LightModel(Environment(self.fit.objective.grid, self.physics(x, remedy)), self.fit.trial.light.y)
+        fast = FastModel(Environment(self.fit.objective.grid, self.physics(x, remedy)), self.fit.trial.fast.y)
         found = []
         for term in self.terms:
-            series, predicted = term.series, term.predict(light, {})[0]
+            series, predicted = term.series, term.predict(fast, {})[0]
             residual, slope = series.residual(predicted)
             found.append(residual / np.hypot(1, slope * LEAST_ERROR * series.magnitude))
         return np.concatenate(found)
 
     def best(self, remedy: What | None, frees_scale: bool, frees_beta: bool) -> tuple[float, Array]:
-        light, (low, high) = self.fit.trial.light, self.span
-        old = light.environment.physics.anisotropy
+        fast, (low, high) = self.fit.trial.fast, self.span
+        old = fast.environment.physics.anisotropy
         place = low if remedy == What.UNSEEN_HOLE else high
-        log_mass = float(np.interp(place, light.grid.nodes.ravel(), (light.log_vc2 + light.grid.nodes).ravel()))
+        log_mass = float(np.interp(place, fast.grid.nodes.ravel(), (fast.log_vc2 + fast.grid.nodes).ravel()))
         log_r_a = (low + high) / 2 if old.is_constant else np.log(old.r_a)
         x = np.array([0, 0 if remedy == What.EXTERNAL_OFFSET else log_mass, high - 1, old.beta0, old.beta_inf, log_r_a])
         has_mass = remedy not in (None, What.DISPERSIONS_OFFSET)
         free = np.array([frees_scale, has_mass, remedy == What.UNSEEN_HALO, *[frees_beta] * 3])
-        half_slope = -np.diff(np.interp([low, low + 1], light.grid.mesh, light.y))[0] / 2
+        half_slope = -np.diff(np.interp([low, low + 1], fast.grid.mesh, fast.y))[0] / 2
         most_radial = min(max(old.beta0, half_slope, 0) + 0.05, 0.95)
         lowest = np.array([-60, x[1] - 12, low, -3, -3, low - 1])
         highest = np.array([60, x[1] + 12, high + 1, most_radial, 1, high + 1.5])

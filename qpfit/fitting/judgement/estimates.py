@@ -104,7 +104,7 @@ def _dark_matter(intervals: Intervals, problem: Problem, core: Equilibrium) -> d
     """The mass within the projected half-light radius, and the density of any extended external mass."""
     parameters, assumptions = problem.parameters, problem.parameters.assumptions
     units, half_light = assumptions.units, core.mass.projected_half_radius()
-    external, log_r = parameters.light_external, np.array(np.log(half_light))
+    external, log_r = parameters.fast_external, np.array(np.log(half_light))
 
     def log_mass(draw: Draw) -> float:
         shift = np.log(draw.values["stretch"])

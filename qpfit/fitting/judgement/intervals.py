@@ -64,7 +64,7 @@ class Intervals:
     def __init__(self, fit: Search, uncertainty: Uncertainty, model: Equilibrium | None = None) -> None:
         """`model` is the best fit, if that is not the search's own."""
         self.fit, self.uncertainty, mesh = fit, uncertainty, fit.objective.grid.mesh
-        self.best = Draw.of_model(fit.values, model, mesh) if model else Draw(fit.values, fit.trial.light.log_mass)
+        self.best = Draw.of_model(fit.values, model, mesh) if model else Draw(fit.values, fit.trial.fast.log_mass)
 
     def of(self, quantity: Callable[[Draw], float]) -> Estimate:
         """Return the estimate of any quantity. Without draws, it should be nearly linear within the errors."""
@@ -83,7 +83,7 @@ class Intervals:
 
         def log_mass(draw: Draw) -> Array:
             masses, ratio = (
-                [mass(log_r) for mass in parameters.light_external(draw.values)],
+                [mass(log_r) for mass in parameters.fast_external(draw.values)],
                 parameters.ratio(draw.values),
             )
             if parameters.assumptions.self_gravity:
@@ -104,7 +104,7 @@ class Intervals:
         largest = [parameter.limits[1] for parameter in parameters.free]
         nudges = np.where(np.any(trial.x + NUDGE * steps[:, size:] > largest, axis=1), -NUDGE, NUDGE)
         steps *= nudges[:, None]
-        log_masses = trial.light.log_mass + steps @ (trial.light.derivative("mass") @ fit.linear.y).T
+        log_masses = trial.fast.log_mass + steps @ (trial.fast.derivative("mass") @ fit.linear.y).T
         values = map(parameters.values, np.minimum(trial.x + steps[:, size:], largest))
         return list(zip(map(Draw, values, log_masses), nudges, strict=True))
 

@@ -7,9 +7,9 @@ import numpy as np
 from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.judgement.findings import Finding, Remedy, Severity, Span, What, spans_where
 from qpfit.fitting.judgement.impossible import explained
-from qpfit.fitting.ladder import match_beta
 from qpfit.fitting.laws.feasibility import Feasibility
 from qpfit.fitting.laws.match import CHECK_STEP, EXACT, TOLERANCE, Match, bulk_span
+from qpfit.fitting.library_sum import match_beta
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.quadrature import uniform_mesh
 from qpfit.profiles.mass import Law

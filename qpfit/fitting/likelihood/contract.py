@@ -3,11 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 
+from qpfit.fitting.fast_model.trial import TrialModel
 from qpfit.fitting.judgement.findings import Finding
 from qpfit.fitting.judgement.misses import Residuals
 from qpfit.fitting.optimiser import Misfit
 from qpfit.fitting.parameters import Parameter, Values
-from qpfit.fitting.twin.trial import TrialModel
 from qpfit.measurements.series import Series
 from qpfit.model.equilibrium import Equilibrium
 
@@ -33,7 +33,7 @@ class Measurement(ABC):
         return ()
 
     def trial_misfit(self, trial: TrialModel, values: Values) -> Misfit:
-        """`misfit` in the inner loop. A kind may read the light twin instead, if that gives the same."""
+        """`misfit` in the inner loop. A kind may read the fast model instead, if that gives the same."""
         return self.misfit(trial.equilibrium(), values)
 
     @property

@@ -5,6 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from qpfit.fitting.fast_model.fields import Grid
+from qpfit.fitting.fast_model.line_profiles import LineProfiles
+from qpfit.fitting.fast_model.star_table import StarTable
+from qpfit.fitting.fast_model.trial import TrialModel
 from qpfit.fitting.judgement.findings import Finding
 from qpfit.fitting.judgement.misses import Residuals
 from qpfit.fitting.judgement.star_checks import check_sample
@@ -13,10 +17,6 @@ from qpfit.fitting.likelihood.tabulated import Tabulated
 from qpfit.fitting.optimiser import Misfit
 from qpfit.fitting.parameters import Parameter, Values
 from qpfit.fitting.priors import foreground_parameter
-from qpfit.fitting.twin.fields import Grid
-from qpfit.fitting.twin.line_profiles import LineProfiles
-from qpfit.fitting.twin.star_table import StarTable
-from qpfit.fitting.twin.trial import TrialModel
 from qpfit.measurements.series import Series
 from qpfit.measurements.stars.sample import StarSample
 from qpfit.model.equilibrium import Equilibrium
@@ -48,7 +48,7 @@ class Stars(Measurement):
         return self._misfit(self._histograms(model), values)
 
     def trial_misfit(self, trial: TrialModel, values: Values) -> Misfit:
-        if (grid := trial.light.grid) not in self._profiles:
+        if (grid := trial.fast.grid) not in self._profiles:
             pairs = zip(self.sample.motions, self._tables, strict=True)
             self._profiles[grid] = [LineProfiles(grid, motion.direction, table) for motion, table in pairs]
         return self._misfit([profiles.histograms(trial) for profiles in self._profiles[grid]], values)

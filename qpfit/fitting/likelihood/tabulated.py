@@ -6,13 +6,13 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from qpfit.fitting.fast_model.fields import FastModel, Grid
+from qpfit.fitting.fast_model.trial import TrialModel
 from qpfit.fitting.judgement.findings import Finding, Severity, What
 from qpfit.fitting.judgement.misses import Residuals
 from qpfit.fitting.likelihood.contract import Measurement
 from qpfit.fitting.optimiser import Misfit
 from qpfit.fitting.parameters import Kind, Parameter, Parameters, Values
-from qpfit.fitting.twin.fields import Grid, LightModel
-from qpfit.fitting.twin.trial import TrialModel
 from qpfit.measurements.merging import merged
 from qpfit.measurements.series import FIELDS, Series
 from qpfit.model.equilibrium import Equilibrium
@@ -53,7 +53,7 @@ class Tabulated(Measurement):
         return self._robust(self.residuals(model, values)[0].residuals)
 
     def trial_misfit(self, trial: TrialModel, values: Values) -> Misfit:
-        return self._robust(self.residual(trial.light, values)[0])
+        return self._robust(self.residual(trial.fast, values)[0])
 
     def residuals(self, model: Equilibrium, values: Values) -> list[Residuals]:
         gain, background = self.gain_and_background(values)
@@ -95,29 +95,29 @@ class Tabulated(Measurement):
         assert self.series.error is not None
         return float(np.median(self.series.error.mean(axis=0) / (self.series.magnitude + 1e-300)))
 
-    def predict(self, light: LightModel, values: Values, derivative: bool = False) -> tuple[Array, Array]:
-        """The light twin's value for each row, (rows,), and if asked its derivative by y, (rows, mesh)."""
+    def predict(self, fast: FastModel, values: Values, derivative: bool = False) -> tuple[Array, Array]:
+        """The fast model's value for each row, (rows,), and if asked its derivative by y, (rows, mesh)."""
         top, bottom = FIELDS[self.series.role]
-        log_ratio, slope = self._log_mean(light, top, derivative)
+        log_ratio, slope = self._log_mean(fast, top, derivative)
         if bottom:
-            below = self._log_mean(light, bottom, derivative)
+            below = self._log_mean(fast, bottom, derivative)
             log_ratio, slope = log_ratio - below[0], slope - below[1]
         value, change = self.series.from_ratio(np.exp(np.minimum(log_ratio, 600)))
         gain, background = self._gain(values), values.get(f"background{self.index}", 0.0)
         return gain * value + background, gain * change[:, None] * slope
 
-    def residual(self, light: LightModel, values: Values, derivative: bool = False) -> tuple[Array, Array]:
+    def residual(self, fast: FastModel, values: Values, derivative: bool = False) -> tuple[Array, Array]:
         """The same as (model − data)/error."""
-        predicted, slope = self.predict(light, values, derivative)
+        predicted, slope = self.predict(fast, values, derivative)
         noise = self.series.noise
         return noise.whiten(predicted), noise.whiten_changes(predicted, slope) if derivative else slope
 
-    def _log_mean(self, light: LightModel, name: str, derivative: bool) -> tuple[Array, Array | float]:
+    def _log_mean(self, fast: FastModel, name: str, derivative: bool) -> tuple[Array, Array | float]:
         """Of one field over each row's bin."""
-        if light.grid not in self._probes:
-            self._probes[light.grid] = interpolation_matrix(light.grid.mesh, self.series.probe[0])
-        probe = self._probes[light.grid]
-        logs = (probe.reshape(-1, len(light.y)) @ light.field(name)).reshape(probe.shape[:2])
+        if fast.grid not in self._probes:
+            self._probes[fast.grid] = interpolation_matrix(fast.grid.mesh, self.series.probe[0])
+        probe = self._probes[fast.grid]
+        logs = (probe.reshape(-1, len(fast.y)) @ fast.field(name)).reshape(probe.shape[:2])
         if logs.size == len(logs) and not derivative:  # rows without bins
             return logs[:, 0], 0.0
         peak = logs.max(axis=1)
@@ -126,7 +126,7 @@ class Tabulated(Measurement):
         if not derivative:
             return peak + np.log(total), 0.0
         rows = np.matmul((terms / total[:, None])[:, None], probe)[:, 0]
-        return peak + np.log(total), rows if name == "density" else rows @ light.derivative(name)
+        return peak + np.log(total), rows if name == "density" else rows @ fast.derivative(name)
 
 
 def trades_with_beta(parameters: Parameters, tables: Sequence[Tabulated]) -> bool:

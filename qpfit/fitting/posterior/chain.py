@@ -1,7 +1,7 @@
 """A Markov chain of emcee's ensemble, on all cores, until it is long enough to trust.
 
 Most proposals come from a mixture that is fitted to the chain so far, and are independent of the walker's place. They
-cross a curved valley, or the gap between two peaks, in one step. The rest are differential-evolution steps, which
+cross a curved ridge, or the gap between two peaks, in one step. The rest are differential-evolution steps, which
 reach what the mixture misses.
 """
 

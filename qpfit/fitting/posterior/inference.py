@@ -83,11 +83,11 @@ class Inference:
 
     def best_fit(self) -> Search:
         """Return the fit at the highest of the peaks that several starts reach."""
-        problem, light = self.problem, self.tracer.light
+        problem, fast = self.problem, self.tracer.fast
         scales = [1.0 if t.series.stated_errors else max(FIRST_ERROR / t.relative_error, 1) for t in problem.kinematics]
         held = replace(problem.parameters, given=problem.parameters.given | self.tracer.nuisance_values)
         posterior = self._posterior(held.only(Kind.DYNAMICAL), np.array(scales))
-        own_mass = float(np.interp(posterior.log_pivot, light.grid.mesh, light.log_mass))
+        own_mass = float(np.interp(posterior.log_pivot, fast.grid.mesh, fast.log_mass))
         log_mass = log_virial_mass(problem.dispersions, posterior.log_pivot) if problem.dispersions else own_mass
         x = highest_peak(posterior, log_mass, log_mass - own_mass)
         if problem.others:  # the joint search takes only tables, so the density gives way to the others here
@@ -150,7 +150,7 @@ class Inference:
         draw = Draw(posterior.parameters.values(x), self.tracer.log_mass_at(offset))
         if not self.problem.unresolved:
             return draw
-        predicted = self._best_dispersions.predict(posterior.trial(x, offset)[0].light, draw.values)[0]
+        predicted = self._best_dispersions.predict(posterior.trial(x, offset)[0].fast, draw.values)[0]
         return replace(draw, dispersion=float(np.sqrt(np.mean(predicted**2))))
 
     @cached_property
@@ -163,7 +163,7 @@ def _quoted(posterior: Posterior, x: Array) -> Array:
     """Return the parameters; and β and each external mass, inside, at and outside the pivot."""
     parameters, log_r = posterior.parameters, posterior.log_pivot + np.array([-1.0, 0, 1])
     values = parameters.values(x)
-    masses = [mass(log_r) for i, mass in enumerate(parameters.light_external(values)) if i in posterior.masses]
+    masses = [mass(log_r) for i, mass in enumerate(parameters.fast_external(values)) if i in posterior.masses]
     return np.concatenate([x, parameters.anisotropy(values).one_minus_beta(log_r), *masses])
 
 

@@ -9,13 +9,13 @@ from functools import cached_property
 
 import numpy as np
 
+from qpfit.fitting.fast_model.trial import TrialModel
 from qpfit.fitting.likelihood.contract import Measurement
 from qpfit.fitting.marginals import Marginals
 from qpfit.fitting.optimiser import DIFFERENCE, Minimum, Misfit, minimise_misfit
 from qpfit.fitting.parameters import Kind, Parameters, Values
 from qpfit.fitting.posterior.tracer import Tracer
 from qpfit.fitting.priors import density_mode
-from qpfit.fitting.twin.trial import TrialModel
 from qpfit.numerics.arrays import Array
 
 TRIED_MODES, MOST_MODES = 15, 8
@@ -98,7 +98,7 @@ class Posterior:
         found, bare = np.zeros(len(x)), x.copy()
         if self.masses:
             bare[list(self.masses.values())] = 0
-            laws = self.parameters.light_external(self.parameters.values(bare))
+            laws = self.parameters.fast_external(self.parameters.values(bare))
             for i, k in self.masses.items():
                 found[k] = laws[i](np.array(self.log_pivot))
         return found

@@ -9,11 +9,11 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dposv
 
+from qpfit.fitting.fast_model.fields import Environment, FastModel, Grid
+from qpfit.fitting.fast_model.trial import TrialModel
 from qpfit.fitting.marginals import square_root
 from qpfit.fitting.parameters import Parameters, Values
 from qpfit.fitting.search.gauss_newton import Search
-from qpfit.fitting.twin.fields import Environment, Grid, LightModel
-from qpfit.fitting.twin.trial import TrialModel
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.bsplines import centres
 from qpfit.numerics.interpolation import interpolation_matrix
@@ -40,13 +40,13 @@ class Tracer:
 
     def __init__(self, density: Search) -> None:
         assert density.linear is not None
-        self.light, self.span, fine = density.trial.light, density.objective.smoothing.span, density.objective.grid
+        self.fast, self.span, fine = density.trial.fast, density.objective.smoothing.span, density.objective.grid
         self.grid = Grid(graded_mesh(fine.breaks, COARSER * np.gradient(fine.breaks)))
         mesh, to_coarse = self.grid.mesh, interpolation_matrix(fine.mesh, self.grid.mesh)
         root, (low, high) = square_root(density.covariance), self.span  # (c and x, modes)
         self.fine_modes = _tamed_inwards(density.linear.y @ root, fine.mesh, low)
         self._read_nuisance(density, root[len(density.trial.c) :])
-        self.y, self.modes = to_coarse @ density.trial.light.y, to_coarse @ self.fine_modes
+        self.y, self.modes = to_coarse @ density.trial.fast.y, to_coarse @ self.fine_modes
         # Far inside the data any cusp is allowed, or the extrapolation would rule out a black hole or radial orbits.
         beyond = np.expm1(INWARD_GROWTH * np.maximum(low - mesh, 0)) + np.maximum(mesh - high, 0)
         floor = LEAST_ERROR + ERROR_BEYOND * beyond
@@ -91,9 +91,9 @@ class Tracer:
     @cached_property
     def log_half_mass_radius(self) -> float:
         """Of the part that the data cover."""
-        light = self.light
-        within = np.interp(self.span[1], light.grid.mesh, light.log_mass)
-        return float(np.interp(within - np.log(2), light.log_mass, light.grid.mesh))
+        fast = self.fast
+        within = np.interp(self.span[1], fast.grid.mesh, fast.log_mass)
+        return float(np.interp(within - np.log(2), fast.log_mass, fast.grid.mesh))
 
     def largest_modes(self, count: int, beside: Array) -> Array:
         """Return the combinations of modes, (modes, count), that change the density most within and near the data.
@@ -107,7 +107,7 @@ class Tracer:
 
     def log_mass_at(self, offset: Array) -> Array:
         """Return ln M on the search's mesh, for the density at this offset."""
-        return LightModel(self.light.environment, self.light.y + self.fine_modes @ offset).log_mass
+        return FastModel(self.fast.environment, self.fast.y + self.fine_modes @ offset).log_mass
 
     def closest(self, parameters: Parameters, values: Values, offset: Array) -> tuple[TrialModel, Array]:
         """The model with F ≥ 0 that comes closest to the density at this offset, and its residuals (mesh,).
@@ -115,18 +115,18 @@ class Tracer:
         They vanish unless F ≥ 0 is in the way.
         """
         y = self.y + self.modes @ offset
-        wanted = LightModel(Environment(self.grid, parameters.physics(values)), y)
+        wanted = FastModel(Environment(self.grid, parameters.physics(values)), y)
         envelope, outer_slope = self._envelope(wanted)
         image, terms = wanted.image(envelope, outer_slope)
         # (mesh, components): each one's density, over the one that is wanted.
         columns = (np.exp(np.minimum(image - y, 30)) / terms.total)[:, None] * terms.columns()
         weights = self._weights(columns)
         ratio = columns @ weights
-        light, assumptions = LightModel(wanted.environment, y + np.log(ratio)), partial(parameters.assumed, values)
-        trial = TrialModel(light, envelope, outer_slope, weights, terms, values["model_scale"], assumptions)
+        fast, assumptions = FastModel(wanted.environment, y + np.log(ratio)), partial(parameters.assumed, values)
+        trial = TrialModel(fast, envelope, outer_slope, weights, terms, values["model_scale"], assumptions)
         return trial, self.whiten @ (ratio - 1)
 
-    def _envelope(self, wanted: LightModel) -> tuple[Array, float]:
+    def _envelope(self, wanted: FastModel) -> tuple[Array, float]:
         """The coefficients of ln W as in `laws.spline_layout`, so that the weights are about 1; and its far slope."""
         physics, mesh = wanted.environment.physics, self.grid.mesh
         slope = self.to_slopes @ wanted.y

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from qpfit.errors import SolverError
+from qpfit.fitting.fast_model.fields import Grid
 from qpfit.fitting.likelihood.tabulated import Tabulated
 from qpfit.fitting.parameters import Kind, Parameters
 from qpfit.fitting.search.first_guess import FirstGuess
@@ -14,7 +15,6 @@ from qpfit.fitting.search.gauss_newton import TYPICAL_ROUGHNESS, Search, search,
 from qpfit.fitting.search.kinematics_alone import error_scales, kinematics_alone
 from qpfit.fitting.search.objective import Objective, Tuning
 from qpfit.fitting.search.smoothing import Smoothing
-from qpfit.fitting.twin.fields import Grid
 from qpfit.measurements.series import Series
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.interpolation import interpolation_matrix
@@ -49,7 +49,7 @@ class JointSearch:
     def as_given(self) -> Search:
         """With the kinematics too, for given values that already fit them."""
         joint, density = self.joint, self.density()
-        residuals = [term.residual(density.trial.light, density.values)[0] for term in joint.terms[self.first :]]
+        residuals = [term.residual(density.trial.fast, density.values)[0] for term in joint.terms[self.first :]]
         objective = replace(joint, smoothing=density.objective.smoothing)
         trial = replace(density.trial, x=joint.parameters.coordinates(density.values))
         tuning = replace(density.tuning, scales=np.append(density.tuning.scales, error_scales(joint, residuals)))
@@ -91,7 +91,7 @@ def best_fit(
     shape, moved = parameters.are(Kind.BETA), None
     for share in (1.0, 0.6, 0.3, 0.0) if shape.any() else (1.0,):
         with suppress(SolverError):
-            moved = stages.density_for(np.where(shape, x + share * (wanted - x), wanted), density.trial.light.y)
+            moved = stages.density_for(np.where(shape, x + share * (wanted - x), wanted), density.trial.fast.y)
             if not _strains(moved, density, WORSE):
                 break
     if moved is None:
@@ -107,7 +107,7 @@ def best_fit(
         fit = search(pulled, largest_scales=largest)
 
     def kinematic_cost(x: Array) -> float:
-        residuals = joint.data_residuals(joint.light(x, fit.trial.light.y), x) / tuning.scales[joint.term_of_row]
+        residuals = joint.data_residuals(joint.fast(x, fit.trial.fast.y), x) / tuning.scales[joint.term_of_row]
         return float(np.sum(residuals[joint.term_of_row >= first] ** 2))
 
     return fit, share < 1 and kinematic_cost(fit.trial.x) > kinematic_cost(wanted) + 4
@@ -127,9 +127,9 @@ def _chi2(fit: Search, tuning: Tuning) -> float:
 
 
 def _is_exact(fit: Search) -> bool:
-    light, terms = fit.trial.light, fit.objective.terms
+    fast, terms = fit.trial.fast, fit.objective.terms
     return all(
-        np.std(t.series.value / t.predict(light, fit.values)[0]) < INVISIBLE for t in terms if not t.series.is_kinematic
+        np.std(t.series.value / t.predict(fast, fit.values)[0]) < INVISIBLE for t in terms if not t.series.is_kinematic
     )
 
 
@@ -138,17 +138,17 @@ def search_from(objective: Objective, y: Array) -> Search:
     mesh, centres, parameters = objective.grid.mesh, objective.smoothing.centres, objective.parameters
     x = parameters.coordinates(parameters.given)
     c = interpolation_matrix(mesh, centres) @ y + objective.smoothing.trend
-    c = c + np.interp(centres, mesh, y - objective.image(objective.light(x, y), c)[0]).clip(-3, 3)
+    c = c + np.interp(centres, mesh, y - objective.image(objective.fast(x, y), c)[0]).clip(-3, 3)
     fit = start(objective, c, x, y, Tuning(TYPICAL_ROUGHNESS, np.ones(len(objective.terms))))
     # Generous errors make the first steps follow the overall shape.
-    misfits = [np.sqrt(np.mean(term.residual(fit.trial.light, fit.values)[0] ** 2)) for term in objective.terms]
+    misfits = [np.sqrt(np.mean(term.residual(fit.trial.fast, fit.values)[0] ** 2)) for term in objective.terms]
     return search(replace(fit, tuning=replace(fit.tuning, scales=np.maximum(np.array(misfits) / 3, 1))))
 
 
 def _density_alone(objective: Objective, y: Array, expects_core: bool) -> Search:
     """A core in the guess y may be assumed smooth, unless the data object."""
-    light = objective.light(objective.parameters.coordinates(objective.parameters.given), y)
-    if not expects_core or (with_core := objective.smoothing.with_core(light)) is None:
+    fast = objective.fast(objective.parameters.coordinates(objective.parameters.given), y)
+    if not expects_core or (with_core := objective.smoothing.with_core(fast)) is None:
         return search_from(objective, y)
     cored = search_from(replace(objective, smoothing=with_core), y)
     if _is_exact(cored):

@@ -1,4 +1,4 @@
-"""From the search's light twin to a full model: the final QP, in the model's own potential."""
+"""From the search's fast model to a full model: the final QP, in the model's own potential."""
 
 import numpy as np
 
@@ -25,10 +25,10 @@ class FullModel:
 
     def __init__(self, fit: Search) -> None:
         self.fit, self.values = fit, fit.values
-        grid, light = fit.objective.grid, fit.trial.light
+        grid, fast = fit.objective.grid, fit.trial.fast
         log_scale, (inner, outer) = np.log(self.values["model_scale"]), fit.far_slopes
         self.assumptions = fit.objective.parameters.assumed(self.values)
-        self.log_density, self.mass = MassCurve.continuing(grid.mesh, light.y + log_scale, outer, Axis())
+        self.log_density, self.mass = MassCurve.continuing(grid.mesh, fast.y + log_scale, outer, Axis())
         self.span = grid.mesh[0], grid.mesh[-1]
         self.basis = SplineBasis(
             self.assumptions.setting(self.mass), grid.breaks, fit.trial.c + log_scale, (inner, outer)

@@ -50,7 +50,7 @@ class Search:
 
     @property
     def far_slopes(self) -> Array:
-        return self.objective.smoothing.far_slopes(self.trial.c, self.trial.light.environment.physics)
+        return self.objective.smoothing.far_slopes(self.trial.c, self.trial.fast.environment.physics)
 
     @cached_property
     def _matrix_and_pull(self) -> tuple[Array, Array]:
@@ -98,7 +98,7 @@ class Search:
             return None
         # Self-consistency is pursued to well below the smallest error in the data.
         sensitivity = np.abs(linear.data_by_y.sum(axis=1) / self.tuning.scales[objective.term_of_row]).max()
-        x, expected_y = np.clip(trial.x + step[size:], *objective.parameters.bounds), trial.light.y + linear.y @ step
+        x, expected_y = np.clip(trial.x + step[size:], *objective.parameters.bounds), trial.fast.y + linear.y @ step
         moved = objective.settle(trial.c + step[:size], x, expected_y, 3e-3 / max(sensitivity, 30), linear.relax)
         if moved is None:
             return None

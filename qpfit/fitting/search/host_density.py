@@ -13,6 +13,7 @@ from scipy.special import gammaincc
 
 from qpfit.anisotropy import ANISOTROPY_NAMES, Anisotropy
 from qpfit.fitting.assumptions import Assumptions
+from qpfit.fitting.fast_model.fields import FastModel, Grid, Physics
 from qpfit.fitting.likelihood.tabulated import Tabulated
 from qpfit.fitting.parameters import Parameters
 from qpfit.fitting.search.best_fit import search_from
@@ -20,7 +21,6 @@ from qpfit.fitting.search.first_guess import FirstGuess
 from qpfit.fitting.search.gauss_newton import Search
 from qpfit.fitting.search.objective import Objective, Trial
 from qpfit.fitting.search.smoothing import STEEPEST_CUSP, Smoothing
-from qpfit.fitting.twin.fields import Grid, LightModel, Physics
 from qpfit.numerics.arrays import Array, Function
 from qpfit.numerics.bsplines import design_matrix
 from qpfit.numerics.curves import Curve
@@ -44,7 +44,7 @@ class _Objective(Objective):
     def _design(self) -> Array:
         return design_matrix(self.grid.breaks, self.grid.mesh)
 
-    def image(self, light: LightModel, c: Array) -> tuple[Array, Any]:
+    def image(self, fast: FastModel, c: Array) -> tuple[Array, Any]:
         return self._design @ c, None
 
     def _response(self, trial: Trial) -> tuple[Array, Function]:
@@ -63,18 +63,18 @@ def fit_host_density(table: Tabulated, span: tuple[float, float], central_mass: 
 
 def is_rippled(fit: Search) -> bool:
     """Whether the density's slope swings back and forth within the rows."""
-    light, (low, high) = fit.trial.light, fit.objective.smoothing.span
-    slopes = np.gradient(light.y, light.grid.mesh)[(light.grid.mesh >= low) & (light.grid.mesh <= high)]
+    fast, (low, high) = fit.trial.fast, fit.objective.smoothing.span
+    slopes = np.gradient(fast.y, fast.grid.mesh)[(fast.grid.mesh >= low) & (fast.grid.mesh <= high)]
     return bool(np.maximum(np.diff(slopes), 0).sum() > RIPPLED)
 
 
 def continued_mass(fit: Search, last_row: float) -> MassCurve:
     """Beyond the ln r of the last row, the slope turns to its mean over the last e-fold: one row's may be a ripple."""
-    light, (first_row, _), central = fit.trial.light, fit.objective.smoothing.span, fit.values["background0"]
-    log_density = Curve.through(light.grid.mesh, light.y)
+    fast, (first_row, _), central = fit.trial.fast, fit.objective.smoothing.span, fit.values["background0"]
+    log_density = Curve.through(fast.grid.mesh, fast.y)
     log_density = log_density.continued(left=float(np.clip(log_density.left_slope, STEEPEST_CUSP, 0)))
     ends = np.array([max(last_row - 1, first_row), last_row])
-    masses = np.logaddexp(Curve.through(light.grid.mesh, light.log_mass)(ends), np.log(central + 1e-300))
+    masses = np.logaddexp(Curve.through(fast.grid.mesh, fast.log_mass)(ends), np.log(central + 1e-300))
     slope_of_density, slope_of_mass = (np.diff(logs)[0] / np.diff(ends)[0] for logs in (log_density(ends), masses))
     # A mass that still rises as a power of r keeps to that power at most.
     far_slope = min(slope_of_density, slope_of_mass - 3)

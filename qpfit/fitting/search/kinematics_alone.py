@@ -14,12 +14,12 @@ WRONG_SCALE = 2.0  # dispersions off by this factor cannot be mended by any anis
 
 def kinematics_alone(joint: Objective, x: Array, density: Search, first: int) -> tuple[Array, Array]:
     """The parameters that the Jeans equation prefers in a fixed density, and the factor on each series' errors."""
-    parameters, y, terms = joint.parameters, density.trial.light.y, joint.terms[first:]
+    parameters, y, terms = joint.parameters, density.trial.fast.y, joint.terms[first:]
     x = x.copy()
     speeds = [term for term in terms if term.series.is_speed]
     if speeds:
-        light = joint.light(x, y)
-        ratio = float(np.median(np.concatenate([t.series.value / t.predict(light, density.values)[0] for t in speeds])))
+        fast = joint.fast(x, y)
+        ratio = float(np.median(np.concatenate([t.series.value / t.predict(fast, density.values)[0] for t in speeds])))
         if parameters.vary(Kind.MASS_SCALE):
             x[parameters.are(Kind.MASS_SCALE)] += 2 * np.log(ratio)
             x = np.clip(x, *parameters.bounds)
@@ -34,8 +34,8 @@ def kinematics_alone(joint: Objective, x: Array, density: Search, first: int) ->
     def parts(values: Array) -> list[Array]:
         x[free], given = values, varied.values(values)
         if any(term.series.role != "beta" for term in terms):
-            light = joint.light(x, y)
-            return [term.residual(light, given)[0] for term in terms]
+            fast = joint.fast(x, y)
+            return [term.residual(fast, given)[0] for term in terms]
         anisotropy = parameters.anisotropy(given)
         return [term.series.noise.whiten(1 - anisotropy.one_minus_beta(np.log(term.series.radius))) for term in terms]
 

@@ -7,10 +7,10 @@ from functools import cache, cached_property, lru_cache
 import numpy as np
 
 from qpfit.components.fractional import FractionalSum
+from qpfit.fitting.fast_model.fields import Environment, FastModel, Grid
 from qpfit.fitting.likelihood.tabulated import HUBER, Tabulated
 from qpfit.fitting.parameters import Kind, Parameter, Parameters
 from qpfit.fitting.search.smoothing import Smoothing
-from qpfit.fitting.twin.fields import Environment, Grid, LightModel
 from qpfit.numerics.arrays import Array, Function, Mask
 from qpfit.numerics.interpolation import interpolation_matrix
 
@@ -33,7 +33,7 @@ class Trial:
 
     c: Array  # the spline coefficients of ln W
     x: Array  # the free parameters
-    light: LightModel
+    fast: FastModel
     terms: FractionalSum  # of the density
 
 
@@ -100,40 +100,40 @@ class Objective:
         excess = np.maximum(limit - slopes @ y, 0) * weights
         return excess, (follows * first - slopes) * (weights * (excess > 0))[:, None]
 
-    def light(self, x: Array, y: Array) -> LightModel:
-        return LightModel(_environment(self.grid, self.parameters, np.asarray(x, float).tobytes()), y)
+    def fast(self, x: Array, y: Array) -> FastModel:
+        return FastModel(_environment(self.grid, self.parameters, np.asarray(x, float).tobytes()), y)
 
-    def image(self, light: LightModel, c: Array) -> tuple[Array, FractionalSum]:
-        return light.image(c, self.smoothing.far_slopes(c, light.environment.physics)[1])
+    def image(self, fast: FastModel, c: Array) -> tuple[Array, FractionalSum]:
+        return fast.image(c, self.smoothing.far_slopes(c, fast.environment.physics)[1])
 
     def settle(self, c: Array, x: Array, y: Array, tolerance: float, relax: Function | None) -> Trial | None:
         """The self-consistent model, by Newton's method with a borrowed derivative; None if that does not converge."""
-        light, last = self.light(x, y), np.inf
+        fast, last = self.fast(x, y), np.inf
         for _ in range(25):
-            image, terms = self.image(light, c)
-            change = float(np.abs(image - light.y).max())
+            image, terms = self.image(fast, c)
+            change = float(np.abs(image - fast.y).max())
             if not np.isfinite(change):
                 return None
             if change < tolerance or not self.parameters.assumptions.self_gravity:
-                return Trial(c, x, LightModel(light.environment, image), terms)
+                return Trial(c, x, FastModel(fast.environment, image), terms)
             if relax is None or change > 0.3 * last:
-                relax = light.relaxation(terms)
-            step = relax(image - light.y) if change < 1.5 else image - light.y
-            light, last = LightModel(light.environment, light.y + step), change
+                relax = fast.relaxation(terms)
+            step = relax(image - fast.y) if change < 1.5 else image - fast.y
+            fast, last = FastModel(fast.environment, fast.y + step), change
         return None
 
-    def data_residuals(self, light: LightModel, x: Array) -> Array:
+    def data_residuals(self, fast: FastModel, x: Array) -> Array:
         values = self.parameters.values(x)
-        return np.concatenate([term.residual(light, values)[0] for term in self.terms])
+        return np.concatenate([term.residual(fast, values)[0] for term in self.terms])
 
     def evaluate(self, trial: Trial, tuning: Tuning) -> Evaluation:
         scales, rows = tuning.scales[self.term_of_row], len(self.term_of_row)
         parts = [
-            self.data_residuals(trial.light, trial.x) / scales,
+            self.data_residuals(trial.fast, trial.x) / scales,
             self.smoothing.roughness @ (trial.c - self.smoothing.trend) / tuning.roughness,
         ]
-        beyond, beyond_by_c = self.smoothing.extrapolation(trial.c, trial.light.environment.physics)
-        steepening, steepening_by_y = self._steepening(trial.light.y)
+        beyond, beyond_by_c = self.smoothing.extrapolation(trial.c, trial.fast.environment.physics)
+        steepening, steepening_by_y = self._steepening(trial.fast.y)
         parts += [beyond, self.parameters.prior_residuals(trial.x)]
         residuals = np.concatenate(parts)
         if self.perturbation is not None:
@@ -177,19 +177,19 @@ class Objective:
         return pull
 
     def linearise(self, trial: Trial) -> Linearised:
-        light, x, values = trial.light, trial.x, self.parameters.values(trial.x)
+        fast, x, values = trial.fast, trial.x, self.parameters.values(trial.x)
         by_c, relax = self._response(trial)
-        parts = [term.residual(light, values, True) for term in self.terms]
+        parts = [term.residual(fast, values, True) for term in self.terms]
         data, by_y = np.concatenate([part[0] for part in parts]), np.vstack([part[1] for part in parts])
         images = [by_c]
         direct = np.zeros((len(data), len(trial.c) + len(x)))
         image_change = self._image_changes(trial)
         for k, parameter in enumerate(self.parameters.free):
-            step = self._step(parameter, x[k], light)
+            step = self._step(parameter, x[k], fast)
             moved = x + step * np.eye(len(x))[k]
-            other, change = light, np.zeros(len(light.y))
+            other, change = fast, np.zeros(len(fast.y))
             if parameter.kind in Kind.DYNAMICAL:
-                other = self.light(moved, light.y)
+                other = self.fast(moved, fast.y)
                 if parameter.kind is not Kind.MASS_SCALE or self.parameters.assumptions.external:
                     change = image_change(other, parameter.kind) / step
             images.append(change[:, None])
@@ -199,29 +199,29 @@ class Objective:
 
     def _response(self, trial: Trial) -> tuple[Array, Function]:
         """∂Φ/∂c, (mesh, splines), and what applies (1 − ∂Φ/∂y)⁻¹."""
-        relax = trial.light.relaxation(trial.terms) if self.parameters.assumptions.self_gravity else np.asarray
+        relax = trial.fast.relaxation(trial.terms) if self.parameters.assumptions.self_gravity else np.asarray
         return trial.terms.columns() / trial.terms.total[:, None], relax
 
-    def _image_changes(self, trial: Trial) -> Callable[[LightModel, Kind], Array]:
+    def _image_changes(self, trial: Trial) -> Callable[[FastModel, Kind], Array]:
         """What gives the change of Φ in a model that differs slightly from the trial's, by one parameter of a kind."""
-        light, terms, c = trial.light, trial.terms, trial.c
-        base = cache(lambda: self.image(light, c)[0])
+        fast, terms, c = trial.fast, trial.terms, trial.c
+        base = cache(lambda: self.image(fast, c)[0])
 
-        def log_measure(model: LightModel) -> Array:
+        def log_measure(model: FastModel) -> Array:
             return model.log_measure(c, self.smoothing.far_slopes(c, model.environment.physics)[1])
 
-        def change(other: LightModel, kind: Kind) -> Array:
-            if kind not in Kind.ANISOTROPY or other.environment.physics.order != light.environment.physics.order:
+        def change(other: FastModel, kind: Kind) -> Array:
+            if kind not in Kind.ANISOTROPY or other.environment.physics.order != fast.environment.physics.order:
                 return self.image(other, c)[0] - base()
             # Only h and g have changed, so the terms serve again.
-            mean = terms.summed(log_measure(other) - log_measure(light)) / terms.total
-            return mean + other.environment.log_g_mesh - light.environment.log_g_mesh
+            mean = terms.summed(log_measure(other) - log_measure(fast)) / terms.total
+            return mean + other.environment.log_g_mesh - fast.environment.log_g_mesh
 
         return change
 
-    def _step(self, parameter: Parameter, x: float, light: LightModel) -> float:
+    def _step(self, parameter: Parameter, x: float, fast: FastModel) -> float:
         """A finite-difference step that stays in bounds, and on one side of β₀ = β∞, where the exponent b jumps."""
-        falling = light.environment.physics.anisotropy.is_falling
+        falling = fast.environment.physics.anisotropy.is_falling
         step = DIFFERENCE * {"beta0": 1 if falling else -1, "beta_inf": -1 if falling else 1}.get(parameter.name, -1)
         return step if x + step <= parameter.prior.high else -step
 

@@ -35,11 +35,11 @@ def refits(
                 trial = _pinned(replace(fit, objective=objective), parameters.coordinates(task[1]))
         except SolverError:
             return None  # the caller reports how many succeeded
-        return trial.c, trial.x, trial.light.y
+        return trial.c, trial.x, trial.fast.y
 
     def rebuilt(c: Array, x: Array, y: Array) -> Search:
-        light = fit.objective.light(x, y)
-        return replace(fit, trial=Trial(c, x, light, fit.objective.image(light, c)[1]), linear=None)
+        fast = fit.objective.fast(x, y)
+        return replace(fit, trial=Trial(c, x, fast, fit.objective.image(fast, c)[1]), linear=None)
 
     # Opposite pairs centre the band with few draws.
     tasks = list(zip([*shifts, *-shifts][:count], held or repeat(None, count), strict=True))
@@ -72,10 +72,10 @@ def with_density_for(fit: Search, x: Array) -> Search:
 def _pinned(fit: Search, x: Array) -> Trial:
     """Return the best density for the dynamical parameters in x."""
     parameters, trial = fit.objective.parameters, fit.trial
-    is_free, y = ~parameters.are(Kind.DYNAMICAL), trial.light.y
+    is_free, y = ~parameters.are(Kind.DYNAMICAL), trial.fast.y
     objective = replace(fit.objective, parameters=parameters.holding(Kind.DYNAMICAL, x))
     # The same density needs another W at these parameters.
-    missing = y - objective.image(objective.light(x[is_free], y), trial.c)[0]
+    missing = y - objective.image(objective.fast(x[is_free], y), trial.c)[0]
     c = trial.c + np.interp(objective.smoothing.centres, objective.grid.mesh, missing).clip(-3, 3)
     found = search(start(objective, c, trial.x[is_free], y, fit.tuning), retune=False, done=0.3).trial
     x = x.copy()

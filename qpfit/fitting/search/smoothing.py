@@ -5,8 +5,8 @@ from copy import copy
 import numpy as np
 from scipy.special import expit, logit
 
+from qpfit.fitting.fast_model.fields import FastModel, Physics
 from qpfit.fitting.search.first_guess import FirstGuess
-from qpfit.fitting.twin.fields import LightModel, Physics
 from qpfit.numerics.arrays import Array, softplus
 from qpfit.numerics.bsplines import centres
 from qpfit.numerics.quadrature import graded_mesh, widening_offsets
@@ -70,14 +70,14 @@ class Smoothing:
         )
         return moved
 
-    def with_core(self, light: LightModel) -> "Smoothing | None":
+    def with_core(self, fast: FastModel) -> "Smoothing | None":
         """The prior that expects a constant h in this model's core, if it has one.
 
         That gives W a sharp turn, which must not count as roughness; and ρ hardly feels h there, so without a prior its
         slope would drift. The turn is ν ln(v_c²/ψ), in the form that this has for Plummer's sphere.
         """
-        physics, t = light.environment.physics, self.span[0] + np.array([0.0, 1.0])
-        reach = np.exp(np.interp(t, light.grid.mesh, light.log_vc2_over_psi()))
+        physics, t = fast.environment.physics, self.span[0] + np.array([0.0, 1.0])
+        reach = np.exp(np.interp(t, fast.grid.mesh, fast.log_vc2_over_psi()))
         reach = np.hypot(reach, 2 * (1 - physics.anisotropy.one_minus_beta(t)))
         if reach.max() > 0.9 or np.diff(odds := logit(reach))[0] < CORE_SLOPE:
             return None

@@ -1,4 +1,4 @@
-"""Rows that are linear in the weights of a library with any anisotropy: the ladder, or the complete one."""
+"""Rows that are linear in the weights of a library with any anisotropy: a sum of libraries, or the complete one."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

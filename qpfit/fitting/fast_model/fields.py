@@ -13,7 +13,7 @@ from scipy.linalg.lapack import dgetrf, dgetrs
 from qpfit.anisotropy import Anisotropy
 from qpfit.components.fractional import FractionalRule, FractionalSum
 from qpfit.components.kernel import mixture_exponent
-from qpfit.fitting.twin.softening import SoftenedPull
+from qpfit.fitting.fast_model.softening import SoftenedPull
 from qpfit.model.projection import Sightlines
 from qpfit.numerics.arrays import Array, Function
 from qpfit.numerics.bsplines import design_matrix
@@ -141,7 +141,7 @@ class OwnMass:
         return np.cumsum(np.vstack([central, grid.panel_derivative(ratios * self.shells)]), axis=0)
 
 
-class LightModel:
+class FastModel:
     """The potential and the observable fields of one density. Each field is a logarithm on the mesh.
 
     Nothing is computed until it is asked for: a tracer needs no mass of its own, and stars need no pressure.

@@ -1,4 +1,4 @@
-"""Cells in energy and L/L_circ, and the mass that each component of a ladder puts in them.
+"""Cells in energy and L/L_circ, and the mass that each component of a sum of libraries puts in them.
 
 A radial library's F can have a ridge, along E = L²/(2r_a²), that is far narrower than a cell. So F is integrated across
 each cell: sampling it would let a fit hide mass between the samples.
@@ -11,8 +11,8 @@ import numpy as np
 
 from qpfit.components.energy import LOG_NORM
 from qpfit.components.spline import SplineBasis
-from qpfit.fitting.ladder.entropy import Divergence
-from qpfit.fitting.ladder.libraries import Ladder
+from qpfit.fitting.library_sum.entropy import Divergence
+from qpfit.fitting.library_sum.libraries import LibrarySum
 from qpfit.model.orbits import circular_orbit, radial_period
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.quadrature import panel_rule, subdivide
@@ -25,14 +25,14 @@ SMALL_SHIFT = 0.2  # while L²/(2r_a²) is below this share of the distance to e
 
 @dataclass(frozen=True, eq=False)
 class OrbitCells:
-    ladder: Ladder
+    libraries: LibrarySum
     t_edges: Array  # energies, by the t at which ψ = E
     columns: int  # cells at each energy
 
     @cached_property
     def masses(self) -> Array:
         """(energies, columns, unknowns), from dM = 4π² F T_r dE dL²."""
-        well = self.ladder.well
+        well = self.libraries.well
         t, dt = (array.reshape(-1, 1) for array in panel_rule(self.t_edges, 1))
         height, depth = well.height_and_depth(t)
         t_circular, L_circular = circular_orbit(well, height, depth)
@@ -40,16 +40,16 @@ class OrbitCells:
         period = radial_period(well, height, depth, t_circular, L_circular / 2)  # it hardly depends on L
         volume = 4 * np.pi**2 * period * np.exp(well.log_slope(t)) * dt * np.diff(L**2)
         shape = len(self.t_edges) - 1, self.columns, STRIPS, -1
-        strips = (volume[..., None] * _mean_df(basis, t, L) for basis in self.ladder.bases)
-        return self.ladder.joined([masses.reshape(shape).sum(axis=2) for masses in strips])
+        strips = (volume[..., None] * _mean_df(basis, t, L) for basis in self.libraries.bases)
+        return self.libraries.joined([masses.reshape(shape).sum(axis=2) for masses in strips])
 
 
-def divergence(ladder: Ladder) -> Divergence:
+def divergence(libraries: LibrarySum) -> Divergence:
     """From the isotropic F₀. Each e-fold of radius counts alike."""
-    masses = OrbitCells(ladder, ladder.mesh, COLUMNS).masses
-    reference, width = masses @ ladder.isotropic, np.diff(ladder.mesh)[:, None]
+    masses = OrbitCells(libraries, libraries.mesh, COLUMNS).masses
+    reference, width = masses @ libraries.isotropic, np.diff(libraries.mesh)[:, None]
     shares = reference / reference.sum(axis=1, keepdims=True) * width / width.sum()
-    return Divergence((masses / reference[..., None]).reshape(-1, ladder.size), shares.ravel())
+    return Divergence((masses / reference[..., None]).reshape(-1, libraries.size), shares.ravel())
 
 
 def _mean_df(basis: SplineBasis, t: Array, L: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The light twin of `model/losvd.py`: velocity distributions at many radii.
+"""A fast version of `model/losvd.py`: velocity distributions at many radii.
 
 As there, a velocity is the product of independent factors. In the logarithm that is a convolution of histograms.
 The kernel enters only through its first moments, which follow from g(r), so the velocities' moments are exact
@@ -12,10 +12,10 @@ import numpy as np
 from scipy.special import poch
 
 from qpfit.anisotropy import Anisotropy
-from qpfit.fitting.twin.fields import Grid
-from qpfit.fitting.twin.profile_loops import STEP, homogeneous_polynomials, projected_histograms, speed_histograms
-from qpfit.fitting.twin.star_table import BINS, StarTable, between
-from qpfit.fitting.twin.trial import TrialModel
+from qpfit.fitting.fast_model.fields import Grid
+from qpfit.fitting.fast_model.profile_loops import STEP, homogeneous_polynomials, projected_histograms, speed_histograms
+from qpfit.fitting.fast_model.star_table import BINS, StarTable, between
+from qpfit.fitting.fast_model.trial import TrialModel
 from qpfit.model.losvd import cosine_cdf, two_nodes
 from qpfit.model.projection import Sightlines
 from qpfit.numerics.arrays import Array
@@ -86,10 +86,10 @@ class LineProfiles:
 
     def histograms(self, trial: TrialModel) -> Array:
         """(radii, BINS): the share of the stars at each of the table's speeds."""
-        light, physics = trial.light, trial.light.environment.physics
+        fast, physics = trial.fast, trial.fast.environment.physics
         anisotropy, b = physics.anisotropy, 1.5 - physics.order
         speeds = speed_histograms(trial.shares, trial.terms.between, trial.terms.within, self.lowest, BINS)
-        logs = (self.to_nodes @ light.y).reshape(self.log_r.shape) + self.log_length
+        logs = (self.to_nodes @ fast.y).reshape(self.log_r.shape) + self.log_length
         column = np.exp(logs - logs.max(axis=1, keepdims=True))
         column /= column.sum(axis=1, keepdims=True)
         highest = 3 if self.direction == "los" else 5  # a proper motion can be wholly tangential

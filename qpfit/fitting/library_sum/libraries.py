@@ -1,4 +1,4 @@
-"""The ladder: libraries of different anisotropy on shared knots, in one potential.
+"""A sum of libraries of different anisotropy on shared knots, in one potential.
 
 Each library has a constant β or Cuddeford's, so its kernel is a point mass and F needs no quadrature.
 """
@@ -42,7 +42,7 @@ def spread_of_anisotropies(
 
 
 @dataclass(frozen=True, eq=False)
-class Ladder:
+class LibrarySum:
     """`unknown_of[k, ℓ]` numbers the unknown that is the weight of library k's component ℓ. Far ones share one."""
 
     bases: tuple[SplineBasis, ...]
@@ -52,7 +52,7 @@ class Ladder:
     @classmethod
     def over(
         cls, anisotropies: list[Anisotropy], well: Well, breaks: Array, log_density: Function, span: tuple[float, float]
-    ) -> "Ladder":
+    ) -> "LibrarySum":
         at, bases = centres(breaks), []
         unknown_of: list[Array] = []
         for anisotropy in anisotropies:
@@ -85,7 +85,7 @@ class Ladder:
     def mesh(self) -> Array:
         return subdivide(self.breaks, 2)
 
-    def moved_to(self, well: Well) -> "Ladder":
+    def moved_to(self, well: Well) -> "LibrarySum":
         return replace(self, bases=tuple(basis.moved_to(well) for basis in self.bases))
 
     def joined(self, columns: list[Array]) -> Array:
@@ -137,7 +137,7 @@ class Ladder:
         radial, tangential = (pressure @ unknowns for pressure in self.pressures)
         return 1 - tangential / (2 * radial)
 
-    def pruned(self, unknowns: Array) -> tuple["Ladder", list[Array]]:
+    def pruned(self, unknowns: Array) -> tuple["LibrarySum", list[Array]]:
         """The libraries that matter, and the weights of each."""
         firsts = self.unknown_of[:, 0]
         shares = [
@@ -145,8 +145,8 @@ class Ladder:
             for field in (self.density, *self.pressures)
         ]
         kept = np.flatnonzero(np.max(shares, axis=(0, 1)) > NEGLIGIBLE)
-        ladder = replace(self, bases=tuple(self.bases[k] for k in kept), unknown_of=self.unknown_of[kept])
-        return ladder, list(unknowns[ladder.unknown_of])
+        libraries = replace(self, bases=tuple(self.bases[k] for k in kept), unknown_of=self.unknown_of[kept])
+        return libraries, list(unknowns[libraries.unknown_of])
 
     def parts(self, weights: list[Array]) -> tuple[Part, ...]:
         return tuple(map(Part, self.bases, weights))

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from qpfit.fitting.twin.profile_loops import STEP
+from qpfit.fitting.fast_model.profile_loops import STEP
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.model.losvd import LineProfile
 from qpfit.model.projection import Projector

@@ -1,4 +1,4 @@
-"""Match a density law and a prescribed β(r) of any shape with a ladder."""
+"""Match a density law and a prescribed β(r) of any shape with a sum of libraries."""
 
 from dataclasses import dataclass, replace
 
@@ -7,12 +7,12 @@ import scipy
 
 from qpfit.anisotropy import Anisotropy
 from qpfit.fitting.assumptions import Assumptions
-from qpfit.fitting.ladder import orbit_cells
-from qpfit.fitting.ladder.entropy import STRONGEST, Optimum, most_entropic
-from qpfit.fitting.ladder.libraries import Ladder, spread_of_anisotropies
-from qpfit.fitting.ladder.own_potential import in_own_potential
 from qpfit.fitting.laws.match import Match, bulk_span, within_range
 from qpfit.fitting.laws.spline_layout import Layout, lay_out
+from qpfit.fitting.library_sum import orbit_cells
+from qpfit.fitting.library_sum.entropy import STRONGEST, Optimum, most_entropic
+from qpfit.fitting.library_sum.libraries import LibrarySum, spread_of_anisotropies
+from qpfit.fitting.library_sum.own_potential import in_own_potential
 from qpfit.fitting.weights import rows
 from qpfit.numerics.arrays import Array, Function, running_maximum
 from qpfit.numerics.quadrature import graded_mesh, no_steeper, uniform_mesh
@@ -56,28 +56,28 @@ def match_beta(law: Law, prescribed: PrescribedBeta, assumptions: Assumptions, r
     low, high = bulk_span(law, 1e-6, 1 - 1e-3, 300)
     span = within_range(law, (max(low, layout.checked[0]), min(high, layout.checked[1])), limits)
 
-    ladder = _ladder(law, prescribed, layout, span)
-    mesh = ladder.mesh
+    libraries = _libraries(law, prescribed, layout, span)
+    mesh = libraries.mesh
     beyond = np.maximum(np.maximum(span[0] - mesh, mesh - span[1]) - 0.2, 0)
     beta = prescribed.beta(law.axis.log_r(mesh))
-    judged, pressure = beyond == 0, ladder.pressures[0] @ ladder.isotropic
-    divergence = orbit_cells.divergence(ladder)
-    optimum = Optimum(ladder.start, STRONGEST)
+    judged, pressure = beyond == 0, libraries.pressures[0] @ libraries.isotropic
+    divergence = orbit_cells.divergence(libraries)
+    optimum = Optimum(libraries.start, STRONGEST)
     # An impossible request stops at the loose errors, whose closest model is free of spikes.
     for error, excess in ((LOOSE_ERROR, None), (ROW_ERROR, EXCESS * judged.sum())):
-        density = rows.density_rows(ladder, law.log_density_at(mesh), error / 2 * np.exp(1.5 * beyond))
+        density = rows.density_rows(libraries, law.log_density_at(mesh), error / 2 * np.exp(1.5 * beyond))
         data = rows.Rows.stacked(
-            [density, rows.beta_rows(ladder, beta, error * np.exp(np.minimum(4 * beyond, 10)), pressure)]
+            [density, rows.beta_rows(libraries, beta, error * np.exp(np.minimum(4 * beyond, 10)), pressure)]
         )
-        start = replace(optimum, weights=optimum.weights + 1e-3 * ladder.start)
+        start = replace(optimum, weights=optimum.weights + 1e-3 * libraries.start)
         optimum = most_entropic(data, divergence, start, excess=excess)
-        if np.abs(ladder.beta(optimum.weights) - beta)[judged].max() > 6 * error:
+        if np.abs(libraries.beta(optimum.weights) - beta)[judged].max() > 6 * error:
             break
-    fit, inconsistency = in_own_potential(ladder, optimum.weights, assumptions, law.mass)
+    fit, inconsistency = in_own_potential(libraries, optimum.weights, assumptions, law.mass)
     return Match(fit, span, inconsistency)
 
 
-def _ladder(law: Law, prescribed: PrescribedBeta, layout: Layout, span: tuple[float, float]) -> Ladder:
+def _libraries(law: Law, prescribed: PrescribedBeta, layout: Layout, span: tuple[float, float]) -> LibrarySum:
     own = layout.basis.breaks  # they follow the law's own features
     t = uniform_mesh(span[0] - MARGIN, min(span[1] + MARGIN, own[-1]), 0.05)
     beyond = np.maximum(np.maximum(span[0] - t, t - span[1]), 0)
@@ -94,4 +94,4 @@ def _ladder(law: Law, prescribed: PrescribedBeta, layout: Layout, span: tuple[fl
     anisotropies = spread_of_anisotropies(
         (low - 0.5, high + (0.5 if law.axis.edge == np.inf else -0.01)), R_A_STEP, MOST_STEPS, inner_slope, extra
     )
-    return Ladder.over(anisotropies, layout.basis.setting.well, breaks, law.log_density_at, span)
+    return LibrarySum.over(anisotropies, layout.basis.setting.well, breaks, law.log_density_at, span)

@@ -1,1 +1,0 @@
-"""The light twin of `model/`: the same physics on a fixed mesh, fast enough for every trial of a fit."""
