@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +18,7 @@ from qpfit.model.equilibrium import Equilibrium
 from qpfit.model.model import Model, contents_of
 from qpfit.numerics.arrays import Array
 from qpfit.report import tables
+from qpfit.report.earlier_findings import with_findings
 from qpfit.report.findings import ReportedFinding
 from qpfit.report.views import OrbitMaps, StarView
 from qpfit.thread_safety import one_at_a_time
@@ -59,6 +60,12 @@ class Reported:
     bounds: Bounds | None = None
     search_end: tuple[Inference, SearchEnd] | None = None  # of a fresh fit that varies a parameter
     lacks: str = ""  # why it is not whole, if an earlier release saved it
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if "findings" not in state:  # pickled by version 0.3
+            self.details = replace(self.details, summary=with_findings(self.summary))
+            self.findings = [ReportedFinding(**finding) for finding in self.summary["findings"]]
 
     @property
     def contents(self) -> Contents:

@@ -268,6 +268,7 @@ SENTENCES = {
         "The priors decide between them, and the truth may be near either. {advice}Quote the medians, with bands, "
         "and say that the best fit differs; proper motions would narrow the gap."
     ),
+    What.WIDE_DEGENERACY: "A model with {size:.2g} times the mass within {where} fits about as well.",
     What.HELD_BACK: (
         "The kinematics prefer an anisotropy for which F would be negative; the nearest with F >= 0 was taken."
     ),

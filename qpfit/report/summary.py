@@ -81,7 +81,7 @@ def collect(outcome: Outcome, model: Model, texts: dict[str, Any]) -> dict[str, 
         "advice": texts["advice"],
         "members": round(sum(map(np.sum, outcome.membership))) if outcome.stars else None,
         "warnings": texts["warnings"],
-        "findings": texts["findings"],
+        **({"findings": texts["findings"]} if "findings" in texts else {}),  # a pickle of version 0.3 has none
         "source": record.source,
         "anisotropy": {name: number(getattr(anisotropy, name, np.nan)) for name in ANISOTROPY_NAMES},
         "anisotropy_text": str(anisotropy),

@@ -32,3 +32,13 @@ def test_a_profile_and_a_free_anisotropy():
     assert found["profile"] == qpfit.profiles.NFW(1e12 * u.Msun, 20 * u.kpc, truncation=300 * u.kpc)
     assert found["free_anisotropy"].beta(1.0) == pytest.approx(free.beta(1.0))
     assert pickle.loads(pickle.dumps(free)) == free and b"equilibrium" not in pickle.dumps(free)
+
+
+def test_a_whole_result_of_version_0_3(tmp_path, blank_figure):
+    found = unpickled("d569764")
+    result = found["result"]
+    assert [finding.code for finding in result.findings][:1] == ["data_matched"] and result.verdict == "good"
+    assert result.as_dict()["estimates"]["mass"]["value"] == result.estimates["mass"].value == found["mass"]
+    assert [what.value for what in found["kinds"]] == found["codes"]
+    result.save(tmp_path)
+    assert qpfit.load_fit(tmp_path).findings == result.findings

@@ -111,14 +111,20 @@ class What(Enum):
     MONOTONIC_ERRORS = "errors_for_monotonic_beta"
     NOT_CONVERGED = "search_not_converged"
     BEST_ATYPICAL = "best_fit_atypical"
+    WIDE_DEGENERACY = "mass_anisotropy_degeneracy"  # only in results of version 0.3
     CHAIN_UNSETTLED = "chain_not_converged"
     HELD_BACK = "limited_by_positivity"
     REFITS_FAILED = "refits_failed"
     UNCONSTRAINED = "unconstrained"
-    POSITIVITY_DECIDES = "positivity_decides"
     PRIOR_DECIDES = "prior_decides"
     AT_PRIOR_BOUND = "at_prior_bound"
     AGAINST_PRIOR = "against_prior"
+    POSITIVITY_DECIDES = "positivity_decides"
+
+    @classmethod
+    def _missing_(cls, value: object) -> "What | None":
+        """Pickles of version 0.3 hold each kind's place in this list, so a new kind goes at its end."""
+        return list(cls)[value - 1] if isinstance(value, int) else None
 
 
 class Remedy(Enum):
