@@ -87,7 +87,7 @@ def limits() -> None:
 
 def _shown(result: qpfit.FitResult, *names: str) -> str:
     found = {name: result.estimates[name] for name in names if name in result.estimates}
-    numbers = ", ".join(f"{name} {e.value:.4g} ({e.low:.4g}, {e.high:.4g})" for name, e in found.items())
+    numbers = ", ".join(f"{name} {e.median or e.value:.4g} ({e.low:.4g}, {e.high:.4g})" for name, e in found.items())
     return f"{result.verdict}, {result.membership.sum():.0f} members; {numbers}\n    {result.warnings}"
 
 

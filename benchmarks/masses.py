@@ -257,10 +257,13 @@ def _real(name: str) -> None:
     ]
     result = qpfit.fit(lists, "fit", halo="fit", distance=DISTANCES[name] * u.kpc, bands=200, **dwarfs.DARK)
     r = 4 / 3 * {"sculptor": 223, "leo2": 148}[name] * u.pc  # the published R_half
-    masses = u.Quantity([result.model.dynamical_mass(r), *result.band("dynamical_mass", r)]).value
+    masses = u.Quantity(
+        [np.median(u.Quantity([model.dynamical_mass(r) for model in result.refits])), *result.band("dynamical_mass", r)]
+    ).value
     print(f"{name}: {result.verdict}, log M {np.log10(masses).round(2)}, R_half {result.model.half_light_radius:.0f}")
     for key in ("external_density_150pc", "log10_j_factor", "halo_gamma"):
-        print(f"  {key} {result.estimates[key]}", flush=True)
+        found = result.estimates[key]
+        print(f"  {key} {found.median:.4g}, from {found.low:.4g} to {found.high:.4g}", flush=True)
 
 
 def real() -> None:

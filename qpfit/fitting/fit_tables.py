@@ -27,7 +27,6 @@ from qpfit.fitting.judgement.table_checks import (
 from qpfit.fitting.judgement.varying_ratio import check_free_ratio
 from qpfit.fitting.likelihood.particles import Orbits
 from qpfit.fitting.outcome import Outcome
-from qpfit.fitting.parameters import Kind
 from qpfit.fitting.posterior.inference import Inference
 from qpfit.fitting.priors import Prior
 from qpfit.fitting.problem import Problem
@@ -124,7 +123,7 @@ def fit_tables(solution: Solution, particles: PhaseSpace | None, facts: HaloFact
         else Bounds(core, list(map(Limit.of, checks.tables)), fit.objective.grid.breaks, problem.span),
         is_free=options.is_free,
         interval_method=uncertainty.method,
-        search_end=None if free or not len(fit.trial.x) else (solution.inference, SearchEnd.of(searched)),
+        search_end=None if free or not len(fit.trial.x) else (Inference(problem.for_keeping()), SearchEnd.of(searched)),
     )
 
 
@@ -149,7 +148,7 @@ def _uncertainty(
     count, rng, known = int(options.bands), generator(options.rng), Uncertainty()
     is_curved = inference.problem.needs_many_starts or fit.is_degenerate
     # A free β(r) has its own refits, and takes only the masses from here.
-    if is_curved or (not free and fit.objective.parameters.vary(Kind.DYNAMICAL) and (count or fit.at_wall)):
+    if is_curved or (not free and len(fit.trial.x) and (count or fit.at_wall)):
         known = inference.uncertainty(fit, count, rng, options.progress)
     if free:
         known = known.moved(fit.objective.parameters, free.base.fit.trial.x - fit.trial.x)

@@ -68,6 +68,11 @@ class Problem:
         overall = Overall.of(self.star_lists)
         return overall if overall and not overall.is_resolved else None
 
+    def for_keeping(self) -> "Problem":
+        """Return it without the megabytes that its tables cached in the fit, and without what is only compared."""
+        structure, kinematics = ([replace(table) for table in tables] for tables in (self.structure, self.kinematics))
+        return replace(self, structure=structure, kinematics=kinematics, compared=[])
+
     @property
     def fits_stars(self) -> bool:
         return bool(self.star_lists and self.others)

@@ -107,6 +107,22 @@ def test_a_background_of_nothing_has_an_interval():
     assert "at_prior_bound" not in warned(result)
 
 
+@pytest.mark.parametrize("bands", [0, 30])
+def test_a_background_that_the_rows_press_against_its_bound(bands):
+    """Its posterior is a Gaussian's tail, which is nearly exponential."""
+    table = observe(qpfit.analytic.hernquist(), R, ("surface_density",))
+    level = 0.5 * table["surface_density"][-1]
+    table["surface_density"] += 8 * level
+    result = qpfit.fit(table, background="fit", priors={"background": (0, level)}, bands=bands, progress=False)
+    found, target = result.estimates["background"], result.log_posterior
+    places = np.linspace(*np.ravel(target.bounds), 101)
+    log_p = np.array([target([x]) for x in places])
+    shares = np.cumsum(np.exp(log_p - log_p.max()))
+    low = target.values([np.interp(0.15865, shares / shares[-1], places)])["background"]
+    assert target.names == ["background"] and found.low < found.high <= level * (1 + 1e-9)
+    assert found.low == pytest.approx(low, abs=0.25 * (level - low))
+
+
 def test_a_cored_law_stands_for_photometry_and_allows_a_cusp():
     """The true tracer has a slight cusp, as isotropic orbits in an NFW halo need."""
     halo = profiles.NFW(8e8 * u.Msun, 1 * u.kpc)

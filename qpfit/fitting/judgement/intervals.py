@@ -110,11 +110,12 @@ class Intervals:
 
     def of_parameter(self, k: int) -> Estimate:
         parameter, best = self.fit.objective.parameters.free[k], float(self.fit.trial.x[k])
+        found = Estimate(best, best, best)
         if self.uncertainty.draws:
             found = replace(self.of(lambda draw: parameter.coordinate(draw.values[parameter.name])), value=best)
-        else:
+        if found.high - found.low < 1e-12:  # there are no draws, or they are refits that all ended on one bound
             low, high = self.fit.marginals.intervals[len(self.fit.trial.c) + k]
-            found = Estimate(best, min(low, best), max(high, best))
+            found = replace(found, low=min(low, best), high=max(high, best))
         prior, need = parameter.prior, self.uncertainty.needs.get(parameter.name)
         low, high = np.clip([found.low, found.high], max(prior.low, -500), min(prior.high, 500))
         at_bound = min(best - prior.low, prior.high - best) < 1e-4

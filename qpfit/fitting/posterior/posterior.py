@@ -144,12 +144,14 @@ class Posterior:
 
     def with_modes(self, x: Array) -> "Posterior":
         """Return it with the modes of the density that matter at x as further parameters."""
+        if not self.measurements:
+            return self
         tried = self.tracer.largest_modes(TRIED_MODES, beside=self._nuisance_directions)
         values, offset = self.parameters.values(x), self.offset(x)
         with np.errstate(all="ignore"):
             here, *moved = (
-                sum(self._data_misfits(values, offset + DIFFERENCE * mode)[1:], Misfit.of_residuals(np.empty(0))).vector
-                for mode in (0 * offset, *tried.T * bool(self.measurements))
+                np.concatenate([misfit.vector for misfit in self._data_misfits(values, offset + DIFFERENCE * mode)[1:]])
+                for mode in (np.zeros(len(offset)), *tried.T)
             )
         effects = np.nan_to_num(np.array(moved) - here, posinf=0, neginf=0) / DIFFERENCE
         combinations, sizes, _ = np.linalg.svd(effects, full_matrices=False)

@@ -19,7 +19,7 @@ def refits(
 ) -> list[Search]:
     """Draws from the posterior: each fits data and prior that were moved by their own errors, potential and all.
 
-    With `held`, one for each, the dynamical parameters were drawn already and only the density follows.
+    With `held`, one for each, the parameters were drawn already and only the density follows.
     """
     if not count:
         return []
@@ -32,7 +32,7 @@ def refits(
             if task[1] is None:
                 trial = search(replace(fit, objective=objective), retune=False, most=12, done=0.3).trial
             else:
-                trial = _pinned(replace(fit, objective=objective), parameters.coordinates(task[1]))
+                trial = _with_held(replace(fit, objective=objective), parameters.coordinates(task[1]), Kind.ANY)
         except SolverError:
             return None  # the caller reports how many succeeded
         return trial.c, trial.x, trial.fast.y
@@ -65,15 +65,15 @@ def _balanced_shifts(fit: Search, count: int, rng: np.random.Generator) -> Array
 
 def with_density_for(fit: Search, x: Array) -> Search:
     """The fit with its dynamical parameters as in x, and the density fitted again."""
-    trial = _pinned(fit, x)
+    trial = _with_held(fit, x, Kind.DYNAMICAL)
     return replace(fit, trial=trial, linear=fit.objective.linearise(trial))
 
 
-def _pinned(fit: Search, x: Array) -> Trial:
-    """Return the best density for the dynamical parameters in x."""
+def _with_held(fit: Search, x: Array, kinds: Kind) -> Trial:
+    """Return the best density with the parameters of these kinds held as in x."""
     parameters, trial = fit.objective.parameters, fit.trial
-    is_free, y = ~parameters.are(Kind.DYNAMICAL), trial.fast.y
-    objective = replace(fit.objective, parameters=parameters.holding(Kind.DYNAMICAL, x))
+    is_free, y = ~parameters.are(kinds), trial.fast.y
+    objective = replace(fit.objective, parameters=parameters.holding(kinds, x))
     # The same density needs another W at these parameters.
     missing = y - objective.image(objective.fast(x[is_free], y), trial.c)[0]
     c = trial.c + np.interp(objective.smoothing.centres, objective.grid.mesh, missing).clip(-3, 3)
