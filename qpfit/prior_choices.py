@@ -16,7 +16,7 @@ FORMS = 'a pair (low, high), a frozen continuous distribution of SciPy, or text 
 
 
 @dataclass(frozen=True)
-class Distribution:
+class GivenDistribution:
     quantile: Callable[[Array], Array]
     log_density: Callable[[Array], Array]
 
@@ -38,7 +38,7 @@ class GivenPrior:
         given = [*map(str, self.kind.args), *(f"{key}={value}" for key, value in self.kind.kwds.items())]
         return f"{self.kind.dist.name}({', '.join(given)})"
 
-    def in_unit(self, unit: str, distance: float | None) -> Distribution:
+    def in_unit(self, unit: str, distance: float | None) -> GivenDistribution:
         """`distance`, in kpc, turns an angle into a length."""
 
         def plain(number: Any) -> Any:
@@ -53,7 +53,7 @@ class GivenPrior:
         quantile = getattr(found, "ppf", None) or found.icdf
         if np.ndim(median := quantile(0.5)) or not np.isfinite(median):
             raise InputError(f"the prior on {self.name}, {self}, is not a valid distribution of one number")
-        return Distribution(quantile, found.logpdf)
+        return GivenDistribution(quantile, found.logpdf)
 
     def _standard(self, first: float, second: float) -> Any:
         is_normal, is_logarithmic = self.kind == "normal", self.kind == "log-uniform"

@@ -246,7 +246,7 @@ def _from_data(
     from qpfit.fitting.distance import solve_with_distance
     from qpfit.fitting.fit_tables import fit_tables
     from qpfit.fitting.likelihood.contract import Measurement
-    from qpfit.fitting.problem import Problem, pose_problem
+    from qpfit.fitting.problem import FitProblem, pose_problem
     from qpfit.fitting.solution import solve
     from qpfit.measurements.gathered import StarOptions, gather
     from qpfit.measurements.snapshot_facts import HaloFacts
@@ -271,7 +271,7 @@ def _from_data(
     external: list[Any] = [*as_list(options.external), *(host for given in inputs for host in given.hosts)]
     hosts = read_hosts(external + ([halo_to_fit(first.units)] if options.halo else []), first.units)
 
-    def pose(kpc: float | None) -> Problem:
+    def pose(kpc: float | None) -> FitProblem:
         system = replace(first, distance=kpc, notes=list(first.notes))
         measured = gather(tables, system, star_options)
         size = max((series.radius.max(initial=0) for series in measured.series), default=1.0)

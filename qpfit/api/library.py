@@ -21,7 +21,7 @@ from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.laws.libraries import complete_library, law_of_mass, spline_library, without_edge
 from qpfit.fitting.weights.given import stray_density, with_weights
 from qpfit.measurements.display import Display
-from qpfit.model.columns import Columns
+from qpfit.model.columns import ComponentColumns
 from qpfit.model.contents import Contents, Record
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.model.model import Model, contents_of
@@ -110,8 +110,8 @@ class Library:
         return self._as_tracer(self._reference, "")
 
     @cached_property
-    def _columns(self) -> Columns:
-        return Columns(self._reference)
+    def _columns(self) -> ComponentColumns:
+        return ComponentColumns(self._reference)
 
     def matrix(self, quantity: str, *arguments: Values) -> Array:
         """The plain array A for which `A @ weights` is a quantity of the model, in the units in which a model answers.

@@ -13,9 +13,9 @@ import numpy as np
 from qpfit.components.spline import SplineBasis
 from qpfit.fitting.fast_model.fields import Grid
 from qpfit.fitting.parameters import Kind
-from qpfit.fitting.problem import Problem
+from qpfit.fitting.problem import FitProblem
 from qpfit.fitting.search.gauss_newton import Search, start
-from qpfit.fitting.solution import Solution, solve, solve_from
+from qpfit.fitting.solution import BestFit, solve, solve_from
 from qpfit.model.equilibrium import AnyPart, Equilibrium
 from qpfit.model.local_part import LocalPart
 from qpfit.model.part import Part
@@ -24,7 +24,7 @@ from qpfit.profiles.well import Well
 SETTLED, MOST_ROUNDS = 0.15, 4  # the first in errors of the distance
 
 
-def solve_with_distance(pose: Callable[[float], Problem], first: Problem) -> Solution:
+def solve_with_distance(pose: Callable[[float], FitProblem], first: FitProblem) -> BestFit:
     """`pose` makes the problem at a distance in kpc, and `first` is one at any distance."""
     solution = solve(pose(_first_guess(first)))
     (k,) = solution.problem.parameters.places(Kind.DISTANCE)
@@ -42,7 +42,7 @@ def solve_with_distance(pose: Callable[[float], Problem], first: Problem) -> Sol
     return replace(solution, fit=replace(fit, trial=replace(fit.trial, x=x)))
 
 
-def _stretched_search(fit: Search, problem: Problem) -> Search:
+def _stretched_search(fit: Search, problem: FitProblem) -> Search:
     """The same fit, as a start for the problem that is posed at its own distance."""
     old, parameters, shift = fit.objective.parameters, problem.parameters, np.log(fit.values["stretch"])
     assert old.posed_at is not None
@@ -61,7 +61,7 @@ def _stretched_search(fit: Search, problem: Problem) -> Search:
     )
 
 
-def _first_guess(problem: Problem) -> float:
+def _first_guess(problem: FitProblem) -> float:
     """The distance at which the proper motions equal the nearest line-of-sight dispersions."""
     assert problem.distance is not None
     along = [series for series in problem.dispersions if series.role == "sigma_los"]

@@ -25,16 +25,16 @@ from qpfit.fitting.judgement.table_checks import (
     data_extrapolation,
 )
 from qpfit.fitting.judgement.varying_ratio import check_free_ratio
-from qpfit.fitting.likelihood.particles import Orbits
+from qpfit.fitting.likelihood.particles import ParticleOrbits
 from qpfit.fitting.outcome import Outcome
 from qpfit.fitting.posterior.inference import Inference
 from qpfit.fitting.priors import Prior
-from qpfit.fitting.problem import Problem
+from qpfit.fitting.problem import FitProblem
 from qpfit.fitting.search.full_model import FullModel
 from qpfit.fitting.search.gauss_newton import Search
 from qpfit.fitting.search.refits import refits
-from qpfit.fitting.solution import Solution
-from qpfit.fitting.uncertainty import Draw, SearchEnd, Uncertainty
+from qpfit.fitting.solution import BestFit
+from qpfit.fitting.uncertainty import PosteriorDraw, SearchEnd, Uncertainty
 from qpfit.fitting.weights.weighted import Weighted
 from qpfit.measurements.comparison import Comparison
 from qpfit.measurements.particles.phase_space import PhaseSpace
@@ -45,8 +45,8 @@ from qpfit.model.equilibrium import Equilibrium
 from qpfit.options import FitOptions
 
 
-def fit_tables(solution: Solution, particles: PhaseSpace | None, facts: HaloFacts, options: FitOptions) -> Outcome:
-    orbits = Orbits(particles, options.is_free) if particles else None
+def fit_tables(solution: BestFit, particles: PhaseSpace | None, facts: HaloFacts, options: FitOptions) -> Outcome:
+    orbits = ParticleOrbits(particles, options.is_free) if particles else None
     problem = replace(solution.problem, compared=[*solution.problem.compared, *filter(None, [orbits])])
     fit, held_back = solution.fit, solution.held_back
     full = FullModel(fit)
@@ -128,7 +128,7 @@ def fit_tables(solution: Solution, particles: PhaseSpace | None, facts: HaloFact
 
 
 def _weights(
-    full: FullModel, problem: Problem, particles: PhaseSpace | None, options: FitOptions
+    full: FullModel, problem: FitProblem, particles: PhaseSpace | None, options: FitOptions
 ) -> tuple[FreeFit | None, tuple[Weighted, float], list[Finding]]:
     """Any free fit; the model with its error in Poisson's equation; and why a free fit was not kept."""
     if not options.is_free:
@@ -158,9 +158,9 @@ def _uncertainty(
     bases = [FullModel(other) for other in refits(fit, len(held) if held else count, rng, options.progress, held)]
     if free:
         found = free.refits(bases, rng, orbit_spread, options.progress)
-        pairs = [(Draw.of_model(values, model, fit.objective.grid.mesh), model) for values, model in found]
+        pairs = [(PosteriorDraw.of_model(values, model, fit.objective.grid.mesh), model) for values, model in found]
     else:
-        pairs = [(Draw(base.values, base.fit.trial.fast.log_mass), base.equilibrium()) for base in bases]
+        pairs = [(PosteriorDraw(base.values, base.fit.trial.fast.log_mass), base.equilibrium()) for base in bases]
     models: list[Equilibrium] = [model for _, model in pairs]
     method = known.method if held or not pairs else f"percentiles of {len(pairs)} refits"
     return replace(known, draws=[draw for draw, _ in pairs], models=models, method=method)

@@ -8,7 +8,7 @@ from qpfit.errors import InputError
 from qpfit.fitting.coordinate_prior import FLAT, CoordinatePrior, Variable, central_quantiles
 from qpfit.fitting.parameters import Kind, Parameter
 from qpfit.numerics.arrays import Array
-from qpfit.prior_choices import Distribution, GivenPrior
+from qpfit.prior_choices import GivenDistribution, GivenPrior
 
 OWN_PRIOR_SHARE = 0.7  # an interval that is still this share of the prior's has learnt no more from the data
 TAIL = 1e-12  # the table has a point at each of many quantiles, down to this one
@@ -62,7 +62,7 @@ def _with_prior(parameter: Parameter, given: GivenPrior, distance: float | None)
     return replace(parameter, prior=prior, widest=min(parameter.widest, OWN_PRIOR_SHARE * prior.width))
 
 
-def _places(parameter: Parameter, distribution: Distribution) -> tuple[Array, tuple[bool, bool]]:
+def _places(parameter: Parameter, distribution: GivenDistribution) -> tuple[Array, tuple[bool, bool]]:
     """Return the coordinates at which to tabulate the prior, and whether it goes on beyond the first and the last."""
     tail = np.geomspace(TAIL, 0.01, 60)
     levels = np.concatenate([[0], tail, np.linspace(0.01, 0.99, 400)[1:-1], 1 - tail[::-1], [1]])

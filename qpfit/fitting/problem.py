@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class FitProblem:
     structure: list[Tabulated]  # these fix the density
     kinematics: list[Tabulated]  # these fix the anisotropy and any mass
     others: list[Measurement]  # and so do these, which the joint search cannot take
@@ -68,7 +68,7 @@ class Problem:
         overall = Overall.of(self.star_lists)
         return overall if overall and not overall.is_resolved else None
 
-    def for_keeping(self) -> "Problem":
+    def for_keeping(self) -> "FitProblem":
         """Return it without the megabytes that its tables cached in the fit, and without what is only compared."""
         structure, kinematics = ([replace(table) for table in tables] for tables in (self.structure, self.kinematics))
         return replace(self, structure=structure, kinematics=kinematics, compared=[])
@@ -85,7 +85,7 @@ class Problem:
 
 def pose_problem(
     measured: Measured, ready: list[Measurement], system: UnitSystem, assumptions: Assumptions, options: FitOptions
-) -> Problem:
+) -> FitProblem:
     """`ready` are measurements that needed no reader."""
     densities, columns = choose_structure(measured.series, system)
     assumptions = replace(assumptions, table_radii=densities[0].radius_display)
@@ -139,7 +139,7 @@ def pose_problem(
     free = with_given_priors(free, read_priors(options.priors), system.distance)
     parameters = Parameters(tuple(free), _starting_values(free, given | levels), assumptions, ratio_modes, posed_at)
     compared += [] if fits_speeds else unbinned
-    return Problem(
+    return FitProblem(
         structure,
         kinematics,
         others,

@@ -3,33 +3,33 @@
 from dataclasses import dataclass
 
 from qpfit.fitting.posterior.inference import Inference
-from qpfit.fitting.problem import Problem
+from qpfit.fitting.problem import FitProblem
 from qpfit.fitting.search.best_fit import best_fit
 from qpfit.fitting.search.gauss_newton import Search, search
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class BestFit:
     inference: Inference
     fit: Search
     held_back: bool = False  # F ≥ 0 kept the anisotropy from what the kinematics want
 
     @property
-    def problem(self) -> Problem:
+    def problem(self) -> FitProblem:
         return self.inference.problem
 
 
-def solve(problem: Problem) -> Solution:
+def solve(problem: FitProblem) -> BestFit:
     inference = Inference(problem)
     if problem.needs_many_starts:
-        return Solution(inference, inference.best_fit())
+        return BestFit(inference, inference.best_fit())
     fit, held_back = best_fit(
         problem.structure, problem.kinematics, problem.parameters, problem.span, inference.needs_negative_df
     )
-    return Solution(inference, inference.at_peak(fit) if fit.at_wall else fit, held_back)
+    return BestFit(inference, inference.at_peak(fit) if fit.at_wall else fit, held_back)
 
 
-def solve_from(problem: Problem, nearby: Search) -> Solution:
+def solve_from(problem: FitProblem, nearby: Search) -> BestFit:
     """Start from a fit whose smoothing and errors are settled already."""
     inference, fit = Inference(problem), search(nearby, retune=False).linearised()
-    return Solution(inference, inference.at_peak(fit) if problem.needs_many_starts or fit.at_wall else fit)
+    return BestFit(inference, inference.at_peak(fit) if problem.needs_many_starts or fit.at_wall else fit)

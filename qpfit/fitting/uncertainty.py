@@ -11,13 +11,13 @@ from qpfit.numerics.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Draw:
+class PosteriorDraw:
     values: dict[str, float]  # of the parameters
     log_mass: Array  # on the search's mesh, the tracer's, per unit `model_scale`
     dispersion: float = np.nan  # the model's rms over the stars, if theirs is unresolved
 
     @classmethod
-    def of_model(cls, values: dict[str, float], model: Equilibrium, mesh: Array) -> "Draw":
+    def of_model(cls, values: dict[str, float], model: Equilibrium, mesh: Array) -> "PosteriorDraw":
         return cls(values, model.mass(mesh) - np.log(values["model_scale"]))
 
 
@@ -47,7 +47,7 @@ class MassNeed:
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    draws: list[Draw] = field(default_factory=list)  # without any, the search's curvature gives the intervals
+    draws: list[PosteriorDraw] = field(default_factory=list)  # without any, the search's curvature gives the intervals
     models: list[Equilibrium] = field(default_factory=list)  # of the draws, if bands were asked for
     needs: dict[str, MassNeed] = field(default_factory=dict)  # by parameter
     limited: list[str] = field(default_factory=list)  # the parameters that F ≥ 0 limits more than the data do
@@ -58,7 +58,7 @@ class Uncertainty:
     def moved(self, parameters: Parameters, step: Array) -> "Uncertainty":
         """Return it about a best fit whose coordinates have moved by this step. It keeps no models."""
 
-        def moved_draw(draw: Draw) -> Draw:
+        def moved_draw(draw: PosteriorDraw) -> PosteriorDraw:
             x = np.clip(parameters.coordinates(draw.values) + step, *parameters.bounds)
             return replace(draw, values=parameters.values(x))
 

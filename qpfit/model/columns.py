@@ -52,7 +52,7 @@ class Shares:
         return np.maximum(interpolated(self.mesh, self.values, np.clip(t, self.mesh[0], self.mesh[-1])), 0)
 
 
-class Columns:
+class ComponentColumns:
     """`model` has positive weights."""
 
     def __init__(self, model: Equilibrium) -> None:

@@ -18,7 +18,7 @@ from qpfit.fitting.judgement.misses import Residuals
 from qpfit.fitting.judgement.table_checks import check_alone
 from qpfit.fitting.likelihood.contract import Measurement
 from qpfit.fitting.likelihood.host import HostTable
-from qpfit.fitting.likelihood.particles import Orbits
+from qpfit.fitting.likelihood.particles import ParticleOrbits
 from qpfit.fitting.likelihood.stars import Stars
 from qpfit.fitting.likelihood.tabulated import Tabulated
 from qpfit.fitting.optimiser import Misfit
@@ -82,7 +82,9 @@ def orbits():
     drawn = TRUE.sample(5000, rng=3, r_range=(0.1, 5))
     r = np.linalg.norm(drawn.positions, axis=1)
     v_r, share = np.sum(drawn.positions * drawn.velocities, axis=1) / r, np.full(5000, 1 / 5000)
-    return Orbits(PhaseSpace(r, v_r, np.sqrt(np.sum(drawn.velocities**2, axis=1) - v_r**2), share, share**2, (0.1, 5)))
+    return ParticleOrbits(
+        PhaseSpace(r, v_r, np.sqrt(np.sum(drawn.velocities**2, axis=1) - v_r**2), share, share**2, (0.1, 5))
+    )
 
 
 KINDS = {

@@ -30,7 +30,7 @@ class Term(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Prior:
+class WeightPrior:
     """ln(weights) = mean + a·trend + a process of rms `size`, where a is a standard normal number."""
 
     mean: Array
@@ -39,7 +39,9 @@ class Prior:
     size: float
 
     @classmethod
-    def over(cls, basis: LocalBasis, mean: Array, trend: Array, lengths: tuple[float, float], size: float) -> "Prior":
+    def over(
+        cls, basis: LocalBasis, mean: Array, trend: Array, lengths: tuple[float, float], size: float
+    ) -> "WeightPrior":
         """`lengths` are those of the correlation: in t, and as a share of the splines of circularity."""
         places = (
             basis.energies.centres,
@@ -64,7 +66,7 @@ class Prior:
         norm = 1 + self.trend @ pulled
         return process - np.outer(pulled, pulled / norm), -2 * len(pulled) * np.log(self.size) - np.log(norm)
 
-    def drawn(self, rng: np.random.Generator) -> "Prior":
+    def drawn(self, rng: np.random.Generator) -> "WeightPrior":
         """About one of its own draws, so that a fit to perturbed data is a draw from the posterior."""
         along, across = self.roots
         process = along @ rng.standard_normal((len(along), len(across))) @ across.T
@@ -77,7 +79,7 @@ class Optimum:
     evidence: float  # its logarithm, up to a constant, by Laplace's method
 
 
-def most_probable(terms: Sequence[Term], prior: Prior, weights: Array) -> Optimum:
+def most_probable(terms: Sequence[Term], prior: WeightPrior, weights: Array) -> Optimum:
     (precision, log_determinant), logs = prior.precision, np.log(weights)
 
     def cost(logs: Array) -> float:
@@ -103,7 +105,7 @@ def most_probable(terms: Sequence[Term], prior: Prior, weights: Array) -> Optimu
     raise SolverError("the weights of the free fit did not converge")
 
 
-def freedom(terms: Sequence[Term], prior: Prior, weights: Array) -> float:
+def freedom(terms: Sequence[Term], prior: WeightPrior, weights: Array) -> float:
     """The effective number of parameters that the first term decides."""
     informations = [term.derivatives(weights)[1] * weights * weights[:, None] for term in terms]
     return float(np.trace(cho_solve(cho_factor(sum(informations) + prior.precision[0]), informations[0])))

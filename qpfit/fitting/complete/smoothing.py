@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qpfit.fitting.complete.library import CompleteLibrary
-from qpfit.fitting.complete.smooth_weights import Prior, Term, most_probable
+from qpfit.fitting.complete.smooth_weights import Term, WeightPrior, most_probable
 from qpfit.model.part import Part
 from qpfit.numerics.arrays import Array
 
@@ -39,12 +39,12 @@ class Entropy:
 class AboutSmoothModel:
     """For particles: ln F is a Gaussian process about that of the four-parameter model."""
 
-    prior: Prior
+    prior: WeightPrior
 
     @classmethod
     def of(cls, library: CompleteLibrary, smooth: Part, size: float = SIZES[0]) -> "AboutSmoothModel":
         mean = np.log(library.weights_like(smooth))
-        return cls(Prior.over(library.basis, mean, ANISOTROPY_SPREAD * mean, LENGTHS, size))
+        return cls(WeightPrior.over(library.basis, mean, ANISOTROPY_SPREAD * mean, LENGTHS, size))
 
     def fitted(self, terms: list[Term], start: Array) -> Array:
         return most_probable(terms, self.prior, start).weights
@@ -68,14 +68,14 @@ class AboutSmoothModel:
 class MostEntropic:
     """For tables: the F closest to the isotropic model's, in mass-weighted entropy."""
 
-    prior: Prior
+    prior: WeightPrior
     shares: Array
     strength: float = STRENGTHS[0]
 
     @classmethod
     def of(cls, library: CompleteLibrary) -> "MostEntropic":
         nothing = np.zeros(library.size)
-        return cls(Prior.over(library.basis, nothing, nothing, LENGTHS, TABLE_SIZE), library.mass_shares)
+        return cls(WeightPrior.over(library.basis, nothing, nothing, LENGTHS, TABLE_SIZE), library.mass_shares)
 
     def fitted(self, terms: list[Term], start: Array) -> Array:
         entropy = Entropy(self.strength * self.shares, np.exp(self.prior.mean))

@@ -7,7 +7,7 @@ import numpy as np
 from qpfit.fitting.judgement.findings import Finding, Severity, What
 from qpfit.fitting.judgement.intervals import Intervals, one_sigma
 from qpfit.fitting.parameters import Kind
-from qpfit.fitting.problem import Problem
+from qpfit.fitting.problem import FitProblem
 from qpfit.measurements.series import data_span
 from qpfit.model.equilibrium import Equilibrium
 
@@ -15,7 +15,7 @@ PLACES = np.log([0.4, 1, 2.5])  # in half-mass radii
 NOTICEABLE, ERRORS = np.log(1.1), 2.0  # a best mass that lies further than both from the posterior's median
 
 
-def check_best_is_typical(intervals: Intervals, problem: Problem, core: Equilibrium) -> Iterator[Finding]:
+def check_best_is_typical(intervals: Intervals, problem: FitProblem, core: Equilibrium) -> Iterator[Finding]:
     known = intervals.uncertainty
     if not (known.is_sampled and problem.parameters.vary(Kind.ANISOTROPY) and problem.dispersions):
         return

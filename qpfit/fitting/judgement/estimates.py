@@ -9,8 +9,8 @@ from qpfit.anisotropy import ANISOTROPY_NAMES
 from qpfit.fitting.judgement.intervals import Estimate, Intervals, from_draws, in_units, of_logarithm
 from qpfit.fitting.parameters import Kind
 from qpfit.fitting.priors import WIDE_BETA
-from qpfit.fitting.problem import Problem
-from qpfit.fitting.uncertainty import Draw
+from qpfit.fitting.problem import FitProblem
+from qpfit.fitting.uncertainty import PosteriorDraw
 from qpfit.measurements.series import data_span
 from qpfit.measurements.stars.overall import Overall
 from qpfit.model.dark_matter import GEV2_PER_CM5, density_of, j_factor
@@ -22,7 +22,7 @@ J_ANGLE, CENTRAL_RADIUS = np.radians(0.5), 0.15  # at which dwarfs' J-factors an
 LIMIT = 95  # percent
 
 
-def _log_own_mass(intervals: Intervals, draw: Draw, log_r: float) -> float:
+def _log_own_mass(intervals: Intervals, draw: PosteriorDraw, log_r: float) -> float:
     """All that goes with the tracer, within the angle that this radius has at the best distance."""
     mesh, log_mass = intervals.fit.objective.grid.mesh, draw.log_mass
     if ratio := intervals.fit.objective.parameters.ratio(draw.values):
@@ -30,11 +30,11 @@ def _log_own_mass(intervals: Intervals, draw: Draw, log_r: float) -> float:
     return float(np.interp(log_r, mesh, log_mass) + np.log(draw.values["model_scale"] * draw.values["stretch"]))
 
 
-def _local_ratios(intervals: Intervals, problem: Problem) -> dict[str, Estimate]:
+def _local_ratios(intervals: Intervals, problem: FitProblem) -> dict[str, Estimate]:
     """A free mass-to-light ratio at three radii."""
     parameters, places = problem.parameters, list(_beta_places(problem).values())
 
-    def log_ratio(draw: Draw, log_r: Array) -> float:
+    def log_ratio(draw: PosteriorDraw, log_r: Array) -> float:
         ratio = parameters.ratio(draw.values)
         assert ratio is not None
         log_mean = ratio.roughly_applied_to(intervals.fit.objective.grid.mesh, draw.log_mass)[1]
@@ -47,7 +47,7 @@ def _local_ratios(intervals: Intervals, problem: Problem) -> dict[str, Estimate]
     return found
 
 
-def list_estimates(intervals: Intervals, problem: Problem, core: Equilibrium) -> dict[str, Estimate]:
+def list_estimates(intervals: Intervals, problem: FitProblem, core: Equilibrium) -> dict[str, Estimate]:
     parameters, units = problem.parameters, problem.parameters.assumptions.units
     estimates = _parameters(intervals, problem)
     own = core.well.masses[0] if parameters.ratio_modes else core.mass
@@ -66,7 +66,7 @@ def list_estimates(intervals: Intervals, problem: Problem, core: Equilibrium) ->
     if parameters.vary(Kind.ANISOTROPY):
         for label, place in _beta_places(problem).items():
 
-            def beta(draw: Draw, log_r: Array = place) -> float:
+            def beta(draw: PosteriorDraw, log_r: Array = place) -> float:
                 return float(1 - parameters.anisotropy(draw.values).one_minus_beta(log_r))
 
             found = intervals.of(beta)
@@ -76,7 +76,7 @@ def list_estimates(intervals: Intervals, problem: Problem, core: Equilibrium) ->
     return estimates | _of_stars(problem)
 
 
-def _of_stars(problem: Problem) -> dict[str, Estimate]:
+def _of_stars(problem: FitProblem) -> dict[str, Estimate]:
     """What their velocities show without a model."""
     estimates = {}
     if overall := Overall.of(problem.star_lists, "los"):
@@ -92,7 +92,7 @@ def _of_stars(problem: Problem) -> dict[str, Estimate]:
     return estimates
 
 
-def _parameters(intervals: Intervals, problem: Problem) -> dict[str, Estimate]:
+def _parameters(intervals: Intervals, problem: FitProblem) -> dict[str, Estimate]:
     return {
         p.public_name: intervals.of_parameter(k).scaled(1 / p.display.factor, p.display.unit)
         for k, p in enumerate(problem.parameters.free)
@@ -100,18 +100,18 @@ def _parameters(intervals: Intervals, problem: Problem) -> dict[str, Estimate]:
     }
 
 
-def _dark_matter(intervals: Intervals, problem: Problem, core: Equilibrium) -> dict[str, Estimate]:
+def _dark_matter(intervals: Intervals, problem: FitProblem, core: Equilibrium) -> dict[str, Estimate]:
     """The mass within the projected half-light radius, and the density of any extended external mass."""
     parameters, assumptions = problem.parameters, problem.parameters.assumptions
     units, half_light = assumptions.units, core.mass.projected_half_radius()
     external, log_r = parameters.fast_external, np.array(np.log(half_light))
 
-    def log_mass(draw: Draw) -> float:
+    def log_mass(draw: PosteriorDraw) -> float:
         shift = np.log(draw.values["stretch"])
         own = [_log_own_mass(intervals, draw, float(log_r))] if assumptions.self_gravity else []
         return float(np.logaddexp.reduce(own + [mass(log_r) + shift for mass in external(draw.values)]))
 
-    def log_density(draw: Draw, at: Array = log_r) -> float:
+    def log_density(draw: PosteriorDraw, at: Array = log_r) -> float:
         return float(np.log(density_of(external(draw.values), at) / draw.values["stretch"] ** 2 + 1e-300))
 
     found = {"dynamical_mass": in_units(of_logarithm(intervals, log_mass), MASS, units)}
@@ -133,7 +133,7 @@ def _dark_matter(intervals: Intervals, problem: Problem, core: Equilibrium) -> d
         and np.isfinite(j_factor(external(intervals.best.values), J_ANGLE, distance))
     ):
 
-        def log_j(draw: Draw) -> float:
+        def log_j(draw: PosteriorDraw) -> float:
             j = j_factor(external(draw.values), J_ANGLE, distance) / draw.values["stretch"] ** 3
             return float(np.log10(GEV2_PER_CM5 * j))
 
@@ -151,7 +151,9 @@ def _dark_matter(intervals: Intervals, problem: Problem, core: Equilibrium) -> d
     return found
 
 
-def _limits(found: dict[str, Estimate], overall: Overall, draws: list[Draw], free_shares: Array) -> dict[str, Estimate]:
+def _limits(
+    found: dict[str, Estimate], overall: Overall, draws: list[PosteriorDraw], free_shares: Array
+) -> dict[str, Estimate]:
     """Each draw gives a shape, whose free mass is scaled to each dispersion that the stars allow.
 
     The draws' own masses, which the floor of their prior sets, drop out. `free_shares` are of M(<R_half).
@@ -172,7 +174,7 @@ def _limits(found: dict[str, Estimate], overall: Overall, draws: list[Draw], fre
     return limited
 
 
-def _beta_places(problem: Problem) -> dict[str, Array]:
+def _beta_places(problem: FitProblem) -> dict[str, Array]:
     log_r = np.linspace(
         *data_span(
             [table.series for table in problem.kinematics] + problem.dispersions or [problem.structure[0].series]
@@ -183,7 +185,7 @@ def _beta_places(problem: Problem) -> dict[str, Array]:
 
 
 def free_estimates(
-    estimates: dict[str, Estimate], problem: Problem, core: Equilibrium, refits: list[Equilibrium]
+    estimates: dict[str, Estimate], problem: FitProblem, core: Equilibrium, refits: list[Equilibrium]
 ) -> dict[str, Estimate]:
     """The search's estimates that hold for a free fit too, and β from its own refits if there are any."""
     places = _beta_places(problem)

@@ -7,8 +7,8 @@ import numpy as np
 
 from qpfit.fitting.judgement.findings import FIRST, Finding, Severity, What
 from qpfit.fitting.judgement.intervals import Estimate, Intervals, in_units, of_logarithm
-from qpfit.fitting.problem import Problem
-from qpfit.fitting.uncertainty import Draw
+from qpfit.fitting.problem import FitProblem
+from qpfit.fitting.uncertainty import PosteriorDraw
 from qpfit.measurements.snapshot_facts import HaloFacts
 from qpfit.measurements.splashback import splashback_radius
 from qpfit.model.equilibrium import Equilibrium
@@ -26,7 +26,7 @@ FLATTENED, ROTATING = 0.65, 0.4  # c/a and v/σ that make a fit approximate, if 
 
 
 def halo_estimates(
-    intervals: Intervals, problem: Problem, core: Equilibrium, facts: HaloFacts
+    intervals: Intervals, problem: FitProblem, core: Equilibrium, facts: HaloFacts
 ) -> tuple[dict[str, Estimate], list[Finding]]:
     """With a note on what they are, or on why a halo has none."""
     shape = {name: Estimate(*numbers) for name, numbers in facts.shape.items()}
@@ -43,7 +43,7 @@ def halo_estimates(
     log_mass = intervals.log_dynamical_mass(log_r)
 
     @cache
-    def numbers(draw: Draw) -> dict[str, float]:
+    def numbers(draw: PosteriorDraw) -> dict[str, float]:
         return _logarithms(log_r, log_mass(draw), facts.universe.hubble_rate)
 
     found = {}
@@ -77,7 +77,7 @@ def _peak(x: Array, y: Array, end: float) -> tuple[float, float, bool]:
     return float(x[k] + offset * (x[1] - x[0])), float(top + offset * (after - before) / 4), True
 
 
-def check_halo(problem: Problem, facts: HaloFacts) -> Iterator[Finding]:
+def check_halo(problem: FitProblem, facts: HaloFacts) -> Iterator[Finding]:
     ratio, _, highest = facts.shape.get("axis_ratio", (1.0, 1.0, 1.0))
     if 2 * highest - ratio < FLATTENED:
         yield Finding(What.FLATTENED, Severity.APPROXIMATE, ratio, weight=(1 - ratio) / 0.6)

@@ -9,7 +9,7 @@ import numpy as np
 from qpfit.fitting.marginals import square_root
 from qpfit.fitting.parameters import Parameter
 from qpfit.fitting.search.gauss_newton import Search
-from qpfit.fitting.uncertainty import Draw, Uncertainty
+from qpfit.fitting.uncertainty import PosteriorDraw, Uncertainty
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.interpolation import interpolation_matrix
@@ -64,9 +64,13 @@ class Intervals:
     def __init__(self, fit: Search, uncertainty: Uncertainty, model: Equilibrium | None = None) -> None:
         """`model` is the best fit, if that is not the search's own."""
         self.fit, self.uncertainty, mesh = fit, uncertainty, fit.objective.grid.mesh
-        self.best = Draw.of_model(fit.values, model, mesh) if model else Draw(fit.values, fit.trial.fast.log_mass)
+        self.best = (
+            PosteriorDraw.of_model(fit.values, model, mesh)
+            if model
+            else PosteriorDraw(fit.values, fit.trial.fast.log_mass)
+        )
 
-    def of(self, quantity: Callable[[Draw], float]) -> Estimate:
+    def of(self, quantity: Callable[[PosteriorDraw], float]) -> Estimate:
         """Return the estimate of any quantity. Without draws, it should be nearly linear within the errors."""
         best, known = quantity(self.best), self.uncertainty
         if known.draws:
@@ -76,12 +80,12 @@ class Intervals:
         middle, width = best + shift, float(np.linalg.norm(changes))
         return Estimate(best, min(middle - width, best), max(middle + width, best))
 
-    def log_dynamical_mass(self, log_r: Array) -> Callable[[Draw], Array]:
+    def log_dynamical_mass(self, log_r: Array) -> Callable[[PosteriorDraw], Array]:
         """What gives ln of all the mass that gravitates within these radii, at the distance of the best fit."""
         mesh, parameters = self.fit.objective.grid.mesh, self.fit.objective.parameters
         to_radii = interpolation_matrix(mesh, np.clip(log_r, mesh[0], mesh[-1]))
 
-        def log_mass(draw: Draw) -> Array:
+        def log_mass(draw: PosteriorDraw) -> Array:
             masses, ratio = (
                 [mass(log_r) for mass in parameters.fast_external(draw.values)],
                 parameters.ratio(draw.values),
@@ -94,7 +98,7 @@ class Intervals:
         return log_mass
 
     @cached_property
-    def _neighbours(self) -> list[tuple[Draw, float]]:
+    def _neighbours(self) -> list[tuple[PosteriorDraw, float]]:
         """The best fit, nudged towards the posterior's mean and then along each of its axes; with the share of each."""
         fit, trial, marginals = self.fit, self.fit.trial, self.fit.marginals
         assert fit.linear is not None
@@ -106,7 +110,7 @@ class Intervals:
         steps *= nudges[:, None]
         log_masses = trial.fast.log_mass + steps @ (trial.fast.derivative("mass") @ fit.linear.y).T
         values = map(parameters.values, np.minimum(trial.x + steps[:, size:], largest))
-        return list(zip(map(Draw, values, log_masses), nudges, strict=True))
+        return list(zip(map(PosteriorDraw, values, log_masses), nudges, strict=True))
 
     def of_parameter(self, k: int) -> Estimate:
         parameter, best = self.fit.objective.parameters.free[k], float(self.fit.trial.x[k])
@@ -132,7 +136,9 @@ def in_units(estimate: Estimate, dimension: Dimension, units: Units | None) -> E
     return estimate.scaled(float(np.asarray(factor)), str(getattr(factor, "unit", "")))
 
 
-def of_logarithm(intervals: Intervals, logarithm: Callable[[Draw], float], exact: float | None = None) -> Estimate:
+def of_logarithm(
+    intervals: Intervals, logarithm: Callable[[PosteriorDraw], float], exact: float | None = None
+) -> Estimate:
     """`exact` replaces the search's own value at the best fit."""
     found = intervals.of(logarithm)
     shift = 0.0 if exact is None else exact - found.value

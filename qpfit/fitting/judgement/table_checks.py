@@ -14,7 +14,7 @@ from qpfit.fitting.judgement.varying_ratio import calls_for_free_ratio
 from qpfit.fitting.likelihood.contract import Measurement
 from qpfit.fitting.likelihood.tabulated import Tabulated
 from qpfit.fitting.parameters import Kind
-from qpfit.fitting.problem import Problem
+from qpfit.fitting.problem import FitProblem
 from qpfit.fitting.search.full_model import FullModel
 from qpfit.fitting.uncertainty import Uncertainty
 from qpfit.measurements.comparison import Comparison
@@ -41,7 +41,7 @@ def check_alone(measurement: Measurement, core: Equilibrium, remedy: Remedy) -> 
 class TableChecks:
     """Every measurement of a problem beside the model. The search's own terms come first, in its order."""
 
-    def __init__(self, full: FullModel, core: Equilibrium, problem: Problem, is_free: bool) -> None:
+    def __init__(self, full: FullModel, core: Equilibrium, problem: FitProblem, is_free: bool) -> None:
         self.full, self.core, self.problem, self.is_free = full, core, problem, is_free
         fit, values = full.fit, full.values
         tables = zip(fit.objective.terms, fit.tuning.scales, strict=True)

@@ -36,7 +36,7 @@ class Divergence:
 
 
 @dataclass(frozen=True, eq=False)
-class Optimum:
+class EntropyOptimum:
     weights: Array
     strength: float  # λ
 
@@ -48,10 +48,10 @@ def _longest_step(values: Array, change: Array) -> float:
 def most_entropic(
     data: Rows,
     divergence: Divergence,
-    start: Optimum,
+    start: EntropyOptimum,
     *,
     excess: float | None = None,
-) -> Optimum:
+) -> EntropyOptimum:
     """With `excess`, λ moves from its start until the entropy costs that much in the data's χ²."""
     weights, strength = start.weights, start.strength
     prices = 1 / weights  # the multipliers of weights ≥ 0
@@ -99,7 +99,7 @@ def most_entropic(
                 np.clip(strength * np.clip(excess / spent, 1 / 3, 6) ** (0.6 * 0.9**retunings), WEAKEST, STRONGEST)
             )
         if barrier <= LAST_BARRIER and promise < DONE + 1e-7 * abs(before) and abs(np.log(retuned / strength)) < 0.1:
-            return Optimum(weights + length * change, strength)
+            return EntropyOptimum(weights + length * change, strength)
         weights, strength = weights + length * change, retuned
         prices = prices + _longest_step(prices, price_change) * price_change
     raise SolverError("the weights for this beta(r) did not converge")

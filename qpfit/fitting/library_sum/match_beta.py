@@ -10,7 +10,7 @@ from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.laws.match import Match, bulk_span, within_range
 from qpfit.fitting.laws.spline_layout import Layout, lay_out
 from qpfit.fitting.library_sum import orbit_cells
-from qpfit.fitting.library_sum.entropy import STRONGEST, Optimum, most_entropic
+from qpfit.fitting.library_sum.entropy import STRONGEST, EntropyOptimum, most_entropic
 from qpfit.fitting.library_sum.libraries import LibrarySum, spread_of_anisotropies
 from qpfit.fitting.library_sum.own_potential import in_own_potential
 from qpfit.fitting.weights import rows
@@ -62,7 +62,7 @@ def match_beta(law: Law, prescribed: PrescribedBeta, assumptions: Assumptions, r
     beta = prescribed.beta(law.axis.log_r(mesh))
     judged, pressure = beyond == 0, libraries.pressures[0] @ libraries.isotropic
     divergence = orbit_cells.divergence(libraries)
-    optimum = Optimum(libraries.start, STRONGEST)
+    optimum = EntropyOptimum(libraries.start, STRONGEST)
     # An impossible request stops at the loose errors, whose closest model is free of spikes.
     for error, excess in ((LOOSE_ERROR, None), (ROW_ERROR, EXCESS * judged.sum())):
         density = rows.density_rows(libraries, law.log_density_at(mesh), error / 2 * np.exp(1.5 * beyond))

@@ -20,7 +20,7 @@ from qpfit.model.equilibrium import Equilibrium
 
 
 @dataclass(frozen=True, eq=False)
-class Orbits(Measurement):
+class ParticleOrbits(Measurement):
     particles: PhaseSpace
     is_fitted: bool = False
     _latest: dict[Equilibrium, OrbitComparison] = field(default_factory=dict, init=False)

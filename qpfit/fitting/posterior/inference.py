@@ -18,11 +18,11 @@ from qpfit.fitting.posterior.profile_likelihood import need_for_mass
 from qpfit.fitting.posterior.sampler import sample
 from qpfit.fitting.posterior.tracer import Tracer
 from qpfit.fitting.priors import log_virial_mass
-from qpfit.fitting.problem import Problem
+from qpfit.fitting.problem import FitProblem
 from qpfit.fitting.search.best_fit import JointSearch, refined
 from qpfit.fitting.search.gauss_newton import Search
 from qpfit.fitting.search.refits import with_density_for
-from qpfit.fitting.uncertainty import Draw, SearchEnd, Uncertainty
+from qpfit.fitting.uncertainty import PosteriorDraw, SearchEnd, Uncertainty
 from qpfit.measurements.series import data_span
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.numerics.arrays import Array
@@ -40,7 +40,7 @@ NEUTRAL = {name: getattr(Anisotropy(), name) for name in ANISOTROPY_NAMES} | {"m
 class Inference:
     """Makes the posterior of a problem, and applies the algorithms that its shape calls for."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: FitProblem) -> None:
         self.problem = problem
 
     @cached_property
@@ -146,8 +146,8 @@ class Inference:
             is_sampled=True,
         )
 
-    def _draw(self, posterior: Posterior, x: Array, offset: Array) -> Draw:
-        draw = Draw(posterior.parameters.values(x), self.tracer.log_mass_at(offset))
+    def _draw(self, posterior: Posterior, x: Array, offset: Array) -> PosteriorDraw:
+        draw = PosteriorDraw(posterior.parameters.values(x), self.tracer.log_mass_at(offset))
         if not self.problem.unresolved:
             return draw
         predicted = self._best_dispersions.predict(posterior.trial(x, offset)[0].fast, draw.values)[0]

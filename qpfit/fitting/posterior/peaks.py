@@ -39,9 +39,9 @@ def highest_peak(posterior: Posterior, log_mass: float, log_mass_scale: float) -
 
 
 def other_peaks(posterior: Posterior, best: Minimum, rng: np.random.Generator, is_quick: bool) -> list[Minimum]:
-    """From starts that are spread over the priors. A mass with a flat prior starts as at the best fit."""
+    """From starts that are spread over the priors. A flat one on a mass, or without an end, is no guide."""
     parameters, found = posterior.parameters, []
-    is_open = [p.kind in Kind.MASS and p.prior.is_flat for p in parameters.free]
+    is_open = [p.prior.is_flat and (p.kind in Kind.MASS or p.prior.high == np.inf) for p in parameters.free]
     means, widths = np.transpose([(p.prior.mean, p.prior.half_interval) for p in parameters.free])
     # Each coordinate takes every level once, as in a Latin hypercube.
     levels = rng.permuted(np.tile(np.linspace(-1.5, 1.5, DRAWN_STARTS), (len(means), 1)), axis=1).T

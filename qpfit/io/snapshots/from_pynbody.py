@@ -12,7 +12,7 @@ from qpfit.errors import InputError, import_extra
 from qpfit.io.file_types import reporting_damage
 from qpfit.io.snapshots.conventions import HUBBLE_100, Cosmology, expansion_rate, first_piece
 from qpfit.io.snapshots.gadget import header_of, is_gadget
-from qpfit.io.snapshots.gadget_header import Header, has_own_gravity, read_cosmology, stated_units
+from qpfit.io.snapshots.gadget_header import GadgetHeader, has_own_gravity, read_cosmology, stated_units
 from qpfit.io.snapshots.in_memory import from_arrays
 from qpfit.io.snapshots.particle_types import NUMBERS, choose_types
 from qpfit.io.snapshots.reading_choices import ReadingChoices
@@ -90,7 +90,7 @@ def _has_unit(unit: Any) -> bool:
     return type(unit).__name__ != "NoUnit" and not unit.is_dimensionless()
 
 
-def _check_gadget_file(snapshot: Any, header: Header, choices: ReadingChoices) -> None:
+def _check_gadget_file(snapshot: Any, header: GadgetHeader, choices: ReadingChoices) -> None:
     """pynbody guesses units, and may load one piece, with little or no warning."""
     subsampled = np.any(np.ravel(header.values.get("SubSampleFractions", 1)) < 1)
     if subsampled or (not choices.scales and (has_own_gravity(header) or _misreads_gizmo(snapshot, header))):
@@ -105,14 +105,14 @@ def _check_gadget_file(snapshot: Any, header: Header, choices: ReadingChoices) -
         )
 
 
-def _misreads_gizmo(snapshot: Any, header: Header) -> bool:
+def _misreads_gizmo(snapshot: Any, header: GadgetHeader) -> bool:
     stated = stated_units(header, {}) if header.gizmo else {}
     context = {"a": 1.0, "h": header.number("HubbleParam") if header.number("ComovingIntegrationOn") else 1.0}
     read = {key: snapshot.infer_original_units(ARRAYS[key][1]).ratio(ARRAYS[key][1], **context) for key in stated}
     return any(abs(read[key] / stated[key] - 1) > 0.01 for key in stated)
 
 
-def _cosmology(snapshot: Any, header: Header | None, choices: ReadingChoices) -> Cosmology | None:
+def _cosmology(snapshot: Any, header: GadgetHeader | None, choices: ReadingChoices) -> Cosmology | None:
     # pynbody gives factors of a and h to any Gadget file with a HubbleParam, so the file has the last word.
     if header is not None:
         return read_cosmology(header, choices)

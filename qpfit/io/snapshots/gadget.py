@@ -13,7 +13,7 @@ from qpfit.errors import InputError
 from qpfit.io.file_types import check_written, is_hdf5
 from qpfit.io.snapshots.conventions import all_pieces
 from qpfit.io.snapshots.gadget_binary import PARAMETER_FILE, gadget_byte_order, scan_binary
-from qpfit.io.snapshots.gadget_header import Attributes, Header, read_header
+from qpfit.io.snapshots.gadget_header import Attributes, GadgetHeader, read_header
 from qpfit.io.snapshots.gadget_units import apply_header
 from qpfit.io.snapshots.particle_types import choose_types
 from qpfit.io.snapshots.reading_choices import ReadingChoices
@@ -33,7 +33,7 @@ def is_gadget(path: Path) -> bool:
         return bool(groups) or "NumPart_ThisFile" in header().values
 
 
-def header_of(path: Path) -> Header:
+def header_of(path: Path) -> GadgetHeader:
     with _open(path) as (header, _):
         return header()
 
@@ -72,7 +72,7 @@ def read_gadget(path: Path, choices: ReadingChoices) -> ParticleSource:
 
 
 @contextmanager
-def _open(path: Path) -> Iterator[tuple[Callable[[], Header], dict[int, h5py.Group]]]:
+def _open(path: Path) -> Iterator[tuple[Callable[[], GadgetHeader], dict[int, h5py.Group]]]:
     """A way to read the header, and the datasets of each particle type."""
     if is_hdf5(path):
         with h5py.File(path, "r") as file:
@@ -96,12 +96,12 @@ def _dataset(group: h5py.Group, dimension: str) -> h5py.Dataset:
     return next((group[name] for name in DATASET_NAMES[dimension] if name in group), None)
 
 
-def _table_mass(header: Header, number: int) -> float:
+def _table_mass(header: GadgetHeader, number: int) -> float:
     table = np.ravel(header.values.get("MassTable", ()))
     return float(table[number]) if number < len(table) else 0.0
 
 
-def _masses(group: h5py.Group, number: int, header: Header, rows: slice) -> np.ndarray:
+def _masses(group: h5py.Group, number: int, header: GadgetHeader, rows: slice) -> np.ndarray:
     dataset, shared = _dataset(group, "mass"), _table_mass(header, number)
     # Gadget and AREPO ignore the dataset when MassTable has an entry; SWIFT ignores MassTable.
     if dataset is None or (shared and not header.swift):
@@ -111,7 +111,7 @@ def _masses(group: h5py.Group, number: int, header: Header, rows: slice) -> np.n
     return np.divide(masses, header.kept_share(number), dtype=float)
 
 
-def _total_mass(pieces: list[Path], header: Header) -> float:
+def _total_mass(pieces: list[Path], header: GadgetHeader) -> float:
     return sum(
         float(_masses(group, number, header, rows).sum(dtype=float))
         for number, group in _groups(pieces, None)
@@ -119,7 +119,7 @@ def _total_mass(pieces: list[Path], header: Header) -> float:
     )
 
 
-def _count(pieces: list[Path], header: Header) -> Counter[int]:
+def _count(pieces: list[Path], header: GadgetHeader) -> Counter[int]:
     """The particles of each type, checked against the headers."""
     counts: Counter[int] = Counter()
     positionless = set()
@@ -144,7 +144,7 @@ def _count(pieces: list[Path], header: Header) -> Counter[int]:
     return counts
 
 
-def _inspect(pieces: list[Path], chosen: list[int], header: Header) -> tuple[dict[str, Attributes], bool, bool]:
+def _inspect(pieces: list[Path], chosen: list[int], header: GadgetHeader) -> tuple[dict[str, Attributes], bool, bool]:
     """The datasets' attributes, and whether there are velocities and masses."""
     attributes, with_velocities, with_masses = {}, set(), set()
     for number, group in _groups(pieces, chosen):

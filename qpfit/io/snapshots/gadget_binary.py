@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 from qpfit.errors import InputError
-from qpfit.io.snapshots.gadget_header import Attributes, Header
+from qpfit.io.snapshots.gadget_header import Attributes, GadgetHeader
 from qpfit.io.writers.tables import companion_path
 from qpfit.io.writers.unit_systems import UNITS_KEY
 
@@ -75,7 +75,7 @@ def gadget_byte_order(path: Path) -> Literal["<", ">"] | None:
     return None
 
 
-def scan_binary(path: Path) -> tuple[Header, dict[int, dict[str, _Dataset]]]:
+def scan_binary(path: Path) -> tuple[GadgetHeader, dict[int, dict[str, _Dataset]]]:
     order = gadget_byte_order(path)
     if order is None:
         raise InputError(f"{path} is not a piece of a Gadget snapshot")
@@ -105,7 +105,7 @@ def scan_binary(path: Path) -> tuple[Header, dict[int, dict[str, _Dataset]]]:
                 groups.setdefault(number, {})[name] = _Dataset(path, offset, np.dtype(f"{order}f{item}"), (count, *row))
                 offset += count * math.prod(row) * item
     facts = _companion(path, int(values["NumPart_ThisFile"].sum()))
-    return Header(facts.get("parameters", {}) | values, provenance=facts.get("provenance", {})), groups
+    return GadgetHeader(facts.get("parameters", {}) | values, provenance=facts.get("provenance", {})), groups
 
 
 def _companion(path: Path, count: int) -> dict[str, Any]:

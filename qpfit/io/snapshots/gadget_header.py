@@ -57,7 +57,7 @@ class Attributes:
 
 
 @dataclass(frozen=True)
-class Header(Attributes):
+class GadgetHeader(Attributes):
     swift: bool = False
     provenance: dict[str, Any] = field(default_factory=dict)
     internal: Scales = field(default_factory=dict)  # SWIFT's units for the run, which need not be the snapshot's
@@ -82,7 +82,7 @@ class Header(Attributes):
         return np.broadcast_to(sides, 3) if periodic and np.all((sides > 0) & np.isfinite(sides)) else None
 
 
-def read_header(file: h5py.File) -> Header:
+def read_header(file: h5py.File) -> GadgetHeader:
     values: dict[str, Any] = {}
     for group in reversed(GROUPS):
         if group in file:
@@ -95,19 +95,19 @@ def read_header(file: h5py.File) -> Header:
     provenance, internal = (
         dict(file[name].attrs) if name in file else {} for name in (PROVENANCE_GROUP, "InternalCodeUnits")
     )
-    return Header(
+    return GadgetHeader(
         values, swift, provenance, _swift_units(Attributes(internal)) or _swift_parameter_units(Attributes(values))
     )
 
 
-def stated_units(header: Header, datasets: dict[str, Attributes]) -> Scales:
+def stated_units(header: GadgetHeader, datasets: dict[str, Attributes]) -> Scales:
     """The header's units, and for the rest those of the datasets."""
     of_datasets = _from_cgs({key: attributes.number(*DATASET_CGS_KEYS) for key, attributes in datasets.items()})
     gadget = _from_cgs({key: header.number(GIZMO_UNIT_KEYS[key], GADGET_UNIT_KEYS[key]) for key in CGS})
     return of_datasets | _swift_units(header) | gadget
 
 
-def internal_units(header: Header) -> Scales:
+def internal_units(header: GadgetHeader) -> Scales:
     """The units of the run's parameters and constants."""
     return stated_units(header, {}) | header.internal
 
@@ -126,7 +126,7 @@ def _from_cgs(sizes: dict[str, float]) -> Scales:
     return {key: size / CGS[key] for key, size in sizes.items() if 0 < size < math.inf}
 
 
-def stated_gravity(header: Header) -> float:
+def stated_gravity(header: GadgetHeader) -> float:
     """The run's G in the snapshot's numbers, or NaN if the file does not say."""
     gravity = header.number(*GRAVITY_KEYS)
     if gravity == 0:  # Gadget then takes G from the units
@@ -140,7 +140,7 @@ def gives_gravity(units: Scales, gravity: float) -> bool:
     return abs(_gravity_in(units) / gravity - 1) < GRAVITY_TOLERANCE
 
 
-def has_own_gravity(header: Header) -> bool:
+def has_own_gravity(header: GadgetHeader) -> bool:
     """Whether the run's G is not nature's, so that the units that it states mean nothing."""
     gravity = stated_gravity(header)
     return gravity > 0 and not gives_gravity(stated_units(header, {}), gravity)
@@ -151,7 +151,7 @@ def _gravity_in(units: Scales) -> float:
     return G * mass / (length * velocity**2)
 
 
-def read_cosmology(header: Header, choices: ReadingChoices) -> Cosmology | None:
+def read_cosmology(header: GadgetHeader, choices: ReadingChoices) -> Cosmology | None:
     """None for a run that is not cosmological."""
     notes = choices.notes
     time, redshift = header.number("Time"), header.number("Redshift")
@@ -190,7 +190,7 @@ def read_cosmology(header: Header, choices: ReadingChoices) -> Cosmology | None:
     return Cosmology(a, h, omega_matter, _hubble_rate(header, a, h, omega_matter, choices))
 
 
-def _hubble_rate(header: Header, a: float, h: float, omega_matter: float, choices: ReadingChoices) -> float:
+def _hubble_rate(header: GadgetHeader, a: float, h: float, omega_matter: float, choices: ReadingChoices) -> float:
     units = choices.scales if has_own_gravity(header) else internal_units(header)
     inverse_time = units.get("velocity", math.nan) / units.get("length", math.nan)
     stated = header.number("H [internal units]") * inverse_time

@@ -11,7 +11,7 @@ from qpfit.io.snapshots.conventions import GADGET_POWERS, SWIFT_POWERS, Cosmolog
 from qpfit.io.snapshots.gadget_header import (
     CGS,
     Attributes,
-    Header,
+    GadgetHeader,
     gives_gravity,
     internal_units,
     read_cosmology,
@@ -35,7 +35,7 @@ GADGET2_TYPE_NAMES = ("Gas", "Halo", "Disk", "Bulge", "Stars", "Bndry")
 
 def apply_header(
     stored: ParticleSource,
-    header: Header,
+    header: GadgetHeader,
     datasets: dict[str, Attributes],
     chosen: list[int],
     total_mass: Callable[[], float],
@@ -147,7 +147,7 @@ def _guess_length_unit(cosmology: Cosmology, box: float, mass: float) -> tuple[f
     )
 
 
-def _read_powers(header: Header, datasets: dict[str, Attributes]) -> Powers:
+def _read_powers(header: GadgetHeader, datasets: dict[str, Attributes]) -> Powers:
     """A dataset's own powers of a and h come before the code's convention."""
     powers = dict(SWIFT_POWERS if header.swift else GADGET_POWERS)
     for key, attributes in datasets.items():
@@ -156,7 +156,7 @@ def _read_powers(header: Header, datasets: dict[str, Attributes]) -> Powers:
     return powers
 
 
-def _read_softening(header: Header, number: int, a: float | None, scales: Scales, base: Scales) -> float:
+def _read_softening(header: GadgetHeader, number: int, a: float | None, scales: Scales, base: Scales) -> float:
     """The Plummer-equivalent softening of one type in the table's units, or 0 if the file gives none."""
     if "softening" in header.provenance:
         return float(header.provenance["softening"]) * scales.get("length", 1.0)

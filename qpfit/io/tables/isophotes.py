@@ -14,7 +14,7 @@ from qpfit.io.tables.column_names import SEMI_MAJOR
 from qpfit.io.tables.column_units import MAG_PER_ARCSEC2, Reading
 from qpfit.io.tables.raw import RawTable
 from qpfit.io.tables.roles import ERRORS, RADII, Choice, is_none
-from qpfit.io.tables.row_checks import Rows, radius_unit
+from qpfit.io.tables.row_checks import TableRows, radius_unit
 from qpfit.io.text_header import squeeze
 from qpfit.io.unit_parser import UnitLike, parse_unit, without_column_number
 
@@ -61,7 +61,7 @@ def circularise(raw: RawTable, chosen: dict[str, Choice], shapes: Columns) -> Ra
     )
 
 
-def to_magnitudes(rows: Rows, zero_point: UnitLike) -> Rows:
+def to_magnitudes(rows: TableRows, zero_point: UnitLike) -> TableRows:
     """μ = μ₁ − 2.5 log₁₀ I, where μ₁ is the surface brightness of one unit of intensity."""
     readings, values = dict(rows.readings), dict(rows.values)
     if (
@@ -87,10 +87,10 @@ def to_magnitudes(rows: Rows, zero_point: UnitLike) -> Rows:
         if f"surface_density_{error}" in readings:
             readings[f"surface_brightness_{mirrored}"] = readings.pop(f"surface_density_{error}")
     rows.notes.append(f"The intensities I became {level:.6g} − 2.5 log10 I mag/arcsec2.")
-    return Rows(rows.raw, readings, values, rows.notes).drop(~positive, "whose intensity has no magnitude")
+    return TableRows(rows.raw, readings, values, rows.notes).drop(~positive, "whose intensity has no magnitude")
 
 
-def _brightness_of_one(zero_point: UnitLike, rows: Rows) -> float:
+def _brightness_of_one(zero_point: UnitLike, rows: TableRows) -> float:
     match = re.fullmatch(r"\s*([+-]?\d+\.?\d*)(.*)", str(zero_point))
     per = parse_unit(match[2].strip() or "mag").unit if match else None
     if match is None or per not in (u.mag, MAG_PER_ARCSEC2):

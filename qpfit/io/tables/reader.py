@@ -18,7 +18,7 @@ from qpfit.io.tables.lengths import of_one_length
 from qpfit.io.tables.raw import NoProfileError, RawTable
 from qpfit.io.tables.recognition import group_names, load
 from qpfit.io.tables.roles import DENSITIES, ERRORS, ROLES, assign_roles
-from qpfit.io.tables.row_checks import Rows, check_rows, cut_to_range, load_radii, radius_unit
+from qpfit.io.tables.row_checks import TableRows, check_rows, cut_to_range, load_radii, radius_unit
 from qpfit.io.tables.selection import apply_select, check_one_object, split
 from qpfit.io.tables.shells import with_shell_edges
 from qpfit.io.tables.slits import fold_slit, without_systemic
@@ -192,7 +192,7 @@ def _build(
     return table
 
 
-def _meta(rows: Rows, keys: list[str], notes: list[str], empty_radii: list[float]) -> dict[str, Any]:
+def _meta(rows: TableRows, keys: list[str], notes: list[str], empty_radii: list[float]) -> dict[str, Any]:
     raw, readings = rows.raw, rows.readings
     origins = {key: raw.label(reading.index) for key, reading in readings.items()}
     if "sigma_theta" in origins:

@@ -24,7 +24,7 @@ _RISING = 0.8  # in rank correlation with the radius
 
 
 @dataclass(frozen=True)
-class Rows:
+class TableRows:
     """Columns by role, one value for each row of `raw`, with NaN where there is none."""
 
     raw: RawTable
@@ -32,10 +32,10 @@ class Rows:
     values: dict[str, np.ndarray] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
-    def take(self, rows: np.ndarray) -> "Rows":
-        return Rows(self.raw.take(rows), self.readings, {k: v[rows] for k, v in self.values.items()}, self.notes)
+    def take(self, rows: np.ndarray) -> "TableRows":
+        return TableRows(self.raw.take(rows), self.readings, {k: v[rows] for k, v in self.values.items()}, self.notes)
 
-    def drop(self, rows: np.ndarray, why: str) -> "Rows":
+    def drop(self, rows: np.ndarray, why: str) -> "TableRows":
         if not rows.any():
             return self
         self.notes.append(f"Dropped {self.raw.describe_rows(rows)} {why}.")
@@ -80,8 +80,8 @@ def radius_unit(readings: dict[str, Reading]) -> u.UnitBase | None:
     return readings["radius" if "radius" in readings else "r_outer"].unit
 
 
-def load_radii(raw: RawTable, readings: dict[str, Reading]) -> Rows:
-    rows = Rows(raw, readings)
+def load_radii(raw: RawTable, readings: dict[str, Reading]) -> TableRows:
+    rows = TableRows(raw, readings)
     if "radius" in readings:
         rows.load("radius")
         return rows
@@ -98,7 +98,7 @@ def load_radii(raw: RawTable, readings: dict[str, Reading]) -> Rows:
     return rows
 
 
-def cut_to_range(rows: Rows, r_range: RadialRange) -> Rows:
+def cut_to_range(rows: TableRows, r_range: RadialRange) -> TableRows:
     low, high = radial_range(r_range, partial(_limit, rows))
     first = range_ends(r_range)[0]
     if first is None or _limit(rows, first, "r_min") < 0:
@@ -113,7 +113,7 @@ def cut_to_range(rows: Rows, r_range: RadialRange) -> Rows:
     return rows.drop(outside, "outside the range of radii asked for")
 
 
-def _limit(rows: Rows, limit: Scalar, name: str) -> float:
+def _limit(rows: TableRows, limit: Scalar, name: str) -> float:
     unit = radius_unit(rows.readings)
     if isinstance(limit, u.Quantity):
         if not limit.unit.is_equivalent(unit or u.one):
@@ -128,7 +128,7 @@ def _limit(rows: Rows, limit: Scalar, name: str) -> float:
         raise InputError(f"{name} (--rmin, --rmax) must be a number, not {limit!r}") from None
 
 
-def check_rows(rows: Rows) -> tuple[Rows, list[float]]:
+def check_rows(rows: TableRows) -> tuple[TableRows, list[float]]:
     """The usable rows, and the radii of the empty bins whose density was dropped."""
     if "weight" in rows.readings:
         weight = rows.load("weight")
@@ -162,7 +162,7 @@ def check_rows(rows: Rows) -> tuple[Rows, list[float]]:
     return _sort(rows.drop(~usable, "with no usable value")), sorted(empty_radii)
 
 
-def _check_radii(rows: Rows) -> Rows:
+def _check_radii(rows: TableRows) -> TableRows:
     for key in (key for key in ("radius", "r_inner", "r_outer") if key in rows.readings):
         rows.load(key)
         rows.require_finite(key)
@@ -186,7 +186,7 @@ def _check_radii(rows: Rows) -> Rows:
     return rows
 
 
-def _without_markers(rows: Rows) -> Rows:
+def _without_markers(rows: TableRows) -> TableRows:
     """Empty the cells that hold a marker of a missing value."""
     if rows.raw.was_read_before:
         return rows
@@ -206,7 +206,7 @@ def _without_markers(rows: Rows) -> Rows:
     return replace(rows, raw=replace(rows.raw, columns=tuple(columns)))
 
 
-def _check_density(rows: Rows, role: str) -> np.ndarray:
+def _check_density(rows: TableRows, role: str) -> np.ndarray:
     """Drop the densities that carry no information, and return the rows where they were zero."""
     density = rows.values[role]
     rows.require_finite(role)
@@ -233,7 +233,7 @@ def _check_density(rows: Rows, role: str) -> np.ndarray:
     return zero
 
 
-def _advice_on_negative_density(rows: Rows) -> str:
+def _advice_on_negative_density(rows: TableRows) -> str:
     radius, density, index = rows.values["radius"], rows.values["density"], rows.readings["density"].index
     negative = radius[density < 0]
     inside, outside = (
@@ -258,7 +258,7 @@ def _between(low: float, high: float) -> str:
     return next((text for text in middles if low < float(text) < high), str(low))
 
 
-def _check_falling(rows: Rows, role: str) -> None:
+def _check_falling(rows: TableRows, role: str) -> None:
     """What rises outwards is probably no density."""
     usable = np.isfinite(rows.values[role])
     density = rows.values[role][usable][np.argsort(rows.values["radius"][usable])]
@@ -278,7 +278,7 @@ def _check_falling(rows: Rows, role: str) -> None:
     rows.notes.append(f"The {doubt}.")
 
 
-def _check_quantity(rows: Rows, role: str, empty_bin: np.ndarray) -> None:
+def _check_quantity(rows: TableRows, role: str, empty_bin: np.ndarray) -> None:
     values = rows.values[role]
     _note_empty_cells(rows, role)
     if role in ("beta", "pm_ratio", "v_rotation", *DISPERSIONS):
@@ -294,13 +294,13 @@ def _check_quantity(rows: Rows, role: str, empty_bin: np.ndarray) -> None:
         rows.blank(role, values == 0, "it is zero")
 
 
-def _note_empty_cells(rows: Rows, role: str) -> None:
+def _note_empty_cells(rows: TableRows, role: str) -> None:
     empty = rows.raw.columns[rows.readings[role].index].empty
     if empty.any() and not rows.raw.was_read_before:
         rows.notes.append(f"There is no {role} in {rows.raw.describe_rows(empty)}.")
 
 
-def _check_errors(rows: Rows, role: str) -> None:
+def _check_errors(rows: TableRows, role: str) -> None:
     values = rows.values
     keys = [f"{role}_{error}" for error in ERRORS if f"{role}_{error}" in values]
     if not keys:
@@ -333,7 +333,7 @@ def _check_errors(rows: Rows, role: str) -> None:
         values[f"{role}_error"] = values[f"{role}_error_low"] / 2 + values[f"{role}_error_high"] / 2
 
 
-def _check_enclosed_mass(rows: Rows) -> None:
+def _check_enclosed_mass(rows: TableRows) -> None:
     """A column called "mass" may be the mass of each shell, or belong to the outer edge of its bin."""
     values = rows.values
     if "mass" not in values or rows.raw.was_read_before:
@@ -353,7 +353,7 @@ def _check_enclosed_mass(rows: Rows) -> None:
             del values[key]
 
 
-def _combine_tangential(rows: Rows) -> None:
+def _combine_tangential(rows: TableRows) -> None:
     values = rows.values
     if "sigma_theta" not in values:
         return
@@ -368,7 +368,7 @@ def _combine_tangential(rows: Rows) -> None:
             rows.notes.append(f"Only one of the two has an {error}, so sigma_t has none.")
 
 
-def _sort(rows: Rows) -> Rows:
+def _sort(rows: TableRows) -> TableRows:
     """Order by radius, then by the other values, so that the order of the file does not matter."""
     radius = rows.values["radius"]
     if len(np.unique(radius)) == len(radius):

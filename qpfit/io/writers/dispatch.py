@@ -17,12 +17,12 @@ from qpfit.errors import FitWarning, InputError
 from qpfit.io.writers.gadget_binary import write_gadget_binary
 from qpfit.io.writers.hdf5 import write_hdf5
 from qpfit.io.writers.run_settings import run_settings
-from qpfit.io.writers.streams import PARTICLE_TYPES, Contents, ParticleStream
+from qpfit.io.writers.streams import PARTICLE_TYPES, FileContents, ParticleStream
 from qpfit.io.writers.tables import write_npy, write_text_table
 from qpfit.io.writers.tipsy import write_tipsy
 from qpfit.progress import progress_bar
 
-_WRITERS: dict[str, Callable[[Path, Contents], None]] = {
+_WRITERS: dict[str, Callable[[Path, FileContents], None]] = {
     **{code: partial(write_hdf5, code=code) for code in ("gadget4", "arepo", "swift")},
     "gadget2": write_gadget_binary,
     "tipsy": write_tipsy,
@@ -69,7 +69,7 @@ def write_particles(
     count = sum(stream.count for stream in ordered)
     _check_room(target, count)
     with progress_bar(count, "Writing", progress) as bar:
-        contents = Contents(ordered, physical, provenance, box, epsilon, bar.update)
+        contents = FileContents(ordered, physical, provenance, box, epsilon, bar.update)
         _WRITERS[format](target, contents)
     return run_settings(target, format, contents)
 

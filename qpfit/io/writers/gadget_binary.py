@@ -9,7 +9,7 @@ import numpy as np
 from qpfit.atomic import replacing_with_companions
 from qpfit.errors import InputError
 from qpfit.io.writers.hdf5 import SHIFT_KEY, TYPE_COUNT, shifted
-from qpfit.io.writers.streams import PARTICLE_TYPES, SINGLE_PRECISION, Contents, check_single_precision
+from qpfit.io.writers.streams import PARTICLE_TYPES, SINGLE_PRECISION, FileContents, check_single_precision
 from qpfit.io.writers.tables import companion_path
 from qpfit.io.writers.unit_systems import G1_VELOCITY_KMS, MASS_UNIT_MSUN, cgs_units, gadget_units
 
@@ -19,7 +19,7 @@ MOST_PARTICLES = (2**31 - 1 - 8) // 12  # a block's size is a 32-bit integer
 REMEDY = "keep every system within {reach:.2g} of the origin, in a box of twice that at most, or write HDF5"
 
 
-def write_gadget_binary(path: Path, contents: Contents) -> None:
+def write_gadget_binary(path: Path, contents: FileContents) -> None:
     """The header has no room for units or provenance, so they go into a JSON file, and into one for pynbody."""
     if contents.count > MOST_PARTICLES:
         raise InputError(f"one file in Gadget's binary format holds at most {MOST_PARTICLES:,} particles; write HDF5")
@@ -59,7 +59,7 @@ def write_gadget_binary(path: Path, contents: Contents) -> None:
                 offsets[name] += file.write(values.tobytes())
 
 
-def _header(contents: Contents, box: float) -> bytes:
+def _header(contents: FileContents, box: float) -> bytes:
     counts = [0] * TYPE_COUNT
     for kind, number in PARTICLE_TYPES.items():
         counts[number] = contents.count_of(kind)

@@ -9,7 +9,7 @@ import numpy as np
 
 from qpfit.atomic import replacing
 from qpfit.errors import InputError
-from qpfit.io.writers.streams import PARTICLE_TYPES, SINGLE_PRECISION, Contents
+from qpfit.io.writers.streams import PARTICLE_TYPES, SINGLE_PRECISION, FileContents
 from qpfit.io.writers.unit_systems import MASS_UNIT_MSUN, cgs_units, gadget_units
 
 TYPE_COUNT = 6
@@ -72,7 +72,7 @@ class _Skeleton(io.RawIOBase):
         return self.size
 
 
-def write_hdf5(path: Path, contents: Contents, code: str) -> None:
+def write_hdf5(path: Path, contents: FileContents, code: str) -> None:
     box = box_side(contents, code)
     skeleton, offsets = _lay_out(contents, code, box)
     mass_unit = MASS_UNIT_MSUN if contents.physical else 1.0
@@ -96,7 +96,7 @@ def write_hdf5(path: Path, contents: Contents, code: str) -> None:
         file.truncate(skeleton.size)
 
 
-def box_side(contents: Contents, code: str) -> float:
+def box_side(contents: FileContents, code: str) -> float:
     """The side of the box, or 0 for particles about the origin in open space."""
     if contents.box_size is not None or code != "swift":
         return contents.box_size or 0.0
@@ -115,7 +115,7 @@ def shifted(positions: np.ndarray, box: float) -> np.ndarray:
     return inside
 
 
-def _lay_out(contents: Contents, code: str, box: float) -> tuple[_Skeleton, dict[tuple[str, str], int]]:
+def _lay_out(contents: FileContents, code: str, box: float) -> tuple[_Skeleton, dict[tuple[str, str], int]]:
     """The file without its particles, and the offset of each dataset by kind and name."""
     import h5py
 

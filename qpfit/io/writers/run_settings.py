@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import NamedTuple
 
-from qpfit.io.writers.streams import Contents
+from qpfit.io.writers.streams import FileContents
 from qpfit.io.writers.tipsy import parameter_path, tipsy_softening
 from qpfit.io.writers.unit_systems import cgs_units, gadget_units
 
@@ -28,7 +28,7 @@ GADGETS = {  # each format's ICFormat, and the codes that read it
 }
 
 
-def run_settings(path: Path, format: str, contents: Contents) -> str:
+def run_settings(path: Path, format: str, contents: FileContents) -> str:
     """Empty for a plain table."""
     if format in GADGETS:
         number, codes = GADGETS[format]
@@ -48,7 +48,7 @@ def run_settings(path: Path, format: str, contents: Contents) -> str:
     return "\n".join(lines + _kernel_remark(contents))
 
 
-def _gadget(path: Path, code: Code, number: int, contents: Contents) -> Advice:
+def _gadget(path: Path, code: Code, number: int, contents: FileContents) -> Advice:
     entries: dict[str, object] = {
         "InitCondFile": str(path).removesuffix(".hdf5") if number == 3 else path,
         "ICFormat": number,
@@ -72,7 +72,7 @@ def _gadget(path: Path, code: Code, number: int, contents: Contents) -> Advice:
     return entries, remarks
 
 
-def _swift(path: Path, contents: Contents) -> Advice:
+def _swift(path: Path, contents: FileContents) -> Advice:
     length, mass, time = cgs_units(contents.physical)
     units = {"Mass": mass, "Length": length, "Velocity": length / time, "Current": 1, "Temp": 1}
     entries: dict[str, object] = {f"InternalUnitSystem:Unit{name}_in_cgs": size for name, size in units.items()}
@@ -89,7 +89,7 @@ def _swift(path: Path, contents: Contents) -> Advice:
     return entries, remarks
 
 
-def _tipsy(path: Path, contents: Contents) -> str:
+def _tipsy(path: Path, contents: FileContents) -> str:
     eps = f"Every particle has eps = {tipsy_softening(contents):.4g}"
     origin = ", a default from their spacing; softening (--softening) sets it." if contents.softening is None else "."
     start = (
@@ -98,7 +98,7 @@ def _tipsy(path: Path, contents: Contents) -> str:
     return "\n".join([start, eps + origin, *_kernel_remark(contents)])
 
 
-def _kernel_remark(contents: Contents) -> list[str]:
+def _kernel_remark(contents: FileContents) -> list[str]:
     if contents.provenance.get("softening_kernel") != "plummer":
         return []
     return ['The model was fitted for Plummer\'s kernel. For this code, softening_kernel="spline" is closer.']

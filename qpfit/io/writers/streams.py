@@ -67,7 +67,7 @@ def centre_and_size(positions: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 @dataclass(frozen=True)
-class Contents:
+class FileContents:
     """All that goes into one file. `streams` are in order of particle type, as Tipsy needs."""
 
     streams: tuple[ParticleStream, ...]

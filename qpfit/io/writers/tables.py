@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from qpfit.atomic import replacing, replacing_with_companions
-from qpfit.io.writers.streams import PARTICLE_TYPES, Block, Contents
+from qpfit.io.writers.streams import PARTICLE_TYPES, Block, FileContents
 from qpfit.thread_safety import one_at_a_time
 
 COLUMNS = ("x", "y", "z", "vx", "vy", "vz", "mass", "id", "type")
@@ -21,7 +21,7 @@ def companion_path(path: Path) -> Path:
     return path.with_name(path.name + ".json")
 
 
-def write_text_table(path: Path, contents: Contents, style: str) -> None:
+def write_text_table(path: Path, contents: FileContents, style: str) -> None:
     separator = "," if style == "csv" else " "
     line = separator.join(NUMBER_FORMATS) + "\n"
     with replacing(path) as temporary, open(temporary, "w", encoding="utf-8", newline="\n") as file:
@@ -30,7 +30,7 @@ def write_text_table(path: Path, contents: Contents, style: str) -> None:
             file.write(line * len(block) % tuple(_rows(block).ravel().tolist()))
 
 
-def write_npy(path: Path, contents: Contents) -> None:
+def write_npy(path: Path, contents: FileContents) -> None:
     shape = (int(contents.count), len(COLUMNS))
     facts = {
         "columns": COLUMNS,
@@ -59,7 +59,7 @@ def _rows(block: Block) -> np.ndarray:
 
 
 @one_at_a_time()
-def _ecsv_header(contents: Contents) -> str:
+def _ecsv_header(contents: FileContents) -> str:
     from astropy.table import Table
 
     units = COLUMN_UNITS if contents.physical else None
@@ -69,7 +69,7 @@ def _ecsv_header(contents: Contents) -> str:
     return "\n".join(header.getvalue().splitlines()) + "\n"
 
 
-def _comment_header(contents: Contents, style: str) -> str:
+def _comment_header(contents: FileContents, style: str) -> str:
     lines = [f"# {key}: {value}" for key, value in contents.description().items()]
     if contents.physical:
         lines.append("# units: " + ", ".join(f"{key}={unit}" for key, unit in PHYSICAL_UNITS.items()))

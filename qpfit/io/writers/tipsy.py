@@ -8,7 +8,7 @@ import numpy as np
 
 from qpfit.atomic import replacing_with_companions
 from qpfit.errors import InputError
-from qpfit.io.writers.streams import SINGLE_PRECISION, Block, Contents, centre_and_size, check_single_precision
+from qpfit.io.writers.streams import SINGLE_PRECISION, Block, FileContents, centre_and_size, check_single_precision
 from qpfit.io.writers.unit_systems import G1_VELOCITY_KMS, MASS_UNIT_MSUN
 
 SIGNATURE = "# Units of a Tipsy file written by qpfit: "
@@ -20,7 +20,7 @@ DARK_WIDTH, STAR_WIDTH = 9, 11
 FORMATION_TIME_COLUMN, SOFTENING_COLUMN = 8, -2
 
 
-def write_tipsy(path: Path, contents: Contents) -> None:
+def write_tipsy(path: Path, contents: FileContents) -> None:
     dark, stars = contents.count_of("dark"), contents.count_of("star", "black_hole")
     eps = tipsy_softening(contents)
 
@@ -33,7 +33,7 @@ def write_tipsy(path: Path, contents: Contents) -> None:
             file.write(_records(block, contents, eps).tobytes())
 
 
-def tipsy_softening(contents: Contents) -> float:
+def tipsy_softening(contents: FileContents) -> float:
     """The `eps` of every particle. ChaNGa aborts on zero, so there is always one unless zero was asked for."""
     if contents.softening is not None:
         is_spline = contents.provenance.get("softening_kernel") == "spline"
@@ -58,7 +58,7 @@ def parameter_path(path: Path) -> Path:
         return own
 
 
-def _parameters(path: Path, contents: Contents) -> str:
+def _parameters(path: Path, contents: FileContents) -> str:
     # The units are the same in every file, because pynbody takes whichever .param file it finds first.
     lines = [
         SIGNATURE + path.name,
@@ -85,7 +85,7 @@ def _wrapped(text: str) -> list[str]:
     return textwrap.wrap(text, (LONGEST_LINE - 10) // (1 if text.isascii() else 4), subsequent_indent="  ")
 
 
-def _records(block: Block, contents: Contents, eps: float) -> np.ndarray:
+def _records(block: Block, contents: FileContents, eps: float) -> np.ndarray:
     mass_unit, velocity_unit = (MASS_UNIT_MSUN, G1_VELOCITY_KMS) if contents.physical else (1.0, 1.0)
     records = np.zeros((len(block), DARK_WIDTH if block.stream.kind == "dark" else STAR_WIDTH))
     records[:, 0] = block.masses / mass_unit

@@ -9,7 +9,7 @@ from qpfit.measurements.particles.chunks import (
 )
 from qpfit.measurements.particles.shrinking_spheres import (
     SIGNIFICANCE,
-    Estimate,
+    CentreEstimate,
     best,
     effective_count,
     first_estimates,
@@ -62,7 +62,7 @@ def take_census(
     given: np.ndarray | None,
     notes: list[str],
 ) -> Census:
-    estimates = first_estimates(survey.sample, box) if given is None else [Estimate(given, 0.0, np.inf)]
+    estimates = first_estimates(survey.sample, box) if given is None else [CentreEstimate(given, 0.0, np.inf)]
     points, multiplicity = survey.sample, np.ones(len(survey.sample.masses))
     if survey.fraction < 1:
         rough = best(estimates).center
@@ -100,7 +100,7 @@ def find_bulk_velocity(particles: ParticleSource, census: Census, outer_radius: 
 
 
 def _prefer_origin(
-    found: Estimate, points: Points, particles: ParticleSource, box: np.ndarray | None, notes: list[str]
+    found: CentreEstimate, points: Points, particles: ParticleSource, box: np.ndarray | None, notes: list[str]
 ) -> tuple[np.ndarray, float]:
     """A centre that is off by its noise would put a false core in a system that was centred exactly."""
     origin = particles.origin * particles.scale("length")

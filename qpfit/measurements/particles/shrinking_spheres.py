@@ -15,13 +15,13 @@ START_RADIUS_IN_BOXES = 1 / 6
 
 
 @dataclass(frozen=True)
-class Estimate:
+class CentreEstimate:
     center: np.ndarray
     noise: float  # the standard error of each coordinate
     radius: float  # of the sphere that it comes from
 
 
-def first_estimates(sample: Points, box: np.ndarray | None) -> list[Estimate]:
+def first_estimates(sample: Points, box: np.ndarray | None) -> list[CentreEstimate]:
     """Estimates from ever smaller spheres, starting with the whole system."""
     positions, masses, whole = sample.positions, sample.masses, True
     if box is not None:
@@ -35,17 +35,19 @@ def first_estimates(sample: Points, box: np.ndarray | None) -> list[Estimate]:
     radius = float(np.quantile(norm(positions - median), 0.9))
     # A median's error is 1 / (2 f √n), where f is the probability density there.
     noise = float(np.mean(high - low) / 0.1 / (2 * np.sqrt(effective_count(masses)))) if whole else radius
-    return [Estimate(median, noise, np.inf), *shrink(positions, masses, median, radius)]
+    return [CentreEstimate(median, noise, np.inf), *shrink(positions, masses, median, radius)]
 
 
-def refine(estimates: list[Estimate], core: Points, radius: float, box: np.ndarray | None) -> list[Estimate]:
+def refine(
+    estimates: list[CentreEstimate], core: Points, radius: float, box: np.ndarray | None
+) -> list[CentreEstimate]:
     """Replace the inner estimates by ones from all particles within `radius` of the best so far."""
     center = best(estimates).center
     inner = shrink(center + offsets(core.positions, center, box), core.masses, center, RIM * radius)
     return [estimate for estimate in estimates if estimate.radius > RIM * radius] + inner if inner else estimates
 
 
-def best(estimates: list[Estimate]) -> Estimate:
+def best(estimates: list[CentreEstimate]) -> CentreEstimate:
     """The least noisy estimate that agrees with those of all smaller spheres.
 
     In a cusp or a lopsided halo that is a small sphere. In a core, where small spheres wander, it is a large one.
@@ -60,8 +62,8 @@ def best(estimates: list[Estimate]) -> Estimate:
     return min(agreeing, key=lambda estimate: estimate.noise)
 
 
-def shrink(positions: np.ndarray, masses: np.ndarray, center: np.ndarray, radius: float) -> list[Estimate]:
-    estimates: list[Estimate] = []
+def shrink(positions: np.ndarray, masses: np.ndarray, center: np.ndarray, radius: float) -> list[CentreEstimate]:
+    estimates: list[CentreEstimate] = []
     fewest = min(SMALLEST_SPHERE, len(masses) // 3)
     while True:
         difference = positions - center
@@ -78,7 +80,7 @@ def shrink(positions: np.ndarray, masses: np.ndarray, center: np.ndarray, radius
         contrast = max(1 - edge_to_mean - 1 / np.sqrt(count), 1 / np.sqrt(count))
         noise = np.sqrt(np.sum((weights * distance) ** 2) / 3) / contrast
         center = center + np.einsum("i,ij->j", weights, difference)
-        estimates.append(Estimate(center, float(noise), radius))
+        estimates.append(CentreEstimate(center, float(noise), radius))
         near = distance < 1.5 * radius
         if near.mean() < 0.7:
             positions, masses = positions[near], masses[near]
