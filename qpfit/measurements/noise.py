@@ -69,7 +69,10 @@ def _variance_profile(x: Array, squares: Array, at: Array) -> Array:
         if best is None or score < best[0]:
             best = score, coefficients
     assert best is not None
-    return np.exp(np.polyval(best[1], np.clip(2 * (at - low) / span - 1, -1, 1)))
+    # The first and last rows lie beyond the middle of any difference. Noise that grows towards them goes on growing.
+    place = 2 * (at - low) / span - 1
+    end = np.clip(place, -1, 1)
+    return np.exp(np.polyval(best[1], end) + np.maximum(np.polyval(np.polyder(best[1]), end) * (place - end), 0))
 
 
 def with_noise(series: Series) -> tuple[Series, str | None]:

@@ -166,6 +166,29 @@ def test_a_constant_anisotropy_is_refused_with_the_cause(source, options, cause)
         qpfit.fit(source, "constant", **options)
 
 
+def test_a_slope_that_the_users_law_sets_is_not_called_measured():
+    table = observe(qpfit.analytic.hernquist(), R, dwarfs.SKY)
+    slope = qpfit.fit(table, external=profiles.NFW(), fit_external="mass", **dwarfs.DARK).estimates["external_slope"]
+    assert slope.low < slope.high < slope.low + 0.1 and not slope.constrained
+
+
+def test_a_table_and_its_halves_give_similar_intervals():
+    table = qpfit.read_table(DATA / "mock_nfw_halo.csv")
+    whole, halves = (qpfit.fit(source).estimates["beta_middle"] for source in (table, [table[:15], table[15:]]))
+    assert 0.5 < (whole.high - whole.low) / (halves.high - halves.low) < 2
+
+
+def test_a_search_that_ends_at_a_kink_of_the_smoothing_keeps_its_interval_about_the_best_fit():
+    """A faint cluster's tail can trade against the field."""
+    edges, rng = np.linspace(0, 20, 41), np.random.default_rng(5)
+    area, middles = np.diff(np.pi * edges**2), edges[1:] - 0.25
+    king = 43.5 * np.maximum((1 + (middles / 2) ** 2) ** -0.5 - 26**-0.5, 0) ** 2
+    count = rng.poisson((king + 3) * area)
+    table = {"r_inner": edges[:-1], "r_outer": edges[1:], "surface_density": count / area, "count": count}
+    found = qpfit.fit(table, background="fit").estimates
+    assert all(found[name].low < found[name].value < found[name].high for name in ("mass", "background"))
+
+
 def test_the_median_leads_when_there_are_draws(constant, tmp_path, blank_figure):
     estimate = constant.estimates["mass_scale"]
     assert estimate.median == np.median(constant.posterior["mass_scale"])

@@ -30,6 +30,11 @@ def _log_own_mass(intervals: Intervals, draw: PosteriorDraw, log_r: float) -> fl
     return float(np.interp(log_r, mesh, log_mass) + np.log(draw.values["model_scale"] * draw.values["stretch"]))
 
 
+def _log_size(intervals: Intervals, draw: PosteriorDraw) -> float:
+    """Return ln of the tracer's half-mass radius."""
+    return float(np.interp(draw.log_mass[-1] - np.log(2), draw.log_mass, intervals.fit.objective.grid.mesh))
+
+
 def _local_ratios(intervals: Intervals, problem: FitProblem) -> dict[str, Estimate]:
     """A free mass-to-light ratio at three radii."""
     parameters, places = problem.parameters, list(_beta_places(problem).values())
@@ -114,12 +119,17 @@ def _dark_matter(intervals: Intervals, problem: FitProblem, core: Equilibrium) -
     def log_density(draw: PosteriorDraw, at: Array = log_r) -> float:
         return float(np.log(density_of(external(draw.values), at) / draw.values["stretch"] ** 2 + 1e-300))
 
+    def slope_at_own_half_light(draw: PosteriorDraw) -> float:
+        at = log_r + _log_size(intervals, draw) - _log_size(intervals, intervals.best)
+        return (log_density(draw, at + 0.05) - log_density(draw, at - 0.05)) / 0.1
+
     found = {"dynamical_mass": in_units(of_logarithm(intervals, log_mass), MASS, units)}
     is_extended = density_of(external(intervals.best.values), log_r) > 0
     if is_extended:
         found["external_density"] = in_units(of_logarithm(intervals, log_density), DENSITY, units)
-        slope = intervals.of(lambda draw: (log_density(draw, log_r + 0.05) - log_density(draw, log_r - 0.05)) / 0.1)
-        found["external_slope"] = replace(slope, constrained=slope.high - slope.low < 1)
+        slope = intervals.of(slope_at_own_half_light)
+        is_fitted = parameters.vary(Kind.EXTERNAL_SCALE | Kind.EXTERNAL_SHAPE)  # or else the user's law has set it
+        found["external_slope"] = replace(slope, constrained=is_fitted and slope.high - slope.low < 1)
     where = f"R_half, {assumptions.radius_display.radii(half_light, half_light)}"
     found = {name: replace(estimate, at=where) for name, estimate in found.items()}
     if is_extended and units and problem.fits_stars:

@@ -8,7 +8,7 @@ import numpy as np
 
 from qpfit.fitting.marginals import square_root
 from qpfit.fitting.parameters import Parameter
-from qpfit.fitting.search.gauss_newton import Search
+from qpfit.fitting.search.gauss_newton import ON_BOUND, Search
 from qpfit.fitting.uncertainty import PosteriorDraw, Uncertainty
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.numerics.arrays import Array
@@ -122,7 +122,7 @@ class Intervals:
             found = replace(found, low=min(low, best), high=max(high, best))
         prior, need = parameter.prior, self.uncertainty.needs.get(parameter.name)
         low, high = np.clip([found.low, found.high], max(prior.low, -500), min(prior.high, 500))
-        at_bound = min(best - prior.low, prior.high - best) < 1e-4
+        at_bound = min(best - prior.low, prior.high - best) < ON_BOUND
         found = replace(
             found, low=low, high=high, constrained=bool(high - low < 2 * parameter.widest), at_bound=bool(at_bound)
         )

@@ -66,7 +66,7 @@ class Tracer:
         self.following_nuisance = np.linalg.pinv(by_mode)
         # The posterior has their exact priors, so the linearised ones are taken out.
         precision, slopes = np.linalg.inv(by_mode @ by_mode.T), parameters.prior_slopes(self.nuisance)
-        gradient = -precision @ density.next_step[len(density.trial.c) :]
+        gradient = -precision @ density.blocked_step[len(density.trial.c) :]
         gradient -= slopes * parameters.prior_residuals(self.nuisance)
         self._nuisance_rows = square_root(precision - np.diag(slopes**2)).T
         self._nuisance_misses = np.linalg.lstsq(self._nuisance_rows.T, gradient)[0]

@@ -23,6 +23,7 @@ ROUGHNESS_FACTORS = np.exp(np.linspace(-1.2, 1.2, 121))
 LONGEST_STEP = 2.0  # in ln W
 RETUNE = 0.05  # smaller relative changes of the roughness or the errors are not worth another step
 MAIN_ERRORS = 12
+ON_BOUND = 1e-4  # a coordinate this near its bound rests on it
 DEGENERATE = 0.6  # the share of a mass's variance that comes from the anisotropy
 SHARED_VARIATION = 0.35  # a free ratio that changes in one half of the radii changes by this share of that in the other
 
@@ -140,14 +141,19 @@ class Search:
         return response @ response.T
 
     @property
-    def next_step(self) -> Array:
-        """The step in (c, x) that would be best without bounds. It is nearly zero unless x rests on one."""
-        return -self._response[0] @ self.evaluation.residuals
+    def blocked_step(self) -> Array:
+        """The step in (c, x) that only the bounds on x prevent. It is zero unless x rests on one."""
+        (least, greatest), response = self.room, self._response[0]
+        step = -response @ self.evaluation.residuals
+        # The rest of that step is one that the search has tried, and found to gain nothing.
+        is_held = (step < least) & (least > -ON_BOUND) | (step > greatest) & (greatest < ON_BOUND)
+        shared = response @ response[is_held].T
+        return shared @ np.linalg.solve(shared[is_held], step[is_held])
 
     @cached_property
     def marginals(self) -> Marginals:
         """The posterior of (c, x), with the exact priors."""
-        size, step = len(self.trial.c), self.next_step * (not self.at_wall)
+        size, step = len(self.trial.c), self.blocked_step * (not self.at_wall)
         priors = {size + k: parameter.prior for k, parameter in enumerate(self.objective.parameters.free)}
         return Marginals.near(np.append(self.trial.c, self.trial.x), step, self.covariance, priors)
 
