@@ -43,7 +43,7 @@ def threshold() -> None:
         stable, unstable = 2.0, 0.5
         while stable - unstable > 0.004:
             r_a = (stable + unstable) / 2
-            search = stability.ModeSearch(contents_of(osipkov_merritt(profiles.Hernquist(), r_a)).core)
+            search = stability.ModeSearch([contents_of(osipkov_merritt(profiles.Hernquist(), r_a)).core])
             grows = search.modes(search.response(stability.USUAL.times(factor))).rate > 0
             stable, unstable = (stable, r_a) if grows else (r_a, unstable)
         print(f"Hernquist is stable above r_a = {stable:.2f}, at {factor} times the usual resolution")

@@ -11,18 +11,24 @@ if TYPE_CHECKING:
     from qpfit.anisotropy import Anisotropy
     from qpfit.api.critical_radius import critical_radius
     from qpfit.api.fit import fit
+    from qpfit.api.fit_system import fit_system
     from qpfit.api.initial_conditions import write_initial_conditions
     from qpfit.api.library import Library
     from qpfit.api.likelihood import Likelihood
-    from qpfit.api.result import FitResult, load_fit
+    from qpfit.api.parts import Population
+    from qpfit.api.result import FitResult
+    from qpfit.api.saved_results import load_fit
+    from qpfit.api.system_result import SystemResult
     from qpfit.batch import fit_many
     from qpfit.components.paper import Component
     from qpfit.io.snapshots import profile_particles
     from qpfit.io.tables import read_table, read_tables
     from qpfit.io.tables.stars import read_stars
-    from qpfit.model.model import Model, load
+    from qpfit.model.model import Model
     from qpfit.model.particles import Particles
+    from qpfit.model.system import System, load
     from qpfit.profiles import PointMass
+    from qpfit.profiles.external import Mass
 
 # Imported on first use, so that `qpfit --help` does not wait for SciPy and Astropy.
 _HOMES = {
@@ -31,14 +37,19 @@ _HOMES = {
     "FitResult": "api.result",
     "Library": "api.library",
     "Likelihood": "api.likelihood",
+    "Mass": "profiles.external",
     "Model": "model.model",
     "Particles": "model.particles",
     "PointMass": "profiles",
+    "Population": "api.parts",
+    "System": "model.system",
+    "SystemResult": "api.system_result",
     "critical_radius": "api.critical_radius",
     "fit": "api.fit",
     "fit_many": "batch",
-    "load": "model.model",
-    "load_fit": "api.result",
+    "fit_system": "api.fit_system",
+    "load": "model.system",
+    "load_fit": "api.saved_results",
     "profile_particles": "io.snapshots",
     "read_stars": "io.tables.stars",
     "read_table": "io.tables",
@@ -54,14 +65,19 @@ __all__ = [
     "InputError",
     "Library",
     "Likelihood",
+    "Mass",
     "Model",
     "Particles",
     "PointMass",
+    "Population",
+    "System",
+    "SystemResult",
     "__version__",
     "analytic",
     "critical_radius",
     "fit",
     "fit_many",
+    "fit_system",
     "load",
     "load_fit",
     "profile_particles",

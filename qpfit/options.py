@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from qpfit.aliases import RadialRange, Scalar, Seed, Values
     from qpfit.anisotropy import Anisotropy
     from qpfit.profiles.external import External
+    from qpfit.profiles.matter import Matter
 
 BasisName: TypeAlias = Literal["auto", "analytic", "spline"]
 WeightsName: TypeAlias = Literal["nonnegative", "signed"]
@@ -39,6 +40,8 @@ MassScale: TypeAlias = "Scalar | Literal['fit', 'free']"
 ANISOTROPY_WORDS = ("fit", "constant", "free", "given")  # any other text is the path of a table
 SOLAR_MAGNITUDE = 4.83  # absolute, in V
 BINNING = ("particle_type", "center", "bulk_velocity", "bins", "box_size")  # shared with `profile_particles`
+# What concerns a whole system. Each population has the other options for itself.
+SYSTEM_OPTIONS = ("distance", "priors", "redshift", "cosmology", "bands", "rng", "progress")
 FEWEST_REFITS, MOST_REFITS = 10, 10_000
 
 
@@ -98,13 +101,16 @@ class FitOptions:
             "X|fit|free",
         ),
     )
+    kind: Matter | None = _option(
+        None, Flag("kind", "text", "mass", "what the density is made of", choices=("dark", "star", "gas", "black_hole"))
+    )
     external: External = _option(
         (),
         Flag(
             "external",
             "list",
             "mass",
-            "other mass: a law as for --profile, pointmass:mass=M, or the path of a model or a table",
+            "other mass: a law as for --profile, pointmass:mass=M, or a model's or table's path; add ,kind=star",
             "LAW|PATH",
         ),
     )
@@ -185,8 +191,14 @@ class FitOptions:
     particle_type: int | str | Sequence[int | str] | None = _option(
         None, Flag("particle_type", "names", "snapshots", "a number, dark, star, gas or all (default dark)", "TYPE")
     )
-    other_types: bool = _option(
-        False, Flag("other_types", "switch", "snapshots", "add the gravity of the other particle types (default: no)")
+    other_types: bool | None = _option(
+        None,
+        Flag(
+            "other_types",
+            "switch",
+            "snapshots",
+            "add the other particle types' gravity (default: unless you give other mass)",
+        ),
     )
     center: Literal["auto"] | Values = _option(
         "auto",
@@ -237,6 +249,10 @@ class FitOptions:
             if isinstance(value := getattr(self, name), str) and value != "fit" and value.strip().lower() == "fit":
                 raise InputError(f'{name} must be a number or "fit", in lower case, not {value!r}')
         self._check_anisotropy()
+        if self.kind is not None:
+            from qpfit.profiles.matter import checked_kind
+
+            checked_kind(self.kind)
         if self.priors is not None:
             from qpfit.prior_choices import read_priors
 
@@ -256,6 +272,14 @@ class FitOptions:
         """The options for a snapshot that were given."""
         given = {name: getattr(self, name) for name in BINNING} | {"other_types": self.other_types or None}
         return {name: value for name, value in given.items() if value is not None and str(value) != "auto"}
+
+    @property
+    def adds_other_types(self) -> bool:
+        """By default a snapshot's other particles count, unless the user gives or fits mass that may stand for them."""
+        if self.other_types is not None:
+            return bool(self.other_types)
+        has_external = self.external is not None and not (isinstance(self.external, list | tuple) and not self.external)
+        return not (has_external or self.halo or self.fits_mass_scale)
 
     @property
     def fits_anisotropy(self) -> bool:

@@ -46,6 +46,7 @@ def run(capsys, blank_figure, batch_in_process):
 def blank_figure(monkeypatch):
     """For tests of plumbing, which never look at the figure: drawing it takes most of the time of saving a fit."""
     monkeypatch.setattr("qpfit.report.figure.png", lambda reported: b"a figure of " + reported.model.verdict.encode())
+    monkeypatch.setattr("qpfit.report.system_figure.system_png", lambda *_: b"a figure of a system")
 
 
 @pytest.fixture

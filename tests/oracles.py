@@ -122,3 +122,13 @@ def misplaced_mass(model, points, r_range):
         own, other = (np.bincount(edges.searchsorted(c), minlength=5) for c in (own, other))
         total += np.abs(own / len(seen[0]) - other / len(expected[0])).sum()
     return total / 2
+
+
+def pair_force(d, kernel, length):
+    """Of a unit mass; the spline's is the polynomial that the codes use."""
+    if kernel == "plummer":
+        return d / (d**2 + length**2) ** 1.5
+    q = d / (h := 2.8 * length)
+    inner = 32 / 3 * q - 192 / 5 * q**3 + 32 * q**4
+    middle = 64 / 3 * q - 48 * q**2 + 192 / 5 * q**3 - 32 / 3 * q**4 - 1 / (15 * q**2)
+    return (inner * (q < 0.5) + middle * ((q >= 0.5) & (q < 1)) + (q >= 1) / q**2) / h**2

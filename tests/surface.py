@@ -42,7 +42,7 @@ def calls():
     found = {}
     for name, thing in public_objects().items():
         is_class = inspect.isclass(thing) and not issubclass(thing, Exception)
-        made_by_users = is_class and thing not in (qpfit.Model, qpfit.FitResult)
+        made_by_users = is_class and thing not in (qpfit.Model, qpfit.FitResult, qpfit.System, qpfit.SystemResult)
         found[name] = _parameters(thing) if made_by_users or inspect.isfunction(thing) else None
         members = _members(thing) if is_class else ()
         if thing is qpfit.Anisotropy:  # its other members were never documented

@@ -15,6 +15,8 @@ SURFACES = {path.stem: json.loads(path.read_text(encoding="utf-8")) for path in 
 RELEASED = SURFACES["surface_2e97321"]
 each_release = pytest.mark.parametrize("release", SURFACES.values(), ids=SURFACES)
 READINGS = json.loads((SAVED / "model_v1_readings.json").read_text())
+# A default that gave wrong results. Its old value may still be given.
+CORRECTED = {("fit", "other_types"): ["other_types", "KEYWORD_ONLY", "None"]}
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 # A value of the released type for every key of a job.
 JOB = {
@@ -31,7 +33,7 @@ def test_names_keywords_positions_and_defaults(release):
     calls = surface.calls()
     assert set(release["calls"]) <= set(calls)
     for name, released in release["calls"].items():
-        now, released = calls[name] or [], released or []
+        now, released = calls[name] or [], [CORRECTED.get((name, p[0]), p) for p in released or []]
         positional = [p for p in released if p[1] in POSITIONAL]
         assert now[: len(positional)] == positional, name
         assert all(p in now for p in released if p[1] == "KEYWORD_ONLY"), name

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from qpfit.anisotropy import ANISOTROPY_NAMES, Anisotropy
+from qpfit.api.parts import Population
 from qpfit.options import FitOptions
 from qpfit.profiles.base import PointMass, Profile, Unstated
+from qpfit.profiles.external import Mass
 from qpfit.units import has_unit
 
 LONGEST_LIST = 20  # a longer one is data, not an option
@@ -29,6 +31,11 @@ def _text(value: Any) -> str:
             if not isinstance(getattr(value, f.name), Unstated | None)
         )
         return f"qpfit.profiles.{type(value).__name__}({', '.join(given)})"
+    if isinstance(value, Mass):
+        own = {f.name: getattr(value, f.name) for f in fields(value)[1:] if getattr(value, f.name) is not f.default}
+        return f"qpfit.Mass({_arguments(value.source, own)})"
+    if isinstance(value, Population):
+        return f"qpfit.Population({_arguments(value.source, value.options)})"
     if has_unit(value) and np.ndim(value) == 0:
         return f"Quantity({str(value)!r})"
     if isinstance(value, os.PathLike):
@@ -45,3 +52,14 @@ def call_text(source: object, options: FitOptions, reading: dict[str, Any]) -> s
     texts = {name: (_text(value), _text(default)) for name, (value, default) in given.items() if value is not default}
     changed = [f"{name}={text}" for name, (text, default) in texts.items() if text != default]
     return f"qpfit.fit({', '.join([_text(source), *changed])})"
+
+
+def system_call_text(parts: object, shared: dict[str, Any], options: dict[str, Any]) -> str:
+    """The same for `fit_system`."""
+    defaults = {field.name: field.default for field in fields(FitOptions)}
+    given = {name: value for name, value in shared.items() if _text(value) != _text(defaults[name])} | options
+    return f"qpfit.fit_system({_arguments(parts, given)})"
+
+
+def _arguments(first: object, keywords: dict[str, Any]) -> str:
+    return ", ".join([_text(first), *(f"{name}={_text(value)}" for name, value in keywords.items())])

@@ -3,34 +3,20 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
-import numpy as np
-
 from qpfit.aliases import RadialRange, Scalar, Seed, Values
-from qpfit.anisotropy import Anisotropy
 from qpfit.api.call_text import call_text
-from qpfit.api.combinations import Request, refuse_impossible
 from qpfit.api.gravity import (
-    halo_to_fit,
     read_hosts,
-    softening_note,
-    with_gravity,
-    with_host_checks,
-    with_own_softening,
 )
-from qpfit.api.prescribed_beta import read_beta
+from qpfit.api.parts import holds_parts
+from qpfit.api.populations import read_population
 from qpfit.api.result import FitResult
-from qpfit.api.sources import Input, Source, is_law, read_law, read_sources, with_pair_joined
+from qpfit.api.sources import Source, with_pair_joined
 from qpfit.errors import FitWarning, InputError
-from qpfit.fitting.assumptions import Assumptions
-from qpfit.fitting.fit_law import fit_law, fit_law_and_beta
-from qpfit.fitting.judgement.findings import Finding, Severity, What
 from qpfit.fitting.judgement.model_checks import check_stability
-from qpfit.fitting.outcome import Outcome
-from qpfit.io.quoting import listing
 from qpfit.numerics.blas import serial_blas
 from qpfit.options import (
     SOLAR_MAGNITUDE,
@@ -43,16 +29,11 @@ from qpfit.options import (
     PsfChoice,
     SolverName,
     WeightsName,
-    wants_fit,
 )
-from qpfit.profiles.base import Profile, require_mass
-from qpfit.profiles.external import External, as_list
-from qpfit.profiles.softening import Softening
-from qpfit.profiles.steep_tracer import with_finite_centre
-from qpfit.ranges import model_range
+from qpfit.profiles.external import External, Mass, as_list
+from qpfit.profiles.matter import Matter
 from qpfit.report.reported import Reported
 from qpfit.report.worded import report
-from qpfit.units import LENGTH, positive
 
 if TYPE_CHECKING:
     from astropy.cosmology import FLRW
@@ -68,6 +49,7 @@ def fit(
     weights: WeightsName = "nonnegative",
     solver: SolverName = "auto",
     r_range: RadialRange = None,
+    kind: Matter | None = None,
     external: External = (),
     self_gravity: bool = True,
     mass_scale: MassScale = 1,
@@ -86,7 +68,7 @@ def fit(
     systemic_velocity: Scalar | Sequence[Scalar] | None = None,
     complete: bool = False,
     particle_type: int | str | Sequence[int | str] | None = None,
-    other_types: bool = False,
+    other_types: bool | None = None,
     center: Literal["auto"] | Values = "auto",
     bulk_velocity: Literal["auto"] | Values = "auto",
     bins: int | Values | None = None,
@@ -114,8 +96,9 @@ def fit(
         weights: `"nonnegative"`, or `"signed"` for any sign under the constraint F ≥ 0.
         solver: `"auto"`, `"nnls"`, `"osqp"` or `"clarabel"`.
         r_range: (r_min, r_max) of the data to use; either may be `None`.
+        kind: What the source is made of: `"dark"`, `"star"` or `"gas"`. A J-factor counts what is dark.
         external: Other mass: a law, a `PointMass`, a model, a table of density, mass, potential or circular speed, the
-            path of a model or a table, an object of galpy, gala or AGAMA, or a list of these.
+            path of a model or a table, an object of galpy, gala or AGAMA, or a list of these. A `Mass` gives its kind.
         self_gravity: Whether the source's own mass counts.
         mass_scale: The mass per unit of the density column; `"fit"`; or `"free"` for a ratio that varies with radius.
         distance: With its unit, or `"fit"` to find it from proper motions and line-of-sight velocities.
@@ -139,7 +122,8 @@ def fit(
         complete: Whether the stars with velocities were chosen alike at every radius, so that they trace the density.
         particle_type, center, bulk_velocity, bins, box_size: For a snapshot, as in `profile_particles`. The centre is
             also that of stars.
-        other_types: Whether the snapshot's other particle types are added as external mass.
+        other_types: Whether the snapshot's other particle types are added as external mass. By default they are,
+            unless `external`, `halo` or a fitted `mass_scale` may stand for them.
         bands, rng, progress: The number of models for uncertainty bands, their seed, and whether to show a bar.
         columns, units, projected, select, group: As in `read_table`; a list gives one for each source.
             `projected=True` makes a function a Σ(R).
@@ -154,6 +138,7 @@ def fit(
         weights=weights,
         solver=solver,
         r_range=r_range,
+        kind=kind,
         external=external,
         self_gravity=self_gravity,
         mass_scale=mass_scale,
@@ -182,111 +167,22 @@ def fit(
         progress=progress,
     )
     reading = {"columns": columns, "units": units, "projected": projected, "select": select, "group": group}
+    if holds_parts(source):
+        raise InputError("these are the parts of a system; use qpfit.fit_system")
     source = with_pair_joined(source)
     return FitResult(run_fit(source, options, reading), call_text(source, options, reading))
 
 
 def run_fit(source: Source, options: FitOptions, reading: dict[str, Any]) -> Reported:
-    fits_law = is_law(source) and not reading.get("projected")
-    refuse_impossible(Request(options, fits_law))
-    signed, self_gravity = options.weights == "signed", bool(options.self_gravity)
-    method = Assumptions(
-        Anisotropy(), basis=options.basis, signed=signed, solver=options.solver, self_gravity=self_gravity
-    )
-    inputs: list[Input]
     with serial_blas():
-        if fits_law:
-            outcome, inputs = _from_law(source, options, reading, method), []
-        else:
-            outcome, inputs = _from_data(source, options, reading, method)
-        if outcome.assumptions.softening:
-            outcome.notes.append(softening_note(outcome.assumptions.softening, outcome.assumptions.units))
-        outcome.findings += check_stability(outcome.fit.core, outcome.assumptions, outcome.findings, fits_law)
-        reported = report(outcome, [found.table for found in inputs])
+        population = read_population(source, options, reading)
+        external = [*as_list(options.external), *population.own_hosts, *[Mass("fit")] * bool(options.halo)]
+        outcome = population.fit_in(read_hosts(external, population.units, population.options.softening_kernel))
+        outcome.findings += check_stability(
+            outcome.fit.core, outcome.assumptions, outcome.findings, not population.tables
+        )
+        reported = report(outcome, population.tables)
     record = reported.contents.record
     for text in ([] if record.ok else [record.message]) + reported.warnings:
         warnings.warn(text, FitWarning, stacklevel=3)
     return reported
-
-
-def _softened(assumptions: Assumptions, options: FitOptions, to_length: Callable[[Scalar], float]) -> Assumptions:
-    if options.softening is None or np.array_equal(getattr(options.softening, "value", options.softening), 0):
-        return assumptions
-    return replace(assumptions, softening=Softening(to_length(options.softening), options.softening_kernel))
-
-
-def _from_law(source: Source, options: FitOptions, reading: dict[str, Any], method: Assumptions) -> Outcome:
-    for name in (name for name, value in reading.items() if value is not None and value is not False):
-        raise InputError(f"{name} needs a table of data; it has no meaning for a density law")
-    for name in options.binning:
-        raise InputError(f"{name} needs a snapshot; it has no meaning for a density law")
-    if isinstance(source, Profile) and method.self_gravity:
-        require_mass(source)
-    law, units = read_law(source, options.mass_scale)
-    r_range = model_range(options.r_range, units)
-    if not method.self_gravity and r_range[0] > 0:
-        law = with_finite_centre(law, r_range[0], units)
-    hosts = read_hosts(options.external, units)
-    assumptions = with_gravity(method, hosts, units, max(law.scales))
-    assumptions = _softened(assumptions, options, lambda length: positive(length, "softening", LENGTH, units))
-    if options.prescribes_beta:
-        return with_host_checks(
-            fit_law_and_beta(law, read_beta(options.anisotropy, units), assumptions, r_range), hosts
-        )
-    anisotropy = options.anisotropy if isinstance(options.anisotropy, Anisotropy) else Anisotropy(**options.fixed or {})
-    return with_host_checks(
-        fit_law(law, replace(assumptions, anisotropy=anisotropy.in_internal(units)), r_range), hosts
-    )
-
-
-def _from_data(
-    source: Source, options: FitOptions, reading: dict[str, Any], method: Assumptions
-) -> tuple[Outcome, list[Input]]:
-    # These import Astropy, which a fit to a law in plain numbers does without.
-    from qpfit.fitting.distance import solve_with_distance
-    from qpfit.fitting.fit_tables import fit_tables
-    from qpfit.fitting.likelihood.contract import Measurement
-    from qpfit.fitting.problem import FitProblem, pose_problem
-    from qpfit.fitting.solution import solve
-    from qpfit.measurements.gathered import StarOptions, gather
-    from qpfit.measurements.snapshot_facts import HaloFacts
-    from qpfit.measurements.stars.sky import has_velocities, is_star_list
-    from qpfit.measurements.unit_system import unit_system_of
-
-    ready = [item for item in source if isinstance(item, Measurement)] if isinstance(source, list) else []
-    source = [item for item in source if not isinstance(item, Measurement)] if ready else source  # type: ignore[union-attr]
-    distance = None if wants_fit(options.distance) else options.distance
-    reading = reading | {"psf": options.psf}
-    inputs = read_sources(source, reading, options.r_range, distance, options.progress, options.binning)
-    tables = [found.table for found in inputs]
-    has_stars = any(is_star_list(table) and has_velocities(table) for table in tables)
-    refuse_impossible(Request(options, is_law=False, has_stars=has_stars))
-    if options.self_gravity and not options.fits_mass_scale and isinstance(source, list | tuple):
-        for profile in (item for item in source if isinstance(item, Profile)):
-            require_mass(profile)
-    star_options = StarOptions(options.systemic_velocity, options.complete, options.background is not None)
-    first = unit_system_of(tables, options.distance, options.solar_magnitude)
-    facts = HaloFacts.of(tables[0].meta, options.redshift, options.cosmology)
-    options = with_own_softening(options, tables[0], first.notes)
-    external: list[Any] = [*as_list(options.external), *(host for given in inputs for host in given.hosts)]
-    hosts = read_hosts(external + ([halo_to_fit(first.units)] if options.halo else []), first.units)
-
-    def pose(kpc: float | None) -> FitProblem:
-        system = replace(first, distance=kpc, notes=list(first.notes))
-        measured = gather(tables, system, star_options)
-        size = max((series.radius.max(initial=0) for series in measured.series), default=1.0)
-        assumptions = with_gravity(method, hosts, system.units, size)
-        assumptions = _softened(assumptions, options, lambda length: system.radius(length, "softening"))
-        return pose_problem(measured, ready, system, assumptions, options)
-
-    problem = pose(first.distance)
-    solution = solve_with_distance(pose, problem) if wants_fit(options.distance) else solve(problem)
-    outcome = fit_tables(solution, inputs[0].particles if len(inputs) == 1 else None, facts, options)
-    if inputs[0].is_binned and tables[0].meta["other_types"] and not (options.other_types or external):
-        from qpfit.api.other_types import advising_other_types
-
-        outcome.findings = list(map(advising_other_types, outcome.findings))
-    for table in (table for table in tables if table.meta.get("unused")):
-        details = {"names": listing(map(repr, table.meta["unused"])), "source": str(table.meta["source"])}
-        outcome.findings.append(Finding(What.NOT_USED, Severity.WARNING, details=details))
-    return with_host_checks(outcome, hosts), inputs

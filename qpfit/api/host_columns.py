@@ -1,5 +1,6 @@
 """The role `external_mass`: columns of the same table that hold the enclosed mass of other matter."""
 
+from dataclasses import replace
 from typing import Any
 
 from astropy.table import Table
@@ -8,6 +9,7 @@ from qpfit.api.host_tables import read_host
 from qpfit.io.tables import read_table
 from qpfit.io.tables.roles import MEASURED, RADII
 from qpfit.profiles.external import Host
+from qpfit.profiles.matter import kind_named
 
 ROLE = "external_mass"
 
@@ -32,7 +34,7 @@ def hosts_in(source: Any, options: dict[str, Any], names: list[str | int], own: 
         roles = dict.fromkeys(MEASURED) | columns | {"mass": name}
         table = read_table(source, roles, units | {"mass": unit}, **reading)
         table.meta["source"] = f"{table.meta['source']}, column {name!r}"
-        hosts.append(read_host(table))
+        hosts.append(replace(read_host(table), kind=kind_named(str(name))))
     own.meta["notes"].append(f"The enclosed mass in {', '.join(map(repr, names))} was added as external mass.")
     return tuple(hosts)
 

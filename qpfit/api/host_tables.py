@@ -60,7 +60,9 @@ def read_host(source: Any) -> Host:
     first, last = (show(end, LENGTH, units) for end in table.covered)
     name = f"{quantity} in {raw.source}, extrapolated outside r = {first} to {last}"
     remarks = (*table.remarks, *filter(None, [*conflicts, _unused_errors(raw, quantity)]))
-    return TabulatedHost(table.mass, units is not None, name, table=replace(table, remarks=remarks))
+    return TabulatedHost(
+        table.mass, units is not None, name, errors=table.errors, table=replace(table, remarks=remarks)
+    )
 
 
 def _unused_errors(raw: RawTable, quantity: str) -> Finding | None:

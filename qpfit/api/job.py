@@ -1,13 +1,15 @@
-"""Turn a job, from flags or from a file, into the arguments of `fit`."""
+"""Turn a job, from flags or from a file, into the arguments of `fit` or `fit_system`."""
 
 from typing import Any
 
 from qpfit.anisotropy import Anisotropy
+from qpfit.api.parts import Population, about_part
 from qpfit.api.sources import READER_OPTIONS, StarFile
 from qpfit.api.text_values import gaussians, host, law, numbers, pairs, quantities, quantity
 from qpfit.errors import InputError
 from qpfit.io.job_file import Job
 from qpfit.options import ANISOTROPY_WORDS, FLAGS, FLAGS_OF, FitExternal, names_beta_table
+from qpfit.profiles.external import Mass
 
 PARSERS = {"quantity": quantity, "quantities": quantities, "numbers": numbers, "gaussians": gaussians}
 
@@ -72,3 +74,39 @@ def fit_arguments(job: Job) -> tuple[Any, dict[str, Any]]:
     if any("psf" in table for table in tables):
         options["psf"] = [table_options(table).get("psf", options.get("psf")) for table in tables]
     return sources, options
+
+
+def is_system(job: Job) -> bool:
+    return bool("part" in job or job.get("system"))
+
+
+def system_arguments(job: Job) -> tuple[Any, dict[str, Any]]:
+    """Return the parts, or the path of a snapshot; and the keywords of `fit_system`."""
+    tables = job.get("table", [])
+    if "part" not in job:
+        if len(tables) != 1 or "profile" in job:
+            raise InputError("--system takes one snapshot; a system of other parts needs a job file")
+        return tables[0]["path"], fit_options(job) | table_options(tables[0])
+    if tables or "profile" in job:
+        raise InputError("in a job with parts, every table and profile belongs to a part, as in [[part.stars.table]]")
+    parts = {}
+    for name, own in job["part"].items():
+        with about_part(name):
+            parts[name] = _mass(own) if "mass" in own else _population(own)
+    return parts, fit_options(job)
+
+
+def _mass(part: Job) -> Mass:
+    for key in (key for key in part if key not in ("mass", "kind", "fit", "softening")):
+        raise InputError(f"a part with mass takes only kind, fit and softening, and not {key}")
+    source = "fit" if part["mass"].strip().lower() == "fit" else host(part["mass"])
+    source, kind = (source.source, source.kind) if isinstance(source, Mass) else (source, None)
+    softening = quantity(part.get("softening"), "softening")
+    return Mass(source, part.get("kind", kind), fit=part.get("fit", ()), softening=softening)
+
+
+def _population(part: Job) -> Population:
+    if "fit" in part or not ("profile" in part or part.get("table")):
+        raise InputError("give a population its profile or tables; a part that only pulls has mass, and perhaps fit")
+    source, options = fit_arguments(part)
+    return Population(source, **options)

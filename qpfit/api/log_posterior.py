@@ -13,7 +13,7 @@ from qpfit.fitting.posterior.inference import Inference
 from qpfit.fitting.posterior.posterior import NO_MODEL
 from qpfit.fitting.uncertainty import SearchEnd
 from qpfit.fitting.weights.weighted import NON_NEGATIVE
-from qpfit.model.contents import Contents, Record
+from qpfit.model.contents import Contents
 from qpfit.model.model import Model
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.blas import serial_blas
@@ -80,7 +80,7 @@ class LogPosterior:
 
     def __call__(self, x: Any) -> float:
         """Return ln of the posterior's density in x, which is −∞ outside the bounds or where there is no model."""
-        if not self._holds(x := self._checked(x)):
+        if not self._holds(x := checked_point(x, self.names)):
             return -np.inf
         chi2 = self._posterior.misfit(self._coordinates(x)).chi2
         return -chi2 / 2 if chi2 < NO_MODEL else -np.inf
@@ -99,8 +99,7 @@ class LogPosterior:
         with serial_blas():
             trial = posterior.trial(coordinates, posterior.offset(coordinates))[0]
             core, assumed = trial.equilibrium(), trial.assumptions()
-        gravity = {"self_gravity": assumed.self_gravity, "external": assumed.external_names}
-        record = Record(f"a point of the posterior of {self._source}", NON_NEGATIVE, **gravity)  # type: ignore[arg-type]
+        record = assumed.record(f"a point of the posterior of {self._source}", NON_NEGATIVE)
         stretch = posterior.parameters.values(coordinates)["stretch"]
         return Model(Contents(stretched(core, stretch), assumed.units, record))
 
@@ -114,22 +113,23 @@ class LogPosterior:
         found = [p.prior.variable.coordinate(value) for p, value in zip(self._free, x, strict=True)]
         return np.clip(found, *self._posterior.parameters.bounds)  # against rounding
 
-    def _checked(self, x: Any) -> Array:
-        try:
-            found = np.asarray(x, float)
-        except (TypeError, ValueError):
-            found = None
-        if found is None or found.shape != self._best.shape:
-            given = f"a {type(x).__name__}" if found is None else f"shape {found.shape}"
-            raise InputError(f"x needs one number for each of {', '.join(self.names)}, not {given}")
-        return found
-
     def _holds(self, x: Array) -> bool:
         return bool(np.all((self._low <= x) & (x <= self._high)))
 
     def _within_bounds(self, x: Any) -> Array:
-        x = self._checked(x)
+        x = checked_point(x, self.names)
         for name, value, low, high in zip(self.names, x, self._low, self._high, strict=True):
             if not low <= value <= high:
                 raise InputError(f"the coordinate {name} is {value:g}, outside its bounds, {low:g} to {high:g}")
         return self._coordinates(x)
+
+
+def checked_point(x: Any, names: list[str]) -> Array:
+    try:
+        found = np.asarray(x, float)
+    except (TypeError, ValueError):
+        found = None
+    if found is None or found.shape != (len(names),):
+        given = f"a {type(x).__name__}" if found is None else f"shape {found.shape}"
+        raise InputError(f"x needs one number for each of {', '.join(names)}, not {given}")
+    return found

@@ -1,34 +1,37 @@
 """The `other_types` option: the rest of a snapshot as external mass."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from astropy.table import Table
 
-from qpfit.errors import InputError
 from qpfit.fitting.judgement.findings import Finding, Remedy
 from qpfit.fitting.likelihood.host import HostTable
-from qpfit.io.snapshots.other_types import STEP, OtherMass, measure_other_types
+from qpfit.io.snapshots.other_types import STEP, TypeMass, measure_types
 from qpfit.measurements.series import Series, as_counts
 from qpfit.profiles.external import Host
 from qpfit.profiles.mass import MassCurve
+from qpfit.profiles.softening import KERNELS, Softening
 from qpfit.units import G
 
 FEWEST = 20  # particles that can be averaged over spheres
 EMPTY_SHELLS = 3  # kept on either side of the particles, to show where they end
-ADVICE = (
-    "The model does not feel the snapshot's other particles. If they have mass, add their gravity with "
-    "other_types=True (--other-types)."
-)
 
 
-def _shells(found: OtherMass, gravity: float) -> Series:
+def _shells(found: TypeMass, gravity: float) -> Series:
     edges = np.array([np.append(0, found.radius[:-1]), found.radius])
     mass, count = gravity * np.diff(found.mass, prepend=0), np.diff(found.count, prepend=0)
     volume, filled = 4 * np.pi / 3 * np.diff(edges**3, axis=0)[0], np.flatnonzero(count)
     each = np.interp(np.arange(len(count)), filled, mass[filled] / count[filled]) / volume
-    shells = Series("density", "the other particles", found.radius * np.exp(-STEP / 2), mass / volume, edges=edges)
+    shells = Series(
+        "density",
+        f"the particles of type {found.particle_type}",
+        found.radius * np.exp(-STEP / 2),
+        mass / volume,
+        edges=edges,
+    )
     return as_counts(shells, each).take(slice(max(filled[0] - EMPTY_SHELLS, 0), filled[-1] + 1 + EMPTY_SHELLS))
 
 
@@ -39,26 +42,32 @@ def advising_other_types(finding: Finding) -> Finding:
 
 
 def other_hosts(source: Any, profile: Table, reading: dict[str, Any]) -> tuple[Host, ...]:
-    """Also says in the profile's notes what was added."""
-    if not profile.meta["other_types"]:
-        raise InputError("other_types (--other-types) was given, but the snapshot has no other particles")
-    found, physical = measure_other_types(source, profile, **reading), profile["radius"].unit is not None
-    gravity, unit = (G, " Msun") if physical else (1.0, "")
-    hosts, notes = [], profile.meta["notes"]
-    if found.central:
-        hole = MassCurve.point(gravity * found.central)
-        hosts.append(Host(hole, physical, f"the central black hole, of {found.central:.4g}{unit}"))
-    if found.count[-1] >= FEWEST:
-        name = f"the other particles, of {found.mass[-1]:.4g}{unit}"
-        hosts.append(Host(HostTable.fitted(_shells(found, gravity)).mass, physical, name))
-    elif found.count[-1]:
-        notes.append(
-            f"{found.count[-1]:.0f} other particles, of {found.mass[-1]:.4g}{unit}, are too few to average over "
-            "spheres, and were left out of the potential."
-        )
+    """Return the types that the profile left out, as external masses. Its notes then say what was added."""
+    found = measure_types(source, profile, profile.meta["other_types"], **reading)
+    hosts = tuple(host for of_type in found for host in hosts_of_type(of_type, profile))
     if hosts:
-        notes.append(
+        profile.meta["notes"].append(
             "The gravity of the other particles was added as external mass, averaged over spheres about the same "
-            "centre. Its noise is not in the bands."
+            "centre; other_types=False (--no-other-types) leaves it out."
         )
-    return tuple(hosts)
+    return hosts
+
+
+def hosts_of_type(found: TypeMass, profile: Table) -> Iterator[Host]:
+    """Yield any central black hole and any spherical average. The profile's notes say what was left out."""
+    physical = profile["radius"].unit is not None
+    gravity, unit = (G, " Msun") if physical else (1.0, "")
+    kernel = profile.meta.get("softening", {}).get("kernel")
+    softening = Softening(found.softening, kernel) if found.softening and kernel in KERNELS else None
+    if found.central:
+        name = f"the central black hole, of {found.central:.4g}{unit}"
+        yield Host(MassCurve.point(gravity * found.central), physical, name, kind=found.kind, softening=softening)
+    name = f"the particles of type {found.particle_type}, of {found.mass[-1]:.4g}{unit}"
+    if np.interp(float(profile["r_outer"][-1]), found.radius, found.count) >= FEWEST:
+        table = HostTable.fitted(_shells(found, gravity))
+        yield Host(table.mass, physical, name, kind=found.kind, softening=softening, errors=table.errors)
+    elif found.count[-1]:
+        profile.meta["notes"].append(
+            f"Fewer than {FEWEST} of {name}, lie within the fitted radii. That is too few to average over spheres, so "
+            "they were left out of the potential."
+        )

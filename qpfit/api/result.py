@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import os
-import warnings
 from copy import deepcopy
 from functools import cached_property
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,7 +12,7 @@ from qpfit.aliases import Result, Values, Verdict
 from qpfit.anisotropy import Anisotropy
 from qpfit.api.bounds import bounds_of
 from qpfit.atomic import PathLike
-from qpfit.errors import FitWarning, InputError
+from qpfit.errors import InputError
 from qpfit.fitting.judgement.intervals import Estimate
 from qpfit.fitting.priors import Prior
 from qpfit.model.mixed_anisotropy import MixedAnisotropy
@@ -302,7 +299,9 @@ class FitResult:
 
         >>> result.save("halo")
         """
-        save_result(self, directory, self._call, {})
+        from qpfit.report.files import save
+
+        save(self._reported, directory, self._call, {})
 
     def __repr__(self) -> str:
         others = "".join(f" Warning: {text}" for text in self.warnings if text != self.message)
@@ -312,29 +311,3 @@ class FitResult:
         from qpfit.report.page import fragment
 
         return fragment(self.as_dict())
-
-
-def save_result(result: FitResult, directory: PathLike, recipe: str, extra: dict[str, str]) -> None:
-    """`recipe` tells how to reproduce the fit, and `extra` holds more files by name."""
-    from qpfit.report.files import save
-
-    save(result._reported, directory, recipe, extra)
-
-
-def load_fit(directory: PathLike) -> FitResult:
-    """Reopen what `FitResult.save` or the command wrote, with its estimates, bands, posterior and plots.
-
-    A directory from before version 0.3 opens with what it holds, and a warning says what it lacks.
-
-    >>> result.save("halo")
-    >>> qpfit.load_fit("halo").estimates == result.estimates
-    True
-    """
-    from qpfit.report.saved import reopen
-
-    if not isinstance(directory, str | os.PathLike):
-        raise InputError(f"load_fit takes the path of a directory, not a {type(directory).__name__}")
-    reported, recipe = reopen(Path(directory))
-    if reported.lacks:
-        warnings.warn(f"the fit in {directory} is not whole: {reported.lacks}", FitWarning, stacklevel=2)
-    return FitResult(reported, recipe)

@@ -111,6 +111,7 @@ def read_sources(
     distance: Scalar | None,
     progress: bool = False,
     binning: dict[str, Any] | None = None,
+    adds_other_types: bool = False,
 ) -> list[Input]:
     """Every table in the input. An option may be a list with one entry for each source. `binning` is for snapshots."""
     sources = list(source) if isinstance(source, list | tuple) else [source]
@@ -130,11 +131,12 @@ def read_sources(
         each.append(own)
     r_range = None if r_range is None else range_ends(r_range)
 
+    snapshots = (binning or {}) | {"other_types": adds_other_types}
     psfs = [own.pop("psf", None) for own in each]
 
     def read_all(limits: RadialRange) -> list[Input]:
         read = [
-            _read(item, own, limits, distance, progress, binning or {}) for item, own in zip(sources, each, strict=True)
+            _read(item, own, limits, distance, progress, snapshots) for item, own in zip(sources, each, strict=True)
         ]
         _attach_psfs(read, psfs, is_shared=not isinstance(options.get("psf"), list))
         return [found for of_source in read for found in of_source]
@@ -147,6 +149,8 @@ def read_sources(
         name = unused[0]
         raise InputError(f"{name} (--{name.replace('_', '-')}) is for a snapshot, and this input was read as a table")
     tables = [found.table for found in inputs]
+    if "other_types" in (binning or {}) and not any(table.meta.get("other_types") for table in tables):
+        raise InputError("other_types (--other-types) was given, but the snapshot has no other particles")
     radius_units = [table["radius"].unit for table in tables]
     if r_range is not None and len(set(map(str, radius_units))) > 1 and None not in radius_units:
         # A plain limit is in the unit of the density's table, not in each table's own.
@@ -263,7 +267,7 @@ def _holds_particles(source: Any, options: dict[str, Any]) -> bool:
 def _read_snapshot(
     source: Any, options: dict[str, Any], r_range: RadialRange, progress: bool, binning: dict[str, Any]
 ) -> Input:
-    from qpfit.api.other_types import ADVICE, other_hosts
+    from qpfit.api.other_types import other_hosts
     from qpfit.io.snapshots import bin_particles
     from qpfit.io.tables import read_table
     from qpfit.measurements.particles.infall import without_infall
@@ -275,9 +279,7 @@ def _read_snapshot(
     reading, collector = {name: options.get(name) for name in ("columns", "units")}, Collector()
     shells = {name: value for name, value in binning.items() if name != "other_types"}
     binned = bin_particles(source, **reading, **shells, r_range=r_range, progress=progress, watch=collector)
-    hosts = other_hosts(source, binned, reading) if "other_types" in binning else ()
-    if binned.meta["other_types"] and "other_types" not in binning:
-        binned.meta["notes"].append(ADVICE)
+    hosts = other_hosts(source, binned, reading) if binning["other_types"] else ()
     if (r_range is None or r_range[1] is None) and np.ndim(binning.get("bins", 0)) == 0:
         binned = without_infall(binned)
     table = read_table(binned, projected=False)

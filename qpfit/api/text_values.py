@@ -7,7 +7,9 @@ from typing import Any
 
 from qpfit import profiles
 from qpfit.errors import InputError
-from qpfit.io.job_file import names_file
+from qpfit.io.job_file import names_file, split_kind
+from qpfit.profiles.external import Mass
+from qpfit.profiles.matter import checked_kind
 
 LAWS: dict[str, Any] = {name.lower(): getattr(profiles, name) for name in profiles.__all__ if name != "Profile"}
 # A parameter that the class itself lacks selects its other constructor.
@@ -86,8 +88,10 @@ def pairs(text: str, name: str) -> dict[str, str]:
 
 
 def host(text: str) -> Any:
-    """A law, or the path of a model or a table."""
-    return text if names_file(text) else law(text)
+    """A law, or the path of a model or a table. Either may end in its kind, as in "stars.csv,kind=star"."""
+    source, kind = split_kind(text)
+    found = source if names_file(source) else law(source)
+    return Mass(found, checked_kind(kind)) if kind else found
 
 
 def law(text: str) -> Any:

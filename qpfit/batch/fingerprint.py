@@ -43,17 +43,22 @@ def fingerprints(items: list[Item]) -> list[str]:
 
 
 def _fingerprint(item: Item, of_path: Callable[[Path], list[bytes]]) -> str:
+    files: list[list[bytes]] = []
+
+    def digested(path: Any) -> Any:
+        files.append(of_path(Path(path)))
+        return path
+
+    item.with_paths(digested)
+    # A source's path is left out, so that a catalogue can be moved together with its results.
     sources = [
         (type(source) is StarFile, source.source if isinstance(source, StarFile) else source)
         for source in as_list(item.source)
     ]
-    paths = [value for _, value in sources] + as_list(list(item.options_with_files.values()))
-    files = [of_path(Path(path)) for path in paths if is_path(path)]
-    # A source's path is left out, so that a catalogue can be moved together with its results.
     contents = [(is_stars, None if is_path(source) else source) for is_stars, source in sources]
     digest = hashlib.sha256()
     try:
-        _feed(digest, [item.group, sorted(item.options.items()), contents, files])
+        _feed(digest, [item.group, item.is_system, sorted(item.options.items()), contents, files])
     except (UnknownStateError, RecursionError):
         return uuid.uuid4().hex
     return digest.hexdigest()

@@ -4,12 +4,13 @@ import hashlib
 import os
 import re
 from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from qpfit.api.job import fit_arguments
+from qpfit.api.job import fit_arguments, is_system, system_arguments
+from qpfit.api.parts import Population, holds_parts
 from qpfit.api.sources import READER_OPTIONS, StarFile
 from qpfit.errors import InputError
 from qpfit.io.file_types import is_hdf5
@@ -17,6 +18,7 @@ from qpfit.io.job_file import Job, read_job
 from qpfit.io.tables import list_groups, read_tables, split_table
 from qpfit.io.tables.row_per_object import INDEX, holds_row_per_object
 from qpfit.options import ANISOTROPY_WORDS
+from qpfit.profiles.external import Mass, is_fitted_halo
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,20 +40,12 @@ class Item:
     source: Any
     options: dict[str, Any]
     group: str | None = None
+    is_system: bool = False
     problem: str = ""  # why it cannot be fitted, if that is known already
 
-    @property
-    def options_with_files(self) -> dict[str, Any]:
-        """The options that may name files."""
-        names = ["external"]
-        if is_path(beta := self.options.get("anisotropy")) and beta not in ANISOTROPY_WORDS:
-            names.append("anisotropy")
-        return {name: self.options[name] for name in names if name in self.options}
-
-    def with_absolute_paths(self) -> "Item":
-        """For a worker that has another working directory."""
-        absolute = {name: _absolute(value) for name, value in self.options_with_files.items()}
-        return replace(self, source=_absolute(self.source), options=self.options | absolute)
+    def with_paths(self, change: Callable[[Any], Any]) -> "Item":
+        """Return it with every path that its source and its options name changed."""
+        return replace(self, source=_with_paths(self.source, change), options=_options_with_paths(self.options, change))
 
     @property
     def stem(self) -> str:
@@ -68,16 +62,31 @@ def is_path(source: Any) -> bool:
     return isinstance(source, str | os.PathLike)
 
 
-def _absolute(source: Any) -> Any:
+def _with_paths(source: Any, change: Callable[[Any], Any]) -> Any:
     if isinstance(source, list | tuple):
-        return [_absolute(part) for part in source]
-    if isinstance(source, StarFile):
-        return StarFile(_absolute(source.source))
-    return os.path.abspath(source) if is_path(source) else source
+        return type(source)(_with_paths(part, change) for part in source) if type(source) in (list, tuple) else source
+    if isinstance(source, StarFile) or (isinstance(source, Mass) and not is_fitted_halo(source)):
+        return replace(source, source=_with_paths(source.source, change))
+    if isinstance(source, Population):
+        return Population(_with_paths(source.source, change), **_options_with_paths(source.options, change))
+    if holds_parts(source):
+        return {name: _with_paths(part, change) for name, part in source.items()}
+    return change(source) if is_path(source) else source
+
+
+def _options_with_paths(options: dict[str, Any], change: Callable[[Any], Any]) -> dict[str, Any]:
+    names = ["external"]
+    if is_path(beta := options.get("anisotropy")) and beta not in ANISOTROPY_WORDS:
+        names.append("anisotropy")
+    return options | {name: _with_paths(options[name], change) for name in names if name in options}
 
 
 def find_items(sources: Any, by: Any, options: dict[str, Any]) -> list[Item]:
     """One item for each file, job, halo of an HDF5 file, entry of a mapping, or value of the column `by`."""
+    if holds_parts(sources):
+        raise InputError(
+            "these are the parts of one system; fit_many takes a dict from each system's name to its parts"
+        )
     if isinstance(sources, Mapping) and by is None:
         return [_item(str(name), Listed(source), options) for name, source in sources.items()]
     sources = sources if isinstance(sources, list | tuple) else [sources]
@@ -122,15 +131,16 @@ def _is_job(source: Any) -> bool:
 def _item(name: str, listed: Listed, options: dict[str, Any]) -> Item:
     shared = options | listed.reading
     if not _is_job(listed.source):
-        return Item(name, listed.marked(listed.source), shared)
+        return Item(name, listed.marked(listed.source), shared, is_system=holds_parts(listed.source))
     try:
         if given := [key for key in READER_OPTIONS if shared.get(key) is not None]:
             raise InputError(f"{given[0]} (--{given[0]}) cannot be given beside a job; put it in the job's tables")
-        source, own = fit_arguments(read_job(os.fspath(listed.source)) | (listed.flags or {}))
+        job = read_job(os.fspath(listed.source)) | (listed.flags or {})
+        source, own = system_arguments(job) if is_system(job) else fit_arguments(job)
     except InputError as error:
         return Item(name, listed.source, shared, problem=str(error))
     keywords = {key: shared[key] for key in shared if key not in READER_OPTIONS} if listed.flags is None else {}
-    return Item(name, source, own | keywords)
+    return Item(name, source, own | keywords, is_system=is_system(job))
 
 
 def _by_column(inputs: list[Listed], by: Any, options: dict[str, Any]) -> list[Item]:

@@ -1,14 +1,17 @@
 """Keep the workers fed, and survive their deaths."""
 
+import os
 import warnings
 from collections import deque
 from collections.abc import Callable, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from dataclasses import replace
 from typing import Any
 
 from astropy.table import Table
 
 from qpfit.api.combinations import Request, refuse_impossible
+from qpfit.api.parts import Parts
 from qpfit.api.sources import READER_OPTIONS, Source
 from qpfit.atomic import PathLike
 from qpfit.batch.fingerprint import fingerprints
@@ -23,12 +26,13 @@ from qpfit.version import code_version
 
 
 def fit_many(
-    sources: Source | Mapping[str, Source],
+    sources: Source | Mapping[str, Source | Parts],
     directory: PathLike,
     *,
     by: str | int | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
+    system: bool = False,
     progress: bool = True,
     **options: Any,
 ) -> Table:
@@ -37,7 +41,8 @@ def fit_many(
     `sources` is a list of files, job files or tables, or a mapping from names to anything that `fit` takes. With `by`,
     the rows of all sources are grouped by that column. The options are those of `fit`, and replace a job's. A rerun
     skips the objects whose input, options and qpfit are unchanged. `scheduler` is the address of a Dask scheduler,
-    whose workers must see any files named.
+    whose workers must see any files named. A dict of parts is fitted with `fit_system`, as each snapshot is
+    with `system`.
 
     >>> laws = {"cusp": qpfit.profiles.Hernquist(), "core": qpfit.profiles.Plummer()}
     >>> qpfit.fit_many(laws, "laws", workers=1, progress=False)["status"].tolist()
@@ -50,6 +55,7 @@ def fit_many(
     shared = FitOptions(**{name: value for name, value in options.items() if name in FLAGS_OF})
     refuse_impossible(Request(shared))  # before any worker starts
     store, items = Store(directory), find_items(sources, by, options)
+    items = [replace(item, is_system=True) for item in items] if system else items
     if not items:
         raise InputError("there is nothing to fit")
     for item in items:
@@ -66,7 +72,7 @@ def fit_many(
             bar.update()
 
         def task(i: int) -> Item:
-            return items[i] if scheduler is None else items[i].with_absolute_paths()
+            return items[i] if scheduler is None else items[i].with_paths(os.path.abspath)
 
         while waiting:
             # Any of the fits under way may have killed the worker, so each gets one more try, alone.

@@ -28,14 +28,16 @@ def failure(reason: str, final: bool = True) -> Done:
 
 def fit_item(item: Item) -> Done:
     from qpfit.api.fit import fit
-    from qpfit.model.model import to_text
+    from qpfit.api.fit_system import fit_system
+    from qpfit.api.result import FitResult
+    from qpfit.model import model, system
 
     if item.problem:
         return failure(item.problem, final=False)
     options: dict[str, Any] = item.options | ({"group": item.group} if item.group else {})
     try:
         with ignoring_warnings():  # they are in the row
-            result = fit(item.source, **options, progress=False)
+            result = (fit_system if item.is_system else fit)(item.source, **options, progress=False)
             found = result.as_dict()
     except InputError as error:
         return failure(str(error))
@@ -49,9 +51,21 @@ def fit_item(item: Item) -> Done:
     }
     codes = dict.fromkeys(finding.code for finding in result.findings if finding.severity != "note")
     row |= {"findings": " ".join(codes), "warnings": " ".join(found["warnings"])}
-    row |= found["anisotropy"] | {name: found[name] for name in NUMBERS}
+    row |= (
+        _numbers(found)
+        if isinstance(result, FitResult)
+        else {
+            f"{name}_{key}": value for name, own in found["populations"].items() for key, value in _numbers(own).items()
+        }
+    )
     for name, estimate in found["estimates"].items():
         row |= {name: estimate["value"], f"{name}_low": estimate["low"], f"{name}_high": estimate["high"]}
         row |= {f"{name}_{key}": estimate[key] for key in ("median", "upper_limit") if estimate[key] is not None}
     row |= {f"{name}_unit": (found["units"] or {}).get(name, "") for name in ("length", "mass")}
-    return Done(row, to_text(result.model), found)
+    return Done(
+        row, model.to_text(result.model) if isinstance(result, FitResult) else system.to_text(result.system), found
+    )
+
+
+def _numbers(summary: dict[str, Any]) -> dict[str, Any]:
+    return summary["anisotropy"] | {name: summary[name] for name in NUMBERS}

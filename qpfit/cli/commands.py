@@ -23,17 +23,18 @@ def _refuse_overwriting(inputs: list[str], outputs: list[Path]) -> None:
 
 
 def fit(arguments: Namespace) -> int:
-    from qpfit.api.job import fit_arguments
-    from qpfit.api.result import save_result
+    from qpfit.api.job import fit_arguments, is_system, system_arguments
+    from qpfit.api.saved_results import save_result
     from qpfit.cli.job_flags import job_from
-    from qpfit.io.job_file import HEADING, job_text, names_file
+    from qpfit.io.job_file import HEADING, job_text, with_paths
     from qpfit.report.files import FILES, JOB, MEMBERS
 
     job, directory = job_from(arguments, arguments.inputs), Path(arguments.output)
-    if job["table"] and "softening" not in job:
+    if any(own.get("table") and "softening" not in own for own in (job, *job.get("part", {}).values())):
         job.setdefault("bands", DEFAULT_BANDS)
     check_writable(directory)
-    inputs = [table["path"] for table in job["table"]] + [text for text in job.get("external", []) if names_file(text)]
+    inputs: list[str] = []
+    with_paths(job, lambda path: inputs.append(path) or path)  # type: ignore[func-returns-value]
     _refuse_overwriting(inputs, [directory] + [directory / name for name in (*FILES, MEMBERS)])
     # A job that the user wrote, and ran from the output directory, is its own record.
     own_job = (directory / JOB).resolve() in {Path(path).resolve() for path in arguments.inputs}
@@ -42,9 +43,11 @@ def fit(arguments: Namespace) -> int:
         if own_job and not (directory / JOB).read_bytes().startswith(HEADING.encode())
         else {JOB: job_text(job, directory)}
     )
-    source, options = fit_arguments(job)
+    fit_it, (source, options) = (
+        (qpfit.fit_system, system_arguments(job)) if is_system(job) else (qpfit.fit, fit_arguments(job))
+    )
     with warnings.catch_warnings(record=True) as raised:
-        result = qpfit.fit(source, progress=arguments.progress, **options)
+        result = fit_it(source, progress=arguments.progress, **options)
     # The summary gives the fit's own warnings; any other must not be lost.
     for warning in raised:
         if not (warning.category is FitWarning and str(warning.message) in (result.message, *result.warnings)):
@@ -75,7 +78,7 @@ def batch(arguments: Namespace) -> int:
         raise InputError(f"there is no file {paths[0]}")
     inputs: Any = [Listed(table["path"], table_options(table), "stars" in table, job) for table in tables]
     where = {name: getattr(arguments, name) for name in ("by", "workers", "scheduler", "progress")}
-    table = qpfit.fit_many(inputs, arguments.output, **where, **fit_options(job))
+    table = qpfit.fit_many(inputs, arguments.output, **where, system=bool(arguments.system), **fit_options(job))
     counts, bad = Counter(table["verdict"]), table[~table["ok"]]
     unfitted = sum(table["status"] == "failed")
     failed = f"{counts['failed']} failed" + f" ({unfitted} could not be fitted at all)" * bool(unfitted)
@@ -103,7 +106,8 @@ def sample(arguments: Namespace) -> int:
         softening=quantity(arguments.softening, "--softening"),
         **{name: getattr(arguments, name) for name in ("black_hole", "quiet_start", "format", "progress")},
     )
-    print(f"Wrote {int(sum(n for _, n, *_ in components))} particles to {arguments.output}.\n{needs}".rstrip())
+    count = sum(sum(n.values()) if isinstance(n, dict) else n for _, n, *_ in components)
+    print(f"Wrote {int(count)} particles to {arguments.output}.\n{needs}".rstrip())
     return GOOD
 
 

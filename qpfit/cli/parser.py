@@ -84,6 +84,12 @@ def _reading(parser: Any) -> Any:
 
 
 def _fit_flags(parser: Any, bands: int) -> None:
+    parser.add_argument(
+        "--system",
+        action="store_true",
+        default=None,
+        help="fit every particle type of a snapshot, each with its own F, in one potential",
+    )
     sections = {"reading": _reading(parser)}
     for flag in FLAGS.values():
         if flag.section not in sections:
@@ -142,10 +148,20 @@ def build_parser() -> argparse.ArgumentParser:
         "such as halo.hdf5, .gadget, .tipsy, .npy, .ecsv, .csv or .txt",
         "FILE",
     )
-    sample.add_argument("models", nargs="+", metavar="MODEL", help="model.json of each component")
-    sample.add_argument("-n", required=True, metavar="N[,N...]", help="particles of each component")
+    sample.add_argument("models", nargs="+", metavar="MODEL", help="model.json of each component, or of a system")
+    sample.add_argument(
+        "-n",
+        required=True,
+        metavar="N[,N...]",
+        help="particles of each component; for a system, stars=1e4,halo=1e5 will do",
+    )
     sample.add_argument("--seed", type=int, metavar="S", help="default: random, and recorded in the file")
-    sample.add_argument("--kind", default="dark", metavar="KIND[,KIND...]", help="dark or star, for each component")
+    sample.add_argument(
+        "--kind",
+        default="dark",
+        metavar="KIND[,KIND...]",
+        help="dark or star, for each component; a system has its own",
+    )
     sample.add_argument(
         "--black-hole",
         action=argparse.BooleanOptionalAction,

@@ -3,15 +3,25 @@
 from argparse import Namespace
 from typing import Any
 
-from qpfit.api.text_values import numbers, quantity
+from qpfit.api.text_values import numbers, pairs, quantity
 from qpfit.errors import InputError
 from qpfit.model.model import Model
+from qpfit.model.system import System
 from qpfit.units import has_unit
 
 
-def components_from(arguments: Namespace, models: list[Model]) -> list[Any]:
-    """A plain length is in the first model's own unit, and a plain velocity in km/s if that has units."""
-    length, count = getattr(models[0].fitted_range, "unit", None), len(models)
+def components_from(arguments: Namespace, sources: list[Model | System]) -> list[Any]:
+    """A system counts as one model for each of its populations, but as one in an address such as 2:.
+
+    A plain length is in the first model's own unit, and a plain velocity in km/s if that has units.
+    """
+    members = [
+        (i, name)
+        for i, source in enumerate(sources)
+        for name in (source.populations if isinstance(source, System) else [""])
+    ]
+    first = sources[0][members[0][1]] if isinstance(sources[0], System) else sources[0]
+    length, count = getattr(first.fitted_range, "unit", None), len(members)
 
     def each(flag: str, unit: Any = None) -> list[Any]:
         given = getattr(arguments, flag)
@@ -28,10 +38,26 @@ def components_from(arguments: Namespace, models: list[Model]) -> list[Any]:
         flag = f"--{name.replace('_', '-')}"
         for text in getattr(arguments, name) or []:
             address, _, vector = text.rpartition(":")
-            for i in _addressed(address, count, flag):
-                settings[i][name] = _with_unit(numbers(vector, flag), unit)
-    counts = [quantity(text, "-n") for text in _each(arguments.n, count, "-n")]
-    return list(zip(models, counts, _each(arguments.kind, count, "--kind"), settings, strict=True))
+            chosen = _addressed(address, len(sources), flag)
+            for (i, _), own in zip(members, settings, strict=True):
+                own |= {name: _with_unit(numbers(vector, flag), unit)} if i in chosen else {}
+    counts, kinds = _counts(arguments.n, [name for _, name in members]), _each(arguments.kind, count, "--kind")
+    return [
+        (sources[i], {name: n}, own) if name else (sources[i], n, kind, own)
+        for (i, name), n, kind, own in zip(members, counts, kinds, settings, strict=True)
+        if n is not None
+    ]
+
+
+def _counts(text: str, names: list[str]) -> list[Any]:
+    """From a list in the models' order, or from NAME=N pairs; None for a population that those leave out."""
+    if "=" not in text:
+        return [quantity(own, "-n") for own in _each(text, len(names), "-n")]
+    given = pairs(text, "-n")
+    if "" in names or not set(given) <= set(names):
+        known = f"those are {', '.join(dict.fromkeys(names))}" if all(names) else "a single model has none"
+        raise InputError(f"-n names {', '.join(given)} as the populations of systems, but {known}")
+    return [quantity(given.get(name), "-n") for name in names]
 
 
 def _each(text: str, count: int, flag: str) -> list[str]:

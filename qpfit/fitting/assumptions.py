@@ -6,9 +6,13 @@ from functools import lru_cache
 from qpfit.anisotropy import Anisotropy
 from qpfit.components.basis import Setting
 from qpfit.measurements.display import Display
+from qpfit.model.contents import Record
+from qpfit.model.equilibrium import Equilibrium
 from qpfit.profiles.adjustable import Adjustable
+from qpfit.profiles.external import Host
 from qpfit.profiles.mass import MassCurve
 from qpfit.profiles.mass_ratio import MassRatio
+from qpfit.profiles.matter import DarkParts, Matter
 from qpfit.profiles.softening import Softening
 from qpfit.profiles.well import Well
 from qpfit.units import LENGTH, Units
@@ -30,6 +34,8 @@ class Assumptions:
     table_radii: Display | None = None  # the unit of the table's radii, if there is a table
     softening: Softening | None = None
     ratio: MassRatio | None = None  # if mass does not follow light
+    kind: Matter | None = None
+    hosts: tuple[Host, ...] = ()  # the external masses as they were given, with their kinds, softenings and errors
 
     @property
     def radius_display(self) -> Display:
@@ -42,7 +48,20 @@ class Assumptions:
     def well(self, own: MassCurve) -> Well:
         """The potential that a model with this M(r) lives in."""
         masses = (self.gravitating(own), *self.external) if self.self_gravity else self.external
-        return _well(masses, own.axis, (own.mesh[0], own.mesh[-1]), self.softening)
+        softenings = (None,) * self.self_gravity + tuple(host.softening for host in self.hosts)
+        cover = own.mesh[0], own.mesh[-1]
+        return _well(masses, own.axis, cover, self.softening, softenings if any(softenings) else ())
+
+    def dark_parts(self, model: Equilibrium) -> DarkParts:
+        """Return which of the masses in the potential of a model with these assumptions are dark."""
+        kinds = [self.kind] * self.self_gravity + [host.kind for host in self.hosts]
+        return DarkParts.among(model.well.masses, kinds, model.centre if self.self_gravity else None)
+
+    def record(self, source: str, positivity: str) -> Record:
+        """Return what a model remembers of these assumptions."""
+        kinds = tuple(host.kind for host in self.hosts)
+        gravity = self.self_gravity, self.external_names, self.kind, kinds if any(kinds) else ()
+        return Record(source, positivity, "good", "", None, *gravity)
 
     def setting(self, own: MassCurve) -> Setting:
         return Setting.of(self.well(own), self.anisotropy)

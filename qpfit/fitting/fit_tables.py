@@ -9,7 +9,7 @@ from qpfit.fitting.complete.bounds import Bounds, Limit
 from qpfit.fitting.complete.match_data import FreeFit, fit_freely
 from qpfit.fitting.distance import stretched
 from qpfit.fitting.judgement.degeneracy_checks import check_best_is_typical
-from qpfit.fitting.judgement.estimates import free_estimates, list_estimates
+from qpfit.fitting.judgement.estimates import check_dark_kinds, free_estimates, list_estimates
 from qpfit.fitting.judgement.findings import Finding, Severity, What
 from qpfit.fitting.judgement.halo_numbers import check_halo, halo_estimates
 from qpfit.fitting.judgement.intervals import Intervals
@@ -77,6 +77,7 @@ def fit_tables(solution: BestFit, particles: PhaseSpace | None, facts: HaloFacts
         *(check_flat_tail(lead, core) if lead.is_projected and "background0" not in fit.values else ()),
         *check_flow(lead),
         *beyond,
+        *check_dark_kinds(estimates, full.assumptions, core),
         *check_halo(problem, facts),
         *check_lists(problem.measured, core, facts.universe.hubble_rate if full.assumptions.units else None),
         *([Finding(What.UNRESOLVED, Severity.WARNING)] if problem.unresolved else []),
@@ -122,6 +123,7 @@ def fit_tables(solution: BestFit, particles: PhaseSpace | None, facts: HaloFacts
         if problem.star_lists
         else Bounds(core, list(map(Limit.of, checks.tables)), fit.objective.grid.breaks, problem.span),
         is_free=options.is_free,
+        density_errors=fit.density_errors(),
         interval_method=uncertainty.method,
         search_end=None if free or not len(fit.trial.x) else (Inference(problem.for_keeping()), SearchEnd.of(searched)),
     )
@@ -146,7 +148,7 @@ def _uncertainty(
 ) -> Uncertainty:
     """Draw i always belongs to model i."""
     count, rng, known = int(options.bands), generator(options.rng), Uncertainty()
-    is_curved = inference.problem.needs_many_starts or fit.is_degenerate
+    is_curved = inference.problem.needs_many_starts or fit.is_degenerate or fit.rests_on_given_bound
     # A free β(r) has its own refits, and takes only the masses from here.
     if is_curved or (not free and len(fit.trial.x) and (count or fit.at_wall)):
         known = inference.uncertainty(fit, count, rng, options.progress)

@@ -2,17 +2,15 @@
 
 from qpfit.errors import InputError
 from qpfit.fitting.assumptions import Assumptions
-from qpfit.fitting.priors import HALO_NAMES
 from qpfit.options import FitExternal, FitOptions
 from qpfit.profiles.adjustable import Adjustable
 
 
 def free_externals(options: FitOptions, assumptions: Assumptions) -> list[tuple[int, str]]:
-    """(index, name) of each. A halo that the fit added comes last."""
-    laws = assumptions.external_laws
-    if not options.halo:
-        return _asked(options.fit_external, laws)
-    return _asked(options.fit_external, laws[:-1]) + [(len(laws) - 1, name) for name in HALO_NAMES]
+    """Return (index, name) of each that `fit_external` or a `Mass` frees. A halo that the fit added comes last."""
+    laws, hosts = assumptions.external_laws, assumptions.hosts
+    asked = _asked(options.fit_external, laws[:-1] if options.halo else laws)
+    return list(dict.fromkeys(asked + [(i, name) for i, host in enumerate(hosts) for name in host.free]))
 
 
 def _asked(wish: FitExternal, laws: tuple[Adjustable | None, ...]) -> list[tuple[int, str]]:

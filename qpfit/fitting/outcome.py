@@ -14,6 +14,7 @@ from qpfit.fitting.weights.weighted import Weighted
 from qpfit.measurements.comparison import Comparison
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.numerics.arrays import Array
+from qpfit.profiles.mass import DensityErrors
 
 if TYPE_CHECKING:
     from qpfit.fitting.complete.bounds import Bounds
@@ -43,5 +44,6 @@ class Outcome:
     membership: list[Array] = field(default_factory=list)  # for each of those lists
     bounds: Bounds | None = None  # if tables were the source
     is_free: bool = False
+    density_errors: DensityErrors | None = None  # if it was fitted to data
     interval_method: str = ""
     search_end: tuple[Inference, SearchEnd] | None = None  # from which the posterior can be made, if there is one

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from enum import Flag, auto
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import Literal
 
 import numpy as np
@@ -15,7 +15,9 @@ from qpfit.fitting.fast_model.fields import Physics
 from qpfit.measurements.display import Display
 from qpfit.numerics.arrays import Array, Function, Mask
 from qpfit.profiles.adjustable import Adjustable, Changes
+from qpfit.profiles.mass import TABLE_REACH, DensityErrors, MassCurve
 from qpfit.profiles.mass_ratio import MassRatio, RatioModes
+from qpfit.profiles.softening import Softening, of_pair
 
 Values = dict[str, float]  # of every parameter by name, in internal numbers
 
@@ -177,15 +179,35 @@ class Parameters:
             assert law is not None
             yield i, law, {parameter.attribute: values[parameter.name] for parameter in own}
 
+    @cached_property
+    def host_errors(self) -> dict[int, list[str]]:
+        """For each external mass that was measured, the names among the values of the amplitudes of its errors.
+
+        They are no parameters: the best fit has none, and each draw may have random ones.
+        """
+        hosts = enumerate(self.assumptions.hosts)
+        return {i: [f"external{i}_error{k}" for k in range(len(host.errors))] for i, host in hosts if host.errors}
+
+    def random_host_errors(self, rng: np.random.Generator) -> Values:
+        return {name: rng.standard_normal() for names in self.host_errors.values() for name in names}
+
+    def _given_external(self, values: Values) -> list[MassCurve]:
+        """Return the external masses as they were given, each moved by any of its errors among the values."""
+        masses = list(self.assumptions.external)
+        for i, names in self.host_errors.items():
+            if any(amplitudes := tuple(values.get(name, 0.0) for name in names)):
+                masses[i] = _with_errors(self.assumptions.hosts[i].errors, masses[i], amplitudes)
+        return masses
+
     def fast_external(self, values: Values) -> tuple[Function, ...]:
         changed = {i: law.log_mass(changes) for i, law, changes in self._changes(values)}
-        masses = tuple(changed.get(i, mass) for i, mass in enumerate(self.assumptions.external))
+        masses = tuple(changed.get(i, mass) for i, mass in enumerate(self._given_external(values)))
         shift = np.log(values["stretch"])
         return tuple(partial(_shrunk, mass, shift) for mass in masses) if shift else masses
 
     def assumed(self, values: Values) -> Assumptions:
         """With the anisotropy and the external masses that these values give."""
-        masses, names = list(self.assumptions.external), list(self.assumptions.external_names)
+        masses, names = self._given_external(values), list(self.assumptions.external_names)
         for i, law, changes in self._changes(values):
             host = law.host(changes)
             masses[i], names[i] = host.mass, host.name
@@ -194,14 +216,30 @@ class Parameters:
         gravity = {"external": tuple(masses), "external_names": tuple(names), "ratio": self.ratio(values)}
         return replace(self.assumptions, anisotropy=self.anisotropy(values), **gravity)  # type: ignore[arg-type]
 
+    @cached_property
+    def _softer(self) -> dict[int, Softening]:
+        """The softening of each external mass whose own is larger than the population's."""
+        own, hosts = self.assumptions.softening, enumerate(self.assumptions.hosts)
+        return {i: host.softening for i, host in hosts if host.softening and of_pair(own, host.softening) != own}
+
     def physics(self, values: Values) -> Physics:
         log_mass_scale = float(np.log(values["model_scale"])) if self.assumptions.self_gravity else -np.inf
-        external, softening = self.fast_external(values), self.assumptions.softening
-        return Physics(self.anisotropy(values), log_mass_scale, external, softening, self.ratio(values))
+        masses, softening = self.fast_external(values), self.assumptions.softening
+        external = tuple(mass for i, mass in enumerate(masses) if i not in self._softer)
+        softer = tuple(_softened(masses[i], own) for i, own in self._softer.items())
+        return Physics(self.anisotropy(values), log_mass_scale, external, softening, self.ratio(values), softer)
 
     def holding(self, kinds: Kind, x: Array) -> "Parameters":
         """Return the list with these kinds fixed at their values in x."""
         return replace(self.only(~kinds), given=self.values(x))
+
+
+_with_errors = lru_cache(maxsize=8)(DensityErrors.applied_to)  # each quantity of a draw asks for the same
+
+
+@lru_cache(maxsize=8)
+def _softened(log_mass: Function, softening: Softening) -> Function:
+    return softening.applied_to(log_mass, softening.span[1] + TABLE_REACH)
 
 
 def _shrunk(log_mass: Function, shift: float, log_r: Array) -> Array:

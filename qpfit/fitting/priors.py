@@ -13,6 +13,7 @@ from qpfit.measurements.display import Display
 from qpfit.measurements.series import Series, data_span
 from qpfit.numerics.arrays import Array
 from qpfit.profiles.adjustable import Adjustable, dimension_of
+from qpfit.profiles.external import Host
 from qpfit.units import LENGTH, MASS, Units
 
 PRIOR_SHARE = 0.55  # an interval that is still this share of the default prior's has learnt little from the data
@@ -28,7 +29,6 @@ BETA_PRIORS = {
     "beta_inf": CoordinatePrior(0, 1, -4, 1),
     "beta": CoordinatePrior(0, 1, -4, 0.9),  # a constant one
 }
-HALO_NAMES = ("mass", "scale", "gamma", "alpha")
 # Chosen on 14 samples of 1,000 stars from seven mock dwarfs. With γ from 0, a core would lie on the prior's edge, and
 # every band would lie above it. From 1.5 the J-factor diverges.
 HALO_SHAPES = {
@@ -145,9 +145,9 @@ def log_virial_mass(speeds: list[Series], log_r: float) -> float:
     return float(np.log(2.5 * np.mean(values[nearest] ** 2)) + log_r)
 
 
-def external_parameter(law: Adjustable, index: int, name: str, speeds: list[Series], is_halo: bool) -> Parameter:
+def external_parameter(law: Adjustable, index: int, name: str, speeds: list[Series], host: Host) -> Parameter:
     """The logarithm of a mass is uniform, a length is log-normal, and any other number is uniform in its range."""
-    (inner, outer), size = data_span(speeds), law.given[name]
+    (inner, outer), size, is_halo = data_span(speeds), law.given[name], host.is_halo
     if name == "mass":
         least, most = (log_virial_mass(speeds, end) - np.log(size) for end in (inner, outer))
         prior = replace(CoordinatePrior.flat(min(least, most) + LIGHTEST, most + HEAVIEST), mean=most)
@@ -164,7 +164,7 @@ def external_parameter(law: Adjustable, index: int, name: str, speeds: list[Seri
         found = HALO_SHAPES[name]
     else:
         found = Parameter("", CoordinatePrior.flat(*law.range_of(name)), limits=law.limits_of(name))
-    label = f"halo_{name}" if is_halo else f"external{index + 1}_{name}"
+    label = f"{host.part or ('halo' if is_halo else f'external{index + 1}')}_{name}"
     kind = {"mass": Kind.EXTERNAL_MASS, "scale": Kind.EXTERNAL_SCALE}.get(name, Kind.EXTERNAL_SHAPE)
     found = replace(found, name=f"external{index}_{name}", label=label, attribute=name)
     return _judged_by_prior(replace(found, kind=kind, owner=Owner("external", index)))

@@ -116,9 +116,9 @@ def pose_problem(
         posed_at = system.distance, densities[0].distance_power + DIMENSIONS[densities[0].role]
         given["distance"] = system.distance
     for i, name in external:
-        law, is_last = assumptions.external_laws[i], i == len(assumptions.external) - 1
+        law = assumptions.external_laws[i]
         assert law is not None
-        free.append(priors.external_parameter(law, i, name, speeds, is_halo=bool(options.halo) and is_last))
+        free.append(priors.external_parameter(law, i, name, speeds, assumptions.hosts[i]))
         given[free[-1].name] = law.given[name]
 
     background = "fit" if options.background is None and measured.has_raw_counts else options.background
@@ -186,7 +186,7 @@ def _starting_values(free: list[Parameter], guesses: Values) -> Values:
         x = parameter.coordinate(values.setdefault(parameter.name, middle))
         if not prior.text or parameter.kind is Kind.DISTANCE:
             continue
-        if parameter.kind in Kind.MASS | Kind.DENSITY_NUISANCE:  # a wide prior's middle may be absurd
+        if parameter.kind in Kind.MASS | Kind.BETA | Kind.DENSITY_NUISANCE:  # a wide prior's middle may be absurd
             values[parameter.name] = parameter.value(prior.start_near(x))
         elif not (prior.low < x < prior.high and abs(x - prior.mean) < prior.width):
             values[parameter.name] = middle

@@ -60,7 +60,7 @@ class Uncertainty:
 
         def moved_draw(draw: PosteriorDraw) -> PosteriorDraw:
             x = np.clip(parameters.coordinates(draw.values) + step, *parameters.bounds)
-            return replace(draw, values=parameters.values(x))
+            return replace(draw, values=draw.values | parameters.values(x))
 
         by_name = dict(zip(parameters.names, step, strict=True))
         needs = {

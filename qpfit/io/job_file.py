@@ -4,6 +4,7 @@ import json
 import os
 import re
 import tomllib
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -47,6 +48,8 @@ TYPE_NAMES = {
 WORDS = (*ANISOTROPY_WORDS, "auto")  # which some options take in place of a number
 LONGEST_SHOWN = 200  # characters of a line that an error suggests
 OPTIONS = {"profile": TEXT} | {key: TYPES[flag.kind] for key, flag in FLAGS.items()} | {"table": TYPES["list"]}
+OPTIONS |= {"system": TYPES["switch"]}
+PART_OPTIONS = {key: types for key, types in OPTIONS.items() if key != "system"} | {"mass": TEXT, "fit": (list, bool)}
 TABLE_OPTIONS: dict[str, tuple[type, ...]] = {
     "path": TEXT,
     "columns": (dict,),
@@ -61,7 +64,7 @@ TABLE_OPTIONS: dict[str, tuple[type, ...]] = {
 
 def _check(entries: Any, allowed: dict[str, tuple[type, ...]], where: str) -> None:
     if not isinstance(entries, dict):
-        raise InputError(f"{where} must be a [[table]] section")
+        raise InputError(f"{where} must be a section, such as [[table]] or [part.stars]")
     for key, value in entries.items():
         if key not in allowed:
             raise InputError(f"{where} has an unknown key {key!r}; the keys are {', '.join(allowed)}")
@@ -91,6 +94,12 @@ def _with_plain_words(job: Job) -> Job:
 def names_file(external: str) -> bool:
     """Whether this is a path, and not a law: it has a dot or a slash before any parameters."""
     return not re.fullmatch(r"[\w -]*(:(?![\\/]).*)?", external, re.DOTALL)
+
+
+def split_kind(external: str) -> tuple[str, str]:
+    """Return an external mass without any "kind=star" at its end, and that kind."""
+    match = re.fullmatch(r"(.*)[,:]kind=(\w+)", external, re.DOTALL)
+    return (match[1], match[2]) if match else (external, "")
 
 
 def _depth(job: Job) -> int:
@@ -134,29 +143,50 @@ def _parse(path: PathLike) -> Job:
 
 
 def read_job(path: PathLike) -> Job:
-    """The job, with its tables' paths taken from the job file's own folder."""
-    job = _with_plain_words(_parse(path))
+    """The job, with its paths taken from the job file's own folder. A system has a job for each part under "part"."""
+    job = _parse(path)
     if (version := job.pop("version", VERSION)) not in (VERSION, str(VERSION), str(float(VERSION))):
         raise InputError(f"{path} has format version {version!r}, and this qpfit reads version {VERSION}")
-    _check(job, OPTIONS, str(path))
-    for key in (key for key, flag in FLAGS.items() if flag.kind == "list"):
-        if not all(isinstance(item, str) for item in job.get(key, [])):
-            raise InputError(f"{path}: {key} must be a list of strings")
+    job = _checked(job, OPTIONS | {"part": (dict,)}, str(path))
+    if "part" in job:
+        job["part"] = {
+            name: _checked(own, PART_OPTIONS, f"part {name!r} of {path}") for name, own in job["part"].items()
+        }
+    return with_paths(job, lambda text: os.path.join(Path(path).parent, text))
+
+
+def _checked(job: Any, allowed: dict[str, tuple[type, ...]], where: str) -> Job:
+    _check(job, allowed, where)
+    for key in (key for key, types in allowed.items() if key != "table" and types[0] is list):
+        if isinstance(job.get(key), list) and not all(isinstance(item, str) for item in job[key]):
+            raise InputError(f"{where}: {key} must be a list of strings")
     for key, name, most in (("table", "tables", MOST_TABLES), ("external", "external masses", MOST_EXTERNALS)):
         if (count := len(job.get(key, []))) > most:
-            raise InputError(f"{path} has {count:,} {name}, and the limit is {most}; for many objects, use qpfit batch")
+            raise InputError(
+                f"{where} has {count:,} {name}, and the limit is {most}; for many objects, use qpfit batch"
+            )
     for number, table in enumerate(job.get("table", []), 1):
-        _check(table, TABLE_OPTIONS, f"table {number} of {path}")
+        _check(table, TABLE_OPTIONS, f"table {number} of {where}")
         if "path" not in table:
-            raise InputError(f"table {number} of {path} has no path")
-        table["path"] = str(Path(path).parent / table["path"])
-    if "external" in job:
-        job["external"] = [
-            os.path.join(Path(path).parent, text) if names_file(text) else text for text in job["external"]
-        ]
-    if names_beta_table(job.get("anisotropy", "fit")):
-        job["anisotropy"] = str(Path(path).parent / job["anisotropy"])
-    return job
+            raise InputError(f"table {number} of {where} has no path")
+    return _with_plain_words(job)
+
+
+def with_paths(job: Job, change: Callable[[str], str]) -> Job:
+    """Return the job with every path in it changed."""
+
+    def of_mass(text: str) -> str:
+        source, kind = split_kind(text)
+        return os.path.join(".", change(source)) + f",kind={kind}" * bool(kind) if names_file(source) else text
+
+    changes: dict[str, Callable[[Any], Any]] = {
+        "table": lambda tables: [table | {"path": Path(change(table["path"])).as_posix()} for table in tables],
+        "external": lambda texts: list(map(of_mass, texts)),
+        "mass": of_mass,
+        "anisotropy": lambda text: change(text) if names_beta_table(text) else text,
+        "part": lambda parts: {name: with_paths(own, change) for name, own in parts.items()},
+    }
+    return job | {key: changed(job[key]) for key, changed in changes.items() if key in job}
 
 
 def job_text(job: Job, directory: PathLike) -> str:
@@ -169,15 +199,8 @@ def job_text(job: Job, directory: PathLike) -> str:
         except ValueError:  # another drive
             return os.path.abspath(path)
 
-    if names_beta_table(job.get("anisotropy", "fit")):
-        job = job | {"anisotropy": relative(job["anisotropy"])}
-    if "external" in job:
-        job = job | {
-            "external": [os.path.join(".", relative(text)) if names_file(text) else text for text in job["external"]]
-        }
-    tables = "".join(
-        "\n[[table]]\n" + _inline(table | {"path": relative(table["path"])}) for table in job.get("table", [])
-    )
+    job = with_paths(job, relative)
+    tables = "".join("\n[[table]]\n" + _inline(table) for table in job.get("table", []))
     options = {key: value for key, value in job.items() if key != "table"}
     text = tomli_w.dumps({"version": VERSION} | options) + tables
     return HEADING + FOREIGN_NAME * (encodable(text) != text) + text

@@ -12,7 +12,7 @@ from qpfit.errors import InputError
 from qpfit.io.model_limits import LARGEST, BeyondLimitError, check_limits
 from qpfit.version import __version__
 
-FORMAT, VERSION = "qpfit-model", 3
+FORMAT, VERSION = "qpfit-model", 4
 
 PlainData = dict[str, Any]
 Built = TypeVar("Built")
@@ -26,8 +26,8 @@ def _from_version_1(saved: PlainData) -> PlainData:
     return {key: value for key, value in saved.items() if key not in part} | {"parts": [part], "record": record}
 
 
-# Each takes that version to the next. Version 3 only adds the local basis.
-MIGRATIONS: dict[int, Callable[[PlainData], PlainData]] = {1: _from_version_1, 2: dict}
+# Each takes that version to the next. Version 3 only adds the local basis, and 4 kinds, softenings and systems.
+MIGRATIONS: dict[int, Callable[[PlainData], PlainData]] = {1: _from_version_1, 2: dict, 3: dict}
 
 
 def migrated(content: PlainData, version: int) -> PlainData:

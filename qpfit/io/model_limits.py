@@ -17,6 +17,10 @@ class BeyondLimitError(Exception):
 
 def check_limits(content: dict[str, Any]) -> None:
     """Of any format version. What is missing or of the wrong type is left for the loader to report."""
+    _at_most(len(content.get("system", [])), MOST_MASSES, "parts of a system")
+    for constituent in content.get("system", []):
+        check_limits(constituent | {"system": []})
+        check_limits(constituent.get("model", {}) | {"system": []})
     parts = content.get("parts", [content])
     masses = [*content.get("gravity", []), *filter(None, [content.get("own_mass")])]
     _at_most(len(parts), MOST_PARTS, "parts")
@@ -34,6 +38,7 @@ def check_limits(content: dict[str, Any]) -> None:
     meshes = [content.get("cover", []), *(m.get("t", []) for m in masses), *(b.get("breaks", []) for b in bases)]
     meshes += axes
     lengths = [content.get("edge"), content.get("softening", {}).get("length"), *(m.get("edge") for m in masses)]
+    lengths += [mass.get("softening", {}).get("length") for mass in masses]
     meshes.append([math.log(length) for length in lengths if length and length > 0])
     if (reach := max((abs(t) for mesh in meshes for t in mesh), default=0)) > FURTHEST:
         raise BeyondLimitError(f"its radii reach |ln r| = {reach:.4g}, and the limit is {FURTHEST}")

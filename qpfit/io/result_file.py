@@ -14,7 +14,7 @@ from qpfit.io.model_file import Built, PlainData
 from qpfit.numerics.arrays import Array
 from qpfit.version import __version__
 
-NAME, FORMAT, VERSION = "result.npz", "qpfit-result", 1
+NAME, FORMAT, VERSION = "result.npz", "qpfit-result", 2  # version 2 only adds systems
 LONG = 16  # a list of this many numbers is stored as an array
 
 
@@ -70,9 +70,9 @@ def read(path: Path, build: Callable[[PlainData], Built]) -> Built:
         document = json.loads(text.tobytes())
         if document["format"] != FORMAT:
             raise ValueError(f'it lacks "format": "{FORMAT}"')
-        if (version := document["version"]) != VERSION:
+        if (version := document["version"]) not in range(1, VERSION + 1):
             raise InputError(
-                f"{path} has format version {version!r}, and this qpfit reads version {VERSION}; upgrade qpfit"
+                f"{path} has format version {version!r}, and this qpfit reads versions 1 to {VERSION}; upgrade qpfit"
             )
         return build(_unpacked(document["result"], numbers))
     except InputError:

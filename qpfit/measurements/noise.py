@@ -19,6 +19,7 @@ FEWEST_INDEPENDENT, MANY_ROWS = 9, 5000
 OVERLAP = 2.5  # differences share rows, so only one in this many is independent
 OUTLIER = 9.0  # squared deviations are capped at this many variances
 QUIETEST = 30.0  # no stretch of rows is taken to be more than this many times quieter than the whole
+NOISIEST_END = 2.0  # the most by which the noise grows beyond the first or the last difference
 EXCESS = 2.0  # scatter whose variance is this many times the stated errors' is real structure
 
 
@@ -72,7 +73,8 @@ def _variance_profile(x: Array, squares: Array, at: Array) -> Array:
     # The first and last rows lie beyond the middle of any difference. Noise that grows towards them goes on growing.
     place = 2 * (at - low) / span - 1
     end = np.clip(place, -1, 1)
-    return np.exp(np.polyval(best[1], end) + np.maximum(np.polyval(np.polyder(best[1]), end) * (place - end), 0))
+    growth = np.polyval(np.polyder(best[1]), end) * (place - end)
+    return np.exp(np.polyval(best[1], end) + np.clip(growth, 0, 2 * np.log(NOISIEST_END)))
 
 
 def with_noise(series: Series) -> tuple[Series, str | None]:

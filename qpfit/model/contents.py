@@ -1,6 +1,7 @@
 """Everything that a model holds, and the same as plain data."""
 
 from dataclasses import asdict, dataclass
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from qpfit.model.equilibrium import AnyPart, Equilibrium
 from qpfit.model.local_part import LocalPart
 from qpfit.model.part import Part
 from qpfit.profiles.mass import Axis, MassCurve
+from qpfit.profiles.matter import Matter
 from qpfit.profiles.softening import Softening
 from qpfit.profiles.well import Well
 from qpfit.units import LENGTH, Units
@@ -35,6 +37,8 @@ class Record:
     fitted_range: tuple[float, float] | None = None  # internal radii; the model is an extrapolation outside
     self_gravity: bool = True
     external: tuple[str, ...] = ()
+    kind: Matter | None = None
+    external_kinds: tuple[Matter | None, ...] = ()  # empty if none is known
 
     @property
     def ok(self) -> bool:
@@ -60,6 +64,13 @@ class Contents:
         has_ratio = self.record.self_gravity and np.abs(first(log_r) - own(log_r)).max() > SAME_MASS
         return first if has_ratio and self.record.ok else own
 
+    @property
+    def gravitating(self) -> list[tuple[MassCurve, Matter | None, str]]:
+        """Each mass of the potential, with its kind and its name."""
+        record = self.record
+        own = [(self.own_gravity, record.kind, record.source)] * record.self_gravity
+        return own + list(zip_longest(self.external, record.external_kinds, record.external))
+
     def to_plain(self) -> PlainData:
         core, well = self.core, self.core.well
         return {
@@ -68,24 +79,29 @@ class Contents:
             "parts": [_part_to_dict(part) for part in core.parts],
             "edge": _finite_or_none(well.axis.edge),
             "cover": [float(t) for t in well.cover],
-            "gravity": [_mass_to_dict(mass) for mass in well.masses],
-            "own_mass": None if core.mass is well.masses[0] else _mass_to_dict(core.mass),
-        } | ({"softening": asdict(well.softening)} if well.softening else {})
+            "gravity": [mass_to_dict(mass, own) for mass, own in zip_longest(well.masses, well.softenings)],
+            "own_mass": None if core.mass is well.masses[0] else mass_to_dict(core.mass),
+        } | softening_to_dict(well.softening)
 
     @classmethod
     def from_plain(cls, saved: PlainData) -> "Contents":
-        masses = tuple(map(_mass_from_dict, saved["gravity"]))
-        softening = Softening(**saved["softening"]) if "softening" in saved else None
-        well = Well(masses, Axis(_or_infinite(saved["edge"])), tuple(saved["cover"]), softening)
+        masses = tuple(map(mass_from_dict, saved["gravity"]))
+        softenings = tuple(map(softening_from_dict, saved["gravity"]))
+        axis, softening = Axis(_or_infinite(saved["edge"])), softening_from_dict(saved)
+        well = Well(masses, axis, tuple(saved["cover"]), softening, softenings if any(softenings) else ())
         parts = tuple(_part_from_dict(part, well) for part in saved["parts"])
-        own_mass = masses[0] if saved["own_mass"] is None else _mass_from_dict(saved["own_mass"])
+        own_mass = masses[0] if saved["own_mass"] is None else mass_from_dict(saved["own_mass"])
         record: dict[str, Any] = {
             key: tuple(value) if isinstance(value, list) else value for key, value in saved["record"].items()
         }
-        units = None if saved["length_unit"] is None else Units(saved["length_unit"])
-        if units:
-            units.factor(LENGTH)  # refuses anything but a length
-        return cls(Equilibrium(parts, own_mass), units, Record(**record))
+        return cls(Equilibrium(parts, own_mass), units_from_dict(saved), Record(**record))
+
+
+def units_from_dict(saved: PlainData) -> Units | None:
+    units = None if saved["length_unit"] is None else Units(saved["length_unit"])
+    if units:
+        units.factor(LENGTH)  # refuses anything but a length
+    return units
 
 
 def _part_to_dict(part: AnyPart) -> PlainData:
@@ -120,11 +136,19 @@ def _or_infinite(value: float | None) -> float:
     return np.inf if value is None else float(value)
 
 
-def _mass_to_dict(mass: MassCurve) -> dict[str, Any]:
+def softening_to_dict(softening: Softening | None) -> PlainData:
+    return {"softening": asdict(softening)} if softening else {}
+
+
+def softening_from_dict(saved: PlainData) -> Softening | None:
+    return Softening(**saved["softening"]) if "softening" in saved else None
+
+
+def mass_to_dict(mass: MassCurve, softening: Softening | None = None) -> PlainData:
     ends = {"edge": _finite_or_none(mass.axis.edge), "total": _finite_or_none(mass.total)}
-    return ends | {"t": mass.mesh.tolist(), "log_mass": mass.log_mass.tolist()}
+    return ends | {"t": mass.mesh.tolist(), "log_mass": mass.log_mass.tolist()} | softening_to_dict(softening)
 
 
-def _mass_from_dict(saved: dict[str, Any]) -> MassCurve:
+def mass_from_dict(saved: dict[str, Any]) -> MassCurve:
     arrays = np.array(saved["t"], float), np.array(saved["log_mass"], float)
     return MassCurve(Axis(_or_infinite(saved["edge"])), *arrays, _or_infinite(saved["total"]))

@@ -1,24 +1,28 @@
-"""The density and the annihilation J-factor of masses, from their M(r)."""
+"""The density of masses and their J- and D-factors, from their M(r)."""
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 
-from qpfit.aliases import Result, Values
+from qpfit.aliases import Result, Scalar, Values
 from qpfit.errors import FitWarning, InputError
 from qpfit.model.contents import Contents
 from qpfit.numerics.arrays import Array, Function
 from qpfit.numerics.quadrature import panel_rule
 from qpfit.profiles.mass import MassCurve
-from qpfit.units import NUMBER, G, has_unit, strip
+from qpfit.profiles.matter import MATTERS, DarkParts
+from qpfit.units import LENGTH, NUMBER, G, Units, has_unit, positive, strip
 
 Whose: TypeAlias = Literal["own", "external", "all"]
 
 STEP, ROUNDING = 0.01, 1e-11  # in ln r, of the derivative of ln M; and its noise
 INNERMOST = 16.0  # e-folds inside the aperture, within which the surface brightness is a power law
 GEV2_PER_CM5 = 4447552.864 / G**2  # in one internal J; the number is that in one Msun²/kpc⁵
+GEV_PER_CM2 = 1.171482572e14 / G  # the same for D, and one Msun/kpc²
+FURTHEST = {1: 1e4, 2: 100}  # distances behind the centre at which the line of sight ends, for each power of ρ
 
 
 def density_of(masses: Sequence[Function], log_r: Array) -> Array:
@@ -31,35 +35,74 @@ def density_of(masses: Sequence[Function], log_r: Array) -> Array:
     return total
 
 
-def annihilating(contents: Contents, of: Whose | None) -> Sequence[MassCurve]:
+def dark_external(contents: Contents) -> Sequence[MassCurve]:
+    """Return the external masses that are dark, or all of them if none is."""
+    kinds = contents.record.external_kinds or (None,) * len(contents.external)
+    return [contents.external[i] for i in DarkParts.among(contents.external, kinds).counted] or contents.external
+
+
+def sky_factor_of_model(contents: Contents, of: Whose | None, sky: "Aperture") -> Result:
     if of is not None and (not isinstance(of, str) or of not in get_args(Whose)):
         raise InputError(f'of must be "own", "external" or "all", not {of!r}')
-    if of is None and contents.external and all(mass.is_point for mass in contents.external):
-        warnings.warn(
-            'the external mass is a point, whose J-factor is 0; for that of the model itself, give of="own"',
-            FitWarning,
-            stacklevel=3,
-        )
-    choices = {"own": (contents.own_gravity,), "external": contents.external, "all": contents.core.well.masses}
-    return choices[of or ("external" if contents.external else "own")]
+    if of or not contents.external:
+        choices = {"own": (contents.own_gravity,), "external": contents.external, "all": contents.core.well.masses}
+        return sky.of(choices[of or "own"])
+    masses, kinds, names = zip(*contents.gravitating, strict=True)
+    dark = DarkParts.among(masses, kinds, contents.core.centre if contents.record.self_gravity else None)
+    if dark.counted:
+        return sky.of_dark(masses, dark, names)
+    text = 'no mass of this model is dark, so its own was counted; choose with of="own", "external" or "all"'
+    warnings.warn(text, FitWarning, stacklevel=3)
+    return sky.of([contents.own_gravity])
 
 
-def j_factor(masses: Sequence[Function], angle: float, distance: float) -> float:
-    """∫∫ ρ² dl dΩ within `angle` radians of the centre. It is infinite for a cusp as steep as r^−1.5."""
+@dataclass(frozen=True, eq=False)
+class Aperture:
+    """Cones about the centre, over which a power of the density is integrated: 2 for J, and 1 for D."""
+
+    angles: Array
+    distance: float
+    power: int
+    is_physical: bool
+
+    @classmethod
+    def checked(cls, angle: Values, distance: Scalar, power: int, units: Units | None) -> "Aperture":
+        far = positive(distance, "distance", LENGTH, units)
+        return cls(radians(angle, needs_unit=units is not None), far, power, units is not None)
+
+    def of(self, masses: Sequence[Function]) -> Result:
+        found = [j_factor(masses, angle, self.distance, self.power) for angle in self.angles.ravel()]
+        values = np.reshape(found, self.angles.shape)[()]
+        if not self.is_physical:
+            return values
+        from astropy import units as u
+
+        return values * (GEV2_PER_CM5 * u.GeV**2 / u.cm**5 if self.power == 2 else GEV_PER_CM2 * u.GeV / u.cm**2)
+
+    def of_dark(self, masses: Sequence[Function], dark: DarkParts, names: Sequence[str]) -> Result:
+        """Warn if the result depends on a mass of unknown kind."""
+        found, *others = (self.of([masses[i] for i in places]) for places in (dark.counted, *dark.alternatives))
+        if not all(np.allclose(np.asarray(other), np.asarray(found), MATTERS, 0) for other in others):
+            warnings.warn(dark.in_words(names), FitWarning, stacklevel=4)
+        return found
+
+
+def j_factor(masses: Sequence[Function], angle: float, distance: float, power: int = 2) -> float:
+    """∫∫ ρ^power dl dΩ within `angle` radians of the centre. For ρ² it is infinite in a cusp as steep as r^−1.5."""
     log_theta, across = panel_rule(np.log(angle) + np.linspace(-INNERMOST, 0, 17), 3)
     theta, across = np.exp(log_theta.ravel()), across.ravel()
     impact = distance * np.sin(theta)[:, None]
     share, along = (part.ravel() for part in panel_rule(np.linspace(0, 1, 13), 4))
     brightness = np.zeros(len(theta))
-    for depth in (distance * np.cos(theta)[:, None], 100 * distance):  # towards the observer, and away
+    for depth in (distance * np.cos(theta)[:, None], FURTHEST[power] * distance):  # towards the observer, and away
         end = np.arcsinh(depth / impact)
         r = impact * np.cosh(end * share)
-        brightness += (density_of(masses, np.log(r)) ** 2 * r * end) @ along
+        brightness += (density_of(masses, np.log(r)) ** power * r * end) @ along
     rings = 2 * np.pi * np.sin(theta) * theta * brightness
     if rings[0] == 0:
         return float(rings @ across)
-    power = np.log(rings[3] / rings[0]) / np.log(theta[3] / theta[0])
-    centre = rings[0] * (angle * np.exp(-INNERMOST) / theta[0]) ** power / power if power > 1e-3 else np.inf
+    slope = np.log(rings[3] / rings[0]) / np.log(theta[3] / theta[0])
+    centre = rings[0] * (angle * np.exp(-INNERMOST) / theta[0]) ** slope / slope if slope > 1e-3 else np.inf
     return float(rings @ across + centre)
 
 
@@ -73,9 +116,3 @@ def radians(angle: Values, needs_unit: bool) -> Array:
     if not np.all((angles > 0) & (angles < np.pi / 2)):
         raise InputError(f"the angle must be above 0 and below 90 degrees, not {given}")
     return angles
-
-
-def in_particle_units(j: Array) -> Result:
-    from astropy import units as u
-
-    return j * GEV2_PER_CM5 * u.GeV**2 / u.cm**5

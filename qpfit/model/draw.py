@@ -12,7 +12,6 @@ from qpfit.errors import FitWarning, InputError
 from qpfit.model.contents import Contents
 from qpfit.model.refinement import Refinement
 from qpfit.model.sampler import Sampler
-from qpfit.model.stability import may_be_unstable, stability_of
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.threads import for_chunks
 from qpfit.ranges import model_range
@@ -48,16 +47,6 @@ def _warn_of_extrapolation(contents: Contents, r_min: float, sampled_mass: float
             f"{percent(share)} of the particles lie beyond r = {show(fitted[1], LENGTH, contents.units)}, where "
             "the fitted radii end, so their orbits are an extrapolation; fit further out, or give a maximum radius "
             "(r_range=, --rmax)",
-            FitWarning,
-            stacklevel=4,
-        )
-
-
-def _warn_of_instability(contents: Contents) -> None:
-    is_suspect = contents.record.self_gravity and contents.record.ok and may_be_unstable(contents.core)
-    if is_suspect and (found := stability_of(contents.core, only_bars=True)).bar:
-        warnings.warn(
-            f"the model is unstable, so these particles will not stay spherical. {found.in_words(contents.units)}",
             FitWarning,
             stacklevel=4,
         )
@@ -106,7 +95,6 @@ class Draw:
                 stacklevel=3,
             )
         _warn_of_extrapolation(contents, low, self.sampler.mass)
-        _warn_of_instability(contents)
         self.entropy = generator(rng).integers(2**63, size=2).tolist()
         self.blocks = max(round(self.count / BLOCK), 1)  # the last takes the remainder, so that it is never tiny
 

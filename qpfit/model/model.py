@@ -22,9 +22,10 @@ from qpfit.model.draw import Draw
 from qpfit.model.mixed_anisotropy import MixedAnisotropy
 from qpfit.model.on_the_sky import OnTheSky, broadcast
 from qpfit.model.particles import Particles, softening_entries
+from qpfit.model.simulation_checks import warn_of_instability
 from qpfit.model.speeds import speed_density
 from qpfit.profiles.base import radial
-from qpfit.units import Dimension, non_negative, positive, strip
+from qpfit.units import Dimension, non_negative, strip
 from qpfit.version import __version__
 
 if TYPE_CHECKING:
@@ -187,30 +188,37 @@ class Model(OnTheSky):
         return self._radial(lambda log_r: np.exp(self._core.well.log_vc2(log_r) / 2), r, dim.VELOCITY)
 
     def external_density(self, r: Values) -> Result:
-        """The density of the external masses, such as a dark halo, a mass per volume. A point mass has none.
+        """The density of the external masses that are dark, or of all if none is; a mass per volume.
 
         >>> hosted = qpfit.fit(qpfit.profiles.Jaffe(), external=qpfit.profiles.NFW(10, 5)).model
         >>> hosted.external_density([0.5, 2]).round(4)
         array([0.0526, 0.0081])
         """
-        return self._radial(lambda log_r: dark_matter.density_of(self._contents.external, log_r), r, dim.DENSITY)
+        masses = dark_matter.dark_external(self._contents)
+        return self._radial(lambda log_r: dark_matter.density_of(masses, log_r), r, dim.DENSITY)
 
     def j_factor(self, angle: Values, distance: Scalar, of: dark_matter.Whose | None = None) -> Result:
         """J = ∫∫ ρ² dl dΩ, within `angle` of the centre as seen from `distance`.
 
         `of` is the density that counts: `"own"`, `"external"`, or `"all"` that gravitates. By default it is the
-        external one if there is any external mass, and otherwise the model's own.
+        dark matter, or the model's own without any external mass. A warning says if a kind had to be guessed.
 
         A physical model gives GeV²/cm⁵, and needs a unit on the angle; otherwise a plain angle is in radians.
 
         >>> model.j_factor([0.01, 0.1], distance=50).round(7)
         array([9.50e-06, 1.76e-05])
         """
-        far = positive(distance, "distance", dim.LENGTH, self._units)
-        angles = dark_matter.radians(angle, needs_unit=self._units is not None)
-        masses = dark_matter.annihilating(self._contents, of)
-        found = np.reshape([dark_matter.j_factor(masses, one, far) for one in angles.ravel()], angles.shape)
-        return dark_matter.in_particle_units(found[()]) if self._units else found[()]
+        sky = dark_matter.Aperture.checked(angle, distance, 2, self._units)
+        return dark_matter.sky_factor_of_model(self._contents, of, sky)
+
+    def d_factor(self, angle: Values, distance: Scalar, of: dark_matter.Whose | None = None) -> Result:
+        """D = ∫∫ ρ dl dΩ, for decaying dark matter, with the arguments of `j_factor`. A physical model gives GeV/cm².
+
+        >>> model.d_factor([0.01, 0.1], distance=50).round(6)
+        array([8.00e-05, 3.85e-04])
+        """
+        sky = dark_matter.Aperture.checked(angle, distance, 1, self._units)
+        return dark_matter.sky_factor_of_model(self._contents, of, sky)
 
     @property
     def verdict(self) -> Verdict:
@@ -334,6 +342,12 @@ class Model(OnTheSky):
             warnings.warn(found.in_words(self._units, fastest=True), FitWarning, stacklevel=2)
         if not self._record.self_gravity and (text := stability.if_it_had_gravity(self._core, self._units)):
             warnings.warn(text, FitWarning, stacklevel=2)
+        if (
+            self._record.self_gravity
+            and stability.holds_much_fixed(self._core)
+            and stability.may_be_unstable(self._core)
+        ):
+            warnings.warn(stability.HELD_FIXED, FitWarning, stacklevel=2)
         if self._contents.own_gravity is not self._core.mass:
             warnings.warn(stability.VARYING_RATIO, FitWarning, stacklevel=2)
         return dim.per_megayear(found.rate) if self._units else found.rate
@@ -370,6 +384,7 @@ class Model(OnTheSky):
         (1000, 3)
         """
         positions, velocities, masses = Draw(self._contents, n, rng, r_range, quiet_start, rotation, refine).arrays()
+        warn_of_instability([self._contents], stacklevel=3)
         provenance = {"generator": f"qpfit {__version__}", "model": repr(self), "seed": str(rng)}
         provenance |= softening_entries(self._core.well.softening) | ({} if refine is None else {"refine": str(refine)})
         columns = self._out(positions, dim.LENGTH), self._out(velocities, dim.VELOCITY), self._out(masses, dim.MASS)
@@ -425,13 +440,3 @@ def to_text(model: Model) -> str:
 
 def from_text(text: str | bytes) -> Model:
     return Model(model_file.decode(text, Contents.from_plain))
-
-
-def load(path: PathLike) -> Model:
-    """Read a model that `Model.save` wrote, in any release. `path` may also be the output directory of a fit.
-
-    >>> model.save("plummer.json")
-    >>> qpfit.load("plummer.json").sigma_r([0.5, 2]).round(3)
-    array([0.423, 0.299])
-    """
-    return Model(model_file.read(path, Contents.from_plain))

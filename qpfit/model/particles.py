@@ -16,7 +16,7 @@ from qpfit.numerics.arrays import Array
 from qpfit.profiles.softening import Softening
 from qpfit.units import LENGTH, MASS, VELOCITY, G, Units, attach, has_unit, scalar, strip, units_like
 
-Kind: TypeAlias = Literal["dark", "star"]
+ParticleKind: TypeAlias = Literal["dark", "star"]
 KINDS = ("dark", "star")
 COLUMNS = {"positions": LENGTH, "velocities": VELOCITY, "masses": MASS}
 
@@ -99,7 +99,7 @@ class Particles:
         self,
         path: PathLike,
         *,
-        kind: Kind = "dark",
+        kind: ParticleKind = "dark",
         format: str | None = None,
         box_size: Scalar | None = None,
         softening: Scalar | None = None,
@@ -124,7 +124,7 @@ class Particles:
 
         return write_particles(
             path,
-            [ParticleStream(checked_kind(kind), len(self), None, chunks, largest_radius(chunks()))],
+            [ParticleStream(checked_particle_kind(kind), len(self), None, chunks, largest_radius(chunks()))],
             physical=units is not None,
             format=format,
             provenance=self.provenance,
@@ -140,7 +140,7 @@ def with_model_unit(length: Scalar | None, name: str, units: Units | None) -> Sc
     return scalar(length, name) * units.of(LENGTH) if units and is_plain else length
 
 
-def checked_kind(kind: Kind) -> Kind:
+def checked_particle_kind(kind: ParticleKind) -> ParticleKind:
     if kind not in KINDS:
         raise InputError(f"kind must be one of {', '.join(KINDS)}, not {kind!r}")
     return kind

@@ -1,5 +1,6 @@
 """Kalnajs's matrix: how strongly a model answers an ℓ = 2 potential that grows as exp(γt). See docs/method.md."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -94,13 +95,34 @@ def _gradients_in_cells(model: Equilibrium, energies: Energies, circularity: Arr
 
 
 class Response:
-    """Its largest eigenvalue is 1 at the γ of a mode."""
+    """That of all the populations together. Its largest eigenvalue is 1 at the γ of a mode."""
+
+    def __init__(self, models: Sequence[Equilibrium], log_radii: tuple[float, float], fine: Resolution) -> None:
+        """The mode is sought between `log_radii`."""
+        self.potentials = Potentials.over(*log_radii, fine.knot_step)
+        self._populations = [OrbitResponse(model, self.potentials, log_radii, fine) for model in models]
+
+    def matrix(self, rate: float) -> Array:
+        return np.sum([population.matrix(rate) for population in self._populations], axis=0)
+
+    def gains(self, rate: float) -> Array:
+        """The eigenvalues, from the largest."""
+        return np.linalg.eigvalsh(self.matrix(rate))[::-1]
+
+    def log_size(self, rate: float, k: int) -> float:
+        """Of the potential with the k-th largest gain."""
+        return self.potentials.log_size(np.linalg.eigh(self.matrix(rate))[1][:, -1 - k])
+
+
+class OrbitResponse:
+    """What one population's orbits add to the matrix."""
 
     def __init__(
-        self, model: Equilibrium, log_radii: tuple[float, float], span: tuple[float, float], fine: Resolution
+        self, model: Equilibrium, potentials: Potentials, log_radii: tuple[float, float], fine: Resolution
     ) -> None:
-        """The mode is sought between `log_radii`, among the orbits whose energies' t lie in `span`."""
-        self.potentials = Potentials.over(*log_radii, fine.knot_step)
+        axis = model.well.axis
+        outermost = min(log_radii[1], np.log(axis.edge) - 0.05)
+        span = float(axis.t(np.array(log_radii[0] - 1.5))), float(axis.t(np.array(outermost))) + 2  # of the energies' t
         cells = int(np.ceil((span[1] - span[0]) / fine.energy_step))
         energies = Energies.at(model.well, np.linspace(*span, 2 * cells + 1))
         # F may be infinite at L = 0, so the first edge lies just off it.
@@ -117,14 +139,14 @@ class Response:
         coupling = np.where(n2 == 0, COUPLING[0] * np.where(n1 == 0, 1, 2), COUPLING[2])
         self.frequencies = orbits.radial_frequency[:, None] * n1 + orbits.azimuthal_frequency[:, None] * n2
         self._by_E, self._by_L = by_E[:, None] * coupling, by_L[:, None] * coupling * n2
-        size = self.potentials.values.shape[1]
+        size = potentials.values.shape[1]
         self._harmonics = np.empty((len(peri), len(n1), size), np.float32)
         self._mean_products = np.empty((len(peri), size, size), np.float32)
         self._orbits_by_E, self._next_frequency = by_E, orbits.radial_frequency * (fine.harmonics + 1)
         orders = np.array([n1, n2], np.float32).T
         for start in range(0, len(peri), ORBITS_AT_ONCE):
             rows = slice(start, start + ORBITS_AT_ONCE)
-            along = self.potentials(orbits.log_r[rows])
+            along = potentials(orbits.log_r[rows])
             weighted = along * orbits.time_share[rows, :, None].astype(np.float32)
             angles = np.stack([orbits.radial_angle[rows], orbits.lag[rows]], axis=1).astype(np.float32)
             self._harmonics[rows] = np.cos(orders @ angles) @ weighted
@@ -138,11 +160,3 @@ class Response:
         of_means = (sum(COUPLING.values()) * self._orbits_by_E * rest).astype(np.float32)
         harmonics = self._harmonics.reshape(weights.size, -1)
         return (np.tensordot(of_means, self._mean_products, 1) + (harmonics.T * weights) @ harmonics).astype(float)
-
-    def gains(self, rate: float) -> Array:
-        """The eigenvalues, from the largest."""
-        return np.linalg.eigvalsh(self.matrix(rate))[::-1]
-
-    def log_size(self, rate: float, k: int) -> float:
-        """Of the potential with the k-th largest gain."""
-        return self.potentials.log_size(np.linalg.eigh(self.matrix(rate))[1][:, -1 - k])

@@ -1,4 +1,4 @@
-"""Warn of particles that will not hold still: a potential that they do not make, or heavy ones that heat light ones."""
+"""Warn of particles that will not hold still: in a potential that they do not make, unstable, or heated."""
 
 import warnings
 from dataclasses import dataclass
@@ -8,9 +8,11 @@ from itertools import permutations
 import numpy as np
 
 from qpfit.errors import FitWarning
+from qpfit.model.contents import Contents
 from qpfit.model.draw import Draw
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.model.placement import Placement
+from qpfit.model.stability import joint_stability
 from qpfit.numerics.arrays import Array
 
 SAME_POTENTIAL = 0.01  # in the enclosed mass
@@ -25,6 +27,7 @@ class Member:
     """One component of a set of initial conditions."""
 
     name: str
+    contents: Contents
     draw: Draw
     placement: Placement
 
@@ -64,8 +67,20 @@ def check_gravity(system: list[Member], point_mass: float) -> None:
                 f"the particles in the file do not make the potential of {member.name}: their enclosed mass is off by "
                 f"up to {worst:.0%}, so they are in equilibrium only if the simulation supplies the difference",
                 FitWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
+
+
+def warn_of_instability(models: list[Contents], stacklevel: int) -> None:
+    """Warn if the particles of these models, which lie in one potential, would form a bar together."""
+    live = [model.core for model in models if model.record.self_gravity and model.record.ok]
+    if (found := joint_stability(live, only_bars=True)).bar:
+        whose = "the model is unstable" if len(live) == 1 else "the components are unstable together"
+        warnings.warn(
+            f"{whose}, so these particles will not stay spherical. {found.in_words(models[0].units)}",
+            FitWarning,
+            stacklevel=stacklevel,
+        )
 
 
 def check_heating(members: list[Member]) -> None:
@@ -85,5 +100,5 @@ def check_heating(members: list[Member]) -> None:
                 f"heat it in about {max(crossings, 1):.0f} of its crossing times; draw more of them, or make them "
                 "lighter there with refine (--refine)",
                 FitWarning,
-                stacklevel=3,
+                stacklevel=4,
             )

@@ -1,5 +1,6 @@
 """The ℓ = 2 modes that only grow: the radial-orbit instability."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from weakref import WeakKeyDictionary
@@ -26,6 +27,11 @@ NOTICEABLE = 0.08
 MOST_MODES = 4
 # The screen, tuned on 700 random laws and anisotropies: 2T_r/T_t, and β well inside the half-mass radius
 RADIAL_OVERALL, RADIAL_INSIDE = 1.7, 0.27
+MUCH_FIXED = 0.1  # of the model's own mass within its typical radius
+HELD_FIXED = (
+    "The external masses were held fixed. If they are particles too they respond, and may be unstable together: "
+    "qpfit.fit_system finds that."
+)
 VARYING_RATIO = (
     "the mass does not follow the light, and its own orbits are unknown: this growth rate is that of the tracer at the "
     "mean ratio, with the difference held fixed"
@@ -119,8 +125,25 @@ def stability_of(model: Equilibrium, only_bars: bool = False) -> Stability:
     """Of a model that has gravity; other masses stay fixed. With `only_bars`, slow central modes are found roughly."""
     if model not in _known or (_known[model].is_rough and not only_bars):
         with serial_blas():
-            _known[model] = _converged(ModeSearch(model), only_bars)
+            _known[model] = _converged(ModeSearch([model]), only_bars)
     return _known[model]
+
+
+def joint_stability(models: Sequence[Equilibrium], only_bars: bool = False) -> Stability:
+    """Return the same for populations in one potential, all of which respond. `only_bars` also applies the screen."""
+    if not models or (only_bars and not any(map(may_be_unstable, models))):
+        return Stability()
+    if len(models) == 1:
+        return stability_of(models[0], only_bars)
+    with serial_blas():
+        return _converged(ModeSearch(models), only_bars)
+
+
+def holds_much_fixed(model: Equilibrium) -> bool:
+    """Whether extended external masses supply enough of a model's gravity to change its modes, if they responded."""
+    own, *others = model.well.masses
+    log_r = np.array(model.centre)
+    return sum(np.exp(mass(log_r) - own(log_r)) for mass in others if not mass.is_point) > MUCH_FIXED
 
 
 def if_it_had_gravity(tracer: Equilibrium, units: Units | None) -> str:
@@ -154,29 +177,37 @@ def _converged(search: "ModeSearch", only_bars: bool) -> Stability:
     return replace(found, other_rate=rougher)
 
 
-class ModeSearch:
+class ModeScales:
+    """The radii and rates at which one population's modes are sought."""
+
     def __init__(self, model: Equilibrium) -> None:
-        self.model, mass, axis = model, model.mass, model.well.axis
+        self.model, mass = model, model.mass
         # A mass that converges slowly, or not at all, has no useful half.
         self.whole = min(mass.total, 2 * float(np.exp(mass(np.array(model.centre + 1)))))
         low, typical, high = (self._log_radius(share) for share in (UNRESOLVED_MASS, 0.5, 0.9999))
         if softening := model.well.softening:
             low = max(low, np.log(softening.length))
-        high = min(high if self.whole == mass.total else np.inf, typical + OUTERMOST, np.log(axis.edge) - 0.05)
+        high = min(high if self.whole == mass.total else np.inf, typical + OUTERMOST, np.log(mass.axis.edge) - 0.05)
         self.log_radii = low, max(high, low + 2)
-        self.span = float(axis.t(np.array(low - 1.5))), float(axis.t(np.array(high))) + 2
-        slowest, fastest = SLOWEST / self._crossing_time(typical), 3 / self._crossing_time(low)
-        self.trial_rates = np.geomspace(slowest, max(fastest, 100 * slowest), 8)
+        self.rates = SLOWEST / self.crossing_time(typical), 3 / self.crossing_time(low)
 
     def _log_radius(self, share: float) -> float:
         mass = self.model.mass
         return float(mass.axis.log_r(np.array(np.interp(np.log(share * self.whole), mass.log_mass, mass.mesh))))
 
-    def _crossing_time(self, log_r: float) -> float:
+    def crossing_time(self, log_r: float) -> float:
         return float(np.exp(log_r - self.model.well.log_vc2(np.array(log_r)) / 2))
 
+
+class ModeSearch:
+    def __init__(self, models: Sequence[Equilibrium]) -> None:
+        self.models, self.scales = models, list(map(ModeScales, models))
+        self.log_radii = min(own.log_radii[0] for own in self.scales), max(own.log_radii[1] for own in self.scales)
+        slowest, fastest = min(own.rates[0] for own in self.scales), max(own.rates[1] for own in self.scales)
+        self.trial_rates = np.geomspace(slowest, max(fastest, 100 * slowest), 8)
+
     def response(self, resolution: Resolution) -> Response:
-        return Response(self.model, self.log_radii, self.span, resolution)
+        return Response(self.models, self.log_radii, resolution)
 
     def modes(self, response: Response) -> Stability:
         """The k-th mode grows at the rate at which the k-th largest gain is 1."""
@@ -193,6 +224,7 @@ class ModeSearch:
         return Stability(tuple(found))
 
     def _mode(self, rate: float, log_size: float) -> Mode:
-        share = min(float(np.exp(self.model.mass(np.array(log_size)))) / self.whole, 1.0)
+        within = sum(float(np.exp(model.mass(np.array(log_size)))) for model in self.models)
+        share = min(within / sum(own.whole for own in self.scales), 1.0)
         is_central = log_size < self.log_radii[0] + np.log(CENTRAL)
-        return Mode(rate, float(np.exp(log_size)), self._crossing_time(log_size), share, bool(is_central))
+        return Mode(rate, float(np.exp(log_size)), self.scales[0].crossing_time(log_size), share, bool(is_central))

@@ -1,20 +1,23 @@
 """What can be an external mass, and each kind as a `Host`."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from os import PathLike
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
+from qpfit.aliases import Scalar
 from qpfit.errors import InputError
 from qpfit.numerics.arrays import softplus
 from qpfit.numerics.quadrature import uniform_mesh
 from qpfit.profiles.base import PointMass, Profile, Source, law_of, require_mass
 from qpfit.profiles.callables import law_from_callable
 from qpfit.profiles.foreign import from_agama, from_gala, from_galpy
-from qpfit.profiles.mass import TABLE_REACH, TABLE_STEP, Axis, MassCurve
+from qpfit.profiles.mass import TABLE_REACH, TABLE_STEP, Axis, DensityErrors, MassCurve
+from qpfit.profiles.matter import Matter, checked_kind
+from qpfit.profiles.softening import Softening
 from qpfit.units import LENGTH, Units, show
 
 UNBOUNDED, STEEPEST = 0.95, 1.5  # far slopes of ln M: from the first a host is cut off, and from the second refused
@@ -40,8 +43,45 @@ class HasColumns(Protocol):
     def columns(self) -> Any: ...
 
 
+@dataclass(frozen=True, eq=False)
+class Mass:
+    """A part of a system that pulls, and has no F of its own. It may also stand in `external`.
+
+    Args:
+        source: Anything that `external` takes, or `"fit"` for the dark halo of `halo="fit"`.
+        kind: `"dark"`, `"star"`, `"gas"` or `"black_hole"`, which a `PointMass` is by default.
+        fit: The parameters of its law that are fitted to the kinematics, such as `("mass", "scale")`.
+        softening: The Plummer-equivalent softening of its particles. A pair has the larger of its two.
+
+    >>> stars = qpfit.Mass(qpfit.profiles.Hernquist(0.1, 0.2), kind="star")
+    >>> qpfit.fit(qpfit.profiles.NFW(), external=stars).verdict
+    'good'
+    """
+
+    source: "External"
+    kind: Matter | None = None
+    _: KW_ONLY
+    fit: bool | str | Sequence[str] = ()
+    softening: Scalar | None = None
+
+    def __post_init__(self) -> None:
+        checked_kind(self.kind)
+        if not as_list(self.source) or any(isinstance(item, Mass) for item in as_list(self.source)):
+            raise InputError("a Mass needs a source: a law, a PointMass, a model, a table or a list of those")
+        names = [self.fit] if isinstance(self.fit, str) else [] if isinstance(self.fit, bool) else self.fit
+        if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+            raise InputError(f'fit takes the names of parameters, such as ("mass", "scale"), not {self.fit!r}')
+        if is_fitted_halo(self) and (self.fit or self.kind not in (None, "dark")):
+            raise InputError('Mass("fit") is a dark halo whose parameters are all free; leave out fit and kind')
+
+
+def is_fitted_halo(mass: Mass) -> bool:
+    """Whether it is the halo of `halo="fit"`."""
+    return isinstance(mass.source, str) and mass.source == "fit"
+
+
 HostTable: TypeAlias = str | PathLike[str] | Mapping[str, Any] | HasColumns
-ExternalMass: TypeAlias = Source | Callable[[Any], Any] | GalpyPotential | GalaPotential | HasDensity | HostTable
+ExternalMass: TypeAlias = Source | Callable[[Any], Any] | GalpyPotential | GalaPotential | HasDensity | HostTable | Mass
 External: TypeAlias = ExternalMass | Sequence[ExternalMass] | None
 
 
@@ -53,6 +93,12 @@ class Host:
     physical: bool
     name: str
     law: Profile | PointMass | None = None  # if it has parameters that a fit could vary
+    kind: Matter | None = None
+    softening: Softening | None = None  # of its own particles
+    errors: DensityErrors | None = None  # if it was measured
+    part: str = ""  # its name in a system, with which its estimates begin
+    free: tuple[str, ...] = ()  # the parameters of its law that its `Mass` frees
+    is_halo: bool = False  # they then have the priors of halo="fit"
 
     def with_zero_at_infinity(self, size: float, units: Units | None) -> "Host":
         """A host whose potential has no such zero is cut off, far beyond a system of this size.
@@ -116,7 +162,7 @@ def host_of(source: Any, wants_units: bool) -> Host:
         require_mass(source)
         return Host(law_of(source)[0].mass, source._units is not None, str(source), source)
     if isinstance(source, PointMass):
-        return Host(source._mass_curve, source._units is not None, str(source), source)
+        return Host(source._mass_curve, source._units is not None, str(source), source, "black_hole")
     if isinstance(source, type):
         raise InputError(f"give an instance, such as {source.__name__}(), not the class")
     if code := code_of(source):

@@ -79,6 +79,15 @@ class MassCurve:
         axis = Axis(self.axis.edge * size)
         return MassCurve(axis, self.mesh + np.log(size), self.log_mass + np.log(mass), self.total * mass)
 
+    def reweighted(self, log_factor: Function) -> "MassCurve":
+        """Return it with its density times a smooth factor, whose logarithm is given as a function of ln r."""
+        log_r, mass = self.axis.log_r(self.mesh), np.exp(self.log_mass - self.log_mass[-1])
+        has_point = self.log_mass[1] - self.log_mass[0] < 0.01 * (self.mesh[1] - self.mesh[0])
+        factors = np.exp(log_factor(np.append(log_r[0], (log_r[1:] + log_r[:-1]) / 2)))
+        factors[0] = 1.0 if has_point else factors[0]
+        log_mass = np.log(np.cumsum(factors * np.diff(mass, prepend=0))) + self.log_mass[-1]
+        return MassCurve(self.axis, self.mesh, log_mass, self.total * float(np.exp(log_mass[-1] - self.log_mass[-1])))
+
     @property
     def is_point(self) -> bool:
         return bool(self.log_mass[0] == self.log_mass[-1])
@@ -101,14 +110,30 @@ class MassCurve:
     def projected_half_radius(self) -> float:
         """The radius of the cylinder that holds half of a finite mass."""
         log_R = np.log(self.radius_enclosing(0.5)) + np.linspace(-2, 0, 9)
-        return float(np.exp(_where_equal(self._share_in_cylinder, 0.5, log_R, self._share_in_cylinder(log_R))))
+        return float(np.exp(_where_equal(self.in_cylinder, self.total / 2, log_R, self.in_cylinder(log_R))))
 
-    def _share_in_cylinder(self, log_R: Array) -> Array:
-        """∫ M(R/sin θ) dcos θ over the total; beyond an edge M is that total."""
+    def in_cylinder(self, log_R: Array) -> Array:
+        """Return the mass within each projected radius, ∫ M(R/sin θ) dcos θ. Beyond an edge M is the total."""
         nodes, weights = tanh_sinh(0.025, 3.0)
         reach = np.sqrt(-np.expm1(2 * np.minimum(log_R - np.log(self.axis.edge), 0)))
-        log_r = log_R[:, None] - np.log1p(-((reach[:, None] * nodes) ** 2)) / 2
-        return reach * (np.exp(self(log_r)) @ weights) / self.total + 1 - reach
+        log_r = log_R[..., None] - np.log1p(-((reach[..., None] * nodes) ** 2)) / 2
+        return reach * (np.exp(self(log_r)) @ weights) + np.where(reach < 1, self.total, 0) * (1 - reach)
+
+
+@dataclass(frozen=True, eq=False)
+class DensityErrors:
+    """Independent changes of ln ρ, each of one standard deviation."""
+
+    mesh: Array  # of ln r; beyond it each change keeps its last value
+    modes: Array  # (mesh, changes)
+    covered: tuple[float, float]  # the ln r between which the density was measured
+
+    def __len__(self) -> int:
+        return self.modes.shape[1]
+
+    def applied_to(self, mass: MassCurve, amplitudes: tuple[float, ...]) -> MassCurve:
+        change = Curve.through(self.mesh, self.modes @ np.array(amplitudes))
+        return mass.reweighted(lambda log_r: change(np.clip(log_r, self.mesh[0], self.mesh[-1])))
 
 
 def _where_equal(rising: Function, target: float, mesh: Array, values: Array) -> Array:

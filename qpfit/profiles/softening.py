@@ -83,3 +83,8 @@ class Softening:
         felt = peak + np.log(np.bincount(rows, weights * np.exp(at_nodes - peak)))
         beyond = np.arange(log_r[-1], outermost + 1, TABLE_STEP)[1:]
         return Curve.through(np.append(log_r, beyond), np.append(felt, log_mass(beyond))).continued(left=3)
+
+
+def of_pair(one: Softening | None, other: Softening | None) -> Softening | None:
+    """Return the softening of the force between two particles: as in Gadget, the larger of their two."""
+    return other if other and (one is None or other.length > one.length) else one

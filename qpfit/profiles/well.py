@@ -1,7 +1,9 @@
 """The potential well of a set of masses, from Poisson's equation."""
 
-from dataclasses import dataclass
-from functools import cached_property, reduce
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial, reduce
+from itertools import zip_longest
 
 import numpy as np
 
@@ -10,7 +12,12 @@ from qpfit.numerics.arrays import Array, Function
 from qpfit.numerics.curves import Curve
 from qpfit.numerics.quadrature import log_cumulative, log_tail, uniform_mesh
 from qpfit.profiles.mass import TABLE_REACH, TABLE_STEP, Axis, MassCurve
-from qpfit.profiles.softening import Softening
+from qpfit.profiles.softening import Softening, of_pair
+
+
+def log_sum(log_masses: Sequence[Function], log_r: Array) -> Array:
+    """Return ln of the sum of the masses within r, each of which is given as ln M of ln r."""
+    return reduce(np.logaddexp, (mass(log_r) for mass in log_masses))
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,19 +31,34 @@ class Well:
     masses: tuple[MassCurve, ...]
     axis: Axis = Axis()
     cover: tuple[float, ...] = ()  # values of t that the tables must reach
-    softening: Softening | None = None  # of all the masses
+    softening: Softening | None = None  # of the particles that move in it
+    softenings: tuple[Softening | None, ...] = ()  # of each mass's own particles, if any has one
 
     def log_mass(self, log_r: Array) -> Array:
         """ln of all the mass within r."""
-        return reduce(np.logaddexp, (mass(log_r) for mass in self.masses))
+        return log_sum(self.masses, log_r)
+
+    @property
+    def softenings_of_points(self) -> list[Softening | None]:
+        return [own for mass, own in zip_longest(self.masses, self.softenings) if mass.is_point]
 
     @cached_property
-    def _log_softened_mass(self) -> Function | None:
-        return self.softening.applied_to(self.log_mass, self.mesh[-1]) if self.softening else None
+    def _by_softening(self) -> dict[Softening | None, list[MassCurve]]:
+        """The masses, by the softening of their pull."""
+        groups: dict[Softening | None, list[MassCurve]] = {}
+        for mass, own in zip_longest(self.masses, self.softenings):
+            groups.setdefault(of_pair(self.softening, own), []).append(mass)
+        return groups
+
+    @cached_property
+    def _log_pulls(self) -> list[Function]:
+        """ln(r² × the pull) of each of those groups."""
+        sums = {softening: partial(log_sum, masses) for softening, masses in self._by_softening.items()}
+        return [softening.applied_to(mass, self.mesh[-1]) if softening else mass for softening, mass in sums.items()]
 
     def log_vc2(self, log_r: Array) -> Array:
         """ln of the squared circular speed."""
-        return (self._log_softened_mass or self.log_mass)(log_r) - log_r
+        return log_sum(self._log_pulls, log_r) - log_r
 
     def log_slope(self, t: Array) -> Array:
         """ln(−dψ/dt)."""
@@ -45,7 +67,7 @@ class Well:
     @cached_property
     def mesh(self) -> Array:
         ends = [mass.mesh[i] for mass in self.masses if not mass.is_point for i in (0, -1)] + list(self.cover)
-        ends += self.softening.span if self.softening else ()
+        ends += [end for softening in self._by_softening if softening for end in softening.span]
         if self.axis.edge < np.inf:
             ends += [np.log(self.axis.edge) + TABLE_REACH]
         return uniform_mesh(min(ends, default=-TABLE_REACH), max(ends, default=TABLE_REACH), TABLE_STEP)
@@ -87,7 +109,7 @@ class Well:
 
     @cached_property
     def _unbounded(self) -> "Well":
-        return Well(self.masses, cover=(self.mesh[0], self.mesh[-1]), softening=self.softening)
+        return replace(self, axis=Axis(), cover=(self.mesh[0], self.mesh[-1]))
 
     @cached_property
     def floor(self) -> float:

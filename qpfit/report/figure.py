@@ -53,7 +53,7 @@ ORBIT_ROW = ["particle_orbits", "model_orbits", "orbit_ratio"]
 
 Drawers = dict[str, Callable[[Axes], None]]
 
-_drawing = threading.Lock()  # all figures share Matplotlib's parser of formulae
+DRAWING = threading.Lock()  # all figures share Matplotlib's parser of formulae
 
 
 def _star_names(reported: Reported) -> list[str]:
@@ -136,7 +136,7 @@ def plot(reported: Reported, panel: str | None, ax: Axes | None) -> Figure | Axe
                 figsize=None if panel else _size(reported), layout="constrained" if panel else "none"
             )
         ax = figure.add_subplot() if panel else None
-    with _drawing:
+    with DRAWING:
         if ax is None:
             return _overview(reported, figure, drawers)
         drawers[panel or "density"](ax)
@@ -148,5 +148,5 @@ def png(reported: Reported) -> bytes:
     drawers = _drawers(reported)
     apart = ["df", "df_energy", "energy", *[name for row in _extra_rows(reported) for name in row if name != "."][::2]]
     halves = {name: drawers.pop(name) for name in apart}, drawers
-    with _drawing:
+    with DRAWING:
         return png_in_layers(_size(reported), *(partial(_overview, reported, drawers=half) for half in halves))

@@ -6,16 +6,21 @@ from base64 import b64encode
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from qpfit.atomic import PathLike, check_writable, sole_writer, write_together
 from qpfit.errors import InputError
 from qpfit.io import result_file
 from qpfit.io.job_file import HEADING
+from qpfit.model import system
 from qpfit.model.model import to_text
 from qpfit.numerics.forks import beside
 from qpfit.report.page import page
 from qpfit.report.reported import TABLES, Reported
-from qpfit.report.saved import is_summary_of, to_plain
+from qpfit.report.saved import is_summary_of, system_to_plain, to_plain
+from qpfit.report.system import ReportedSystem
+from qpfit.report.system_tables import display_radii, stacked, system_columns
+from qpfit.report.system_text import system_page
 from qpfit.report.tables import Columns, ecsv
 from qpfit.thread_safety import one_at_a_time
 
@@ -66,12 +71,12 @@ def _has_heading(job: bytes) -> bool:
     return job.startswith(HEADING.strip().encode())
 
 
-def _is_outdated(path: Path, reported: Reported) -> bool:
+def _is_outdated(path: Path, summary: dict[str, Any]) -> bool:
     """Whether qpfit surely wrote this file, and for another fit than the one that is being saved."""
     if path.name != JOB:
         return _is_ours(path)
     with suppress(ValueError, RecursionError):  # a reopened fit that is saved in its own place keeps its job
-        if is_summary_of(reported, json.loads(_content(path.with_name("summary.json")))):
+        if is_summary_of(summary, json.loads(_content(path.with_name("summary.json")))):
             return False
     return _has_heading(_content(path))
 
@@ -88,12 +93,25 @@ def _tables(reported: Reported, names: list[str]) -> dict[str, tuple[Columns, st
     return {name: (own, ecsv(own.table())) for name, own in columns.items()}
 
 
-def save(reported: Reported, directory: PathLike, recipe: str, extra: dict[str, str]) -> None:
+def save(reported: Reported | ReportedSystem, directory: PathLike, recipe: str, extra: dict[str, str]) -> None:
     """Write every file, and remove those left from another fit; or leave the directory as it was."""
     found, directory = reported.summary, Path(directory)
-    if reported.details.members:
-        extra = extra | {MEMBERS: reported.details.members}
     check_writable(directory)
+    texts, figure = _of_system(reported, recipe) if isinstance(reported, ReportedSystem) else _of_one(reported, recipe)
+    texts |= extra | {"summary.json": json.dumps(found, indent=1, allow_nan=False) + "\n"}
+    contents = {name: text.encode("utf-8", "replace") for name, text in texts.items()} | {"fit.png": figure}
+    if isinstance(reported, ReportedSystem):
+        contents[result_file.NAME] = result_file.encode(system_to_plain(reported, recipe))
+    elif not reported.lacks:
+        contents[result_file.NAME] = result_file.encode(to_plain(reported, recipe))
+    with sole_writer(directory):
+        refuse_foreign_files(directory, contents)
+        names = [name for name in WRITING_ORDER if name in contents or _is_outdated(directory / name, found)]
+        write_together({directory / name: contents.get(name) for name in names})
+
+
+def _of_one(reported: Reported, recipe: str) -> tuple[dict[str, str], bytes]:
+    """Return the files that are text, but for the summary; and the figure."""
     # While this core loads Matplotlib, the others load Astropy; or, if a fit to data has done so, share its bands.
     here = ["profiles.ecsv"] if reported.refits else []
     with beside(lambda: _tables(reported, [name for name in TABLES if name not in here])) as others:
@@ -103,16 +121,28 @@ def save(reported: Reported, directory: PathLike, recipe: str, extra: dict[str, 
         tables = _tables(reported, here) | others()
     for name, (columns, _) in tables.items():
         setattr(reported, TABLES[name], columns)
-    figure, texts = png(reported), extra | {name: text for name, (_, text) in tables.items()}
-    texts |= {
-        "model.json": to_text(reported.model),
-        "summary.json": json.dumps(found, indent=1, allow_nan=False) + "\n",
-        "report.html": page(found, figure, recipe),
+    figure, texts = png(reported), {name: text for name, (_, text) in tables.items()}
+    texts |= {"model.json": to_text(reported.model), "report.html": page(reported.summary, figure, recipe)}
+    return texts | ({MEMBERS: reported.details.members} if reported.details.members else {}), figure
+
+
+def _of_system(reported: ReportedSystem, recipe: str) -> tuple[dict[str, str], bytes]:
+    with one_at_a_time():
+        from astropy.table import Table
+
+        from qpfit.report.figure import png
+        from qpfit.report.system_figure import system_png
+
+    fits, columns = reported.populations, system_columns(reported, display_radii(reported))
+    figure, figures = system_png(reported, columns), {name: png(fit) for name, fit in fits.items()}
+    texts = {
+        "profiles.ecsv": ecsv(columns.table()),
+        "df.ecsv": ecsv(stacked({name: fit.df_columns.table() for name, fit in fits.items()})),
+        "model.json": system.to_text(reported.system),
+        "report.html": system_page(reported.summary, figure, figures, recipe),
     }
-    contents = {name: text.encode("utf-8", "replace") for name, text in texts.items()} | {"fit.png": figure}
-    if not reported.lacks:
-        contents[result_file.NAME] = result_file.encode(to_plain(reported, recipe))
-    with sole_writer(directory):
-        refuse_foreign_files(directory, contents)
-        names = [name for name in WRITING_ORDER if name in contents or _is_outdated(directory / name, reported)]
-        write_together({directory / name: contents.get(name) for name in names})
+    with one_at_a_time():
+        members = {
+            name: Table.read(fit.details.members, format="ascii.ecsv") for name, fit in fits.items() if fit.stars
+        }
+    return texts | ({MEMBERS: ecsv(stacked(members))} if members else {}), figure

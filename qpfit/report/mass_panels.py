@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 
 from qpfit import units as dim
 from qpfit.fitting.judgement.intervals import one_sigma
-from qpfit.model.dark_matter import density_of
+from qpfit.model.dark_matter import dark_external, density_of
 from qpfit.model.model import Model, contents_of
 from qpfit.numerics.arrays import Array
 from qpfit.report.reported import Reported
@@ -21,7 +21,7 @@ class MassPanels:
         self.log_r = np.linspace(np.log(self.covered[0] / 3), np.log(self.covered[1] * 3), 80)
 
     def _log_density(self, model: Model) -> Array:
-        return np.log(density_of(contents_of(model).external, self.log_r) + 1e-300)
+        return np.log(density_of(dark_external(contents_of(model)), self.log_r) + 1e-300)
 
     def _draw(self, ax: Axes, best: Array, others: list[Array]) -> None:
         x = self.shown(np.exp(self.log_r))

@@ -13,6 +13,7 @@ h1 { font-size: 1.25rem; } h2 { font-size: 1.1rem; margin: 1.3rem 0 .4rem; }
 table { border-collapse: collapse; width: 100%; }
 th, td { padding: .25rem .8rem .25rem 0; border-top: 1px solid #e4e4e4; vertical-align: top; }
 th { font-weight: 600; width: 30%; }
+details details, details figure { margin-left: 1rem; }
 details { border-top: 1px solid #ccc; } details[open] { padding-bottom: 1rem; }
 summary { padding: .6rem 0; font-weight: 600; cursor: pointer; }
 pre { background: #f4f4f4; padding: .8rem; white-space: pre-wrap; }
@@ -25,9 +26,9 @@ figcaption, footer { color: #555; font-size: .9rem; } footer { margin-top: 1rem;
 """
 
 
-def _verdict(found: Summary) -> str:
+def banner(found: Summary, advice: str) -> str:
     colour = {"good": "#009E73", "approximate": "#E69F00", "failed": "#D55E00"}[found["verdict"]]
-    advice = re.sub(r"\(?--[\w-]+", r'<span style="white-space:nowrap">\g<0></span>', escape(next_step(found)))
+    advice = re.sub(r"\(?--[\w-]+", r'<span style="white-space:nowrap">\g<0></span>', escape(advice))
     return (
         f'<div style="border-left:6px solid {colour};padding:.1rem 1rem;background:{colour}18">'
         f"<p><strong>{verdict(found)}</strong> {escape(reason(found))}</p>"
@@ -46,22 +47,21 @@ def _table(rows: Rows) -> str:
     return f"<table>{''.join(cells)}</table>"
 
 
-def _opening(found: Summary, heading: str) -> str:
-    parts = (f"<{heading}>{escape(title)}</{heading}>{_table(rows)}" for title, rows in opening(found).items())
-    return _verdict(found) + "".join(parts)
+def headed(titled: dict[str, Rows], heading: str) -> str:
+    return "".join(f"<{heading}>{escape(title)}</{heading}>{_table(rows)}" for title, rows in titled.items())
 
 
-def _folded(title: str, content: str) -> str:
+def folded(title: str, content: str) -> str:
     return f"<details><summary>{escape(title)}</summary>{content}</details>"
 
 
-def _rest(found: Summary) -> str:
-    return "\n".join(_folded(title, _table(rows)) for title, rows in sections(found).items())
+def all_folded(titled: dict[str, Rows]) -> str:
+    return "\n".join(folded(title, _table(rows)) for title, rows in titled.items())
 
 
 def fragment(found: Summary) -> str:
     """For a notebook."""
-    return f"<div>{_opening(found, 'h4')}{_rest(found)}</div>"
+    return f"<div>{banner(found, next_step(found))}{headed(opening(found), 'h4')}{all_folded(sections(found))}</div>"
 
 
 def _caption(found: Summary) -> str:
@@ -76,22 +76,35 @@ def _caption(found: Summary) -> str:
     return " ".join(sentences)
 
 
-def page(found: Summary, figure: bytes, recipe: str) -> str:
-    stars = [table["source"] for table in found["inputs"] if table["kind"] == "stars"]
-    title = f"qpfit: {escape(', '.join(stars) or found['source'])}"
-    image = (
-        '<img alt="The fit, its residuals, dispersions, anisotropy, '
-        f'F and dM/dE" src="data:image/png;base64,{b64encode(figure).decode()}">'
+def embedded(figure: bytes, description: str, caption: str) -> str:
+    image = f'<img alt="{description}" src="data:image/png;base64,{b64encode(figure).decode()}">'
+    return (
+        f'<figure><p class="narrow">The figure has three columns; swipe it sideways.</p><div>{image}</div>\n'
+        f"<figcaption>{caption}</figcaption></figure>"
     )
+
+
+def body(found: Summary, figure: bytes) -> str:
+    """Return all that the page says of one population."""
+    shown = embedded(figure, "The fit, its residuals, dispersions, anisotropy, F and dM/dE", _caption(found))
+    return "\n".join(
+        [banner(found, next_step(found)) + headed(opening(found), "h2"), shown, all_folded(sections(found))]
+    )
+
+
+def document(subject: str, content: str, recipe: str, version: str) -> str:
+    title = f"qpfit: {escape(subject)}"
     return "\n".join([
         '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{title}</title><style>{STYLE}</style></head><body><h1>{title}</h1>",
-        _opening(found, "h2"),
-        f'<figure><p class="narrow">The figure has three columns; swipe it sideways.</p><div>{image}</div>',
-        f"<figcaption>{_caption(found)}</figcaption></figure>",
-        _rest(found),
-        _folded("To reproduce this fit", f"<pre>{escape(recipe)}</pre>"),
-        f"<footer>Made by qpfit {found['qpfit_version']}, with the method of Baes &amp; Van Hese (2007).</footer>",
+        content,
+        folded("To reproduce this fit", f"<pre>{escape(recipe)}</pre>"),
+        f"<footer>Made by qpfit {version}, with the method of Baes &amp; Van Hese (2007).</footer>",
         "</body></html>\n",
     ])  # fmt: skip
+
+
+def page(found: Summary, figure: bytes, recipe: str) -> str:
+    stars = [table["source"] for table in found["inputs"] if table["kind"] == "stars"]
+    return document(", ".join(stars) or found["source"], body(found, figure), recipe, found["qpfit_version"])

@@ -66,10 +66,13 @@ def _pixels(size: tuple[float, float], layer: Layer) -> Array:
     return np.array(canvas.buffer_rgba())
 
 
-def png_in_layers(size: tuple[float, float], first: Layer, second: Layer) -> bytes:
+def png_in_layers(size: tuple[float, float], first: Layer, second: Layer | None = None) -> bytes:
     """Two layers that fill different parts of a white figure are drawn on two cores."""
-    with beside(lambda: _pixels(size, first)) as other:
-        pixels = np.minimum(_pixels(size, second), other())
+    if second is None:
+        pixels = _pixels(size, first)
+    else:
+        with beside(lambda: _pixels(size, first)) as other:
+            pixels = np.minimum(_pixels(size, second), other())
     buffer = BytesIO()
     imsave(buffer, pixels, format="png", dpi=DPI, origin="upper", pil_kwargs={"compress_level": COMPRESSION})
     return buffer.getvalue()

@@ -21,7 +21,6 @@ from qpfit.report import tables
 from qpfit.report.earlier_findings import with_findings
 from qpfit.report.findings import ReportedFinding
 from qpfit.report.views import OrbitMaps, StarView
-from qpfit.thread_safety import one_at_a_time
 from qpfit.units import Units
 
 if TYPE_CHECKING:
@@ -113,18 +112,5 @@ class Reported:
         return tables.df_columns(self.contents, self.refits, caution)
 
     @cached_property
-    @one_at_a_time()
     def posterior(self) -> Table:
-        from astropy.table import Column, Table
-
-        columns = [
-            Column(
-                e.draws,
-                name,
-                unit=None if e.unit.startswith(("10^", "dex")) else e.unit or None,
-                description=e.at or None,
-            )
-            for name, e in self.estimates.items()
-            if e.draws is not None and len(e.draws) == len(self.refits)
-        ]
-        return Table(columns, meta={"method": self.summary["interval_method"]})
+        return tables.draws_table(self.estimates, len(self.refits), self.summary["interval_method"])

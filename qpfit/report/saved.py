@@ -17,11 +17,15 @@ from qpfit.io import model_file, result_file
 from qpfit.io.model_file import PlainData
 from qpfit.measurements.comparison import Comparison
 from qpfit.measurements.display import Display
-from qpfit.model.contents import Contents
-from qpfit.model.model import Model, contents_of, load
+from qpfit.model import system
+from qpfit.model.contents import Contents, units_from_dict
+from qpfit.model.model import Model, contents_of
+from qpfit.model.system import System, load, mass_part_from_plain, population_part
+from qpfit.numerics.arrays import Array
 from qpfit.report.earlier_findings import with_findings
 from qpfit.report.findings import ReportedFinding
 from qpfit.report.reported import TABLES, Details, Reported
+from qpfit.report.system import ReportedSystem
 from qpfit.report.tables import Columns
 from qpfit.report.views import OrbitMaps, StarView
 from qpfit.thread_safety import one_at_a_time
@@ -29,6 +33,7 @@ from qpfit.units import LENGTH
 
 Kind = TypeVar("Kind")
 
+SYSTEM_FIELDS = ("lead", "of_masses", "own_warnings", "notes", "self_consistency")
 LACKS = (
     "it has no result.npz, which qpfit writes from version 0.3 on. So it lacks the refits and their posterior, the "
     "data that were fitted, and any bounds and membership; fit again for those. Its bands are in profiles()"
@@ -61,6 +66,30 @@ def to_plain(reported: Reported, recipe: str) -> PlainData:
         "members": details.members,
         "bounds": bounds and {"limits": list(map(asdict, bounds.limits)), "breaks": bounds.breaks, "span": bounds.span},
     }
+
+
+def system_to_plain(reported: ReportedSystem, recipe: str) -> PlainData:
+    """Its populations' models are in their own entries, and so are stored once."""
+    whole = system.to_plain(reported.system)
+    for entry in whole["system"]:
+        if entry.pop("model", None):
+            entry["fit"] = to_plain(reported.populations[entry["name"]], "")
+    own = {name: getattr(reported, name) for name in SYSTEM_FIELDS}
+    findings = list(map(asdict, reported.own_findings))
+    return whole | own | {"recipe": recipe, "summary": json.dumps(reported.summary), "own_findings": findings}
+
+
+def _system_from_plain(saved: PlainData) -> tuple[ReportedSystem, str]:
+    fits = {entry["name"]: _from_plain(entry["fit"])[0] for entry in saved["system"] if "fit" in entry}
+    parts = {
+        entry["name"]: population_part(fits[entry["name"]].model) if "fit" in entry else mass_part_from_plain(entry)
+        for entry in saved["system"]
+    }
+    own = {name: saved[name] for name in SYSTEM_FIELDS}
+    findings = [ReportedFinding(**finding) for finding in saved["own_findings"]]
+    reported = ReportedSystem(System(parts, units_from_dict(saved)), fits, own_findings=findings, **own)
+    reported.summary = json.loads(saved["summary"])
+    return reported, saved["recipe"]
 
 
 def _built(kind: type[Kind], saved: PlainData) -> Kind:
@@ -97,14 +126,18 @@ def _number(saved: float | str | None) -> float:
     return np.nan if saved is None else float(saved)
 
 
-def reopen(path: Path) -> tuple[Reported, str]:
+def _any_from_plain(saved: PlainData) -> tuple[Reported | ReportedSystem, str]:
+    return _system_from_plain(saved) if "system" in saved else _from_plain(saved)
+
+
+def reopen(path: Path) -> tuple[Reported | ReportedSystem, str]:
     """The fit, and how to reproduce it. `path` is its directory, or a file in that."""
     if not path.exists():
         raise InputError(f"there is no directory {path}")
     file = path if path.suffix == ".npz" else (path if path.is_dir() else path.parent) / result_file.NAME
     summary_file = file.with_name("summary.json")
     if file.exists():
-        reported, recipe = result_file.read(file, _from_plain)
+        reported, recipe = result_file.read(file, _any_from_plain)
         if file != path and (stranger := _file_of_another_fit(reported, file.parent)):
             raise InputError(
                 f"{stranger} is not that of the fit in {file}: it was edited, or another fit was written over the "
@@ -122,26 +155,34 @@ def reopen(path: Path) -> tuple[Reported, str]:
             "alone, such as those of a batch"
         )
     summary, model = _summary(summary_file), load(file.parent)
+    if isinstance(model, System):
+        raise InputError(f"the fit in {file.parent} has lost its {file.name}; qpfit.load opens its system alone")
     try:
         return _from_earlier_release(summary, model, file.parent), ""
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise InputError(f"the fit in {file.parent} is damaged: {type(error).__name__}: {error}") from error
 
 
-def _file_of_another_fit(reported: Reported, directory: Path) -> Path | None:
+def _file_of_another_fit(reported: Reported | ReportedSystem, directory: Path) -> Path | None:
     """Return the directory's summary or model, if it is not that of this fit."""
     summary_file, model_path = directory / "summary.json", directory / "model.json"
-    if summary_file.exists() and not is_summary_of(reported, _summary(summary_file)):
+    if summary_file.exists() and not is_summary_of(reported.summary, _summary(summary_file)):
         return summary_file
     with suppress(InputError):  # the result is whole without that file
-        if not np.array_equal(contents_of(load(model_path)).core.weights, reported.core.weights):
+        own = reported.system if isinstance(reported, ReportedSystem) else reported.model
+        if not np.array_equal(_weights(load(model_path)), _weights(own)):
             return model_path
     return None
 
 
-def is_summary_of(reported: Reported, summary: Any) -> bool:
-    """Whether the contents of a summary.json are this fit's. Those from before version 0.4 list no findings."""
-    return isinstance(summary, dict) and {"findings": reported.summary["findings"]} | summary == reported.summary
+def _weights(found: Model | System) -> Array:
+    models = found.populations.values() if isinstance(found, System) else [found]
+    return np.concatenate([contents_of(model).core.weights for model in models])
+
+
+def is_summary_of(own: PlainData, summary: Any) -> bool:
+    """Whether the contents of a summary.json are a fit's own. Those from before version 0.4 list no findings."""
+    return isinstance(summary, dict) and {"findings": own["findings"]} | summary == own
 
 
 def _summary(path: Path) -> PlainData:

@@ -203,8 +203,12 @@ SENTENCES = {
         "tangential motion."
     ),
     What.CRITICAL_DENSITY: (
-        "r200 holds 200 times the critical density, for {universe} (--cosmology, --redshift). It counts all the mass, "
-        "as m200, concentration and v_max do."
+        "r200 holds 200 times the critical density, for {universe} (--cosmology, --redshift). It counts all the mass "
+        "in the potential, as m200 and v_max do; the concentration is that of its dark parts, if it has any."
+    ),
+    What.KIND_UNKNOWN: "What is dark decides {quantity}. {choice}",
+    What.PARTS_DISAGREE: (
+        "The potential in which {name} was fitted differs by up to {share} in mass from the one that the parts make."
     ),
     What.FLAT_TAIL: (
         "{series} levels off at {where}, and that flat tail, which was fitted as part of the object, holds {share} of "

@@ -38,14 +38,14 @@ def _agreement(comparison: Comparison) -> dict[str, Any]:
     return found
 
 
-def _estimate(estimate: Estimate) -> dict[str, Any]:
+def estimate_as_dict(estimate: Estimate) -> dict[str, Any]:
     numbers = {name: number(getattr(estimate, name)) for name in ("value", "low", "high")}
     numbers["median"] = None if estimate.median is None else number(estimate.median)
     flags = {"constrained": bool(estimate.constrained), "unit": estimate.unit, "at": estimate.at}
     return numbers | flags | {"upper_limit": estimate.upper_limit, "at_bound": estimate.at_bound}
 
 
-def _prior(prior: Prior) -> dict[str, Any]:
+def prior_as_dict(prior: Prior) -> dict[str, Any]:
     ends = {name: number(end) if end > -np.inf else "-inf" for name, end in (("low", prior.low), ("high", prior.high))}
     return asdict(prior) | ends | {"text": str(prior)}
 
@@ -110,8 +110,8 @@ def collect(outcome: Outcome, model: Model, texts: dict[str, Any]) -> dict[str, 
             "infeasibility": solution.infeasibility,
             "suboptimality": solution.suboptimality,
         },
-        "estimates": {name: _estimate(estimate) for name, estimate in outcome.estimates.items()},
-        "priors": {name: _prior(prior) for name, prior in outcome.priors.items()},
+        "estimates": {name: estimate_as_dict(estimate) for name, estimate in outcome.estimates.items()},
+        "priors": {name: prior_as_dict(prior) for name, prior in outcome.priors.items()},
         "interval_method": outcome.interval_method,
         "refits": len(outcome.refits),
         "agreement": [_agreement(comparison) for comparison in outcome.comparisons],

@@ -6,13 +6,13 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from io import StringIO
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from qpfit import units as dim
 from qpfit.aliases import Result, Values
-from qpfit.fitting.judgement.intervals import one_sigma
+from qpfit.fitting.judgement.intervals import Estimate, one_sigma
 from qpfit.measurements.comparison import Comparison
 from qpfit.model.contents import Contents
 from qpfit.model.display import display_range, energy_grid
@@ -28,6 +28,8 @@ if TYPE_CHECKING:
     from astropy.table import QTable, Table
 
     from qpfit.measurements.stars.sample import StarSample
+
+Drawn = TypeVar("Drawn")  # a model or a system
 
 CIRCULARITIES = np.array([0.01, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0])
 # Bounds on the error of F, which is usually a hundred times less. The second serves curves and the edges of bands.
@@ -46,7 +48,7 @@ class Columns:
 
         return QTable(self.values, meta=dict(self.meta))
 
-    def with_bands(self, refits: list[Model], evaluate: Callable[[Model], dict[str, Result]]) -> Columns:
+    def with_bands(self, refits: list[Drawn], evaluate: Callable[[Drawn], dict[str, Result]]) -> Columns:
         """With `_low` and `_high` after each column that `evaluate` gives."""
         if not refits:
             return self
@@ -55,7 +57,7 @@ class Columns:
         for name, column in self.values.items():
             values[name] = column
             if name in drawn[0]:
-                values[f"{name}_low"], values[f"{name}_high"] = _edges([found[name] for found in drawn])
+                values[f"{name}_low"], values[f"{name}_high"] = edges([found[name] for found in drawn])
         return Columns(values, self.meta | {"bands": f"_low and _high hold 68% of {len(refits)} draws"})
 
 
@@ -69,7 +71,8 @@ def ecsv(table: Table) -> str:
     return "".join(lines[:head] + [re.sub(r"^(#\S*)", r'"\1"', line) for line in lines[head:]])
 
 
-def _edges(values: list[Result]) -> tuple[Result, Result]:
+def edges(values: list[Result]) -> tuple[Result, Result]:
+    """Return those of the band that holds 68% of these values."""
     low, high = one_sigma([np.asarray(value) for value in values])
     unit = getattr(values[0], "unit", 1)
     return low * unit, high * unit
@@ -77,7 +80,7 @@ def _edges(values: list[Result]) -> tuple[Result, Result]:
 
 def band(refits: list[Model], name: str, *arguments: Values) -> tuple[Result, Result]:
     with serial_blas():
-        return _edges([getattr(model, name)(*arguments) if arguments else getattr(model, name) for model in refits])
+        return edges([getattr(model, name)(*arguments) if arguments else getattr(model, name) for model in refits])
 
 
 def display_radii(contents: Contents, comparisons: list[Comparison]) -> Values:
@@ -91,6 +94,24 @@ def profile_columns(model: Model, refits: list[Model], r: Values) -> Columns:
     radii = np.atleast_1d(r)
     columns = Columns(profiles_with_radii(model, radii), dict(PROFILE_META))
     return columns.with_bands(refits, lambda refit: profiles_of(refit, radii))
+
+
+@one_at_a_time()
+def draws_table(estimates: dict[str, Estimate], count: int, method: str) -> Table:
+    """Return a column for each estimate that has so many draws."""
+    from astropy.table import Column, Table
+
+    columns = [
+        Column(
+            e.draws,
+            name,
+            unit=None if e.unit.startswith(("10^", "dex")) else e.unit or None,
+            description=e.at or None,
+        )
+        for name, e in estimates.items()
+        if e.draws is not None and len(e.draws) == count
+    ]
+    return Table(columns, meta={"method": method})
 
 
 def members_table(samples: list[StarSample], membership: list[Array]) -> Table:

@@ -1,5 +1,6 @@
 """The summary as headed rows of text, for the terminal and the page."""
 
+import re
 import textwrap
 from fnmatch import fnmatchcase
 from math import floor, log10
@@ -31,17 +32,17 @@ def _texts_of(what: What, found: Summary) -> list[str]:
     return [finding["text"] for finding in found["findings"] if finding["code"] == what.value]
 
 
-def _shown(value: float | str | None, unit: str = "") -> str:
+def shown(value: float | str | None, unit: str = "") -> str:
     if value is None:
         return "undefined"
     return "infinite" if value == "inf" else f"{value:.4g} {unit.removeprefix('1 ')}".rstrip()
 
 
-def _unit(found: Summary, dimension: str) -> str:
+def unit_of(found: Summary, dimension: str) -> str:
     return (found["units"] or {}).get(dimension, "")
 
 
-def _input_rows(found: Summary) -> Rows:
+def input_rows(found: Summary) -> Rows:
     rows = []
     for table in found["inputs"]:
         kind = table["kind"]
@@ -52,23 +53,25 @@ def _input_rows(found: Summary) -> Rows:
             rows.append((role, f"{column['from']}, {unit}"))
         rows += [("", note) for note in table["notes"]]
     rows = rows or [("density", found["source"])]
-    units = ", ".join(_unit(found, name) for name in ("length", "mass", "velocity"))
+    units = ", ".join(unit_of(found, name) for name in ("length", "mass", "velocity"))
     rows.append(("units", units if found["units"] else "plain numbers with G = 1"))
     return rows + [("", note) for note in found["notes"] if note not in _texts_of(What.UNCONSTRAINED, found)]
 
 
 def _model_rows(found: Summary) -> Rows:
-    half_mass, half_light = (_shown(found[f"half_{name}_radius"], _unit(found, "length")) for name in ("mass", "light"))
+    half_mass, half_light = (
+        shown(found[f"half_{name}_radius"], unit_of(found, "length")) for name in ("mass", "light")
+    )
     own, radii = ["its own mass"] if found["self_gravity"] else [], f"{half_mass} (projected: {half_light})"
     if found["free_mass_scale"]:
         own, radii = ["its own light, times a ratio that varies with radius"], f"{radii}, of the tracer"
     return [
         ("anisotropy", found["anisotropy_text"]),
         ("potential", " + ".join(own + found["external"])),
-        *[("mass", _shown(found["mass"], _unit(found, "mass")))] * bool(own),
+        *[("mass", shown(found["mass"], unit_of(found, "mass")))] * bool(own),
         ("half-mass radius", radii),
-        ("virial ratio 2T/|W|", _shown(found["virial_ratio"])),
-        ("2T_r/T_t", _shown(found["radial_orbit_ratio"])),
+        ("virial ratio 2T/|W|", shown(found["virial_ratio"])),
+        ("2T_r/T_t", shown(found["radial_orbit_ratio"])),
         ("extrapolation", found["extrapolation"]),
     ]
 
@@ -77,7 +80,7 @@ def _rounded(estimate: Summary) -> list[str]:
     """The value and the ends of its interval, to two digits of the error."""
     numbers = [estimate[name] for name in ("value", "low", "high")]
     if not all(isinstance(n, float) for n in numbers) or numbers[1] == numbers[2]:
-        return [_shown(n) for n in numbers]
+        return [shown(n) for n in numbers]
     if 0 < 8 * numbers[1] < numbers[2]:  # each end then has its own error
         return [f"{float(f'{n:.2g}'):g}" for n in numbers]
     last = floor(log10((numbers[2] - numbers[1]) / 2)) - 1
@@ -106,15 +109,15 @@ def _reported_estimates(found: Summary) -> Summary:
     return {
         name: e
         for name, e in found["estimates"].items()
-        if not name.startswith("foreground_shift") and (name not in OWN_MASSES or found["self_gravity"])
+        if not name.startswith("foreground_shift") and (name not in OWN_MASSES or found.get("self_gravity"))
     }
 
 
-def _measured(found: Summary) -> dict[str, tuple[str, str]]:
+def measured_rows(found: Summary) -> dict[str, tuple[str, str]]:
     """By name, the row of each estimate that the data constrain or limit."""
     return {
         name: (
-            f"{'beta' if name.startswith('beta') else name} at {e['at']}" if e["at"] else name,
+            f"{re.sub(r'(?<=beta)_(inner|middle|outer)$', '', name)} at {e['at']}" if e["at"] else name,
             _estimate_text(name, e),
         )
         for name, e in _reported_estimates(found).items()
@@ -122,17 +125,17 @@ def _measured(found: Summary) -> dict[str, tuple[str, str]]:
     }
 
 
-def _unconstrained_rows(found: Summary) -> Rows:
-    measured = _measured(found)
+def unconstrained_rows(found: Summary) -> Rows:
+    measured = measured_rows(found)
     names = [name for name in _reported_estimates(found) if name not in measured]
     return [("unconstrained", f"{', '.join(names)} (set largely by the priors)")] if names else []
 
 
-def _main_rows(found: Summary) -> Rows:
+def main_rows(found: Summary) -> Rows:
     """The few numbers that a user with this kind of data came for. A failed fit has none that can be used."""
     if not found["ok"]:
         return []
-    measured, model = _measured(found), dict(_model_rows(found))
+    measured, model = measured_rows(found), dict(_model_rows(found))
     if not found["estimates"]:
         return [(name, model[name]) for name in ("mass", "half-mass radius", "anisotropy", "2T_r/T_t") if name in model]
     if "m200" in measured:
@@ -146,26 +149,26 @@ def _main_rows(found: Summary) -> Rows:
         rows.append(("members", f"{found['members']} stars"))
     elif len(rows) < MOST_MAIN:
         rows.append(("half-mass radius", model["half-mass radius"]))
-    return rows + _unconstrained_rows(found)
+    return rows + unconstrained_rows(found)
 
 
-def _prior_rows(found: Summary) -> Rows:
+def prior_rows(found: Summary) -> Rows:
     return [(name, prior["text"] + " (given)" * prior["given"]) for name, prior in found["priors"].items()]
 
 
 def _agreement_rows(found: Summary) -> Rows:
-    rows = [("rms of ln density", _shown(found["density_rms"]))]
+    rows = [("rms of ln density", shown(found["density_rms"]))]
     for a in found["agreement"]:
         size = a["median_error"] or 0
         error = f"{size:.2g}" if a["role"] == "beta" or size < 1e-5 else f"{100 * size:.2g}%"
-        chi2 = f", chi2 per row {_shown(a['chi2_per_row'])}" if "chi2_per_row" in a else ""
+        chi2 = f", chi2 per row {shown(a['chi2_per_row'])}" if "chi2_per_row" in a else ""
         origin = f" ({a['source']})" if len(found["inputs"]) > 1 else ""
         rows.append((a["role"], f"{'fitted' if a['fitted'] else 'predicted'}, median error {error}{chi2}{origin}"))
     if orbits := found["orbits"]:
         misplaced = f"{orbits['misplaced_mass']:.1%} in E and L, where noise alone gives {orbits['noise']:.1%}"
         rows.append(("misplaced mass", f"{misplaced} (judged on the particles that were fitted)"))
     if bounds := found["kurtosis_los_bounds"]:
-        where = _shown(bounds["radius"], _unit(found, "length"))
+        where = shown(bounds["radius"], unit_of(found, "length"))
         text = f"At R = {where} the model's kurtosis of v_los is {bounds['value']:.2f}."
         rows.append(
             ("left open", f"{text} Other F >= 0 that fit these rows give {bounds['low']:.2f} to {bounds['high']:.2f}.")
@@ -188,7 +191,7 @@ def _check_rows(found: Summary) -> Rows:
 
 
 def _component_rows(found: Summary) -> Rows:
-    unit = _unit(found, "density")
+    unit = unit_of(found, "density")
     return [
         (f"p={c['p']:.10g} q={c['q']:.10g} s={c['s']:.10g}", f"weight {c['weight']:.12g} {unit}".rstrip())
         for c in found["components"]
@@ -199,21 +202,21 @@ def opening(found: Summary) -> dict[str, Rows]:
     """What stands under the verdict."""
     titled = {
         "Warnings": [("", text) for text in found["warnings"] if text != found["message"]],
-        "Main results" + ", with 68% intervals" * bool(found["estimates"]): _main_rows(found),
+        "Main results" + ", with 68% intervals" * bool(found["estimates"]): main_rows(found),
     }
     return {title: rows for title, rows in titled.items() if rows}
 
 
 def sections(found: Summary) -> dict[str, Rows]:
     """The rest."""
-    r_a = _shown(found["anisotropy"]["r_a"], _unit(found, "length"))
+    r_a = shown(found["anisotropy"]["r_a"], unit_of(found, "length"))
     components = "Components psi^p (1 - psi^s)^q g(r), with psi scaled from 0 at the edge to 1 at the centre"
-    estimates = list(_measured(found).values()) + ([] if found["ok"] else _unconstrained_rows(found))
+    estimates = list(measured_rows(found).values()) + ([] if found["ok"] else unconstrained_rows(found))
     titled = {
         f"Estimates, with 68% intervals from {found['interval_method']}": estimates,
         "Model": _model_rows(found),
-        "What was read and assumed": _input_rows(found),
-        "Priors": _prior_rows(found),
+        "What was read and assumed": input_rows(found),
+        "Priors": prior_rows(found),
         "Model against input": _agreement_rows(found),
         "Checks": _check_rows(found),
         f"{components}, r_a = {r_a}": _component_rows(found),
@@ -247,19 +250,29 @@ def next_step(found: Summary) -> str:
 
 
 def as_text(found: Summary) -> str:
+    return laid_out(found, next_step(found), opening(found) | sections(found))
+
+
+def laid_out(found: Summary, advice: str, titled: dict[str, Rows]) -> str:
+    """Return the verdict, the advice and these rows, as text for a terminal."""
+
     def wrapped(text: str, first: str) -> str:
-        text = "".join(character if character.isprintable() else "?" for character in text)
         return textwrap.fill(
-            text,
+            _printable(text),
             WIDTH,
-            initial_indent=first,
+            initial_indent=_printable(first),
             subsequent_indent=" " * len(first),
             break_long_words=False,
             break_on_hyphens=False,
         )
 
-    lines = [wrapped(f"{verdict(found)} {reason(found)}", ""), wrapped(next_step(found), "Next: ")]
-    for title, rows in (opening(found) | sections(found)).items():
+    lines = [wrapped(f"{verdict(found)} {reason(found)}", ""), wrapped(advice, "Next: ")]
+    for title, rows in titled.items():
         width = max(len(label) for label, _ in rows)
-        lines += ["", title] + [wrapped(text, f"  {label:<{width}}  " if label else "  - ") for label, text in rows]
+        lines += ["", _printable(title)]
+        lines += [wrapped(text, f"  {label:<{width}}  " if label else "  - ") for label, text in rows]
     return "\n".join(lines)
+
+
+def _printable(text: str) -> str:
+    return "".join(character if character.isprintable() else "?" for character in text)

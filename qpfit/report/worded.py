@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from qpfit.fitting.judgement.findings import Finding, rank
 from qpfit.fitting.outcome import Outcome
 from qpfit.fitting.weights.weighted import NON_NEGATIVE
-from qpfit.model.contents import Contents, Record
+from qpfit.model.contents import Contents
 from qpfit.model.model import Model
 from qpfit.report.findings import with_causes
 from qpfit.report.reported import Details, Reported
@@ -28,11 +28,11 @@ def report(outcome: Outcome, inputs: list[Table]) -> Reported:
     def worded(findings: list[Finding]) -> list[str]:
         return [in_words(finding, assumptions) for finding in findings]
 
-    gravity, units = (assumptions.self_gravity, assumptions.external_names), assumptions.units
+    units = assumptions.units
     (reason, advice), warnings = reason_and_advice(ranking.headline, assumptions), worded(ranking.warnings)
-    message = reason + advice
-    record = Record(outcome.source, outcome.fit.positivity, ranking.verdict, message, outcome.fitted_range, *gravity)
-    refit = Record(f"a refit of {outcome.source}", NON_NEGATIVE, self_gravity=gravity[0], external=gravity[1])
+    record = assumptions.record(outcome.source, outcome.fit.positivity)
+    record = replace(record, verdict=ranking.verdict, message=reason + advice, fitted_range=outcome.fitted_range)
+    refit = assumptions.record(f"a refit of {outcome.source}", NON_NEGATIVE)
     model = Model(Contents(outcome.fit.core, units, record))
     found = [*ranking.ordered, outcome.extrapolation]
     findings = [reported for finding in found for reported in with_causes(finding, assumptions)]

@@ -76,10 +76,11 @@ def test_whose_j_factor():
     whole = 4 * np.pi * (3 / (4 * np.pi)) ** 2 * 5 * np.pi / 256 / 1e4**2
     assert qpfit.fit(profiles.Plummer()).model.j_factor(0.1, 1e4) == pytest.approx(whole, rel=2e-3)
     model = qpfit.fit(profiles.Plummer(), external=profiles.Plummer(2)).model
-    found = [model.j_factor(0.1, 1e4, of=of) / whole for of in (None, "own", "external", "all")]
+    with pytest.warns(FitWarning, match=r"taken to be Plummer\(mass=2"):
+        found = [model.j_factor(0.1, 1e4, of=of) / whole for of in (None, "own", "external", "all")]
     assert found == pytest.approx([4, 1, 4, 9], rel=2e-3)
-    with pytest.warns(FitWarning, match='of="own"'):
-        assert qpfit.fit(profiles.Hernquist(), external=qpfit.PointMass(0.01)).model.j_factor(0.1, 1e4) == 0
+    with_hole = qpfit.fit(profiles.Hernquist(), external=qpfit.PointMass(0.01)).model
+    assert with_hole.j_factor(0.1, 1e4) == with_hole.j_factor(0.1, 1e4, of="own") > 0
 
 
 class LikeGalpy:

@@ -33,11 +33,11 @@ def galaxy(tmp_path_factory):
 def test_the_note_leads_to_the_gravity_of_the_other_types(galaxy):
     path, truth = galaxy
     r = [0.3, 1, 5] * u.kpc
-    alone, whole = (qpfit.fit(path, particle_type="star", other_types=both) for both in (False, True))
+    alone, whole = (qpfit.fit(path, particle_type="star", other_types=both) for both in (False, None))
     assert "--other-types" in alone.summary() and "--other-types" not in whole.summary()
     assert np.all(alone.model.sigma_r(r) < 0.9 * truth.sigma_r(r))
     assert whole.model.sigma_r(r).value == pytest.approx(truth.sigma_r(r).value, rel=0.03)
-    assert whole.as_dict()["external"][0] == "the central black hole, of 1e+08 Msun"
+    assert whole.as_dict()["external"][-1] == "the central black hole, of 1e+08 Msun"
 
 
 @pytest.mark.slow

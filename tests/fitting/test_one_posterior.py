@@ -172,6 +172,24 @@ def test_a_slope_that_the_users_law_sets_is_not_called_measured():
     assert slope.low < slope.high < slope.low + 0.1 and not slope.constrained
 
 
+@pytest.mark.parametrize("prior", ["-20:0.9", "0+-100"])
+def test_a_wide_prior_on_beta_is_as_good_as_the_default(prior):
+    table = observe(qpfit.analytic.plummer(-0.5, -0.5), R, dwarfs.SKY, 0.03, 0)
+    found, default = (qpfit.fit(table, "constant", priors=given).estimates["beta"] for given in ({"beta": prior}, None))
+    assert found.value == pytest.approx(default.value, abs=0.02) and found.value == pytest.approx(-0.5, abs=0.15)
+
+
+def test_a_wide_normal_prior_on_a_mass_is_not_strained():
+    table = observe(qpfit.analytic.hernquist(), R, dwarfs.SKY)
+    assert not warned(qpfit.fit(table, mass_scale="fit", priors={"mass_scale": "1+-1000"}))
+
+
+def test_a_given_bound_that_the_data_press_on_leaves_a_narrow_interval():
+    table = observe(qpfit.analytic.plummer(-0.5, -0.5), R, dwarfs.SKY, 0.03, 0)
+    beta = qpfit.fit(table, "constant", mass_scale="fit", priors={"beta": (0, 1)}).estimates["beta"]
+    assert beta.at_bound and beta.high < 0.08
+
+
 def test_a_table_and_its_halves_give_similar_intervals():
     table = qpfit.read_table(DATA / "mock_nfw_halo.csv")
     whole, halves = (qpfit.fit(source).estimates["beta_middle"] for source in (table, [table[:15], table[15:]]))

@@ -70,7 +70,7 @@ def test_reformatting_is_no_damage():
     ("text", "cause"),
     [
         ("[]", "not a qpfit model"),
-        ('{"format": "qpfit-model", "version": 4}', "upgrade qpfit"),
+        ('{"format": "qpfit-model", "version": 5}', "upgrade qpfit"),
         (TEXT[:500], "not valid JSON"),
         (TEXT.replace(b'"beta_inf": 0.5', b'"beta_inf": 0.4'), "checksum"),
     ],

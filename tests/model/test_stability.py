@@ -54,7 +54,7 @@ def test_isotropic_models_are_stable_as_antonov_showed(law):
 @pytest.mark.parametrize("factor", [0.5, 1])
 def test_hernquist_s_threshold_is_that_of_n_body_runs(factor):
     searches = [
-        stability.ModeSearch(contents_of(osipkov_merritt(profiles.Hernquist(), r_a)).core) for r_a in (1.1, 1.3)
+        stability.ModeSearch([contents_of(osipkov_merritt(profiles.Hernquist(), r_a)).core]) for r_a in (1.1, 1.3)
     ]
     below, above = (search.modes(search.response(stability.USUAL.times(factor))).rate for search in searches)
     assert below > 0 and above == 0

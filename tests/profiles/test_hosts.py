@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from astropy import units as u
 from astropy.table import Table
+from oracles import pair_force
 from scipy.integrate import dblquad, quad
 
 import qpfit
@@ -183,16 +184,6 @@ def test_galpy_s_milky_way_as_shipped():
         in_host(halo, STARS)
     halo.turn_physical_on()
     assert in_host(halo, STARS).ok
-
-
-def pair_force(d, kernel, length):
-    """Of a unit mass; the spline's is the polynomial that the codes use."""
-    if kernel == "plummer":
-        return d / (d**2 + length**2) ** 1.5
-    q = d / (h := 2.8 * length)
-    if q < 0.5:
-        return (32 / 3 * q - 192 / 5 * q**3 + 32 * q**4) / h**2
-    return (64 / 3 * q - 48 * q**2 + 192 / 5 * q**3 - 32 / 3 * q**4 - 1 / (15 * q**2)) / h**2 if q < 1 else 1 / d**2
 
 
 @cache

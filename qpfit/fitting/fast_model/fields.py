@@ -5,7 +5,7 @@ fractional integral of `components.spline`. tests/fitting/test_search.py holds i
 """
 
 from dataclasses import dataclass
-from functools import cached_property, partial, reduce
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs
@@ -22,6 +22,7 @@ from qpfit.numerics.quadrature import subdivide
 from qpfit.profiles.mass import LOG_4PI
 from qpfit.profiles.mass_ratio import MassRatio, RatioModes
 from qpfit.profiles.softening import Softening
+from qpfit.profiles.well import log_sum
 
 GAUSS_POINTS = 6
 FLATTEST_MASS = 0.05  # the slope of ln M inside the mesh, at least; it keeps a wild trial finite
@@ -82,6 +83,7 @@ class Physics:
     external: tuple[Function, ...]  # ln M of ln r
     softening: Softening | None = None
     ratio: MassRatio | None = None
+    softer: tuple[Function, ...] = ()  # ln(r² × the pull) of further masses, whose own softening is the larger
 
     @property
     def is_tracer(self) -> bool:
@@ -98,12 +100,13 @@ class Environment:
     def __init__(self, grid: Grid, physics: Physics) -> None:
         self.grid, self.physics = grid, physics
         self.log_g, self.log_g_mesh = grid.split(physics.anisotropy.log_g(grid.points))
-        self.softened = grid.softened_pull(physics.softening) if physics.softening else None
+        has_mass = physics.external or not physics.is_tracer
+        self.softened = grid.softened_pull(physics.softening) if physics.softening and has_mass else None
+        self.log_softer = grid.split(log_sum(physics.softer, grid.points)) if physics.softer else None
         self.log_external, self.log_external_mesh = grid.split(self._log_external(grid.points))
 
     def _log_external(self, log_r: Array) -> Array:
-        masses = [mass(log_r) for mass in self.physics.external]
-        return reduce(np.logaddexp, masses) if masses else np.full(log_r.shape, -np.inf)
+        return log_sum(self.physics.external, log_r) if self.physics.external else np.full(log_r.shape, -np.inf)
 
     @cached_property
     def log_external_at_sources(self) -> Array:
@@ -185,7 +188,8 @@ class FastModel:
     @cached_property
     def log_vc2(self) -> Array:
         """ln v_c² at the nodes."""
-        return self._log_pull_at_nodes() - self.grid.nodes
+        pull, softer = self._log_pull_at_nodes(), self.environment.log_softer
+        return (pull if softer is None else np.logaddexp(pull, softer[0])) - self.grid.nodes
 
     @cached_property
     def _own_gravity_derivative(self) -> Array:
@@ -219,6 +223,11 @@ class FastModel:
         softened, total = self.environment.softened, self._log_total_mass()
         return softened.log_pull(self._log_mass_at_sources(softened), total) if softened else total
 
+    def _log_whole_pull(self) -> Array:
+        """The same with the softer masses."""
+        pull, softer = self._log_pull(), self.environment.log_softer
+        return pull if softer is None else np.logaddexp(pull, softer[1])
+
     def log_measure(self, c: Array, outer_slope: float) -> Array:
         """ln(h |dψ/dt|) at the nodes."""
         log_w = (self.grid.design @ c).reshape(self.grid.nodes.shape) + outer_slope * self.grid.beyond
@@ -233,10 +242,14 @@ class FastModel:
     @cached_property
     def _vc2_derivative(self) -> Array:
         log_scale, softened = self.environment.physics.log_mass_scale, self.environment.softened
+        if log_scale == -np.inf:
+            return np.zeros((len(self.y), len(self.y)))
+        if softened is None:
+            return np.exp(self.log_own_gravity - self._log_whole_pull())[:, None] * self._own_gravity_derivative
         own_share = np.exp(self.log_own_gravity - self._log_total_mass())
-        if softened is None or log_scale == -np.inf:
-            return own_share[:, None] * self._own_gravity_derivative
         by_mass = softened.derivative(self._log_mass_at_sources(softened), self.log_own_gravity, own_share)
+        if self.environment.log_softer is not None:
+            by_mass *= np.exp(self._log_pull() - self._log_whole_pull())[:, None]
         return by_mass @ self._own_gravity_derivative
 
     def relaxation(self, terms: FractionalSum) -> Function:
@@ -253,7 +266,7 @@ class FastModel:
 
     def log_vc2_over_psi(self) -> Array:
         psi = self._from_outside((self.grid.rule.weights * np.exp(self.log_vc2)).sum(axis=1))
-        return self._log_pull() - self.grid.mesh - np.log(psi)
+        return self._log_whole_pull() - self.grid.mesh - np.log(psi)
 
     def field(self, name: str) -> Array:
         if name not in self._values:

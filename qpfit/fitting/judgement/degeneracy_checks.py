@@ -20,8 +20,8 @@ def check_best_is_typical(intervals: Intervals, problem: FitProblem, core: Equil
     if not (known.is_sampled and problem.parameters.vary(Kind.ANISOTROPY) and problem.dispersions):
         return
     log_r = np.clip(np.log(core.mass.radius_enclosing(0.5)) + PLACES, *data_span(problem.dispersions))
-    log_mass = intervals.log_dynamical_mass(log_r)
-    offsets = np.array([log_mass(draw) - log_mass(intervals.best) for draw in known.draws])
+    best, *drawn = map(np.logaddexp.reduce, map(intervals.log_masses(log_r), (intervals.best, *known.draws)))
+    offsets = np.array(drawn) - best
     offset, (low, high) = np.median(offsets, axis=0), one_sigma(offsets)
     offset = offset * (np.abs(offset) > np.maximum(NOTICEABLE, ERRORS * (high - low) / 2))
     if offset[worst := np.argmax(np.abs(offset))]:

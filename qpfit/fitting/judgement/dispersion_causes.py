@@ -33,7 +33,11 @@ class _Jeans:
         old = self.fit.trial.fast.environment.physics
         external: tuple[Function, ...] = old.external
         if remedy == What.EXTERNAL_OFFSET:
-            external = (lambda log_r: np.logaddexp.reduce([mass(log_r) for mass in old.external]) + x[1],)
+            external, softer = (
+                tuple(lambda log_r, mass=mass: mass(log_r) + x[1] for mass in masses)  # type: ignore[misc]
+                for masses in (old.external, old.softer)
+            )
+            old = replace(old, softer=softer)
         elif remedy == What.UNSEEN_HOLE:
             external += (lambda log_r: np.full_like(log_r, x[1]),)
         elif remedy == What.UNSEEN_HALO:

@@ -1,12 +1,16 @@
 """The numbers that a fit to data reports, each with its interval, in the user's units."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from qpfit.anisotropy import ANISOTROPY_NAMES
+from qpfit.fitting.assumptions import Assumptions
+from qpfit.fitting.judgement.findings import Finding
 from qpfit.fitting.judgement.intervals import Estimate, Intervals, from_draws, in_units, of_logarithm
+from qpfit.fitting.judgement.model_checks import kind_unknown
 from qpfit.fitting.parameters import Kind
 from qpfit.fitting.priors import WIDE_BETA
 from qpfit.fitting.problem import FitProblem
@@ -15,19 +19,42 @@ from qpfit.measurements.series import data_span
 from qpfit.measurements.stars.overall import Overall
 from qpfit.model.dark_matter import GEV2_PER_CM5, density_of, j_factor
 from qpfit.model.equilibrium import Equilibrium
-from qpfit.numerics.arrays import Array
+from qpfit.numerics.arrays import Array, Function
+from qpfit.numerics.curves import Curve
+from qpfit.profiles.matter import MATTERS
 from qpfit.units import DENSITY, MASS
 
 J_ANGLE, CENTRAL_RADIUS = np.radians(0.5), 0.15  # at which dwarfs' J-factors and densities are quoted; in kpc
 LIMIT = 95  # percent
 
 
-def _log_own_mass(intervals: Intervals, draw: PosteriorDraw, log_r: float) -> float:
-    """All that goes with the tracer, within the angle that this radius has at the best distance."""
+def _log_own_masses(intervals: Intervals, draw: PosteriorDraw) -> Array:
+    """Return ln M on the mesh of all that goes with the tracer, at the distance of the best fit."""
     mesh, log_mass = intervals.fit.objective.grid.mesh, draw.log_mass
     if ratio := intervals.fit.objective.parameters.ratio(draw.values):
         log_mass = ratio.roughly_applied_to(mesh, log_mass)[0]
-    return float(np.interp(log_r, mesh, log_mass) + np.log(draw.values["model_scale"] * draw.values["stretch"]))
+    return log_mass + np.log(draw.values["model_scale"])
+
+
+def _log_own_mass(intervals: Intervals, draw: PosteriorDraw, log_r: float) -> float:
+    """Return that within the angle that this radius has at the best distance."""
+    log_mass = np.interp(log_r, intervals.fit.objective.grid.mesh, _log_own_masses(intervals, draw))
+    return float(log_mass + np.log(draw.values["stretch"]))
+
+
+def _own_mass(intervals: Intervals, draw: PosteriorDraw) -> Function:
+    return Curve.through(intervals.fit.objective.grid.mesh, _log_own_masses(intervals, draw)).continued(right=0.0)
+
+
+def check_dark_kinds(estimates: dict[str, Estimate], assumptions: Assumptions, core: Equilibrium) -> Iterator[Finding]:
+    """Warn if a mass of unknown kind would change the dark density at the half-light radius."""
+    if "external_density" in estimates:
+        dark, log_r = assumptions.dark_parts(core), np.log([core.mass.projected_half_radius()])
+        counted, *others = (
+            density_of([core.well.masses[i] for i in places], log_r)[0] for places in (dark.counted, *dark.alternatives)
+        )
+        if any(abs(other / counted - 1) > MATTERS for other in others):
+            yield kind_unknown(dark, assumptions, "the dark density and the J-factor")
 
 
 def _log_size(intervals: Intervals, draw: PosteriorDraw) -> float:
@@ -106,25 +133,30 @@ def _parameters(intervals: Intervals, problem: FitProblem) -> dict[str, Estimate
 
 
 def _dark_matter(intervals: Intervals, problem: FitProblem, core: Equilibrium) -> dict[str, Estimate]:
-    """The mass within the projected half-light radius, and the density of any extended external mass."""
+    """The mass within the projected half-light radius, and the density and J-factor of any dark matter."""
     parameters, assumptions = problem.parameters, problem.parameters.assumptions
     units, half_light = assumptions.units, core.mass.projected_half_radius()
     external, log_r = parameters.fast_external, np.array(np.log(half_light))
+    places, first = assumptions.dark_parts(core).counted, int(assumptions.self_gravity)
 
     def log_mass(draw: PosteriorDraw) -> float:
         shift = np.log(draw.values["stretch"])
         own = [_log_own_mass(intervals, draw, float(log_r))] if assumptions.self_gravity else []
         return float(np.logaddexp.reduce(own + [mass(log_r) + shift for mass in external(draw.values)]))
 
+    def dark(draw: PosteriorDraw) -> list[Function]:
+        masses = external(draw.values)
+        return [masses[i - first] if i >= first else _own_mass(intervals, draw) for i in places]
+
     def log_density(draw: PosteriorDraw, at: Array = log_r) -> float:
-        return float(np.log(density_of(external(draw.values), at) / draw.values["stretch"] ** 2 + 1e-300))
+        return float(np.log(density_of(dark(draw), at) / draw.values["stretch"] ** 2 + 1e-300))
 
     def slope_at_own_half_light(draw: PosteriorDraw) -> float:
         at = log_r + _log_size(intervals, draw) - _log_size(intervals, intervals.best)
         return (log_density(draw, at + 0.05) - log_density(draw, at - 0.05)) / 0.1
 
     found = {"dynamical_mass": in_units(of_logarithm(intervals, log_mass), MASS, units)}
-    is_extended = density_of(external(intervals.best.values), log_r) > 0
+    is_extended = density_of(dark(intervals.best), log_r) > 0
     if is_extended:
         found["external_density"] = in_units(of_logarithm(intervals, log_density), DENSITY, units)
         slope = intervals.of(slope_at_own_half_light)
@@ -140,11 +172,11 @@ def _dark_matter(intervals: Intervals, problem: FitProblem, core: Equilibrium) -
     if (
         is_extended
         and (distance := problem.distance)
-        and np.isfinite(j_factor(external(intervals.best.values), J_ANGLE, distance))
+        and np.isfinite(j_factor(dark(intervals.best), J_ANGLE, distance))
     ):
 
         def log_j(draw: PosteriorDraw) -> float:
-            j = j_factor(external(draw.values), J_ANGLE, distance) / draw.values["stretch"] ** 3
+            j = j_factor(dark(draw), J_ANGLE, distance) / draw.values["stretch"] ** 3
             return float(np.log10(GEV2_PER_CM5 * j))
 
         j = intervals.of(log_j)

@@ -120,6 +120,9 @@ class What(Enum):
     AT_PRIOR_BOUND = "at_prior_bound"
     AGAINST_PRIOR = "against_prior"
     POSITIVITY_DECIDES = "positivity_decides"
+    # Systems
+    KIND_UNKNOWN = "kind_unknown"
+    PARTS_DISAGREE = "parts_not_settled"
 
     @classmethod
     def _missing_(cls, value: object) -> "What | None":

@@ -7,6 +7,7 @@ import numpy as np
 
 from qpfit.fitting.judgement.findings import FIRST, Finding, Severity, What
 from qpfit.fitting.judgement.intervals import Estimate, Intervals, in_units, of_logarithm
+from qpfit.fitting.judgement.model_checks import kind_unknown
 from qpfit.fitting.problem import FitProblem
 from qpfit.fitting.uncertainty import PosteriorDraw
 from qpfit.measurements.snapshot_facts import HaloFacts
@@ -14,6 +15,7 @@ from qpfit.measurements.splashback import splashback_radius
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.quadrature import uniform_mesh
+from qpfit.profiles.matter import MATTERS
 from qpfit.units import LENGTH, MASS, NUMBER, VELOCITY
 
 OVERDENSITY, STEP = 200.0, 0.04
@@ -31,35 +33,49 @@ def halo_estimates(
     """With a note on what they are, or on why a halo has none."""
     shape = {name: Estimate(*numbers) for name, numbers in facts.shape.items()}
     assumptions = problem.parameters.assumptions
-    is_simulated = assumptions.self_gravity and not problem.structure[0].series.is_projected and not problem.star_lists
+    has_mass = assumptions.self_gravity or any(host.errors and host.kind == "dark" for host in assumptions.hosts)
+    is_simulated = has_mass and not problem.structure[0].series.is_projected and not problem.star_lists
     is_cluster = problem.fits_stars and problem.span[1] > SMALLEST_CLUSTER
     if not (assumptions.units and (is_simulated or is_cluster)):
         return shape, []
-    log_r = uniform_mesh(problem.span[0] - 2 * STEP, problem.span[1] + NEARLY, STEP)
-    exact = _logarithms(log_r, core.well.log_mass(log_r), facts.universe.hubble_rate)
-    if not problem.span[0] < exact["r200"] < problem.span[1] + REACH:
-        is_near, radius = problem.span[1] < exact["r200"] < log_r[-1], float(np.exp(exact["r200"]))
+    # The particles of another type may reach further.
+    spans = [problem.span, *(host.errors.covered for host in assumptions.hosts if host.errors and host.kind == "dark")]
+    first, last, hubble_rate = (
+        min(span[0] for span in spans),
+        max(span[1] for span in spans),
+        facts.universe.hubble_rate,
+    )
+    log_r, dark = uniform_mesh(first - 2 * STEP, last + NEARLY, STEP), assumptions.dark_parts(core)
+    best = np.array([mass(log_r) for mass in core.well.masses])
+    exact = _logarithms(log_r, best, dark.counted, hubble_rate)
+    if not first < exact["r200"] < last + REACH:
+        is_near, radius = last < exact["r200"] < log_r[-1], float(np.exp(exact["r200"]))
         return shape, [Finding(What.R200_BEYOND, where=((radius, radius),))] if is_near else []
-    log_mass = intervals.log_dynamical_mass(log_r)
+    log_masses = intervals.log_masses(log_r)
 
     @cache
     def numbers(draw: PosteriorDraw) -> dict[str, float]:
-        return _logarithms(log_r, log_mass(draw), facts.universe.hubble_rate)
+        return _logarithms(log_r, log_masses(draw), dark.counted, hubble_rate)
 
     found = {}
     for name, dimension in NAMES.items():
         if name != "concentration" or exact["has_peak"]:
             estimate = of_logarithm(intervals, lambda draw, name=name: numbers(draw)[name], exact[name])  # type: ignore[misc]
             found[name] = estimate if dimension is NUMBER else in_units(estimate, dimension, assumptions.units)
-    return found | shape, [Finding(What.CRITICAL_DENSITY, details={"universe": facts.universe.name})]
+    findings = [Finding(What.CRITICAL_DENSITY, details={"universe": facts.universe.name})]
+    others = (_logarithms(log_r, best, places, hubble_rate)["concentration"] for places in dark.alternatives)
+    if "concentration" in found and any(abs(other - exact["concentration"]) > MATTERS for other in others):
+        findings.append(kind_unknown(dark, assumptions, "the concentration"))
+    return found | shape, findings
 
 
-def _logarithms(log_r: Array, log_mass: Array, hubble_rate: float) -> dict[str, float]:
-    """With G = 1, R200 is where M = 100 H² r³."""
-    log_limit = np.log(OVERDENSITY / 2 * hubble_rate**2)
+def _logarithms(log_r: Array, log_masses: Array, dark: list[int], hubble_rate: float) -> dict[str, float]:
+    """Return ln of a halo's numbers, from ln M (masses, radii). With G = 1, R200 is where M = 100 H² r³."""
+    log_limit, log_mass = np.log(OVERDENSITY / 2 * hubble_rate**2), np.logaddexp.reduce(log_masses)
     log_r200 = float(np.interp(0, np.maximum.accumulate(log_limit + 3 * log_r - log_mass), log_r))
     middles = (log_r[1:] + log_r[:-1]) / 2
-    log_r2_density = np.log(np.diff(np.exp(log_mass - log_mass[-1])).clip(1e-300)) - middles
+    dark_mass = np.exp(log_masses[dark or slice(None)] - log_mass[-1]).sum(axis=0)
+    log_r2_density = np.log(np.diff(dark_mass).clip(1e-300)) - middles
     scale, _, has_peak = _peak(middles, log_r2_density, log_r200)
     log_speed = _peak(log_r, (log_mass - log_r) / 2, log_r200)[1]
     found = {"m200": log_limit + 3 * log_r200, "r200": log_r200, "concentration": log_r200 - scale, "v_max": log_speed}

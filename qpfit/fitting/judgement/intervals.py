@@ -80,22 +80,20 @@ class Intervals:
         middle, width = best + shift, float(np.linalg.norm(changes))
         return Estimate(best, min(middle - width, best), max(middle + width, best))
 
-    def log_dynamical_mass(self, log_r: Array) -> Callable[[PosteriorDraw], Array]:
-        """What gives ln of all the mass that gravitates within these radii, at the distance of the best fit."""
+    def log_masses(self, log_r: Array) -> Callable[[PosteriorDraw], Array]:
+        """Return what gives ln M (masses, radii) of each mass that gravitates, at the distance of the best fit."""
         mesh, parameters = self.fit.objective.grid.mesh, self.fit.objective.parameters
         to_radii = interpolation_matrix(mesh, np.clip(log_r, mesh[0], mesh[-1]))
 
-        def log_mass(draw: PosteriorDraw) -> Array:
-            masses, ratio = (
-                [mass(log_r) for mass in parameters.fast_external(draw.values)],
-                parameters.ratio(draw.values),
-            )
+        def log_masses(draw: PosteriorDraw) -> Array:
+            masses = [mass(log_r) for mass in parameters.fast_external(draw.values)]
             if parameters.assumptions.self_gravity:
+                ratio = parameters.ratio(draw.values)
                 own = ratio.roughly_applied_to(mesh, draw.log_mass)[0] if ratio else draw.log_mass
-                masses.append(to_radii @ own + np.log(draw.values["model_scale"]))
-            return np.logaddexp.reduce(masses)
+                masses.insert(0, to_radii @ own + np.log(draw.values["model_scale"]))
+            return np.array(masses)
 
-        return log_mass
+        return log_masses
 
     @cached_property
     def _neighbours(self) -> list[tuple[PosteriorDraw, float]]:
@@ -110,7 +108,12 @@ class Intervals:
         steps *= nudges[:, None]
         log_masses = trial.fast.log_mass + steps @ (trial.fast.derivative("mass") @ fit.linear.y).T
         values = map(parameters.values, np.minimum(trial.x + steps[:, size:], largest))
-        return list(zip(map(PosteriorDraw, values, log_masses), nudges, strict=True))
+        of_hosts = [
+            (replace(self.best, values=self.best.values | {name: NUDGE}), NUDGE)
+            for names in parameters.host_errors.values()
+            for name in names
+        ]
+        return [*zip(map(PosteriorDraw, values, log_masses), nudges, strict=True), *of_hosts]
 
     def of_parameter(self, k: int) -> Estimate:
         parameter, best = self.fit.objective.parameters.free[k], float(self.fit.trial.x[k])

@@ -10,7 +10,9 @@ from qpfit.fitting.judgement.findings import FIRST, Finding, Severity, What, ran
 from qpfit.fitting.weights.self_consistency import ACCEPTABLE
 from qpfit.fitting.weights.weighted import Weighted
 from qpfit.model.equilibrium import Equilibrium
-from qpfit.model.stability import may_be_unstable, stability_of
+from qpfit.model.stability import HELD_FIXED, Stability, holds_much_fixed, may_be_unstable, stability_of
+from qpfit.profiles.matter import DarkParts
+from qpfit.units import Units
 
 LIGHT_SPEED, RELATIVISTIC = 299_792.458, 0.1  # km/s, and the share of it beyond which a model fails
 
@@ -32,11 +34,20 @@ def check_model(fit: Weighted, inconsistency: float, assumptions: Assumptions) -
         yield Finding(What.SOLVER_REPLACED, Severity.WARNING, details={"solver": fit.solution.solver})
 
 
+def kind_unknown(dark: DarkParts, assumptions: Assumptions, quantity: str) -> Finding:
+    names = ("the fitted density",) * assumptions.self_gravity + assumptions.external_names
+    return Finding(What.KIND_UNKNOWN, Severity.WARNING, details={"quantity": quantity, "choice": dark.in_words(names)})
+
+
 def check_stability(core: Equilibrium, assumptions: Assumptions, others: list[Finding], is_law: bool) -> list[Finding]:
     """Only of a model that the other findings leave usable."""
     if not assumptions.self_gravity or rank(others).verdict == "failed" or not may_be_unstable(core):
         return []
-    found = stability_of(core, only_bars=True)
+    remark = HELD_FIXED if holds_much_fixed(core) else ""
+    return [stability_finding(stability_of(core, only_bars=True), assumptions.units, not is_law, remark)]
+
+
+def stability_finding(found: Stability, units: Units | None, has_data: bool, remark: str) -> Finding:
     what, severity = (What.UNSTABLE, Severity.WARNING) if found.bar else (What.STABILITY, Severity.NOTE)
-    cause = None if is_law or not found.bar else Finding(What.MODE_FROM_DATA)
-    return [Finding(what, severity, cause=cause, details={"mode": found.in_words(assumptions.units)})]
+    cause = Finding(What.MODE_FROM_DATA) if has_data and found.bar else None
+    return Finding(what, severity, cause=cause, details={"mode": f"{found.in_words(units)} {remark}".rstrip()})

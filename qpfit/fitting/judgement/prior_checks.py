@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+import numpy as np
+
 from qpfit.fitting.judgement.findings import Finding, Remedy, Severity, What
 from qpfit.fitting.judgement.intervals import Estimate
 from qpfit.fitting.parameters import Kind, Parameter, Values
@@ -20,12 +22,21 @@ def check_priors(parameters: list[Parameter], values: Values, estimates: dict[st
         at_limit |= parameter.kind is Kind.DENSITY_NUISANCE and abs(x) < 1e-3 and not parameter.logarithmic
         if estimate.at_bound and not at_limit and estimate.upper_limit is None:
             yield Finding(What.AT_PRIOR_BOUND, Severity.WARNING, details=details)
-        elif (distance := abs(parameter.prior.residual(x))) > TENSION:
+        elif (distance := _tension(parameter, x)) > TENSION:
             yield Finding(What.AGAINST_PRIOR, Severity.WARNING, distance, details=details)
         elif parameter.prior.text and not estimate.constrained:
             yield Finding(What.PRIOR_DECIDES, details=details)
     if loose := [name for name, estimate in estimates.items() if not estimate.constrained]:
         yield Finding(What.UNCONSTRAINED, details={"names": ", ".join(loose)})
+
+
+def _tension(parameter: Parameter, x: float) -> float:
+    """Return by how many standard deviations x misses its prior: in the value or its logarithm, whichever is less."""
+    prior, in_coordinate = parameter.prior, abs(parameter.prior.residual(x))
+    if prior.table is None or not parameter.logarithmic:
+        return in_coordinate
+    least = np.min(prior.table[1] ** 2 + 2 * prior.table[0])
+    return min(in_coordinate, float(np.sqrt(max(in_coordinate**2 + 2 * x - least, 0))))
 
 
 def blaming_priors(findings: list[Finding]) -> list[Finding]:

@@ -142,12 +142,17 @@ class TableChecks:
             else None
         )
 
+    @property
+    def _holds_beta(self) -> bool:
+        """Whether any of the anisotropy's four parameters was not fitted."""
+        return len(self.problem.parameters.places(Kind.ANISOTROPY)) < len(ANISOTROPY_NAMES)
+
     def _beta(self, miss: Miss, is_fitted: bool) -> Finding:
         if self.is_free:
             return replace(miss.finding(), remedy=Remedy.CUT_RADII if miss.is_large else Remedy.RIPPLES)
-        is_held = len(self.problem.parameters.places(Kind.ANISOTROPY)) < len(ANISOTROPY_NAMES)
         return replace(
-            miss.finding(), remedy=Remedy.FIT_ANISOTROPY if is_held or not is_fitted else Remedy.FREE_ANISOTROPY
+            miss.finding(),
+            remedy=Remedy.FIT_ANISOTROPY if self._holds_beta or not is_fitted else Remedy.FREE_ANISOTROPY,
         )
 
     def _dispersions(self, misses: list[Miss]) -> Iterator[Finding]:
@@ -163,6 +168,8 @@ class TableChecks:
         worst = max(misses, key=lambda miss: (miss.is_large, miss.weight))
         cause = explain_dispersions(self.full.fit, kinematics) if abs(worst.size) > WORTH_EXPLAINING else None
         remedy = Remedy.NONE if cause else Remedy.CUT_RADII if worst.is_large else Remedy.RIPPLES
+        if not cause and self._holds_beta and any(miss and r.series.role == "beta" for r, miss in self.misses.items()):
+            remedy = Remedy.FIT_ANISOTROPY
         yield replace(worst.finding(), cause=cause, remedy=Remedy.FREE_RATIO if varies else remedy)
 
 

@@ -19,7 +19,7 @@ from qpfit.measurements.structure import shells_from_mass
 from qpfit.model.dark_matter import density_of
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.numerics.arrays import Array
-from qpfit.profiles.mass import MassCurve
+from qpfit.profiles.mass import DensityErrors, MassCurve
 
 KEPLERIAN = 1e-9  # a mass that varies by less than this is a point
 RIPPLES = (0.02, 0.06)  # relative errors that are tried in turn, for rows whose ripples would decide the continuation
@@ -32,6 +32,7 @@ class HostTable(Measurement):
     mass: MassCurve
     covered: tuple[float, float]  # the radii of its first and last row
     remarks: tuple[Finding, ...] = ()  # from reading and fitting it
+    errors: DensityErrors | None = None
 
     @classmethod
     def fitted(cls, rows: Series) -> "HostTable":
@@ -68,7 +69,8 @@ class HostTable(Measurement):
         judged = table.as_judged(fit.tuning.scales[0]).series
         details: dict[str, float | str] = {"source": series.source, "mass": fit.values["background0"]}
         remarks = (Finding(What.HOST_POINT_MASS, Severity.WARNING, details=details),) * bool(details["mass"])
-        return cls(judged, continued_mass(fit, float(np.log(covered[1]))), covered, remarks), is_rippled(fit)
+        mass = continued_mass(fit, float(np.log(covered[1])))
+        return cls(judged, mass, covered, remarks, fit.density_errors()), is_rippled(fit)
 
     def _rows(self) -> Residuals:
         def field(name: str, log_r: Array) -> Array:

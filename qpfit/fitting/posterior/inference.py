@@ -47,9 +47,8 @@ class Inference:
     def tracer(self) -> Tracer:
         """The density, fitted in its own gravity and with any inner slope, so that no guess colours it."""
         problem, parameters = self.problem, self.problem.parameters
-        alone = replace(
-            parameters.assumptions, external=(), external_laws=(), self_gravity=True, basis="spline", softening=None
-        )
+        alone = replace(parameters.assumptions, self_gravity=True, basis="spline", softening=None)
+        alone = replace(alone, external=(), external_laws=(), hosts=())
         own = tuple(parameter for parameter in parameters.free if parameter.kind is Kind.DENSITY_NUISANCE)
         neutral = replace(parameters, free=own, given=parameters.given | NEUTRAL, assumptions=alone, ratio_modes=None)
         return Tracer(JointSearch(problem.structure, [], neutral, problem.span).density(expects_core=False))
@@ -130,7 +129,11 @@ class Inference:
         kept = count or QUICK_DRAWS
         found = sample(posterior, peaks, wanted, POOL + kept, rng, progress and bool(count), is_quick=not count)
         chosen = representative(np.array([_quoted(posterior, x) for x in found.draws]), kept)
-        places, models = [(x, posterior.random_offset(x, rng)) for x in found.draws[chosen]], []
+        places = [
+            (parameters.values(x) | parameters.random_host_errors(rng), posterior.random_offset(x, rng))
+            for x in found.draws[chosen]
+        ]
+        models = []
         if count and self.problem.needs_many_starts:  # or else the joint search refits each density, on finer knots
             made = list(map(partial(_model_at, posterior), places))
             places = [place for place, model in zip(places, made, strict=True) if model]
@@ -146,11 +149,12 @@ class Inference:
             is_sampled=True,
         )
 
-    def _draw(self, posterior: Posterior, x: Array, offset: Array) -> PosteriorDraw:
-        draw = PosteriorDraw(posterior.parameters.values(x), self.tracer.log_mass_at(offset))
+    def _draw(self, posterior: Posterior, values: Values, offset: Array) -> PosteriorDraw:
+        draw = PosteriorDraw(values, self.tracer.log_mass_at(offset))
         if not self.problem.unresolved:
             return draw
-        predicted = self._best_dispersions.predict(posterior.trial(x, offset)[0].fast, draw.values)[0]
+        trial = self.tracer.closest(posterior.parameters, values, offset)[0]
+        predicted = self._best_dispersions.predict(trial.fast, values)[0]
         return replace(draw, dispersion=float(np.sqrt(np.mean(predicted**2))))
 
     @cached_property
@@ -167,8 +171,8 @@ def _quoted(posterior: Posterior, x: Array) -> Array:
     return np.concatenate([x, parameters.anisotropy(values).one_minus_beta(log_r), *masses])
 
 
-def _model_at(posterior: Posterior, place: tuple[Array, Array]) -> Equilibrium | None:
+def _model_at(posterior: Posterior, place: tuple[Values, Array]) -> Equilibrium | None:
     try:
-        return posterior.trial(*place)[0].equilibrium()
+        return posterior.tracer.closest(posterior.parameters, *place)[0].equilibrium()
     except InputError:
         return None  # the verdict says how many failed

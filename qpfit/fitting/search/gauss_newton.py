@@ -9,13 +9,14 @@ from scipy.linalg.lapack import dtrtri
 
 from qpfit.errors import SolverError
 from qpfit.fitting.likelihood.tabulated import Tabulated, trades_with_beta
-from qpfit.fitting.marginals import Marginals
+from qpfit.fitting.marginals import Marginals, square_root
 from qpfit.fitting.optimiser import DONE, minimise
 from qpfit.fitting.parameters import Kind
 from qpfit.fitting.priors import UNTESTED_VARIATION, variation_prior
 from qpfit.fitting.search.objective import Evaluation, Linearised, Objective, Trial, Tuning
 from qpfit.measurements.noise import FLOOR
 from qpfit.numerics.arrays import Array
+from qpfit.profiles.mass import DensityErrors
 from qpfit.qp.solve import triangular_form
 
 TYPICAL_ROUGHNESS, ROUGHNESS_SPREAD = 0.5, 1.0  # a log-normal hyperprior; Hernquist has 0.2 and Plummer 1.5
@@ -23,6 +24,7 @@ ROUGHNESS_FACTORS = np.exp(np.linspace(-1.2, 1.2, 121))
 LONGEST_STEP = 2.0  # in ln W
 RETUNE = 0.05  # smaller relative changes of the roughness or the errors are not worth another step
 MAIN_ERRORS = 12
+ERRORS_REACH = 1.5  # e-folds beyond the data, from which an error of the density no longer grows
 ON_BOUND = 1e-4  # a coordinate this near its bound rests on it
 DEGENERATE = 0.6  # the share of a mass's variance that comes from the anisotropy
 SHARED_VARIATION = 0.35  # a free ratio that changes in one half of the radii changes by this share of that in the other
@@ -157,6 +159,16 @@ class Search:
         priors = {size + k: parameter.prior for k, parameter in enumerate(self.objective.parameters.free)}
         return Marginals.near(np.append(self.trial.c, self.trial.x), step, self.covariance, priors)
 
+    def density_errors(self) -> DensityErrors:
+        """Return the errors of the mass density, with that of any fitted mass scale."""
+        assert self.linear is not None
+        root, (low, high) = square_root(self.covariance), self.objective.smoothing.span
+        scales = len(self.trial.c) + np.array(self.objective.parameters.places(Kind.MASS_SCALE), int)
+        # Far beyond the data the linear response is too large to stand for a draw.
+        mesh = self.objective.grid.mesh
+        near = (mesh > low - ERRORS_REACH) & (mesh < high + ERRORS_REACH)
+        return DensityErrors(mesh[near], self.linear.y[near] @ root + root[scales].sum(axis=0), (low, high))
+
     @property
     def is_degenerate(self) -> bool:
         """Whether a mass is known far worse than it would be at a given anisotropy. Such a ridge is curved."""
@@ -165,6 +177,14 @@ class Search:
         shared = self.covariance[np.ix_(shape, masses)]
         explained = np.sum(shared * np.linalg.lstsq(self.covariance[np.ix_(shape, shape)], shared)[0], axis=0)
         return bool(np.any(explained > DEGENERATE * self.covariance[masses, masses]))
+
+    @property
+    def rests_on_given_bound(self) -> bool:
+        """Whether a user's prior holds a dynamical parameter back. The curvature there is then a poor guide."""
+        return any(
+            p.prior.text and p.kind in Kind.DYNAMICAL and min(x - p.prior.low, p.prior.high - x) < ON_BOUND
+            for p, x in zip(self.objective.parameters.free, self.trial.x, strict=True)
+        )
 
     def allowing_for(self, excess_chi2: list[float]) -> "Search":
         """With spreads that make each term's band as wide as its miss. A miss does not average away as noise does."""

@@ -1,14 +1,13 @@
 """Refits of perturbed data, which are draws from the posterior."""
 
 from dataclasses import replace
-from itertools import repeat
 
 import numpy as np
 
 from qpfit.errors import SolverError
 from qpfit.fitting.parameters import Kind, Values
 from qpfit.fitting.search.gauss_newton import Search, search, start
-from qpfit.fitting.search.objective import Trial
+from qpfit.fitting.search.objective import Objective, Trial
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.processes import on_all_cores
 from qpfit.progress import progress_bar
@@ -26,26 +25,35 @@ def refits(
     shifts = _balanced_shifts(fit, (count + 1) // 2, rng) * fit.row_spreads
     spread, parameters = fit.row_spreads[: len(fit.objective.term_of_row)], fit.objective.parameters
 
-    def refit(task: tuple[Array, Values | None]) -> tuple[Array, Array, Array] | None:
-        objective = replace(fit.objective, perturbation=task[0], spread=spread)
+    def with_host_errors(values: Values) -> Objective:
+        errors = {name: values[name] for names in parameters.host_errors.values() for name in names}
+        return replace(fit.objective, parameters=replace(parameters, given=parameters.given | errors))
+
+    def refit(task: tuple[Array, Values]) -> tuple[Array, Array, Array] | None:
+        shift, values = task
+        moved = replace(fit, objective=replace(with_host_errors(values), perturbation=shift, spread=spread))
         try:
-            if task[1] is None:
-                trial = search(replace(fit, objective=objective), retune=False, most=12, done=0.3).trial
+            if held:
+                trial = _with_held(moved, parameters.coordinates(values), Kind.ANY)
+            elif parameters.host_errors:  # the same density then needs another W
+                trial = _with_held(moved, fit.trial.x, Kind(0))
             else:
-                trial = _with_held(replace(fit, objective=objective), parameters.coordinates(task[1]), Kind.ANY)
+                trial = search(moved, retune=False, most=12, done=0.3).trial
         except SolverError:
             return None  # the caller reports how many succeeded
         return trial.c, trial.x, trial.fast.y
 
-    def rebuilt(c: Array, x: Array, y: Array) -> Search:
-        fast = fit.objective.fast(x, y)
-        return replace(fit, trial=Trial(c, x, fast, fit.objective.image(fast, c)[1]), linear=None)
+    def rebuilt(values: Values, c: Array, x: Array, y: Array) -> Search:
+        objective = with_host_errors(values)
+        fast = objective.fast(x, y)
+        return replace(fit, objective=objective, trial=Trial(c, x, fast, objective.image(fast, c)[1]), linear=None)
 
     # Opposite pairs centre the band with few draws.
-    tasks = list(zip([*shifts, *-shifts][:count], held or repeat(None, count), strict=True))
+    drawn = held or [parameters.random_host_errors(rng) for _ in range(count)]
+    tasks = list(zip([*shifts, *-shifts][:count], drawn, strict=True))
     with progress_bar(count, "refits", progress) as bar:
         found = on_all_cores(refit, tasks, bar.update)
-    return [rebuilt(*state) for state in found if state]
+    return [rebuilt(values, *state) for values, state in zip(drawn, found, strict=True) if state]
 
 
 def _balanced_shifts(fit: Search, count: int, rng: np.random.Generator) -> Array:

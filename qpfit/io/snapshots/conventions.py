@@ -2,10 +2,11 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from qpfit.errors import InputError
 from qpfit.measurements.particles.chunks import ParticleSource, Scales
@@ -65,11 +66,19 @@ def physical_scales(base: Scales, cosmology: Cosmology | None, powers: Powers, n
     return {key: scale * factors[key] for key, scale in base.items()}
 
 
-def with_softening_of(provenance: object, particles: ParticleSource) -> ParticleSource:
-    """With the softening that qpfit's own particles were drawn for, if their provenance has one."""
-    if isinstance(provenance, Mapping) and provenance.get("softening_kernel") in ("plummer", "spline"):
-        with suppress(KeyError, TypeError, ValueError):
-            length, kernel = float(provenance["softening"]) * particles.scale("length"), provenance["softening_kernel"]
+def written_softening(provenance: Mapping[str, Any], particle_type: int | str) -> Any:
+    """Return the softening that qpfit recorded for one type of a file of its own, or for all; None if there is none."""
+    return provenance.get(f"softening_{particle_type}", provenance.get("softening"))
+
+
+def with_provenance(provenance: object, particles: ParticleSource, types: Sequence[int | str] = ()) -> ParticleSource:
+    """With any provenance of qpfit's own particles, and the softening that these types were drawn for."""
+    if not isinstance(provenance, Mapping):
+        return particles
+    particles = replace(particles, provenance=provenance)
+    if (kernel := provenance.get("softening_kernel")) in ("plummer", "spline"):
+        with suppress(TypeError, ValueError):
+            length = max(float(written_softening(provenance, own)) for own in types or [""]) * particles.scale("length")
             return replace(particles, softening=length, softening_kernel=kernel) if 0 < length < math.inf else particles
     return particles
 

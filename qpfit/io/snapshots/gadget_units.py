@@ -7,7 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from qpfit.errors import InputError
-from qpfit.io.snapshots.conventions import GADGET_POWERS, SWIFT_POWERS, Cosmology, Powers, physical_scales
+from qpfit.io.snapshots.conventions import (
+    GADGET_POWERS,
+    SWIFT_POWERS,
+    Cosmology,
+    Powers,
+    physical_scales,
+    written_softening,
+)
 from qpfit.io.snapshots.gadget_header import (
     CGS,
     Attributes,
@@ -73,6 +80,7 @@ def apply_header(
         softening_kernel=str(
             header.provenance.get("softening_kernel", "spline" * (header.number("Time", default=0) > 0))
         ),
+        provenance=header.provenance,
         cosmology=cosmology.as_facts() if cosmology else {},
     )
 
@@ -158,8 +166,8 @@ def _read_powers(header: GadgetHeader, datasets: dict[str, Attributes]) -> Power
 
 def _read_softening(header: GadgetHeader, number: int, a: float | None, scales: Scales, base: Scales) -> float:
     """The Plummer-equivalent softening of one type in the table's units, or 0 if the file gives none."""
-    if "softening" in header.provenance:
-        return float(header.provenance["softening"]) * scales.get("length", 1.0)
+    if (written := written_softening(header.provenance, number)) is not None:
+        return float(written) * scales.get("length", 1.0)
     if header.swift:
         kind = "DM" if number == DARK else "baryon" if number in (0, STAR, BLACK_HOLE) else None
         comoving = header.number(

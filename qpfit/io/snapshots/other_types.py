@@ -1,52 +1,62 @@
-"""The mass of the particle types that a profile left out, about the same centre."""
+"""The mass of the particle types of a snapshot, about the centre of a profile."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from astropy.table import Table
 
 from qpfit.errors import InputError
-from qpfit.io.snapshots.particle_types import BLACK_HOLE
+from qpfit.io.snapshots.particle_types import kind_of_type
 from qpfit.io.snapshots.reading_choices import ParticleColumns, ParticleUnits, reading_choices
 from qpfit.io.snapshots.recognition import Snapshot, open_particles
 from qpfit.measurements.particles.shell_sums import accumulate
 from qpfit.measurements.particles.survey import make_reader
 from qpfit.numerics.arrays import Array
+from qpfit.profiles.matter import Matter
 
 STEP = 0.4  # in ln r; finer shells would carry their noise into the potential
 REACH = 12.0  # e-folds beyond both ends of the profile
 
 
 @dataclass(frozen=True, eq=False)
-class OtherMass:
-    """In the units of the profile."""
+class TypeMass:
+    """The mass of one type of particle, in the units of the profile."""
 
-    central: float  # the black holes inside the profile's first edge
+    particle_type: int | str
+    kind: Matter | None
+    softening: float  # 0 if the file gives none
+    central: float  # of black holes inside the profile's first edge
     radius: Array  # (n,)
-    mass: Array  # (n,) of everything else, within each radius
+    mass: Array  # (n,) of the other particles, within each radius
     count: Array  # (n,) the particles that make up that mass
 
 
-def measure_other_types(
-    source: Snapshot, profile: Table, columns: ParticleColumns | None = None, units: ParticleUnits | None = None
-) -> OtherMass:
+def measure_types(
+    source: Snapshot,
+    profile: Table,
+    types: Sequence[int | str],
+    columns: ParticleColumns | None = None,
+    units: ParticleUnits | None = None,
+) -> list[TypeMass]:
+    """Return the mass of each of these types that has any, about the centre of the profile."""
     first, last = float(profile["r_inner"][0]), float(profile["r_outer"][-1])
     edges = first * np.exp(STEP * np.arange(-round(REACH / STEP), (np.log(last / first) + REACH) / STEP))
     center = np.array(profile.meta["center"])
     box = np.array(profile.meta["box_size"]) if "box_size" in profile.meta else None
-    central, totals = 0.0, np.zeros((2, len(edges) + 1))
-    for kind in profile.meta["other_types"]:
-        with open_particles(source, None, None, reading_choices(columns, units, kind)) as particles:
+    found = []
+    for particle_type in types:
+        with open_particles(source, None, None, reading_choices(columns, units, particle_type)) as particles:
             if not particles.has_masses:
                 raise InputError(
-                    f"other_types (--other-types) needs masses, and the particles of type {kind} have none"
+                    f"the particles of type {particle_type} have no masses, so their gravity cannot be added; leave "
+                    "them out with other_types=False (--no-other-types)"
                 )
             sums = accumulate(make_reader(particles, lambda _: None), edges, center, box, np.zeros(3), 0.0, None)
         if not sums:  # massless tracers
             continue
-        shells = np.array([sums["m"], sums["count"]])
-        if kind == BLACK_HOLE:
-            inside = np.append(edges <= first, False)
-            central, shells = float(shells[0, inside].sum()), shells * ~inside
-        totals += shells
-    return OtherMass(central, edges, *np.cumsum(totals, axis=1)[:, :-1])
+        shells, kind = np.array([sums["m"], sums["count"]]), kind_of_type(particle_type, particles)
+        is_central = np.append(edges <= first, False) & (kind == "black_hole")
+        central, within = float(shells[0, is_central].sum()), np.cumsum(shells * ~is_central, axis=1)[:, :-1]
+        found.append(TypeMass(particle_type, kind, particles.softening, central, edges, *within))
+    return found

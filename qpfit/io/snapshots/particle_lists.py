@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from qpfit.errors import InputError
-from qpfit.io.snapshots.conventions import with_softening_of
+from qpfit.io.snapshots.conventions import with_provenance
 from qpfit.io.snapshots.list_columns import (
     DIMENSIONS,
     POSITION,
@@ -75,7 +75,7 @@ def open_text_list(path: Path, head: TextHead, stack: ExitStack) -> ParticleList
 
     lines = [line for line in head.preamble if re.match(r"#\s*units:", line)]
     units = dict(re.findall(r"(length|velocity|mass)=([^,]+)", lines[-1])) if lines else {}
-    entries = dict(re.findall(r"""\b(softening(?:_kernel)?): *['"]?([\w.+-]+)""", "\n".join(head.preamble)))
+    entries = dict(re.findall(r"""\b(softening(?:_kernel|_\d)?|kind_\d): *['"]?([\w.+-]+)""", "\n".join(head.preamble)))
     return ParticleList(count, read, head.names, head.column_units, units, entries)
 
 
@@ -109,7 +109,7 @@ def read_list(name: str, table: ParticleList, choices: ReadingChoices) -> Partic
         sizes = ", ".join(f"{scale:.6g} {UNIT_NAMES[key]}" for key, scale in scales.items())
         choices.notes.append(f"One unit in the file is {sizes}. The numbers were taken as physical, not comoving.")
     particles = ParticleSource(name, count, chunks, "vx" in layout, "mass" in layout, scales)
-    return with_softening_of(table.provenance, particles)
+    return with_provenance(table.provenance, particles, chosen)
 
 
 def _count_types(table: ParticleList, column: int) -> Counter[int]:

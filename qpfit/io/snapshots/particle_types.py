@@ -5,10 +5,12 @@ from collections.abc import Iterable, Mapping
 
 from qpfit.errors import InputError
 from qpfit.io.snapshots.reading_choices import ParticleTypes, ReadingChoices
-from qpfit.measurements.particles.chunks import check_limit
+from qpfit.measurements.particles.chunks import ParticleSource, check_limit
+from qpfit.profiles.matter import KINDS, Matter, kind_named
 
 GAS, DARK, STAR, BLACK_HOLE = 0, 1, 4, 5
 LABELS = {GAS: "gas", DARK: "dark matter", STAR: "stars", BLACK_HOLE: "black holes"}
+KIND_OF_TYPE: dict[int, Matter] = {GAS: "gas", DARK: "dark", STAR: "star", BLACK_HOLE: "black_hole"}
 NUMBERS = {
     "gas": GAS,
     **dict.fromkeys(("dark", "dm", "darkmatter", "halo"), DARK),
@@ -36,13 +38,25 @@ def choose_types(counts: Mapping[int, int], choices: ReadingChoices) -> list[int
             )
     check_limit(sum(present[number] for number in chosen))
     others = {number: count for number, count in present.items() if number not in chosen}
+    choices.chosen.extend(chosen)
     choices.left_out.extend(others)
     if others:
         choices.notes.append(
-            f"Used {_listing({number: present[number] for number in chosen})}. Left out {_listing(others)}, "
-            "whose gravity is therefore not in this table; particle_type (--particle-type) chooses others."
+            f"Used {_listing({number: present[number] for number in chosen})}. Left out {_listing(others)} "
+            "from this table; particle_type (--particle-type) chooses others."
         )
     return chosen
+
+
+def kind_of_type(particle_type: int | str, particles: ParticleSource) -> Matter | None:
+    """Return the kind of matter of a type, or of a group with this name."""
+    if isinstance(particle_type, str):
+        return kind_named(particle_type)
+    if (written := particles.provenance.get(f"kind_{particle_type}")) in KINDS:
+        return written
+    # Types 2 and 3 are a galaxy's disc and bulge, but the coarse dark matter around a cosmological zoom.
+    others: Matter = "dark" if particles.hubble_rate else "star"
+    return KIND_OF_TYPE.get(particle_type, others if particle_type in (2, 3) else None)
 
 
 def refuse_types(choices: ReadingChoices) -> None:

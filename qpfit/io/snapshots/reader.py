@@ -3,6 +3,7 @@
 from astropy.table import Table
 
 from qpfit.aliases import RadialRange, Values
+from qpfit.io.snapshots.particle_types import kind_of_type
 from qpfit.io.snapshots.reading_choices import (
     ParticleColumns,
     ParticleTypes,
@@ -73,5 +74,8 @@ def bin_particles(
     with open_particles(source, velocities, masses, choices) as particles:
         given = given_geometry(particles, center, bulk_velocity, bins, r_range, box_size)
         table = measure_profile(particles, given, choices.notes, progress, watch)
-    table.meta["other_types"] = choices.left_out
+    kinds = {kind_of_type(particle_type, particles) for particle_type in choices.chosen}
+    table.meta |= {"types": choices.chosen, "other_types": choices.left_out}
+    if len(kinds) == 1 and None not in kinds:
+        table.meta["kind"] = kinds.pop()
     return table

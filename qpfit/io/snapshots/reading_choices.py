@@ -27,7 +27,8 @@ class ReadingChoices:
     particle_type: ParticleTypes | None
     notes: list[str]
     h: float | None = None
-    left_out: list[int | str] = field(default_factory=list)  # the other types or groups, as the reader found them
+    chosen: list[int | str] = field(default_factory=list)  # the types or the group that the reader took
+    left_out: list[int | str] = field(default_factory=list)  # the others that it found
 
     def scales_over(self, stated: Scales) -> Scales:
         """The units that the user gave, and the file's own for the rest."""

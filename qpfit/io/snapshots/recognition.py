@@ -14,7 +14,7 @@ from qpfit.errors import InputError
 from qpfit.io.file_types import is_hdf5, is_npy, is_npz, reporting_damage
 from qpfit.io.quoting import listing
 from qpfit.io.snapshots.array_lists import open_hdf5_lists, open_npy, open_npz
-from qpfit.io.snapshots.conventions import first_piece, with_softening_of
+from qpfit.io.snapshots.conventions import first_piece, with_provenance
 from qpfit.io.snapshots.from_pynbody import is_pynbody, load_with_pynbody, read_pynbody
 from qpfit.io.snapshots.gadget import is_gadget, read_gadget
 from qpfit.io.snapshots.in_memory import read_arrays
@@ -79,7 +79,7 @@ def open_particles(
     if _holds_particles(source):
         velocities, masses = getattr(source, "velocities", None), getattr(source, "masses", None)
     particles = read_arrays(getattr(source, "positions", source), velocities, masses, choices)
-    yield with_softening_of(getattr(source, "provenance", None), particles)
+    yield with_provenance(getattr(source, "provenance", None), particles)
 
 
 def _holds_particles(source: object) -> bool:
@@ -148,6 +148,7 @@ def _read_group(path: Path, lists: dict[str, ParticleList], choices: ReadingChoi
                 f"{path} has lists in the groups {listing([name, *others], 12)}: "
                 f"choose one with particle_type (--particle-type {name})"
             )
+    choices.chosen.append(name)
     choices.left_out.extend(other for other, table in lists.items() if other != name and table.holds_particles())
     if len(lists) > 1:
         choices.notes.append(f"Read only the group {name!r}: the gravity of any other is not in this table.")

@@ -16,6 +16,7 @@ from qpfit.atomic import PathLike
 from qpfit.errors import FitWarning, InputError
 from qpfit.io.writers.gadget_binary import write_gadget_binary
 from qpfit.io.writers.hdf5 import write_hdf5
+from qpfit.io.writers.particle_types import with_types
 from qpfit.io.writers.run_settings import run_settings
 from qpfit.io.writers.streams import PARTICLE_TYPES, FileContents, ParticleStream
 from qpfit.io.writers.tables import write_npy, write_text_table
@@ -55,11 +56,9 @@ def write_particles(
     """
     target = Path(path)
     format = choose_format(target, format)
-    if format == "swift":  # a run with gravity alone drops type 5 in silence
-        streams = [replace(s, kind="dark", name="black hole") if s.kind == "black_hole" else s for s in streams]
-    ordered = _checked_streams(streams)
     box = _length(box_size, "box_size", physical)
-    epsilon, provenance = _softening(_length(softening, "softening", physical), provenance)
+    softened, provenance = _softened(_checked_streams(streams), _length(softening, "softening", physical), provenance)
+    ordered = with_types(softened, format)
     reach = max(stream.max_radius for stream in ordered)
     if box is not None and not box > 2 * reach:
         raise InputError(
@@ -69,25 +68,30 @@ def write_particles(
     count = sum(stream.count for stream in ordered)
     _check_room(target, count)
     with progress_bar(count, "Writing", progress) as bar:
-        contents = FileContents(ordered, physical, provenance, box, epsilon, bar.update)
+        contents = FileContents(ordered, physical, provenance, box, bar.update)
         _WRITERS[format](target, contents)
     return run_settings(target, format, contents)
 
 
-def _softening(given: float | None, provenance: dict[str, str]) -> tuple[float | None, dict[str, str]]:
-    """The one given, or else the one that the model was fitted for; and a provenance that claims no other."""
-    if "softening" not in provenance:
-        return given, provenance
-    fitted = float(provenance["softening"])
-    if given is None or math.isclose(given, fitted, rel_tol=1e-3):
-        return fitted, provenance
-    warnings.warn(
-        f"the model was fitted for a softening of {fitted:.4g}, so its centre is not in equilibrium with {given:.4g}; "
-        "leave out softening (--softening) here",
-        FitWarning,
-        stacklevel=4,
-    )
-    return given, {key: value for key, value in provenance.items() if key != "softening_kernel"}
+def _softened(
+    streams: list[ParticleStream], given: float | None, provenance: dict[str, str]
+) -> tuple[list[ParticleStream], dict[str, str]]:
+    """Return them with the softening given, or else each with its own; and a provenance that claims no other."""
+    shared = float(provenance["softening"]) if "softening" in provenance else None
+    provenance = {key: value for key, value in provenance.items() if key != "softening"}
+    streams = [replace(stream, softening=shared) if stream.softening is None else stream for stream in streams]
+    fitted = sorted({stream.softening for stream in streams if stream.softening is not None})
+    if given is None or (fitted and all(math.isclose(given, length, rel_tol=1e-3) for length in fitted)):
+        return streams, provenance
+    if fitted:
+        warnings.warn(
+            f"the model was fitted for a softening of {' and '.join(f'{length:.4g}' for length in fitted)}, so its "
+            f"centre is not in equilibrium with {given:.4g}; leave out softening (--softening) here",
+            FitWarning,
+            stacklevel=4,
+        )
+        provenance.pop("softening_kernel", None)
+    return [replace(stream, softening=given) for stream in streams], provenance
 
 
 def choose_format(path: Path, name: str | None) -> str:
@@ -104,7 +108,7 @@ def choose_format(path: Path, name: str | None) -> str:
     return plain
 
 
-def _checked_streams(streams: Iterable[ParticleStream]) -> tuple[ParticleStream, ...]:
+def _checked_streams(streams: Iterable[ParticleStream]) -> list[ParticleStream]:
     filled = [stream for stream in streams if stream.count != 0]
     if not filled:
         raise InputError("there are no particles to write")
@@ -115,7 +119,7 @@ def _checked_streams(streams: Iterable[ParticleStream]) -> tuple[ParticleStream,
             raise InputError(f"the {stream.kind} stream has a count, mass or radius that is negative or not a number")
     if sum(stream.count for stream in filled) > MAX_PARTICLES:
         raise InputError(f"one file holds at most {MAX_PARTICLES:,} particles")
-    return tuple(sorted(filled, key=lambda stream: PARTICLE_TYPES[stream.kind]))
+    return filled
 
 
 def _length(value: Scalar | None, name: str, physical: bool) -> float | None:

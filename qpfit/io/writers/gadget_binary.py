@@ -8,8 +8,8 @@ import numpy as np
 
 from qpfit.atomic import replacing_with_companions
 from qpfit.errors import InputError
-from qpfit.io.writers.hdf5 import SHIFT_KEY, TYPE_COUNT, shifted
-from qpfit.io.writers.streams import PARTICLE_TYPES, SINGLE_PRECISION, FileContents, check_single_precision
+from qpfit.io.writers.hdf5 import SHIFT_KEY, shifted
+from qpfit.io.writers.streams import SINGLE_PRECISION, FileContents, check_single_precision
 from qpfit.io.writers.tables import companion_path
 from qpfit.io.writers.unit_systems import G1_VELOCITY_KMS, MASS_UNIT_MSUN, cgs_units, gadget_units
 
@@ -60,9 +60,7 @@ def write_gadget_binary(path: Path, contents: FileContents) -> None:
 
 
 def _header(contents: FileContents, box: float) -> bytes:
-    counts = [0] * TYPE_COUNT
-    for kind, number in PARTICLE_TYPES.items():
-        counts[number] = contents.count_of(kind)
+    counts = contents.counts_by_type()
     # The mass table, the time, the redshift and the flags are zero; there is one file; Ω₀ = Ω_Λ = 0 and h = 1.
     fields = struct.pack("<6i72x6I4xi4d", *counts, *counts, 1, box, 0.0, 0.0, 1.0)
     return fields.ljust(HEADER_BYTES, b"\0")

@@ -9,10 +9,9 @@ import numpy as np
 
 from qpfit.atomic import replacing
 from qpfit.errors import InputError
-from qpfit.io.writers.streams import PARTICLE_TYPES, SINGLE_PRECISION, FileContents
+from qpfit.io.writers.streams import SINGLE_PRECISION, TYPE_COUNT, FileContents
 from qpfit.io.writers.unit_systems import MASS_UNIT_MSUN, cgs_units, gadget_units
 
-TYPE_COUNT = 6
 BOX_MARGIN = 1.05  # keeps the outermost particle off the wall of a default box
 SHIFT_PRECISION = 1e-5  # the rounding that the shift may cause, as a fraction of a stream's median radius
 PROVENANCE_GROUP = "Provenance"
@@ -91,8 +90,8 @@ def write_hdf5(path: Path, contents: FileContents, code: str) -> None:
                 "ParticleIDs": block.ids,
             }
             for name, values in columns.items():
-                file.seek(offsets[block.stream.kind, name])
-                offsets[block.stream.kind, name] += file.write(values.astype(FIELDS[name][0]).tobytes())
+                file.seek(offsets[block.stream.particle_type, name])
+                offsets[block.stream.particle_type, name] += file.write(values.astype(FIELDS[name][0]).tobytes())
         file.truncate(skeleton.size)
 
 
@@ -115,14 +114,12 @@ def shifted(positions: np.ndarray, box: float) -> np.ndarray:
     return inside
 
 
-def _lay_out(contents: FileContents, code: str, box: float) -> tuple[_Skeleton, dict[tuple[str, str], int]]:
-    """The file without its particles, and the offset of each dataset by kind and name."""
+def _lay_out(contents: FileContents, code: str, box: float) -> tuple[_Skeleton, dict[tuple[int, str], int]]:
+    """The file without its particles, and the offset of each dataset by type and name."""
     import h5py
 
     cgs = cgs_units(contents.physical)
-    counts = np.zeros(TYPE_COUNT, dtype=np.int64)
-    for kind, number in PARTICLE_TYPES.items():
-        counts[number] = contents.count_of(kind)
+    counts = np.array(contents.counts_by_type(), dtype=np.int64)
     groups = _swift_groups(counts, box, cgs) if code == "swift" else _gadget_groups(counts, box, cgs, code)
     groups[PROVENANCE_GROUP] = {**contents.description(), SHIFT_KEY: np.full(3, box / 2)}
 
@@ -132,9 +129,7 @@ def _lay_out(contents: FileContents, code: str, box: float) -> tuple[_Skeleton, 
             file.create_group(name).attrs.update(attributes)
         if code == "swift":
             _add_single_cell(file, counts, box)
-        for kind, number in PARTICLE_TYPES.items():
-            if not counts[number]:
-                continue
+        for number in contents.types:
             for name, (dtype, row, powers) in FIELDS.items():
                 layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
                 layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
@@ -143,7 +138,7 @@ def _lay_out(contents: FileContents, code: str, box: float) -> tuple[_Skeleton, 
                 )
                 if code == "swift":
                     dataset.attrs.update(_swift_field_units(name, powers, cgs))
-                offsets[kind, name] = dataset.id.get_offset()
+                offsets[number, name] = dataset.id.get_offset()
     return skeleton, offsets
 
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import NamedTuple
 
-from qpfit.io.writers.streams import FileContents
+from qpfit.io.writers.streams import PARTICLE_TYPES, TYPE_COUNT, FileContents
 from qpfit.io.writers.tipsy import parameter_path, tipsy_softening
 from qpfit.io.writers.unit_systems import cgs_units, gadget_units
 
@@ -12,15 +12,23 @@ Advice = tuple[dict[str, object], list[str]]  # the entries of the parameter fil
 
 class Code(NamedTuple):
     name: str
-    softenings: tuple[str, ...]  # its tags for them; it stops at any tag that it does not know
+    # Its tags for the softenings of a class, and for a type's class. It stops at any tag that it does not know.
+    softenings: tuple[str, str]
+    class_of_type: str = ""
     build: str = ""
 
 
-GADGET4 = Code("Gadget-4", ("SofteningComovingClass0", "SofteningMaxPhysClass0"), "NTYPES=6")
-AREPO = Code("AREPO", ("SofteningComovingType0", "SofteningMaxPhysType0"), "NTYPES=6 and INPUT_IN_DOUBLEPRECISION")
-GADGET2 = Code(
-    "Gadget-2", tuple(f"Softening{kind}{end}" for end in ("", "MaxPhys") for kind in ("Halo", "Stars", "Bndry"))
+GADGET4 = Code(
+    "Gadget-4", ("SofteningComovingClass{}", "SofteningMaxPhysClass{}"), "SofteningClassOfPartType{}", "NTYPES=6"
 )
+AREPO = Code(
+    "AREPO",
+    ("SofteningComovingType{}", "SofteningMaxPhysType{}"),
+    "SofteningTypeOfPartType{}",
+    "NTYPES=6 and INPUT_IN_DOUBLEPRECISION",
+)
+GADGET2 = Code("Gadget-2", ("Softening{}", "Softening{}MaxPhys"))
+GADGET2_TYPES = ("Gas", "Halo", "Disk", "Bulge", "Stars", "Bndry")
 GADGETS = {  # each format's ICFormat, and the codes that read it
     "gadget4": (3, [GADGET4]),
     "arepo": (3, [AREPO]),
@@ -43,9 +51,10 @@ def run_settings(path: Path, format: str, contents: FileContents) -> str:
     for name, (entries, remarks) in advice.items():
         shown = {key: f"{value:.10g}" if isinstance(value, float) else value for key, value in entries.items()}
         lines += [f"{name}'s parameter file needs:", *(f"  {key:<42} {text}" for key, text in shown.items()), *remarks]
-    if contents.softening is None:
+    if not contents.softenings:
         lines.append("Choose a softening, and fit with it (softening=, --softening) for a centre in equilibrium.")
-    return "\n".join(lines + _kernel_remark(contents))
+    names = dict.fromkeys(f"{s.name} is of type {s.particle_type}" for s in contents.streams if s.name)
+    return "\n".join(lines + [f"In the file, {', '.join(names)}."] * bool(names) + _kernel_remark(contents))
 
 
 def _gadget(path: Path, code: Code, number: int, contents: FileContents) -> Advice:
@@ -59,10 +68,22 @@ def _gadget(path: Path, code: Code, number: int, contents: FileContents) -> Advi
         **gadget_units(cgs_units(contents.physical)),
         "GravityConstantInternal": 0 if contents.physical else 1,
     }
-    remarks = [f"Build it with {code.build}."] if code.build else []
-    if contents.softening is not None:
-        entries |= dict.fromkeys(code.softenings, contents.softening)
-        remarks += ["Give every particle type that softening."] * (code is not GADGET2)
+    classes = list(dict.fromkeys(contents.softenings.values()))
+    counted = f", and NSOFT{'TYPES' if code is AREPO else 'CLASSES'}={len(classes)}" * (len(classes) > 1)
+    remarks = [f"Build it with {code.build}{counted}."] if code.build else []
+    if classes and code is GADGET2:
+        every = dict.fromkeys(PARTICLE_TYPES.values(), classes[0]) | contents.softenings
+        lengths = {GADGET2_TYPES[number]: length for number, length in every.items()}
+        entries |= {tag.format(name): length for tag in code.softenings for name, length in lengths.items()}
+    elif classes:
+        entries |= {tag.format(k): length for k, length in enumerate(classes) for tag in code.softenings}
+        if len(classes) == 1:
+            remarks.append("Give every particle type that softening.")
+        else:
+            entries |= {
+                code.class_of_type.format(n): classes.index(contents.softenings.get(n, classes[0]))
+                for n in range(TYPE_COUNT)
+            }
     if number == 3 and path.suffix != ".hdf5":
         remarks.append("The code adds .hdf5 to InitCondFile, so rename the file to end in that.")
     if code is AREPO and not contents.box_size:
@@ -78,11 +99,12 @@ def _swift(path: Path, contents: FileContents) -> Advice:
     entries: dict[str, object] = {f"InternalUnitSystem:Unit{name}_in_cgs": size for name, size in units.items()}
     entries |= {"InitialConditions:file_name": path, "InitialConditions:periodic": 0}
     has_stars = contents.count_of("star") > 0
-    if contents.softening is not None:
-        kinds = ["DM", "baryon"] if has_stars else ["DM"]
-        entries |= {f"Gravity:max_physical_{kind}_softening": contents.softening for kind in kinds}
+    if lengths := contents.softenings:
+        kinds = {"DM": lengths.get(PARTICLE_TYPES["dark"], max(lengths.values()))}
+        kinds |= {"baryon": lengths[PARTICLE_TYPES["star"]]} if has_stars else {}
+        entries |= {f"Gravity:max_physical_{kind}_softening": length for kind, length in kinds.items()}
     remarks = ["Run it with -G -S: without -S it drops the stars." if has_stars else "Run it with -G."]
-    if any(stream.name for stream in contents.streams):
+    if contents.count_of("black_hole"):
         remarks.append(
             "Black holes are of type 1, since a run with gravity alone drops type 5; /Provenance has their IDs."
         )
@@ -90,8 +112,15 @@ def _swift(path: Path, contents: FileContents) -> Advice:
 
 
 def _tipsy(path: Path, contents: FileContents) -> str:
-    eps = f"Every particle has eps = {tipsy_softening(contents):.4g}"
-    origin = ", a default from their spacing; softening (--softening) sets it." if contents.softening is None else "."
+    lengths = {stream.name or stream.kind: tipsy_softening(stream, contents) for stream in contents.streams}
+    if len(set(lengths.values())) == 1:
+        eps = f"Every particle has eps = {lengths.popitem()[1]:.4g}"
+    else:
+        eps = (
+            f"The particles have eps = {', '.join(f'{length:.4g} ({name})' for name, length in lengths.items())}. The "
+            "fit gave a pair the larger of its two, whereas these codes give it their mean"
+        )
+    origin = "." if contents.softenings else ", a default from their spacing; softening (--softening) sets it."
     start = (
         f"{parameter_path(path)} starts a parameter file for ChaNGa or Gasoline; add the time steps and the outputs."
     )

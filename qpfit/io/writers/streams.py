@@ -10,6 +10,7 @@ from qpfit.errors import InputError
 from qpfit.io.writers.unit_systems import MODEL, MODEL_UNITS_TEXT, PHYSICAL, UNITS_KEY
 
 PARTICLE_TYPES = {"dark": 1, "star": 4, "black_hole": 5}
+TYPE_COUNT, SPARE_TYPES = 6, (2, 3)
 FEWEST_WITH_A_SIZE = 10
 SINGLE_PRECISION = 1e-3  # the rounding that float32 may cause, as a share of a system's median radius
 BLOCK_ROWS = 2**16  # bounds the writers' copies, however large a stream's own chunks are
@@ -28,7 +29,9 @@ class ParticleStream:
     particle_mass: float | None
     chunks: Callable[[], Iterator[tuple[np.ndarray, ...]]]
     max_radius: float
-    name: str = ""
+    name: str = ""  # streams of different names get different particle types, where the format has enough
+    softening: float | None = None  # Plummer-equivalent; 0 if it was fitted without one beside others that have
+    particle_type: int = -1  # the writer chooses it
 
 
 @dataclass(frozen=True)
@@ -68,13 +71,12 @@ def centre_and_size(positions: np.ndarray) -> tuple[np.ndarray, float]:
 
 @dataclass(frozen=True)
 class FileContents:
-    """All that goes into one file. `streams` are in order of particle type, as Tipsy needs."""
+    """All that goes into one file. `streams` are in order of particle type."""
 
     streams: tuple[ParticleStream, ...]
     physical: bool
     provenance: dict[str, str]
     box_size: float | None
-    softening: float | None
     advance: Callable[[int], object]
 
     @property
@@ -84,13 +86,29 @@ class FileContents:
     def count_of(self, *kinds: str) -> int:
         return sum(stream.count for stream in self.streams if stream.kind in kinds)
 
+    @property
+    def types(self) -> dict[int, ParticleStream]:
+        """The first stream of each particle type, in the order of the types."""
+        return dict(sorted({stream.particle_type: stream for stream in self.streams[::-1]}.items()))
+
+    @property
+    def softenings(self) -> dict[int, float]:
+        """That of each particle type; empty if there is none."""
+        return {number: stream.softening for number, stream in self.types.items() if stream.softening is not None}
+
+    def counts_by_type(self) -> list[int]:
+        return [sum(stream.count for stream in self.streams if stream.particle_type == n) for n in range(TYPE_COUNT)]
+
     def description(self) -> dict[str, str]:
         """The provenance, the kind of units and the IDs of each stream, each value on one line."""
         entries = {**self.provenance, UNITS_KEY: PHYSICAL if self.physical else MODEL}
         if not self.physical:
             entries["model_units"] = MODEL_UNITS_TEXT
-        if self.softening is not None:
-            entries["softening"] = repr(self.softening)
+        if len(lengths := set(self.softenings.values())) == 1:
+            entries["softening"] = repr(lengths.pop())
+        else:
+            entries |= {f"softening_{number}": repr(length) for number, length in self.softenings.items()}
+        entries |= {f"kind_{n}": stream.kind for n, stream in self.types.items() if n != PARTICLE_TYPES[stream.kind]}
         if self.box_size is not None:
             entries["box_size"] = repr(self.box_size)
         last = 0

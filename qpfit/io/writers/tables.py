@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from qpfit.atomic import replacing, replacing_with_companions
-from qpfit.io.writers.streams import PARTICLE_TYPES, Block, FileContents
+from qpfit.io.writers.streams import Block, FileContents
 from qpfit.thread_safety import one_at_a_time
 
 COLUMNS = ("x", "y", "z", "vx", "vy", "vz", "mass", "id", "type")
@@ -54,7 +54,7 @@ def _rows(block: Block) -> np.ndarray:
     rows[:, 3:6] = block.velocities
     rows[:, 6] = block.masses
     rows[:, 7] = block.ids
-    rows[:, 8] = PARTICLE_TYPES[block.stream.kind]
+    rows[:, 8] = block.stream.particle_type
     return rows
 
 

@@ -8,7 +8,14 @@ import numpy as np
 
 from qpfit.atomic import replacing_with_companions
 from qpfit.errors import InputError
-from qpfit.io.writers.streams import SINGLE_PRECISION, Block, FileContents, centre_and_size, check_single_precision
+from qpfit.io.writers.streams import (
+    SINGLE_PRECISION,
+    Block,
+    FileContents,
+    ParticleStream,
+    centre_and_size,
+    check_single_precision,
+)
 from qpfit.io.writers.unit_systems import G1_VELOCITY_KMS, MASS_UNIT_MSUN
 
 SIGNATURE = "# Units of a Tipsy file written by qpfit: "
@@ -22,7 +29,7 @@ FORMATION_TIME_COLUMN, SOFTENING_COLUMN = 8, -2
 
 def write_tipsy(path: Path, contents: FileContents) -> None:
     dark, stars = contents.count_of("dark"), contents.count_of("star", "black_hole")
-    eps = tipsy_softening(contents)
+    eps = {id(stream): tipsy_softening(stream, contents) for stream in contents.streams}
 
     def companions(name: Path) -> dict[Path, str]:
         return {parameter_path(name): _parameters(name, contents)}
@@ -30,14 +37,14 @@ def write_tipsy(path: Path, contents: FileContents) -> None:
     with replacing_with_companions(path, companions) as temporary, open(temporary, "wb") as file:
         file.write(struct.pack(">d6i", 0.0, dark + stars, 3, 0, dark, stars, 0))
         for block in contents.blocks():
-            file.write(_records(block, contents, eps).tobytes())
+            file.write(_records(block, contents, eps[id(block.stream)]).tobytes())
 
 
-def tipsy_softening(contents: FileContents) -> float:
-    """The `eps` of every particle. ChaNGa aborts on zero, so there is always one unless zero was asked for."""
-    if contents.softening is not None:
+def tipsy_softening(stream: ParticleStream, contents: FileContents) -> float:
+    """The `eps` of a stream's particles. ChaNGa aborts on zero, so there is always one unless zero was asked for."""
+    if stream.softening is not None:
         is_spline = contents.provenance.get("softening_kernel") == "spline"
-        return contents.softening * (SPLINE_PER_PLUMMER if is_spline else 1)
+        return stream.softening * (SPLINE_PER_PLUMMER if is_spline else 1)
     sizes = ((centre_and_size(np.asarray(next(s.chunks())[0]))[1], s.count) for s in contents.streams)
     return min((DEFAULT_SOFTENING * size / count ** (1 / 3) for size, count in sizes if size > 0), default=1.0)
 
@@ -71,7 +78,7 @@ def _parameters(path: Path, contents: FileContents) -> str:
     ]
     if contents.box_size is not None:
         lines.append(f"dPeriod = {contents.box_size!r}")
-    if contents.softening == 0:
+    if all(stream.softening == 0 for stream in contents.streams):
         lines.append("dSoft = 0")
     if len(lines[0].encode(errors="replace")) >= LONGEST_LINE:
         raise InputError(

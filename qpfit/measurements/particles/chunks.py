@@ -1,8 +1,8 @@
 """Particles that can be read in chunks, and how to make their numbers physical."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from astropy import units as u
@@ -42,6 +42,7 @@ class ParticleSource:
     origin: np.ndarray = field(default_factory=lambda: np.zeros(3))
     softening: float = 0.0
     softening_kernel: str = ""  # if the particles are in equilibrium with that softening; initial conditions may not be
+    provenance: Mapping[str, Any] = field(default_factory=dict)  # of a file that qpfit wrote
     cosmology: dict[str, float] = field(default_factory=dict)  # redshift, h, omega_matter and hubble_rate
 
     @property

@@ -1,0 +1,197 @@
+"""`fit_system`: read the parts, fit them in one potential, and report."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Literal
+
+from qpfit.aliases import Scalar, Seed
+from qpfit.api.call_text import system_call_text
+from qpfit.api.gravity import read_hosts
+from qpfit.api.law_population import LawPopulation
+from qpfit.api.one_potential import OnePotential
+from qpfit.api.parts import Parts, Population, about_part, check_parts, check_population_options
+from qpfit.api.populations import ReadPopulation, is_exact, read_population
+from qpfit.api.sources import READER_OPTIONS, Data
+from qpfit.api.system_result import SystemResult
+from qpfit.errors import FitWarning, InputError
+from qpfit.fitting.judgement.system_checks import check_system
+from qpfit.io.quoting import listing
+from qpfit.model.draw import generator
+from qpfit.model.system import Constituent, System, population_part
+from qpfit.numerics.blas import serial_blas
+from qpfit.options import FitOptions, KernelName, wants_fit
+from qpfit.profiles.external import Host, Mass
+from qpfit.profiles.matter import kind_named
+from qpfit.profiles.softening import Softening, of_pair
+from qpfit.report.system import ReportedSystem, report_system
+from qpfit.report.worded import report
+
+if TYPE_CHECKING:
+    from astropy.cosmology import FLRW
+
+
+def fit_system(
+    parts: Parts | Data,
+    *,
+    distance: Scalar | Literal["fit"] | None = None,
+    priors: Mapping[str, Any] | None = None,
+    redshift: float | None = None,
+    cosmology: str | FLRW | None = None,
+    bands: int = 0,
+    rng: Seed = 0,
+    progress: bool = True,
+    **options: Any,
+) -> SystemResult:
+    """Find a non-negative F(E, L) for every population of a system, in the one potential that all its parts make.
+
+    Args:
+        parts: A dict from names to each `Population` and `Mass`. Or a snapshot, whose parts are named by kind: each
+            collisionless type gets an F, and gas and black holes add their mass.
+        distance, redshift, cosmology, bands, rng, progress: As in `fit`.
+        priors: As in `fit`, by the names in `estimates`, which begin with the part's: `"stars_mass_scale"`.
+        options: Any of a `Population`, for every population that does not give its own.
+
+    >>> parts = {
+    ...     "stars": qpfit.Population(qpfit.profiles.Hernquist(1, 1), qpfit.Anisotropy(0, 0.3, r_a=2)),
+    ...     "halo": qpfit.Population(qpfit.profiles.Hernquist(20, 10)),
+    ...     "hole": qpfit.Mass(qpfit.PointMass(0.001)),
+    ... }
+    >>> result = qpfit.fit_system(parts)
+    >>> result.verdict, result.system["stars"].sigma_los([0.1, 1]).round(2)
+    ('good', array([0.38, 0.42]))
+    """
+    shared: dict[str, Any] = {"distance": distance, "priors": priors, "redshift": redshift, "cosmology": cosmology}
+    shared |= {"bands": bands, "rng": rng, "progress": progress}
+    FitOptions(**shared)
+    check_population_options(options)
+    call, notes = system_call_text(parts, shared, options), list[str]()
+    with serial_blas():
+        if not isinstance(parts, Mapping):
+            from qpfit.api.snapshot_parts import snapshot_parts  # it loads Astropy
+
+            parts, notes = snapshot_parts(parts, options, progress)
+        check_parts(parts)
+        reported = _fitted(parts, shared | {"rng": generator(rng)}, options, notes)  # type: ignore[arg-type]
+    for text in [reported.message] * (reported.verdict == "failed") + reported.warnings:
+        warnings.warn(text, FitWarning, stacklevel=2)
+    return SystemResult(reported, call)
+
+
+def _fitted(parts: Parts, shared: dict[str, Any], defaults: dict[str, Any], notes: list[str]) -> ReportedSystem:
+    given = {name: defaults | part.options for name, part in parts.items() if isinstance(part, Population)}
+    if len(given) == len(parts) and not any(own.get("self_gravity", True) for own in given.values()):
+        raise InputError("this system has no gravity: every population is a massless tracer, and there is no Mass")
+    priors, kernel = _priors_by_part(shared["priors"] or {}, parts), _kernel(given)
+    populations = {name: _read(name, parts[name].source, own, shared, kernel) for name, own in given.items()}
+    _check_units(populations)
+    first = next(iter(populations.values()))
+    softenings = [own.assumptions.softening for own in populations.values()]
+    kernel = next((own.options.softening_kernel for own in populations.values() if own.assumptions.softening), kernel)
+    hosts = {name: _hosts(name, part, first, kernel) if isinstance(part, Mass) else [] for name, part in parts.items()}
+    lead = _lead(populations, hosts, shared)
+    _hand_out_priors(priors, populations, lead)
+
+    potential = OnePotential(populations, hosts, lead)
+    outcomes = potential.fit()
+    fits = {name: report(outcome, populations[name].tables) for name, outcome in outcomes.items()}
+    least = min(softenings, key=lambda softening: softening.length if softening else 0.0)
+    constituents = {
+        name: population_part(fits[name].model) if name in fits else _mass_part(own, least)
+        for name, own in potential.hosts.items()
+    }
+    mismatches = {name: potential.mismatch(name, outcome.fit.core) for name, outcome in outcomes.items()}
+    system, has_data = System(constituents, first.units), any(own.tables for own in populations.values())
+    findings = check_system(system, mismatches, has_data)
+    of_masses = [f"{host.part}_{name}" for own in hosts.values() for host in own for name in host.free]
+    assumptions = next(iter(outcomes.values())).assumptions
+    return report_system(system, fits, lead, of_masses, findings, assumptions, notes, max(mismatches.values()))
+
+
+def _kernel(given: dict[str, dict[str, Any]]) -> KernelName:
+    kernels = {own["softening_kernel"] for own in given.values() if "softening_kernel" in own}
+    if len(kernels) > 1:
+        raise InputError("the parts have different softening kernels, but a simulation has one")
+    return kernels.pop() if kernels else "plummer"
+
+
+def _read(name: str, source: Any, own: dict[str, Any], shared: dict[str, Any], kernel: KernelName) -> ReadPopulation:
+    reading = {key: own.get(key) for key in READER_OPTIONS}
+    own = {key: value for key, value in own.items() if key not in (*READER_OPTIONS, "softening_kernel")}
+    own |= {} if own.get("softening") is None else {"softening_kernel": kernel}
+    own |= {} if is_exact(source, reading) else shared | {"priors": None}
+    with about_part(name):
+        population = read_population(source, FitOptions(other_types=False, **own), reading)
+        if population.own_hosts:
+            raise InputError("in a system, give the columns of other masses as a Mass with a table of its own")
+    population.assumptions = replace(population.assumptions, kind=population.assumptions.kind or kind_named(name))
+    return population
+
+
+def _check_units(populations: dict[str, ReadPopulation]) -> None:
+    physical, plain = ([name for name, own in populations.items() if bool(own.units) == has] for has in (True, False))
+    if physical and plain:
+        raise InputError(
+            f"the part {physical[0]!r} has physical units but {plain[0]!r} has none; give units to all or to none, and "
+            "a distance for any radii that are angles"
+        )
+
+
+def _hosts(name: str, mass: Mass, beside: ReadPopulation, kernel: KernelName) -> list[Host]:
+    with about_part(name):
+        hosts = read_hosts(mass, beside.units, kernel)
+    return [replace(host, part=name, kind=host.kind or kind_named(name)) for host in hosts]
+
+
+def _mass_part(hosts: list[Host], least: Softening | None) -> Constituent:
+    """No population feels it with less than the `least` softening of any."""
+    description = " + ".join(host.name for host in hosts)
+    return Constituent(
+        hosts[0].kind, description, tuple(host.mass for host in hosts), of_pair(least, hosts[0].softening)
+    )
+
+
+def _lead(populations: dict[str, ReadPopulation], hosts: dict[str, list[Host]], shared: dict[str, Any]) -> str | None:
+    """Return the population whose kinematics fit any free masses; or else the one that knows the dark matter best."""
+    measured = {name: own for name, own in populations.items() if not isinstance(own, LawPopulation)}
+    free = [name for name, own in hosts.items() if any(host.free for host in own)]
+    free += [name for name, own in measured.items() if own.options.fits_mass_scale]
+    for name in (name for name in ("distance", "redshift", "cosmology") if shared[name] is not None and not measured):
+        raise InputError(f"{name} needs a table of data; it has no meaning for a system of laws")
+    if not free and not wants_fit(shared["distance"]):
+        return min(measured, key=lambda name: measured[name].assumptions.kind != "dark", default=None)
+    moving = [name for name, own in measured.items() if own.has_speeds]
+    if not moving:
+        raise InputError(f"fitting {listing(map(repr, free)) or 'the distance'} needs a population with velocities")
+    if len(moving) > 1 or any(name in measured and name != moving[0] for name in free):
+        raise InputError("a mass can be fitted to the kinematics of only one population, and no other's mass_scale")
+    return moving[0]
+
+
+def _priors_by_part(priors: Mapping[str, Any], parts: Parts) -> dict[str, dict[str, Any]]:
+    """Return those of each population, by their own names; and under "" those of the masses and the distance."""
+    found: dict[str, dict[str, Any]] = {}
+    for key, prior in priors.items():
+        owner = max((name for name in parts if key.startswith(f"{name}_")), key=len, default="")
+        if not owner and key != "distance":
+            raise InputError(
+                f"a prior was given for {key!r}, which does not begin with the name of a part, "
+                f"{listing(map(repr, parts))}"
+            )
+        owner = owner if isinstance(parts.get(owner), Population) else ""
+        found.setdefault(owner, {})[key.removeprefix(f"{owner}_")] = prior
+    return found
+
+
+def _hand_out_priors(
+    priors: dict[str, dict[str, Any]], populations: dict[str, ReadPopulation], lead: str | None
+) -> None:
+    for owner, own in priors.items():
+        population = populations.get(owner or lead or "")
+        if population is None or isinstance(population, LawPopulation):
+            raise InputError(
+                f"a prior was given for {next(iter(own))!r} of {owner or 'a mass'}, which this fit does not vary"
+            )
+        population.options = replace(population.options, priors={**(population.options.priors or {}), **own})

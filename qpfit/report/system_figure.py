@@ -1,0 +1,177 @@
+"""A system's figure: its masses by parts, and each population's motions."""
+
+from functools import partial
+from itertools import cycle
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from qpfit.errors import InputError
+from qpfit.measurements.comparison import Comparison
+from qpfit.model.system import parts_of, units_of
+from qpfit.numerics.arrays import Array
+from qpfit.report.figure import BANNERS, DRAWING
+from qpfit.report.raster import png_in_layers
+from qpfit.report.style import (
+    BLUE,
+    GREEN,
+    ORANGE,
+    PINK,
+    SKY,
+    TITLE,
+    YELLOW,
+    axis_label,
+    keep_data_clear,
+    legend,
+    size_labels,
+)
+from qpfit.report.system import ReportedSystem
+from qpfit.report.tables import Columns
+from qpfit.thread_safety import one_at_a_time
+from qpfit.units import DENSITY, LENGTH, MASS, NUMBER, SURFACE_DENSITY, VELOCITY, Dimension, attach, strip
+
+LAYOUT = [["rotation_curve", "mass", "density"], ["surface_density", "dispersions", "beta"]]
+TITLES = {
+    "rotation_curve": "Rotation curve",
+    "mass": "Enclosed mass",
+    "density": "Density",
+    "surface_density": "Surface density",
+    "dispersions": "Dispersions",
+    "beta": "Anisotropy",
+}
+SIZE = 14.5, 8.2  # inches
+
+
+class SystemPanels:
+    """Each draws on the axes that it is given, from the table of profiles.ecsv."""
+
+    def __init__(self, reported: ReportedSystem, columns: Columns) -> None:
+        self.reported, self.columns, self.units = reported, columns.values, units_of(reported.system)
+        self.r = np.asarray(self.columns["radius"])
+        self.colours = dict(zip(reported.system, cycle((BLUE, ORANGE, GREEN, PINK, YELLOW, SKY))))
+
+    def _values(self, column: str, dimension: Dimension) -> Array:
+        """In the system's own unit of length, which a population need not share."""
+        return self._shown(strip(self.columns[column], dimension, self.units, column), dimension)
+
+    def _shown(self, internal: Array, dimension: Dimension) -> Array:
+        return np.asarray(attach(internal, dimension, self.units))
+
+    def _curve(
+        self, ax: Axes, column: str, dimension: Dimension, colour: str, label: str | None, style: str = "-"
+    ) -> Array:
+        values = self._values(column, dimension)
+        ax.plot(self.r, values, style, color=colour, label=label and label.replace("$", r"\$").lstrip("_"))
+        if f"{column}_low" in self.columns:
+            low, high = (self._values(f"{column}_{side}", dimension) for side in ("low", "high"))
+            ax.fill_between(self.r, low, high, color=colour, alpha=0.25, lw=0)
+        return values
+
+    def _label(self, ax: Axes, name: str, dimension: Dimension, radius: str = "Radius r") -> None:
+        def unit(of: Dimension) -> str:
+            return "" if of is NUMBER else str(self.units.of(of)) if self.units else "G = 1"
+
+        ax.set(xscale="log", xlim=self.r[[0, -1]], xlabel=axis_label(radius, unit(LENGTH)))
+        ax.set_ylabel(axis_label(name, unit(dimension)))
+        ranges = [fit.contents.record.fitted_range or (0, np.inf) for fit in self.reported.populations.values()]
+        first, last = self._shown(np.array([np.min(ranges), np.max(ranges)]), LENGTH)
+        for span in (span for span in ((self.r[0], first), (last, self.r[-1])) if span[0] < span[1]):
+            ax.axvspan(*span, fc="0.93", ec="0.75", zorder=0, lw=0.5)
+        legend(ax)
+
+    def _by_parts(self, ax: Axes, quantity: str, name: str, dimension: Dimension) -> Array:
+        whole = self._curve(ax, quantity, dimension, "0.15", "all")
+        for part_name, part in parts_of(self.reported.system).items():
+            if part.masses and self._values(f"{part_name}_{quantity}", dimension).any():
+                self._curve(ax, f"{part_name}_{quantity}", dimension, self.colours[part_name], part_name, "--")
+        self._label(ax, name, dimension)
+        return whole
+
+    def _measured(self, name: str, role: str) -> list[Comparison]:
+        fit = self.reported.populations[name]
+        laws = [table["source"] for table in fit.summary["inputs"] if table["kind"] == "law"]
+        return [c for c in fit.comparisons if c.role == role and c.error is not None and c.source not in laws]
+
+    def _points(self, ax: Axes, name: str, role: str, dimension: Dimension) -> None:
+        for c in self._measured(name, role):
+            assert c.error is not None
+            x, y, error = self._shown(c.radius, LENGTH), *(self._shown(v, dimension) for v in (c.value, c.error))
+            colour = self.colours[name]
+            ax.errorbar(x, y, error, fmt="o", ms=3.5, lw=0.7, color=colour, mfc=colour if c.fitted else "white")
+
+    def rotation_curve(self, ax: Axes) -> None:
+        whole = self._by_parts(ax, "circular_speed", "Circular speed", VELOCITY)
+        ax.set_ylim(0, 1.15 * whole[len(whole) // 4 :].max())  # a black hole's rise is cut off
+
+    def mass(self, ax: Axes) -> None:
+        whole = self._by_parts(ax, "dynamical_mass", "M(<r)", MASS)
+        ax.set(yscale="log", ylim=(whole.min() / 30, 3 * whole.max()))
+
+    def density(self, ax: Axes) -> None:
+        whole = self._by_parts(ax, "density", "Density", DENSITY)
+        if whole.any():
+            ax.set(yscale="log", ylim=(max(whole[whole > 0].min(), whole.max() * 1e-16) / 3, 3 * whole.max()))
+
+    def surface_density(self, ax: Axes) -> None:
+        curves = [
+            self._curve(ax, f"{name}_surface_density", SURFACE_DENSITY, self.colours[name], name)
+            for name in self.reported.populations
+        ]
+        least = min(max(curve.min(), curve.max() * 1e-9) for curve in curves)
+        ax.set(yscale="log", ylim=(least / 3, 3 * np.max(curves)))
+        self._label(ax, "Surface density", SURFACE_DENSITY, "Projected radius R")
+
+    def dispersions(self, ax: Axes) -> None:
+        """That along the line of sight, unless a population's data have σ_r."""
+        for name in self.reported.populations:
+            role, symbol = ("sigma_r", "σ_r") if self._measured(name, "sigma_r") else ("sigma_los", "σ_los")
+            self._curve(ax, f"{name}_{role}", VELOCITY, self.colours[name], f"{name}, {symbol}")
+            self._points(ax, name, role, VELOCITY)
+        ax.set_ylim(bottom=0)
+        self._label(ax, "Dispersion", VELOCITY, "Radius")
+
+    def beta(self, ax: Axes) -> None:
+        curves = [
+            self._curve(ax, f"{name}_beta", NUMBER, self.colours[name], name) for name in self.reported.populations
+        ]
+        for name in self.reported.populations:
+            self._points(ax, name, "beta", NUMBER)
+        ax.set_ylim(max(min(np.nanmin(curves) - 0.3, -0.5), -4), 1)
+        self._label(ax, "β", NUMBER)
+
+
+def _overview(reported: ReportedSystem, columns: Columns, figure: Figure) -> Figure:
+    panels = SystemPanels(reported, columns)
+    margins = {"left": 0.06, "right": 0.985, "bottom": 0.075, "top": 0.92, "wspace": 0.27, "hspace": 0.3}
+    for name, ax in figure.subplot_mosaic(LAYOUT, gridspec_kw=margins).items():  # type: ignore[arg-type]
+        ax.set_title(TITLES[name], **TITLE)
+        getattr(panels, name)(ax)
+        size_labels(ax)
+        keep_data_clear(ax)
+    if reported.verdict != "good":
+        figure.suptitle(BANNERS[reported.verdict], color=ORANGE, weight="bold", size=12, y=0.99)
+    return figure
+
+
+def plot_system(reported: ReportedSystem, columns: Columns, panel: str | None, ax: Axes | None) -> Figure | Axes:
+    """Return the overview's figure, or the axes of one panel."""
+    if panel is not None and panel not in TITLES:
+        raise InputError(f"panel must be one of {', '.join(TITLES)}, not {panel!r}")
+    if ax is None:
+        with one_at_a_time():
+            from matplotlib import pyplot
+
+            figure = pyplot.figure(figsize=None if panel else SIZE, layout="constrained" if panel else "none")
+        ax = figure.add_subplot() if panel else None
+    with DRAWING:
+        if ax is None:
+            return _overview(reported, columns, figure)
+        getattr(SystemPanels(reported, columns), panel or "rotation_curve")(ax)
+        keep_data_clear(ax)
+    return ax
+
+
+def system_png(reported: ReportedSystem, columns: Columns) -> bytes:
+    with DRAWING:
+        return png_in_layers(SIZE, partial(_overview, reported, columns))
