@@ -188,6 +188,12 @@ class FitOptions:
         False,
         Flag("complete", "switch", "observations", "the stars with velocities trace the density (default: no)"),
     )
+    members: Literal["auto", "all"] = _option(
+        "auto", Flag("members", "text", "observations", "all: the list holds no field stars", choices=("auto", "all"))
+    )
+    error_scale: float | Literal["fit"] = _option(
+        1, Flag("error_scale", "quantity", "observations", "a factor on the stars' stated errors (default 1)", "X|fit")
+    )
     particle_type: int | str | Sequence[int | str] | None = _option(
         None, Flag("particle_type", "names", "snapshots", "a number, dark, star, gas or all (default dark)", "TYPE")
     )
@@ -257,6 +263,10 @@ class FitOptions:
             from qpfit.prior_choices import read_priors
 
             read_priors(self.priors)
+        if not (isinstance(self.members, str) and self.members in ("auto", "all")):
+            raise InputError(f'members must be "auto" or "all", not {self.members!r}; or give a membership column')
+        if not (wants_fit(self.error_scale) or (is_number(self.error_scale) and 0 < self.error_scale < 1e6)):  # type: ignore[operator]
+            raise InputError(f'error_scale must be a positive number or "fit", not {self.error_scale!r}')
         if self.halo is not None and not wants_fit(self.halo):
             raise InputError(f'halo must be "fit" or None, not {self.halo!r}; give a known halo as external=')
         if self.softening is None and self.softening_kernel != "plummer":

@@ -63,8 +63,8 @@ def short_chain(monkeypatch):
     for name in ("sampler.SMALLEST_ROUND", "sampler.LARGEST_ROUND"):
         monkeypatch.setattr(f"qpfit.fitting.posterior.{name}", 100)
     for name in ("FEWEST_EFFECTIVE", "QUICK_EFFECTIVE"):
-        monkeypatch.setattr(f"qpfit.fitting.posterior.inference.{name}", 3)
-    monkeypatch.setattr("qpfit.fitting.posterior.inference.POOL", 50)
+        monkeypatch.setattr(f"qpfit.fitting.posterior.draws.{name}", 3)
+    monkeypatch.setattr("qpfit.fitting.posterior.draws.POOL", 50)
     monkeypatch.setattr("qpfit.fitting.posterior.peaks.DRAWN_STARTS", 1)
 
 
@@ -72,4 +72,4 @@ def short_chain(monkeypatch):
 def rough_intervals(monkeypatch, short_chain):
     """For tests that ask nothing of the intervals of a mass, which take most of such a fit."""
     monkeypatch.setattr("qpfit.fitting.posterior.profile_likelihood.MOST_STEPS", 1)
-    monkeypatch.setattr("qpfit.fitting.posterior.inference.QUICK_DRAWS", 10)
+    monkeypatch.setattr("qpfit.fitting.posterior.draws.QUICK_DRAWS", 10)

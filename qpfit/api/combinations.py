@@ -62,6 +62,10 @@ REFUSED: list[tuple[Callable[[Request], object], str]] = [
         "systemic_velocity and complete need a list of stars with velocities (--stars)",
     ),
     (
+        lambda r: (r.is_law or r.has_stars is False) and (r.options.members == "all" or r.options.error_scale != 1),
+        "members and error_scale need a list of stars with velocities (--stars)",
+    ),
+    (
         lambda r: r.has_stars and r.options.is_free,
         'a free beta(r) fitted to single stars would bias the mass; use anisotropy="fit" (--anisotropy fit)',
     ),

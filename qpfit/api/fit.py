@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 from qpfit.aliases import RadialRange, Scalar, Seed, Values
+from qpfit.api.angular_laws import at_distance
 from qpfit.api.call_text import call_text
 from qpfit.api.gravity import (
     read_hosts,
@@ -67,6 +68,8 @@ def fit(
     solar_magnitude: float = SOLAR_MAGNITUDE,
     systemic_velocity: Scalar | Sequence[Scalar] | None = None,
     complete: bool = False,
+    members: Literal["auto", "all"] = "auto",
+    error_scale: float | Literal["fit"] = 1,
     particle_type: int | str | Sequence[int | str] | None = None,
     other_types: bool | None = None,
     center: Literal["auto"] | Values = "auto",
@@ -120,6 +123,8 @@ def fit(
         systemic_velocity: For stars, the v_los near which to seek the members, or that with pm_ra and pm_dec. What the
             stars do not measure of it is projected at each star's place too.
         complete: Whether the stars with velocities were chosen alike at every radius, so that they trace the density.
+        members: `"all"` if every star is a member, and none belongs to the field.
+        error_scale: A factor on the stars' stated errors, or `"fit"`.
         particle_type, center, bulk_velocity, bins, box_size: For a snapshot, as in `profile_particles`. The centre is
             also that of stars.
         other_types: Whether the snapshot's other particle types are added as external mass. By default they are,
@@ -156,6 +161,8 @@ def fit(
         solar_magnitude=solar_magnitude,
         systemic_velocity=systemic_velocity,
         complete=complete,
+        members=members,
+        error_scale=error_scale,
         particle_type=particle_type,
         other_types=other_types,
         center=center,
@@ -176,7 +183,11 @@ def fit(
 def run_fit(source: Source, options: FitOptions, reading: dict[str, Any]) -> Reported:
     with serial_blas():
         population = read_population(source, options, reading)
-        external = [*as_list(options.external), *population.own_hosts, *[Mass("fit")] * bool(options.halo)]
+        external = [
+            *as_list(at_distance(options.external, options.distance)),
+            *population.own_hosts,
+            *[Mass("fit")] * bool(options.halo),
+        ]
         outcome = population.fit_in(read_hosts(external, population.units, population.options.softening_kernel))
         outcome.findings += check_stability(
             outcome.fit.core, outcome.assumptions, outcome.findings, not population.tables

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 from qpfit.aliases import Scalar, Seed
+from qpfit.api.angular_laws import at_distance
 from qpfit.api.call_text import system_call_text
 from qpfit.api.gravity import read_hosts
 from qpfit.api.law_population import LawPopulation
@@ -18,15 +19,16 @@ from qpfit.api.sources import READER_OPTIONS, Data
 from qpfit.api.system_result import SystemResult
 from qpfit.errors import FitWarning, InputError
 from qpfit.fitting.judgement.system_checks import check_system
+from qpfit.fitting.outcome import Outcome
 from qpfit.io.quoting import listing
 from qpfit.model.draw import generator
 from qpfit.model.system import Constituent, System, population_part
 from qpfit.numerics.blas import serial_blas
-from qpfit.options import FitOptions, KernelName, wants_fit
+from qpfit.options import FitOptions, KernelName
 from qpfit.profiles.external import Host, Mass
 from qpfit.profiles.matter import kind_named
 from qpfit.profiles.softening import Softening, of_pair
-from qpfit.report.system import ReportedSystem, report_system
+from qpfit.report.system import OF_THE_WHOLE, ReportedSystem, report_system
 from qpfit.report.worded import report
 
 if TYPE_CHECKING:
@@ -74,6 +76,7 @@ def fit_system(
 
             parts, notes = snapshot_parts(parts, options, progress)
         check_parts(parts)
+        parts = {name: at_distance(part, distance) for name, part in parts.items()}
         reported = _fitted(parts, shared | {"rng": generator(rng)}, options, notes)  # type: ignore[arg-type]
     for text in [reported.message] * (reported.verdict == "failed") + reported.warnings:
         warnings.warn(text, FitWarning, stacklevel=2)
@@ -91,10 +94,12 @@ def _fitted(parts: Parts, shared: dict[str, Any], defaults: dict[str, Any], note
     softenings = [own.assumptions.softening for own in populations.values()]
     kernel = next((own.options.softening_kernel for own in populations.values() if own.assumptions.softening), kernel)
     hosts = {name: _hosts(name, part, first, kernel) if isinstance(part, Mass) else [] for name, part in parts.items()}
-    lead = _lead(populations, hosts, shared)
-    _hand_out_priors(priors, populations, lead)
+    hosts |= _of_columns(populations)
+    if not (has_data := any(own.tables for own in populations.values())):
+        _check_needs_data(shared, hosts)
+    _hand_out_priors(priors, populations)
 
-    potential = OnePotential(populations, hosts, lead)
+    potential = OnePotential(populations, hosts)
     outcomes = potential.fit()
     fits = {name: report(outcome, populations[name].tables) for name, outcome in outcomes.items()}
     least = min(softenings, key=lambda softening: softening.length if softening else 0.0)
@@ -103,8 +108,8 @@ def _fitted(parts: Parts, shared: dict[str, Any], defaults: dict[str, Any], note
         for name, own in potential.hosts.items()
     }
     mismatches = {name: potential.mismatch(name, outcome.fit.core) for name, outcome in outcomes.items()}
-    system, has_data = System(constituents, first.units), any(own.tables for own in populations.values())
-    findings = check_system(system, mismatches, has_data)
+    system, lead = System(constituents, first.units), _lead(outcomes)
+    findings = check_system(system, mismatches, potential.agreement, has_data)
     of_masses = [f"{host.part}_{name}" for own in hosts.values() for host in own for name in host.free]
     assumptions = next(iter(outcomes.values())).assumptions
     return report_system(system, fits, lead, of_masses, findings, assumptions, notes, max(mismatches.values()))
@@ -118,15 +123,16 @@ def _kernel(given: dict[str, dict[str, Any]]) -> KernelName:
 
 
 def _read(name: str, source: Any, own: dict[str, Any], shared: dict[str, Any], kernel: KernelName) -> ReadPopulation:
-    reading = {key: own.get(key) for key in READER_OPTIONS}
+    reading, source = {key: own.get(key) for key in READER_OPTIONS}, at_distance(source, shared["distance"])
     own = {key: value for key, value in own.items() if key not in (*READER_OPTIONS, "softening_kernel")}
     own |= {} if own.get("softening") is None else {"softening_kernel": kernel}
+    if is_exact(source, reading) and isinstance(own.get("mass_scale"), str):
+        source = [source]  # the law then stands for photometry, whose mass the others' kinematics fit
     own |= {} if is_exact(source, reading) else shared | {"priors": None}
     with about_part(name):
         population = read_population(source, FitOptions(other_types=False, **own), reading)
-        if population.own_hosts:
-            raise InputError("in a system, give the columns of other masses as a Mass with a table of its own")
-    population.assumptions = replace(population.assumptions, kind=population.assumptions.kind or kind_named(name))
+    kind = population.assumptions.kind or kind_named(name)
+    population.assumptions = replace(population.assumptions, kind=kind, part=name)
     return population
 
 
@@ -145,6 +151,14 @@ def _hosts(name: str, mass: Mass, beside: ReadPopulation, kernel: KernelName) ->
     return [replace(host, part=name, kind=host.kind or kind_named(name)) for host in hosts]
 
 
+def _of_columns(populations: dict[str, ReadPopulation]) -> dict[str, list[Host]]:
+    """Return a part for each column of `external_mass`."""
+    named = {
+        f"{name}_external{k}": host for name, own in populations.items() for k, host in enumerate(own.own_hosts, 1)
+    }
+    return {name: [replace(host, part=name)] for name, host in named.items()}
+
+
 def _mass_part(hosts: list[Host], least: Softening | None) -> Constituent:
     """No population feels it with less than the `least` softening of any."""
     description = " + ".join(host.name for host in hosts)
@@ -153,21 +167,22 @@ def _mass_part(hosts: list[Host], least: Softening | None) -> Constituent:
     )
 
 
-def _lead(populations: dict[str, ReadPopulation], hosts: dict[str, list[Host]], shared: dict[str, Any]) -> str | None:
-    """Return the population whose kinematics fit any free masses; or else the one that knows the dark matter best."""
-    measured = {name: own for name, own in populations.items() if not isinstance(own, LawPopulation)}
-    free = [name for name, own in hosts.items() if any(host.free for host in own)]
-    free += [name for name, own in measured.items() if own.options.fits_mass_scale]
-    for name in (name for name in ("distance", "redshift", "cosmology") if shared[name] is not None and not measured):
+def _lead(outcomes: dict[str, Outcome]) -> str | None:
+    """Return the population that supplies the estimates of the whole: a measured one, which has the most of them."""
+    measured = [name for name, outcome in outcomes.items() if outcome.estimates]
+
+    def merit(name: str) -> tuple[int, bool]:
+        return len(outcomes[name].estimates.keys() & OF_THE_WHOLE), outcomes[name].assumptions.kind == "dark"
+
+    return max(measured, key=merit, default=None)
+
+
+def _check_needs_data(shared: dict[str, Any], hosts: dict[str, list[Host]]) -> None:
+    """For a system of laws."""
+    for name in (name for name in ("distance", "redshift", "cosmology") if shared[name] is not None):
         raise InputError(f"{name} needs a table of data; it has no meaning for a system of laws")
-    if not free and not wants_fit(shared["distance"]):
-        return min(measured, key=lambda name: measured[name].assumptions.kind != "dark", default=None)
-    moving = [name for name, own in measured.items() if own.has_speeds]
-    if not moving:
-        raise InputError(f"fitting {listing(map(repr, free)) or 'the distance'} needs a population with velocities")
-    if len(moving) > 1 or any(name in measured and name != moving[0] for name in free):
-        raise InputError("a mass can be fitted to the kinematics of only one population, and no other's mass_scale")
-    return moving[0]
+    for name in (name for name, own in hosts.items() if any(host.free for host in own)):
+        raise InputError(f"fitting {name!r} needs a population with velocities")
 
 
 def _priors_by_part(priors: Mapping[str, Any], parts: Parts) -> dict[str, dict[str, Any]]:
@@ -185,13 +200,11 @@ def _priors_by_part(priors: Mapping[str, Any], parts: Parts) -> dict[str, dict[s
     return found
 
 
-def _hand_out_priors(
-    priors: dict[str, dict[str, Any]], populations: dict[str, ReadPopulation], lead: str | None
-) -> None:
-    for owner, own in priors.items():
-        population = populations.get(owner or lead or "")
-        if population is None or isinstance(population, LawPopulation):
-            raise InputError(
-                f"a prior was given for {next(iter(own))!r} of {owner or 'a mass'}, which this fit does not vary"
-            )
-        population.options = replace(population.options, priors={**(population.options.priors or {}), **own})
+def _hand_out_priors(priors: dict[str, dict[str, Any]], populations: dict[str, ReadPopulation]) -> None:
+    """Every measured population gets those that are shared."""
+    measured = {name: own for name, own in populations.items() if not isinstance(own, LawPopulation)}
+    for owner in (owner for owner in priors if (owner not in measured if owner else not measured)):
+        name = "_".join(filter(None, [owner, next(iter(priors[owner]))]))
+        raise InputError(f"a prior was given for {name!r}, which this fit does not vary")
+    for name, population in measured.items():
+        population.options = replace(population.options, priors=priors.get("", {}) | priors.get(name, {}))

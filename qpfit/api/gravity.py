@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, get_args
 
@@ -92,6 +93,7 @@ def with_gravity(assumptions: Assumptions, hosts: list[Host], units: Units | Non
         raise InputError('with self_gravity=False the potential must come from external=, or from halo="fit"')
     for host in hosts:
         check_units(host, units)
+    laws = tuple(_adjustable(host, size, units) for host in hosts)
     hosts = [host.with_zero_at_infinity(size, units) for host in hosts]
     return replace(
         assumptions,
@@ -99,8 +101,13 @@ def with_gravity(assumptions: Assumptions, hosts: list[Host], units: Units | Non
         hosts=tuple(hosts),
         external=tuple(host.mass for host in hosts),
         external_names=tuple(host.name for host in hosts),
-        external_laws=tuple(Adjustable(host.law, size, units) if host.law else None for host in hosts),
+        external_laws=laws,
     )
+
+
+@lru_cache(maxsize=8)  # the populations of a joint fit then integrate each trial's law once between them
+def _adjustable(host: Host, size: float, units: Units | None) -> Adjustable | None:
+    return Adjustable(host.law, size, units) if host.law else None
 
 
 def _halo_to_fit(units: Units | None) -> Host:

@@ -9,9 +9,8 @@ from qpfit.errors import FitWarning, InputError
 from qpfit.fitting.distance import stretched
 from qpfit.fitting.marginals import square_root
 from qpfit.fitting.parameters import Kind
-from qpfit.fitting.posterior.inference import Inference
+from qpfit.fitting.posterior.inference import Ended, peak_near, resolves
 from qpfit.fitting.posterior.posterior import NO_MODEL
-from qpfit.fitting.uncertainty import SearchEnd
 from qpfit.fitting.weights.weighted import NON_NEGATIVE
 from qpfit.model.contents import Contents
 from qpfit.model.model import Model
@@ -37,25 +36,28 @@ class LogPosterior:
     True
     """
 
-    def __init__(self, inference: Inference, end: SearchEnd, source: str) -> None:
+    def __init__(self, ends: list[Ended], source: str) -> None:
         with serial_blas():
-            posterior, peak = inference.peak_near(end)
+            posterior, peak = peak_near(ends)
             widths = np.linalg.norm(square_root(np.linalg.inv(peak.curvature)), axis=1)
         self._posterior, self._source, self._free = posterior, source, posterior.parameters.free
-        best = np.append(end.x, peak.x[len(end.x) :])
+        self._names = [parameter.public_name for parameter in self._free]
+        best = np.where(
+            posterior.parameters.are(Kind.DENSITY_MODE), peak.x, posterior.joined([end.x for _, end in ends])
+        )
         low, high = posterior.parameters.bounds
         reach = BEYOND_BEST * np.where(
             posterior.parameters.are(Kind.DENSITY_NUISANCE), widths, np.minimum(widths, WIDEST)
         )
-        ends = np.array([best - reach, best + reach])
+        edges = np.array([best - reach, best + reach])
         for k, prior in enumerate(parameter.prior for parameter in self._free):
             if prior.text:
                 around = prior.mean + BEYOND_PRIOR * prior.width * np.array([-1, 1])
-                ends[:, k] = min(ends[0, k], around[0]), max(ends[1, k], around[1])
+                edges[:, k] = min(edges[0, k], around[0]), max(edges[1, k], around[1])
             is_closed = np.isfinite([prior.low, prior.high]) & ~np.array(prior.open_ends)
-            ends[:, k] = np.where(is_closed, (prior.low, prior.high), ends[:, k])
-        self._best, self._low, self._high = (self._stated(np.clip(x, low, high)) for x in (best, *ends))
-        if not inference.resolves(posterior, peak, end):
+            edges[:, k] = np.where(is_closed, (prior.low, prior.high), edges[:, k])
+        self._best, self._low, self._high = (self._stated(np.clip(x, low, high)) for x in (best, *edges))
+        if not resolves(posterior, peak, ends):
             warnings.warn(
                 "The data are more precise than the fast model behind log_posterior, so its intervals may be too "
                 "narrow or off centre. The fit's own come from the full search.",
@@ -66,7 +68,7 @@ class LogPosterior:
     @property
     def names(self) -> list[str]:
         """The name of each coordinate: a parameter's in `result.estimates`, or that of a mode."""
-        return [parameter.public_name for parameter in self._free]
+        return list(self._names)
 
     @property
     def best(self) -> Array:
@@ -80,7 +82,7 @@ class LogPosterior:
 
     def __call__(self, x: Any) -> float:
         """Return ln of the posterior's density in x, which is −∞ outside the bounds or where there is no model."""
-        if not self._holds(x := checked_point(x, self.names)):
+        if not self._holds(x := _checked(x, self.names)):
             return -np.inf
         chi2 = self._posterior.misfit(self._coordinates(x)).chi2
         return -chi2 / 2 if chi2 < NO_MODEL else -np.inf
@@ -88,20 +90,25 @@ class LogPosterior:
     def values(self, x: Any) -> dict[str, float]:
         """Return the parameters at x, by the names and in the units of `result.estimates`."""
         return {
-            parameter.public_name: parameter.value(coordinate) / parameter.display.factor
-            for parameter, coordinate in zip(self._free, self._within_bounds(x), strict=True)
+            name: parameter.value(coordinate) / parameter.display.factor
+            for name, parameter, coordinate in zip(self._names, self._free, self._within_bounds(x), strict=True)
             if parameter.kind not in Kind.DENSITY_MODE | Kind.RATIO_MODE
         }
 
     def model(self, x: Any) -> Model:
         """Return the model with F ≥ 0 at x. Its density is good to about 0.1%."""
-        posterior, coordinates = self._posterior, self._within_bounds(x)
-        with serial_blas():
-            trial = posterior.trial(coordinates, posterior.offset(coordinates))[0]
-            core, assumed = trial.equilibrium(), trial.assumptions()
-        record = assumed.record(f"a point of the posterior of {self._source}", NON_NEGATIVE)
-        stretch = posterior.parameters.values(coordinates)["stretch"]
-        return Model(Contents(stretched(core, stretch), assumed.units, record))
+        return self._models(x)[0]
+
+    def _models(self, x: Any) -> list[Model]:
+        """Return that of each population."""
+        models = []
+        for population, coordinates, values in self._posterior.each(self._within_bounds(x)):
+            with serial_blas():
+                trial = population.trial(values, population.offset(coordinates))[0]
+                core, assumed = trial.equilibrium(), trial.assumptions()
+            record = assumed.record(f"a point of the posterior of {assumed.part or self._source}", NON_NEGATIVE)
+            models.append(Model(Contents(stretched(core, values["stretch"]), assumed.units, record)))
+        return models
 
     def __repr__(self) -> str:
         return f"<qpfit log posterior of {', '.join(self.names)}>"
@@ -117,14 +124,14 @@ class LogPosterior:
         return bool(np.all((self._low <= x) & (x <= self._high)))
 
     def _within_bounds(self, x: Any) -> Array:
-        x = checked_point(x, self.names)
+        x = _checked(x, self.names)
         for name, value, low, high in zip(self.names, x, self._low, self._high, strict=True):
             if not low <= value <= high:
                 raise InputError(f"the coordinate {name} is {value:g}, outside its bounds, {low:g} to {high:g}")
         return self._coordinates(x)
 
 
-def checked_point(x: Any, names: list[str]) -> Array:
+def _checked(x: Any, names: list[str]) -> Array:
     try:
         found = np.asarray(x, float)
     except (TypeError, ValueError):

@@ -1,20 +1,25 @@
 """Fit the populations of a system in the one potential that all its parts make."""
 
+from __future__ import annotations
+
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qpfit.api.law_population import LawPopulation
 from qpfit.api.parts import about_part
 from qpfit.api.populations import ReadPopulation
-from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.outcome import Outcome
-from qpfit.fitting.search.full_model import FullModel
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.numerics.arrays import Array
+from qpfit.options import wants_fit
 from qpfit.profiles.external import Host
 from qpfit.profiles.mass import DensityErrors, MassCurve
 from qpfit.profiles.well import log_sum
+
+if TYPE_CHECKING:
+    from qpfit.fitting.posterior.agreement import Agreement
 
 SETTLED = 1e-3  # in ln M, between the potential in which a population was fitted and the one that the parts make
 MOST_ROUNDS = 3
@@ -22,40 +27,56 @@ BULK = np.linspace(-3, 2, 21)  # the ln r at which that is judged, from the popu
 
 
 class OnePotential:
-    """A measured density depends a little on the potential that it is fitted in, so such populations take turns."""
+    """A measured density depends a little on the potential that it is fitted in, so such populations take turns.
 
-    def __init__(self, populations: dict[str, ReadPopulation], hosts: dict[str, list[Host]], lead: str | None) -> None:
-        """`hosts` has an entry for every part, which is empty for a population. `lead` fits any free masses."""
-        self.populations, self.hosts, self.lead = populations, dict(hosts), lead
-        self._free = {name: own for name, own in hosts.items() if any(host.free for host in own)}
+    If anything that they share is free, they are fitted jointly instead. Laws come last, and change nothing.
+    """
+
+    def __init__(self, populations: dict[str, ReadPopulation], hosts: dict[str, list[Host]]) -> None:
+        """`hosts` has an entry for every part, which is empty for a population."""
+        self.populations, self.hosts = populations, dict(hosts)
+        self.measured = {name: own for name, own in populations.items() if not isinstance(own, LawPopulation)}
+        self.agreement: Agreement | None = None
         for name, population in populations.items():
             if isinstance(population, LawPopulation):
                 self._set_gravity(name, population.law.mass, None)
-        for name, (host,) in self._free.items():
-            self.hosts[name] = [replace(host, law=None, free=(), is_halo=False)]
+
+    @property
+    def shares_parameters(self) -> bool:
+        """Whether any mass or the distance is free."""
+        options = [own.options for own in self.measured.values()]
+        is_free = any(own.fits_mass_scale or wants_fit(own.distance) for own in options)
+        return is_free or any(host.free for own in self.hosts.values() for host in own)
 
     def others(self, name: str) -> list[Host]:
         """Return the masses among which a population is fitted."""
-        hosts = self.hosts | self._free if name == self.lead else self.hosts
-        return [host for other, own in hosts.items() if other != name for host in own]
+        return [host for other, own in self.hosts.items() if other != name for host in own]
 
     def fit(self) -> dict[str, Outcome]:
-        laws = [name for name, population in self.populations.items() if isinstance(population, LawPopulation)]
-        measured = sorted((name for name in self.populations if name not in laws), key=lambda name: name != self.lead)
-        if len(measured) > 1:
-            self._settle_roughly(measured)
-        outcomes: dict[str, Outcome] = {}
-        for _ in range(MOST_ROUNDS):
-            for name in measured:
-                if name not in outcomes or self.mismatch(name, outcomes[name].fit.core) > SETTLED:
-                    with about_part(name):
-                        outcomes[name] = outcome = self.populations[name].fit_in(self.others(name))
-                    own = outcome.assumptions.gravitating(outcome.fit.core.mass)
-                    self._take(name, own, outcome.density_errors, outcome.assumptions)
-        for name in laws:
+        outcomes = self._jointly() if len(self.measured) > 1 and self.shares_parameters else self._in_turns()
+        for name in (name for name in self.populations if name not in self.measured):
             with about_part(name):
                 outcomes[name] = self.populations[name].fit_in(self.others(name))
         return {name: outcomes[name] for name in self.populations}
+
+    def _jointly(self) -> dict[str, Outcome]:
+        from qpfit.api.joint_fit import JointFit  # it loads Astropy
+
+        outcomes, self.agreement = JointFit(self.measured, self.hosts).fit()
+        for name, outcome in outcomes.items():
+            self._take(name, outcome)
+        return outcomes
+
+    def _in_turns(self) -> dict[str, Outcome]:
+        if len(self.measured) > 1:
+            self._settle_roughly()
+        outcomes: dict[str, Outcome] = {}
+        for name in list(self.measured) * (MOST_ROUNDS if len(self.measured) > 1 else 1):
+            if name not in outcomes or self.mismatch(name, outcomes[name].fit.core) > SETTLED:
+                with about_part(name):
+                    outcomes[name] = self.measured[name].fit_in(self.others(name))
+                self._take(name, outcomes[name])
+        return outcomes
 
     def mismatch(self, name: str, model: Equilibrium) -> float:
         """Return the largest error of ln M in a population's potential."""
@@ -63,26 +84,25 @@ class OnePotential:
         made = log_sum([host.mass for own in self.hosts.values() for host in own], log_r)
         return float(np.abs(model.well.log_mass(log_r) - made).max())
 
-    def _settle_roughly(self, measured: list[str]) -> None:
-        """By the searches alone, which cost far less than the verdicts and the bands. Massless tracers come last."""
-        heavy = [name for name in measured[::-1] if self.populations[name].options.self_gravity]
-        found: dict[str, Equilibrium] = {}
-        for name in heavy * MOST_ROUNDS:
-            population = self.populations[name]
-            if name not in found or self.mismatch(name, found[name]) > SETTLED:
-                assert not isinstance(population, LawPopulation)
-                with about_part(name):
-                    full = FullModel(population.solve_in(self.others(name)).fit)
-                found[name] = full.equilibrium()
-                self._take(name, full.assumptions.gravitating(full.mass), full.fit.density_errors(), full.assumptions)
+    def _settle_roughly(self) -> None:
+        """By the searches alone, which cost far less than the verdicts and the bands."""
+        from qpfit.fitting.search.full_model import FullModel  # laws do without the search
 
-    def _take(self, name: str, own: MassCurve, errors: DensityErrors | None, assumed: Assumptions) -> None:
-        """Keep what a population's fit found of its own mass, and of any that it frees."""
-        self._set_gravity(name, own, errors)
-        if name == self.lead:
-            for host, mass, text in zip(assumed.hosts, assumed.external, assumed.external_names, strict=True):
-                if host.part in self._free:
-                    self.hosts[host.part] = [replace(self.hosts[host.part][0], mass=mass, name=text)]
+        found: dict[str, Equilibrium] = {}
+        for name in [name for name, own in self.measured.items() if own.options.self_gravity] * MOST_ROUNDS:
+            if name not in found or self.mismatch(name, found[name]) > SETTLED:
+                with about_part(name):
+                    full = FullModel(self.measured[name].solve_in(self.others(name)).fit)
+                found[name] = full.equilibrium()
+                self._set_gravity(name, full.mass, full.fit.density_errors())
+
+    def _take(self, name: str, outcome: Outcome) -> None:
+        """Keep what a population's fit found of its own mass, and of any that were free."""
+        assumed = outcome.assumptions
+        self._set_gravity(name, assumed.gravitating(outcome.fit.core.mass), outcome.density_errors)
+        for host, mass, text in zip(assumed.hosts, assumed.external, assumed.external_names, strict=True):
+            if host.free:
+                self.hosts[host.part] = [replace(host, mass=mass, name=text, law=None, free=(), is_halo=False)]
 
     def _set_gravity(self, name: str, mass: MassCurve, errors: DensityErrors | None) -> None:
         population = self.populations[name]

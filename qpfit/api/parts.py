@@ -7,7 +7,6 @@ from typing import Any, TypeAlias
 
 from qpfit.api.sources import READER_OPTIONS, Source, with_pair_joined
 from qpfit.errors import InputError
-from qpfit.io.quoting import listing
 from qpfit.options import FLAGS_OF, SYSTEM_OPTIONS, AnisotropyChoice, FitOptions
 from qpfit.profiles.external import Mass
 from qpfit.profiles.matter import KINDS
@@ -76,9 +75,7 @@ def check_parts(parts: Mapping[Any, Any]) -> None:
         if name in KINDS and kind not in (None, name):
             raise InputError(f"the part {name!r} is of kind {kind!r}; name it otherwise, since of= takes both")
     if not any(isinstance(part, Population) for part in parts.values()):
-        raise InputError(
-            f"a system needs at least one Population, and has only {listing(map(repr, parts)) or 'no parts'}"
-        )
+        raise InputError("a system needs at least one Population")
 
 
 @contextmanager

@@ -30,6 +30,11 @@ if TYPE_CHECKING:
     from qpfit.api.library import Library
     from qpfit.api.log_posterior import LogPosterior
 
+NO_LOG_POSTERIOR = (
+    "this result has no log_posterior; that needs a fit to data which varies a parameter, and not a free beta(r). It "
+    "is not saved, so fit again after load_fit"
+)
+
 
 class FitResult:
     """The model that a fit found, the verdict on it, and its uncertainties.
@@ -223,12 +228,13 @@ class FitResult:
         """
         from qpfit.api.log_posterior import LogPosterior
 
-        if self._reported.search_end is None:
+        if self._reported.search_end and self._reported.search_end[0].problem.is_joint:
             raise InputError(
-                "this result has no log_posterior; that needs a fit to data which varies a parameter, and not a free "
-                "beta(r). It is not saved, so fit again after load_fit"
+                "this population was fitted jointly with others; ask the system's result for log_posterior"
             )
-        return LogPosterior(*self._reported.search_end, self._reported.contents.record.source)
+        if self._reported.search_end is None:
+            raise InputError(NO_LOG_POSTERIOR)
+        return LogPosterior([self._reported.search_end], self._reported.contents.record.source)
 
     def band(self, name: str, *arguments: Values) -> tuple[Result, Result]:
         """The 68% band of a model's method or property, such as `band("sigma_r", r)` or `band("df", E, L)`.

@@ -1,13 +1,16 @@
 """A snapshot as the parts of a system."""
 
+import os
 from collections import Counter
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from qpfit.api.other_types import hosts_of_type
 from qpfit.api.parts import Population
 from qpfit.errors import InputError
 from qpfit.io.snapshots import bin_particles, is_snapshot
+from qpfit.io.snapshots.conventions import first_piece
 from qpfit.io.snapshots.other_types import TypeMass, measure_types
 from qpfit.io.snapshots.particle_types import DARK
 from qpfit.profiles.external import Mass
@@ -26,10 +29,12 @@ def snapshot_parts(
         raise InputError(
             "a system takes every type of a snapshot; to choose, give each as Population(path, particle_type=...)"
         )
+    if isinstance(source, str | os.PathLike) and not first_piece(Path(source).expanduser()).exists():
+        raise InputError(f"cannot read {source}: no such file")
     if not ("x" in (options.get("columns") or {}) or is_snapshot(source)):
         raise InputError(
             "a system is a dict of named parts, each a Population or a Mass, or a snapshot with particle types; this "
-            "source is neither, or cannot be opened"
+            "source is neither"
         )
     reading = {name: options.get(name) for name in ("columns", "units")}
     frame = {name: options[name] for name in ("center", "bulk_velocity", "box_size") if name in options}
@@ -42,7 +47,10 @@ def snapshot_parts(
     frame["center"] = whole.meta["center"] * (whole["radius"].unit or 1)
     if "bulk_velocity" in whole.meta:
         frame["bulk_velocity"] = whole.meta["bulk_velocity"] * (whole["sigma_r"].unit or 1)
-    whole.meta["notes"] = [f"Every type was measured about the centre of all the particles, {frame['center']}."]
+    whole.meta["notes"] = [
+        f"Every type was measured about the centre of all the particles, {frame['center']}. Each "
+        "population's notes call that given, and list the other types as left out of its own table."
+    ]
 
     found, parts = measure_types(source, whole, whole.meta["types"], **reading), dict[str, Population | Mass]()
     kinds = Counter(of_type.kind for of_type in found)

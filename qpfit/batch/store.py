@@ -88,7 +88,7 @@ class Store:
         table = Table()
         for name in names:
             cells = [row.get(name) for row in rows]
-            if name in TEXT_COLUMNS:
+            if name in TEXT_COLUMNS or name.endswith("_unit"):
                 table[name] = [" ".join(encodable(cell or "").split()) for cell in cells]
             else:
                 table[name] = cells if name == "ok" else [np.nan if cell is None else float(cell) for cell in cells]

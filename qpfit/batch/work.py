@@ -68,4 +68,5 @@ def fit_item(item: Item) -> Done:
 
 
 def _numbers(summary: dict[str, Any]) -> dict[str, Any]:
-    return summary["anisotropy"] | {name: summary[name] for name in NUMBERS}
+    units = {f"{name}_unit": (summary["units"] or {}).get(name, "") for name in ("length", "mass")}
+    return summary["anisotropy"] | {name: summary[name] for name in NUMBERS} | units

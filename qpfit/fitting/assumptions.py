@@ -35,6 +35,7 @@ class Assumptions:
     softening: Softening | None = None
     ratio: MassRatio | None = None  # if mass does not follow light
     kind: Matter | None = None
+    part: str = ""  # its name in a system
     hosts: tuple[Host, ...] = ()  # the external masses as they were given, with their kinds, softenings and errors
 
     @property

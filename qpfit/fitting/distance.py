@@ -16,6 +16,7 @@ from qpfit.fitting.parameters import Kind
 from qpfit.fitting.problem import FitProblem
 from qpfit.fitting.search.gauss_newton import Search, start
 from qpfit.fitting.solution import BestFit, solve, solve_from
+from qpfit.measurements.series import Series
 from qpfit.model.equilibrium import AnyPart, Equilibrium
 from qpfit.model.local_part import LocalPart
 from qpfit.model.part import Part
@@ -26,7 +27,7 @@ SETTLED, MOST_ROUNDS = 0.15, 4  # the first in errors of the distance
 
 def solve_with_distance(pose: Callable[[float], FitProblem], first: FitProblem) -> BestFit:
     """`pose` makes the problem at a distance in kpc, and `first` is one at any distance."""
-    solution = solve(pose(_first_guess(first)))
+    solution = solve(pose(first_distance(first, first.dispersions)))
     (k,) = solution.problem.parameters.places(Kind.DISTANCE)
     for _ in range(MOST_ROUNDS):
         fit = solution.fit
@@ -61,14 +62,14 @@ def _stretched_search(fit: Search, problem: FitProblem) -> Search:
     )
 
 
-def _first_guess(problem: FitProblem) -> float:
+def first_distance(problem: FitProblem, speeds: list[Series]) -> float:
     """The distance at which the proper motions equal the nearest line-of-sight dispersions."""
     assert problem.distance is not None
-    along = [series for series in problem.dispersions if series.role == "sigma_los"]
+    along = [series for series in speeds if series.role == "sigma_los"]
     log_r, log_sigma = (np.log(np.concatenate([getattr(s, name) for s in along])) for name in ("radius", "value"))
     ratios = [
         np.mean(log_sigma[np.argsort(np.abs(log_r - np.log(radius)))[:3]]) - np.log(value)
-        for series in problem.dispersions
+        for series in speeds
         if series.is_proper_motion
         for radius, value in zip(series.radius, series.value, strict=True)
     ]

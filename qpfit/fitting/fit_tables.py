@@ -24,14 +24,15 @@ from qpfit.fitting.judgement.table_checks import (
     check_unseen_mass,
     data_extrapolation,
 )
+from qpfit.fitting.judgement.two_populations import check_tables_agree
 from qpfit.fitting.judgement.varying_ratio import check_free_ratio
 from qpfit.fitting.likelihood.particles import ParticleOrbits
 from qpfit.fitting.outcome import Outcome
-from qpfit.fitting.posterior.inference import Inference
+from qpfit.fitting.posterior.draws import sampled_uncertainties
+from qpfit.fitting.posterior.inference import Ended, Inference
 from qpfit.fitting.priors import Prior
 from qpfit.fitting.problem import FitProblem
 from qpfit.fitting.search.full_model import FullModel
-from qpfit.fitting.search.gauss_newton import Search
 from qpfit.fitting.search.refits import refits
 from qpfit.fitting.solution import BestFit
 from qpfit.fitting.uncertainty import PosteriorDraw, SearchEnd, Uncertainty
@@ -45,18 +46,30 @@ from qpfit.model.equilibrium import Equilibrium
 from qpfit.options import FitOptions
 
 
-def fit_tables(solution: BestFit, particles: PhaseSpace | None, facts: HaloFacts, options: FitOptions) -> Outcome:
-    orbits = ParticleOrbits(particles, options.is_free) if particles else None
-    problem = replace(solution.problem, compared=[*solution.problem.compared, *filter(None, [orbits])])
-    fit, held_back = solution.fit, solution.held_back
-    full = FullModel(fit)
-    free, (final, inconsistency), remarks = _weights(full, problem, particles, options)
-    full = free.base if free else full
-    core, checks = final.core, TableChecks(full, final.core, problem, options.is_free)
+class Solved:
+    """A best fit with its full model. The posterior needs to know which rows that misses."""
 
-    searched, fit = (found.allowing_for(checks.excess_chi2()) for found in (fit, full.fit))
-    orbit_spread = max(orbits.beside(core).misplaced / orbits.beside(core).noise, 1.0) if orbits else 1.0
-    uncertainty = _uncertainty(searched, solution.inference, free, orbit_spread, options)
+    def __init__(self, solution: BestFit, particles: PhaseSpace | None, options: FitOptions) -> None:
+        self.solution, self.options = solution, options
+        self.orbits = ParticleOrbits(particles, options.is_free) if particles else None
+        self.problem = replace(solution.problem, compared=[*solution.problem.compared, *filter(None, [self.orbits])])
+        full = FullModel(solution.fit)
+        self.free, self.weighted, self.remarks = _weights(full, self.problem, particles, options)
+        self.full = self.free.base if self.free else full
+        self.checks = TableChecks(self.full, self.weighted[0].core, self.problem, options.is_free)
+        self.searched = solution.fit.allowing_for(self.checks.excess_chi2())
+
+    @property
+    def ended(self) -> Ended:
+        return self.solution.inference, SearchEnd.of(self.searched)
+
+
+def fit_tables(solved: Solved, facts: HaloFacts, sampled: Uncertainty | None = None) -> Outcome:
+    """`sampled` is this population's share of the draws, if it was fitted jointly with others."""
+    problem, options, orbits, free, full = solved.problem, solved.options, solved.orbits, solved.free, solved.full
+    (final, inconsistency), checks, searched = solved.weighted, solved.checks, solved.searched
+    core, fit, held_back = final.core, full.fit.allowing_for(checks.excess_chi2()), solved.solution.held_back
+    uncertainty = _uncertainty(solved, sampled)
     intervals = Intervals(fit, uncertainty, core if free and uncertainty.models else None)
     estimates = list_estimates(intervals, problem, core)
     if free:
@@ -91,9 +104,10 @@ def fit_tables(solution: BestFit, particles: PhaseSpace | None, facts: HaloFacts
         *(check_half_light(core, counted_range) if "dynamical_mass" in estimates else ()),
         *check_best_is_typical(intervals, problem, core),
         *check_priors(reported, fit.values, estimates),
-        *remarks,
+        *solved.remarks,
         *check_model(final, inconsistency, full.assumptions),
     ]
+    findings += list(check_tables_agree(comparisons, findings))
     if options.has_free_ratio:
         findings += check_free_ratio(fit, core, data_span(problem.dispersions or [lead]))
     if free and free.freedom.size and not options.bands:
@@ -143,15 +157,15 @@ def _weights(
     return None, full.final(), [Finding(What.ONE_LIBRARY)]
 
 
-def _uncertainty(
-    fit: Search, inference: Inference, free: FreeFit | None, orbit_spread: float, options: FitOptions
-) -> Uncertainty:
+def _uncertainty(solved: Solved, known: Uncertainty | None) -> Uncertainty:
     """Draw i always belongs to model i."""
-    count, rng, known = int(options.bands), generator(options.rng), Uncertainty()
-    is_curved = inference.problem.needs_many_starts or fit.is_degenerate or fit.rests_on_given_bound
-    # A free β(r) has its own refits, and takes only the masses from here.
-    if is_curved or (not free and len(fit.trial.x) and (count or fit.at_wall)):
-        known = inference.uncertainty(fit, count, rng, options.progress)
+    fit, free, options = solved.searched, solved.free, solved.options
+    count, rng = int(options.bands), generator(options.rng)
+    if known is None:
+        is_curved = solved.problem.needs_many_starts or fit.is_degenerate or fit.rests_on_given_bound
+        # A free β(r) has its own refits, and takes only the masses from here.
+        is_sampled = is_curved or (not free and len(fit.trial.x) and (count or fit.at_wall))
+        known = sampled_uncertainties([solved.ended], count, rng, options.progress)[0] if is_sampled else Uncertainty()
     if free:
         known = known.moved(fit.objective.parameters, free.base.fit.trial.x - fit.trial.x)
     if not count or known.models:
@@ -159,6 +173,8 @@ def _uncertainty(
     held = [draw.values for draw in known.draws] if known.is_sampled else None
     bases = [FullModel(other) for other in refits(fit, len(held) if held else count, rng, options.progress, held)]
     if free:
+        orbits = solved.orbits and solved.orbits.beside(solved.weighted[0].core)
+        orbit_spread = max(orbits.misplaced / orbits.noise, 1.0) if orbits else 1.0
         found = free.refits(bases, rng, orbit_spread, options.progress)
         pairs = [(PosteriorDraw.of_model(values, model, fit.objective.grid.mesh), model) for values, model in found]
     else:

@@ -15,6 +15,7 @@ from qpfit.fitting.fast_model.fields import Physics
 from qpfit.measurements.display import Display
 from qpfit.numerics.arrays import Array, Function, Mask
 from qpfit.profiles.adjustable import Adjustable, Changes
+from qpfit.profiles.external import Host
 from qpfit.profiles.mass import TABLE_REACH, DensityErrors, MassCurve
 from qpfit.profiles.mass_ratio import MassRatio, RatioModes
 from qpfit.profiles.softening import Softening, of_pair
@@ -40,6 +41,7 @@ class Kind(Flag):
 
     ANISOTROPY = BETA | BETA_RADIUS | BETA_SHARPNESS
     EXTERNAL = EXTERNAL_MASS | EXTERNAL_SCALE | EXTERNAL_SHAPE
+    SHARED = EXTERNAL | DISTANCE  # by all the populations of a system
     MASS = MASS_SCALE | EXTERNAL_MASS
     DYNAMICAL = ANISOTROPY | EXTERNAL | MASS_SCALE | RATIO_MODE | DISTANCE | NUISANCE
     ANY = DYNAMICAL | DENSITY_NUISANCE | DENSITY_MODE
@@ -197,13 +199,37 @@ class Parameters:
         for i, names in self.host_errors.items():
             if any(amplitudes := tuple(values.get(name, 0.0) for name in names)):
                 masses[i] = _with_errors(self.assumptions.hosts[i].errors, masses[i], amplitudes)
+        for i, host in self._followers.items():
+            if modes := host.ratio_modes:
+                amplitudes = tuple(values.get(f"external{i}_ratio_mode{k}", 0.0) for k in range(len(modes)))
+                masses[i] = _with_ratio(masses[i], modes, amplitudes)
         return masses
+
+    @cached_property
+    def _followers(self) -> dict[int, Host]:
+        return {i: host for i, host in enumerate(self.assumptions.hosts) if host.is_fitted_jointly}
+
+    def following(self, by_part: dict[str, Values]) -> Values:
+        """Return the values that set the mass of each other population, from that population's own."""
+        found = {}
+        for i, host in self._followers.items():
+            own = by_part[host.part]
+            found[f"external{i}_model_scale"] = own["model_scale"]
+            found |= {f"external{i}_ratio_mode{k}": own[f"ratio_mode{k}"] for k in range(len(host.ratio_modes or ()))}
+        return found
+
+    def _scale_of(self, follower: int, values: Values) -> float:
+        return values.get(f"external{follower}_model_scale", 1.0)
 
     def fast_external(self, values: Values) -> tuple[Function, ...]:
         changed = {i: law.log_mass(changes) for i, law, changes in self._changes(values)}
-        masses = tuple(changed.get(i, mass) for i, mass in enumerate(self._given_external(values)))
-        shift = np.log(values["stretch"])
-        return tuple(partial(_shrunk, mass, shift) for mass in masses) if shift else masses
+        masses = [changed.get(i, mass) for i, mass in enumerate(self._given_external(values))]
+        for i, mass in enumerate(masses):
+            if i in self._followers:  # it is stretched with the distance, as this population is
+                masses[i] = partial(_moved, mass, float(np.log(self._scale_of(i, values))), 0.0)
+            elif shift := np.log(values["stretch"]):
+                masses[i] = partial(_moved, mass, -shift, shift)
+        return tuple(masses)
 
     def assumed(self, values: Values) -> Assumptions:
         """With the anisotropy and the external masses that these values give."""
@@ -211,8 +237,11 @@ class Parameters:
         for i, law, changes in self._changes(values):
             host = law.host(changes)
             masses[i], names[i] = host.mass, host.name
-        if (shrink := 1 / values["stretch"]) != 1:
-            masses = [mass.rescaled(shrink, shrink) for mass in masses]
+        for i, mass in enumerate(masses):
+            if i in self._followers:
+                masses[i] = mass.rescaled(self._scale_of(i, values))
+            elif (shrink := 1 / values["stretch"]) != 1:
+                masses[i] = mass.rescaled(shrink, shrink)
         gravity = {"external": tuple(masses), "external_names": tuple(names), "ratio": self.ratio(values)}
         return replace(self.assumptions, anisotropy=self.anisotropy(values), **gravity)  # type: ignore[arg-type]
 
@@ -225,6 +254,8 @@ class Parameters:
     def physics(self, values: Values) -> Physics:
         log_mass_scale = float(np.log(values["model_scale"])) if self.assumptions.self_gravity else -np.inf
         masses, softening = self.fast_external(values), self.assumptions.softening
+        if gain := np.log(values.get("gravity_factor", 1.0)):
+            log_mass_scale, masses = log_mass_scale + gain, tuple(partial(_moved, mass, gain, 0.0) for mass in masses)
         external = tuple(mass for i, mass in enumerate(masses) if i not in self._softer)
         softer = tuple(_softened(masses[i], own) for i, own in self._softer.items())
         return Physics(self.anisotropy(values), log_mass_scale, external, softening, self.ratio(values), softer)
@@ -242,5 +273,10 @@ def _softened(log_mass: Function, softening: Softening) -> Function:
     return softening.applied_to(log_mass, softening.span[1] + TABLE_REACH)
 
 
-def _shrunk(log_mass: Function, shift: float, log_r: Array) -> Array:
-    return log_mass(log_r + shift) - shift
+@lru_cache(maxsize=8)
+def _with_ratio(mass: MassCurve, modes: RatioModes, amplitudes: tuple[float, ...]) -> MassCurve:
+    return MassRatio(modes, np.array(amplitudes)).applied_to(mass)
+
+
+def _moved(log_mass: Function, gain: float, inwards: float, log_r: Array) -> Array:
+    return log_mass(log_r + inwards) + gain

@@ -24,6 +24,8 @@ USUAL_VARIATION, VARIATION_SPREAD = 0.35, 0.8  # a log-normal prior on the rms o
 UNTESTED_VARIATION = 0.5  # the least, for data that cannot show it
 CONSTANT_RATIO = 0.7  # the prior probability that it is zero instead
 
+ERROR_SCALES = 0.3, 4.0  # the least and the greatest factor on the errors of stars
+
 BETA_PRIORS = {
     "beta0": CoordinatePrior(0, 0.7, -4, 0.9),
     "beta_inf": CoordinatePrior(0, 1, -4, 1),
@@ -131,6 +133,18 @@ def foreground_parameter(index: int, number: int | str) -> Parameter:
     return Parameter(
         f"foreground_shift{number}", CoordinatePrior(0, 3, -10, 5), limits=(-30, 30), owner=Owner("data", index)
     )
+
+
+def error_scale_parameter() -> Parameter:
+    """A factor on the stated errors of single stars."""
+    low, high = np.log(ERROR_SCALES)
+    prior = CoordinatePrior(0, 0.3, low, high)
+    return _judged_by_prior(Parameter("error_scale", prior, True, limits=(low, high), owner=Owner("data")))
+
+
+def gravity_factor() -> Parameter:
+    """A factor on all the mass that one population feels. Only the verdict varies it."""
+    return Parameter("gravity_factor", CoordinatePrior.flat(-5, 5), logarithmic=True)
 
 
 def density_mode(index: int) -> Parameter:

@@ -49,6 +49,7 @@ class FitProblem:
     star_measurements: "list[Stars]"  # among `others` or `compared`
     distance: float | None
     notes: list[str]  # what was assumed in posing it
+    is_joint: bool = False  # it is one population of several in one posterior
 
     @property
     def dispersions(self) -> list[Series]:
@@ -63,7 +64,11 @@ class FitProblem:
     def unresolved(self) -> Overall | None:
         """The stars' dispersion, if they alone set a mass and cannot tell that from none."""
         has_free_mass = self.parameters.vary(Kind.MASS)
-        if not (self.fits_stars and has_free_mass) or any(table.dispersions for table in self.kinematics):
+        if (
+            self.is_joint
+            or not (self.fits_stars and has_free_mass)
+            or any(table.dispersions for table in self.kinematics)
+        ):
             return None
         overall = Overall.of(self.star_lists)
         return overall if overall and not overall.is_resolved else None
@@ -80,26 +85,39 @@ class FitProblem:
     @property
     def needs_many_starts(self) -> bool:
         """Whether there may be several peaks, or data that the joint search cannot take."""
-        return bool(self.others) or self.parameters.vary(Kind.EXTERNAL)
+        return self.is_joint or bool(self.others) or self.parameters.vary(Kind.EXTERNAL)
+
+
+def speeds_in(measured: Measured, ready: list[Measurement]) -> list[Series]:
+    """Return every dispersion that these measurements show without a model."""
+    binned = [series for own in (*measured.stars, *ready) for series in own.dispersions]  # type: ignore[attr-defined]
+    return [series for series in measured.series if series.is_speed] + binned
 
 
 def pose_problem(
-    measured: Measured, ready: list[Measurement], system: UnitSystem, assumptions: Assumptions, options: FitOptions
+    measured: Measured,
+    ready: list[Measurement],
+    system: UnitSystem,
+    assumptions: Assumptions,
+    options: FitOptions,
+    all_speeds: list[Series] | None = None,
 ) -> FitProblem:
-    """`ready` are measurements that needed no reader."""
+    """`ready` are measurements that needed no reader. In a joint fit, `all_speeds` are those of every population."""
     densities, columns = choose_structure(measured.series, system)
     assumptions = replace(assumptions, table_radii=densities[0].radius_display)
-    stars = _star_lists(measured.stars)
+    stars = _star_lists(measured.stars, wants_fit(options.error_scale))
     unbinned = [*stars, *ready]
     binned = [series for measurement in unbinned for series in measurement.dispersions]
     given, free = _anisotropy(columns + binned, system, options)
     external = free_externals(options, assumptions)
 
-    fits_mass, fits_distance = options.fits_mass_scale or bool(external), wants_fit(options.distance)
-    fits_speeds = fits_mass or fits_distance or (bool(free) and options.fits_anisotropy)
+    fits_mass, fits_distance = options.fits_mass_scale or bool(external or all_speeds), wants_fit(options.distance)
+    fits_speeds = (
+        fits_mass or fits_distance or wants_fit(options.error_scale) or (bool(free) and options.fits_anisotropy)
+    )
     wanted = _fitted_columns(columns, fits_beta=bool(free), fits_speeds=fits_speeds, fits_mass=fits_mass)
     others = unbinned if fits_speeds else []
-    speeds = [series for series in wanted if series.is_speed] + binned * fits_speeds
+    speeds = all_speeds or [series for series in wanted if series.is_speed] + binned * fits_speeds
     if not speeds and (external or (fits_mass and not others)):
         raise InputError(
             "fitting a mass (mass_scale or an external one) needs velocity dispersions, or stars' velocities"
@@ -111,7 +129,7 @@ def pose_problem(
     free += map(priors.ratio_mode, range(len(ratio_modes or ())))
     posed_at = None
     if fits_distance and system.distance:
-        _check_fixes_distance(speeds, binned)
+        _check_fixes_distance(speeds)
         free.append(priors.distance_parameter(system.distance))
         posed_at = system.distance, densities[0].distance_power + DIMENSIONS[densities[0].role]
         given["distance"] = system.distance
@@ -151,10 +169,11 @@ def pose_problem(
         stars,
         system.distance,
         system.notes,
+        is_joint=bool(all_speeds),
     )
 
 
-def _check_fixes_distance(speeds: list[Series], of_stars: list[Series]) -> None:
+def _check_fixes_distance(speeds: list[Series]) -> None:
     across = [series for series in speeds if series.role.startswith("sigma_pm")]
     lacking = "proper motions" if not across else None
     lacking = lacking or (None if any(series.role == "sigma_los" for series in speeds) else "line-of-sight velocities")
@@ -163,19 +182,19 @@ def _check_fixes_distance(speeds: list[Series], of_stars: list[Series]) -> None:
             'distance="fit" compares proper motions with line-of-sight velocities, and there are no '
             f"{lacking}; add them, or give the distance"
         )
-    for series in (series for series in across if series in of_stars or not series.is_proper_motion):
+    for series in (series for series in across if series.of_stars or not series.is_proper_motion):
         raise InputError(
             f'distance="fit" needs proper motions as a table of dispersions in an angle per time, such as mas/yr, but '
-            f"{series.name} is {'of single stars' if series in of_stars else 'a speed, which assumes a distance'}"
+            f"{series.name} is {'of single stars' if series.of_stars else 'a speed, which assumes a distance'}"
         )
 
 
-def _star_lists(samples: list[StarSample]) -> "list[Stars]":
+def _star_lists(samples: list[StarSample], fits_errors: bool) -> "list[Stars]":
     if not samples:
         return []
     from qpfit.fitting.likelihood.stars import Stars  # it loads Numba
 
-    return [Stars(sample, number if len(samples) > 1 else "") for number, sample in enumerate(samples, 1)]
+    return [Stars(sample, number if len(samples) > 1 else "", fits_errors) for number, sample in enumerate(samples, 1)]
 
 
 def _starting_values(free: list[Parameter], guesses: Values) -> Values:

@@ -52,6 +52,11 @@ def is_value(cell: str) -> bool:
     return is_number(cell) or (len(cell) <= 100 and any(f.fullmatch(cell.strip()) for f in (WITH_ERROR, SEXAGESIMAL)))
 
 
+def has_doubtful_comma(cell: str) -> bool:
+    """Whether it could mark decimals or thousands, as in 1,234."""
+    return "," in cell and all(form.fullmatch(_tidy(cell[:100])) for form in (_DECIMAL_COMMA, _COMMA_GROUPS))
+
+
 def uses_decimal_comma(cells: Sequence[str], delimiter: str | None, source: str) -> bool:
     """Whether a comma is this file's decimal mark; 1,234 with nothing to settle it is refused."""
     with_comma = [_tidy(cell) for cell in cells if "," in cell and len(cell) <= 100]
@@ -66,8 +71,12 @@ def uses_decimal_comma(cells: Sequence[str], delimiter: str | None, source: str)
         return False
     if delimiter == ";" and not any("." in cell and is_number(cell) for cell in cells):
         return True
-    raise InputError(
-        f"{source}: the comma in {doubtful!r} may mark decimals or thousands; "
+    raise doubtful_comma_error(doubtful, source)
+
+
+def doubtful_comma_error(cell: str, where: str) -> InputError:
+    return InputError(
+        f"{where}: the comma in {cell!r} may mark decimals or thousands; "
         "save the table with decimal points and without thousands separators"
     )
 

@@ -1,6 +1,6 @@
 """Everything that a set of tables and star lists measures, in internal numbers."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,8 @@ class StarOptions:
     systemic_velocity: Any = None
     complete: bool = False  # the stars with velocities were chosen alike at every radius
     has_background: bool = False
+    has_field: bool = True  # or else every star is a member
+    error_scale: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,22 +53,29 @@ def gather(tables: list[Table], system: UnitSystem, options: StarOptions, needs_
             outside += outside_series(density, table.meta["counted"])
     photometry = [table for table in tables if is_star_list(table) and not has_velocities(table)]
     lists = [table for table in tables if is_star_list(table) and has_velocities(table)]
+    if not options.has_field:
+        lists = [table[[name for name in table.colnames if name != "membership"]] for table in lists]
     for table in photometry:
         series += series_of(count_table(table, weights_of(table), surveyed_radius(table)), system)
 
     lacks_density = needs_density and all(found.is_kinematic for found in series)
-    counted = _widest(lists, system) if lists and (lacks_density or options.complete) else None
+    # Lists that are complete together share the stars out among them. Of others, one must serve.
+    counted = (
+        list(range(len(lists))) if options.complete else [_widest(lists, system)] if lists and lacks_density else []
+    )
     stars = _samples(lists, system, options, counted)
     if stars and not any("ra" in table.colnames for table in photometry) and (moved := _about_members(lists, stars)):
         system.notes.append(moved[0].meta["notes"][-1].replace("The centre is", "The centre was then moved to"))
         lists, stars = moved, _samples(moved, system, options, counted)
-    if counted is not None:
-        series += _counts(lists[counted], stars[counted], system)
+    if counted:
+        counts = _counts([(lists[k], stars[k]) for k in counted], system)
+        # Only some of the stars that any other density counts were chosen for spectra.
+        series += counts if lacks_density else [replace(own, amount="spectra") for own in counts]
 
     places = [off_centre(table, weights_of(table)) for table in photometry]
     places += [off_centre(sample.table, sample.mixture.membership) for sample in stars if not sample.found.doubt]
     has_raw_counts = any("membership" not in table.colnames for table in photometry)
-    unvouched = stars[counted].source if counted is not None and not options.complete else ""
+    unvouched = stars[counted[0]].source if counted and not options.complete else ""
     return Measured(series, stars, has_raw_counts, outside, list(filter(None, places)), unvouched)
 
 
@@ -81,11 +90,12 @@ def _widest(lists: list[Table], system: UnitSystem) -> int:
     return max(range(len(lists)), key=merit)
 
 
-def _samples(lists: list[Table], system: UnitSystem, options: StarOptions, counted: int | None) -> list[StarSample]:
+def _samples(lists: list[Table], system: UnitSystem, options: StarOptions, counted: list[int]) -> list[StarSample]:
     catalogues = [
-        Catalogue.of(table, system, members_by_radius(table) if k == counted and options.has_background else None)
+        Catalogue.of(table, system, members_by_radius(table) if k in counted and options.has_background else None)
         for k, table in enumerate(lists)
     ]
+    catalogues = [catalogue.assuming(options.has_field, options.error_scale) for catalogue in catalogues]
     return samples_of(catalogues, given_systemic(options.systemic_velocity, system)) if lists else []
 
 
@@ -101,12 +111,17 @@ def _about_members(lists: list[Table], stars: list[StarSample]) -> list[Table] |
     return [centred(table, center, f"found from the members in {sample.source}") for table in lists]
 
 
-def _counts(table: Table, sample: StarSample, system: UnitSystem) -> list[Series]:
-    """Of the members; or of all stars, if their background is to be fitted."""
-    weights = weights_of(table)
-    if not sample.mixture.stars.is_field_counted:
-        weights[sample.rows] = sample.mixture.membership
-    system.notes.append(
-        f"The tracer's density comes from the radii of the stars chosen for spectra in {sample.source}."
-    )
-    return series_of(count_table(table, weights), system)
+def _counts(lists: list[tuple[Table, StarSample]], system: UnitSystem) -> list[Series]:
+    """Of the members of all these lists; or of all their stars, if a background is to be fitted."""
+    radii, weights, unit = [], [], unit_of(lists[0][0], "radius")
+    for table, sample in lists:
+        weights.append(weights_of(table))
+        if not sample.mixture.stars.is_field_counted:
+            weights[-1][sample.rows] = sample.mixture.membership
+        factor = system.length(unit_of(table, "radius"), "radius") / system.length(unit, "radius")
+        radii.append(factor * np.array(table["radius"]))
+    source = " and ".join(dict.fromkeys(sample.source for _, sample in lists))
+    system.notes.append(f"The tracer's density comes from the radii of the stars chosen for spectra in {source}.")
+    meta = {"source": source, "hole": lists[0][0].meta.get("hole", 0.0)}
+    joined = Table({"radius": np.concatenate(radii)}, units={"radius": unit}, meta=meta)
+    return series_of(count_table(joined, np.concatenate(weights)), system)

@@ -1,7 +1,7 @@
 """What all density laws share."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, field, fields
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -127,6 +127,10 @@ class Profile(Source):
     truncation_power: float = 2.0
 
     def __post_init__(self) -> None:
+        if is_angular(self):
+            as_seen_from(self, Units().of(LENGTH) * 1.0)  # which checks the parameters
+            object.__setattr__(self, "_units", Units())
+            return
         object.__setattr__(self, "_units", units_like(self.scale) or (Units() if has_unit(self.mass) else None))
         self._check()
         self._law  # noqa: B018  (building it checks the parameters)
@@ -143,6 +147,11 @@ class Profile(Source):
 
     @cached_property
     def _law(self) -> Law:
+        if is_angular(self):
+            raise InputError(
+                f"the scale of this {type(self).__name__} is an angle, {self.scale:.4g}, so it can only be used in a "
+                "fit to data at a given distance (--distance); or else give the scale as a length"
+            )
         scale = positive(self.scale, "scale", LENGTH, self._units)
         mass = (
             (G if self._units else 1.0)
@@ -198,6 +207,22 @@ def law_of(profile: Profile) -> tuple[Law, Units | None]:
         return profile._law, profile._units
     key = type(profile), *((float(value.value), value.unit) if has_unit(value) else value for value in values)
     return _first_law(_Known(key, profile._law)), profile._units
+
+
+def _is_angle(value: Any) -> bool:
+    return has_unit(value) and value.unit.is_equivalent("rad")
+
+
+def is_angular(profile: Profile) -> bool:
+    return _is_angle(profile.scale)
+
+
+def as_seen_from(profile: Profile, distance: Any) -> Profile:
+    """Return the law with each of its angles as a length at this distance."""
+    positive(distance, "distance", LENGTH, Units())
+    values = {own.name: getattr(profile, own.name) for own in fields(profile)}
+    lengths = {name: angle.to_value("rad") * distance.to("kpc") for name, angle in values.items() if _is_angle(angle)}
+    return replace(profile, **lengths)
 
 
 @dataclass(frozen=True)

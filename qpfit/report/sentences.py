@@ -207,6 +207,19 @@ SENTENCES = {
         "in the potential, as m200 and v_max do; the concentration is that of its dark parts, if it has any."
     ),
     What.KIND_UNKNOWN: "What is dark decides {quantity}. {choice}",
+    What.POTENTIALS_DIFFER: (
+        "The populations ask for different potentials: {heavier} for {size:.2g} times the mass that {lighter} asks "
+        "for, which would lower chi2 by {gain:.0f}. One may be out of equilibrium, rotate or be contaminated, or the "
+        "masses may be too rigid. Fit each alone to see which."
+    ),
+    What.TWO_POPULATIONS: (
+        "{first} and {second} disagree with each other by {share}, far beyond their errors, so no one model can meet "
+        "both. {advice}Are they two populations? Then give each its own Population in qpfit.fit_system."
+    ),
+    What.ERRORS_MISSTATED: (
+        "The stars with large errors in {source} look {look} than those with small ones, as if the errors were about "
+        '{size:.3g} times those stated. That biases the mass. {advice}Use error_scale="fit" (--error-scale fit).'
+    ),
     What.PARTS_DISAGREE: (
         "The potential in which {name} was fitted differs by up to {share} in mass from the one that the parts make."
     ),

@@ -14,7 +14,7 @@ from qpfit.fitting.judgement.findings import Finding, Severity
 from qpfit.fitting.judgement.intervals import Estimate
 from qpfit.fitting.priors import Prior
 from qpfit.model.model import Model, contents_of
-from qpfit.model.system import Constituent, System, parts_of, units_of
+from qpfit.model.system import VERDICTS, Constituent, System, parts_of, units_of
 from qpfit.report.findings import ReportedFinding, SeverityName, with_causes
 from qpfit.report.reported import Reported
 from qpfit.report.sentences import in_words
@@ -57,30 +57,36 @@ class ReportedSystem:
 
     @property
     def verdict(self) -> Verdict:
-        is_unsettled = any(finding.severity == "approximate" for finding in self.own_findings)
-        return "approximate" if is_unsettled and self.system.verdict == "good" else self.system.verdict
+        return max(self.system.verdict, self._own_verdict, key=VERDICTS.index)
+
+    @property
+    def _own_verdict(self) -> Verdict:
+        severities = {finding.severity for finding in self.own_findings}
+        return "failed" if "failure" in severities else "approximate" if "approximate" in severities else "good"
 
     @property
     def _worst(self) -> list[str]:
-        """The populations that decide a verdict other than good."""
-        return [name for name, own in self.populations.items() if own.model.verdict == self.verdict != "good"]
+        """The populations that decide a verdict other than good, unless a finding of the whole does."""
+        deciding = [name for name, own in self.populations.items() if own.model.verdict == self.verdict]
+        return [] if self._own_verdict == self.verdict else deciding
 
     @property
     def message(self) -> str:
         if worst := self._worst:
             return _named(worst[:1], self.populations[worst[0]].contents.record.message)
         if self.verdict != "good":
-            return self.findings[0].text
+            return max(self.own_findings, key=lambda finding: SEVERITIES.index(finding.severity)).text
         return f"Every population is matched with F >= 0, in the one potential of {', '.join(self.system)}."
 
     @cached_property
     def warnings(self) -> list[str]:
         by_text: dict[str, list[str]] = {}
         for name, own in self.populations.items():
-            is_other_failure = not own.contents.record.ok and name != self._worst[0]
+            is_other_failure = not own.contents.record.ok and [name] != self._worst[:1]
             for text in [own.contents.record.message] * is_other_failure + own.warnings:
                 by_text.setdefault(text, []).append(name)
-        return [_named(names, text) for text, names in by_text.items()] + self.own_warnings
+        own_warnings = [text for text in self.own_warnings if text != self.message or self.verdict != "failed"]
+        return [_named(names, text) for text, names in by_text.items()] + own_warnings
 
     def name_in_system(self, population: str, name: str) -> str:
         """Return what the system calls an estimate or a parameter of a population."""
@@ -95,7 +101,12 @@ class ReportedSystem:
 
     @cached_property
     def estimates(self) -> dict[str, Estimate]:
-        return self._gathered("estimates")
+        each = {
+            f"{name}_dynamical_mass": fit.estimates["dynamical_mass"]
+            for name, fit in self.populations.items()
+            if "dynamical_mass" in fit.estimates
+        }
+        return self._gathered("estimates") | (each if len(each) > 1 else {})
 
     @cached_property
     def priors(self) -> dict[str, Prior]:

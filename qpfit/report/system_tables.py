@@ -28,11 +28,11 @@ def display_radii(reported: ReportedSystem) -> Values:
 
 
 def _masses(r: Values, system: System) -> dict[str, Result]:
-    prefixes = {None: ""} | {name: f"{name}_" for name, part in parts_of(system).items() if part.masses}
+    alone = {
+        f"{name}_": System({name: part}, units_of(system)) for name, part in parts_of(system).items() if part.masses
+    }
     return {
-        prefix + quantity: getattr(system, quantity)(r, of)
-        for of, prefix in prefixes.items()
-        for quantity in QUANTITIES
+        prefix + name: getattr(own, name)(r) for prefix, own in ({"": system} | alone).items() for name in QUANTITIES
     }
 
 

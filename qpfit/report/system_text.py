@@ -31,7 +31,9 @@ def _opening(found: Summary) -> dict[str, Rows]:
     main = [
         row
         for name, row in measured.items()
-        if name in OF_THE_WHOLE or name.startswith(masses) or name.endswith(("_mass_scale", "_beta_middle"))
+        if name in OF_THE_WHOLE
+        or name.startswith(masses)
+        or name.endswith(("_mass_scale", "_beta_middle", "_beta", "_dynamical_mass"))
     ]
     titled = {
         "Warnings": [("", warning) for warning in found["warnings"] if warning != found["message"]],

@@ -105,13 +105,13 @@ def list_estimates(intervals: Intervals, problem: FitProblem, core: Equilibrium)
             where = parameters.assumptions.radius_display.radii(float(np.exp(place)), float(np.exp(place)))
             constrained = found.high - found.low < 2 * WIDE_BETA
             estimates[label] = replace(found, high=min(found.high, 1.0), constrained=constrained, at=where)
-    return estimates | _of_stars(problem)
+    return estimates | _of_stars(problem, intervals.best.values.get("error_scale", 1.0))
 
 
-def _of_stars(problem: FitProblem) -> dict[str, Estimate]:
+def _of_stars(problem: FitProblem, error_scale: float) -> dict[str, Estimate]:
     """What their velocities show without a model."""
     estimates = {}
-    if overall := Overall.of(problem.star_lists, "los"):
+    if overall := Overall.of([sample.with_errors_times(error_scale) for sample in problem.star_lists], "los"):
         shown = next(m.display for sample in problem.star_lists for m in sample.motions if m.direction == "los")
         low, high, limit = map(float, overall.quantile(np.array([0.15865, 0.84135, LIMIT / 100])))
         found = Estimate(overall.best, min(low, overall.best), max(high, overall.best), overall.is_resolved)

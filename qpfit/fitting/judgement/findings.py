@@ -123,6 +123,9 @@ class What(Enum):
     # Systems
     KIND_UNKNOWN = "kind_unknown"
     PARTS_DISAGREE = "parts_not_settled"
+    POTENTIALS_DIFFER = "potentials_differ"
+    TWO_POPULATIONS = "two_populations"
+    ERRORS_MISSTATED = "errors_misstated"
 
     @classmethod
     def _missing_(cls, value: object) -> "What | None":

@@ -9,7 +9,7 @@ from qpfit.fitting.judgement.findings import FIRST, Finding, Severity, What
 from qpfit.measurements.gathered import Measured
 from qpfit.measurements.stars.member_search import Doubt, are_apart
 from qpfit.measurements.stars.membership import Mixture
-from qpfit.measurements.stars.sample import StarSample
+from qpfit.measurements.stars.sample import StarSample, gaussian_dispersion
 from qpfit.model.equilibrium import Equilibrium
 
 DOUBTS = {
@@ -21,6 +21,9 @@ DOUBTS = {
 SIGNIFICANT, LARGE_GRADIENT = 16.0, 0.5  # χ² of a gradient's two components; its rise across the system, in spreads
 USUAL_SPEED = 200.0  # km/s of a satellite along one direction
 NOTICEABLE = 1.0  # the χ² of the dispersion that this may fake
+WRONG_ERRORS = 11.0  # a χ² that chance passes once in 1,000
+MASS_BIAS = 0.03  # the least effect on a mass that counts
+OUTLYING = 4.0  # dispersions, at which a velocity is capped in that test
 FAR_OUT = 3.0  # half-light radii, beyond which a Plummer sphere has a tenth of its stars
 # Orbits are taken to have mixed where v_circ/r is above this many times H: within about twice R200.
 SETTLED_RATE, MOST_UNSETTLED = 4.5, 0.2
@@ -62,6 +65,30 @@ def _check_gradient(sample: StarSample) -> Iterator[Finding]:
             rise = 2 * float(np.hypot(*slope))
             if np.sum((slope @ design) ** 2) > SIGNIFICANT and rise > LARGE_GRADIENT:
                 yield Finding(What.ROTATION, Severity.APPROXIMATE, rise, details={"source": sample.source})
+
+
+def check_errors(sample: StarSample) -> Iterator[Finding]:
+    """Whether stars with large errors look hotter, or colder, than their neighbours with small ones.
+
+    Each velocity's variance is σ² + s²e², with one σ for each ring and component. This is a score test of s = 1.
+    """
+    score = information = variance = bias = count = 0.0
+    for motion in sample.motions if not sample.found.doubt else ():
+        weights = sample.mixture.membership[motion.stars] + 1e-12
+        for ring in sample.rings(motion):
+            v, error, own = motion.v[ring], motion.error[ring], weights[ring]
+            sigma = gaussian_dispersion(v, error, own)[0]
+            total = sigma**2 + error**2
+            follows = np.average(error**2, weights=own / total**2)  # how σ² falls as s² rises
+            terms = own * (error**2 - follows) * (np.minimum(v**2, OUTLYING**2 * total) - total) / total**2
+            score, variance = score + terms.sum(), variance + terms @ terms
+            information += np.sum(own * ((error**2 - follows) / total) ** 2)
+            bias, count = bias + own.sum() * follows / max(sigma**2, follows / 10), count + own.sum()
+    if information > 0 and score**2 > WRONG_ERRORS * max(variance, 2 * information):
+        excess = score / information  # s² − 1
+        if abs(excess) * bias / count > MASS_BIAS:
+            details = {"source": sample.source, "look": "hotter" if excess > 0 else "colder"}
+            yield Finding(What.ERRORS_MISSTATED, Severity.APPROXIMATE, np.sqrt(max(1 + excess, 0.1)), details=details)
 
 
 def check_lists(measured: Measured, core: Equilibrium, hubble_rate: float | None) -> Iterator[Finding]:

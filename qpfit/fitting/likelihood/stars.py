@@ -11,12 +11,12 @@ from qpfit.fitting.fast_model.star_table import StarTable
 from qpfit.fitting.fast_model.trial import TrialModel
 from qpfit.fitting.judgement.findings import Finding
 from qpfit.fitting.judgement.misses import Residuals
-from qpfit.fitting.judgement.star_checks import check_sample
+from qpfit.fitting.judgement.star_checks import check_errors, check_sample
 from qpfit.fitting.likelihood.contract import Measurement
 from qpfit.fitting.likelihood.tabulated import Tabulated
 from qpfit.fitting.optimiser import Misfit
 from qpfit.fitting.parameters import Parameter, Values
-from qpfit.fitting.priors import foreground_parameter
+from qpfit.fitting.priors import ERROR_SCALES, error_scale_parameter, foreground_parameter
 from qpfit.measurements.series import Series
 from qpfit.measurements.stars.sample import StarSample
 from qpfit.model.equilibrium import Equilibrium
@@ -26,14 +26,18 @@ from qpfit.numerics.arrays import Array
 class Stars(Measurement):
     """A star's components count as independent: their joint distribution is not used."""
 
-    def __init__(self, sample: StarSample, number: int | str = "") -> None:
+    fits_errors = False
+
+    def __init__(self, sample: StarSample, number: int | str = "", fits_errors: bool = False) -> None:
         self.sample, self.foreground = sample, foreground_parameter(int(number or 1) - 1, number)
+        self.fits_errors = fits_errors
         self._profiles: dict[Grid, list[LineProfiles]] = {}
         self._membership: dict[Equilibrium, Array] = {}
 
     @property
     def nuisance(self) -> Sequence[Parameter]:
-        return [self.foreground]
+        declares_scale = self.fits_errors and self.foreground.owner.index == 0  # all the lists share it
+        return [self.foreground] * self.sample.mixture.stars.has_field + [error_scale_parameter()] * declares_scale
 
     @property
     def dispersions(self) -> Sequence[Series]:
@@ -41,8 +45,8 @@ class Stars(Measurement):
 
     @cached_property
     def _tables(self) -> list[StarTable]:
-        sample = self.sample
-        return [StarTable(sample.R[m.stars], m.v, m.error, sample.spread(m)) for m in sample.motions]
+        sample, scales = self.sample, ERROR_SCALES if self.fits_errors else (1, 1)
+        return [StarTable(sample.R[m.stars], m.v, m.error, sample.spread(m), scales) for m in sample.motions]
 
     def misfit(self, model: Equilibrium, values: Values) -> Misfit:
         return self._misfit(self._histograms(model), values)
@@ -58,7 +62,7 @@ class Stars(Measurement):
         if self.foreground.name not in values:
             return self.sample.mixture.membership
         if model not in self._membership:
-            as_member = self._as_member(self._histograms(model))
+            as_member = self._as_member(self._histograms(model), values)
             self._membership[model] = self.sample.mixture.probabilities(as_member, values[self.foreground.name])
         return self._membership[model]
 
@@ -66,18 +70,21 @@ class Stars(Measurement):
         pairs = zip(self._tables, self.sample.motions, strict=True)
         return [table.histograms_of(model, motion.direction) for table, motion in pairs]
 
-    def _as_member(self, histograms: list[Array]) -> Array:
+    def _as_member(self, histograms: list[Array], values: Values) -> Array:
         as_member = np.ones(len(self.sample.R))
         for motion, table, shares in zip(self.sample.motions, self._tables, histograms, strict=True):
-            as_member[motion.stars] *= table.probabilities(shares)
+            as_member[motion.stars] *= table.probabilities(shares, values.get("error_scale", 1.0))
         return as_member
 
     def _misfit(self, histograms: list[Array], values: Values) -> Misfit:
         shift = values.get(self.foreground.name, 0.0)
-        return Misfit.of_objects(np.log(self.sample.mixture.likelihoods(self._as_member(histograms), shift)))
+        return Misfit.of_objects(np.log(self.sample.mixture.likelihoods(self._as_member(histograms, values), shift)))
 
     def residuals(self, model: Equilibrium, values: Values) -> list[Residuals]:
-        return [rows for series in self.dispersions for rows in Tabulated(series).residuals(model, values)]
+        dispersions = self.sample.with_errors_times(values.get("error_scale", 1.0)).dispersions
+        return [rows for series in dispersions for rows in Tabulated(series).residuals(model, values)]
 
     def findings(self, model: Equilibrium, values: Values) -> Iterator[Finding]:
-        return check_sample(self.sample, float(self.membership(model, values).sum()))
+        yield from check_sample(self.sample, float(self.membership(model, values).sum()))
+        if "error_scale" not in values:
+            yield from check_errors(self.sample)

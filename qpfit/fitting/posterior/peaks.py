@@ -7,6 +7,7 @@ import numpy as np
 from qpfit.fitting.optimiser import Minimum
 from qpfit.fitting.parameters import Kind
 from qpfit.fitting.posterior.posterior import Posterior
+from qpfit.fitting.priors import log_virial_mass
 from qpfit.numerics.arrays import Array
 
 ROUGH_STEPS, POLISHED = 5, 2  # steps from every start; and how many of the best are then followed to the end
@@ -16,14 +17,17 @@ QUICK_STEPS = 2  # which reach the ridge of good fits, but not its top
 NEGLIGIBLE = 16.0  # a peak whose χ² is this much above the best holds no draws
 
 
-def highest_peak(posterior: Posterior, log_mass: float, log_mass_scale: float) -> Array:
-    """Its x, from guesses at the mass within the pivot, and at the mass scale that would give it."""
+def highest_peak(posterior: Posterior) -> Array:
+    """Return its x, from starts at the masses that the dispersions suggest."""
     parameters = posterior.parameters
     middle, widths = np.transpose([(p.prior.mean, p.prior.width) for p in parameters.free])
-    for k in parameters.places(Kind.MASS_SCALE):
-        middle[k] = parameters.free[k].prior.start_near(log_mass_scale - 0.5)
-    for k in parameters.places(Kind.BETA)[:1]:  # off β₀ = β∞, where r_a and δ have no effect
-        middle[k] = parameters.free[k].prior.start_near(-0.1)
+    log_mass = _guessed_mass(posterior, posterior.log_pivot)
+    for own, places in zip(posterior.populations, posterior.places, strict=True):
+        for k in places[own.parameters.places(Kind.MASS_SCALE)]:
+            log_mass_scale = _guessed_mass(posterior, own.log_pivot) - own.tracer.log_mass_within(own.log_pivot)
+            middle[k] = parameters.free[k].prior.start_near(log_mass_scale - 0.5)
+        for k in places[own.parameters.places(Kind.BETA)[:1]]:  # off β₀ = β∞, where r_a and δ have no effect
+            middle[k] = parameters.free[k].prior.start_near(-0.1)
     is_scale = parameters.are(Kind.EXTERNAL_SCALE)
     starts = []
     for lighter, shift in product((0.0, LIGHTER), (-1, 1)):
@@ -36,6 +40,12 @@ def highest_peak(posterior: Posterior, log_mass: float, log_mass_scale: float) -
     rough = sorted((posterior.descend(x, ROUGH_STEPS) for x in np.unique(starts, axis=0)), key=lambda at: at.chi2)
     polished = [posterior.descend(posterior.original(at.x)) for at in rough[:POLISHED]]
     return posterior.nearest_allowed(min(polished, key=lambda at: at.chi2).x)
+
+
+def _guessed_mass(posterior: Posterior, log_r: float) -> float:
+    """Return ln of all the mass within this radius; without dispersions, that of the first population."""
+    speeds = [series for own in posterior.populations for data in own.measurements for series in data.dispersions]
+    return log_virial_mass(speeds, log_r) if speeds else posterior.populations[0].tracer.log_mass_within(log_r)
 
 
 def other_peaks(posterior: Posterior, best: Minimum, rng: np.random.Generator, is_quick: bool) -> list[Minimum]:

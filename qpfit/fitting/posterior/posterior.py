@@ -1,92 +1,100 @@
-"""The one posterior of a fit to data: the priors, times the likelihood of each measurement.
-
-The density's own rows enter through a fit to them alone, with its errors. The last parameters are the few modes of
-that density which matter to the kinematics.
-"""
+"""The one posterior of a fit to data: the priors, times the likelihood of each population's measurements."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from qpfit.fitting.fast_model.trial import TrialModel
-from qpfit.fitting.likelihood.contract import Measurement
 from qpfit.fitting.marginals import Marginals
-from qpfit.fitting.optimiser import DIFFERENCE, Minimum, Misfit, minimise_misfit
-from qpfit.fitting.parameters import Kind, Parameters, Values
-from qpfit.fitting.posterior.tracer import Tracer
-from qpfit.fitting.priors import density_mode
+from qpfit.fitting.optimiser import Minimum, Misfit, minimise_misfit
+from qpfit.fitting.parameters import Kind, Owner, Parameter, Parameters, Values
+from qpfit.fitting.posterior.population import PopulationLikelihood
 from qpfit.numerics.arrays import Array
 
-TRIED_MODES, MOST_MODES = 15, 8
-LEAST_EFFECT = 0.35  # a mode becomes a parameter if one sigma of it moves the kinematics by this many of their own
 WIDEST_MASS = 2.0  # in ln M; the curvature says nothing of a mass that is looser than this
 NO_MODEL = 1e12  # χ² where a trial is not finite
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """x holds the parameters' coordinates, and z the same after `reparametrised`."""
+    """x holds the parameters' coordinates, and z the same after `reparametrised`. Modes of the densities come last."""
 
-    tracer: Tracer
-    parameters: Parameters
-    measurements: list[Measurement]
-    log_pivot: float  # the ln r within which the data fix the mass best
-    modes: Array  # (all the tracer's modes, those that are parameters), orthonormal
-    lacks_modes: bool = False  # the kinematics are so precise that more of them matter
+    populations: tuple[PopulationLikelihood, ...]
 
     @cached_property
-    def _nuisance(self) -> list[int]:
-        """The places of the backgrounds and gains, unless those are held."""
-        return self.parameters.places(Kind.DENSITY_NUISANCE)
+    def _layout(self) -> tuple[tuple[Parameter, ...], list[Array]]:
+        """All the parameters, each once; and for each population, the places of its own list among them."""
+        keys = [
+            [
+                (p.kind is Kind.DENSITY_MODE, 0 if p.kind in Kind.SHARED else i, p.public_name)
+                for p in own.parameters.free
+            ]
+            for i, own in enumerate(self.populations)
+        ]
+        found: dict[tuple[bool, int, str], Parameter] = {}
+        for i, own in enumerate(self.populations):
+            for key, parameter in zip(keys[i], own.parameters.free, strict=True):
+                is_own = parameter.kind not in Kind.SHARED
+                found.setdefault(key, replace(parameter, owner=Owner("population", i)) if is_own else parameter)
+        order = sorted(found, key=lambda key: key[0])
+        return tuple(map(found.__getitem__, order)), [np.array(list(map(order.index, own)), int) for own in keys]
 
     @cached_property
-    def _nuisance_directions(self) -> Array:
-        """(all modes, those places): how the density follows each."""
-        return self.tracer.following_nuisance[:, : len(self._nuisance)]
+    def parameters(self) -> Parameters:
+        """For their kinds and priors. Ask `values` for what they mean."""
+        return replace(self.populations[0].parameters, free=self._layout[0])
 
-    def offset(self, x: Array) -> Array:
-        """Return the density's shift along all its modes."""
-        offset = self.modes @ x[len(x) - self.modes.shape[1] :]
-        if self._nuisance:
-            offset += self._nuisance_directions @ (x[self._nuisance] - self.tracer.nuisance)
-        return offset
+    @property
+    def places(self) -> list[Array]:
+        return self._layout[1]
 
-    def random_offset(self, x: Array, rng: np.random.Generator) -> Array:
-        """Return the same, with random shifts along the modes that x does not fix."""
-        random, fixed = rng.standard_normal(len(self.modes)), np.hstack([self.modes, self._nuisance_directions])
-        return self.offset(x) + random - fixed @ np.linalg.lstsq(fixed, random)[0]
+    @cached_property
+    def log_pivot(self) -> float:
+        """The ln r within which all the data fix the mass best."""
+        return float(
+            np.mean([own.log_pivot for own in self.populations if own.measurements] or [self.populations[0].log_pivot])
+        )
 
-    def trial(self, x: Array, offset: Array) -> tuple[TrialModel, Array]:
-        return self.tracer.closest(self.parameters, self.parameters.values(x), offset)
+    def joined(self, own_x: list[Array]) -> Array:
+        """Return x from each population's own, with a zero for any mode that those lack."""
+        x = np.zeros(len(self.parameters))
+        for places, own in zip(self.places, own_x, strict=True):
+            x[places[: len(own)]] = own
+        return x
 
-    def _data_misfits(self, values: Values, offset: Array) -> list[Misfit]:
-        """Return what F ≥ 0 costs the density, and then the misfit of each measurement."""
-        trial, density_residuals = self.tracer.closest(self.parameters, values, offset)
-        misfits = [measurement.trial_misfit(trial, values) for measurement in self.measurements]
-        return [Misfit.of_residuals(density_residuals), *misfits]
+    def values(self, x: Array) -> list[Values]:
+        """Return each population's, with the masses that the others' give to its potential."""
+        found = [own.parameters.values(x[places]) for own, places in zip(self.populations, self.places, strict=True)]
+        if len(found) == 1:
+            return found
+        by_part = {own.parameters.assumptions.part: values for own, values in zip(self.populations, found, strict=True)}
+        return [values | own.parameters.following(by_part) for own, values in zip(self.populations, found, strict=True)]
+
+    def each(self, x: Array) -> list[tuple[PopulationLikelihood, Array, Values]]:
+        """Return each population with its own coordinates and values."""
+        return list(zip(self.populations, (x[places] for places in self.places), self.values(x), strict=True))
 
     def misfit(self, x: Array) -> Misfit:
         """Return −2 ln of the prior times the likelihood, with each prior a density in its own variable."""
-        known = self.parameters.prior_residuals(x)
-        if self._nuisance:
-            known = np.append(known, self.tracer.nuisance_residuals(x[self._nuisance]))
         with np.errstate(all="ignore"):
-            total = sum(self._data_misfits(self.parameters.values(x), self.offset(x)), Misfit.of_residuals(known))
+            misfits = [own.misfit(own_x, values) for own, own_x, values in self.each(x)]
+        total = sum(misfits, Misfit.of_residuals(self.parameters.prior_residuals(x)))
         if np.isfinite(total.chi2):
             return total
         return Misfit(NO_MODEL, *(np.nan_to_num(part, posinf=0, neginf=0) for part in (total.vector, total.pulls)))
 
     def cost_of_positivity(self, x: Array) -> float:
-        """Return the χ² by which the closest F ≥ 0 misses the density."""
+        """Return the χ² by which the closest F ≥ 0 misses the densities."""
         with np.errstate(all="ignore"):
-            return float(np.sum(self.trial(x, self.offset(x))[1] ** 2))
+            return float(sum(np.sum(own.trial(values, own.offset(at))[1] ** 2) for own, at, values in self.each(x)))
 
-    @property
-    def rows_of_positivity(self) -> slice:
-        """Where the residuals of that cost lie in a misfit's vector."""
-        first = len(self.parameters) + len(self._nuisance)
-        return slice(first, first + len(self.tracer.y))
+    def rows_of_positivity(self, x: Array) -> Array:
+        """Return where the residuals of that cost lie in a misfit's vector."""
+        rows, first = [], len(self.parameters)
+        for own, own_x, values in self.each(x):
+            rows.append(first + np.arange(len(own.tracer.y)))
+            first += len(own.misfit(own_x, values).vector)
+        return np.concatenate(rows)
 
     @cached_property
     def masses(self) -> dict[int, int]:
@@ -98,7 +106,8 @@ class Posterior:
         found, bare = np.zeros(len(x)), x.copy()
         if self.masses:
             bare[list(self.masses.values())] = 0
-            laws = self.parameters.fast_external(self.parameters.values(bare))
+            first = self.populations[0].parameters
+            laws = first.fast_external(first.values(bare[self.places[0]]))
             for i, k in self.masses.items():
                 found[k] = laws[i](np.array(self.log_pivot))
         return found
@@ -143,24 +152,8 @@ class Posterior:
         )
 
     def with_modes(self, x: Array) -> "Posterior":
-        """Return it with the modes of the density that matter at x as further parameters."""
-        if not self.measurements:
-            return self
-        tried = self.tracer.largest_modes(TRIED_MODES, beside=self._nuisance_directions)
-        values, offset = self.parameters.values(x), self.offset(x)
-        with np.errstate(all="ignore"):
-            here, *moved = (
-                np.concatenate([misfit.vector for misfit in self._data_misfits(values, offset + DIFFERENCE * mode)[1:]])
-                for mode in (np.zeros(len(offset)), *tried.T)
-            )
-        effects = np.nan_to_num(np.array(moved) - here, posinf=0, neginf=0) / DIFFERENCE
-        combinations, sizes, _ = np.linalg.svd(effects, full_matrices=False)
-        needed = int(np.sum(sizes > LEAST_EFFECT))
-        modes = tried @ combinations[:, : min(needed, MOST_MODES)]
-        free = (*self.parameters.free, *map(density_mode, range(modes.shape[1])))
-        return replace(
-            self, parameters=replace(self.parameters, free=free), modes=modes, lacks_modes=needed > MOST_MODES
-        )
+        """Return it with the modes of the densities that matter at x as further parameters."""
+        return Posterior(tuple(own.with_modes(own_x, values) for own, own_x, values in self.each(x)))
 
     def padded(self, x: Array) -> Array:
         """Return x with a zero for each mode."""

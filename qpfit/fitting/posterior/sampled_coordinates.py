@@ -25,11 +25,13 @@ class SampledCoordinates:
     posterior: Posterior
 
     @cached_property
-    def _betas(self) -> list[int]:
-        """The places of β₀ and β∞, if they are replaced."""
-        free = self.posterior.parameters.free
-        places = [k for k, p in enumerate(free) if p.kind is Kind.BETA and not p.prior.text]
-        return places if len(places) == 2 else []
+    def _betas(self) -> dict[int, Array]:
+        """For each population whose β₀ and β∞ are replaced, their places."""
+        found: dict[int, Array] = {}
+        for i, (own, places) in enumerate(zip(self.posterior.populations, self.posterior.places, strict=True)):
+            pair = places[[p.kind is Kind.BETA and not p.prior.text for p in own.parameters.free]]
+            found |= {i: pair} if len(pair) == 2 else {}
+        return found
 
     @cached_property
     def _box(self) -> tuple[Array, Array, Array]:
@@ -37,22 +39,24 @@ class SampledCoordinates:
         low, high = self.posterior.reparametrised_bounds
         free = self.posterior.parameters.free
         boxed = np.isfinite(high - low) & [p.logarithmic or not any(p.prior.open_ends) for p in free]
-        boxed[self._betas] = False
+        for pair in self._betas.values():
+            boxed[pair] = False
         return boxed, low[boxed], (high - low)[boxed]
 
-    def _transition(self, x: Array) -> tuple[float, float]:
+    def _transition(self, x: Array, population: int) -> tuple[float, float]:
         """How far β has gone from β₀ to β∞ at the pivot, and about how much its slope there feels their difference."""
-        values = self.posterior.parameters.values(x)
-        share = expit(2 * values["delta"] * (self.posterior.log_pivot - np.log(values["r_a"])))
+        own = self.posterior.populations[population]
+        values = own.parameters.values(x[self.posterior.places[population]])
+        share = expit(2 * values["delta"] * (own.log_pivot - np.log(values["r_a"])))
         return share, np.sqrt(4 * share * (1 - share) * values["delta"] + LEAST_SENSITIVITY)
 
     def of(self, x: Array) -> Array:
         (boxed, start, length), u = self._box, self.posterior.reparametrised(x)
         u[boxed] = ndtri(np.clip((u[boxed] - start) / length, 1e-7, 1 - 1e-7))
-        if self._betas:
-            (inner, outer), (share, sensitivity) = x[self._betas], self._transition(x)
+        for population, pair in self._betas.items():
+            (inner, outer), (share, sensitivity) = x[pair], self._transition(x, population)
             beta = inner + share * (outer - inner)
-            u[self._betas] = beta / (2 - beta), (outer - inner) * sensitivity
+            u[pair] = beta / (2 - beta), (outer - inner) * sensitivity
         return u
 
     def inverse(self, u: Array) -> tuple[Array, float]:
@@ -60,10 +64,10 @@ class SampledCoordinates:
         (boxed, start, length), z = self._box, u.copy()
         z[boxed] = start + length * ndtr(u[boxed])
         log_jacobian = -float(np.sum(u[boxed] ** 2)) / 2
-        if self._betas:
-            (symmetric, slope), (share, sensitivity) = u[self._betas], self._transition(z)
+        for population, pair in self._betas.items():
+            (symmetric, slope), (share, sensitivity) = u[pair], self._transition(z, population)
             symmetric, difference = max(symmetric, -1 + 1e-9), slope / sensitivity
-            z[self._betas] = 2 * symmetric / (1 + symmetric) + difference * np.array([-share, 1 - share])
+            z[pair] = 2 * symmetric / (1 + symmetric) + difference * np.array([-share, 1 - share])
             log_jacobian -= 2 * np.log1p(symmetric) + np.log(sensitivity)
         return self.posterior.original(z), log_jacobian
 

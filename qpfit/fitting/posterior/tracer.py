@@ -18,6 +18,7 @@ from qpfit.numerics.arrays import Array
 from qpfit.numerics.bsplines import centres
 from qpfit.numerics.interpolation import interpolation_matrix
 from qpfit.numerics.quadrature import graded_mesh
+from qpfit.profiles.mass import Axis, MassCurve
 from qpfit.qp.problem import non_negative_least_squares
 
 COARSER = 1.5  # the knots are this much further apart than the search's
@@ -45,6 +46,7 @@ class Tracer:
         mesh, to_coarse = self.grid.mesh, interpolation_matrix(fine.mesh, self.grid.mesh)
         root, (low, high) = square_root(density.covariance), self.span  # (c and x, modes)
         self.fine_modes = _tamed_inwards(density.linear.y @ root, fine.mesh, low)
+        self._outer_slope, self.errors = density.far_slopes[1], density.density_errors()
         self._read_nuisance(density, root[len(density.trial.c) :])
         self.y, self.modes = to_coarse @ density.trial.fast.y, to_coarse @ self.fine_modes
         # Far inside the data any cusp is allowed, or the extrapolation would rule out a black hole or radial orbits.
@@ -104,6 +106,14 @@ class Tracer:
         nearness = np.exp(-np.maximum(np.maximum(low - self.grid.mesh, self.grid.mesh - high), 0))
         others = self.modes - self.modes @ beside @ np.linalg.pinv(beside)
         return np.linalg.svd(nearness[:, None] * others)[2][:count].T
+
+    def log_mass_within(self, log_r: float) -> float:
+        return float(np.interp(log_r, self.fast.grid.mesh, self.fast.log_mass))
+
+    @property
+    def mass(self) -> MassCurve:
+        """That of a `mass_scale` of 1."""
+        return MassCurve.continuing(self.fast.grid.mesh, self.fast.y, self._outer_slope, Axis())[1]
 
     def log_mass_at(self, offset: Array) -> Array:
         """Return ln M on the search's mesh, for the density at this offset."""

@@ -160,14 +160,13 @@ class Search:
         return Marginals.near(np.append(self.trial.c, self.trial.x), step, self.covariance, priors)
 
     def density_errors(self) -> DensityErrors:
-        """Return the errors of the mass density, with that of any fitted mass scale."""
+        """Return the errors of the density, at a given mass scale."""
         assert self.linear is not None
         root, (low, high) = square_root(self.covariance), self.objective.smoothing.span
-        scales = len(self.trial.c) + np.array(self.objective.parameters.places(Kind.MASS_SCALE), int)
         # Far beyond the data the linear response is too large to stand for a draw.
         mesh = self.objective.grid.mesh
         near = (mesh > low - ERRORS_REACH) & (mesh < high + ERRORS_REACH)
-        return DensityErrors(mesh[near], self.linear.y[near] @ root + root[scales].sum(axis=0), (low, high))
+        return DensityErrors(mesh[near], self.linear.y[near] @ root, (low, high))
 
     @property
     def is_degenerate(self) -> bool:

@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from qpfit.errors import InputError
-from qpfit.io.number_spelling import PLAIN_NUMBER, respell
+from qpfit.io.number_spelling import PLAIN_NUMBER, doubtful_comma_error, has_doubtful_comma, respell
 from qpfit.io.quoting import shorten
 from qpfit.io.tables.raw import RawColumn, RawTable
 from qpfit.io.unit_parser import UnitLike
@@ -40,6 +40,8 @@ def numbers(raw: RawTable, index: int) -> np.ndarray:
     column = raw.columns[index]
     for row, cell in enumerate(column.values if column.is_text else ()):
         if not column.empty[row] and (len(cell) > 100 or not PLAIN_NUMBER.fullmatch(cell)):
+            if has_doubtful_comma(cell):
+                raise doubtful_comma_error(cell, raw.where(row))
             raise InputError(
                 f"{raw.where(row)}: {shorten(cell)!r} in {raw.label(index)} cannot be read as a number; "
                 "correct the cell, or choose another column with --columns ROLE=COLUMN"

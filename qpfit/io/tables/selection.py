@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from qpfit.errors import InputError
-from qpfit.io.number_spelling import is_number
+from qpfit.io.number_spelling import PLAIN_NUMBER, is_number
 from qpfit.io.quoting import listing
 from qpfit.io.tables.aliases import Label, Selection
 from qpfit.io.tables.raw import NoProfileError, RawColumn, RawTable
@@ -32,20 +32,39 @@ def apply_select(raw: RawTable, select: Selection) -> RawTable:
         values = list(wanted) if isinstance(wanted, list | tuple | set | np.ndarray) else [wanted]
         labels, codes = _factorise(raw.columns[index])
         keys = [_key(label) for label in labels]
-        wanted_keys = {_key(str(value)) for value in values}
-        missing = [str(value) for value in values if _key(str(value)) not in keys]
+        matches = [_matching(str(value), labels, keys) for value in values]
+        wanted_keys = set().union(*matches)
+        missing = [str(value) for value, found in zip(values, matches, strict=True) if not found]
         if len(missing) == len(values):
             raise NoProfileError(
                 f"{raw.source}: no row has {listing(map(repr, missing))} in {raw.label(index)}; "
                 f"give --select a value such as {listing(_nearest(missing, labels))}"
             )
         rows = np.array([key in wanted_keys for key in keys])[codes]
-        found = listing([label for label, key in zip(labels, keys, strict=True) if key in wanted_keys])
+        chosen = [label for label, key in zip(labels, keys, strict=True) if key in wanted_keys]
+        found = listing(chosen if len(chosen) <= len(values) else map(str, values))
         notes = [f"Selected the {rows.sum()} of {len(raw)} rows with {found} in {raw.label(index)}."]
         if missing:
             notes.append(f"None of them has {listing(missing)} there.")
         raw = replace(raw.take(rows), selected=raw.selected | {index}).noting(" ".join(notes))
     return raw
+
+
+def _matching(wanted: str, labels: list[str], keys: list[Label]) -> set[Label]:
+    """Return the keys that equal a value; or else those that a prefix such as For* or a range such as 0.2:0.5 holds."""
+    if _key(wanted) in keys:
+        return {_key(wanted)}
+    if wanted.endswith("*"):
+        return {key for label, key in zip(labels, keys, strict=True) if label.lower().startswith(wanted[:-1].lower())}
+    ends = wanted.split(":")
+    if len(ends) != 2 or not all(PLAIN_NUMBER.fullmatch(end) for end in ends if end):
+        return set()
+    low, high = float(ends[0] or "-inf"), float(ends[1] or "inf")
+    return {
+        key
+        for label, key in zip(labels, keys, strict=True)
+        if PLAIN_NUMBER.fullmatch(label) and low <= float(label) < high
+    }
 
 
 def split(raw: RawTable, by: str | int) -> Iterator[tuple[str, RawTable]]:

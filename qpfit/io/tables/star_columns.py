@@ -12,6 +12,7 @@ from qpfit.errors import InputError
 from qpfit.io.quoting import listing
 from qpfit.io.tables.aliases import Columns, ColumnUnits
 from qpfit.io.tables.catalogue_cells import holds_flags
+from qpfit.io.tables.cells import numbers
 from qpfit.io.tables.column_names import role_of, split_unit
 from qpfit.io.tables.raw import RawColumn, RawTable
 from qpfit.io.tables.roles import is_none
@@ -23,8 +24,11 @@ from qpfit.measurements.stars.sky import VELOCITIES
 _SPELLINGS = {
     "id": ("id|starid|sourceid|objid|objectid", "name|star|starname|object|obj|target|targetid|sdss|2mass|apogeeid"),
     "variable": ("variable", "var|isvar(iable)?|varflag|(is)?binary|bin(ary)?flag"),
-    "ra": ("ra|raj2000|raicrs|radeg", "ra2000|rahms|alpha(j?2000)?|rightascension"),
-    "dec": ("dec|de|dej2000|decj2000|deicrs|dedeg|decdeg", "decl(j2000)?|dec?2000|dec?dms|delta(j?2000)?|declination"),
+    "ra": ("ra|raj2000|raicrs|radeg", "ra2000|rahms|(target|fiber|obj)ra|alpha(j?2000)?|rightascension"),
+    "dec": (
+        "dec|de|dej2000|decj2000|deicrs|dedeg|decdeg",
+        "(target|fiber|obj)dec|decl(j2000)?|dec?2000|dec?dms|delta(j?2000)?|declination",
+    ),
     "x": ("x|xi|dx",),
     "y": ("y|eta|dy",),
     "radius": ("radius|r|rproj|rad|sep|separation", "dproj|rp"),
@@ -39,7 +43,7 @@ _SPELLINGS = {
     "v_pmt": ("vpmt|pmt",),
     "membership": (
         "membership|member|pmem|pmemb|pmember|prob|probability|mmb|membershipprobability",
-        "mm|mem|memb|(is|flag)mem(ber)?|mem(ber)?flag",
+        "mm|mem|memb|mem(b|ber)?prob(ability)?|(is|flag)mem(ber)?|mem(ber)?flag",
     ),
 }
 POSITIONS = (("ra", "dec"), ("x", "y"), ("radius",))
@@ -50,6 +54,7 @@ _SPELLINGS |= {
     for groups in [_SPELLINGS[role]]
 }
 SPELLINGS = {role: "|".join(groups) for role, groups in _SPELLINGS.items()}
+SIDES = {"low": "low(er)?|lo|min(us)?|down|m", "high": "high|hi|up(per)?|max|plus|p"}  # endings of two-sided errors
 HOURS = re.compile(r"h|hr|hours?|hourangle|hms|\W*h+\W+m+\W+s[s.]*\W*")
 HIGHEST_REDSHIFT = 3.0
 ENDINGS = "arcmin|arcsec|deg|[km]?pc|km_?s|mas_?yr"
@@ -79,17 +84,41 @@ def star_role_of(name: str) -> str | None:
 
 
 def names_stars(names: Collection[object]) -> bool:
-    """Whether there is a v_los, and it is not the mean velocity beside a binned density or dispersion."""
+    """Whether there is a v_los or a proper motion that is not the mean beside a binned density or dispersion."""
     roles = (role_of(name) or "" for name in names if isinstance(name, str) and not star_role_of(name))
-    return "v_los" in names and not any("sigma" in role or "density" in role or role == "v_rms" for role in roles)
+    has_motions = any(star_role_of(name) in ("pm_ra", "v_pmr") for name in names if isinstance(name, str))
+    return ("v_los" in names or has_motions) and not any(
+        "sigma" in role or "density" in role or role == "v_rms" for role in roles
+    )
 
 
 def check_roles(columns: Columns, units: ColumnUnits) -> None:
     for flag, given in (("columns", columns), ("units", units)):
         if not isinstance(given, Mapping):
             raise InputError(f"{flag} must be a dict with roles as its keys, not {given!r}")
-        for role in set(given) - set(SPELLINGS):
+        for role in set(given) - {*SPELLINGS, *(f"{role}_error_{side}" for role in MEASURED for side in SIDES)}:
             raise InputError(f"{flag}: a star list has no role {role!r}; the roles are {listing(SPELLINGS, 20)}")
+
+
+def with_two_sided_errors(raw: RawTable, columns: Columns) -> tuple[RawTable, dict[str, Any]]:
+    """Return it with one column for each pair of a lower and an upper error: their mean."""
+    found: dict[str, Any] = dict(columns)
+    for role in (f"{role}_error" for role in MEASURED if f"{role}_error" not in columns):
+        given = [found.pop(f"{role}_{side}", None) for side in SIDES]
+        sides = [index for pair in zip(SIDES, given, strict=True) if (index := _side_of(raw, role, *pair)) is not None]
+        if len(sides) == 2:
+            error = np.mean([np.abs(numbers(raw, index)) for index in sides], axis=0)
+            mean = replace(raw.columns[sides[0]], name=role, values=error, empty=np.isnan(error))
+            found[role], note = len(raw.columns), f"{role} is the mean of {' and '.join(map(raw.label, sides))}."
+            raw = replace(raw, columns=(*raw.columns, mean), consumed=raw.consumed | set(sides)).noting(note)
+    return raw, found
+
+
+def _side_of(raw: RawTable, role: str, side: str, given: Any) -> int | None:
+    if given is not None:
+        return raw.find(given)
+    spelling = f"({SPELLINGS[role]})({SIDES[side]})"
+    return next((i for i, name in enumerate(raw.names) if re.fullmatch(spelling, plain_name(name))), None)
 
 
 def with_constant_errors(raw: RawTable, columns: Columns) -> tuple[RawTable, dict[str, Any]]:
@@ -160,7 +189,8 @@ def _candidates(raw: RawTable, role: str, chosen: dict[str, int], columns: Colum
     groups += [usual, *([i for i in group if _is_plausible(raw, i, role, chosen, columns)] for group in rarer)]
     found = next((group for group in groups if group), [])
     computed = [i for i in found if raw.names[i].startswith("_")]  # VizieR adds these, in degrees
-    return computed[:1] if role in ("ra", "dec") and computed else found
+    in_icrs = [i for i in found if names[i].endswith("icrs")]  # at the survey's own epoch, as its motions are
+    return (computed or in_icrs or found)[: 1 if computed or in_icrs else None] if role in ("ra", "dec") else found
 
 
 def _is_plausible(raw: RawTable, index: int, role: str, chosen: dict[str, int], columns: Columns) -> bool:

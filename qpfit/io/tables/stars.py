@@ -24,7 +24,14 @@ from qpfit.io.tables.epochs import joined, star_numbers
 from qpfit.io.tables.missing_values import looks_like_marker
 from qpfit.io.tables.raw import RawTable
 from qpfit.io.tables.reader import read_raw
-from qpfit.io.tables.star_columns import VELOCITIES, assign, check_roles, unit_of_role, with_constant_errors
+from qpfit.io.tables.star_columns import (
+    VELOCITIES,
+    assign,
+    check_roles,
+    unit_of_role,
+    with_constant_errors,
+    with_two_sided_errors,
+)
 from qpfit.io.tables.unused import ignored_note, unused_in_star_list
 from qpfit.measurements.stars.sky import centred, find_center, given_center
 from qpfit.numerics.arrays import Array, Mask
@@ -48,7 +55,8 @@ def read_stars(
     Args:
         source, columns, units, select, group: As in `read_table`. The roles are ra and dec, x (east) and y (north), or
             radius; v_los or redshift; pm_ra (with cos Dec) and pm_dec, or v_pmr and v_pmt; an _error for each of these,
-            which may be one number for all stars; membership; variable; and id, which joins the epochs of a star.
+            which may be one number for all stars, or an _error_low and _error_high;
+            membership; variable; and id, which joins the epochs of a star.
         center: RA and Dec in degrees or a `SkyCoord`, or x and y. With "auto" it is found from RA and Dec, or is x = y
             = 0.
 
@@ -104,7 +112,7 @@ def _with_whole_columns(source: TableSource) -> TableSource:
 
 
 def _columns_by_role(raw: RawTable, columns: Columns) -> tuple[RawTable, dict[str, int]]:
-    raw, given = with_constant_errors(with_errors_apart(raw), columns)
+    raw, given = with_constant_errors(*with_two_sided_errors(with_errors_apart(raw), columns))
     split = {role: text for role in ("ra", "dec") if ":" in (text := str(given.get(role))) and text not in raw.names}
     raw, angles = with_angles_joined(raw, split)
     return raw, assign(raw, angles | {role: column for role, column in given.items() if role not in split})

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from qpfit.errors import InputError
-from qpfit.io.number_spelling import is_number, uses_decimal_comma
+from qpfit.io.number_spelling import has_doubtful_comma, is_blank, is_number, uses_decimal_comma
 from qpfit.io.quoting import listing, shorten
 from qpfit.io.tables.cells import make_column
 from qpfit.io.tables.column_names import role_of
@@ -100,7 +100,12 @@ def _read_cells(rows: RawTable, body: list[str], above: list[tuple[int, str]], d
     while len(fields) > 2 and not header.names and not "".join(fields[-1]).strip():  # delimiters at the ends of lines
         fields.pop()
         header = find_header(above, delimiter, len(fields), _any_role_of)
-    decimal_comma = uses_decimal_comma([cell for field in fields for cell in field], delimiter, rows.source)
+    try:
+        decimal_comma = uses_decimal_comma([cell for field in fields for cell in field], delimiter, rows.source)
+    except InputError:
+        if header.positional or not header.names:
+            raise
+        return _with_header(rows, list(map(_column_among_doubtful_commas, fields)), header)
     if decimal_comma:
         rows = rows.noting("Commas in numbers were read as decimal marks.")
     if header.positional or not header.names:
@@ -109,6 +114,14 @@ def _read_cells(rows: RawTable, body: list[str], above: list[tuple[int, str]], d
             rows, fields, header = turned
     check_size(rows.source, len(rows), len(fields))
     return _with_header(rows, [make_column("", field, decimal_comma=decimal_comma) for field in fields], header)
+
+
+def _column_among_doubtful_commas(cells: list[str]) -> RawColumn:
+    """A column that has any stays text, so that it is refused only if it is used."""
+    if not any(map(has_doubtful_comma, cells)):
+        return make_column("", cells)
+    texts = np.array([cell.strip() for cell in cells], dtype=object)
+    return RawColumn("", texts, np.array(list(map(is_blank, cells))))
 
 
 def _fields(rows: RawTable, body: list[str], above: list[tuple[int, str]], delimiter: str | None) -> list[list[str]]:

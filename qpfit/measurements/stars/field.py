@@ -23,6 +23,7 @@ class Velocities:
     seen: Mask
     prior: Array  # the memberships given, or 1
     is_field_counted: bool = False  # `prior` allows for all of the field, which may then move as the members do
+    has_field: bool = True  # or else every star is a member
 
     @classmethod
     def of(cls, R: Array, values: Array, errors: Array, prior: Array) -> "Velocities":

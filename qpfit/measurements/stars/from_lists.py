@@ -56,6 +56,11 @@ class Catalogue:
         directions = _directions(table[rows], length, system)
         return cls(table, rows, displays, stars, length, directions, system.units is not None)
 
+    def assuming(self, has_field: bool, error_scale: float) -> "Catalogue":
+        return replace(
+            self, stars=replace(self.stars, has_field=has_field, variance=self.stars.variance * error_scale**2)
+        )
+
     def members(self, hint: Systemic) -> Found:
         in_milky_way = self.is_physical and bool(np.median(self.stars.R) < LARGEST_SATELLITE)
         return find_members(self.stars, in_milky_way, np.array([hint.get(role, np.nan) for role in self.displays]))

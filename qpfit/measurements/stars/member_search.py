@@ -29,6 +29,9 @@ SCANNED, PEAK_PLACES, BUMP_PLACES, SHORT_FIT = 1500, 200, 20, 12
 COUNTS = np.array([0.02, 0.06, 0.2, 0.5])  # the shares of all stars that a scan tries
 FAR_COLDER = 0.1  # than all the stars together
 CONCENTRATED, PURE = 0.55, 0.9  # the median radius over the 95th percentile, which is 0.73 for a uniform field
+# A clump with less than this share of the stars does not beat a nucleus, or a bulk as concentrated as that. Plummer's
+# law has 0.23.
+HANDFUL, LIKE_A_TRACER = 0.03, 0.35
 
 
 class Doubt(Enum):
@@ -48,6 +51,10 @@ class Found:
 def find_members(stars: Velocities, in_milky_way: bool, hint: Array) -> Found:
     """`in_milky_way` if velocities are in km/s, and may be that galaxy's. `hint` (components,) is NaN if unknown."""
     least = np.full_like(stars.scatter, COLDEST_FIELD) if in_milky_way else stars.scatter / 4
+    if not stars.has_field:
+        mean, radius = stars.quantiles(stars.v, 0.5), float(np.median(stars.R))
+        unused = Field((Tails(mean, np.maximum(stars.scatter, least), least),), np.ones(1))
+        return Found(Mixture(stars, Galaxy(mean, stars.scatter**2, radius, level=-np.inf), unused).fitted())
     empty = _field_alone(stars, least)
     peaks = _peaks(empty, hint)
     starts = [_peak_start(empty, galaxy, peaks) for galaxy, _ in peaks]
@@ -65,6 +72,7 @@ def _elsewhere(answers: list[Mixture], empty: Mixture) -> Found:
 
 
 def _in_milky_way(answers: list[Mixture], empty: Mixture) -> Found:
+    answers = [answer for answer in answers if not (_is_cold(answer) and _is_clump(answer, answers))]
     cold = [answer for answer in answers if _is_cold(answer) and not _is_part_of_hotter(answer, answers)]
     if clear := [answer for answer in cold if _stands_out(answer, empty, PEAK_COST)]:
         return _against_rivals(max(clear, key=_rank), cold)
@@ -73,8 +81,7 @@ def _in_milky_way(answers: list[Mixture], empty: Mixture) -> Found:
         return Found(best)
     if not _is_all_one_system(best):
         return Found(best, Doubt.NO_GALAXY)
-    is_small = best.stars.radius_holding(0.5, best.membership) < SMALLEST_HOT
-    return Found(best, Doubt.HOT if is_small and not _is_cold(best) else None)
+    return Found(best, Doubt.HOT if _is_small(best) and not _is_cold(best) else None)
 
 
 def _at_hint(answers: list[Mixture], empty: Mixture, hint: Array, in_milky_way: bool) -> Found:
@@ -107,8 +114,27 @@ def _is_part_of_hotter(cold: Mixture, answers: list[Mixture]) -> bool:
         is_centred = np.all(np.abs(hot.systemic - cold.systemic) < hot.dispersion / 3)
         return PEAK_COST + 0.01 * float(cold.membership.sum()) if is_centred else 0.0
 
-    systems = [answer for answer in answers if not _is_cold(answer) and _is_all_one_system(answer)]
-    return any(_score(hot) + margin(hot) > _score(cold) for hot in systems)
+    return any(_score(hot) + margin(hot) > _score(cold) for hot in _hot_systems(answers))
+
+
+def _is_clump(cold: Mixture, answers: list[Mixture]) -> bool:
+    """Whether it is a handful of stars beside a bulk that does not look like the field."""
+    is_handful = cold.membership.sum() < HANDFUL * len(cold.stars)
+    return is_handful and any(_is_small(hot) or _spread(hot) < LIKE_A_TRACER for hot in _hot_systems(answers))
+
+
+def _hot_systems(answers: list[Mixture]) -> list[Mixture]:
+    return [answer for answer in answers if not _is_cold(answer) and _is_all_one_system(answer)]
+
+
+def _is_small(mixture: Mixture) -> bool:
+    return bool(mixture.stars.radius_holding(0.5, mixture.membership) < SMALLEST_HOT)
+
+
+def _spread(mixture: Mixture) -> float:
+    """Return the members' median radius over their 95th percentile."""
+    median, outer = mixture.stars.radius_holding(np.array([0.5, 0.95]), mixture.membership)
+    return float(median / outer)
 
 
 def _cost(part: Part) -> float:
@@ -151,9 +177,9 @@ def _is_all_one_system(mixture: Mixture) -> bool:
     if _is_cold(mixture) or not _is_majority(mixture):
         return _is_majority(mixture)
     stars, members = mixture.stars, mixture.membership
-    median, outer = stars.radius_holding(np.array([0.5, 0.95]), members)
+    median = stars.radius_holding(0.5, members)
     is_inside_field = members.mean() > PURE or median < 0.7 * stars.radius_holding(0.5, 1 - members)
-    return bool(is_inside_field and median < CONCENTRATED * outer)
+    return bool(is_inside_field and _spread(mixture) < CONCENTRATED)
 
 
 def _reach(mixture: Mixture) -> Array:

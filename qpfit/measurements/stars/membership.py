@@ -18,6 +18,7 @@ WIDTHS, MOST_WINGS = np.array([1.0, 2.2])[:, None, None], 0.25  # of the members
 MANY = 100  # members, from which their wings and the run of their dispersion are measured
 # The odds rise as this power of 1 + (R/R_half)², within this prior. A uniform field around a Plummer sphere has 2.
 USUAL_RISE, RISE_WIDTH, STEEPEST_RISE = 2.0, 1.0, 4.0
+NO_FIELD = 1e-12  # keeps the likelihood finite for a member that is faster than a trial model allows
 NO_MORE = -7.0  # the ln odds of more field than the counts show
 
 
@@ -41,9 +42,11 @@ class Galaxy:
         return self.level + self.rise * self.outward(stars)
 
 
-def member_share(prior: Array, log_odds: Array) -> Array:
-    """Each star's chance of being a member, before its velocity is known. One may always be a stray."""
-    return prior * expit(-log_odds) * (1 - 1 / len(prior))
+def member_share(stars: Velocities, log_odds: Array) -> Array:
+    """Each star's chance of being a member, before its velocity is known. In a field, one may always be a stray."""
+    if not stars.has_field:
+        return np.full(len(stars), 1 - NO_FIELD)
+    return stars.prior * expit(-log_odds) * (1 - 1 / len(stars))
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,12 +79,14 @@ class Mixture:
 
     def likelihoods(self, as_member: Array, shift: float = 0.0) -> Array:
         """Of each star, from its density as a member, with the ln odds moved by `shift`."""
-        share = member_share(self.stars.prior, self.log_odds + shift)
+        share = member_share(self.stars, self.log_odds + shift)
         return share * as_member + (1 - share) * self.foreground
 
     def probabilities(self, as_member: Array, shift: float = 0.0) -> Array:
         """That each star is a member, likewise."""
-        return member_share(self.stars.prior, self.log_odds + shift) * as_member / self.likelihoods(as_member, shift)
+        if not self.stars.has_field:
+            return np.ones(len(self.stars))
+        return member_share(self.stars, self.log_odds + shift) * as_member / self.likelihoods(as_member, shift)
 
     @cached_property
     def membership(self) -> Array:
@@ -120,6 +125,8 @@ class Mixture:
         galaxy, members, stars = None, None, self.stars
         if self.galaxy:
             galaxy = self._with_new_velocities(self.galaxy)
+            if not stars.has_field:
+                return replace(self, galaxy=galaxy)
             galaxy = galaxy if stars.is_field_counted else self._with_new_odds(galaxy)
             noise2 = average(stars.seen * self.membership, stars.variance)
             members = galaxy.mean, np.sqrt(self.dispersion[:, None] ** 2 + noise2)

@@ -1,6 +1,6 @@
 """Stars with velocities, in internal numbers, and their dispersions in bins."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -50,6 +50,12 @@ class StarSample:
     def R(self) -> Array:
         return self.mixture.stars.R
 
+    def with_errors_times(self, factor: float) -> "StarSample":
+        """The same members, whose dispersions then differ."""
+        return (
+            self if factor == 1 else replace(self, motions=[replace(m, error=factor * m.error) for m in self.motions])
+        )
+
     def count(self, motion: Motion) -> float:
         """Of the members that have it."""
         return float(self.mixture.membership[motion.stars].sum())
@@ -69,14 +75,18 @@ class StarSample:
         least = min(FEWEST_MEMBERS, max(map(self.count, self.motions)))
         return [self._binned(motion) for motion in self.motions if self.count(motion) >= least]
 
-    def _binned(self, motion: Motion) -> Series:
+    def rings(self, motion: Motion) -> list[Array]:
+        """Return the places in a motion of the stars of each ring. The rings hold equal numbers of members."""
         R, weights = self.R[motion.stars], self.mixture.membership[motion.stars] + 1e-12
         order = np.argsort(R)
         bins = int(np.clip(np.sqrt(weights.sum() / 12), 1, 16))
-        groups = np.split(order, np.cumsum(weights[order]).searchsorted(weights.sum() * np.arange(1, bins) / bins))
+        return np.split(order, np.cumsum(weights[order]).searchsorted(weights.sum() * np.arange(1, bins) / bins))
+
+    def _binned(self, motion: Motion) -> Series:
+        R, weights, groups = self.R[motion.stars], self.mixture.membership[motion.stars] + 1e-12, self.rings(motion)
         radius = np.exp([np.average(np.log(R[group]), weights=weights[group]) for group in groups])
         value, error = np.transpose(
-            [_dispersion(motion.v[group], motion.error[group], weights[group]) for group in groups]
+            [gaussian_dispersion(motion.v[group], motion.error[group], weights[group]) for group in groups]
         )
         # Each row is compared with the model's mean over the radii of its own stars.
         levels = (np.arange(5) + 0.5) / 5
@@ -96,7 +106,7 @@ class StarSample:
         )
 
 
-def _dispersion(v: Array, error: Array, weights: Array) -> tuple[float, float]:
+def gaussian_dispersion(v: Array, error: Array, weights: Array) -> tuple[float, float]:
     """The likeliest Gaussian σ, and its error for the kurtosis that the stars show."""
 
     def terms(sigma: float) -> Array:
