@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from qpfit.errors import FitWarning, InputError
+from qpfit.fitting.coordinate_prior import Variable
 from qpfit.fitting.distance import stretched
 from qpfit.fitting.marginals import square_root
 from qpfit.fitting.parameters import Kind
 from qpfit.fitting.posterior.inference import Ended, peak_near, resolves
+from qpfit.fitting.posterior.peaks import guessed_log_scale
 from qpfit.fitting.posterior.posterior import NO_MODEL
 from qpfit.fitting.weights.weighted import NON_NEGATIVE
 from qpfit.model.contents import Contents
@@ -19,6 +21,7 @@ from qpfit.numerics.blas import serial_blas
 
 # Where a prior has no end, the bounds lie this many widths from the best fit, and from the middle of any proper prior.
 BEYOND_BEST, BEYOND_PRIOR = 30.0, 12.0
+BEYOND_GUESS = 2.0  # e-folds above the mass that the dispersions suggest
 WIDEST = 1.0  # of those about the best fit, in the coordinate
 
 
@@ -54,6 +57,9 @@ class LogPosterior:
             if prior.text:
                 around = prior.mean + BEYOND_PRIOR * prior.width * np.array([-1, 1])
                 edges[:, k] = min(edges[0, k], around[0]), max(edges[1, k], around[1])
+            elif prior.variable is Variable.EXPONENTIAL:  # a mass_scale, in which a box of many e-folds would be empty
+                guess = guessed_log_scale(posterior, posterior.populations[self._free[k].owner.index])
+                edges[1, k] = max(best[k], guess) + BEYOND_GUESS
             is_closed = np.isfinite([prior.low, prior.high]) & ~np.array(prior.open_ends)
             edges[:, k] = np.where(is_closed, (prior.low, prior.high), edges[:, k])
         self._best, self._low, self._high = (self._stated(np.clip(x, low, high)) for x in (best, *edges))

@@ -118,6 +118,15 @@ class SystemResult:
         """
         return dict(self._reported.priors)
 
+    @property
+    def refits(self) -> list[System]:
+        """The systems behind the bands, one for each draw. Use them for the interval of any quantity of your own.
+
+        >>> galaxy.refits
+        []
+        """
+        return list(self._reported.draws)
+
     def _require_draws(self, what: str) -> None:
         if not self._reported.draws:
             raise InputError(f"this result has no {what}; fit data with bands=50 or more")

@@ -71,8 +71,10 @@ def anisotropy_parameter(name: str, span: tuple[float, float], units: Units | No
     )
 
 
-def mass_scale_parameter() -> Parameter:
-    return Parameter("mass_scale", CoordinatePrior.flat(), logarithmic=True, widest=1.0, kind=Kind.MASS_SCALE)
+def mass_scale_parameter(is_replaceable: bool) -> Parameter:
+    """If another free mass could replace it, a prior uniform in its logarithm would put all its weight at zero."""
+    prior = replace(CoordinatePrior.flat(), variable=Variable.EXPONENTIAL if is_replaceable else Variable.COORDINATE)
+    return Parameter("mass_scale", prior, logarithmic=True, widest=1.0, kind=Kind.MASS_SCALE)
 
 
 def ratio_mode(index: int) -> Parameter:
@@ -202,7 +204,8 @@ class Prior:
         if prior.text:
             shape = prior.text
         elif prior.is_flat:
-            shape = "uniform in its logarithm" if parameter.logarithmic else "uniform"
+            is_in_logarithm = parameter.logarithmic and prior.variable is Variable.COORDINATE
+            shape = "uniform in its logarithm" if is_in_logarithm else "uniform"
         elif parameter.logarithmic:
             shape = f"log-normal about {mean:.3g}, within a factor of {np.exp(prior.width):.3g}"
         else:

@@ -124,7 +124,7 @@ def pose_problem(
         )
 
     given["mass_scale"] = _mass_scale(densities[0], system, assumptions, options.mass_scale)
-    free += [priors.mass_scale_parameter()] if options.fits_mass_scale else []
+    free += [priors.mass_scale_parameter(bool(external or all_speeds))] if options.fits_mass_scale else []
     ratio_modes = RatioModes.over(data_span(speeds or densities)) if options.has_free_ratio else None
     free += map(priors.ratio_mode, range(len(ratio_modes or ())))
     posed_at = None

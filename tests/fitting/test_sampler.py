@@ -6,9 +6,14 @@ from scipy import stats
 
 from qpfit.fitting.coordinate_prior import CoordinatePrior, Variable
 from qpfit.fitting.marginals import Marginals
-from qpfit.fitting.posterior.sampler import explore
+from qpfit.fitting.posterior import sampler
+from qpfit.fitting.posterior.emulator import Emulator
 from qpfit.numerics.mixtures import Mixture
 from qpfit.numerics.weights import pareto_smoothed
+
+
+def explore(log_density, *others):
+    return sampler.explore(lambda point: (log_density(point), []), Emulator(), *others)
 
 
 @pytest.fixture(autouse=True)
@@ -46,6 +51,21 @@ def test_a_skewed_tail_is_filled():
         guess = Mixture.of_groups([rng.normal(2, np.sqrt(2), (200, 6))])
         variances.append(explore(log_density, guess, 400, 2000, rng, False).draws.var(axis=0).mean())
     assert np.mean(variances) == pytest.approx(3, abs=0.08)
+
+
+def test_a_thin_curved_ridge_with_a_wall_is_sampled(monkeypatch):
+    """Four loose coordinates fix two others to 7%. The wall halves the first one's Gaussian."""
+
+    def evaluate(x):
+        residuals = 15 * (x[4:] - [x[0] ** 2 / 2 + np.sin(x[1]), x[2] * np.tanh(x[3] / 2)])
+        return -(x[:4] @ x[:4] + residuals @ residuals + 1e4 * min(x[0], 0) ** 2) / 2, [residuals]
+
+    monkeypatch.setattr(sampler, "HOPELESS", 1)
+    rng = np.random.default_rng(0)
+    guess = Mixture.of_groups([rng.normal(size=(200, 6))])
+    found = sampler.explore(evaluate, Emulator([np.arange(4)]), guess, 400, 2000, rng, False)
+    assert found.converged and stats.kstest(found.draws[:, 0], "halfnorm").statistic < 0.06
+    assert found.draws[:, 1:4].std(axis=0) == pytest.approx(1, abs=0.1)
 
 
 def test_many_dimensions(either_method):

@@ -1,27 +1,19 @@
-"""A Markov chain of emcee's ensemble, on all cores, until it is long enough to trust.
+"""Markov chains of many walkers, on all cores, until they are long enough to trust."""
 
-Most proposals come from a mixture that is fitted to the chain so far, and are independent of the walker's place. They
-cross a curved ridge, or the gap between two peaks, in one step. The rest are differential-evolution steps, which
-reach what the mixture misses.
-"""
-
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from qpfit.fitting.posterior.importance import WeightedDraws
+from qpfit.fitting.posterior.moves import Moves
 from qpfit.numerics.arrays import Array
-from qpfit.numerics.mixtures import Mixture
-from qpfit.numerics.processes import Workers
 
-WALKERS, STEPS_PER_ROUND, FEWEST_STEPS, MOST_STEPS = 48, 10, 100, 2000
-HALVES = slice(0, None, 2), slice(1, None, 2)
-FROM_MIXTURE = 0.75  # the share of the proposals
+WALKERS, STEPS_PER_ROUND, FEWEST_STEPS, MOST_STEPS = 48, 10, 80, 2000
 FEWEST_TIMES = 5.0  # autocorrelation times that the kept part of each walker must span
 SETTLED = 4.0  # standard errors by which the means of the chain's two halves may differ
 STUCK = 15.0  # a walker whose ln p is this far below the others' in the burn-in starts again from one of them
-PEAKS_SHARE = 0.08
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,52 +24,41 @@ class Draws:
 
 
 def run_chain(
-    workers: Workers,
+    log_densities: Callable[[Array], list[float]],
+    moves: Moves,
     weighted: WeightedDraws,
-    around_peaks: Mixture,
     wanted: int,
     kept: int,
     rng: np.random.Generator,
     bar: Any,
 ) -> Draws:
     """Return `kept` draws of a chain that is worth `wanted`, and that starts from these weighted draws."""
-    import emcee
-
-    proposals = [around_peaks] * 2  # one for each half of the walkers
-
-    def from_mixture(points: Array, _: Any) -> tuple[Array, Array]:
-        new, log_ratios = np.empty_like(points), np.empty(len(points))
-        for half, proposal in zip(HALVES, proposals, strict=True):
-            new[half] = proposal.draw(len(points[half]), rng)
-            log_ratios[half] = proposal.log_density(points[half]) - proposal.log_density(new[half])
-        return new, log_ratios
-
-    size = around_peaks.size
-    walkers = max(WALKERS, 4 * size)
-    moves = [(emcee.moves.MHMove(from_mixture), FROM_MIXTURE)]
-    moves += [(emcee.moves.DEMove(gamma0=0.6 * 2.38 / np.sqrt(2 * size)), 1 - FROM_MIXTURE)]
-    sampler = emcee.EnsembleSampler(walkers, size, workers.map, moves=moves, vectorize=True)
-    sampler.log_prob_fn = workers.map  # emcee's wrapper prints every walker and a traceback at an interrupt
+    walkers, steps = max(WALKERS, 4 * weighted.points.shape[1]), []
     chosen = np.argsort(-np.log(weighted.weights + 1e-300) - rng.gumbel(size=len(weighted.weights)))[:walkers]
-    random_state = np.random.RandomState(rng.integers(2**32)).get_state()
-    state = emcee.State(weighted.points[chosen], weighted.log_density[chosen], random_state=random_state)
+    points, here = weighted.points[chosen], weighted.log_density[chosen]
+    moves.start(points)
     while True:
-        state = sampler.run_mcmc(state, STEPS_PER_ROUND, skip_initial_state_check=True)
-        chain = sampler.get_chain(discard=sampler.iteration // 4)
+        for _ in range(STEPS_PER_ROUND):
+            new, log_ratios = moves.propose(points)
+            there = np.array(log_densities(new))
+            is_taken = there + log_ratios + rng.exponential(size=walkers) > here
+            moves.note_progress((new - points) * is_taken[:, None])
+            points, here = np.where(is_taken[:, None], new, points), np.where(is_taken, there, here)
+            steps.append(points)
+        chain = np.array(steps[len(steps) // 4 :])
         effective, steps_lacking = _length_of(chain, wanted)
-        steps_left = max(FEWEST_STEPS - sampler.iteration, round(steps_lacking * 4 / 3), 0)
-        bar.total = len(weighted.weights) + walkers * (sampler.iteration + steps_left)
+        steps_left = max(FEWEST_STEPS - len(steps), round(steps_lacking * 4 / 3), 0)
+        bar.total = len(weighted.weights) + walkers * (len(steps) + steps_left)
         bar.update(walkers * STEPS_PER_ROUND)
-        converged = steps_lacking <= 0 and sampler.iteration >= FEWEST_STEPS and _is_settled(chain, effective)
-        if converged or sampler.iteration >= max(MOST_STEPS, 50 * wanted / walkers):
-            break
-        # Each half learns from the other. A mixture that knew a walker's own place would hurry it out of a tail.
-        halves = [np.unique(chain[:, half].reshape(-1, size), axis=0, return_counts=True) for half in HALVES[::-1]]
-        proposals[:] = [Mixture.fitted_to(*half, rng).blended(around_peaks, PEAKS_SHARE) for half in halves]
-        if sampler.iteration <= FEWEST_STEPS // 4:
-            _free_stuck_walkers(state, rng)
-    flat = chain.reshape(-1, size)
-    return Draws(flat[rng.choice(len(flat), kept, replace=kept > len(flat))], effective, converged)
+        converged = steps_lacking <= 0 and len(steps) >= FEWEST_STEPS and _is_settled(chain, effective)
+        if converged or len(steps) >= max(MOST_STEPS, 50 * wanted / walkers):
+            flat = np.concatenate(chain)
+            return Draws(flat[rng.choice(len(flat), kept, replace=kept > len(flat))], effective, converged)
+        moves.adapt(chain)
+        if len(steps) <= FEWEST_STEPS // 4:
+            is_stuck = here < np.median(here) - STUCK
+            followed = np.where(is_stuck, rng.choice(np.flatnonzero(~is_stuck), walkers), np.arange(walkers))
+            points, here = points[followed], here[followed]
 
 
 def _length_of(chain: Array, wanted: int) -> tuple[float, float]:
@@ -87,8 +68,7 @@ def _length_of(chain: Array, wanted: int) -> tuple[float, float]:
 
 
 def autocorrelation_time(chain: Array) -> float:
-    """The longest of any coordinate, about the mean of all walkers. emcee's own takes each walker's mean, and so
-    overlooks walkers that stay apart."""
+    """The longest of any coordinate, about the mean of all walkers, so that it sees walkers that stay apart."""
     steps, offsets = len(chain), chain - chain.mean(axis=(0, 1))
     power = np.abs(np.fft.rfft(offsets, 2 * steps, axis=0)) ** 2
     covariances = np.fft.irfft(power.mean(axis=1), axis=0)[:steps]
@@ -101,9 +81,3 @@ def autocorrelation_time(chain: Array) -> float:
 def _is_settled(chain: Array, effective: float) -> bool:
     first, second = (half.mean(axis=(0, 1)) for half in np.array_split(chain, 2))
     return bool(np.all(np.abs(first - second) < SETTLED * 2 * chain.std(axis=(0, 1)) / np.sqrt(effective)))
-
-
-def _free_stuck_walkers(state: Any, rng: np.random.Generator) -> None:
-    stuck = state.log_prob < np.median(state.log_prob) - STUCK
-    others = rng.choice(np.flatnonzero(~stuck), stuck.sum())
-    state.coords[stuck], state.log_prob[stuck] = state.coords[others], state.log_prob[others]

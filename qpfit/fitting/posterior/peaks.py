@@ -6,6 +6,7 @@ import numpy as np
 
 from qpfit.fitting.optimiser import Minimum
 from qpfit.fitting.parameters import Kind
+from qpfit.fitting.posterior.population import PopulationLikelihood
 from qpfit.fitting.posterior.posterior import Posterior
 from qpfit.fitting.priors import log_virial_mass
 from qpfit.numerics.arrays import Array
@@ -24,8 +25,7 @@ def highest_peak(posterior: Posterior) -> Array:
     log_mass = _guessed_mass(posterior, posterior.log_pivot)
     for own, places in zip(posterior.populations, posterior.places, strict=True):
         for k in places[own.parameters.places(Kind.MASS_SCALE)]:
-            log_mass_scale = _guessed_mass(posterior, own.log_pivot) - own.tracer.log_mass_within(own.log_pivot)
-            middle[k] = parameters.free[k].prior.start_near(log_mass_scale - 0.5)
+            middle[k] = parameters.free[k].prior.start_near(guessed_log_scale(posterior, own) - 0.5)
         for k in places[own.parameters.places(Kind.BETA)[:1]]:  # off β₀ = β∞, where r_a and δ have no effect
             middle[k] = parameters.free[k].prior.start_near(-0.1)
     is_scale = parameters.are(Kind.EXTERNAL_SCALE)
@@ -40,6 +40,11 @@ def highest_peak(posterior: Posterior) -> Array:
     rough = sorted((posterior.descend(x, ROUGH_STEPS) for x in np.unique(starts, axis=0)), key=lambda at: at.chi2)
     polished = [posterior.descend(posterior.original(at.x)) for at in rough[:POLISHED]]
     return posterior.nearest_allowed(min(polished, key=lambda at: at.chi2).x)
+
+
+def guessed_log_scale(posterior: Posterior, population: PopulationLikelihood) -> float:
+    """Return ln of the `mass_scale` at which a population alone would give about the dispersions."""
+    return _guessed_mass(posterior, population.log_pivot) - population.tracer.log_mass_within(population.log_pivot)
 
 
 def _guessed_mass(posterior: Posterior, log_r: float) -> float:

@@ -76,6 +76,11 @@ class PopulationLikelihood:
         self._last[:] = [(values, found := sum(others, first))]
         return found
 
+    def table_residuals(self, misfit: Misfit) -> Array:
+        """Return the entries of its misfit that come from rows of kinematics, and not from single objects."""
+        rows = slice(len(self.tracer.y), len(misfit.vector) - len(self._nuisance))
+        return misfit.vector[rows][(misfit.pulls != 1)[rows]]
+
     def with_modes(self, x: Array, values: Values) -> "PopulationLikelihood":
         """Return it with the modes of the density that matter at x as further parameters."""
         if not self.measurements:

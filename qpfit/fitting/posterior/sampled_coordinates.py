@@ -6,9 +6,11 @@ from functools import cached_property
 import numpy as np
 from scipy.special import expit, ndtr, ndtri
 
+from qpfit.fitting.likelihood.tabulated import Tabulated
 from qpfit.fitting.parameters import Kind
-from qpfit.fitting.posterior.posterior import Posterior
-from qpfit.numerics.arrays import Array
+from qpfit.fitting.posterior.emulator import Evaluated
+from qpfit.fitting.posterior.posterior import NO_MODEL, Posterior
+from qpfit.numerics.arrays import Array, Mask
 
 LEAST_SENSITIVITY = 0.05  # of the data to β∞ − β₀, when r_a lies far from them
 
@@ -43,12 +45,16 @@ class SampledCoordinates:
             boxed[pair] = False
         return boxed, low[boxed], (high - low)[boxed]
 
-    def _transition(self, x: Array, population: int) -> tuple[float, float]:
+    def _transition(self, x: Array, population: int) -> tuple[Array, Array]:
         """How far β has gone from β₀ to β∞ at the pivot, and about how much its slope there feels their difference."""
-        own = self.posterior.populations[population]
-        values = own.parameters.values(x[self.posterior.places[population]])
-        share = expit(2 * values["delta"] * (own.log_pivot - np.log(values["r_a"])))
-        return share, np.sqrt(4 * share * (1 - share) * values["delta"] + LEAST_SENSITIVITY)
+        own, places = self.posterior.populations[population], self.posterior.places[population]
+        log_r_a, delta = np.array(np.log(own.parameters.given["r_a"])), np.array(own.parameters.given["delta"])
+        for k in own.parameters.places(Kind.BETA_RADIUS):
+            log_r_a = x[..., places[k]]
+        for k in own.parameters.places(Kind.BETA_SHARPNESS):
+            delta = x[..., places[k]]
+        share = expit(2 * delta * (own.log_pivot - log_r_a))
+        return share, np.sqrt(4 * share * (1 - share) * delta + LEAST_SENSITIVITY)
 
     def of(self, x: Array) -> Array:
         (boxed, start, length), u = self._box, self.posterior.reparametrised(x)
@@ -59,20 +65,47 @@ class SampledCoordinates:
             u[pair] = beta / (2 - beta), (outer - inner) * sensitivity
         return u
 
-    def inverse(self, u: Array) -> tuple[Array, float]:
-        """x, which may lie outside its bounds, and ln |∂x/∂u| up to a constant."""
+    def _z(self, u: Array) -> tuple[Array, Array]:
+        """Return z and ln |∂z/∂u| up to a constant, for one u or many (n, coordinates)."""
         (boxed, start, length), z = self._box, u.copy()
-        z[boxed] = start + length * ndtr(u[boxed])
-        log_jacobian = -float(np.sum(u[boxed] ** 2)) / 2
-        for population, pair in self._betas.items():
-            (symmetric, slope), (share, sensitivity) = u[pair], self._transition(z, population)
-            symmetric, difference = max(symmetric, -1 + 1e-9), slope / sensitivity
-            z[pair] = 2 * symmetric / (1 + symmetric) + difference * np.array([-share, 1 - share])
-            log_jacobian -= 2 * np.log1p(symmetric) + np.log(sensitivity)
-        return self.posterior.original(z), log_jacobian
+        z[..., boxed] = start + length * ndtr(u[..., boxed])
+        log_jacobian = -np.sum(u[..., boxed] ** 2, axis=-1) / 2
+        for population, (inner, outer) in self._betas.items():
+            share, sensitivity = self._transition(z, population)
+            symmetric, difference = np.maximum(u[..., inner], -1 + 1e-9), u[..., outer] / sensitivity
+            z[..., inner] = 2 * symmetric / (1 + symmetric) - difference * share
+            z[..., outer] = z[..., inner] + difference
+            log_jacobian = log_jacobian - 2 * np.log1p(symmetric) - np.log(sensitivity)
+        return z, log_jacobian
 
-    def log_density(self, u: Array) -> float:
-        (x, log_jacobian), parameters = self.inverse(u), self.posterior.parameters
-        if np.any(x < parameters.bounds[0]) or np.any(x > parameters.bounds[1]):
-            return -np.inf
-        return float(log_jacobian + parameters.log_jacobian(x) - self.posterior.misfit(x).chi2 / 2)
+    def inverse(self, u: Array) -> tuple[Array, float]:
+        """Return x, which may lie outside its bounds, and ln |∂x/∂u| up to a constant."""
+        z, log_jacobian = self._z(u)
+        return self.posterior.original(z), float(log_jacobian)
+
+    def allows(self, points: Array) -> Mask:
+        """Return which of many u lie within the bounds, but for those of the masses."""
+        z, (low, high) = self._z(points)[0], self.posterior.reparametrised_bounds
+        return np.all((z >= low) & (z <= high), axis=1)
+
+    @cached_property
+    def _with_tables(self) -> list[int]:
+        populations = enumerate(self.posterior.populations)
+        return [i for i, own in populations if any(isinstance(data, Tabulated) for data in own.measurements)]
+
+    @cached_property
+    def curved(self) -> list[Array]:
+        """For each population with tables, the places of the coordinates on which its residuals depend strongly."""
+        parameters, places = self.posterior.parameters, self.posterior.places
+        masses, betas = parameters.places(Kind.EXTERNAL | Kind.MASS_SCALE), parameters.places(Kind.ANISOTROPY)
+        return [np.array(masses + [k for k in betas if k in places[i]], int) for i in self._with_tables]
+
+    def evaluate(self, u: Array) -> Evaluated:
+        (x, log_jacobian), posterior = self.inverse(u), self.posterior
+        if np.any(x < posterior.parameters.bounds[0]) or np.any(x > posterior.parameters.bounds[1]):
+            return -np.inf, []
+        if (chi2 := posterior.misfit(x).chi2) >= NO_MODEL:
+            return -np.inf, []
+        each = [posterior.each(x)[i] for i in self._with_tables]
+        residuals = [own.table_residuals(own.misfit(at, values)) for own, at, values in each]
+        return float(log_jacobian + posterior.parameters.log_jacobian(x) - chi2 / 2), residuals

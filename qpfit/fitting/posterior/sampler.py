@@ -6,7 +6,9 @@ import numpy as np
 
 from qpfit.fitting.optimiser import Minimum
 from qpfit.fitting.posterior.chain import Draws, run_chain
+from qpfit.fitting.posterior.emulator import Emulator, Evaluated
 from qpfit.fitting.posterior.importance import weighted_rounds
+from qpfit.fitting.posterior.moves import Moves
 from qpfit.fitting.posterior.posterior import Posterior
 from qpfit.fitting.posterior.sampled_coordinates import SampledCoordinates
 from qpfit.numerics.arrays import Array
@@ -21,6 +23,7 @@ EVEN = 0.2  # or the share of all draws that they must be worth, if their tail i
 # Draws for each effective one: as a rule, and the most before the chain, which needs 20 to 100, takes over.
 USUAL_DRAWS, MOST_DRAWS, FEWEST_BEFORE_CHAIN = 10, 60, 12_000
 QUICK_DRAWS, QUICK_ENOUGH = 2400, 1 / 3  # the most for a quick run, and the share of its aim that will then do
+HOPELESS = 0.005  # if that many are worth less than this share, the chain takes over at once
 DRAWS_AT_PEAK = 200
 
 
@@ -36,12 +39,14 @@ def sample(
     """Return draws of the posterior's x, as `explore` does."""
     coordinates = SampledCoordinates(posterior)
     around = [np.array(list(map(coordinates.of, posterior.draws_near(peak, DRAWS_AT_PEAK, rng)))) for peak in peaks]
-    found = explore(coordinates.log_density, Mixture.of_groups(around), wanted, kept, rng, progress, is_quick)
+    start, emulator = Mixture.of_groups(around), Emulator(coordinates.curved, coordinates.allows)
+    found = explore(coordinates.evaluate, emulator, start, wanted, kept, rng, progress, is_quick)
     return Draws(np.array([coordinates.inverse(u)[0] for u in found.draws]), found.effective, found.converged)
 
 
 def explore(
-    log_density: Callable[[Array], float],
+    evaluate: Callable[[Array], Evaluated],
+    emulator: Emulator,
     around_peaks: Mixture,
     wanted: int,
     kept: int,
@@ -52,16 +57,21 @@ def explore(
     """Return `kept` draws from any density, out of a sample that is worth `wanted`. A quick run may fall short."""
     per_round = int(np.clip(wanted, SMALLEST_ROUND, LARGEST_ROUND))
     expected = max(USUAL_DRAWS * wanted, FEWEST_ROUNDS * per_round)
-    with Workers(log_density, expected) as workers, progress_bar(expected, "posterior", progress) as bar:
-        for found in weighted_rounds(workers.map, around_peaks, per_round, rng):
+    with Workers(evaluate, expected) as workers, progress_bar(expected, "posterior", progress) as bar:
+
+        def log_densities(points: Array) -> list[float]:
+            return emulator.remember(points, workers.map(points))
+
+        for found in weighted_rounds(log_densities, around_peaks, per_round, rng):
             bar.update(per_round)
             made = len(found.points)
             is_even = found.tail_shape < UNEVEN or found.effective > EVEN * made
             is_done = found.effective >= wanted and is_even and made >= (FEWEST_ROUNDS - is_quick) * per_round
-            if is_done or (is_quick and made >= QUICK_DRAWS):
+            is_hopeless = made >= QUICK_DRAWS and found.effective < HOPELESS * made
+            if is_done or (is_quick and made >= QUICK_DRAWS and not is_hopeless):
                 is_enough = found.effective >= QUICK_ENOUGH * wanted
                 return Draws(found.points[found.resampled(kept, rng)], found.effective, is_enough)
-            if made >= max(MOST_DRAWS * wanted, FEWEST_BEFORE_CHAIN):
+            if is_hopeless or made >= max(MOST_DRAWS * wanted, FEWEST_BEFORE_CHAIN):
                 break
             bar.total = max(expected, made + per_round)
-        return run_chain(workers, found, around_peaks, wanted, kept, rng, bar)
+        return run_chain(log_densities, Moves(emulator, around_peaks, rng), found, wanted, kept, rng, bar)
