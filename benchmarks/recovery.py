@@ -18,9 +18,10 @@ import numpy as np
 from astropy import units as u
 from loky import ProcessPoolExecutor
 from satellites import CENTRE, DEGREES, OPTIONS, G, satellite
-from systems import FINE, System, random_system
+from systems import FINE, System, double_power_law, random_system
 
 import qpfit
+from qpfit import Mass, Population
 from qpfit.numerics.cores import core_count
 from qpfit.numerics.processes import ONE_THREAD
 
@@ -39,6 +40,14 @@ class Trial:
     covered: tuple[float, float]  # the radii at which the data measure the mass
     is_describable: bool = True  # the options leave nothing out
     units: tuple[Any, Any, Any] = (1, 1, 1)  # of the system's length, mass and speed
+    second: Population | None = None  # another tracer of the same halo
+
+    def fit(self, bands: int = 0) -> tuple[Any, qpfit.FitResult]:
+        """Return the whole result, and that of the first population."""
+        if self.second is None:
+            return (result := qpfit.fit(self.source, **self.options, bands=bands, progress=False)), result
+        parts = {"first": Population(self.source, **self.options), "second": self.second, "halo": Mass("fit")}
+        return (whole := qpfit.fit_system(parts, bands=bands, progress=False)), whole["first"]
 
 
 def _noisy(rng: Generator, role: str, values: np.ndarray, noise: float, stated: bool = True) -> dict[str, np.ndarray]:
@@ -232,10 +241,30 @@ def cut_out(rng: Generator) -> Trial:
     return Trial(system, source, options, (float(system.radius_holding(0.01)), options["r_range"][1]))
 
 
-KINDS = [halo_table, surface_table, star_counts, particles, stars, cluster, slit, counted_halo, cut_out]
+def two_tracers(rng: Generator) -> Trial:
+    """In one dark halo: binned dispersions of the first, and single velocities of a second of another size."""
+    first = random_system(rng, "dark")
+    while True:
+        density = double_power_law(
+            10 ** rng.uniform(-0.5, 0.7), rng.uniform(1, 2), rng.uniform(4, 6), rng.uniform(0.3, 1)
+        )
+        second = System(density, 0.0, first.total, rng.uniform(-0.5, 0), rng.uniform(-0.5, 0.5), rng.uniform(0.5, 3))
+        if second.is_matched:
+            break
+    R, speeds = _radii(rng, first, rng.integers(15, 50)), _dispersions(rng, first, ("sigma_los",))
+    light = {"radius": R} | _noisy(rng, "surface_density", first.projected("surface_density", R), 0.05)
+    points = second.sample(int(10 ** rng.uniform(2.2, 3)), rng)
+    error = np.full(len(points), points[:, 5].std() * rng.uniform(0.1, 0.4))
+    stars = {"radius": np.hypot(*points[:, :2].T), "v_los": rng.normal(points[:, 5], error), "v_los_error": error}
+    options = {"anisotropy": "fit", "self_gravity": False}
+    other = Population(stars, **options, members="all", complete=True)
+    return Trial(first, [light, speeds], options, (speeds["radius"][0], speeds["radius"][-1]), second=other)
 
 
-def _cautions(result: qpfit.FitResult) -> list[str]:
+KINDS = [halo_table, surface_table, star_counts, particles, stars, cluster, slit, counted_halo, cut_out, two_tracers]
+
+
+def _cautions(result: qpfit.FitResult | qpfit.SystemResult) -> list[str]:
     """A warning of instability says nothing of a wrong mass, so it excuses none."""
     return [text for text in result.warnings if not text.startswith("The radial orbits are unstable")]
 
@@ -245,9 +274,9 @@ def run(seed: int) -> tuple[str, bool, str, str]:
     warnings.simplefilter("ignore", qpfit.FitWarning)
     kind = KINDS[seed % len(KINDS)]
     trial = kind(np.random.default_rng(seed))
-    options, system = trial.options | {"progress": False}, trial.system
+    system = trial.system
     try:
-        result = qpfit.fit(trial.source, **options)
+        result, own = trial.fit()
     except qpfit.InputError as error:
         return kind.__name__, trial.is_describable, "refused", str(error)
     if result.verdict != "good" or _cautions(result):
@@ -259,9 +288,9 @@ def run(seed: int) -> tuple[str, bool, str, str]:
     length, mass, speed = trial.units
     truths, r = {"dynamical_mass": system.mass(r) * mass, "sigma_r": system.sigma_r(r) * speed}, r * length
     for name, true in truths.items():
-        found = getattr(result.model, name)(r)
+        found = getattr(own.model, name)(r)
         if np.any(is_off := np.abs(found / true - 1) > OFF):
-            result = result if result.refits else qpfit.fit(trial.source, **options, bands=BANDS)
+            result, own = (result, own) if own.refits else trial.fit(BANDS)
             if _cautions(result):
                 return (
                     kind.__name__,
@@ -269,7 +298,7 @@ def run(seed: int) -> tuple[str, bool, str, str]:
                     "good, with a warning once it has bands",
                     _cautions(result)[0],
                 )
-            low, high = result.band(name, r)
+            low, high = own.band(name, r)
             errors = np.abs(found - true) / ((high - low) / 2)
             if np.any(is_off & (errors > ERRORS)):
                 shown = f"{name} over the truth is {(found / true).round(2)}, off by {errors.round(1)} errors"

@@ -89,6 +89,8 @@ def _fitted(parts: Parts, shared: dict[str, Any], defaults: dict[str, Any], note
         raise InputError("this system has no gravity: every population is a massless tracer, and there is no Mass")
     priors, kernel = _priors_by_part(shared["priors"] or {}, parts), _kernel(given)
     populations = {name: _read(name, parts[name].source, own, shared, kernel) for name, own in given.items()}
+    for name, center in _shared_center(populations, notes).items():
+        populations[name] = _read(name, parts[name].source, given[name] | {"center": center}, shared, kernel)
     _check_units(populations)
     first = next(iter(populations.values()))
     softenings = [own.assumptions.softening for own in populations.values()]
@@ -134,6 +136,19 @@ def _read(name: str, source: Any, own: dict[str, Any], shared: dict[str, Any], k
     kind = population.assumptions.kind or kind_named(name)
     population.assumptions = replace(population.assumptions, kind=kind, part=name)
     return population
+
+
+def _shared_center(populations: dict[str, ReadPopulation], notes: list[str]) -> dict[str, list[float]]:
+    """Return the RA and Dec about which to read again each population whose stars found a centre of their own."""
+    if not (owners := {id(table): name for name, own in populations.items() for table in own.tables}):
+        return {}
+    from qpfit.measurements.stars.sky import lists_to_move  # it loads Astropy
+
+    best, moved = lists_to_move([table for own in populations.values() for table in own.tables])
+    if best is None or not (others := {owners[key] for key in moved} - {owners[id(best)]}):
+        return {}
+    notes.append(f"Every population's stars are measured from the centre of {owners[id(best)]}.")
+    return dict.fromkeys(others, best.meta["center"])
 
 
 def _check_units(populations: dict[str, ReadPopulation]) -> None:

@@ -8,6 +8,7 @@ from qpfit.api.data_population import DataPopulation
 from qpfit.api.parts import about_part
 from qpfit.errors import InputError
 from qpfit.fitting.distance import MOST_ROUNDS, first_distance
+from qpfit.fitting.fit_tables import Solved
 from qpfit.fitting.outcome import Outcome
 from qpfit.fitting.parameters import Values
 from qpfit.fitting.posterior.agreement import Agreement, agreement_of
@@ -17,16 +18,19 @@ from qpfit.fitting.search.full_model import FullModel
 from qpfit.fitting.solution import BestFit
 from qpfit.measurements.series import Series
 from qpfit.model.draw import generator
+from qpfit.numerics.arrays import Array
 from qpfit.options import wants_fit
 from qpfit.profiles.external import Host
 
 SAME_DISTANCE = 2e-3  # in its logarithm, between the best one and that at which the problems were posed
+SAME_ERRORS = 0.15  # the relative change in a table's errors that calls for a second search
 
 
 class JointFit:
     def __init__(self, populations: dict[str, DataPopulation], hosts: dict[str, list[Host]]) -> None:
         """`hosts` has an entry for every part of the system. Those of these populations are filled in here."""
         self.populations, self.hosts = populations, dict(hosts)
+        self.error_scales: dict[str, Array] = {}  # of each population's kinematic tables, once a search has set them
         first = next(iter(populations.values()))
         self.options, self.kpc = first.options, first.unit_system.distance
         for name in (name for name, own in populations.items() if own.options.is_free):
@@ -36,6 +40,21 @@ class JointFit:
 
     def fit(self) -> tuple[dict[str, Outcome], Agreement | None]:
         """Return each population's outcome, and whether they ask for the same potential."""
+        solved, options = self._solved(), self.options
+        ends = [own.ended for own in solved.values()]
+        agreement = agreement_of(ends)
+        if not all(np.allclose(end.error_scales, own.first_scales, rtol=SAME_ERRORS) for own, end in ends):
+            self.error_scales = {name: end.error_scales for name, (_, end) in zip(solved, ends, strict=True)}
+            solved = self._solved()
+            ends = [own.ended for own in solved.values()]
+        sampled = sampled_uncertainties(ends, int(options.bands), generator(options.rng), options.progress)
+        outcomes = {}
+        for (name, population), share in zip(self.populations.items(), sampled, strict=True):
+            with about_part(name):
+                outcomes[name] = population.finish(solved[name], share)
+        return outcomes, agreement
+
+    def _solved(self) -> dict[str, Solved]:
         best = self._best_values()
         for name in self._heavy:  # the others must feel the density that it ends with
             full = FullModel(self._best_fit(name, best[name]).fit)
@@ -44,13 +63,7 @@ class JointFit:
         for name, population in self.populations.items():
             with about_part(name):
                 solved[name] = population.solved(self._best_fit(name, best[name]))
-        ends, options = [own.ended for own in solved.values()], self.options
-        sampled = sampled_uncertainties(ends, int(options.bands), generator(options.rng), options.progress)
-        outcomes = {}
-        for (name, population), share in zip(self.populations.items(), sampled, strict=True):
-            with about_part(name):
-                outcomes[name] = population.finish(solved[name], share)
-        return outcomes, agreement_of(ends)
+        return solved
 
     @property
     def _heavy(self) -> list[str]:
@@ -68,7 +81,7 @@ class JointFit:
     def _inference(self, name: str) -> Inference:
         others, speeds = [host for other, own in self.hosts.items() if other != name for host in own], self._speeds()
         with about_part(name):
-            return Inference(self.populations[name].pose(others, self.kpc, speeds))
+            return Inference(self.populations[name].pose(others, self.kpc, speeds), self.error_scales.get(name))
 
     def _inferences(self) -> list[Inference]:
         """Each density is fitted first and alone, so their sum gives the potential without iteration."""

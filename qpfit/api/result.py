@@ -288,7 +288,7 @@ class FitResult:
         return tables.profile_columns(self.model, self._reported.refits, r).table()
 
     def plot(self, panel: str | None = None, ax: Axes | None = None) -> Figure | Axes:
-        """The overview figure, or one panel on `ax`: density, residuals, dispersions, beta, df, df_energy or energy.
+        """The overview figure, or one panel on `ax`: such as density, dispersions, dispersion_residuals, beta or df.
 
         A fit to particles also has particle_orbits, model_orbits and orbit_ratio; one to stars has stars,
         velocities, all_velocities and, with positions, sky; one of an external mass has external_density,

@@ -122,7 +122,7 @@ class SystemResult:
     def refits(self) -> list[System]:
         """The systems behind the bands, one for each draw. Use them for the interval of any quantity of your own.
 
-        >>> galaxy.refits
+        >>> fitted.refits
         []
         """
         return list(self._reported.draws)

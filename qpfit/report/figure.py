@@ -19,7 +19,7 @@ from qpfit.thread_safety import one_at_a_time
 
 LAYOUT = [
     ["density", "dispersions", "beta"],
-    ["residuals", "dispersions", "beta"],
+    ["residuals", "dispersion_residuals", "beta"],
     [".", ".", "."],
     ["df", "df_energy", "energy"],
 ]
@@ -90,6 +90,8 @@ def _drawers(reported: Reported) -> Drawers:
     """The panels that this fit has, by name."""
     panels = Panels(reported)
     drawers = {name: getattr(panels, name) for row in LAYOUT for name in row if name != "."}
+    if not panels.measured_speeds:
+        del drawers["dispersion_residuals"]
     if orbits := reported.details.orbits:
         orbit_panels = OrbitPanels(reported, orbits)
         drawers |= {name: getattr(orbit_panels, name) for name in ORBIT_ROW}
@@ -104,6 +106,9 @@ def _overview(reported: Reported, figure: Figure, drawers: Drawers) -> Figure:
     """The places of any panels that are not among the `drawers` stay empty."""
     extra, height = _extra_rows(reported), _size(reported)[1]
     rows = LAYOUT[:2] + [row for names in extra for row in (LAYOUT[2], names)] + LAYOUT[2:]
+    has_residuals = "dispersion_residuals" in drawers
+    if not has_residuals:
+        rows[1] = ["residuals", "dispersions", "beta"]
     layout: Any = [[name if name in drawers else "." for name in row] for row in rows]
     # Fixed margins: a layout engine would draw the figure twice.
     margins = {"left": 0.068, "right": 0.94 if extra else 0.975, "bottom": 0.585 / height, "top": 1 - 0.63 / height}
@@ -116,8 +121,9 @@ def _overview(reported: Reported, figure: Figure, drawers: Drawers) -> Figure:
         size_labels(axes[name])
         keep_data_clear(axes[name])
     if "density" in axes:
-        axes["density"].set_xlabel("")
-        axes["density"].tick_params(labelbottom=False, which="both")
+        for name in ["density", *["dispersions"] * has_residuals]:
+            axes[name].set_xlabel("")
+            axes[name].tick_params(labelbottom=False, which="both")
         if reported.model.verdict != "good":
             figure.suptitle(BANNERS[reported.model.verdict], color=ORANGE, weight="bold", size=12, y=1 - 0.1 / height)
     return figure

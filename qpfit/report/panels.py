@@ -15,6 +15,7 @@ from qpfit.model.display import display_range, energy_grid
 from qpfit.model.orbits import energy_distribution, from_turning_points
 from qpfit.numerics.arrays import Array, Function, Mask
 from qpfit.report.reported import Reported
+from qpfit.report.residuals import MOST_POINTS, draw_residuals
 from qpfit.report.style import BLUE, GREEN, LABEL_SIZE, ORANGE, PINK, SKY, YELLOW, axis_label, legend
 from qpfit.report.tables import PLOT_TOLERANCE
 
@@ -31,7 +32,6 @@ STRUCTURE = {
     "surface_density": ("surface_density", "Surface density"),
     "mass": ("enclosed_mass", "Enclosed mass"),
 }
-MOST_POINTS = 1500
 
 
 class Panels:
@@ -39,7 +39,8 @@ class Panels:
         self.reported, self.model, self.units = reported, reported.model, reported.units
         self.comparisons = reported.comparisons
         self.lead = self.comparisons[0] if self.comparisons else self._no_data()
-        self.is_law = self.lead.error is None
+        self.is_law = not reported.is_measured(self.lead)
+        self.measured_speeds = [c for c in self.comparisons if c.role in SPEEDS and reported.is_measured(c)]
         self.table = reported.profile_columns.values
         self.r = self._internal(self.table["radius"], dim.LENGTH)
         self.x = self.lead.radius_display(self.r)
@@ -122,7 +123,7 @@ class Panels:
             points = curve
         elif self.is_law:
             points = shown(lead.value)
-            ax.plot(lead.radius_display(lead.radius), points, "--", color="k", lw=1, label="target", zorder=4)
+            ax.plot(lead.radius_display(lead.radius), points, "--", color="k", lw=1, label="law", zorder=4)
         else:
             points = np.concatenate([self._structure_points(ax, c) for c in self._structure()])
         points = points[np.isfinite(points) & ((points > 0) | shown.magnitudes)]
@@ -184,6 +185,10 @@ class Panels:
         self._radial_axis(ax, projected, of_motions=True)
         legend(ax, loc="upper right", ncols=2, columnspacing=1)
 
+    def dispersion_residuals(self, ax: Axes) -> None:
+        draw_residuals(ax, [(self.lead.radius_display(c.radius), c, SPEEDS[c.role][1]) for c in self.measured_speeds])
+        self._radial_axis(ax, self.lead.role == "surface_density", of_motions=True)
+
     def _rotation_curve(self, ax: Axes, shown: Display) -> None:
         speeds = self._curve(ax, "circular_speed", dim.VELOCITY, shown, "0.25", r"$v_\mathrm{circ}$")
         if r200 := self.reported.estimates.get("r200"):
@@ -195,9 +200,11 @@ class Panels:
         ax.axhline(0, color="0.6", lw=0.7)
         values = [self._curve(ax, "beta", dim.NUMBER, lambda v: v, BLUE, "model")]
         for c in (c for c in self.comparisons if c.role == "beta"):
-            if self.is_law:
+            if self.reported.is_measured(c):
+                values.append(self._points(ax, c, lambda v: v, "k", "data"))
+            else:
                 ax.plot(self.lead.radius_display(c.radius), c.value, "--", color="k", lw=1, zorder=4)
-            values.append(c.value if self.is_law else self._points(ax, c, lambda v: v, "k", "data"))
+                values.append(c.value)
         for i, c in enumerate(c for c in self.comparisons if c.role == "pm_ratio"):
             label = r"on the sky, $1 - \sigma_\mathrm{pmt}^2/\sigma_\mathrm{pmr}^2$"
             values.append(self._points(ax, c, lambda v: 1 - v**2, PINK, None if i else label))

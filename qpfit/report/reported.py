@@ -86,6 +86,11 @@ class Reported:
     def summary(self) -> dict[str, Any]:
         return self.details.summary
 
+    def is_measured(self, c: Comparison) -> bool:
+        """Return whether its rows are data, and not the values of a law."""
+        laws = [table["source"] for table in self.summary["inputs"] if table["kind"] == "law"]
+        return c.error is not None and c.source not in laws
+
     def span_of(self, comparisons: list[Comparison]) -> Array:
         """The least and the greatest radius of these, and of any stars, few of which make only one bin."""
         radii = np.concatenate([*(c.radius for c in comparisons), *(view.covered for view in self.stars)])

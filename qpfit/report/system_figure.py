@@ -2,6 +2,7 @@
 
 from functools import partial
 from itertools import cycle
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,7 +13,9 @@ from qpfit.measurements.comparison import Comparison
 from qpfit.model.system import parts_of, units_of
 from qpfit.numerics.arrays import Array
 from qpfit.report.figure import BANNERS, DRAWING
+from qpfit.report.panels import SPEEDS
 from qpfit.report.raster import png_in_layers
+from qpfit.report.residuals import draw_residuals
 from qpfit.report.style import (
     BLUE,
     GREEN,
@@ -31,13 +34,20 @@ from qpfit.report.tables import Columns
 from qpfit.thread_safety import one_at_a_time
 from qpfit.units import DENSITY, LENGTH, MASS, NUMBER, SURFACE_DENSITY, VELOCITY, Dimension, attach, strip
 
-LAYOUT = [["rotation_curve", "mass", "density"], ["surface_density", "dispersions", "beta"]]
+LAYOUT = [
+    ["rotation_curve", "mass", "density"],
+    [".", ".", "."],
+    ["surface_density", "dispersions", "beta"],
+    ["surface_density", "dispersion_residuals", "beta"],
+]
+HEIGHTS = [3, 0.75, 2.1, 0.9]
 TITLES = {
     "rotation_curve": "Rotation curve",
     "mass": "Enclosed mass",
     "density": "Density",
     "surface_density": "Surface density",
     "dispersions": "Dispersions",
+    "dispersion_residuals": "",
     "beta": "Anisotropy",
 }
 SIZE = 14.5, 8.2  # inches
@@ -78,7 +88,8 @@ class SystemPanels:
         first, last = self._shown(np.array([np.min(ranges), np.max(ranges)]), LENGTH)
         for span in (span for span in ((self.r[0], first), (last, self.r[-1])) if span[0] < span[1]):
             ax.axvspan(*span, fc="0.93", ec="0.75", zorder=0, lw=0.5)
-        legend(ax)
+        if ax.get_legend_handles_labels()[0]:
+            legend(ax)
 
     def _by_parts(self, ax: Axes, quantity: str, name: str, dimension: Dimension) -> Array:
         whole = self._curve(ax, quantity, dimension, "0.15", "all")
@@ -88,17 +99,21 @@ class SystemPanels:
         self._label(ax, name, dimension)
         return whole
 
-    def _measured(self, name: str, role: str) -> list[Comparison]:
+    def _measured(self, name: str, *roles: str) -> list[Comparison]:
         fit = self.reported.populations[name]
-        laws = [table["source"] for table in fit.summary["inputs"] if table["kind"] == "law"]
-        return [c for c in fit.comparisons if c.role == role and c.error is not None and c.source not in laws]
+        return [c for c in fit.comparisons if c.role in roles and fit.is_measured(c)]
 
     def _points(self, ax: Axes, name: str, role: str, dimension: Dimension) -> None:
+        """Densities are shown on the model's scale, and without their background."""
         for c in self._measured(name, role):
             assert c.error is not None
-            x, y, error = self._shown(c.radius, LENGTH), *(self._shown(v, dimension) for v in (c.value, c.error))
-            colour = self.colours[name]
+            x, colour = self._shown(c.radius, LENGTH), self.colours[name]
+            y, error = (self._shown(values / c.gain, dimension) for values in (c.value - c.background, c.error))
             ax.errorbar(x, y, error, fmt="o", ms=3.5, lw=0.7, color=colour, mfc=colour if c.fitted else "white")
+
+    @property
+    def has_speeds(self) -> bool:
+        return any(self._measured(name, *SPEEDS) for name in self.reported.populations)
 
     def rotation_curve(self, ax: Axes) -> None:
         whole = self._by_parts(ax, "circular_speed", "Circular speed", VELOCITY)
@@ -118,6 +133,8 @@ class SystemPanels:
             self._curve(ax, f"{name}_surface_density", SURFACE_DENSITY, self.colours[name], name)
             for name in self.reported.populations
         ]
+        for name in self.reported.populations:
+            self._points(ax, name, "surface_density", SURFACE_DENSITY)
         least = min(max(curve.min(), curve.max() * 1e-9) for curve in curves)
         ax.set(yscale="log", ylim=(least / 3, 3 * np.max(curves)))
         self._label(ax, "Surface density", SURFACE_DENSITY, "Projected radius R")
@@ -131,6 +148,12 @@ class SystemPanels:
         ax.set_ylim(bottom=0)
         self._label(ax, "Dispersion", VELOCITY, "Radius")
 
+    def dispersion_residuals(self, ax: Axes) -> None:
+        """Those of every kind of dispersion, whichever the panel above shows."""
+        measured = [(name, c) for name in self.reported.populations for c in self._measured(name, *SPEEDS)]
+        draw_residuals(ax, [(self._shown(c.radius, LENGTH), c, self.colours[name]) for name, c in measured])
+        self._label(ax, ax.get_ylabel(), NUMBER, "Radius")
+
     def beta(self, ax: Axes) -> None:
         curves = [
             self._curve(ax, f"{name}_beta", NUMBER, self.colours[name], name) for name in self.reported.populations
@@ -143,12 +166,17 @@ class SystemPanels:
 
 def _overview(reported: ReportedSystem, columns: Columns, figure: Figure) -> Figure:
     panels = SystemPanels(reported, columns)
-    margins = {"left": 0.06, "right": 0.985, "bottom": 0.075, "top": 0.92, "wspace": 0.27, "hspace": 0.3}
-    for name, ax in figure.subplot_mosaic(LAYOUT, gridspec_kw=margins).items():  # type: ignore[arg-type]
+    margins = {"left": 0.06, "right": 0.985, "bottom": 0.075, "top": 0.92, "wspace": 0.27, "hspace": 0.06}
+    layout: Any = LAYOUT if panels.has_speeds else [*LAYOUT[:-1], LAYOUT[-2]]
+    axes = figure.subplot_mosaic(layout, height_ratios=HEIGHTS, gridspec_kw=margins)
+    for name, ax in axes.items():
         ax.set_title(TITLES[name], **TITLE)
         getattr(panels, name)(ax)
         size_labels(ax)
         keep_data_clear(ax)
+    if panels.has_speeds:
+        axes["dispersions"].set_xlabel("")
+        axes["dispersions"].tick_params(labelbottom=False, which="both")
     if reported.verdict != "good":
         figure.suptitle(BANNERS[reported.verdict], color=ORANGE, weight="bold", size=12, y=0.99)
     return figure

@@ -31,7 +31,8 @@ SETTLED_RATE, MOST_UNSETTLED = 4.5, 0.2
 
 def check_sample(sample: StarSample, members: float) -> Iterator[Finding]:
     details: dict[str, float | str] = {"source": sample.source}
-    yield Finding(What.FOREGROUND, details=details | {"members": members, "stars": len(sample.R)})
+    if sample.mixture.stars.has_field:
+        yield Finding(What.FOREGROUND, details=details | {"members": members, "stars": len(sample.R)})
     if doubt := sample.found.doubt:
         peaks = {"peak": _peak(sample, sample.mixture), "rival": _peak(sample, sample.found.rival or sample.mixture)}
         yield Finding(*DOUBTS[doubt], weight=FIRST, details=details | peaks)

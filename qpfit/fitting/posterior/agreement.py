@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from qpfit.fitting.posterior.inference import Ended, peak_near
 from qpfit.fitting.posterior.posterior import Posterior
 from qpfit.fitting.priors import gravity_factor
@@ -14,8 +16,14 @@ class Agreement:
 
 
 def agreement_of(ends: list[Ended]) -> Agreement | None:
-    """Return None unless two populations have velocities."""
-    posterior, peak = peak_near(ends)
+    """Return None unless two populations have velocities.
+
+    Errors that were enlarged to cover a miss would hide it. So the tables keep their first errors, and the gain is
+    measured against the scatter that remains when the populations are apart.
+    """
+    posterior, peak = peak_near(
+        [(own, replace(end, error_scales=np.minimum(end.error_scales, own.first_scales))) for own, end in ends]
+    )
     moving = [i for i, own in enumerate(posterior.populations) if any(data.dispersions for data in own.measurements)]
     if len(moving) < 2:
         return None
@@ -29,6 +37,13 @@ def agreement_of(ends: list[Ended]) -> Agreement | None:
     )
     x = posterior.nearest_allowed(peak.x)
     best = apart.descend(apart.joined([x[places] for places in posterior.places]))
-    values = apart.values(apart.nearest_allowed(best.x))
+    x = apart.nearest_allowed(best.x)
+    values = apart.values(x)
+    rows = np.concatenate(
+        [
+            own.table_residuals(own.misfit(x[places], at))
+            for own, places, at in zip(apart.populations, apart.places, values, strict=True)
+        ]
+    )
     factors = {apart.populations[i].parameters.assumptions.part: values[i].get("gravity_factor", 1.0) for i in moving}
-    return Agreement(factors, peak.chi2 - best.chi2)
+    return Agreement(factors, (peak.chi2 - best.chi2) / max(rows @ rows / max(len(rows), 1), 1))

@@ -31,8 +31,12 @@ NEUTRAL = {name: getattr(Anisotropy(), name) for name in ANISOTROPY_NAMES} | {"m
 class Inference:
     """Makes one population's share of the posterior, and its fit at any parameters."""
 
-    def __init__(self, problem: FitProblem) -> None:
-        self.problem = problem
+    def __init__(self, problem: FitProblem, first_scales: Array | None = None) -> None:
+        """`first_scales` are the factors on the kinematic tables' errors, if an earlier search has found them."""
+        guesses = [
+            1.0 if t.series.stated_errors else max(FIRST_ERROR / t.relative_error, 1) for t in problem.kinematics
+        ]
+        self.problem, self.first_scales = problem, np.array(guesses) if first_scales is None else first_scales
 
     @cached_property
     def tracer(self) -> Tracer:
@@ -58,9 +62,8 @@ class Inference:
     def first_likelihood(self) -> PopulationLikelihood:
         """Return it before any search, with only the dynamical parameters free."""
         problem = self.problem
-        scales = [1.0 if t.series.stated_errors else max(FIRST_ERROR / t.relative_error, 1) for t in problem.kinematics]
         held = replace(problem.parameters, given=problem.parameters.given | self.tracer.nuisance_values)
-        return self.likelihood(held.only(Kind.DYNAMICAL), np.array(scales))
+        return self.likelihood(held.only(Kind.DYNAMICAL), self.first_scales)
 
     def needs_negative_df(self, fit: Search) -> bool:
         """Whether no F ≥ 0 gives the density, within its errors, at this fit's parameters."""

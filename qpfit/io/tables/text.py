@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from qpfit.errors import InputError
-from qpfit.io.number_spelling import has_doubtful_comma, is_blank, is_number, uses_decimal_comma
+from qpfit.io.number_spelling import PLAIN_NUMBER, has_doubtful_comma, is_blank, is_number, uses_decimal_comma
 from qpfit.io.quoting import listing, shorten
 from qpfit.io.tables.cells import make_column
 from qpfit.io.tables.column_names import role_of
@@ -37,6 +37,8 @@ def read_text(text: str, source: str) -> RawTable:
     delimiter = find_delimiter(lines)
     start, end = find_data(lines, delimiter)
     if start == end:
+        if radii := _list_of_radii(source, comments, numbers, lines):
+            return radii
         raise InputError(
             f"{source}, line {numbers[-1]}: {shorten(lines[-1])!r} is not a row of a table; "
             "at least two columns of numbers are needed, separated by commas, semicolons, tabs or spaces"
@@ -61,6 +63,21 @@ def read_text(text: str, source: str) -> RawTable:
     if text.endswith(body[-1]):
         _check_last_number(rows, body, delimiter)
     return _read_in_bulk(rows, body, sorted(above), delimiter) or _read_cells(rows, body, sorted(above), delimiter)
+
+
+def _list_of_radii(
+    source: str, comments: list[tuple[int, str]], numbers: list[int], lines: list[str]
+) -> RawTable | None:
+    """Return a single column if its header calls it a radius, as in a list of stars."""
+    start = int(not PLAIN_NUMBER.fullmatch(lines[0].strip()))
+    cells = [line.strip() for line in lines[start:]]
+    if not cells or not all(map(PLAIN_NUMBER.fullmatch, cells)):
+        return None
+    name = (lines[0] if start else comments[-1][1] if comments else "").strip("#%! \t\r")
+    if _any_role_of(name) != "radius":
+        return None
+    check_size(source, len(cells))
+    return RawTable(source, (make_column(name, cells),), np.array(numbers[start:]), "line", ())
 
 
 def _check_last_number(rows: RawTable, body: list[str], delimiter: str | None) -> None:

@@ -101,12 +101,19 @@ def off_centre(table: Table, weights: Array) -> OffCentre | None:
     )
 
 
-def with_one_center(tables: list[Table]) -> list[Table]:
-    """Star lists whose centres were found take one that was given, or else that of the longest photometry or list."""
+def lists_to_move(tables: list[Table]) -> tuple[Table | None, list[int]]:
+    """Return the star list whose centre serves for all, and the `id` of each that must move to it.
+
+    That is a list whose centre was given, or else the longest photometry, or else the longest list.
+    """
     on_sky = [table for table in tables if is_star_list(table) and "ra" in table.colnames]
-    if len(on_sky) < 2:
+    best = max(on_sky, key=lambda own: (own.meta["center_given"], not has_velocities(own), len(own)), default=None)
+    return best, [id(table) for table in on_sky if table is not best and not table.meta["center_given"]]
+
+
+def with_one_center(tables: list[Table]) -> list[Table]:
+    best, moved = lists_to_move(tables)
+    if best is None:
         return tables
-    best = max(on_sky, key=lambda table: (table.meta["center_given"], not has_velocities(table), len(table)))
-    moved = [id(table) for table in on_sky if table is not best and not table.meta["center_given"]]
     how = f"as for {best.meta['source']}"
     return [centred(table, np.array(best.meta["center"]), how) if id(table) in moved else table for table in tables]
