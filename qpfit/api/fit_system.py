@@ -34,6 +34,8 @@ from qpfit.report.worded import report
 if TYPE_CHECKING:
     from astropy.cosmology import FLRW
 
+    from qpfit.measurements.stars.sky import SharedCenter
+
 
 def fit_system(
     parts: Parts | Data,
@@ -89,7 +91,7 @@ def _fitted(parts: Parts, shared: dict[str, Any], defaults: dict[str, Any], note
         raise InputError("this system has no gravity: every population is a massless tracer, and there is no Mass")
     priors, kernel = _priors_by_part(shared["priors"] or {}, parts), _kernel(given)
     populations = {name: _read(name, parts[name].source, own, shared, kernel) for name, own in given.items()}
-    for name, center in _shared_center(populations, notes).items():
+    for name, center in _shared_center(populations).items():
         populations[name] = _read(name, parts[name].source, given[name] | {"center": center}, shared, kernel)
     _check_units(populations)
     first = next(iter(populations.values()))
@@ -112,6 +114,10 @@ def _fitted(parts: Parts, shared: dict[str, Any], defaults: dict[str, Any], note
     mismatches = {name: potential.mismatch(name, outcome.fit.core) for name, outcome in outcomes.items()}
     system, lead = System(constituents, first.units), _lead(outcomes)
     findings = check_system(system, mismatches, potential.agreement, has_data)
+    if has_data:
+        from qpfit.fitting.judgement.list_pairs import check_list_pairs  # it loads Astropy
+
+        findings += check_list_pairs({name: own.tables for name, own in populations.items()}, outcomes)
     of_masses = [f"{host.part}_{name}" for own in hosts.values() for host in own for name in host.free]
     assumptions = next(iter(outcomes.values())).assumptions
     return report_system(system, fits, lead, of_masses, findings, assumptions, notes, max(mismatches.values()))
@@ -138,17 +144,17 @@ def _read(name: str, source: Any, own: dict[str, Any], shared: dict[str, Any], k
     return population
 
 
-def _shared_center(populations: dict[str, ReadPopulation], notes: list[str]) -> dict[str, list[float]]:
+def _shared_center(populations: dict[str, ReadPopulation]) -> dict[str, SharedCenter]:
     """Return the RA and Dec about which to read again each population whose stars found a centre of their own."""
     if not (owners := {id(table): name for name, own in populations.items() for table in own.tables}):
         return {}
-    from qpfit.measurements.stars.sky import lists_to_move  # it loads Astropy
+    from qpfit.measurements.stars.sky import SharedCenter, lists_to_move  # it loads Astropy
 
     best, moved = lists_to_move([table for own in populations.values() for table in own.tables])
     if best is None or not (others := {owners[key] for key in moved} - {owners[id(best)]}):
         return {}
-    notes.append(f"Every population's stars are measured from the centre of {owners[id(best)]}.")
-    return dict.fromkeys(others, best.meta["center"])
+    ra, dec = best.meta["center"]
+    return dict.fromkeys(others, SharedCenter(ra, dec, owners[id(best)]))
 
 
 def _check_units(populations: dict[str, ReadPopulation]) -> None:

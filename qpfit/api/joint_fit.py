@@ -23,7 +23,8 @@ from qpfit.options import wants_fit
 from qpfit.profiles.external import Host
 
 SAME_DISTANCE = 2e-3  # in its logarithm, between the best one and that at which the problems were posed
-SAME_ERRORS = 0.15  # the relative change in a table's errors that calls for a second search
+SAME_ERRORS = 0.15  # the relative change in a table's errors that calls for another search
+MOST_SEARCHES = 4
 
 
 class JointFit:
@@ -43,7 +44,9 @@ class JointFit:
         solved, options = self._solved(), self.options
         ends = [own.ended for own in solved.values()]
         agreement = agreement_of(ends)
-        if not all(np.allclose(end.error_scales, own.first_scales, rtol=SAME_ERRORS) for own, end in ends):
+        for _ in range(MOST_SEARCHES - 1):
+            if all(np.allclose(end.error_scales, own.first_scales, rtol=SAME_ERRORS) for own, end in ends):
+                break
             self.error_scales = {name: end.error_scales for name, (_, end) in zip(solved, ends, strict=True)}
             solved = self._solved()
             ends = [own.ended for own in solved.values()]

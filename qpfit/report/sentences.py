@@ -212,6 +212,18 @@ SENTENCES = {
         "for, which would lower chi2 by {gain:.0f}. One may be out of equilibrium, rotate or be contaminated, or the "
         "masses may be too rigid. Fit each alone to see which."
     ),
+    What.STARS_SHARED: (
+        "{size:.0f} stars are in both {first} and {second}, and count twice, so the intervals are too narrow. If you "
+        "cut a list of epochs, cut the stars' means instead."
+    ),
+    What.SYSTEMIC_DIFFER: (
+        "The systemic velocities of {first} and {second} differ by {size:.2g} times their dispersion. Each was taken "
+        "out, but check that both lists are of one system, and in one frame."
+    ),
+    What.FIELD_SEEN: (
+        'With members="all", the stars in {source} are {peak}. But among them stands out a system of {rival}, and the '
+        "others look like the field, which makes the mass too high. {advice}Leave out members (--members)."
+    ),
     What.TWO_POPULATIONS: (
         "{first} and {second} disagree with each other by {share}, far beyond their errors, so no one model can meet "
         "both. {advice}Are they two populations? Then give each its own Population in qpfit.fit_system."

@@ -53,6 +53,11 @@ TITLES = {
 SIZE = 14.5, 8.2  # inches
 
 
+def _text(label: str) -> str:
+    """Matplotlib would read a user's dollars as a formula, and hide a label that begins with an underscore."""
+    return label.replace("$", r"\$").lstrip("_")
+
+
 class SystemPanels:
     """Each draws on the axes that it is given, from the table of profiles.ecsv."""
 
@@ -72,7 +77,7 @@ class SystemPanels:
         self, ax: Axes, column: str, dimension: Dimension, colour: str, label: str | None, style: str = "-"
     ) -> Array:
         values = self._values(column, dimension)
-        ax.plot(self.r, values, style, color=colour, label=label and label.replace("$", r"\$").lstrip("_"))
+        ax.plot(self.r, values, style, color=colour, label=label and _text(label))
         if f"{column}_low" in self.columns:
             low, high = (self._values(f"{column}_{side}", dimension) for side in ("low", "high"))
             ax.fill_between(self.r, low, high, color=colour, alpha=0.25, lw=0)
@@ -84,12 +89,19 @@ class SystemPanels:
 
         ax.set(xscale="log", xlim=self.r[[0, -1]], xlabel=axis_label(radius, unit(LENGTH)))
         ax.set_ylabel(axis_label(name, unit(dimension)))
-        ranges = [fit.contents.record.fitted_range or (0, np.inf) for fit in self.reported.populations.values()]
+        ranges = self._known_radii(of_motions=dimension is not SURFACE_DENSITY)
         first, last = self._shown(np.array([np.min(ranges), np.max(ranges)]), LENGTH)
         for span in (span for span in ((self.r[0], first), (last, self.r[-1])) if span[0] < span[1]):
             ax.axvspan(*span, fc="0.93", ec="0.75", zorder=0, lw=0.5)
         if ax.get_legend_handles_labels()[0]:
             legend(ax)
+
+    def _known_radii(self, of_motions: bool) -> list[Any]:
+        """Return each population's range. If there are dispersions on the sky, only theirs count for motions."""
+        fits = self.reported.populations
+        seen = {name: self._measured(name, *SPEEDS.keys() - {"sigma_r", "sigma_t"}) for name in fits}
+        spans = [fits[name].span_of(own) for name, own in seen.items() if own and of_motions]
+        return spans or [fit.contents.record.fitted_range or (0, np.inf) for fit in fits.values()]
 
     def _by_parts(self, ax: Axes, quantity: str, name: str, dimension: Dimension) -> Array:
         whole = self._curve(ax, quantity, dimension, "0.15", "all")
@@ -110,6 +122,9 @@ class SystemPanels:
             x, colour = self._shown(c.radius, LENGTH), self.colours[name]
             y, error = (self._shown(values / c.gain, dimension) for values in (c.value - c.background, c.error))
             ax.errorbar(x, y, error, fmt="o", ms=3.5, lw=0.7, color=colour, mfc=colour if c.fitted else "white")
+            if c.psf:
+                blurred = self._shown((c.predicted - c.background) / c.gain, dimension)
+                ax.plot(x, blurred, "--", color=colour, lw=1, label=_text(f"{name}, through the PSF"))
 
     @property
     def has_speeds(self) -> bool:

@@ -89,6 +89,13 @@ def test_all_are_members_if_the_user_says_so():
     assert np.all(result.membership == 1) and result.estimates["sigma_los"].value == pytest.approx(likeliest, rel=0.04)
 
 
+def test_a_field_among_stars_that_are_all_said_to_be_members():
+    stars = plummer_stars(200, 5)
+    assert "field_among_members" not in warned(qpfit.fit([CLUSTER, stars], mass_scale="fit", members="all"))
+    stars["v_los"][:40] = np.random.default_rng(0).normal(-50, 60, 40) * KMS
+    assert "field_among_members" in warned(qpfit.fit([CLUSTER, stars], mass_scale="fit", members="all"))
+
+
 def test_the_clusters_of_df2(real_data):
     columns = {"radius": "r_kpc", "v_los": "v"}
     stars = qpfit.read_stars(real_data.parent / "galaxies" / "df2_clusters.txt", columns, {"radius": "kpc"})

@@ -162,7 +162,19 @@ def test_lists_on_the_sky_share_one_centre(rough_intervals):
         parts[name] = Population(qpfit.read_stars(stars | {"v_los_error": 1.0}), 0)
     result = fit_system(parts, self_gravity=False, complete=True, distance=100 * u.kpc, progress=False)
     few, many = (re.search("The centre is RA (.*) degrees", result[name].summary())[1] for name in ("few", "many"))
-    assert few == many and "from the centre of many" in result.summary()
+    assert few == many and "that of the part 'many'" in result.summary()
+    assert not {"stars_in_two_populations", "systemic_velocities_differ"} & set(warned(result))
+
+
+def test_lists_that_share_stars_or_move_apart(rough_intervals):
+    x, y, v = np.random.default_rng(0).normal(size=(3, 200))
+    parts = {"halo": Mass(profiles.Hernquist(50, 6))}
+    for name, rows, systemic in (("a", slice(110), 0), ("b", slice(90, None), 3)):
+        stars = {"x": x[rows], "y": y[rows], "v_los": v[rows] + systemic, "v_los_error": 0.1}
+        parts[name] = Population(stars, 0)
+    result = fit_system(parts, self_gravity=False, complete=True, members="all", progress=False)
+    assert texts(result, "stars_in_two_populations")[0].startswith("20 stars")
+    assert "systemic_velocities_differ" in warned(result)
 
 
 def test_a_free_beta_is_refused_in_a_joint_fit():

@@ -48,6 +48,7 @@ class What(Enum):
     FOREGROUND = "members_counted"
     NO_GALAXY = "no_galaxy"
     NOT_AT_HINT = "no_galaxy_at_velocity"
+    FIELD_SEEN = "field_among_members"
     TWO_ANSWERS = "two_sets_of_members"
     LIKE_THE_FIELD = "members_like_field"
     LISTS_DIFFER = "star_lists_differ"
@@ -123,6 +124,8 @@ class What(Enum):
     # Systems
     KIND_UNKNOWN = "kind_unknown"
     PARTS_DISAGREE = "parts_not_settled"
+    STARS_SHARED = "stars_in_two_populations"
+    SYSTEMIC_DIFFER = "systemic_velocities_differ"
     POTENTIALS_DIFFER = "potentials_differ"
     TWO_POPULATIONS = "two_populations"
     ERRORS_MISSTATED = "errors_misstated"

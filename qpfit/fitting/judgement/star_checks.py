@@ -17,6 +17,7 @@ DOUBTS = {
     Doubt.NOT_AT_HINT: (What.NOT_AT_HINT, Severity.FAILURE),
     Doubt.TWO_ANSWERS: (What.TWO_ANSWERS, Severity.FAILURE),
     Doubt.HOT: (What.LIKE_THE_FIELD, Severity.APPROXIMATE),
+    Doubt.FIELD_SEEN: (What.FIELD_SEEN, Severity.APPROXIMATE),
 }
 SIGNIFICANT, LARGE_GRADIENT = 16.0, 0.5  # χ² of a gradient's two components; its rise across the system, in spreads
 USUAL_SPEED = 200.0  # km/s of a satellite along one direction

@@ -38,7 +38,8 @@ def apply_select(raw: RawTable, select: Selection) -> RawTable:
         if len(missing) == len(values):
             raise NoProfileError(
                 f"{raw.source}: no row has {listing(map(repr, missing))} in {raw.label(index)}; "
-                f"give --select a value such as {listing(_nearest(missing, labels))}"
+                f"give --select a value such as {listing(_nearest(missing, labels))}, "
+                "a prefix such as NGC*, or a range such as 0.2:0.5"
             )
         rows = np.array([key in wanted_keys for key in keys])[codes]
         chosen = [label for label, key in zip(labels, keys, strict=True) if key in wanted_keys]
@@ -60,11 +61,10 @@ def _matching(wanted: str, labels: list[str], keys: list[Label]) -> set[Label]:
     if len(ends) != 2 or not all(PLAIN_NUMBER.fullmatch(end) for end in ends if end):
         return set()
     low, high = float(ends[0] or "-inf"), float(ends[1] or "inf")
-    return {
-        key
-        for label, key in zip(labels, keys, strict=True)
-        if PLAIN_NUMBER.fullmatch(label) and low <= float(label) < high
-    }
+    numbers = {key: float(label) for label, key in zip(labels, keys, strict=True) if PLAIN_NUMBER.fullmatch(label)}
+    # Two ranges that meet share no row. But 0.9:1 must hold the certain members.
+    high = np.inf if high == max(numbers.values(), default=None) and ends[0] else high
+    return {key for key, number in numbers.items() if low <= number < high}
 
 
 def split(raw: RawTable, by: str | int) -> Iterator[tuple[str, RawTable]]:
@@ -140,11 +140,18 @@ def _id_column(raw: RawTable) -> int:
     raise NoProfileError(f"{raw.source} has no column of names; use --select COLUMN=VALUE ({raw.describe_columns()})")
 
 
+def _is_single_precision(values: np.ndarray) -> bool:
+    with np.errstate(over="ignore"):
+        return np.array_equal(values.astype(np.float32), values, equal_nan=True)
+
+
 def _factorise(column: RawColumn) -> tuple[list[str], np.ndarray]:
     """The distinct values in order of appearance, and each row's place among them."""
     cells = column.values.tolist()
     if column.is_text:  # every kind of space is one space
         cells = [" ".join(cell.split()) for cell in cells]
+    elif _is_single_precision(column.values):  # 19.9 would otherwise read 19.899999618
+        cells = [cell if cell % 1 == 0 else float(str(np.float32(cell))) for cell in cells]
     for row in np.flatnonzero(column.empty | (column.values != column.values)):
         cells[row] = ""
     places: dict[Label, int] = {}

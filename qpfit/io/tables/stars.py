@@ -33,7 +33,7 @@ from qpfit.io.tables.star_columns import (
     with_two_sided_errors,
 )
 from qpfit.io.tables.unused import ignored_note, unused_in_star_list
-from qpfit.measurements.stars.sky import centred, find_center, given_center
+from qpfit.measurements.stars.sky import SharedCenter, centred, find_center, given_center
 from qpfit.numerics.arrays import Array, Mask
 from qpfit.units import LIGHT, has_unit
 
@@ -241,8 +241,9 @@ def _placed(table: Table, center: Values | None) -> Table:
         return table
     if "ra" in table.colnames and np.any(np.abs(table["dec"].quantity) > 90 * u.deg):
         raise InputError(f"a dec in {source} lies beyond the pole; check its column and its unit")
+    taken = f"that of the part {center.owner!r}" if isinstance(center, SharedCenter) else ""
     if center is not None:
-        table = centred(table, given_center(center, table), "as given")
+        table = centred(table, given_center(center, table), taken or "as given")
         table = _without_other_systems(table)
         table.meta["center_given"] = True
     elif "ra" in table.colnames:
@@ -252,8 +253,9 @@ def _placed(table: Table, center: Values | None) -> Table:
     middle, width = (np.hypot(*(f(np.array(table[axis])) for axis in "xy")) for f in (np.median, np.std))
     if middle > 1.5 * width or ("ra" in table.colnames and np.median(table["radius"]) > 60 * WIDEST):
         raise InputError(
-            f"the stars in {source} do not lie around the centre that was taken: check the units of their positions, "
-            "and the center (--center). If the file holds several systems, give one's center, or its rows (--select)"
+            f"the stars in {source} do not lie around the centre that was taken{taken and ', ' + taken}: check the "
+            "units of their positions, and the center (--center). If the file holds several systems, give one's "
+            "center, or its rows (--select)"
         )
     return table
 

@@ -32,6 +32,7 @@ CONCENTRATED, PURE = 0.55, 0.9  # the median radius over the 95th percentile, wh
 # A clump with less than this share of the stars does not beat a nucleus, or a bulk as concentrated as that. Plummer's
 # law has 0.23.
 HANDFUL, LIKE_A_TRACER = 0.03, 0.35
+RAISED = 1.2  # a factor on the dispersion
 
 
 class Doubt(Enum):
@@ -39,6 +40,7 @@ class Doubt(Enum):
     NOT_AT_HINT = auto()
     TWO_ANSWERS = auto()
     HOT = auto()  # the stars could all be one system, but hardly any so small is so hot
+    FIELD_SEEN = auto()  # all were said to be members, but a colder system stands out among them
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +56,9 @@ def find_members(stars: Velocities, in_milky_way: bool, hint: Array) -> Found:
     if not stars.has_field:
         mean, radius = stars.quantiles(stars.v, 0.5), float(np.median(stars.R))
         unused = Field((Tails(mean, np.maximum(stars.scatter, least), least),), np.ones(1))
-        return Found(Mixture(stars, Galaxy(mean, stars.scatter**2, radius, level=-np.inf), unused).fitted())
+        whole = Mixture(stars, Galaxy(mean, stars.scatter**2, radius, level=-np.inf), unused).fitted()
+        rival = find_members(replace(stars, has_field=True), in_milky_way, hint).mixture
+        return Found(whole, Doubt.FIELD_SEEN, rival) if _is_hidden_in(rival, whole) else Found(whole)
     empty = _field_alone(stars, least)
     peaks = _peaks(empty, hint)
     starts = [_peak_start(empty, galaxy, peaks) for galaxy, _ in peaks]
@@ -64,6 +68,12 @@ def find_members(stars: Velocities, in_milky_way: bool, hint: Array) -> Found:
     if np.isfinite(hint).any():
         return _at_hint(answers, empty, hint, in_milky_way)
     return (_in_milky_way if in_milky_way else _elsewhere)(answers, empty)
+
+
+def _is_hidden_in(part: Mixture, whole: Mixture) -> bool:
+    """Whether a part of the stars is clearly a system of its own, whose dispersion the others would raise."""
+    gain = part.log_posterior - whole.log_posterior - 0.01 * len(whole.stars)  # no long list is quite Gaussian
+    return bool(gain > PEAK_COST and np.any(whole.dispersion > RAISED * part.dispersion))
 
 
 def _elsewhere(answers: list[Mixture], empty: Mixture) -> Found:

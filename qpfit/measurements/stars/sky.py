@@ -16,6 +16,15 @@ VELOCITIES = ("v_los", "pm_ra", "pm_dec", "v_pmr", "v_pmt")
 CLEARLY, OFF, OFF_FOR_SPECTRA = 4.5, 0.2, 0.8
 
 
+@dataclass(frozen=True)
+class SharedCenter:
+    """The RA and Dec, in degrees, that one population of a system takes from another."""
+
+    ra: float
+    dec: float
+    owner: str
+
+
 def is_star_list(table: Table) -> bool:
     return bool(table.meta.get("stars"))
 
@@ -53,6 +62,8 @@ def find_center(table: Table, weights: Array | None = None) -> Array:
 def given_center(center: Values, table: Table) -> Array:
     """In degrees for RA and Dec, or in the unit of x and y."""
     unit = u.deg if "ra" in table.colnames else table["x"].unit or u.one
+    if isinstance(center, SharedCenter):
+        return np.array([center.ra, center.dec])
     if hasattr(center, "icrs"):
         return np.array([center.icrs.ra.deg, center.icrs.dec.deg])
     try:

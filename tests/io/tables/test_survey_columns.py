@@ -27,6 +27,7 @@ def test_two_sided_errors_are_averaged(tmp_path, errors):
         ({"name": "For*"}, [5, 6, 8]),
         ({"mg": ":0.55"}, [5]),
         ({"mg": "0.55:"}, [6, 7]),
+        ({"mg": "0.55:0.9"}, [6, 7]),
         ({"name": "For*", "mg": "0.5:1"}, [6]),
     ],
 )
@@ -70,3 +71,8 @@ def test_one_column_of_radii_is_a_star_list(tmp_path, header):
     assert list(read(tmp_path, header, "1.5\n2\n3\n")["radius"].quantity.to_value(u.kpc)) == [1.5, 2, 3]
     with pytest.raises(InputError, match="two columns"):
         read(tmp_path, "mass", "1.5\n2\n3\n")
+
+
+def test_select_in_single_precision():
+    stars = {"radius": [1, 2, 3], "mag": np.array([19.9, 20.3, 0.3], np.float32)}
+    assert list(qpfit.read_stars(stars, select={"mag": [19.9, "0:0.3"]})["radius"]) == [1]
