@@ -3,7 +3,7 @@
     python benchmarks/tracers.py DIRECTORY [SECTION ...]
 
 DIRECTORY holds mocks/ with the dwarfs of two populations and stars/ with Fornax, which are not part of qpfit. All
-sections take about half an hour on two cores.
+sections take about an hour on two cores.
 """
 
 import resource
@@ -15,9 +15,11 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
+from astropy import constants
 from astropy import units as u
 from ellipticals import elliptical
 from masses import each
+from systems import FINE, System, double_power_law, enclosed
 
 import qpfit
 from qpfit import Mass, Population
@@ -99,6 +101,32 @@ def dwarfs() -> None:
     print(_summary(np.array(each(_dwarf, [(halo, sample) for sample in range(10) for halo in DWARF_HALOS]))))
 
 
+def _random_dwarf(seed: int) -> np.ndarray:
+    """As `_dwarf`, for a new halo and two new populations. A length of 1 is 1 kpc."""
+    rng = np.random.default_rng(seed)
+    halo = enclosed(double_power_law(*rng.uniform([0.5, 1, 3, 0], [2, 1.5, 4, 1.2])))
+    halo /= np.interp(0, FINE, halo)
+    mass, lists, r = 1.5e8 * u.Msun, [], []
+    speed = np.sqrt(constants.G * mass / u.kpc).to_value(u.km / u.s)
+    for scale in rng.uniform([0.12, 0.35], [0.25, 0.6]):
+        while True:
+            law = double_power_law(scale, 2, rng.uniform(4.5, 6), rng.uniform(0, 0.5))
+            tracer = System(law, 0.0, halo, rng.uniform(-0.4, 0), rng.uniform(-0.4, 0.6), scale * rng.uniform(0.5, 2))
+            if tracer.is_matched:
+                break
+        points = tracer.sample(1000, rng)
+        lists.append(np.column_stack([points[:, :2], rng.normal(speed * points[:, 5], 2.0)]))
+        r.append(np.median(np.hypot(*points[:, :2].T)))
+    result = _fit_dwarf(lists, BANDS)
+    found = _median_and_band(result, r * u.kpc) / (mass.value * tracer.mass(np.array(r)))
+    print(seed, result.verdict, _warned(result), found.T.round(2).tolist(), flush=True)
+    return found
+
+
+def random_dwarfs() -> None:
+    print(_summary(np.array(each(_random_dwarf, [(seed,) for seed in range(40)]))))
+
+
 def _elliptical(seed: int) -> list[np.ndarray]:
     mock, options = elliptical(np.random.default_rng(seed)), {"bands": BANDS, "progress": False}
     r, stars, clusters = 8 * mock.effective_radius, *mock.parts.values()
@@ -157,7 +185,7 @@ def speed() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", qpfit.FitWarning)
-    for section in (dwarfs, ellipticals, two_halos, fornax, speed):
+    for section in (dwarfs, random_dwarfs, ellipticals, two_halos, fornax, speed):
         if section.__name__ in sys.argv[2:] or len(sys.argv) == 2:
             print(f"\n{section.__name__}", flush=True)
             section()
