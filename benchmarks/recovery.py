@@ -45,7 +45,8 @@ class Trial:
     def fit(self, bands: int = 0) -> tuple[Any, qpfit.FitResult]:
         """Return the whole result, and that of the first population."""
         if self.second is None:
-            return (result := qpfit.fit(self.source, **self.options, bands=bands, progress=False)), result
+            result = qpfit.fit(self.source, **self.options | {"bands": bands, "progress": False})
+            return result, result
         parts = {"first": Population(self.source, **self.options), "second": self.second, "halo": Mass("fit")}
         return (whole := qpfit.fit_system(parts, bands=bands, progress=False)), whole["first"]
 
