@@ -17,6 +17,7 @@ from pathlib import Path
 import numpy as np
 from astropy import constants
 from astropy import units as u
+from astropy.table import Table
 from ellipticals import elliptical
 from masses import each
 from systems import FINE, System, double_power_law, enclosed
@@ -160,15 +161,31 @@ def two_halos() -> None:
     print(Counter(each(_verdict_of_two_halos, [(halo, sample) for sample in range(10) for halo in DWARF_HALOS])))
 
 
+def _with_single_epochs(stars: Path, joined: Path) -> Path:
+    """The catalogue leaves the index and the error blank for a star that was seen once; its epoch has them."""
+    table, epochs = (
+        Table.read(path, format="ascii.ecsv") for path in (stars, stars.with_name("walker2009_epochs.csv"))
+    )
+    rows = {name: row for row, name in enumerate(epochs["Target"])}
+    for mean, single in (("<SigMg>", "SigMg"), ("e_<HV>", "e_HV")):
+        for row in np.flatnonzero(table[mean].mask):
+            if table["Target"][row] in rows:
+                table[mean][row] = epochs[single][rows[table["Target"][row]]]
+    table.write(joined)
+    return joined
+
+
 def fornax() -> None:
+    stars = Path(sys.argv[1], "stars", "walker2009_stars.csv").resolve()
     with tempfile.TemporaryDirectory() as folder:
-        job = Path(folder, "fornax.toml")
-        job.write_text(FORNAX.format(path=Path(sys.argv[1], "stars", "walker2009_stars.csv").resolve().as_posix()))
-        main(["fit", str(job), "-o", f"{folder}/out"])
-        result = qpfit.load_fit(f"{folder}/out")
-    r = u.Quantity([model.half_light_radius for model in result.system.populations.values()])
-    slopes = [np.diff(np.log(draw.dynamical_mass(r).value))[0] / np.log(r[1] / r[0]) for draw in result.refits]
-    print(f"dln M/dln r between {r.round(2)}: {np.percentile(slopes, (50, 16, 84)).round(2)}")
+        for path in (stars, _with_single_epochs(stars, Path(folder, "joined.ecsv"))):
+            job = Path(folder, "fornax.toml")
+            job.write_text(FORNAX.format(path=path.as_posix()))
+            main(["fit", str(job), "-o", f"{folder}/out"])
+            result = qpfit.load_fit(f"{folder}/out")
+            r = u.Quantity([model.half_light_radius for model in result.system.populations.values()])
+            slopes = [np.diff(np.log(draw.dynamical_mass(r).value)) / np.log(r[1] / r[0]) for draw in result.refits]
+            print(f"dln M/dln r between {r.round(2)}: {np.percentile(slopes, (50, 16, 84)).round(2)}")
 
 
 def speed() -> None:
