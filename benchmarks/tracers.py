@@ -12,6 +12,7 @@ import tempfile
 import time
 import warnings
 from collections import Counter
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -189,9 +190,9 @@ def fornax() -> None:
 
 
 def speed() -> None:
-    for halo in DWARF_HALOS:
-        rows, times = _rows(halo, 0), []
-        _fit_dwarf([rows[:300]], 0)  # loads and compiles
+    _fit_dwarf([_rows("core", 0)[:300]], 0)  # loads and compiles
+    for sample, halo in product(range(4), DWARF_HALOS):
+        rows, times = _rows(halo, sample), []
         for lists in ([rows], _split(rows)):
             begun = time.perf_counter()
             _fit_dwarf(lists, 400)
