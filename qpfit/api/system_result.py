@@ -122,8 +122,7 @@ class SystemResult:
     def refits(self) -> list[System]:
         """The systems behind the bands, one for each draw. Use them for the interval of any quantity of your own.
 
-        >>> fitted.refits
-        []
+        >>> masses = [system.dynamical_mass(1 * u.kpc) for system in fitted.refits]
         """
         return list(self._reported.draws)
 

@@ -11,6 +11,7 @@ from qpfit.aliases import Result, Values
 from qpfit.model.system import System, parts_of, units_of
 from qpfit.report.system import ReportedSystem
 from qpfit.report.tables import Columns, edges
+from qpfit.thread_safety import one_at_a_time
 from qpfit.units import LENGTH, attach, strip
 
 if TYPE_CHECKING:
@@ -50,6 +51,7 @@ def system_columns(reported: ReportedSystem, r: Values) -> Columns:
     return columns
 
 
+@one_at_a_time()
 def stacked(tables: dict[str, Table]) -> Table:
     """Return the populations' tables as one, whose first column names the population."""
     from astropy.table import Table, vstack

@@ -114,6 +114,7 @@ def draws_table(estimates: dict[str, Estimate], count: int, method: str) -> Tabl
     return Table(columns, meta={"method": method})
 
 
+@one_at_a_time()
 def members_table(samples: list[StarSample], membership: list[Array]) -> Table:
     """The stars that have a velocity, as they were read."""
     from astropy.table import Table, vstack

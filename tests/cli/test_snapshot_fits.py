@@ -44,6 +44,7 @@ def test_the_note_leads_to_the_gravity_of_the_other_types(galaxy):
 def test_the_flags_of_profile_give_the_same_fit_and_are_kept_in_the_job(galaxy, run, tmp_path):
     flags = "--particle-type", "star", "--center", "1,1,1", "--bulk-velocity", "0,0,0", "--bins", 12, "--box-size", 4000
     assert run("profile", galaxy[0], *flags, "-o", tmp_path / "stars.ecsv")[0] == 0
+    flags += ("--no-other-types",)  # the table has only the stars
     binned = json.loads(run("fit", tmp_path / "stars.ecsv", *QUICK, "-o", tmp_path / "a")[1])
     direct = json.loads(run("fit", galaxy[0], *flags, *QUICK, "-o", tmp_path / "b")[1])
     again = json.loads(run("fit", tmp_path / "b" / "job.toml", "--json", "-o", tmp_path / "b")[1])

@@ -7,10 +7,12 @@ import pytest
 from astropy import units as u
 from astropy.table import Table, vstack
 from codes import warned
+from scipy import stats
 from scipy.optimize import brentq
 
 import qpfit
 from qpfit import InputError, profiles
+from qpfit.fitting.fast_model.star_table import StarTable
 
 pytestmark = [pytest.mark.filterwarnings("ignore::qpfit.FitWarning"), pytest.mark.usefixtures("rough_intervals")]
 CASES = Path(__file__).parents[1] / "cases" / "stars"
@@ -120,3 +122,14 @@ def test_bad_values_are_refused(options):
 def test_members_and_error_scale_need_stars():
     with pytest.raises(InputError, match="need a list of stars"):
         qpfit.fit(CLUSTER, members="all")
+
+
+def test_only_the_stated_part_of_an_error_is_scaled():
+    """The rest comes from a star's unknown depth. With no spread of its own, p(v) is the error's Gaussian."""
+    v, stated, depth = np.linspace(-3, 3, 7), 0.5, 1.2
+    table = StarTable(np.ones(7), v, np.full(7, np.hypot(stated, depth)), 1.0, (0.5, 3), depth**2)
+    at_rest = np.zeros((len(table.log_R), len(table.speeds)))
+    at_rest[:, 0] = 1
+    assert table.probabilities(at_rest, 2.0) == pytest.approx(
+        stats.norm.pdf(v, 0, np.hypot(2 * stated, depth)), rel=0.03
+    )

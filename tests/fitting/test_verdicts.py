@@ -149,10 +149,9 @@ def test_outflowing_bins_are_named(fit, real_data):
     found = fit(real_data / "snap_gadget4_merger.hdf5")
     assert found["verdict"] == "failed" and headline(found) == ["radial_flow"]
     settled = fit(real_data / "snap_gadget4_merger.hdf5", *advice(found))
-    assert "radial_flow" not in headline(settled) and advice(settled) == [
-        "--other-types"
-    ]  # a third of the particles are a disc
-    assert fit(real_data / "snap_gadget4_merger.hdf5", *advice(found), *advice(settled))["ok"]
+    assert settled["ok"] and "radial_flow" not in headline(settled)
+    alone = fit(real_data / "snap_gadget4_merger.hdf5", *advice(found), "--no-other-types")
+    assert advice(alone) == ["--other-types"]  # a third of the particles are a disc
 
 
 def test_the_verdict_is_saved_and_tabulated(tmp_path, batch_in_process):

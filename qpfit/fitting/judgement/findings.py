@@ -48,7 +48,6 @@ class What(Enum):
     FOREGROUND = "members_counted"
     NO_GALAXY = "no_galaxy"
     NOT_AT_HINT = "no_galaxy_at_velocity"
-    FIELD_SEEN = "field_among_members"
     TWO_ANSWERS = "two_sets_of_members"
     LIKE_THE_FIELD = "members_like_field"
     LISTS_DIFFER = "star_lists_differ"
@@ -121,7 +120,7 @@ class What(Enum):
     AT_PRIOR_BOUND = "at_prior_bound"
     AGAINST_PRIOR = "against_prior"
     POSITIVITY_DECIDES = "positivity_decides"
-    # Systems
+    # Systems, and star lists
     KIND_UNKNOWN = "kind_unknown"
     PARTS_DISAGREE = "parts_not_settled"
     STARS_SHARED = "stars_in_two_populations"
@@ -129,6 +128,7 @@ class What(Enum):
     POTENTIALS_DIFFER = "potentials_differ"
     TWO_POPULATIONS = "two_populations"
     ERRORS_MISSTATED = "errors_misstated"
+    FIELD_SEEN = "field_among_members"
 
     @classmethod
     def _missing_(cls, value: object) -> "What | None":

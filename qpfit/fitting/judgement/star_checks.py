@@ -23,6 +23,7 @@ SIGNIFICANT, LARGE_GRADIENT = 16.0, 0.5  # χ² of a gradient's two components; 
 USUAL_SPEED = 200.0  # km/s of a satellite along one direction
 NOTICEABLE = 1.0  # the χ² of the dispersion that this may fake
 WRONG_ERRORS = 11.0  # a χ² that chance passes once in 1,000
+LEAST_INFORMATION = 1e-3  # with less, the errors are so alike that a factor of ten in all of them would not show
 MASS_BIAS = 0.03  # the least effect on a mass that counts
 OUTLYING = 4.0  # dispersions, at which a velocity is capped in that test
 FAR_OUT = 3.0  # half-light radii, beyond which a Plummer sphere has a tenth of its stars
@@ -80,13 +81,13 @@ def check_errors(sample: StarSample) -> Iterator[Finding]:
         for ring in sample.rings(motion):
             v, error, own = motion.v[ring], motion.error[ring], weights[ring]
             sigma = gaussian_dispersion(v, error, own)[0]
-            total = sigma**2 + error**2
-            follows = np.average(error**2, weights=own / total**2)  # how σ² falls as s² rises
-            terms = own * (error**2 - follows) * (np.minimum(v**2, OUTLYING**2 * total) - total) / total**2
+            total, stated = sigma**2 + error**2, motion.stated_variance[ring]
+            follows = np.average(stated, weights=own / total**2)  # how σ² falls as s² rises
+            terms = own * (stated - follows) * (np.minimum(v**2, OUTLYING**2 * total) - total) / total**2
             score, variance = score + terms.sum(), variance + terms @ terms
-            information += np.sum(own * ((error**2 - follows) / total) ** 2)
+            information += np.sum(own * ((stated - follows) / total) ** 2)
             bias, count = bias + own.sum() * follows / max(sigma**2, follows / 10), count + own.sum()
-    if information > 0 and score**2 > WRONG_ERRORS * max(variance, 2 * information):
+    if information > LEAST_INFORMATION and score**2 > WRONG_ERRORS * max(variance, 2 * information):
         excess = score / information  # s² − 1
         if abs(excess) * bias / count > MASS_BIAS:
             details = {"source": sample.source, "look": "hotter" if excess > 0 else "colder"}

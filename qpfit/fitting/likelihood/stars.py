@@ -46,7 +46,10 @@ class Stars(Measurement):
     @cached_property
     def _tables(self) -> list[StarTable]:
         sample, scales = self.sample, ERROR_SCALES if self.fits_errors else (1, 1)
-        return [StarTable(sample.R[m.stars], m.v, m.error, sample.spread(m), scales) for m in sample.motions]
+        return [
+            StarTable(sample.R[m.stars], m.v, m.error, sample.spread(m), scales, m.depth_variance)
+            for m in sample.motions
+        ]
 
     def misfit(self, model: Equilibrium, values: Values) -> Misfit:
         return self._misfit(self._histograms(model), values)

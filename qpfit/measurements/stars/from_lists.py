@@ -122,7 +122,7 @@ def samples_of(catalogues: list[Catalogue], hint: Systemic) -> list[StarSample]:
 
 
 def _sample(catalogue: Catalogue, found: Found, known: Systemic) -> StarSample:
-    table, mixture, displays = catalogue.table[catalogue.rows], found.mixture, dict(catalogue.displays)
+    table, mixture, displays = catalogue.table[catalogue.rows], found.mixture, catalogue.displays
     source, stars = table.meta["source"], mixture.stars
     if not found.doubt:
         _require_members(mixture.membership.sum(), source)
@@ -132,18 +132,20 @@ def _sample(catalogue: Catalogue, found: Found, known: Systemic) -> StarSample:
     if "v_los" in own and catalogue.is_physical:  # in the system's own frame
         own["v_los"] = tuple(np.array(own["v_los"]) / (1 + np.clip(mixture.systemic[0] / LIGHT, 0, None)))
     offsets = np.array([table["x"], table["y"]]) if "x" in table.colnames else None
+    motions = [_motion(role[2:], *own[role], displays[role]) for role in own if role not in ("pm_ra", "pm_dec")]
     if "pm_ra" in own:
-        own |= _radial_and_tangential(own.pop("pm_ra"), own.pop("pm_dec"), catalogue, found, offsets)
-        displays |= dict.fromkeys(("v_pmr", "v_pmt"), displays["pm_ra"])
-    motions = [
-        Motion(role[2:], has := np.isfinite(v), v[has], error[has], displays[role]) for role, (v, error) in own.items()
-    ]
+        motions += _radial_and_tangential(own["pm_ra"], own["pm_dec"], catalogue, found, offsets)
     measured = zip(catalogue.displays, mixture.systemic, mixture.systemic_error, stars.seen, strict=True)
     systemic = {
         role: (mean, error, displays[role]) for role, mean, error, seen in measured if mixture.membership @ seen > 0.5
     }
     unprojected = _unprojected(catalogue, known)
     return StarSample(table, catalogue.rows, motions, found, systemic, catalogue.length, offsets, unprojected)
+
+
+def _motion(direction: str, v: Array, error: Array, display: Display, from_depth: Array | float = 0.0) -> Motion:
+    has, from_depth = np.isfinite(v), np.broadcast_to(from_depth, v.shape)
+    return Motion(direction, has, v[has], np.hypot(error, from_depth)[has], display, from_depth[has] ** 2)
 
 
 def _unprojected(catalogue: Catalogue, known: Systemic) -> dict[str, Array]:
@@ -155,7 +157,7 @@ def _unprojected(catalogue: Catalogue, known: Systemic) -> dict[str, Array]:
 
 def _radial_and_tangential(
     east: tuple[Array, Array], north: tuple[Array, Array], catalogue: Catalogue, found: Found, offsets: Array | None
-) -> dict[str, tuple[Array, Array]]:
+) -> list[Motion]:
     """The correlation between the two errors is left out.
 
     A star that is nearer than the centre shows a larger share of the systemic proper motion, which adds to its error.
@@ -168,12 +170,12 @@ def _radial_and_tangential(
     depth = directions.depths(mixture.membership + 1e-12) if directions else 0.0
     systemic = catalogue.systemic_of(found)
 
-    def along(to_east: Array, to_north: Array) -> tuple[Array, Array]:
+    def along(direction: str, to_east: Array, to_north: Array) -> Motion:
         from_depth = depth * (systemic["pm_ra"] * to_east + systemic["pm_dec"] * to_north)
-        variance = (east[1] * to_east) ** 2 + (north[1] * to_north) ** 2 + from_depth**2
-        return east[0] * to_east + north[0] * to_north, np.sqrt(variance)
+        v, error = east[0] * to_east + north[0] * to_north, np.hypot(east[1] * to_east, north[1] * to_north)
+        return _motion(direction, v, error, catalogue.displays["pm_ra"], from_depth)
 
-    return {"v_pmr": along(sin, cos), "v_pmt": along(cos, -sin)}
+    return [along("pmr", sin, cos), along("pmt", cos, -sin)]
 
 
 def _require_members(count: float, source: str) -> None:

@@ -23,6 +23,14 @@ class Motion:
     v: Array
     error: Array
     display: Display
+    depth_variance: Array | float = 0.0  # the part of error² that comes from a star's unknown depth, and was not stated
+
+    @property
+    def stated_variance(self) -> Array:
+        return np.maximum(self.error**2 - self.depth_variance, 0)
+
+    def with_errors_times(self, factor: float) -> "Motion":
+        return replace(self, error=np.sqrt(factor**2 * self.stated_variance + self.depth_variance))
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,9 +60,7 @@ class StarSample:
 
     def with_errors_times(self, factor: float) -> "StarSample":
         """The same members, whose dispersions then differ."""
-        return (
-            self if factor == 1 else replace(self, motions=[replace(m, error=factor * m.error) for m in self.motions])
-        )
+        return self if factor == 1 else replace(self, motions=[m.with_errors_times(factor) for m in self.motions])
 
     def count(self, motion: Motion) -> float:
         """Of the members that have it."""
