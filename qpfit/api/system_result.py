@@ -123,6 +123,8 @@ class SystemResult:
         """The systems behind the bands, one for each draw. Use them for the interval of any quantity of your own.
 
         >>> masses = [system.dynamical_mass(1 * u.kpc) for system in fitted.refits]
+        >>> len(masses)
+        20
         """
         return list(self._reported.draws)
 

@@ -127,7 +127,7 @@ def test_members_and_error_scale_need_stars():
 def test_only_the_stated_part_of_an_error_is_scaled():
     """The rest comes from a star's unknown depth. With no spread of its own, p(v) is the error's Gaussian."""
     v, stated, depth = np.linspace(-3, 3, 7), 0.5, 1.2
-    table = StarTable(np.ones(7), v, np.full(7, np.hypot(stated, depth)), 1.0, (0.5, 3), depth**2)
+    table = StarTable(np.ones(7), v, np.full(7, stated), 1.0, (0.5, 3), depth**2)
     at_rest = np.zeros((len(table.log_R), len(table.speeds)))
     at_rest[:, 0] = 1
     assert table.probabilities(at_rest, 2.0) == pytest.approx(

@@ -25,8 +25,8 @@ def between(nodes: Array, values: Array) -> tuple[Array, Array]:
 class StarTable:
     """For stars at radii R with velocities v and their errors. `sigma` is their spread.
 
-    It serves for any factor on the errors between the two `error_scales`, which leaves alone the `unscaled`
-    part of each error².
+    It serves for any factor on the errors between the two `error_scales`. `added_variance` blurs each star further,
+    whatever that factor.
 
     Its size does not grow with the number of stars, each of which only reads eight entries.
     """
@@ -38,15 +38,14 @@ class StarTable:
         error: Array,
         sigma: float,
         error_scales: tuple[float, float] = (1, 1),
-        unscaled: Array | float = 0.0,
+        added_variance: Array | float = 0.0,
     ) -> None:
         low, high = np.log(np.quantile(R, 0.002)), np.log(R.max()) + 1e-6
         self.log_R = np.linspace(low, high, int(np.clip((high - low) / RADIUS_STEP + 2, 2, MOST_RADII)))
         self.lowest = np.log(sigma) + SLOWEST
         self.speeds = np.exp(self.lowest + STEP * (np.arange(BINS) - 0.5))
         velocities = sigma * np.sinh(np.linspace(0, np.arcsinh(FASTEST), VELOCITIES))
-        self._scaled, self._unscaled = np.maximum(error**2 - unscaled, 0), unscaled
-        widths = np.log(np.outer(np.square(error_scales), self._scaled) + unscaled + sigma**2 / 4) / 2
+        widths = np.log(np.outer(error_scales, error) ** 2 + added_variance + sigma**2 / 4) / 2
         levels = np.linspace(widths.min(), widths.max() + 1e-9, int(np.ptp(widths) / ERROR_STEP) + 2)
         variances, speeds = np.maximum(np.exp(2 * levels) - sigma**2 / 4, 0), self.speeds / np.hypot(1, SMEAR)
         speeds[0] /= 2  # it holds all the slower stars too
@@ -54,11 +53,12 @@ class StarTable:
         gaussians = sum(np.exp(-((velocities[:, None] + side * speeds) ** 2) / (2 * blur)) for side in (-1, 1))
         self._blurred = (gaussians / np.sqrt(8 * np.pi * blur)).reshape(-1, BINS)
         self._variances, self._is_within = variances, np.abs(v) < velocities[-1]
+        self._error, self._added_variance = error, added_variance
         self._places = between(self.log_R, np.log(R)), between(velocities, np.abs(v))
         self._to_stars = self._interpolation_for(1.0)
 
     def _interpolation_for(self, error_scale: float) -> csr_array:
-        variances = error_scale**2 * self._scaled + self._unscaled
+        variances = (error_scale * self._error) ** 2 + self._added_variance
         places = self._places[0], between(self._variances, variances), self._places[1]
         return _interpolation(places, (len(self.log_R), len(self._variances), VELOCITIES), self._is_within)
 

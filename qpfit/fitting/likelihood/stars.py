@@ -47,7 +47,7 @@ class Stars(Measurement):
     def _tables(self) -> list[StarTable]:
         sample, scales = self.sample, ERROR_SCALES if self.fits_errors else (1, 1)
         return [
-            StarTable(sample.R[m.stars], m.v, m.error, sample.spread(m), scales, m.depth_variance)
+            StarTable(sample.R[m.stars], m.v, np.sqrt(m.stated_variance), sample.spread(m), scales, m.depth_variance)
             for m in sample.motions
         ]
 
