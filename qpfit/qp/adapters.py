@@ -45,12 +45,13 @@ def through_cvxpy(problem: Problem, solver: str) -> Array:
         return np.full(x.size, np.nan)
     if x.value is None:
         return np.full(x.size, np.nan)
+    found = np.asarray(x.value, float)
     if problem.constraints is not None:
-        near = problem.active(x.value, NEARLY_ACTIVE)
+        near = problem.active(found, NEARLY_ACTIVE)
         return active_set(
             replace(problem, constraints=problem.constraints[near], floor=np.asarray(problem.floor)[near])
         )
-    support, polished = x.value > 0, np.zeros(x.size)
+    support, polished = found > 0, np.zeros(x.size)
     if support.any():
         polished[support] = non_negative_least_squares(problem.matrix[:, support], problem.target)
     return polished
