@@ -38,7 +38,7 @@ PsfChoice: TypeAlias = "OnePsf | Sequence[OnePsf]"
 MassScale: TypeAlias = "Scalar | Literal['fit', 'free']"
 
 ANISOTROPY_WORDS = ("fit", "constant", "free", "given")  # any other text is the path of a table
-SOLAR_MAGNITUDE = 4.83  # absolute, in V
+HOST_ROLES = ("radius", "density", "mass", "potential", "v_circ")  # of a table that is an external mass
 BINNING = ("particle_type", "center", "bulk_velocity", "bins", "box_size")  # shared with `profile_particles`
 # What concerns a whole system. Each population has the other options for itself.
 SYSTEM_OPTIONS = ("distance", "priors", "redshift", "cosmology", "bands", "rng", "progress")
@@ -110,7 +110,8 @@ class FitOptions:
             "external",
             "list",
             "mass",
-            "other mass: a law as for --profile, pointmass:mass=M, or a model's or table's path; add ,kind=star",
+            "other mass: a law as for --profile, pointmass:mass=M, or a model's or table's path, to which "
+            "may be added ,radius=0,v_circ=1,radius_unit=kpc,v_circ_unit=km/s; add ,kind=star last",
             "LAW|PATH",
         ),
     )
@@ -142,11 +143,11 @@ class FitOptions:
         Flag("softening_kernel", "text", "mass", "spline: Gadget's, of radius 2.8 EPS", choices=get_args(KernelName)),
     )
     redshift: float | None = _option(
-        None, Flag("redshift", "number", "mass", "for R200 (default: the snapshot's, or else 0)", "Z")
+        None, Flag("redshift", "number", "mass", "for the distance, dimming and R200 (default: the data's, or 0)", "Z")
     )
     cosmology: Any = _option(
         None,
-        Flag("cosmology", "text", "mass", "for R200, such as Planck18 (default: the snapshot's, or h = 0.7)", "NAME"),
+        Flag("cosmology", "text", "mass", "such as Planck18 (default: the snapshot's, or h = 0.7)", "NAME"),
     )
     distance: Scalar | Literal["fit"] | None = _option(
         None,
@@ -154,7 +155,7 @@ class FitOptions:
             "distance",
             "quantity",
             "observations",
-            "with its unit, such as 13.27kpc; fit needs proper motions and line-of-sight velocities",
+            "of angular diameter, such as 13.27kpc (default: from the redshift); fit needs proper motions",
             "D|fit",
         ),
     )
@@ -171,8 +172,8 @@ class FitOptions:
             "[N:]SIGMA[@WEIGHT,...]",
         ),
     )
-    solar_magnitude: float = _option(
-        SOLAR_MAGNITUDE, Flag("solar_magnitude", "number", "observations", "in the table's band (default 4.83, V)", "M")
+    solar_magnitude: float | None = _option(
+        None, Flag("solar_magnitude", "number", "observations", "default: that of the column's band, or of V", "M")
     )
     systemic_velocity: Scalar | Sequence[Scalar] | None = _option(
         None,

@@ -15,8 +15,11 @@ SURFACES = {path.stem: json.loads(path.read_text(encoding="utf-8")) for path in 
 RELEASED = SURFACES["surface_2e97321"]
 each_release = pytest.mark.parametrize("release", SURFACES.values(), ids=SURFACES)
 READINGS = json.loads((SAVED / "model_v1_readings.json").read_text())
-# A default that gave wrong results. Its old value may still be given.
-CORRECTED = {("fit", "other_types"): ["other_types", "KEYWORD_ONLY", "None"]}
+# Defaults that gave wrong results. Their old values may still be given.
+CORRECTED = {
+    (call, name): [name, "KEYWORD_ONLY", "None"]
+    for call, name in (("fit", "other_types"), ("fit", "solar_magnitude"), ("Likelihood", "solar_magnitude"))
+}
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 # A value of the released type for every key of a job.
 JOB = {

@@ -16,7 +16,7 @@ ARGUMENTS = {"moment": "n, m, r", "kurtosis_los": "R", "energy_distribution": "E
 
 def bounds_of(reported: Reported, name: str, arguments: tuple[Values, ...]) -> tuple[Result, Result]:
     if reported.bounds is None:
-        raise InputError("bounds need a fit to tables; a law or single stars have none")
+        raise InputError("bounds need a fit to tables; a law, single stars and Gauss-Hermite moments have none")
     if name not in ARGUMENTS or len(arguments) != len(ARGUMENTS[name].split()):
         raise InputError(f"bounds takes {', or '.join(f'({key!r}, {text})' for key, text in ARGUMENTS.items())}")
     (*orders, given), units = arguments, reported.units

@@ -12,6 +12,7 @@ class Request:
     options: FitOptions
     is_law: bool | None = None  # None if the source is not known yet
     has_stars: bool | None = None  # with velocities; None before the source is read
+    has_h4: bool = False
 
     @property
     def has_any_beta(self) -> bool:
@@ -68,6 +69,10 @@ REFUSED: list[tuple[Callable[[Request], object], str]] = [
     (
         lambda r: r.has_stars and r.options.is_free,
         'a free beta(r) fitted to single stars would bias the mass; use anisotropy="fit" (--anisotropy fit)',
+    ),
+    (
+        lambda r: r.has_h4 and r.options.is_free,
+        'a free beta(r) cannot be fitted to Gauss-Hermite moments; use anisotropy="fit" (--anisotropy fit)',
     ),
     (
         lambda r: r.options.fits_mass_scale and not r.options.self_gravity,

@@ -14,22 +14,23 @@ from qpfit.api.gravity import (
     with_own_softening,
 )
 from qpfit.api.other_types import advising_other_types
+from qpfit.api.redshifts import check_distance, distance_note, redshift_of_members, rough_redshift
 from qpfit.api.sources import Source, read_sources
 from qpfit.fitting.distance import solve_with_distance
 from qpfit.fitting.fit_tables import Solved, fit_tables
-from qpfit.fitting.judgement.findings import Finding, Severity, What
+from qpfit.fitting.judgement.input_checks import check_curve_is_own, check_tables_read
 from qpfit.fitting.likelihood.contract import Measurement
 from qpfit.fitting.outcome import Outcome
 from qpfit.fitting.problem import FitProblem, pose_problem, speeds_in
 from qpfit.fitting.solution import BestFit, solve
 from qpfit.fitting.uncertainty import Uncertainty
-from qpfit.io.quoting import listing
 from qpfit.io.tables.roles import ON_THE_SKY
+from qpfit.measurements.cosmology import distance_for
 from qpfit.measurements.gathered import Measured, StarOptions, gather
 from qpfit.measurements.series import Series
 from qpfit.measurements.snapshot_facts import HaloFacts
 from qpfit.measurements.stars.sky import has_velocities, is_star_list
-from qpfit.measurements.unit_system import UnitSystem, unit_system_of
+from qpfit.measurements.unit_system import UnitSystem, leading_table, unit_of, unit_system_of
 from qpfit.options import FitOptions, wants_fit
 from qpfit.profiles.base import Profile, require_mass
 from qpfit.profiles.external import Host
@@ -40,24 +41,30 @@ from qpfit.profiles.softening import Softening
 class DataPopulation:
     """It is read once, and can then be fitted among any other masses."""
 
+    options: FitOptions  # with the redshift and the distance that the data imply
+    unit_system: UnitSystem
+
     def __init__(self, source: Source, options: FitOptions, reading: dict[str, Any]) -> None:
         self.ready = [item for item in source if isinstance(item, Measurement)] if isinstance(source, list) else []
         if self.ready:
             source = [item for item in source if not isinstance(item, Measurement)]  # type: ignore[union-attr]
-        distance, reading = None if wants_fit(options.distance) else options.distance, reading | {"psf": options.psf}
-        source = at_distance(source, options.distance)
+        distance = distance_for(options.distance, options.redshift, options.cosmology)
+        source, reading = at_distance(source, distance), reading | {"psf": options.psf}
+        distance = None if wants_fit(distance) else distance
         self.inputs = read_sources(
             source, reading, options.r_range, distance, options.progress, options.binning, options.adds_other_types
         )
         self.tables = tables = [found.table for found in self.inputs]
         has_stars = any(is_star_list(table) and has_velocities(table) for table in tables)
-        refuse_impossible(Request(options, is_law=False, has_stars=has_stars))
+        has_h4 = any("h4" in table.colnames for table in tables)
+        refuse_impossible(Request(options, is_law=False, has_stars=has_stars, has_h4=has_h4))
         if options.self_gravity and not options.fits_mass_scale and isinstance(source, list | tuple):
             for profile in (item for item in source if isinstance(item, Profile)):
                 require_mass(profile)
-        self.unit_system = unit_system_of(tables, options.distance, options.solar_magnitude)
-        self.units = self.unit_system.units
         self._measured: dict[float | None, tuple[Measured, UnitSystem]] = {}
+        self._given_distance = options.distance
+        self._settle_redshift(options)
+        options, self.units = self.options, self.unit_system.units
         self.facts = HaloFacts.of(tables[0].meta, options.redshift, options.cosmology)
         self.own_hosts = [host for found in self.inputs for host in found.hosts]
         if options.softening is not None:  # it replaces that of every type in the snapshot
@@ -68,12 +75,38 @@ class DataPopulation:
             softening = Softening(self.unit_system.radius(options.softening, "softening"), options.softening_kernel)
             self.assumptions = replace(self.assumptions, softening=softening)
 
+    def _settle_redshift(self, given: FitOptions) -> None:
+        """The redshift of a cluster is that of its members, which are first sought at the distance of a guess."""
+        guess = rough_redshift(self.tables) if given.redshift is None else None
+        self._set_redshift(given, guess or given.redshift)
+        if guess:
+            redshift = redshift_of_members(self._measured_at(self.unit_system.distance)[0].stars)
+            self._set_redshift(given, redshift)
+            if redshift:
+                self.unit_system.notes.append(
+                    f"The members' velocities give a redshift of {redshift:.5g} (--redshift)."
+                )
+
+    def _set_redshift(self, given: FitOptions, redshift: float | None) -> None:
+        """Only what is seen on the sky has a distance."""
+        unit = unit_of(leading_table(self.tables), "radius")
+        is_seen = unit is not None and (self._is_seen or unit.is_equivalent("rad"))
+        distance = distance_for(given.distance, redshift, given.cosmology) if is_seen else given.distance
+        self.options, self._measured = replace(given, redshift=redshift, distance=distance), {}
+        self.unit_system = unit_system_of(self.tables, distance, given.solar_magnitude, redshift)
+        if redshift and distance is not given.distance:
+            self.unit_system.notes.append(distance_note(distance, redshift, given.cosmology))
+
+    @property
+    def _is_seen(self) -> bool:
+        roles = {*ON_THE_SKY, "projected_mass"}
+        return any(is_star_list(table) or not roles.isdisjoint(table.colnames) for table in self.tables)
+
     def _evident_kind(self) -> Matter | None:
         """Return the kind of a snapshot's particles; "star" for what is seen on the sky, or lies in a fitted halo."""
         if self.inputs[0].is_binned:
             return self.tables[0].meta.get("kind")
-        is_seen = any(is_star_list(table) or not ON_THE_SKY.isdisjoint(table.colnames) for table in self.tables)
-        return "star" if is_seen or self.options.halo else None
+        return "star" if self._is_seen or self.options.halo else None
 
     def _measured_at(self, kpc: float | None) -> tuple[Measured, UnitSystem]:
         """Finding a list's members takes a while, so what was measured at the last distance is kept."""
@@ -115,9 +148,9 @@ class DataPopulation:
         hosts = list(solved.problem.parameters.assumptions.hosts)
         if self.inputs[0].is_binned and self.tables[0].meta["other_types"] and not hosts:
             outcome.findings = list(map(advising_other_types, outcome.findings))
-        for table in (table for table in self.tables if table.meta.get("unused")):
-            details = {"names": listing(map(repr, table.meta["unused"])), "source": str(table.meta["source"])}
-            outcome.findings.append(Finding(What.NOT_USED, Severity.WARNING, details=details))
+        outcome.findings += check_tables_read(self.tables, self.unit_system)
+        outcome.findings += check_curve_is_own(solved.problem)
+        outcome.findings += check_distance(self._given_distance, self.options.redshift, self.options.cosmology)
         outcome.notes += softening_note(outcome.assumptions)
         return with_host_checks(outcome, hosts)
 

@@ -15,12 +15,11 @@ from qpfit.api.gravity import (
 from qpfit.api.parts import holds_parts
 from qpfit.api.populations import read_population
 from qpfit.api.result import FitResult
-from qpfit.api.sources import Source, with_pair_joined
+from qpfit.api.sources import READER_OPTIONS, Source, with_pair_joined
 from qpfit.errors import FitWarning, InputError
 from qpfit.fitting.judgement.model_checks import check_stability
 from qpfit.numerics.blas import serial_blas
 from qpfit.options import (
-    SOLAR_MAGNITUDE,
     AnisotropyChoice,
     BasisName,
     FitExternal,
@@ -39,7 +38,7 @@ from qpfit.report.worded import report
 if TYPE_CHECKING:
     from astropy.cosmology import FLRW
 
-    from qpfit.io.tables import Columns, ColumnUnits, Groups, Selection
+    from qpfit.io.tables import Columns, ColumnUnits, Covariance, Groups, Selection
 
 
 def fit(
@@ -65,7 +64,7 @@ def fit(
     redshift: float | None = None,
     cosmology: str | FLRW | None = None,
     psf: PsfChoice = None,
-    solar_magnitude: float = SOLAR_MAGNITUDE,
+    solar_magnitude: float | None = None,
     systemic_velocity: Scalar | Sequence[Scalar] | None = None,
     complete: bool = False,
     members: Literal["auto", "all"] = "auto",
@@ -84,6 +83,7 @@ def fit(
     projected: bool | list[bool | None] | None = None,
     select: Selection | list[Selection | None] | None = None,
     group: Groups | list[Groups | None] | None = None,
+    covariance: Covariance | list[Covariance] = None,
 ) -> FitResult:
     """Find a non-negative F(E, L) for a density and an anisotropy.
 
@@ -104,7 +104,8 @@ def fit(
             path of a model or a table, an object of galpy, gala or AGAMA, or a list of these. A `Mass` gives its kind.
         self_gravity: Whether the source's own mass counts.
         mass_scale: The mass per unit of the density column; `"fit"`; or `"free"` for a ratio that varies with radius.
-        distance: With its unit, or `"fit"` to find it from proper motions and line-of-sight velocities.
+        distance: The angular-diameter distance with its unit, which by default follows from any redshift; or `"fit"`
+            to find it from proper motions and line-of-sight velocities.
         background: Of projected data, in the unit of their surface density, or `"fit"`.
         fixed: Parameters of the anisotropy to hold while the others are fitted, such as `{"beta0": 0}`.
         fit_external: The external laws' parameters to fit to the kinematics: `True` for mass and scale, any names such
@@ -115,11 +116,13 @@ def fit(
         softening: The Plummer-equivalent length ε by which all gravity is softened. A snapshot's own is the default,
             and 0 turns it off.
         softening_kernel: `"plummer"`, with ψ = Gm/√(r² + ε²), or Gadget's `"spline"` of radius 2.8ε.
-        redshift: For the critical density behind `m200` and `r200`; by default a snapshot's, or else 0.
+        redshift: For the distance, the dimming of a surface brightness, and the critical density behind `m200` and
+            `r200`. By default it is that of a snapshot or of a cluster's galaxies, or else 0.
         cosmology: One of Astropy's, or its name; by default a snapshot's, or else that of `profiles.NFW.from_virial`.
         psf: A Gaussian's standard deviation, or a dict of `sigma` and `weight` for several. A list has one for each
             table.
-        solar_magnitude: The Sun's absolute magnitude, for a surface brightness.
+        solar_magnitude: The Sun's absolute magnitude, for a surface brightness. By default it is that in the band
+            that the column names, or in V.
         systemic_velocity: For stars, the v_los near which to seek the members, or that with pm_ra and pm_dec. What the
             stars do not measure of it is projected at each star's place too.
         complete: Whether the stars with velocities were chosen alike at every radius, so that they trace the density.
@@ -130,7 +133,7 @@ def fit(
         other_types: Whether the snapshot's other particle types are added as external mass. By default they are,
             unless `external`, `halo` or a fitted `mass_scale` may stand for them.
         bands, rng, progress: The number of models for uncertainty bands, their seed, and whether to show a bar.
-        columns, units, projected, select, group: As in `read_table`; a list gives one for each source.
+        columns, units, projected, select, group, covariance: As in `read_table`; a list gives one for each source.
             `projected=True` makes a function a Σ(R).
 
     >>> result = qpfit.fit(qpfit.profiles.Hernquist(), qpfit.Anisotropy(0, 0.5, r_a=1, delta=0.5))
@@ -173,7 +176,7 @@ def fit(
         rng=rng,
         progress=progress,
     )
-    reading = {"columns": columns, "units": units, "projected": projected, "select": select, "group": group}
+    reading = dict(zip(READER_OPTIONS, (columns, units, projected, select, group, covariance), strict=True))
     if holds_parts(source):
         raise InputError("these are the parts of a system; use qpfit.fit_system")
     source = with_pair_joined(source)
@@ -184,7 +187,7 @@ def run_fit(source: Source, options: FitOptions, reading: dict[str, Any]) -> Rep
     with serial_blas():
         population = read_population(source, options, reading)
         external = [
-            *as_list(at_distance(options.external, options.distance)),
+            *as_list(at_distance(options.external, population.options.distance)),
             *population.own_hosts,
             *[Mass("fit")] * bool(options.halo),
         ]

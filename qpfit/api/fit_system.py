@@ -21,6 +21,7 @@ from qpfit.errors import FitWarning, InputError
 from qpfit.fitting.judgement.system_checks import check_system
 from qpfit.fitting.outcome import Outcome
 from qpfit.io.quoting import listing
+from qpfit.measurements.cosmology import distance_for
 from qpfit.model.draw import generator
 from qpfit.model.system import Constituent, System, population_part
 from qpfit.numerics.blas import serial_blas
@@ -78,7 +79,6 @@ def fit_system(
 
             parts, notes = snapshot_parts(parts, options, progress)
         check_parts(parts)
-        parts = {name: at_distance(part, distance) for name, part in parts.items()}
         reported = _fitted(parts, shared | {"rng": generator(rng)}, options, notes)  # type: ignore[arg-type]
     for text in [reported.message] * (reported.verdict == "failed") + reported.warnings:
         warnings.warn(text, FitWarning, stacklevel=2)
@@ -93,8 +93,14 @@ def _fitted(parts: Parts, shared: dict[str, Any], defaults: dict[str, Any], note
     populations = {name: _read(name, parts[name].source, own, shared, kernel) for name, own in given.items()}
     for name, center in _shared_center(populations).items():
         populations[name] = _read(name, parts[name].source, given[name] | {"center": center}, shared, kernel)
+    redshifts = [own.options.redshift for own in populations.values() if own.tables and own.options.redshift]
+    if redshifts and shared["redshift"] is None and len(populations) > 1:  # that of one list of galaxies holds for all
+        notes = [*notes, f"The members' velocities give a redshift of {redshifts[0]:.5g} (--redshift)."]
+        return _fitted(parts, shared | {"redshift": redshifts[0]}, defaults, notes)
     _check_units(populations)
     first = next(iter(populations.values()))
+    distance = next((own.options.distance for own in populations.values() if own.options.distance is not None), None)
+    parts = {name: at_distance(part, distance) for name, part in parts.items()}
     softenings = [own.assumptions.softening for own in populations.values()]
     kernel = next((own.options.softening_kernel for own in populations.values() if own.assumptions.softening), kernel)
     hosts = {name: _hosts(name, part, first, kernel) if isinstance(part, Mass) else [] for name, part in parts.items()}
@@ -131,7 +137,8 @@ def _kernel(given: dict[str, dict[str, Any]]) -> KernelName:
 
 
 def _read(name: str, source: Any, own: dict[str, Any], shared: dict[str, Any], kernel: KernelName) -> ReadPopulation:
-    reading, source = {key: own.get(key) for key in READER_OPTIONS}, at_distance(source, shared["distance"])
+    distance = distance_for(shared["distance"], shared["redshift"], shared["cosmology"])
+    reading, source = {key: own.get(key) for key in READER_OPTIONS}, at_distance(source, distance)
     own = {key: value for key, value in own.items() if key not in (*READER_OPTIONS, "softening_kernel")}
     own |= {} if own.get("softening") is None else {"softening_kernel": kernel}
     if is_exact(source, reading) and isinstance(own.get("mass_scale"), str):

@@ -42,7 +42,12 @@ def read_hosts(external: Any, units: Units | None, kernel: KernelName = "plummer
 
 
 def _hosts_of_mass(mass: Mass, units: Units | None, kernel: KernelName) -> list[Host]:
-    hosts = [_halo_to_fit(units)] if is_fitted_halo(mass) else read_hosts(mass.source, units)
+    source: Any = mass.source
+    if mass.columns or mass.units:
+        from qpfit.api.host_tables import with_roles_as_names
+
+        source = with_roles_as_names(source, mass.columns or {}, mass.units or {})
+    hosts = [_halo_to_fit(units)] if is_fitted_halo(mass) else read_hosts(source, units)
     for host in hosts:
         check_units(host, units)
     if is_softened(mass.softening):
@@ -56,9 +61,10 @@ def _hosts_of_mass(mass: Mass, units: Units | None, kernel: KernelName) -> list[
 def _free_parameters(mass: Mass, hosts: list[Host], units: Units | None) -> tuple[str, ...]:
     if len(hosts) > 1 or hosts[0].law is None:
         raise InputError(f"only one of qpfit's profiles or a PointMass has parameters to fit, and not {hosts[0].name}")
-    has = list(Adjustable(hosts[0].law, 1.0, units).given)
+    law = Adjustable(hosts[0].law, 1.0, units)
     if isinstance(mass.fit, bool):
-        return tuple(name for name in ("mass", "scale") if name in has)
+        return tuple(law.usually_free)
+    has = list(law.given)
     names = (mass.fit,) if isinstance(mass.fit, str) else tuple(mass.fit)
     for name in (name for name in names if name not in has):
         raise InputError(f"{hosts[0].name} has no {name!r} to fit; it has {', '.join(has)}")

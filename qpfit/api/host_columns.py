@@ -8,6 +8,7 @@ from astropy.table import Table
 from qpfit.api.host_tables import read_host
 from qpfit.io.tables import read_table
 from qpfit.io.tables.roles import MEASURED, RADII
+from qpfit.io.tables.unused import IGNORE, names_in
 from qpfit.profiles.external import Host
 from qpfit.profiles.matter import kind_named
 
@@ -16,10 +17,12 @@ ROLE = "external_mass"
 
 def without_host_columns(options: dict[str, Any]) -> tuple[dict[str, Any], list[str | int]]:
     """The options for the table's own quantities, and the columns of the hosts."""
-    given = options["columns"][ROLE]
-    names = given.split("+") if isinstance(given, str) else given if isinstance(given, list | tuple) else [given]
+    names = names_in(options["columns"][ROLE])
     own = {name: {k: v for k, v in (options.get(name) or {}).items() if k != ROLE} for name in ("columns", "units")}
-    return options | own, list(names)
+    ignored = own["columns"].get(IGNORE, [])
+    if ignored != "*":  # the hosts' columns are used, although not by the table's reader
+        own["columns"][IGNORE] = [*names, *names_in(ignored)]
+    return options | own, names
 
 
 def hosts_in(source: Any, options: dict[str, Any], names: list[str | int], own: Table) -> tuple[Host, ...]:

@@ -1,6 +1,7 @@
 """A table of density, enclosed mass, potential or circular speed as an external mass."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,16 +12,17 @@ from qpfit.errors import InputError
 from qpfit.fitting.judgement.findings import Finding, Severity, What
 from qpfit.fitting.likelihood.host import HostTable
 from qpfit.io.quoting import listing
-from qpfit.io.tables import RawTable, read_raw, read_table
+from qpfit.io.tables import RawColumn, RawTable, read_raw, read_table
 from qpfit.io.tables.cells import numbers
 from qpfit.io.tables.column_names import Meaning, interpret, split_unit
+from qpfit.io.tables.context_names import SPEED_ERROR
 from qpfit.io.unit_parser import parse_unit
 from qpfit.measurements import gravity
 from qpfit.measurements.from_tables import series_of
 from qpfit.measurements.series import Series
 from qpfit.measurements.unit_system import unit_system_of
 from qpfit.numerics.arrays import Array
-from qpfit.options import SOLAR_MAGNITUDE
+from qpfit.options import HOST_ROLES
 from qpfit.profiles.external import Host
 from qpfit.units import LENGTH, Units, show
 
@@ -35,7 +37,6 @@ UNITS = {"radius": u.kpc, "potential": (u.km / u.s) ** 2} | dict.fromkeys(
     ("circular speed", "rotation speed"), u.km / u.s
 )
 LIKE_AN_ERROR = re.compile(r"(?i)err|unc|^e_|^(d|Δ|δ|delta_?)v|^(sig(ma)?|σ)(_?(v.*|minus|plus))?\b")
-SPEED_ERROR = re.compile(r"(?i)(e|err|d|Δ|δ|delta|sig|sigma|σ)_?(v|vel|vc|v_?circ|v_?obs|v_?rot)|(v|vel)_?err(or)?")
 ORDER = ("circular speed", "mass", "density", "potential", "rotation speed")
 
 
@@ -51,7 +52,8 @@ def read_host(source: Any) -> Host:
     if raw.positional or not (present or any(interpret(name).role in ("n", "surface_density") for name in raw.names)):
         raise InputError(
             f"the external table {raw.source} needs a header that names its columns: radius, and density, mass, "
-            f"potential or v_circ; {raw.describe_columns()}"
+            f"potential or v_circ; {raw.describe_columns()}. Or name them, as in Mass(path, columns=..., units=...) or "
+            "--external PATH,radius=0,v_circ=1,radius_unit=kpc,v_circ_unit=km/s"
         )
     quantity, *others = present or ["density"]
     rows, units = _rows(raw, quantity)
@@ -63,6 +65,27 @@ def read_host(source: Any) -> Host:
     return TabulatedHost(
         table.mass, units is not None, name, errors=table.errors, table=replace(table, remarks=remarks)
     )
+
+
+def with_roles_as_names(source: Any, columns: Mapping[str, str | int], units: Mapping[str, Any]) -> RawTable:
+    """Return a table with the user's columns named by their roles, and without the others that compete for them."""
+    for role in (role for role in (*columns, *units) if role.removesuffix("_error") not in HOST_ROLES):
+        raise InputError(f"{role!r} is no role of an external table; they are {', '.join(HOST_ROLES)}, and an _error")
+    raw = read_raw(source)
+    places = {role: raw.find(column) for role, column in columns.items()}
+    names_quantity = bool(set(places) & set(HOST_ROLES[1:]))
+    for index, meaning in enumerate(map(interpret, raw.names)):
+        role = f"{meaning.role}{'_error' * bool(meaning.error)}"
+        if index not in places.values() and (role == "radius" or not names_quantity):
+            places.setdefault(role if meaning.role and role not in places else raw.names[index], index)
+
+    def named(role: str, column: RawColumn) -> RawColumn:
+        own = interpret(column.name)
+        unit = units.get(role) or column.unit or own.unit or split_unit(column.name)[1]
+        prefix = "" if not own.log or own.role is None else "ln_" if own.log == 1 else "log_"
+        return replace(column, name=prefix + role, unit=unit)
+
+    return replace(raw, columns=tuple(named(role, raw.columns[i]) for role, i in places.items()), positional=False)
 
 
 def _unused_errors(raw: RawTable, quantity: str) -> Finding | None:
@@ -100,7 +123,7 @@ def _conflict(raw: RawTable, quantity: str, used: str, table: HostTable) -> Find
 
 def _of_matter(raw: RawTable, role: str) -> tuple[Series, Units | None]:
     table = read_table(raw)
-    system = unit_system_of([table], None, SOLAR_MAGNITUDE)
+    system = unit_system_of([table])
     role = next((name for name in (role, "mass", "density") if name in table.colnames), "")
     if not role or system.angular:
         raise InputError(
@@ -198,7 +221,8 @@ def _of_gravity(raw: RawTable, quantity: str) -> tuple[Series, Units | None]:
     if quantity != "potential":
         if np.any(values <= 0):
             raise refuse(np.argmax(values <= 0), "must be positive")
-        return gravity.mass_from_speed(raw.source, radius, values, errors), units
+        speeds = Series("v_circ", raw.source, radius, values, None if errors is None else np.array([errors] * 2))
+        return gravity.mass_from_speed(speeds), units
     errors = gravity.potential_errors(radius, values, numbers(raw, column[0])[rows]) if errors is None else errors
     if (row := gravity.first_reversal(values, errors)) is not None:
         raise refuse(row, "must change smoothly and in one direction")

@@ -1,5 +1,6 @@
 """Turn a job, from flags or from a file, into the arguments of `fit` or `fit_system`."""
 
+from dataclasses import replace
 from typing import Any
 
 from qpfit.anisotropy import Anisotropy
@@ -100,9 +101,8 @@ def _mass(part: Job) -> Mass:
     for key in (key for key in part if key not in ("mass", "kind", "fit", "softening")):
         raise InputError(f"a part with mass takes only kind, fit and softening, and not {key}")
     source = "fit" if part["mass"].strip().lower() == "fit" else host(part["mass"])
-    source, kind = (source.source, source.kind) if isinstance(source, Mass) else (source, None)
-    softening = quantity(part.get("softening"), "softening")
-    return Mass(source, part.get("kind", kind), fit=part.get("fit", ()), softening=softening)
+    mass, softening = source if isinstance(source, Mass) else Mass(source), quantity(part.get("softening"), "softening")
+    return replace(mass, kind=part.get("kind", mass.kind), fit=part.get("fit", ()), softening=softening)
 
 
 def _population(part: Job) -> Population:

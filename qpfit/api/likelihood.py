@@ -1,20 +1,24 @@
 """The log-likelihood of tables and star lists under any model."""
 
+from typing import Any
+
 import numpy as np
 
 from qpfit.aliases import RadialRange, Scalar
-from qpfit.api.sources import Source, read_sources
+from qpfit.api.sources import READER_OPTIONS, Source, read_sources
 from qpfit.errors import InputError
+from qpfit.fitting.likelihood.columns import of_own_kinds
 from qpfit.fitting.likelihood.stars import Stars
 from qpfit.fitting.likelihood.tabulated import Tabulated
-from qpfit.io.tables import Columns, ColumnUnits, Groups, Selection
+from qpfit.io.tables import Columns, ColumnUnits, Covariance, Groups, Selection
 from qpfit.measurements.background import background_level
-from qpfit.measurements.gathered import StarOptions, gather
+from qpfit.measurements.cosmology import distance_for
+from qpfit.measurements.gathered import StarOptions, gather, with_widths_marked
 from qpfit.measurements.noise import with_noise
 from qpfit.measurements.series import Series
 from qpfit.measurements.unit_system import unit_system_of
 from qpfit.model.model import Model, contents_of
-from qpfit.options import SOLAR_MAGNITUDE, PsfChoice
+from qpfit.options import PsfChoice
 from qpfit.units import positive
 
 
@@ -39,18 +43,22 @@ class Likelihood:
         distance: Scalar | None = None,
         psf: PsfChoice = None,
         r_range: RadialRange = None,
-        solar_magnitude: float = SOLAR_MAGNITUDE,
+        solar_magnitude: float | None = None,
+        redshift: float | None = None,
+        cosmology: Any = None,
         columns: Columns | list[Columns | None] | None = None,
         units: ColumnUnits | list[ColumnUnits | None] | None = None,
         projected: bool | list[bool | None] | None = None,
         select: Selection | list[Selection | None] | None = None,
         group: Groups | list[Groups | None] | None = None,
+        covariance: Covariance | list[Covariance] = None,
     ) -> None:
-        reading = {"columns": columns, "units": units, "projected": projected, "select": select, "group": group}
+        reading = dict(zip(READER_OPTIONS, (columns, units, projected, select, group, covariance), strict=True))
         if isinstance(distance, str):
             raise InputError(f"a likelihood needs the distance with its unit, not {distance!r}; only a fit can vary it")
+        distance = distance_for(distance, redshift, cosmology)
         tables = [found.table for found in read_sources(source, reading | {"psf": psf}, r_range, distance)]
-        self._system = unit_system_of(tables, distance, solar_magnitude)
+        self._system = unit_system_of(tables, distance, solar_magnitude, redshift)
         self._stars: list[Stars] = []
         columns_read: list[Series] = []
         for table in tables:
@@ -61,11 +69,14 @@ class Likelihood:
             is_repeated = {"beta": {"sigma_r", "sigma_t"} <= roles, "mass": "density" in roles}
             is_repeated["pm_ratio"] = {"sigma_pmr", "sigma_pmt"} <= roles
             columns_read += [series for series in measured.series if not is_repeated.get(series.role)]
+        columns_read = with_widths_marked(columns_read, [])
         noisy = [s if s.error is not None and s.stated_errors else with_noise(s)[0] for s in columns_read]
-        self._tables = [Tabulated(series, index, huber=np.inf) for index, series in enumerate(noisy)]
+        rows = [Tabulated(series, index, is_robust=False) for index, series in enumerate(noisy)]
+        self._tables = of_own_kinds(rows, [series for series in noisy if series.is_speed])
         self._constant = -sum(
             float(np.log(np.sqrt(np.pi / 2) * s.error.sum(axis=0)).sum()) for s in noisy if s.error is not None
         )
+        self._constant -= sum(np.linalg.slogdet(s.correlation)[1] / 2 for s in noisy if s.correlation is not None)
 
     def chi2(self, model: Model, *, mass_scale: float = 1.0, background: Scalar | None = None) -> float:
         """χ² = Σ ((model − data)/error)², over all rows, and −2 ln p(v given R) of each star.
@@ -89,5 +100,5 @@ class Likelihood:
         return sum(measurement.misfit(contents.core, values).chi2 for measurement in (*self._tables, *self._stars))
 
     def __call__(self, model: Model, *, mass_scale: float = 1.0, background: Scalar | None = None) -> float:
-        """ln L = −χ²/2 − Σ ln(√(2π) error)."""
+        """ln L = −χ²/2 − Σ ln(√(2π) error), less half of ln of the determinant of any correlation."""
         return self._constant - self.chi2(model, mass_scale=mass_scale, background=background) / 2

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
     from qpfit.measurements.particles.phase_space import PhaseSpace
 
-READER_OPTIONS = ("columns", "units", "projected", "select", "group")
+READER_OPTIONS = ("columns", "units", "projected", "select", "group", "covariance")
 
 
 class HasParticles(Protocol):
@@ -120,10 +120,11 @@ def read_sources(
     each = []
     if isinstance(options.get("psf"), list | tuple) and len(options["psf"]) == len(sources):
         source, options = sources, options | {"psf": list(options["psf"])}
+    options = options | {"covariance": _covariance_of_each(options.get("covariance"), sources)}
     for i in range(len(sources)):
         own = {}
         for name, value in options.items():
-            if isinstance(value, list) and isinstance(source, list | tuple):
+            if isinstance(value, list) and (isinstance(source, list | tuple) or name == "covariance"):
                 if len(value) != len(sources):
                     raise InputError(f"{name} is a list of {len(value)}, but there are {len(sources)} tables")
                 value = value[i]
@@ -159,6 +160,17 @@ def read_sources(
         unit = leading_table(tables)["radius"].unit
         inputs = read_all([end if end is None or has_unit(end) else end * unit for end in r_range])
     return _about_one_center(inputs) if has_stars else inputs
+
+
+def _covariance_of_each(given: Any, sources: list[Any]) -> list[Any] | None:
+    """One that is not given for each source belongs to the only table. A list of rows is one matrix."""
+    is_matrix = isinstance(given, list) and all(np.ndim(row) == 1 for row in given)
+    if given is None or (isinstance(given, list) and not is_matrix):
+        return given
+    are_tables = [not (is_law(source) or _holds_stars(source, {})) for source in sources]
+    if sum(are_tables) != 1:
+        raise InputError("give covariance as a list with an entry for each source, and None for those that have none")
+    return [given if is_table else None for is_table in are_tables]
 
 
 def _check_law_is_tracer(tables: list[Table]) -> None:
@@ -211,6 +223,10 @@ def _read(
     binning: dict[str, Any],
 ) -> list[Input]:
 
+    if options.get("covariance") is not None and (
+        is_law(source) or _holds_stars(source, options) or _holds_particles(source, options)
+    ):
+        raise InputError("a covariance belongs to the rows of a table; with several sources, give a list with None")
     if is_law(source):
         if not options.get("projected"):
             from qpfit.api.tracer_law import table_of_law
@@ -283,7 +299,7 @@ def _read_snapshot(
     if (r_range is None or r_range[1] is None) and np.ndim(binning.get("bins", 0)) == 0:
         binned = without_infall(binned)
     table = read_table(binned, projected=False)
-    table.meta |= {"source": binned.meta["source"], "particles": True}
+    table.meta |= {"source": binned.meta["source"], "particles": True, "unused": []}
     return Input(table, collector.within(float(binned["r_inner"][0]), float(binned["r_outer"][-1])), hosts, True)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from qpfit import profiles
 from qpfit.errors import InputError
-from qpfit.io.job_file import names_file, split_kind
+from qpfit.io.job_file import names_file, split_settings
 from qpfit.profiles.external import Mass
 from qpfit.profiles.matter import checked_kind
 
@@ -89,9 +89,11 @@ def pairs(text: str, name: str) -> dict[str, str]:
 
 def host(text: str) -> Any:
     """A law, or the path of a model or a table. Either may end in its kind, as in "stars.csv,kind=star"."""
-    source, kind = split_kind(text)
-    found = source if names_file(source) else law(source)
-    return Mass(found, checked_kind(kind)) if kind else found
+    source, ending = split_settings(text)
+    found, settings = source if names_file(source) else law(source), pairs(ending, "external") if ending else {}
+    kind = checked_kind(settings.pop("kind", None))
+    units = {key.removesuffix("_unit"): settings.pop(key) for key in list(settings) if key.endswith("_unit")}
+    return Mass(found, kind, columns=settings or None, units=units or None) if ending else found
 
 
 def law(text: str) -> Any:

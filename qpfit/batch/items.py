@@ -78,7 +78,18 @@ def _options_with_paths(options: dict[str, Any], change: Callable[[Any], Any]) -
     names = ["external"]
     if is_path(beta := options.get("anisotropy")) and beta not in ANISOTROPY_WORDS:
         names.append("anisotropy")
-    return options | {name: _with_paths(options[name], change) for name in names if name in options}
+    changed = {name: _with_paths(options[name], change) for name in names if name in options}
+    if "covariance" in options:
+        changed["covariance"] = _matrices_with_paths(options["covariance"], change)
+    return options | changed
+
+
+def _matrices_with_paths(given: Any, change: Callable[[Any], Any]) -> Any:
+    if isinstance(given, Mapping):
+        return {role: _matrices_with_paths(matrix, change) for role, matrix in given.items()}
+    if isinstance(given, list):
+        return [_matrices_with_paths(own, change) for own in given]
+    return change(given) if is_path(given) else given
 
 
 def find_items(sources: Any, by: Any, options: dict[str, Any]) -> list[Item]:
@@ -156,7 +167,8 @@ def _by_column(inputs: list[Listed], by: Any, options: dict[str, Any]) -> list[I
         reading = {}
         for key in dict.fromkeys(key for part in parts for key in part.reading):
             values = [part.reading.get(key, options.get(key)) for part in parts]
-            reading[key] = values[0] if key != "psf" and values.count(values[0]) == len(values) else values
+            is_shared = key not in ("psf", "covariance") and values.count(values[0]) == len(values)
+            reading[key] = values[0] if is_shared else values
         applied = {"select": None, "group": None}  # before the rows were grouped
         items.append(Item(name, [part.marked(part.source) for part in parts], options | reading | applied))
     return items

@@ -40,9 +40,20 @@ def with_flags(job: Job, arguments: Namespace) -> Job:
                 table["psf"] = text
         else:
             job["psf"] = text
+    for text in arguments.covariance or []:
+        chosen, text = _addressed(text, tables, "covariance")
+        _add_covariance([table for table in chosen if not table.get("stars")], text)
     for table in tables if arguments.projected else []:
         table["projected"] = True
     return job
+
+
+def _add_covariance(tables: list[dict[str, Any]], text: str) -> None:
+    if len(tables) != 1:
+        raise InputError("--covariance belongs to one table of profiles; give its number, as in --covariance 2:PATH")
+    role, path = match.groups() if (match := re.fullmatch(r"(\w+)=(.+)", text, re.DOTALL)) else ("", text)
+    earlier = tables[0].get("covariance")
+    tables[0]["covariance"] = (earlier if isinstance(earlier, dict) else {}) | {role: path} if role else path
 
 
 def _addressed(text: str, tables: list[dict[str, Any]], flag: str) -> tuple[list[dict[str, Any]], str]:

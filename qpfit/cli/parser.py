@@ -17,7 +17,7 @@ PARTICLE_UNITS = "length=kpc,velocity=km/s,mass=1e10Msun, and h=0.7 for a Gadget
 LAW_HELP = (
     "NAME:KEY=VALUE,... such as nfw:mass=1,scale=1,truncation=20. The laws: plummer, hernquist, veltmann, "
     "dehnen, jaffe, isochrone, nfw, alphabetagamma, einasto, dehnenmclaughlin, sersic, king, multigaussian, burkert, "
-    "corednfw, taperednfw, isothermal, logarithmic"
+    "corednfw, taperednfw, isothermal, logarithmic, powerlaw"
 )
 
 
@@ -65,8 +65,9 @@ def _reading(parser: Any) -> Any:
         "--columns",
         action="append",
         metavar="ROLE=COLUMN,...",
-        help="such as radius=0,density=rho. Also ellipticity or axis_ratio for isophotes; gaussian_peak, "
-        f"gaussian_sigma and axis_ratio for a multi-Gaussian expansion; and {PARTICLE_COLUMNS} for particles",
+        help="such as radius=0,density=rho. Also ellipticity or axis_ratio for isophotes; gaussian_peak or "
+        "gaussian_total, gaussian_sigma and axis_ratio for a multi-Gaussian expansion; ignore=A+B for unused "
+        f"columns; and {PARTICLE_COLUMNS} for particles",
     )
     group.add_argument(
         "--units",
@@ -91,6 +92,9 @@ def _fit_flags(parser: Any, bands: int) -> None:
         help="fit every particle type of a snapshot, each with its own F, in one potential",
     )
     sections = {"reading": _reading(parser)}
+    sections["reading"].add_argument(
+        "--covariance", action="append", metavar="[ROLE=]PATH", help="a matrix in place of a table's errors"
+    )
     for flag in FLAGS.values():
         if flag.section not in sections:
             sections[flag.section] = parser.add_argument_group(flag.section, SECTIONS.get(flag.section))

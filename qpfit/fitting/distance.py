@@ -35,7 +35,8 @@ def solve_with_distance(pose: Callable[[float], FitProblem], first: FitProblem) 
         if abs(fit.trial.x[k]) < SETTLED * np.sqrt(fit.covariance[place, place]) + 1e-4:
             break
         problem = pose(fit.values["distance"])
-        moved = solve(problem) if problem.others else solve_from(problem, _stretched_search(fit, problem))
+        starts_anew = problem.others or problem.has_line_profiles
+        moved = solve(problem) if starts_anew else solve_from(problem, _stretched_search(fit, problem))
         solution = replace(moved, held_back=moved.held_back or solution.held_back)
     else:
         fit = replace(solution.fit, converged=False)

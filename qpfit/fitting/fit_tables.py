@@ -39,10 +39,11 @@ from qpfit.fitting.uncertainty import PosteriorDraw, SearchEnd, Uncertainty
 from qpfit.fitting.weights.weighted import Weighted
 from qpfit.measurements.comparison import Comparison
 from qpfit.measurements.particles.phase_space import PhaseSpace
-from qpfit.measurements.series import data_span
+from qpfit.measurements.series import OF_ALL_MASS, data_span
 from qpfit.measurements.snapshot_facts import HaloFacts
 from qpfit.model.draw import generator
 from qpfit.model.equilibrium import Equilibrium
+from qpfit.numerics.arrays import Array
 from qpfit.options import FitOptions
 
 
@@ -133,14 +134,20 @@ def fit_tables(solved: Solved, facts: HaloFacts, sampled: Uncertainty | None = N
         orbits=orbits.beside(core) if orbits else None,
         stars=problem.star_lists,
         membership=[own.membership(core, full.values) for own in problem.star_measurements],
-        bounds=None
-        if problem.star_lists
-        else Bounds(core, list(map(Limit.of, checks.tables)), fit.objective.grid.breaks, problem.span),
+        bounds=_bounds(checks, fit.objective.grid.breaks),
         is_free=options.is_free,
         density_errors=fit.density_errors(),
         interval_method=uncertainty.method,
         search_end=None if free or not len(fit.trial.x) else (Inference(problem.for_keeping()), SearchEnd.of(searched)),
     )
+
+
+def _bounds(checks: TableChecks, breaks: Array) -> Bounds | None:
+    """They need rows that are linear in F. The potential is held, so those of the total mass say nothing."""
+    problem, tables = checks.problem, [rows for rows in checks.tables if rows.series.role not in OF_ALL_MASS]
+    if problem.star_lists or any(rows.series.is_gauss_hermite for rows in tables):
+        return None
+    return Bounds(checks.core, list(map(Limit.of, tables)), breaks, problem.span)
 
 
 def _weights(

@@ -19,8 +19,10 @@ def _asked(wish: FitExternal, laws: tuple[Adjustable | None, ...]) -> list[tuple
     if not laws:
         raise InputError('fit_external needs an external profile or PointMass to start from; or use halo="fit"')
     has = [list(law.given) if law else [] for law in laws]
-    if not isinstance(wish, dict):
-        names = ["mass", "scale"] if wish is True else [wish] if isinstance(wish, str) else list(wish)
+    if wish is True:
+        wish = {i: law.usually_free if law else ["mass"] for i, law in enumerate(laws)}
+    elif not isinstance(wish, dict):
+        names = [wish] if isinstance(wish, str) else list(wish)
         shared = [name for name in names if name == "scale" or (name != "mass" and any(name in own for own in has))]
         wish = {i: [name for name in names if name in own or name not in shared] for i, own in enumerate(has)}
     free = [(i, name) for i, names in wish.items() for name in ([names] if isinstance(names, str) else names)]

@@ -13,15 +13,17 @@ from qpfit.fitting import priors
 from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.free_externals import free_externals
 from qpfit.fitting.given_priors import with_given_priors
+from qpfit.fitting.likelihood.columns import of_own_kinds
 from qpfit.fitting.likelihood.contract import Measurement
 from qpfit.fitting.likelihood.counted import Counted
 from qpfit.fitting.likelihood.tabulated import Tabulated
+from qpfit.fitting.likelihood.total_mass import TotalMass
 from qpfit.fitting.parameters import Kind, Parameter, Parameters, Values
 from qpfit.measurements.background import background_level, find_plateau
 from qpfit.measurements.gathered import Measured
 from qpfit.measurements.merging import MERGED_ROWS
 from qpfit.measurements.noise import with_noise
-from qpfit.measurements.series import Series, data_span
+from qpfit.measurements.series import OF_ALL_MASS, Series, data_span
 from qpfit.measurements.stars.overall import Overall
 from qpfit.measurements.stars.sample import StarSample
 from qpfit.measurements.structure import choose_structure
@@ -83,6 +85,10 @@ class FitProblem:
         return bool(self.star_lists and self.others)
 
     @property
+    def has_line_profiles(self) -> bool:
+        return any(table.series.is_gauss_hermite for table in self.kinematics)
+
+    @property
     def needs_many_starts(self) -> bool:
         """Whether there may be several peaks, or data that the joint search cannot take."""
         return self.is_joint or bool(self.others) or self.parameters.vary(Kind.EXTERNAL)
@@ -91,7 +97,13 @@ class FitProblem:
 def speeds_in(measured: Measured, ready: list[Measurement]) -> list[Series]:
     """Return every dispersion that these measurements show without a model."""
     binned = [series for own in (*measured.stars, *ready) for series in own.dispersions]  # type: ignore[attr-defined]
-    return [series for series in measured.series if series.is_speed] + binned
+    return _speeds_shown(measured.series) + binned
+
+
+def _speeds_shown(columns: list[Series]) -> list[Series]:
+    """Return the dispersions among these, and those that any rows of the total mass imply."""
+    of_mass = [speeds for series in columns if series.role in OF_ALL_MASS for speeds in TotalMass(series).dispersions]
+    return [series for series in columns if series.is_speed] + of_mass
 
 
 def pose_problem(
@@ -117,7 +129,7 @@ def pose_problem(
     )
     wanted = _fitted_columns(columns, fits_beta=bool(free), fits_speeds=fits_speeds, fits_mass=fits_mass)
     others = unbinned if fits_speeds else []
-    speeds = all_speeds or [series for series in wanted if series.is_speed] + binned * fits_speeds
+    speeds = all_speeds or _speeds_shown(wanted) + binned * fits_speeds
     if not speeds and (external or (fits_mass and not others)):
         raise InputError(
             "fitting a mass (mass_scale or an external one) needs velocity dispersions, or stars' velocities"
@@ -147,12 +159,12 @@ def pose_problem(
         min([span[0], *(np.log(s.radius[0]) for s in outside)]),
         max([span[1], *(np.log(s.radius[-1]) for s in outside)]),
     )
-    kinematics = [Tabulated.of(_noisy(series, system)) for series in wanted]
+    all_own = [series for series in columns if series.is_speed] + binned
+    kinematics = of_own_kinds([Tabulated.of(_noisy(series, system)) for series in wanted], all_own)
     if any(table.as_given for table in structure + kinematics):
         system.notes.append(f"Neighbouring rows were averaged into at most {MERGED_ROWS} bins for the fit.")
-    compared: list[Measurement] = [
-        replace(Tabulated.of(with_noise(series)[0]), as_given=series) for series in columns if series not in wanted
-    ]
+    unfitted = [replace(Tabulated.of(with_noise(s)[0]), as_given=s) for s in columns if s not in wanted]
+    compared: list[Measurement] = [*of_own_kinds(unfitted, all_own)]
     free += [parameter for measurement in (*structure, *others) for parameter in measurement.nuisance]
     free = with_given_priors(free, read_priors(options.priors), system.distance)
     parameters = Parameters(tuple(free), _starting_values(free, given | levels), assumptions, ratio_modes, posed_at)
@@ -223,7 +235,9 @@ def _fitted_columns(columns: list[Series], *, fits_beta: bool, fits_speeds: bool
         return {"sigma_pmr", "sigma_pmt"} <= {series.role for series in speeds if series.source == ratio.source}
 
     ratios = [series for series in columns if series.role == "pm_ratio" and not repeats_its_table(series)]
-    return betas + (speeds + ratios) * fits_speeds
+    shapes = [series for series in columns if series.role == "h4"]
+    masses = [series for series in columns if series.role in OF_ALL_MASS]
+    return betas + (speeds + ratios + shapes) * fits_speeds + masses * fits_mass
 
 
 def _structure(
@@ -240,7 +254,7 @@ def _structure(
     tables, values, last_radii = [], {}, []
     for i, series in enumerate(densities):
         nuisance, last_radius = [], series.radius[-1]
-        if series.amount != densities[0].amount:
+        if series.amount != densities[0].amount or len({series.band, densities[0].band} - {""}) > 1:
             values[f"gain{i}"] = _first_gain(series, densities[0])
             nuisance.append(priors.gain_parameter(i, values[f"gain{i}"]))
             system.notes.append(
@@ -285,7 +299,7 @@ def _anisotropy(
     asked, fixed = options.anisotropy, dict(options.fixed or {})
     if isinstance(asked, Anisotropy):
         fixed = {name: getattr(asked, name) for name in ANISOTROPY_NAMES}
-    kinematic = [series for series in others if series.is_kinematic]
+    kinematic = [series for series in others if series.is_kinematic and series.role not in OF_ALL_MASS]
     if isinstance(asked, str) and not kinematic:
         raise InputError(f'anisotropy="{asked}" needs kinematics: beta or velocity dispersions')
     fitted = isinstance(asked, str) or (asked is None and any(series.role == "beta" for series in kinematic))

@@ -21,7 +21,7 @@ class BestFit:
 
 def solve(problem: FitProblem) -> BestFit:
     inference = Inference(problem)
-    if problem.needs_many_starts:
+    if problem.needs_many_starts or problem.has_line_profiles:
         return BestFit(inference, inference.best_fit())
     fit, held_back = best_fit(
         problem.structure, problem.kinematics, problem.parameters, problem.span, inference.needs_negative_df

@@ -12,7 +12,7 @@ from typing import Any
 from qpfit.atomic import PathLike
 from qpfit.errors import InputError
 from qpfit.io.text_decoding import find_encoding
-from qpfit.options import ANISOTROPY_WORDS, FLAGS, names_beta_table
+from qpfit.options import ANISOTROPY_WORDS, FLAGS, HOST_ROLES, names_beta_table
 from qpfit.wording import encodable
 
 VERSION = 1
@@ -59,6 +59,7 @@ TABLE_OPTIONS: dict[str, tuple[type, ...]] = {
     "projected": (bool,),
     "stars": (bool,),
     "psf": TYPES["gaussians"],
+    "covariance": (str, dict),
 }
 
 
@@ -96,10 +97,13 @@ def names_file(external: str) -> bool:
     return not re.fullmatch(r"[\w -]*(:(?![\\/]).*)?", external, re.DOTALL)
 
 
-def split_kind(external: str) -> tuple[str, str]:
-    """Return an external mass without any "kind=star" at its end, and that kind."""
-    match = re.fullmatch(r"(.*)[,:]kind=(\w+)", external, re.DOTALL)
-    return (match[1], match[2]) if match else (external, "")
+def split_settings(external: str) -> tuple[str, str]:
+    """Return an external mass, and any settings at its end: its kind, and the columns and units of a table."""
+    match = re.fullmatch(r"(.*)[,:](kind=\w+)", external, re.DOTALL)
+    source, kind = match.groups() if match else (external, "")
+    if match := re.fullmatch(rf"(.*?),((?:{'|'.join(HOST_ROLES)})(?:_error|_unit)?=.*)", source, re.DOTALL):
+        source, kind = (match[1], f"{match[2]},{kind}".rstrip(",")) if names_file(match[1]) else (source, kind)
+    return source, kind
 
 
 def _depth(job: Job) -> int:
@@ -169,6 +173,8 @@ def _checked(job: Any, allowed: dict[str, tuple[type, ...]], where: str) -> Job:
         _check(table, TABLE_OPTIONS, f"table {number} of {where}")
         if "path" not in table:
             raise InputError(f"table {number} of {where} has no path")
+        if isinstance(paths := table.get("covariance"), dict) and not all(isinstance(p, str) for p in paths.values()):
+            raise InputError(f"table {number} of {where}: covariance takes the path of a file for each role")
     return _with_plain_words(job)
 
 
@@ -176,11 +182,19 @@ def with_paths(job: Job, change: Callable[[str], str]) -> Job:
     """Return the job with every path in it changed."""
 
     def of_mass(text: str) -> str:
-        source, kind = split_kind(text)
-        return os.path.join(".", change(source)) + f",kind={kind}" * bool(kind) if names_file(source) else text
+        source, settings = split_settings(text)
+        return os.path.join(".", change(source)) + f",{settings}" * bool(settings) if names_file(source) else text
+
+    def of_covariance(given: Any) -> Any:
+        is_by_role = isinstance(given, dict)
+        return {role: of_covariance(given[role]) for role in given} if is_by_role else Path(change(given)).as_posix()
+
+    def of_table(table: dict[str, Any]) -> dict[str, Any]:
+        covariance = {"covariance": of_covariance(table["covariance"])} if "covariance" in table else {}
+        return table | {"path": Path(change(table["path"])).as_posix()} | covariance
 
     changes: dict[str, Callable[[Any], Any]] = {
-        "table": lambda tables: [table | {"path": Path(change(table["path"])).as_posix()} for table in tables],
+        "table": lambda tables: list(map(of_table, tables)),
         "external": lambda texts: list(map(of_mass, texts)),
         "mass": of_mass,
         "anisotropy": lambda text: change(text) if names_beta_table(text) else text,

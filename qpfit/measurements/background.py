@@ -1,6 +1,6 @@
 """The background of a projected profile: its level, and where the profile sinks into it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -44,7 +44,7 @@ def find_plateau(series: Series, level: float | None) -> Plateau | None:
     stated = np.mean(series.error[:, outside] ** 2)
     unevenness = float(np.sqrt(scatter - stated)) if outside.sum() >= 4 and scatter > 2 * stated else 0.0
     if unevenness:
-        series = replace(series, error=np.hypot(series.error, unevenness), count_unit=None)
+        series = series.with_added_error(unevenness)
     sunk = np.argmax(log_sigma < np.log(SUNK * typical))  # 0 if it never does
     lost = np.exp(t[min(plateau[0], sunk) if sunk else plateau[0]])
     return Plateau(series, typical, float(lost), unevenness)

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from qpfit.measurements.display import Display
 from qpfit.numerics.arrays import Array
 
@@ -22,3 +24,16 @@ class Comparison:
     gain: float = 1.0  # the data are gain × model + background
     background: float = 0.0
     psf: bool = False
+    correlation: Array | None = None  # (n, n), between the rows' errors
+    is_gauss_hermite: bool = False
+
+    @property
+    def in_errors(self) -> Array:
+        """Data − model for each row, over its error on the model's side."""
+        assert self.error is not None
+        return (self.value - self.predicted) / np.where(self.value > self.predicted, *self.error)
+
+    @property
+    def chi2(self) -> float:
+        offsets = self.in_errors
+        return float(offsets @ (offsets if self.correlation is None else np.linalg.solve(self.correlation, offsets)))

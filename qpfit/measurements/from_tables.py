@@ -8,14 +8,15 @@ from astropy.table import Table
 
 from qpfit.errors import InputError
 from qpfit.measurements.display import Display
+from qpfit.measurements.photometry import Band, magnitudes_display
 from qpfit.measurements.psf import Psf
 from qpfit.measurements.rotation import second_moment
-from qpfit.measurements.series import FIELDS, Series, as_counts
+from qpfit.measurements.series import FIELDS, OF_ALL_MASS, Series, as_counts, correlation_of_sum
 from qpfit.measurements.unit_system import DIMENSIONS, UnitSystem, unit_of
 from qpfit.numerics.arrays import Array
-from qpfit.units import G
 
 ALONG_SIGHT = "sigma_los", "v_rms", "v_rotation"
+OTHER_ROLES = "surface_brightness", *ALONG_SIGHT[1:], "h4", *OF_ALL_MASS
 NOT_POISSON = 0.3  # stated variances that differ from the counts' by this, in ln, have another origin
 SPARSE_SHARE, SPARSE_WINDOW = 0.3, 11  # where this share of nearby bins is empty, the others hold single particles
 
@@ -25,6 +26,13 @@ def _errors(table: Table, role: str) -> Array | None:
         return None
     sides = (f"{role}_error_{side}" for side in ("low", "high"))
     return np.array([table[side if side in table.colnames else f"{role}_error"] for side in sides], float)
+
+
+def _correlation(table: Table, role: str) -> Array | None:
+    if f"{role}_covariance" not in table.colnames:
+        return None
+    covariance = np.array(table[f"{role}_covariance"], float)
+    return covariance / np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
 
 
 def series_of(table: Table, system: UnitSystem) -> list[Series]:
@@ -38,11 +46,13 @@ def series_of(table: Table, system: UnitSystem) -> list[Series]:
     blank = replace(blank, psf=Psf.of(table.meta["psf"], system.radius) if "psf" in table.meta else None)
     blank = replace(blank, flowing=tuple(radius * length for radius in table.meta.get("flowing_radii", ())))
 
-    roles = [role for role in (*FIELDS, "surface_brightness", *ALONG_SIGHT[1:]) if role in table.colnames]
+    roles = [role for role in (*FIELDS, *OTHER_ROLES) if role in table.colnames]
     columns = {role: _convert(table, role, blank, system) for role in roles}
     if not columns.keys().isdisjoint(ALONG_SIGHT[1:]):
         dispersion, rms, rotation = (columns.pop(role, None) for role in ALONG_SIGHT)
         columns["sigma_los"] = second_moment(dispersion, rms, rotation, system.notes)
+    if "h4" in columns and "sigma_los" in columns:
+        columns["sigma_los"] = as_gauss_hermite(columns["sigma_los"], system.notes)
     found = []
     for role, series in columns.items():
         if not series.is_kinematic:
@@ -58,21 +68,40 @@ def series_of(table: Table, system: UnitSystem) -> list[Series]:
     return found
 
 
+def as_gauss_hermite(dispersion: Series, notes: list[str]) -> Series:
+    """Return a dispersion that stands beside h₄ as the width of that series, unless it was named as an rms."""
+    if dispersion.is_rms:
+        return dispersion
+    notes.append(
+        f"Beside h4, the {dispersion.name} was taken as the Gauss-Hermite sigma. If it is the rms, name it v_rms."
+    )
+    return replace(dispersion, is_gauss_hermite=True)
+
+
 def _convert(table: Table, role: str, blank: Series, system: UnitSystem) -> Series:
     value, error, unit = np.array(table[role], float), _errors(table, role), unit_of(table, role)
     name, amount, logarithmic = f"{role} in {blank.source}", "", role in table.meta.get("logarithmic", ())
+    blank = replace(blank, correlation=_correlation(table, role), is_gauss_hermite=role == "h4")
     if role == "surface_brightness":
         value, logarithmic = 10 ** (-0.4 * value), True
         error = None if error is None else 0.4 * np.log(10) * error[::-1] * value
-        display, amount = _magnitudes(system, name), "Lsun"
+        band = Band(*table.meta.get("passband", ()))
+        display, amount, blank = magnitudes_display(system, band, name), "Lsun", replace(blank, band=band.name)
         role = "surface_density"
     elif role in DIMENSIONS:
         factor, amount = system.density(unit, unit_of(table, "radius"), DIMENSIONS[role], name)
         display = Display(factor, str(unit or ""))
         if system.angular and (unit is None or not any(base.is_equivalent(u.kpc) for base in unit.bases)):
             blank = replace(blank, distance_power=-DIMENSIONS[role])
+        if system.redshift and role == "surface_density" and amount == "Lsun":
+            system.notes.append(f"{name} is a luminosity already, so it was not corrected for cosmological dimming.")
+    elif role == "projected_mass":
+        display = _mass_display(system, unit, name)
+        if error is None:
+            raise InputError(f"{name} needs its error; give it as projected_mass_error")
+        blank = blank if blank.edges is None else replace(blank, radius=blank.edges[1], edges=None)
     else:
-        display = Display(1.0 if role in ("beta", "pm_ratio") else system.speed(unit, name), str(unit or ""))
+        display = Display(1.0 if role in ("beta", "pm_ratio", "h4") else system.speed(unit, name), str(unit or ""))
         blank = replace(blank, distance_power=int(unit is not None and unit.is_equivalent(u.rad / u.s)))
         role = "sigma_los" if role in ALONG_SIGHT else role
     error = None if error is None else error * display.factor
@@ -80,17 +109,13 @@ def _convert(table: Table, role: str, blank: Series, system: UnitSystem) -> Seri
     return replace(series, value_display=display, amount=amount)
 
 
-def _magnitudes(system: UnitSystem, name: str) -> Display:
-    if system.radius_unit is None:
-        raise InputError(f"{name} is in magnitudes, so the radius needs a unit, such as --units radius=arcsec")
-    if system.units is None:
-        return Display(system.length(u.arcsec, name) ** -2, "mag / arcsec2", True)
-    system.notes.append(
-        f"Magnitudes became solar luminosities with M_sun = {system.solar_magnitude:g} (--solar-magnitude), and no "
-        "correction for extinction."
-    )
-    # Magnitude zero in a square arcsecond, seen from 10 pc.
-    return Display(G * 10 ** (0.4 * system.solar_magnitude) / (0.01 * u.arcsec.to(u.rad)) ** 2, "mag / arcsec2", True)
+def _mass_display(system: UnitSystem, unit: u.UnitBase | None, name: str) -> Display:
+    if system.units is None and system.angular:
+        raise InputError(f"to use {name}, give the distance (--distance) or the redshift (--redshift)")
+    factor, amount = system.density(unit, system.radius_unit, 0, name) if unit else (1.0, "")
+    if system.units is not None and amount != "Msun":
+        raise InputError(f"{name} needs a unit of mass, since the radii have one; give --units projected_mass=Msun")
+    return Display(factor, str(unit or ""))
 
 
 def _value_per_count(series: Series, count: Array) -> Array | None:
@@ -107,7 +132,7 @@ def _value_per_count(series: Series, count: Array) -> Array | None:
 
 def _with_counts(table: Table, series: Series) -> Series:
     """Errors from counts, or their relative sizes from weights."""
-    if "count" in table.colnames and series.role != "mass":
+    if "count" in table.colnames and series.role != "mass" and series.correlation is None:
         each = _value_per_count(series, np.nan_to_num(np.array(table["count"], float)))
         if each is not None:
             return as_counts(series, each)
@@ -144,7 +169,10 @@ def _derived_beta(radial: Series, tangential: Series) -> list[Series]:
     )
     if len(radial) != len(tangential) or not len(radial):
         return []
-    ratio, error = tangential.value**2 / (2 * radial.value**2), None
+    ratio, error, correlation = tangential.value**2 / (2 * radial.value**2), None, None
     if radial.error is not None and tangential.error is not None:
-        error = 2 * ratio * np.hypot(radial.error / radial.value, tangential.error[::-1] / tangential.value)
-    return [replace(radial, role="beta", value=1 - ratio, error=error, logarithmic=False, value_display=Display())]
+        of_radial, of_tangential = radial.error / radial.value, tangential.error[::-1] / tangential.value
+        error = 2 * ratio * np.hypot(of_radial, of_tangential)
+        correlation = correlation_of_sum([(of_radial, radial.correlation), (of_tangential, tangential.correlation)])
+    beta = replace(radial, role="beta", value=1 - ratio, error=error, correlation=correlation)
+    return [replace(beta, logarithmic=False, value_display=Display())]

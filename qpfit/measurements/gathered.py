@@ -7,8 +7,8 @@ import numpy as np
 from astropy.table import Table
 
 from qpfit.measurements.counted import outside_series
-from qpfit.measurements.from_tables import series_of
-from qpfit.measurements.series import Series
+from qpfit.measurements.from_tables import as_gauss_hermite, series_of
+from qpfit.measurements.series import Series, data_span
 from qpfit.measurements.stars.counts import FEWEST_STARS, count_table, members_by_radius, surveyed_radius
 from qpfit.measurements.stars.from_lists import Catalogue, given_systemic, samples_of
 from qpfit.measurements.stars.sample import StarSample
@@ -23,6 +23,7 @@ from qpfit.measurements.stars.sky import (
 )
 from qpfit.measurements.unit_system import UnitSystem, unit_of
 
+IMAGE_ERROR, IMAGE_REACH = 0.02, 1.0  # the first as for a Gaussian expansion; the second in e-folds of radius
 MOSTLY_MEMBERS = 0.9  # a list with a smaller share of them does not show the centre by its places alone
 
 
@@ -46,11 +47,14 @@ class Measured:
 
 
 def gather(tables: list[Table], system: UnitSystem, options: StarOptions, needs_density: bool = True) -> Measured:
-    series, outside = [], []
+    series, outside, laws = [], [], []
     for table in (table for table in tables if not is_star_list(table)):
         series += (own := series_of(table, system))
+        laws += own if table.meta.get("law") else []
         for density in (found for found in own if found.role == "density" and "counted" in table.meta):
             outside += outside_series(density, table.meta["counted"])
+    series = [_as_surface_photometry(own, series, system.notes) if own in laws else own for own in series]
+    series = with_widths_marked(series, system.notes)
     photometry = [table for table in tables if is_star_list(table) and not has_velocities(table)]
     lists = [table for table in tables if is_star_list(table) and has_velocities(table)]
     if not options.has_field:
@@ -77,6 +81,30 @@ def gather(tables: list[Table], system: UnitSystem, options: StarOptions, needs_
     has_raw_counts = any("membership" not in table.colnames for table in photometry)
     unvouched = stars[counted[0]].source if counted and not options.complete else ""
     return Measured(series, stars, has_raw_counts, outside, list(filter(None, places)), unvouched)
+
+
+def _as_surface_photometry(law: Series, others: list[Series], notes: list[str]) -> Series:
+    """A law stands for counted stars. But kinematics of integrated light come with a far better image."""
+    of_light = [s for s in others if s.is_kinematic and len(s) and (s.is_gauss_hermite or s.is_rms or s.psf)]
+    if not of_light:
+        return law
+    assert law.error is not None
+    (low, high), log_r = data_span(of_light), np.log(law.radius)
+    is_imaged = (log_r > low - IMAGE_REACH) & (log_r < high + IMAGE_REACH)
+    notes.append(
+        f"Around the kinematics of integrated light, the law stands for an image with {IMAGE_ERROR:.0%} errors."
+    )
+    return replace(law, error=np.where(is_imaged, np.minimum(law.error, IMAGE_ERROR * law.value), law.error))
+
+
+def with_widths_marked(series: list[Series], notes: list[str]) -> list[Series]:
+    """A dispersion also stands beside an h₄ that comes in a table of its own, at the same radii."""
+    radii = [own.radius for own in series if own.role == "h4"]
+
+    def is_beside(own: Series) -> bool:
+        return own.role == "sigma_los" and any(np.isin(of_h4, own.radius).all() for of_h4 in radii)
+
+    return [as_gauss_hermite(own, notes) if is_beside(own) and not own.is_gauss_hermite else own for own in series]
 
 
 def _widest(lists: list[Table], system: UnitSystem) -> int:

@@ -1,21 +1,27 @@
 """A table of circular speed or of potential as a series of enclosed mass."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from qpfit.measurements.display import Display
 from qpfit.measurements.noise import FLOOR, row_scatter
 from qpfit.measurements.series import Series
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.quadrature import gauss
+from qpfit.units import MASS, Units
 
 RESOLVED = 15.0  # rows of a potential are skipped until their difference is this many times its error
 REVERSED = 6.0  # a step the wrong way by this many errors is no noise
 WINDOW = 9  # rows over which the scatter is judged
 
 
-def mass_from_speed(source: str, radius: Array, speed: Array, error: Array | None) -> Series:
-    mass = radius * speed**2
-    return Series("mass", source, radius, mass, None if error is None else np.array([2 * mass * error / speed] * 2))
+def mass_from_speed(speeds: Series, units: Units | None = None) -> Series:
+    """Return M(<r) = r v²/G, to be shown in these units."""
+    mass, shown = speeds.radius * speeds.value**2, Display.of(MASS, units)
+    error = None if speeds.error is None else 2 * mass * speeds.error / speeds.value
+    return replace(speeds, role="mass", value=mass, error=error, edges=None, value_display=shown, amount="Msun")
 
 
 def potential_errors(radius: Array, potential: Array, printed: Array) -> Array:

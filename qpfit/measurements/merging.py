@@ -29,5 +29,10 @@ def merged(series: Series) -> Series:
     spread = np.sqrt(mean((weights * (log_r - np.repeat(centre, sizes)[:, None]) ** 2).sum(axis=1)))
     rule = centre[:, None] + spread[:, None] * [-1, 1], np.full((len(starts), 2), 0.5)
     value = mean(series.value)
-    error = np.maximum(np.sqrt(mean(series.error**2) / sizes), FLOOR * np.abs(value))
-    return replace(series, radius=np.exp(mean(x)), value=value, error=error, edges=None, count_unit=None, rule=rule)
+    error, correlation = np.sqrt(mean(series.error**2) / sizes), None
+    if series.correlation is not None:
+        covariance = mean(mean(series.correlation * np.outer(*[series.error.mean(axis=0)] * 2)).T)
+        error = np.array([np.sqrt(np.diag(covariance))] * 2)
+        correlation = covariance / np.outer(*error)
+    series = replace(series, error=np.maximum(error, FLOOR * np.abs(value)), correlation=correlation, count_unit=None)
+    return replace(series, radius=np.exp(mean(x)), value=value, edges=None, rule=rule)

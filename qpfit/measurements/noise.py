@@ -108,7 +108,7 @@ def _resampling(series: Series) -> int:
 
 
 def _scatter_of(series: Series) -> tuple[Array, Array]:
-    return row_scatter(np.log(series.radius), series.value if series.role == "beta" else np.log(series.value))
+    return row_scatter(np.log(series.radius), series.value if series.is_signed else np.log(series.value))
 
 
 def _variance_of_differences(weights: Array, noise: Array) -> Array:
@@ -116,12 +116,12 @@ def _variance_of_differences(weights: Array, noise: Array) -> Array:
 
 
 def _shown(series: Series, noise: float) -> str:
-    return f"{noise:.2g}" if series.role == "beta" else percent(noise)
+    return f"{noise:.2g}" if series.is_signed else percent(noise)
 
 
 def _checked(series: Series, error: Array) -> tuple[Series, str | None]:
-    usable = np.full(len(series), series.role == "beta") | (series.value > WELL_MEASURED * error.mean(axis=0))
-    if usable.sum() < 2 * FEW_ROWS:
+    usable = np.full(len(series), series.is_signed) | (series.value > WELL_MEASURED * error.mean(axis=0))
+    if usable.sum() < 2 * FEW_ROWS or series.correlation is not None:  # the fit itself tests a covariance
         return series, None
     scatter, weights = _scatter_of(series.take(usable))
     expected = _variance_of_differences(weights, error.mean(axis=0)[usable] / series.magnitude[usable])
@@ -135,7 +135,7 @@ def _checked(series: Series, error: Array) -> tuple[Series, str | None]:
     note = (
         f"{series.name} scatters more than its errors allow; {_shown(series, extra)} was added to them in quadrature."
     )
-    return replace(series, error=np.hypot(error, extra * series.magnitude), count_unit=None), note
+    return series.with_added_error(extra * series.magnitude), note
 
 
 def _estimated(series: Series) -> tuple[Series, str]:

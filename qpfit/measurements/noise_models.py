@@ -1,6 +1,7 @@
 """The noise of a series: what turns a model's values into residuals of unit variance."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -40,6 +41,26 @@ class GaussianNoise:
             self.in_logarithm, np.maximum(predicted, 1e-300), 1
         )
         return (gain / self._error_towards(predicted))[:, None] * changes
+
+
+@dataclass(frozen=True, eq=False)
+class CorrelatedNoise:
+    """Rows that each have the noise `rows`, and whose errors are correlated."""
+
+    rows: Noise
+    correlation: Array  # (rows, rows)
+
+    @cached_property
+    def _inverse_root(self) -> Array:
+        """The symmetric one, which keeps each residual as near to its own row as can be."""
+        variances, axes = np.linalg.eigh(self.correlation)
+        return axes / np.sqrt(variances) @ axes.T
+
+    def whiten(self, predicted: Array) -> Array:
+        return self._inverse_root @ self.rows.whiten(predicted)
+
+    def whiten_changes(self, predicted: Array, changes: Array) -> Array:
+        return self._inverse_root @ self.rows.whiten_changes(predicted, changes)
 
 
 @dataclass(frozen=True, eq=False)

@@ -35,21 +35,28 @@ class ResidualProcess:
     size: float = 0.0
     length: float = LENGTHS[-1]
     significance: float = 0.0  # twice the ln of the evidence over that for no wander
+    noise_correlation: Array | None = None
 
     @classmethod
     def about(cls, series: Series, predicted: Array) -> "ResidualProcess":
         residual, slope = series.residual(predicted)
-        scale = np.ones(len(series)) if series.role == "beta" else np.maximum(predicted, 1e-300)
+        scale = np.ones(len(series)) if series.is_signed else np.maximum(predicted, 1e-300)
         noise = 1 / (slope * scale)
         ripple = RIPPLES.get(series.role, SMOOTHED_RIPPLE)
-        return cls(np.log(series.radius), -residual * noise, np.maximum(noise, LEAST_NOISE), scale, ripple)
+        found = cls(np.log(series.radius), -residual * noise, np.maximum(noise, LEAST_NOISE), scale, ripple)
+        return replace(found, noise_correlation=series.correlation)
+
+    @property
+    def _noise_correlation(self) -> Array:
+        return np.eye(len(self.noise)) if self.noise_correlation is None else self.noise_correlation
 
     def tuned(self, model_errors: Array | None = None) -> "ResidualProcess":
         """With the size and length of most evidence. `model_errors` (n, k) are the model's own, in units of noise."""
         best, spacing = self, np.ptp(self.log_r) / len(self.log_r)
         whiten: Array = np.diag(1 / self.noise)
-        if model_errors is not None:
-            whiten = np.linalg.solve(np.linalg.cholesky(np.eye(len(whiten)) + model_errors @ model_errors.T), whiten)
+        if model_errors is not None or self.noise_correlation is not None:
+            of_model = 0.0 if model_errors is None else model_errors @ model_errors.T
+            whiten = np.linalg.solve(np.linalg.cholesky(self._noise_correlation + of_model), whiten)
         # A length below the rows' spacing would only be more noise.
         for length in [length for length in LENGTHS if length > 0.9 * spacing] or LENGTHS[-1:]:
             variances, axes = np.linalg.eigh(whiten @ correlation(self.log_r, length) @ whiten.T)
@@ -78,7 +85,7 @@ class ResidualProcess:
         With `rng` it is a draw, whose errors are multiplied by `spread`.
         """
         prior = self.size**2 * correlation(self.log_r, self.length)
-        gain = np.linalg.solve(prior + np.diag(self.noise**2), prior).T
+        gain = np.linalg.solve(prior + self._noise_correlation * np.outer(self.noise, self.noise), prior).T
         mean, covariance = gain @ self.departure, prior - gain @ prior
         if rng is not None:
             variances, axes = np.linalg.eigh(covariance)

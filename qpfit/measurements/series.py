@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from qpfit.measurements.display import Display
-from qpfit.measurements.noise_models import GaussianNoise, Noise, PoissonNoise
+from qpfit.measurements.noise_models import CorrelatedNoise, GaussianNoise, Noise, PoissonNoise
 from qpfit.measurements.psf import Psf
 from qpfit.numerics.arrays import Array, Mask
 from qpfit.numerics.quadrature import gauss
@@ -26,6 +26,10 @@ FIELDS: dict[str, tuple[str, str | None]] = {
     "sigma_pm": ("p_pm", "surface"),
     "pm_ratio": ("p_pmt", "p_pmr"),
 }
+OF_THE_TRACER = ("density", "mass", "surface_density")
+OF_ALL_MASS = ("projected_mass", "v_circ")  # whichever part holds it
+SIGNED = ("beta", "h4")  # pure numbers of either sign, which are compared by their difference and not by their ratio
+FEWEST_TO_DOUBT = 3  # rows
 WELL_MEASURED = 3.0  # a value this many errors above zero is compared in the logarithm
 
 
@@ -52,6 +56,10 @@ class Series:
     distance_power: int = 0  # the values were multiplied by this power of the distance, to leave the angles' units
     is_outside: bool = False  # shells outside the fitted radii, in which particles were only counted
     rotation_share: float = 0.0  # of the square of a dispersion, the mean part that is ordered motion
+    correlation: Array | None = None  # (n, n), between the rows' errors
+    is_rms: bool = False  # a dispersion that was named as the root of a second moment
+    is_gauss_hermite: bool = False  # it is the σ or the h₄ of a Gauss–Hermite series
+    band: str = ""  # of a surface brightness
 
     def __len__(self) -> int:
         return len(self.radius)
@@ -62,11 +70,22 @@ class Series:
 
     @property
     def is_kinematic(self) -> bool:
-        return FIELDS[self.role][1] is not None
+        """Whether it measures the orbits or the potential, and not the tracer's density."""
+        return self.role not in OF_THE_TRACER
+
+    @property
+    def is_signed(self) -> bool:
+        return self.role in SIGNED
+
+    @property
+    def is_taken_as_stated(self) -> bool:
+        """Whether it has too few rows to show that one is an outlier, or that its errors are too small."""
+        return self.stated_errors and self.is_kinematic and len(self) < FEWEST_TO_DOUBT
 
     @property
     def is_projected(self) -> bool:
-        return "surface" in FIELDS[self.role] or self.role == "pm_ratio"
+        """Whether its rows are means over the image."""
+        return "surface" in FIELDS.get(self.role, ()) or self.role in ("pm_ratio", "h4")
 
     @property
     def is_speed(self) -> bool:
@@ -79,12 +98,20 @@ class Series:
 
     @property
     def magnitude(self) -> Array:
-        """What the noise is a share of: the value itself, except for β."""
-        return np.ones(len(self)) if self.role == "beta" else np.abs(self.value)
+        """What the noise is a share of: the value itself, except for β and h₄."""
+        return np.ones(len(self)) if self.is_signed else np.abs(self.value)
 
     def take(self, rows: Array | slice) -> "Series":
         names = ("radius", "value", "error", "edges", "count_unit")
-        return replace(self, **{n: getattr(self, n)[..., rows] for n in names if getattr(self, n) is not None})
+        taken = {name: getattr(self, name)[..., rows] for name in names if getattr(self, name) is not None}
+        return replace(self, correlation=None if self.correlation is None else self.correlation[rows][:, rows], **taken)
+
+    def with_added_error(self, extra: Array | float) -> "Series":
+        """Return it with independent errors added in quadrature to its own."""
+        assert self.error is not None
+        error = np.hypot(self.error, extra)
+        correlation = correlation_of_sum([(self.error, self.correlation), (extra * np.ones_like(error), None)])
+        return replace(self, error=error, correlation=correlation, count_unit=None)
 
     @cached_property
     def bin_rule(self) -> tuple[Array, Array]:
@@ -107,7 +134,7 @@ class Series:
     @cached_property
     def _in_log(self) -> Mask:
         assert self.error is not None
-        if self.role == "beta" or (self.is_kinematic and not self.logarithmic and self.stated_errors):
+        if self.is_signed or (self.is_kinematic and not self.logarithmic and self.stated_errors):
             return np.zeros(len(self), bool)
         if self.logarithmic or not self.stated_errors:
             return self.value > 0
@@ -115,6 +142,11 @@ class Series:
 
     @cached_property
     def noise(self) -> Noise:
+        return self.row_noise if self.correlation is None else CorrelatedNoise(self.row_noise, self.correlation)
+
+    @cached_property
+    def row_noise(self) -> Noise:
+        """That of each row by itself, whatever its correlation with the others."""
         assert self.error is not None
         if self.count_unit is not None:
             return PoissonNoise(self.value, self.count_unit)
@@ -122,7 +154,8 @@ class Series:
 
     def residual(self, predicted: Array) -> tuple[Array, Array]:
         """Return each row's (model − data)/error, and its derivative by that row's own model value."""
-        return self.noise.whiten(predicted), self.noise.whiten_changes(predicted, np.ones((len(self), 1)))[:, 0]
+        noise = self.row_noise
+        return noise.whiten(predicted), noise.whiten_changes(predicted, np.ones((len(self), 1)))[:, 0]
 
     def from_ratio(self, ratio: Array) -> tuple[Array, Array]:
         """The quantity for a given ratio of its two fields, and its derivative by the logarithm of that ratio."""
@@ -146,6 +179,16 @@ class Series:
             below = (weights * field(bottom, log_r)).sum(axis=1)
             mean = np.divide(mean, below, out=np.zeros_like(mean), where=below > 0)
         return self.from_ratio(mean)[0]
+
+
+def correlation_of_sum(terms: list[tuple[Array, Array | None]]) -> Array | None:
+    """Return that of a sum of independent errors, from each one's sizes (2, n) and its own correlation, if any."""
+    if all(correlation is None for _, correlation in terms):
+        return None
+    sizes = [np.nan_to_num(errors.mean(axis=0)) for errors, _ in terms]
+    own = [np.eye(len(sizes[0])) if correlation is None else np.nan_to_num(correlation) for _, correlation in terms]
+    covariance = np.sum([np.outer(size, size) * matrix for size, matrix in zip(sizes, own, strict=True)], axis=0)
+    return covariance / (np.sqrt(np.outer(np.diag(covariance), np.diag(covariance))) + 1e-300)
 
 
 def as_counts(series: Series, each: Array) -> Series:

@@ -4,49 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
-from qpfit.errors import InputError
-from qpfit.profiles.laws import HUBBLE, OMEGA_MATTER
-from qpfit.units import scalar
-
-
-@dataclass(frozen=True)
-class Universe:
-    """Enough of a cosmology for the critical density, which is 3H²/8πG."""
-
-    hubble_rate: float  # H(z) in km/s/kpc
-    name: str
-
-    @classmethod
-    def of(cls, redshift: float | None, cosmology: Any, header: Mapping[str, float] | None) -> "Universe":
-        """What is not given comes from a snapshot's `header`, or else is as in `NFW.from_virial`."""
-        z = (header["redshift"] if header else 0.0) if redshift is None else scalar(redshift, "redshift")
-        if not z > -1:
-            raise InputError(f"redshift must be above -1, not {z:g}")
-        if cosmology is not None:
-            known = _astropy_cosmology(cosmology)
-            return cls(
-                float(known.H(z).to_value("km / (s kpc)")), f"{known.name or 'the cosmology given'} at z = {z:g}"
-            )
-        if header and redshift is None:
-            return cls(header["hubble_rate"], f"the snapshot's cosmology at z = {z:.4g}")
-        today, matter = (0.1 * header["h"], header["omega_matter"]) if header else (HUBBLE, OMEGA_MATTER)
-        name = f"H0 = {1e3 * today:.4g} km/s/Mpc and a flat Omega_m = {matter:.4g} at z = {z:g}"
-        return cls(float(today * np.sqrt(1 + matter * ((1 + z) ** 3 - 1))), name)
-
-
-def _astropy_cosmology(cosmology: Any) -> Any:
-    from astropy.cosmology import FLRW, realizations
-
-    names = {name.lower(): name for name in realizations.available}
-    if isinstance(cosmology, str) and cosmology.lower() in names:
-        return getattr(realizations, names[cosmology.lower()])
-    if not isinstance(cosmology, FLRW):
-        raise InputError(
-            f"cosmology must be one of Astropy's, or one of {', '.join(names.values())}, not {cosmology!r}"
-        )
-    return cosmology
+from qpfit.measurements.cosmology import Universe
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ import numpy as np
 
 from qpfit.errors import InputError
 from qpfit.measurements.display import Display
+from qpfit.measurements.gravity import mass_from_speed
 from qpfit.measurements.noise import row_scatter
 from qpfit.measurements.series import Series, as_counts
 from qpfit.measurements.unit_system import UnitSystem
@@ -75,12 +76,14 @@ def choose_structure(found: list[Series], system: UnitSystem) -> tuple[list[Seri
     """The series that fix the density, and all the others."""
     structure = [series for series in found if series.role in ("density", "surface_density")]
     if not structure:
-        structure = [series for series in found if series.role == "mass"]
-        found = [series for series in found if series.role != "mass"]
+        role = "mass" if any(series.role == "mass" for series in found) else "v_circ"
+        structure = [series for series in found if series.role == role]
+        structure = [mass_from_speed(series, system.units) for series in structure] if role == "v_circ" else structure
+        found = [series for series in found if series.role != role]
         if not structure:
             sources = ", ".join(dict.fromkeys(series.source for series in found)) or "the input"
             raise InputError(
-                f"{sources}: no density, mass, surface_density or surface_brightness column with values; "
+                f"{sources}: no density, mass, v_circ, surface_density or surface_brightness column with values; "
                 "name one with --columns"
             )
         for i, series in enumerate(structure):

@@ -17,8 +17,9 @@ DIMENSIONS = {"density": 3, "mass": 0, "surface_density": 2}
 @dataclass
 class UnitSystem:
     radius_unit: u.UnitBase | None  # of the leading table
-    solar_magnitude: float
+    solar_magnitude: float | None = None  # if it was given
     distance: float | None = None  # kpc
+    redshift: float | None = None
     notes: list[str] = field(default_factory=list)
 
     @property
@@ -103,10 +104,14 @@ def leading_table(tables: list[Table]) -> Table:
     return next(filter(has_density, tables), tables[0])
 
 
-def unit_system_of(tables: list[Table], distance: Scalar | None, solar_magnitude: float) -> UnitSystem:
-    system = UnitSystem(
-        unit_of(leading_table(tables), "radius"), solar_magnitude=scalar(solar_magnitude, "solar_magnitude")
-    )
+def unit_system_of(
+    tables: list[Table],
+    distance: Scalar | None = None,
+    solar_magnitude: float | None = None,
+    redshift: float | None = None,
+) -> UnitSystem:
+    solar = None if solar_magnitude is None else scalar(solar_magnitude, "solar_magnitude")
+    system = UnitSystem(unit_of(leading_table(tables), "radius"), solar, redshift=redshift)
     if wants_fit(distance):
         for table in tables:
             if not (unit_of(table, "radius") or u.one).is_equivalent(u.rad):

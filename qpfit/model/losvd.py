@@ -8,7 +8,6 @@ non-negative and normalised by construction, and F itself is never evaluated.
 from functools import lru_cache
 
 import numpy as np
-import scipy
 from scipy.special import betainc, betaln, expit
 
 from qpfit.model.equilibrium import AnyPart
@@ -23,6 +22,7 @@ from qpfit.numerics.threads import for_chunks
 # Each resolution keeps its bias of the fourth moment near 2e-5.
 TILTS, COSINES, FACTOR_CELLS, SPEED_CELLS, ENERGY_STEP = 96, 1024, 900, 4096, 0.008
 NEGLIGIBLE_COLUMN = 1e-9
+NARROWEST = 1e-3  # times the rms; a profile whose Gaussian would be narrower is so peaked that none fits best
 LOG_UX_BINS = np.array([-2.0, -0.5, 1.0, 2.5, 4.0, 6.0, 9.0])
 
 
@@ -167,15 +167,24 @@ class LineProfile:
         """The Gauss–Hermite coefficient of van der Marel & Franx (1993), about the Gaussian that makes h₂ zero."""
         edges = np.append(0, np.geomspace(1e-4 * sigma, min(self.escape, 12 * sigma), 24))
         v, weights = (part.ravel() for part in panel_rule(edges, 5))
-        mass = self(v) * weights
+        width, h4 = gauss_hermite(v, (self(v) * weights)[None], np.array([sigma]))
+        return float(h4[0]) if width[0] > NARROWEST * sigma else np.nan
 
-        def project(width: float, polynomial: list[float]) -> float:
-            return float(mass @ (np.exp(-((v / width) ** 2) / 2) * np.polyval(polynomial, (v / width) ** 2)))
 
-        widths = sigma * np.geomspace(3, 1e-3, 60)
-        negative_then_not = np.flatnonzero([project(width, [2, -1]) > 0 for width in widths])
-        if not len(negative_then_not):
-            return np.nan  # so sharply peaked that no Gaussian fits best
-        k = negative_then_not[0]
-        width = scipy.optimize.brentq(project, widths[k], widths[k - 1], args=([2, -1],), xtol=1e-12 * sigma)
-        return project(width, [4, -12, 3]) / np.sqrt(24) / project(width, [1])
+def gauss_hermite(speeds: Array, shares: Array, guess: Array) -> tuple[Array, Array]:
+    """Return the Gauss–Hermite σ and h₄, each (lines,), of profiles with these shares (lines, n) at speeds (n,).
+
+    σ is the width of the Gaussian that makes h₂ zero, which Newton's method seeks from the `guess`.
+    """
+    log_width = np.log(guess)
+    for _ in range(40):
+        w2 = np.outer(np.exp(-2 * log_width), speeds**2)
+        weighted = shares * np.exp(-w2 / 2)
+        total = weighted.sum(axis=1) + 1e-300
+        second, fourth = (weighted * w2).sum(axis=1) / total + 1e-300, (weighted * w2 * w2).sum(axis=1) / total
+        # h₂ ∝ 2⟨w²⟩ − 1. The slope of ln⟨w²⟩ by ln σ is −1 for a Gaussian, and may vanish for a sharp peak.
+        step = np.clip(np.log(np.abs(2 * second)) / np.maximum(2 + second - fourth / second, 0.05), -0.5, 0.5)
+        if not np.abs(step).max() > 1e-8:
+            break
+        log_width = log_width + step
+    return np.exp(log_width), (4 * fourth - 12 * second + 3) / np.sqrt(24)

@@ -179,6 +179,16 @@ class Model(OnTheSky):
         values = radial(lambda log_r: np.exp([mass(log_r) for mass in masses]).sum(axis=0), radii, self._core.centre)
         return self._out(np.where(radii == np.inf, sum(mass.total for mass in masses), values), dim.MASS)
 
+    def projected_mass(self, R: Values) -> Result:
+        """All the mass that gravitates within a cylinder of radius R, as a lens measures it.
+
+        >>> model.projected_mass([0.5, 2]).round(3)
+        array([0.2, 0.8])
+        """
+        radii, masses = non_negative(R, "the radius", dim.LENGTH, self._units), self._core.well.masses
+        values = radial(lambda log_R: np.sum([m.in_cylinder(log_R) for m in masses], axis=0), radii, self._core.centre)
+        return self._out(np.where(radii == np.inf, sum(mass.total for mass in masses), values), dim.MASS)
+
     def circular_speed(self, r: Values) -> Result:
         """√(−r dψ/dr), a velocity: that of a circular orbit in the whole potential, with any softening.
 

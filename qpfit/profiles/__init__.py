@@ -16,6 +16,7 @@ from qpfit.profiles.laws import (
     Jaffe,
     Logarithmic,
     Plummer,
+    PowerLaw,
     TaperedNFW,
     Veltmann,
 )
@@ -38,6 +39,7 @@ __all__ = [
     "MultiGaussian",
     "Plummer",
     "PointMass",
+    "PowerLaw",
     "Profile",
     "Sersic",
     "TaperedNFW",

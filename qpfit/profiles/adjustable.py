@@ -18,11 +18,12 @@ COARSE_MESH = np.linspace(-13, 13, 79)  # in ln(r/scale); M(r) on it is good to 
 RANGES: dict[tuple[type, str], tuple[float, float]] = {
     (laws.AlphaBetaGamma, "alpha"): (0.4, 4.0),
     (laws.AlphaBetaGamma, "beta"): (2.1, 3.0),
-    (laws.AlphaBetaGamma, "gamma"): (0.0, 2.0),
+    (laws.AlphaBetaGamma, "gamma"): (0.0, 2.6),
     (laws.CoredNFW, "n"): (0.0, 1.0),
-    (laws.Dehnen, "gamma"): (0.0, 2.0),
+    (laws.Dehnen, "gamma"): (0.0, 2.6),
     (laws.DehnenMcLaughlin, "beta0"): (-0.7, 0.9),
     (laws.Einasto, "alpha"): (0.08, 1.5),
+    (laws.PowerLaw, "gamma"): (1.52, 2.6),  # a shallower one has no usable zero of the potential
     (laws.TaperedNFW, "concentration"): (2.0, 50.0),
     (laws.TaperedNFW, "decay"): (0.02, 1.0),
     (laws.Veltmann, "lam"): (0.3, 2.0),
@@ -57,6 +58,13 @@ class Adjustable:
             for name, value in values.items()
             if value is not None and np.ndim(value) == 0
         }
+
+    @property
+    def usually_free(self) -> list[str]:
+        """What is fitted if the user does not say. A power law's scale only says where its mass is given."""
+        return [
+            name for name in ("mass", "gamma" if isinstance(self.law, laws.PowerLaw) else "scale") if name in self.given
+        ]
 
     def range_of(self, name: str) -> tuple[float, float]:
         if name == "beta" and self.given[name] > 3:

@@ -150,7 +150,7 @@ class Profile(Source):
         if is_angular(self):
             raise InputError(
                 f"the scale of this {type(self).__name__} is an angle, {self.scale:.4g}, so it can only be used in a "
-                "fit to data at a given distance (--distance); or else give the scale as a length"
+                "fit to data at a given distance or redshift (--distance, --redshift); or else give it as a length"
             )
         scale = positive(self.scale, "scale", LENGTH, self._units)
         mass = (

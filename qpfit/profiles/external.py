@@ -53,6 +53,8 @@ class Mass:
         kind: `"dark"`, `"star"`, `"gas"` or `"black_hole"`, which a `PointMass` is by default.
         fit: The parameters of its law that are fitted to the kinematics, such as `("mass", "scale")`.
         softening: The Plummer-equivalent softening of its particles. A pair has the larger of its two.
+        columns, units: For a table, as in `read_table`. The roles are radius, and density, mass, potential or v_circ,
+            with its _error.
 
     >>> stars = qpfit.Mass(qpfit.profiles.Hernquist(0.1, 0.2), kind="star")
     >>> qpfit.fit(qpfit.profiles.NFW(), external=stars).verdict
@@ -64,6 +66,8 @@ class Mass:
     _: KW_ONLY
     fit: bool | str | Sequence[str] = ()
     softening: Scalar | None = None
+    columns: Mapping[str, str | int] | None = None
+    units: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
         checked_kind(self.kind)

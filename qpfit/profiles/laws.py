@@ -217,6 +217,23 @@ class Logarithmic(Isothermal):
         return np.logaddexp(np.log(3), 2 * log_x) - 2 * softplus(2 * log_x) - LOG_4PI
 
 
+@dataclass(frozen=True, kw_only=True)
+class PowerLaw(Profile):
+    """ρ ∝ x^−γ, with `mass` inside the scale radius. It is a host, unless it is truncated.
+
+    >>> qpfit.profiles.PowerLaw(gamma=2.5).enclosed_mass([1, 4]).round(3)
+    array([1., 2.])
+    """
+
+    gamma: float = 2.0
+
+    def _check(self) -> None:
+        require(0 <= scalar(self.gamma, "gamma") < 3, "gamma", self.gamma, "at least 0 and below 3")
+
+    def _log_shape(self, log_x: Array) -> Array:
+        return np.log(3 - self.gamma) - self.gamma * log_x - LOG_4PI
+
+
 class Isochrone(Profile):
     """The density of ψ = G mass / (scale + √(scale² + r²)).
 

@@ -14,6 +14,7 @@ from qpfit.report.orbit_panels import OrbitPanels
 from qpfit.report.panels import Panels
 from qpfit.report.raster import png_in_layers
 from qpfit.report.reported import Reported
+from qpfit.report.residuals import OTHER_ROWS
 from qpfit.report.style import ORANGE, TITLE, keep_data_clear, size_labels
 from qpfit.thread_safety import one_at_a_time
 
@@ -44,7 +45,7 @@ TITLES = {
     "posterior": "Posterior",
     "external_density": "External density",
     "external_slope": "Slope of the external density",
-}
+} | {role: title for role, (title, _) in OTHER_ROWS.items()}
 BANNERS = {
     "approximate": "An approximate fit: the summary names the miss",
     "failed": "NOT a good fit: this is the closest physical model",
@@ -73,8 +74,13 @@ def _mass_names(reported: Reported) -> list[str]:
     return names + ["external_density", "external_slope"] * ("external_density" in estimates)
 
 
+def _other_roles(reported: Reported) -> list[str]:
+    return [role for role in OTHER_ROWS if any(c.role == role for c in reported.comparisons)]
+
+
 def _extra_rows(reported: Reported) -> list[list[str]]:
-    names = (ORBIT_ROW if reported.details.orbits else []) + _star_names(reported) + _mass_names(reported)
+    names = ORBIT_ROW * bool(reported.details.orbits) + _other_roles(reported)
+    names += _star_names(reported) + _mass_names(reported)
     return [[*names[start:], ".", "."][:3] for start in range(0, len(names), 3)]
 
 
@@ -92,6 +98,7 @@ def _drawers(reported: Reported) -> Drawers:
     drawers = {name: getattr(panels, name) for row in LAYOUT for name in row if name != "."}
     if not panels.measured_speeds:
         del drawers["dispersion_residuals"]
+    drawers |= {role: partial(panels.other_rows, role) for role in _other_roles(reported)}
     if orbits := reported.details.orbits:
         orbit_panels = OrbitPanels(reported, orbits)
         drawers |= {name: getattr(orbit_panels, name) for name in ORBIT_ROW}

@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 
 from qpfit import units as dim
 from qpfit.fitting.judgement.intervals import one_sigma
+from qpfit.measurements.series import OF_ALL_MASS
 from qpfit.model.dark_matter import dark_external, density_of
 from qpfit.model.model import Model, contents_of
 from qpfit.numerics.arrays import Array
@@ -17,7 +18,8 @@ class MassPanels:
         self.reported = reported
         self.models = reported.model, *reported.refits
         self.shown = reported.radius_display
-        self.covered = reported.span_of([c for c in reported.comparisons if c.role.startswith("sigma")])
+        weighing = [c for c in reported.comparisons if c.role.startswith("sigma") or c.role in OF_ALL_MASS]
+        self.covered = reported.span_of(weighing)
         self.log_r = np.linspace(np.log(self.covered[0] / 3), np.log(self.covered[1] * 3), 80)
 
     def _log_density(self, model: Model) -> Array:

@@ -11,11 +11,12 @@ from qpfit import units as dim
 from qpfit.aliases import Values
 from qpfit.measurements.comparison import Comparison
 from qpfit.measurements.display import Display
+from qpfit.measurements.series import OF_ALL_MASS
 from qpfit.model.display import display_range, energy_grid
 from qpfit.model.orbits import energy_distribution, from_turning_points
 from qpfit.numerics.arrays import Array, Function, Mask
 from qpfit.report.reported import Reported
-from qpfit.report.residuals import MOST_POINTS, draw_residuals
+from qpfit.report.residuals import MOST_POINTS, as_observed, draw_other_rows, draw_residuals
 from qpfit.report.style import BLUE, GREEN, LABEL_SIZE, ORANGE, PINK, SKY, YELLOW, axis_label, legend
 from qpfit.report.tables import PLOT_TOLERANCE
 
@@ -60,7 +61,9 @@ class Panels:
         ax.set(xscale="log", xlim=(self.x[0], self.x[-1]))
         ax.set_xlabel(axis_label("Projected radius R" if projected else "Radius r", self.lead.radius_display.unit))
         known = self._internal(self.model.fitted_range, dim.LENGTH)
-        if of_motions and (fitted := [c for c in self.comparisons if c.fitted and c.role not in STRUCTURE]):
+        if of_motions and (
+            fitted := [c for c in self.comparisons if c.fitted and c.role not in (*STRUCTURE, *OF_ALL_MASS)]
+        ):
             known = np.clip(self.reported.span_of(fitted), *known)
         low, high = self.lead.radius_display(known)
         spans = [span for span in ((self.x[0], low), (high, self.x[-1])) if span[0] < span[1]]
@@ -171,11 +174,10 @@ class Panels:
                 self._points(ax, c, shown, colour, label if role not in self.table and not i else None)
         if not projected and "circular_speed" in self.table:
             self._rotation_curve(ax, shown)
-        for i, c in enumerate(c for c in data if c.psf):
-            blurred = None if i else "through the PSF"
-            ax.plot(
-                self.lead.radius_display(c.radius), shown(c.predicted), "--", color="k", lw=1, label=blurred, zorder=4
-            )
+        labels = {c: as_observed(c) for c in data if c.psf or c.is_gauss_hermite}
+        for i, (c, label) in enumerate(labels.items()):
+            x, is_new = self.lead.radius_display(c.radius), label not in list(labels.values())[:i]
+            ax.plot(x, shown(c.predicted), "--", color="k", lw=1, label=label if is_new else None, zorder=4)
         if other := next((d for d in displays if not np.isclose(d.factor, shown.factor)), None):
             ratio = shown.factor / other.factor
             ax.secondary_yaxis("right", functions=(partial(np.multiply, ratio), partial(np.multiply, 1 / ratio)))
@@ -188,6 +190,13 @@ class Panels:
     def dispersion_residuals(self, ax: Axes) -> None:
         draw_residuals(ax, [(self.lead.radius_display(c.radius), c, SPEEDS[c.role][1]) for c in self.measured_speeds])
         self._radial_axis(ax, self.lead.role == "surface_density", of_motions=True)
+
+    def other_rows(self, role: str, ax: Axes) -> None:
+        """Draw the rows of a role in OTHER_ROWS."""
+        rows = [(self.lead.radius_display(c.radius), c, BLUE, "model") for c in self.comparisons if c.role == role]
+        self._radial_axis(ax, role != "v_circ", of_motions=role == "h4")
+        draw_other_rows(ax, rows)
+        legend(ax, loc="best")
 
     def _rotation_curve(self, ax: Axes, shown: Display) -> None:
         speeds = self._curve(ax, "circular_speed", dim.VELOCITY, shown, "0.25", r"$v_\mathrm{circ}$")

@@ -5,6 +5,7 @@ import numpy as np
 from qpfit.anisotropy import Anisotropy
 from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.judgement.findings import Finding, Remedy, What
+from qpfit.measurements.series import SIGNED
 from qpfit.units import LENGTH, MASS, Dimension, Units, attach
 from qpfit.wording import percent
 
@@ -128,8 +129,20 @@ SENTENCES = {
         "The host in {source} was fitted without errors, but {names} may hold them. To use one, name it {wanted}."
     ),
     What.NOT_USED: (
-        "Not used, although it could change the result: {names} in {source}. Give each a role (columns=, --columns) "
-        "if it has one, or remove it."
+        "Not used, although it could change the result: {names}. Give each a role (columns=, --columns) if it has one, "
+        "or else list it under the role ignore."
+    ),
+    What.UNKNOWN_BAND: (
+        "The Sun's magnitude is not known in the band {band} of {source}, so that in V was used, and luminosities and "
+        "mass-to-light ratios are off by a constant factor. {advice}Give solar_magnitude (--solar-magnitude)."
+    ),
+    What.DISTANCE_CONFLICT: (
+        "The distance is {size:.3g} times the angular-diameter distance for {universe}, which is {expected}{likeness}. "
+        "Lengths and masses scale with it. {advice}Leave it out, or give the right cosmology (--cosmology)."
+    ),
+    What.CURVE_IS_OWN: (
+        "The v_circ in {source} was taken as that of the source's own mass, and the other masses pull on top of it. "
+        "{advice}If it is the whole system's, subtract theirs in quadrature first."
     ),
     What.F_NOT_FIXED: (
         "A density and beta do not fix F: other F fit these tables as well, and the bands on F do not cover them all. "
@@ -344,6 +357,14 @@ REMEDIES = {
         "The system may be out of equilibrium, or feel other mass: narrow r_range (--rmin, --rmax), or add that mass "
         "with external= (--external)."
     ),
+    Remedy.LINE_SHAPE: (
+        "h4 depends on the orbits and on the mass profile: free the anisotropy (--anisotropy fit), or add a halo "
+        "(--halo fit). An offset in every row may come from a mismatch of the stellar templates."
+    ),
+    Remedy.TOTAL_MASS: (
+        "It counts all the mass: free more of that (--mass-scale fit, --halo fit, --fit-external) or the anisotropy, "
+        "and check the distance. Flattening, and for a lens other mass along the line of sight, can do this too."
+    ),
     Remedy.OTHER_DENSITY: (
         "No constant anisotropy from 0 to -3 works either, so the cause is the density or its potential."
     ),
@@ -380,7 +401,7 @@ def _fields(finding: Finding, assumptions: Assumptions) -> dict[str, object]:
     fields: dict[str, object] = {
         "size": finding.size,
         "share": percent(abs(finding.size)),
-        "offset": f"{abs(finding.size):.2g}" if finding.details.get("role") == "beta" else percent(abs(finding.size)),
+        "offset": f"{abs(finding.size):.2g}" if finding.details.get("role") in SIGNED else percent(abs(finding.size)),
         "side": "above" if finding.size > 0 else "below",
         "where": " and ".join(radii(*span) for span in finding.where) or "some radii",
         "cause": _marked(finding.cause, assumptions) if finding.cause else "",

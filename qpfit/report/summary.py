@@ -13,6 +13,7 @@ from qpfit.fitting.judgement.orbit_checks import OrbitComparison
 from qpfit.fitting.outcome import Outcome
 from qpfit.fitting.priors import Prior
 from qpfit.measurements.comparison import Comparison
+from qpfit.measurements.series import SIGNED
 from qpfit.model.model import Model, contents_of
 from qpfit.numerics.blas import serial_blas
 from qpfit.report.sentences import in_words
@@ -28,13 +29,12 @@ def number(value: Scalar) -> float | str | None:
 
 def _agreement(comparison: Comparison) -> dict[str, Any]:
     c = comparison
-    usable = (c.value != 0) | (c.role == "beta")
-    offset = (c.predicted - c.value)[usable] / (1.0 if c.role == "beta" else np.abs(c.value[usable]))
+    usable = (c.value != 0) | (c.role in SIGNED)
+    offset = (c.predicted - c.value)[usable] / (1.0 if c.role in SIGNED else np.abs(c.value[usable]))
     found = {"role": c.role, "source": c.source, "rows": len(c.radius), "fitted": c.fitted}
     found |= {"median_error": number(np.median(np.abs(offset))), "median_offset": number(np.median(offset))}
     if c.error is not None:
-        error = np.where(c.predicted > c.value, c.error[1], c.error[0])
-        found["chi2_per_row"] = number(np.mean(((c.predicted - c.value) / error) ** 2))
+        found |= {"chi2": number(c.chi2), "chi2_per_row": number(c.chi2 / len(c.radius))}
     return found
 
 

@@ -15,7 +15,7 @@ from qpfit.numerics.arrays import Array
 from qpfit.report.figure import BANNERS, DRAWING
 from qpfit.report.panels import SPEEDS
 from qpfit.report.raster import png_in_layers
-from qpfit.report.residuals import draw_residuals
+from qpfit.report.residuals import OTHER_ROWS, as_observed, draw_residuals
 from qpfit.report.style import (
     BLUE,
     GREEN,
@@ -122,9 +122,9 @@ class SystemPanels:
             x, colour = self._shown(c.radius, LENGTH), self.colours[name]
             y, error = (self._shown(values / c.gain, dimension) for values in (c.value - c.background, c.error))
             ax.errorbar(x, y, error, fmt="o", ms=3.5, lw=0.7, color=colour, mfc=colour if c.fitted else "white")
-            if c.psf:
+            if c.psf or c.is_gauss_hermite:
                 blurred = self._shown((c.predicted - c.background) / c.gain, dimension)
-                ax.plot(x, blurred, "--", color=colour, lw=1, label=_text(f"{name}, through the PSF"))
+                ax.plot(x, blurred, "--", color=colour, lw=1, label=_text(f"{name}, {as_observed(c)}"))
 
     @property
     def has_speeds(self) -> bool:
@@ -164,8 +164,9 @@ class SystemPanels:
         self._label(ax, "Dispersion", VELOCITY, "Radius")
 
     def dispersion_residuals(self, ax: Axes) -> None:
-        """Those of every kind of dispersion, whichever the panel above shows."""
-        measured = [(name, c) for name in self.reported.populations for c in self._measured(name, *SPEEDS)]
+        """Those of every kind of dispersion, h₄ and total mass, whichever the panel above shows."""
+        roles = *SPEEDS, *OTHER_ROWS
+        measured = [(name, c) for name in self.reported.populations for c in self._measured(name, *roles)]
         draw_residuals(ax, [(self._shown(c.radius, LENGTH), c, self.colours[name]) for name, c in measured])
         self._label(ax, ax.get_ylabel(), NUMBER, "Radius")
 

@@ -7,6 +7,7 @@ from math import floor, log10
 from typing import Any
 
 from qpfit.fitting.judgement.findings import What
+from qpfit.measurements.series import SIGNED
 
 Summary = dict[str, Any]
 Rows = list[tuple[str, str]]  # (label, text); an empty label makes a plain sentence
@@ -160,7 +161,7 @@ def _agreement_rows(found: Summary) -> Rows:
     rows = [("rms of ln density", shown(found["density_rms"]))]
     for a in found["agreement"]:
         size = a["median_error"] or 0
-        error = f"{size:.2g}" if a["role"] == "beta" or size < 1e-5 else f"{100 * size:.2g}%"
+        error = f"{size:.2g}" if a["role"] in SIGNED or size < 1e-5 else f"{100 * size:.2g}%"
         chi2 = f", chi2 per row {shown(a['chi2_per_row'])}" if "chi2_per_row" in a else ""
         origin = f" ({a['source']})" if len(found["inputs"]) > 1 else ""
         rows.append((a["role"], f"{'fitted' if a['fitted'] else 'predicted'}, median error {error}{chi2}{origin}"))

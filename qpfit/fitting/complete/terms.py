@@ -13,12 +13,13 @@ from qpfit.fitting.search.full_model import FullModel
 from qpfit.fitting.weights.rows import Rows, beta_rows, density_rows
 from qpfit.measurements.particles.phase_space import PhaseSpace
 from qpfit.measurements.residual_process import ResidualProcess
+from qpfit.measurements.series import OF_ALL_MASS
 from qpfit.numerics.arrays import Array
 
 DENSITY_ANCHOR, BETA_ANCHOR = 0.1, 0.3  # errors that hold the library to the search's model where no data do
 TABLE_SLACK, ANCHOR_SLACK = 2.0, 3.0  # on the errors of both, beside orbits that hold the same information
 
-Processes = list[ResidualProcess | None]  # one for each fitted series, but for the counts outside the fitted radii
+Processes = list[ResidualProcess | None]  # one for each fitted series, but for the total mass and the outside counts
 
 
 def residual_processes(base: FullModel, like: Processes | None = None) -> Processes:
@@ -26,7 +27,7 @@ def residual_processes(base: FullModel, like: Processes | None = None) -> Proces
     fit = base.fit
     found = [
         None
-        if term.series.is_outside
+        if term.series.is_outside or term.series.role in OF_ALL_MASS
         else ResidualProcess.about(term.series, term.predict(fit.trial.fast, fit.values)[0])
         for term in fit.objective.terms
     ]
@@ -54,12 +55,17 @@ def table_rows(
             covariance = covariance * slack**2
         else:
             residual, slope = term.series.residual(predicted)
-            noise = 0.0 if rng is None else rng.standard_normal(len(residual))
-            change, covariance = np.maximum((noise - residual) / slope, -predicted), np.diag(slope**-2)
+            correlation = np.eye(len(slope)) if term.series.correlation is None else term.series.correlation
+            noise = 0.0 if rng is None else np.linalg.cholesky(correlation) @ rng.standard_normal(len(residual))
+            change = np.maximum((noise - residual) / slope, -predicted)
+            covariance = correlation / np.outer(slope, slope)
         gain, background = term.gain_and_background(base.values)
         target = (predicted + change - background) / gain
-        measured.append(fields.rows(term.series, target, covariance / gain**2, library.isotropic))
         whitening.append(np.linalg.inv(np.linalg.cholesky(covariance)))
+        if term.series.role in OF_ALL_MASS:  # the weights do not change it, but it holds the masses
+            measured.append(Rows(np.zeros((len(change), len(library.isotropic))), whitening[-1] @ change))
+        else:
+            measured.append(fields.rows(term.series, target, covariance / gain**2, library.isotropic))
     return Rows.stacked(measured), block_diag(*whitening)
 
 

@@ -268,6 +268,18 @@ class FastModel:
         psi = self._from_outside((self.grid.rule.weights * np.exp(self.log_vc2)).sum(axis=1))
         return self._log_whole_pull() - self.grid.mesh - np.log(psi)
 
+    def all_mass(self, log_r: Array, from_mesh: Array, derivative: bool) -> tuple[Array, Array | float]:
+        """Return all that gravitates within each ln r, (n,), and if asked its derivative by y, (n, mesh).
+
+        `from_mesh` (n, mesh) interpolates to these radii.
+        """
+        physics = self.environment.physics
+        others = np.exp(log_sum(masses, log_r)) if (masses := physics.external + physics.softer) else 0.0
+        if physics.is_tracer:
+            return others + np.zeros(len(log_r)), np.zeros(from_mesh.shape) if derivative else 0.0
+        own = np.exp(from_mesh @ self.log_own_gravity)
+        return own + others, own[:, None] * (from_mesh @ self._own_gravity_derivative) if derivative else 0.0
+
     def field(self, name: str) -> Array:
         if name not in self._values:
             self._values[name] = self._compute(name)

@@ -14,7 +14,7 @@ from scipy.special import poch
 from qpfit.anisotropy import Anisotropy
 from qpfit.fitting.fast_model.fields import Grid
 from qpfit.fitting.fast_model.profile_loops import STEP, homogeneous_polynomials, projected_histograms, speed_histograms
-from qpfit.fitting.fast_model.star_table import BINS, StarTable, between
+from qpfit.fitting.fast_model.star_table import BINS, SpeedGrid, between
 from qpfit.fitting.fast_model.trial import TrialModel
 from qpfit.model.losvd import cosine_cdf, two_nodes
 from qpfit.model.projection import Sightlines
@@ -22,6 +22,8 @@ from qpfit.numerics.arrays import Array
 from qpfit.numerics.interpolation import interpolation_matrix
 
 COSINE_BINS, TILTS, B_STEP = 70, 24, 0.02
+# A variance in bins², from two splits between neighbours and from the cosine's bins.
+BIN_SMEAR = 1 / 6 + 1 / 6 + 1 / 12
 
 
 @cache
@@ -76,7 +78,7 @@ def _gauss_nodes(moments: Array) -> tuple[Array, Array]:
 class LineProfiles:
     """At the radii and speeds of a table, along one direction: los, pmr or pmt."""
 
-    def __init__(self, grid: Grid, direction: str, table: StarTable) -> None:
+    def __init__(self, grid: Grid, direction: str, table: SpeedGrid) -> None:
         self.direction, self.lowest = direction, table.lowest
         lines = Sightlines.through(table.log_R, table.log_R[-1] + 5, step=0.4)
         self.log_r, self.log_length = lines.log_r, lines.log_length
@@ -99,3 +101,16 @@ class LineProfiles:
         return projected_histograms(
             speeds, self.place, column, stretch2, across / (stretch2 + 1e-300), weight, _cosines(b)
         )
+
+
+def sharpened(histograms: Array) -> Array:
+    """Return histograms of `LineProfiles` without the smear of their own bins, to first order.
+
+    The smear keeps the mean square speed, but lowers a Gauss–Hermite σ by 0.15%.
+    """
+    down, up = BIN_SMEAR * np.array([np.exp(2 * STEP), 1]) / (1 + np.exp(2 * STEP))
+    moved = np.zeros_like(histograms)
+    moved[:, :-2] += down * histograms[:, 1:-1]
+    moved[:, 2:] += up * histograms[:, 1:-1]
+    moved[:, 1:-1] -= BIN_SMEAR * histograms[:, 1:-1]
+    return histograms - moved

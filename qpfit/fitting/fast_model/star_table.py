@@ -1,4 +1,4 @@
-"""From distributions of speed at a few radii to the probability of each star's velocity, given its error."""
+"""Distributions of speed at a few radii, and from them the probability of each star's velocity, given its error."""
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -22,7 +22,24 @@ def between(nodes: Array, values: Array) -> tuple[Array, Array]:
     return place.astype(int), place % 1
 
 
-class StarTable:
+class SpeedGrid:
+    """The projected radii and the speeds at which line profiles are tabulated. `sigma` is a typical dispersion."""
+
+    def __init__(self, log_R: Array, sigma: float) -> None:
+        self.log_R, self.lowest = log_R, np.log(sigma) + SLOWEST
+        self.speeds = np.exp(self.lowest + STEP * (np.arange(BINS) - 0.5))
+
+    def histograms_of(self, core: Equilibrium, direction: str) -> Array:
+        """Return the shares (radii, BINS) from the direct line profiles of any model; none beyond its edge."""
+        projector, shares = Projector(core), np.zeros((len(self.log_R), BINS))
+        for row, log_R in zip(shares, self.log_R, strict=True):
+            if log_R < np.log(core.well.axis.edge):
+                row[1:] = 2 * STEP * self.speeds[1:] * LineProfile(projector, log_R, direction)(self.speeds[1:])
+                row[0] = max(1 - row.sum(), 0)
+        return shares
+
+
+class StarTable(SpeedGrid):
     """For stars at radii R with velocities v and their errors. `sigma` is their spread.
 
     It serves for any factor on the errors between the two `error_scales`. `added_variance` blurs each star further,
@@ -41,9 +58,7 @@ class StarTable:
         added_variance: Array | float = 0.0,
     ) -> None:
         low, high = np.log(np.quantile(R, 0.002)), np.log(R.max()) + 1e-6
-        self.log_R = np.linspace(low, high, int(np.clip((high - low) / RADIUS_STEP + 2, 2, MOST_RADII)))
-        self.lowest = np.log(sigma) + SLOWEST
-        self.speeds = np.exp(self.lowest + STEP * (np.arange(BINS) - 0.5))
+        super().__init__(np.linspace(low, high, int(np.clip((high - low) / RADIUS_STEP + 2, 2, MOST_RADII))), sigma)
         velocities = sigma * np.sinh(np.linspace(0, np.arcsinh(FASTEST), VELOCITIES))
         widths = np.log(np.outer(error_scales, error) ** 2 + added_variance + sigma**2 / 4) / 2
         levels = np.linspace(widths.min(), widths.max() + 1e-9, int(np.ptp(widths) / ERROR_STEP) + 2)
@@ -66,15 +81,6 @@ class StarTable:
         """p(v) of each star, from the shares (radii, BINS) of the stars at each of `speeds`."""
         to_stars = self._to_stars if error_scale == 1 else self._interpolation_for(error_scale)
         return to_stars @ (histograms @ self._blurred.T).ravel()
-
-    def histograms_of(self, core: Equilibrium, direction: str) -> Array:
-        """From the direct line profiles of any model. There are no stars beyond its edge."""
-        projector, shares = Projector(core), np.zeros((len(self.log_R), BINS))
-        for row, log_R in zip(shares, self.log_R, strict=True):
-            if log_R < np.log(core.well.axis.edge):
-                row[1:] = 2 * STEP * self.speeds[1:] * LineProfile(projector, log_R, direction)(self.speeds[1:])
-                row[0] = max(1 - row.sum(), 0)
-        return shares
 
 
 def _interpolation(places: tuple[tuple[Array, Array], ...], shape: tuple[int, ...], is_within: Array) -> csr_array:

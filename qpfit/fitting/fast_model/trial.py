@@ -10,10 +10,13 @@ from qpfit.components.fractional import FractionalSum
 from qpfit.components.spline import SplineBasis
 from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.fast_model.fields import FastModel
+from qpfit.fitting.parameters import Parameter, Parameters, Values
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.bsplines import centres
 from qpfit.profiles.mass import Axis, MassCurve
+
+NEARBY = 0.01  # a step in any coordinate, which is wide enough to pass over the kinks of the histograms
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,3 +44,39 @@ class TrialModel:
         setting = self.assumptions().setting(mass)
         basis = SplineBasis(setting, grid.breaks, self.envelope + log_scale, (inner_slope, self.outer_slope))
         return Equilibrium.of(basis, self.weights, mass)
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """A quantity to first order in some parameters."""
+
+    free: tuple[Parameter, ...]
+    x: Array
+    value: Array  # (rows,), at x
+    slopes: Array  # (rows, parameters)
+
+    def __call__(self, values: Values) -> Array:
+        pairs = zip(self.free, self.x, strict=True)
+        return self.value + self.slopes @ [
+            p.coordinate(values[p.name]) - x if p.name in values else 0 for p, x in pairs
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class NearbyTrials:
+    """The trial at the given values of some parameters, and then one for a small step in each."""
+
+    free: tuple[Parameter, ...]
+    x: Array
+    steps: Array
+    trials: list[TrialModel]
+
+    @classmethod
+    def about(cls, parameters: Parameters, trial_at: Callable[[Values], TrialModel]) -> "NearbyTrials":
+        x = parameters.coordinates(parameters.given)
+        steps = np.where(x + NEARBY <= parameters.bounds[1], NEARBY, -NEARBY)
+        return cls(parameters.free, x, steps, [trial_at(parameters.values(at)) for at in (x, *(x + np.diag(steps)))])
+
+    def linear(self, quantity: Callable[[TrialModel], Array]) -> Linear:
+        here, *moved = map(quantity, self.trials)
+        return Linear(self.free, self.x, here, (np.reshape(moved, (-1, len(here))) - here).T / self.steps)

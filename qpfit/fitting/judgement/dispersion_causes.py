@@ -12,7 +12,7 @@ from qpfit.fitting.likelihood.tabulated import Tabulated
 from qpfit.fitting.optimiser import Misfit, minimise_misfit
 from qpfit.fitting.parameters import Kind
 from qpfit.fitting.search.gauss_newton import Search
-from qpfit.measurements.series import Series, data_span
+from qpfit.measurements.series import data_span
 from qpfit.numerics.arrays import Array, Function, softplus
 
 PRICE = 6.0  # in χ², of each number that a remedy frees
@@ -77,10 +77,11 @@ class _Jeans:
         return found.chi2, x
 
 
-def explain_dispersions(fit: Search, kinematics: list[Series]) -> Finding | None:
+def explain_dispersions(fit: Search, kinematics: list[Tabulated]) -> Finding | None:
     """The cause with its remedy, or None if nothing that qpfit can fit explains the miss."""
     parameters, assumptions = fit.objective.parameters, fit.objective.parameters.assumptions
-    jeans = _Jeans(fit, list(map(Tabulated, kinematics)), data_span(kinematics))
+    series = [table.series for table in kinematics]
+    jeans = _Jeans(fit, kinematics, data_span(series))
     fits_scale, fits_beta = parameters.vary(Kind.MASS_SCALE), parameters.vary(Kind.ANISOTROPY)
     is_open = {
         What.DISPERSIONS_OFFSET: assumptions.self_gravity and not fits_scale,
@@ -91,7 +92,7 @@ def explain_dispersions(fit: Search, kinematics: list[Series]) -> Finding | None
         if remedy is None or is_open.get(remedy, True):
             chi2, x = jeans.best(remedy, fits_scale or remedy == What.DISPERSIONS_OFFSET, frees_beta)
             trials.append((chi2, MASS_REMEDIES[remedy] + 2 * (frees_beta and not fits_beta), remedy, frees_beta, x))
-    rows, least, before = sum(map(len, kinematics)), min(trial[0] for trial in trials), trials[0][0]
+    rows, least, before = sum(map(len, series)), min(trial[0] for trial in trials), trials[0][0]
     price = PRICE * max(least / rows, 1)
     chi2, _, remedy, frees_beta, x = min(trials, key=lambda trial: trial[0] + price * trial[1])
     if chi2 > max(EXPLAINED * before, 1.5 * rows) or (remedy is None and frees_beta == fits_beta):

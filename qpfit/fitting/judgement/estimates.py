@@ -15,7 +15,7 @@ from qpfit.fitting.parameters import Kind
 from qpfit.fitting.priors import WIDE_BETA
 from qpfit.fitting.problem import FitProblem
 from qpfit.fitting.uncertainty import PosteriorDraw
-from qpfit.measurements.series import data_span
+from qpfit.measurements.series import OF_ALL_MASS, data_span
 from qpfit.measurements.stars.overall import Overall
 from qpfit.model.dark_matter import GEV2_PER_CM5, density_of, j_factor
 from qpfit.model.equilibrium import Equilibrium
@@ -217,12 +217,9 @@ def _limits(
 
 
 def _beta_places(problem: FitProblem) -> dict[str, Array]:
-    log_r = np.linspace(
-        *data_span(
-            [table.series for table in problem.kinematics] + problem.dispersions or [problem.structure[0].series]
-        ),
-        7,
-    )[1::2]
+    of_orbits = [table.series for table in problem.kinematics if table.series.role not in OF_ALL_MASS]
+    of_orbits += [series for measurement in problem.others for series in measurement.dispersions]
+    log_r = np.linspace(*data_span(of_orbits or [problem.structure[0].series]), 7)[1::2]
     return dict(zip(("beta_inner", "beta_middle", "beta_outer"), log_r, strict=True))
 
 

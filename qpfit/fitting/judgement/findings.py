@@ -129,6 +129,10 @@ class What(Enum):
     TWO_POPULATIONS = "two_populations"
     ERRORS_MISSTATED = "errors_misstated"
     FIELD_SEEN = "field_among_members"
+    # Observed tables
+    UNKNOWN_BAND = "unknown_band"
+    DISTANCE_CONFLICT = "distance_conflicts_with_redshift"
+    CURVE_IS_OWN = "rotation_curve_is_own"
 
     @classmethod
     def _missing_(cls, value: object) -> "What | None":
@@ -154,6 +158,8 @@ class Remedy(Enum):
     SETTLED_RADII = auto()
     OTHER_TYPES = auto()
     FREE_RATIO = auto()
+    LINE_SHAPE = auto()
+    TOTAL_MASS = auto()
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ SMALLEST = 0.005  # no table is held to more than this, in the logarithm or in �
 STEEP = 4.0  # or to more in proportion where it is steeper than this, as at an edge, where the radius matters more
 DOUBT = 1.5  # standard errors by which a miss must pass those limits to be large
 WIDE = 1.9  # a stretch that covers this factor in radius is more than a subhalo or a shell
-LARGE = {"beta": 0.25, "sigma": 0.21, "pm": 0.21, "density": 0.35}  # the largest modest misses
+LARGE = {"beta": 0.25, "sigma": 0.21, "pm": 0.21, "h4": 0.06, "density": 0.35}  # the largest modest misses
 SCATTERED = 2.0  # χ² for each row at which the rows are not met, although no stretch is off to one side
 
 
@@ -30,7 +30,7 @@ class Miss:
     series: Series
     low: float
     high: float
-    size: float  # the mean of ln(data/model), or of the difference in β
+    size: float  # the mean of ln(data/model), or of the difference in β or h₄
     in_scatters: float  # the size over the error of one row
     significance: float  # and over the error of the mean
     weight: float  # the size over the largest modest one
@@ -41,11 +41,11 @@ class Miss:
             (What.SYSTEMATIC_MISS, Severity.FAILURE) if self.is_large else (What.MODEST_MISS, Severity.APPROXIMATE)
         )
         limit = largest_modest(self.series)
-        size = self.size if self.series.role == "beta" else np.expm1(self.size)
+        size = self.size if self.series.is_signed else np.expm1(self.size)
         details: dict[str, float | str] = {
             "series": self.series.name,
             "role": self.series.role,
-            "limit": f"{limit:g}" if self.series.role == "beta" else f"about {5 * round(20 * limit)}%",
+            "limit": f"{limit:g}" if self.series.is_signed else f"about {5 * round(20 * limit)}%",
             "significance": self.significance,
         }
         return Finding(what, severity, size, ((self.low, self.high),), weight=self.weight, details=details)
@@ -77,11 +77,22 @@ class Residuals:
             gain=self.gain,
             background=self.background,
             psf=bool(series.psf and series.is_projected),
+            correlation=series.correlation,
+            is_gauss_hermite=series.is_gauss_hermite,
         )
 
     @cached_property
     def residuals(self) -> Array:
-        return self.series.noise.whiten(self.predicted)
+        """Each row's (model − data)/error."""
+        return self.series.row_noise.whiten(self.predicted)
+
+    @property
+    def chi2(self) -> float:
+        """That of all the rows, with any correlation between them, and with the model's own errors."""
+        residuals, errors, correlation = self.residuals, self.model_errors, self.series.correlation
+        if correlation is None:
+            return float(np.sum(residuals**2 / (1 if errors is None else 1 + np.sum(errors**2, axis=1))))
+        return float(residuals @ np.linalg.solve(correlation + (0 if errors is None else errors @ errors.T), residuals))
 
     @cached_property
     def _stretches(self) -> tuple[Array, Array]:
@@ -98,6 +109,8 @@ class Residuals:
         series = self.series
         if series.role == "beta":  # a very tangential β changes much for a small change of the orbits
             return self._mean((series.value - self.predicted) / (1 - np.minimum(series.value, 0) / 2))
+        if series.is_signed:
+            return self._mean(series.value - self.predicted)
         # Few counts are averaged before the logarithm, or empty bins would decide.
         ratios = series.value / np.maximum(self.predicted, 1e-300)
         return np.log(np.maximum(self._mean(ratios.clip(-1, max(3 * np.median(np.abs(ratios)), 3))), 1e-3))
@@ -112,6 +125,9 @@ class Residuals:
     def _scores(self) -> Array:
         first, last = self._stretches
         variance = 1 / (last - first + 1)
+        if self.series.correlation is not None:  # the mean of each square block
+            sums, end = np.pad(self.series.correlation.cumsum(axis=0).cumsum(axis=1), (1, 0)), last + 1
+            variance = (sums[end, end] - 2 * sums[first, end] + sums[first, first]) * variance**2
         if self.model_errors is not None:
             variance = variance + sum(self._mean(column) ** 2 for column in self.model_errors.T)
         return self._scatters / np.sqrt(variance)
@@ -120,6 +136,8 @@ class Residuals:
     def _is_wide(self) -> Mask:
         """Each row counts for half of the gap to its neighbours. Two rows must be off, not one and its neighbour."""
         (first, last), x = self._stretches, np.log(self.series.radius)
+        if self.series.role == "projected_mass":  # each row counts all the radii inside it
+            return np.ones(len(first), bool)
         half = np.minimum(np.gradient(x), np.log(WIDE)) / 2 if len(x) > 1 else x * 0
         off = self._mean(np.sign(self.residuals) * (np.abs(self.residuals) > 1.5)) * (last - first + 1)
         return ((x + half)[last] - (x - half)[first] >= np.log(WIDE)) & (np.abs(off) > 1.5)
@@ -145,7 +163,8 @@ class Residuals:
             & (np.abs(sizes) * (1 - DOUBT / (scores + 1e-9)) > limit)
             & (scores > (CLEAR + PLAIN) / 2)
         )
-        if not large.any() and scores[found].max() < PLAIN and not self._has_correlated_residuals():
+        is_plain = scores[found].max() >= PLAIN or series.is_taken_as_stated  # few rows have few stretches to try
+        if not (large.any() or is_plain or self._has_correlated_residuals()):
             return None
         k = np.argmax(np.where(large if large.any() else found, scores, 0))
         low, high = (series.radius[rows[k]] for rows in self._stretches)
@@ -159,8 +178,7 @@ class Residuals:
 
     def excess_scatter(self) -> Finding | None:
         """For stated errors: whether the rows scatter beyond them."""
-        own = 0.0 if self.model_errors is None else np.sum(self.model_errors**2, axis=1)
-        chi2, rows = float(np.mean(self.residuals**2 / (1 + own))), len(self.series)
+        chi2, rows = self.chi2 / len(self.series), len(self.series)
         is_excess = chi2 > max(SCATTERED, chdtri(rows, 1e-4) / rows)
         offsets = np.abs(self.series.value - self.predicted) / (self.series.magnitude + 1e-300)
         if not (is_excess and self.series.stated_errors and np.median(offsets) > self.smallest):

@@ -27,6 +27,12 @@ EXACT_MISS = 1e-3  # a miss of the density this small still counts if the anisot
 WORTH_EXPLAINING = 0.1  # a miss of the dispersions above this gets a cause
 OFFSET = 1.15  # a mass column that is off by this factor throughout is in other units
 INNER_MASS = 0.12
+REMEDIES = {"h4": Remedy.LINE_SHAPE, "projected_mass": Remedy.TOTAL_MASS, "v_circ": Remedy.TOTAL_MASS}
+
+
+def _by_rows(table: Tabulated) -> Tabulated:
+    """Return it with each residual that of one row, whatever their correlation."""
+    return table if table.series.correlation is None else replace(table, series=replace(table.series, correlation=None))
 
 
 def check_alone(measurement: Measurement, core: Equilibrium, remedy: Remedy) -> Iterator[Finding]:
@@ -44,15 +50,20 @@ class TableChecks:
     def __init__(self, full: FullModel, core: Equilibrium, problem: FitProblem, is_free: bool) -> None:
         self.full, self.core, self.problem, self.is_free = full, core, problem, is_free
         fit, values = full.fit, full.values
-        tables = zip(fit.objective.terms, fit.tuning.scales, strict=True)
-        self.searched = [table.as_judged(scale).residuals(core, values)[0] for table, scale in tables]
+        scaled = zip(fit.objective.terms, fit.tuning.scales, strict=True)
+        self.searched = [table.as_judged(scale).residuals(core, values)[0] for table, scale in scaled]
         self.others = [rows for measurement in problem.others for rows in measurement.residuals(core, values)]
         # What was not fitted is a prediction, so the fit's own uncertainty adds to its errors.
         predicted = {rows: own for own in problem.compared for rows in own.residuals(core, values)}
-        errors = fit.prediction_errors([Tabulated(rows.series) for rows in predicted])
+        self._as_tables = dict(zip(self.searched, fit.objective.terms, strict=True)) | {
+            rows: Tabulated(rows.series) for rows in self.others
+        }
+        tables = [_by_rows(own if isinstance(own, Tabulated) else Tabulated(r.series)) for r, own in predicted.items()]
+        errors = fit.prediction_errors(tables)
         self.compared = {
             replace(rows, model_errors=error): own for (rows, own), error in zip(predicted.items(), errors, strict=True)
         }
+        self._as_tables |= dict(zip(self.compared, tables, strict=True))
         judged = *self.searched, *self.others, *self.compared
         self.misses = {rows: None if rows.series.is_outside else rows.worst_miss() for rows in judged}
 
@@ -79,11 +90,11 @@ class TableChecks:
             return rows
         if len(series) == len(rows.series):
             return replace(rows, series=series)
-        return replace(measurement, series=series).residuals(self.core, self.full.values)[0]
+        return measurement.with_rows(series).residuals(self.core, self.full.values)[0]
 
     def excess_chi2(self) -> list[float]:
         """For each fitted series that is missed, its χ² beyond what noise gives."""
-        return [max(float(np.sum(r.residuals**2 - 1)), 0.0) if self.misses[r] else 0.0 for r in self.searched]
+        return [max(r.chi2 - len(r.series), 0.0) if self.misses[r] else 0.0 for r in self.searched]
 
     @property
     def is_exact(self) -> bool:
@@ -103,6 +114,8 @@ class TableChecks:
                 yield from filter(None, [self._mass_column(residuals)])
             elif miss and series.role == "beta":
                 yield self._beta(miss, residuals not in self.compared)
+            elif miss and series.role in REMEDIES:
+                yield replace(miss.finding(), remedy=REMEDIES[series.role])
             elif miss and series.is_kinematic:
                 speeds.append(miss)
             elif miss:
@@ -157,9 +170,13 @@ class TableChecks:
 
     def _dispersions(self, misses: list[Miss]) -> Iterator[Finding]:
         """Only the worst, with its cause: they share one."""
-        kinematics = [residuals.series for residuals in self.misses if residuals.series.is_kinematic]
-        if any(series.role == "beta" for series in kinematics):  # σ_t then repeats σ_r and β, and magnifies β near 1
-            kinematics = [series for series in kinematics if series.role != "sigma_t"]
+        kinematics = [
+            replace(self._as_tables[rows], series=rows.series)
+            for rows in self.misses
+            if rows.series.is_kinematic and rows.series.role != "h4"  # which the Jeans equation does not give
+        ]
+        if any(table.series.role == "beta" for table in kinematics):  # σ_t repeats σ_r and β, and magnifies β near 1
+            kinematics = [table for table in kinematics if table.series.role != "sigma_t"]
             misses = [miss for miss in misses if miss.series.role != "sigma_t"]
         varies = not self.core.has_free_beta and calls_for_free_ratio(self.full.fit, bool(misses))
         if not misses:

@@ -8,6 +8,7 @@ from scipy.special import chdtrc
 
 from qpfit.fitting.judgement.findings import FIRST, Finding, Severity, What
 from qpfit.measurements.comparison import Comparison
+from qpfit.measurements.series import SIGNED
 from qpfit.numerics.arrays import Array
 
 BY_CHANCE, LEAST_CHI2, LEAST_OFFSET = 1e-5, 4.0, 0.1  # the second for each row; the third an rms, in the logarithm
@@ -17,7 +18,7 @@ FEWEST_SHARED = 3  # rows of one table within the radii of the other
 def check_tables_agree(comparisons: list[Comparison], findings: list[Finding]) -> Iterator[Finding]:
     """It explains any miss among the `findings`, and is then as grave as the worst of them."""
     misses = [finding.severity for finding in findings if finding.what in (What.SYSTEMATIC_MISS, What.MODEST_MISS)]
-    usable = [c for c in comparisons if c.error is not None and c.role != "beta"]
+    usable = [c for c in comparisons if c.error is not None and c.role not in SIGNED]
     for first, second in combinations(usable if misses else [], 2):
         if first.role == second.role and first.source != second.source and (offset := _disagreement(first, second)):
             details = {"first": f"The {first.role} in {first.source}", "second": f"that in {second.source}"}

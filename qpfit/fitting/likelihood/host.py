@@ -80,7 +80,7 @@ class HostTable(Measurement):
 
     def misfit(self, model: Equilibrium, values: Values) -> Misfit:
         """It is the same for every model in this host."""
-        return Misfit.of_residuals(self._rows().residuals)
+        return Misfit.of_residuals(self.series.noise.whiten(self._rows().predicted))
 
     def residuals(self, model: Equilibrium, values: Values) -> list[Residuals]:
         return [self._rows()]

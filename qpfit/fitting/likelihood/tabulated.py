@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from qpfit.fitting.fast_model.fields import FastModel, Grid
-from qpfit.fitting.fast_model.trial import TrialModel
+from qpfit.fitting.fast_model.trial import NearbyTrials, TrialModel
 from qpfit.fitting.judgement.findings import Finding, Severity, What
 from qpfit.fitting.judgement.misses import Residuals
 from qpfit.fitting.likelihood.contract import Measurement
@@ -32,7 +32,7 @@ class Tabulated(Measurement):
     index: int = -1
     parameters: tuple[Parameter, ...] = ()
     as_given: Series | None = None  # for the figure, if `series` was merged or given errors
-    huber: float = HUBER
+    is_robust: bool = True  # whether outliers may count less
     _probes: dict[Grid, Array] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -40,6 +40,11 @@ class Tabulated(Measurement):
         """With a very long series averaged into fewer rows."""
         rows = merged(series)
         return cls(rows, index, parameters, None if rows is series else series)
+
+    @property
+    def huber(self) -> float:
+        """The residual beyond which a row counts linearly."""
+        return HUBER if self.is_robust and not self.series.is_taken_as_stated else np.inf
 
     @property
     def nuisance(self) -> Sequence[Parameter]:
@@ -50,7 +55,7 @@ class Tabulated(Measurement):
         return [self.series] if self.series.is_speed else []
 
     def misfit(self, model: Equilibrium, values: Values) -> Misfit:
-        return self._robust(self.residuals(model, values)[0].residuals)
+        return self._robust(self.series.noise.whiten(self.residuals(model, values)[0].predicted))
 
     def trial_misfit(self, trial: TrialModel, values: Values) -> Misfit:
         return self._robust(self.residual(trial.fast, values)[0])
@@ -82,6 +87,14 @@ class Tabulated(Measurement):
     def as_judged(self, fitted_scale: float) -> "Tabulated":
         """Rows are judged by the errors that they came with. Only guessed errors may be found too large."""
         return self if self.series.stated_errors else self.with_errors_times(min(fitted_scale, 1.0))
+
+    def with_rows(self, series: Series) -> "Tabulated":
+        """Return it for other rows of the same quantity."""
+        return replace(self, series=series)
+
+    def near(self, trials: NearbyTrials) -> "Tabulated":
+        """Return it with whatever `predict` cannot find from the Jeans equation taken from these trials."""
+        return self
 
     def with_errors_times(self, factor: float) -> "Tabulated":
         series = self.series

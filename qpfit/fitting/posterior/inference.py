@@ -7,7 +7,9 @@ import numpy as np
 
 from qpfit.anisotropy import ANISOTROPY_NAMES, Anisotropy
 from qpfit.errors import SolverError
+from qpfit.fitting.fast_model.trial import NearbyTrials
 from qpfit.fitting.likelihood.contract import Measurement
+from qpfit.fitting.likelihood.tabulated import Tabulated
 from qpfit.fitting.optimiser import Minimum
 from qpfit.fitting.parameters import Kind, Parameters, Values
 from qpfit.fitting.posterior.peaks import highest_peak
@@ -16,7 +18,7 @@ from qpfit.fitting.posterior.posterior import Posterior
 from qpfit.fitting.posterior.tracer import Tracer
 from qpfit.fitting.problem import FitProblem
 from qpfit.fitting.search.best_fit import JointSearch, refined
-from qpfit.fitting.search.gauss_newton import Search
+from qpfit.fitting.search.gauss_newton import Search, with_kinematic_errors_tuned
 from qpfit.fitting.search.refits import with_density_for
 from qpfit.fitting.uncertainty import SearchEnd
 from qpfit.measurements.series import data_span
@@ -73,15 +75,26 @@ class Inference:
     def best_fit(self) -> Search:
         """Return the fit at the highest of the peaks that several starts reach."""
         fit = self.density_at(self.problem.parameters, best_values([self])[0])
-        return fit if self.problem.others else self.at_peak(refined(fit, len(self.problem.structure)))
+        if self.problem.others:
+            return fit
+        if self.problem.has_line_profiles:
+            return self.at_peak(with_kinematic_errors_tuned(fit))
+        return self.at_peak(refined(fit, len(self.problem.structure)))
 
     def density_at(self, parameters: Parameters, values: Values) -> Search:
         """Any background starts at its first guess, which sets the knots: every draw is on the tracer's mesh."""
         problem = self.problem
         given = values | {name: problem.parameters.given[name] for name in self.tracer.nuisance_values}
         return JointSearch(
-            problem.structure, problem.kinematics, replace(parameters, given=given), problem.span
+            problem.structure, self._kinematics_near(parameters, values), replace(parameters, given=given), problem.span
         ).as_given()
+
+    def _kinematics_near(self, parameters: Parameters, values: Values) -> list[Tabulated]:
+        if not self.problem.has_line_profiles:
+            return self.problem.kinematics
+        offset, varied = np.zeros(self.tracer.modes.shape[1]), replace(parameters, given=values).only(Kind.DYNAMICAL)
+        trials = NearbyTrials.about(varied, lambda moved: self.tracer.closest(parameters, moved, offset)[0])
+        return [table.near(trials) for table in self.problem.kinematics]
 
     def at_peak(self, joint: Search) -> Search:
         """Return a joint search's fit, moved to the nearest peak of the posterior. Its errors stay.

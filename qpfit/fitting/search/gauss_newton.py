@@ -256,6 +256,8 @@ def _best_tuning(fit: Search, largest_scales: Array) -> Tuning:
 
     scales = tuning.scales.copy()
     for k, term in enumerate(objective.terms):
+        if term.series.is_taken_as_stated:
+            continue
         own, series = (objective.term_of_row[:, None] == objective.sharing_errors(k)).any(axis=1), term.series
         freedom = max(own.sum() - np.sum(whitened[:rows][own] ** 2), 0.0)
         # Two rows' worth of trust in the errors as they stand keeps a short series from setting its own to zero.
@@ -266,6 +268,13 @@ def _best_tuning(fit: Search, largest_scales: Array) -> Tuning:
         smallest = min(FLOOR / term.relative_error, 1.0)
         scales[k] = min(max(np.sqrt(variance), smallest, scales[k] / 4), largest_scales[k])
     return Tuning(float(roughness), scales)
+
+
+def with_kinematic_errors_tuned(fit: Search) -> Search:
+    """Return it with the factors on the kinematics' errors that a search would choose, but without any step."""
+    is_kinematic = [term.series.is_kinematic for term in fit.objective.terms]
+    scales = np.where(is_kinematic, _best_tuning(fit, np.full(len(is_kinematic), np.inf)).scales, fit.tuning.scales)
+    return replace(fit, tuning=replace(fit.tuning, scales=scales))
 
 
 def search(

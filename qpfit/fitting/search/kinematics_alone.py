@@ -28,6 +28,11 @@ def kinematics_alone(joint: Objective, x: Array, density: Search, first: int) ->
                 f"the dispersions are {ratio:.3g} times the model's, which no anisotropy can mend: the units are not "
                 'G = 1, or the density column is not the whole mass. Use mass_scale="fit" (--mass-scale fit)'
             )
+    elif parameters.vary(Kind.MASS_SCALE):  # rows of the total mass alone
+        (term, *_), fast = [term for term in terms if term.dispersions], joint.fast(x, y)
+        log_ratio = np.median(np.log(term.series.value / term.predict(fast, density.values)[0]))
+        x[parameters.are(Kind.MASS_SCALE)] += log_ratio * (2 if term.series.role == "v_circ" else 1)
+        x = np.clip(x, *parameters.bounds)
     free, varied = parameters.are(Kind.DYNAMICAL), parameters.holding(Kind.DENSITY_NUISANCE, x)
     sizes = [len(term.series) for term in terms]
 
@@ -66,4 +71,5 @@ def error_scales(joint: Objective, residuals: list[Array]) -> Array:
         np.concatenate([residuals[other - first] for other in joint.sharing_errors(k)])
         for k in range(first, len(joint.terms))
     ]
-    return np.array([max(np.sqrt(np.mean(r**2)), 1.0) for r in pooled])
+    scales = [max(np.sqrt(np.mean(r**2)), 1.0) for r in pooled]
+    return np.where([term.series.is_taken_as_stated for term in joint.terms[first:]], 1.0, scales)

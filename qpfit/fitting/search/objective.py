@@ -8,7 +8,7 @@ import numpy as np
 
 from qpfit.components.fractional import FractionalSum
 from qpfit.fitting.fast_model.fields import Environment, FastModel, Grid
-from qpfit.fitting.likelihood.tabulated import HUBER, Tabulated
+from qpfit.fitting.likelihood.tabulated import Tabulated
 from qpfit.fitting.parameters import Kind, Parameter, Parameters
 from qpfit.fitting.search.smoothing import Smoothing
 from qpfit.numerics.arrays import Array, Function, Mask
@@ -70,6 +70,10 @@ class Objective:
     @cached_property
     def term_of_row(self) -> Array:
         return np.repeat(np.arange(len(self.terms)), [len(term.series) for term in self.terms])
+
+    @cached_property
+    def _thresholds(self) -> Array:
+        return np.array([term.huber for term in self.terms])[self.term_of_row]
 
     def sharing_errors(self, k: int) -> list[int]:
         """The terms whose errors grow with term k's: enlarging one dispersion of a table alone would tilt β."""
@@ -140,12 +144,12 @@ class Objective:
             residuals += self.perturbation[: len(residuals)]
         residuals = np.concatenate([residuals, steepening])
         # A perturbation is not part of the data's own misfit, so it widens the threshold.
-        threshold = HUBER if self.perturbation is None else HUBER * np.hypot(1, self.spread)
-        size = np.maximum(np.abs(residuals[:rows]), threshold)
-        cost = float(residuals @ residuals - np.sum((size - threshold) ** 2))
-        residuals[:rows] *= np.sqrt(threshold / size)
+        threshold = self._thresholds if self.perturbation is None else self._thresholds * np.hypot(1, self.spread)
+        excess = np.maximum(np.abs(residuals[:rows]) - threshold, 0)
+        cost, weights = float(residuals @ residuals - excess @ excess), (1 + excess / threshold) ** -0.5
+        residuals[:rows] *= weights
         slopes = self.parameters.prior_slopes(trial.x)
-        return Evaluation(cost, residuals, np.sqrt(threshold / size) / scales, beyond_by_c, steepening_by_y, slopes)
+        return Evaluation(cost, residuals, weights / scales, beyond_by_c, steepening_by_y, slopes)
 
     def matrix(self, found: Evaluation, linear: Linearised, tuning: Tuning) -> Array:
         """The derivatives of the residuals `found`."""

@@ -4,7 +4,7 @@ The way the data goes: `recognition` turns a file or object into raw columns, `s
 what each column is, `column_units` settles units and logarithms, and `row_checks` checks and sorts the values.
 """
 
-from qpfit.io.tables.aliases import Columns, ColumnUnits, Groups, Selection, TableSource
+from qpfit.io.tables.aliases import Columns, ColumnUnits, Covariance, Groups, Selection, TableSource
 from qpfit.io.tables.raw import MAX_ROWS, RawColumn, RawTable, TooLargeError
 from qpfit.io.tables.reader import read_raw, read_table, read_tables, split_table
 from qpfit.io.tables.recognition import list_groups
@@ -13,6 +13,7 @@ __all__ = [
     "MAX_ROWS",
     "ColumnUnits",
     "Columns",
+    "Covariance",
     "Groups",
     "RawColumn",
     "RawTable",

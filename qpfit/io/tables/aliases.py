@@ -29,3 +29,6 @@ Selection: TypeAlias = Label | Sequence[Label] | Mapping[Any, Label | Sequence[L
 """The rows to keep: values of the first column of names, or {column's name or number: values}."""
 Groups: TypeAlias = str | int | Sequence[str | int] | None
 """HDF5 groups, FITS extensions, or tables of a VOTable or a CDS catalogue."""
+Matrix: TypeAlias = str | os.PathLike[str] | Values
+Covariance: TypeAlias = Matrix | Mapping[str, Matrix] | None
+"""A matrix (n, n) or the path of one, for the table's only quantity; or {role: either}."""

@@ -6,12 +6,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 from astropy.table import Table
 
 from qpfit.errors import InputError
 from qpfit.io.quoting import listing
+from qpfit.io.tables.column_names import COVARIANCE_WORD
 from qpfit.io.tables.in_memory import from_table
-from qpfit.io.tables.raw import RawTable, check_size
+from qpfit.io.tables.raw import RawColumn, RawTable, check_size
 from qpfit.io.text_decoding import decode
 from qpfit.io.text_header import squeeze
 
@@ -27,6 +29,8 @@ def read_fits(content: bytes, source: str, groups: Sequence[str]) -> list[RawTab
         for number, hdu in enumerate(file):
             if isinstance(hdu, fits.BinTableHDU | fits.TableHDU):
                 tables[hdu.name if hdu.name and hdu.name not in tables else str(number)] = hdu
+        images = [hdu for hdu in file if hdu.is_image and COVARIANCE_WORD.search(hdu.name) and hdu.data is not None]
+        matrices = [RawColumn(hdu.name, hdu.data.astype(float), np.empty(0), hdu.header.get("BUNIT")) for hdu in images]
         raws = []
         for name in choose(list(tables), groups, source):
             hdu = tables[name]
@@ -34,6 +38,7 @@ def read_fits(content: bytes, source: str, groups: Sequence[str]) -> list[RawTab
             raw = _part(_unfold(Table.read(hdu, unit_parse_strict="silent")), source, name, len(tables))
             # The header's own spelling, since the FITS standard knows fewer units than people write.
             stated = {column.name: column.unit for column in hdu.columns}
+            raw = replace(raw, matrices=(*raw.matrices, *matrices)) if len(tables) == 1 else raw
             raws.append(replace(raw, columns=tuple(replace(c, unit=stated.get(c.name) or None) for c in raw.columns)))
         return raws
 
@@ -41,7 +46,7 @@ def read_fits(content: bytes, source: str, groups: Sequence[str]) -> list[RawTab
 def _unfold(table: Table) -> Table:
     """IDL writes a table as a single row of arrays."""
     if len(table) == 1 and any(column.ndim == 2 for column in table.itercols()):
-        return Table({name: table[name][0] for name in table.colnames if table[name].ndim == 2})
+        return Table({name: table[name][0] for name in table.colnames if table[name].ndim >= 2})
     return table
 
 

@@ -8,13 +8,15 @@ import numpy as np
 
 from qpfit.errors import InputError
 from qpfit.io.tables.column_names import Meaning, interpret, split_unit
-from qpfit.io.tables.raw import RawTable
+from qpfit.io.tables.raw import RawColumn, RawTable
 
 _BAND = r"(?:[UBVRIJHKYGugrizy]|Ks|[NF]UV|W[1-4]|[Ff]\d{3}[WMNwmn])"
 _MAGNITUDE = re.compile(
     rf"(?<![A-Za-z])(?:(?:m|(?i:mag))[_ ]?{_BAND}|{_BAND}[_ ]?(?i:mag)|(?i:mag(?:nitude)?))(?![A-Za-z])"
 )
 _ALSO_A_MASS = re.compile(r"m[_ ]?[rRgGiH]")  # within r; of gas, or of hydrogen
+_QUANTITY = re.compile(r"(?i)^(?:mu|μ|µ|sb|mag(?:nitude)?|m(?=[_ ]|[A-Z]$)|surface[ _]?brightness)|mag$")
+_ANY_BAND = re.compile(r"(?i)[ubvrijhkygzl]|ks|[nf]uv|w[1-4]|f\d{3,4}(?:[wmnx]|lp)|[34]\.[56](?:um)?|[br]p|vis|ch[1-4]")
 USUAL = 10.0, 35.0  # mag/arcsec²
 CLEAR_TREND = 0.7  # in rank correlation with the radius
 
@@ -47,6 +49,18 @@ def mark_magnitudes(raw: RawTable, meanings: list[Meaning], taken: Collection[in
             if (found := _MAGNITUDE.search(name)) and found[0] == match[0] and other not in taken:
                 marked[other] = replace(interpret(name.replace(match[0], "mu", 1)), qualifier=match[0])
     return marked
+
+
+def band_named(column: RawColumn) -> tuple[str, str] | None:
+    """Return the band of a column of magnitudes, and any system that it states, such as ("Ks", "AB")."""
+    stem = _QUANTITY.sub(" ", split_unit(column.name)[0])
+    bands = [word for word in re.split(r"[\s_(),'-]+", stem) if _ANY_BAND.fullmatch(word)]
+    if not bands:
+        return None
+    # Only where a small letter is a band of its own does the case count.
+    band = bands[0] if bands[0] in "ugrizy" else "Ks" if bands[0].lower() == "ks" else bands[0].upper()
+    system = re.search(r"(?<![A-Za-z])(AB|[Vv]ega|VEGA)(?:mag)?(?![A-Za-z])", f"{column.name} {column.unit or ''}")
+    return band, "" if system is None else "AB" if system[1] == "AB" else "Vega"
 
 
 def _is_usual(values: np.ndarray) -> bool:

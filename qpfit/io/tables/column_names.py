@@ -19,9 +19,11 @@ _SIGMA = "sigma sig sigmav disp dispersion vdisp veldisp velocitydispersion"
 # "sigma" and "n" are not roles: which role they have depends on the unit and on the other columns.
 _ALIASES = {
     "radius": "radius radii r rad rr rp rproj rprojected projectedradius rbin rbins binradius bincenter bincentre "
-    "rmid rcen rcent radialdistance r2d r3d rcirc",
-    "r_inner": _spellings("r radius bin", "inner in lo low lower min left start") + " innerradius",
-    "r_outer": _spellings("r radius bin", "outer out hi high upper up max right end") + " outerradius",
+    "rmid rcen rcent radialdistance r2d r3d rcirc einsteinradius thetae thetaein rein reinstein",
+    "r_inner": _spellings("r radius bin", "inner in lo low lower min left start")
+    + " innerradius inneredge bininneredge loweredge binloweredge",
+    "r_outer": _spellings("r radius bin", "outer out hi high upper up max right end")
+    + " outerradius outeredge binouteredge upperedge binupperedge",
     "density": "density densities dens den rho rhor nu numberdensity numdens ndens massdensity volumedensity",
     "mass": "mass m menc mencl massenc enclosedmass massenclosed menclosed cumulativemass cummass mcum masscum mr",
     "beta": "beta anisotropy anisotropybeta betaanisotropy velocityanisotropy",
@@ -36,7 +38,11 @@ _ALIASES = {
     "sigma_pmr": _spellings(_SIGMA, "pmr pmrad pmradial") + " pmr",
     "sigma_pmt": _spellings(_SIGMA, "pmt pmtan pmtangential") + " pmt",
     "sigma_pm": _spellings(_SIGMA, "pm pmtot") + " pmtot",
-    "v_rms": "vrms rmsvelocity",
+    "v_rms": "vrms rmsvelocity sigmarms sigmalosrms rmsdispersion",
+    "h4": "h4 gh4",
+    "v_circ": "vc vcirc vcircular circularspeed circularvelocity",
+    "projected_mass": _spellings("m mass", "proj projected 2d ein einstein lens lensing cyl")
+    + " projectedmass einsteinmass lensmass lensingmass",
     "v_rotation": "vrotation",  # `context_names` knows the others
     "pm_ratio": "pmratio",
     "count": "count counts npart nparts nparticles nstar nstars numpart numparticles particlecount starcount "
@@ -52,9 +58,12 @@ _GREEK |= {"φ": "phi", "Δ": " delta ", "δ": " delta ", "±": " err ", "Ρ": "
 _ERROR_WORDS = {"err", "errs", "error", "errors", "unc", "uncert", "uncertainty", "std", "stderr", "stddev", "delta"}
 _LOW = {"low", "lo", "lower", "down", "dn", "minus", "neg"}
 _HIGH = {"high", "hi", "upper", "up", "plus", "pos"}
+_SIDED_ENDINGS = {"em": "minus", "ep": "plus"}
 _RELATIVE = {"rel", "relative", "frac", "fractional"}
+_NO_SPEEDS = ("rho", "density", "beta", "h4")  # so that a sigma of one is its error
 _LOGS = {"log": LN10, "log10": LN10, "lg": LN10, "ln": 1.0, "loge": 1.0}
 _NEUTRAL = {"scaled", "norm", "normalized", "normalised", "obs", "observed", "profile", "value", "3d", "in", "over"}
+_NEUTRAL |= {"binned"}
 _NEUTRAL_FOR_RADIUS = {"mid", "mean", "median", "med", "avg", "center", "centre", "centers", "centres", "bin", "bins"}
 # A name with one of these words is some other quantity than the one it mentions.
 _OTHER_QUANTITY = re.compile(
@@ -62,10 +71,11 @@ _OTHER_QUANTITY = re.compile(
     r"|variance|sq|squared|flag|id|idx|index|min|max|phase|vir|virial|half|central|function|light|dr|r\d?|p?\d+[cm]?"
     r"|1d|log2|s"
 )
+COVARIANCE_WORD = re.compile(r"(?i)(?<![a-z])cov(?:ar(?:iance)?)?(?:[ _]?mat(?:rix)?)?(?![a-z])")
 SEMI_MAJOR = "semimajor"
 _SEMI_MAJOR = re.compile(r"(?<![a-z])(sma|semi[ _-]?major([ _-]?axis)?|r_?maj(or)?)(?![a-z\d])", re.IGNORECASE)
 _GLUED = re.compile(
-    r"(err|d(?=rho|sig|beta|mu|dens|log|ln|vrms|r$)|e(?=rho|sig|beta|mu|log|vrms))?(log10|log|lg|ln)?(.*?)"
+    r"(err|d(?=rho|sig|beta|mu|dens|log|ln|vrms|vc|h4|r$)|e(?=rho|sig|beta|mu|log|vrms|vc|h4))?(log10|log|lg|ln)?(.*?)"
 )
 _GLUED_END = re.compile(r"(.*?)(error|err|unc)(low|lo|down|high|hi|up|m|p)?")
 
@@ -162,10 +172,12 @@ def _words(stem: str) -> list[str]:
 
 def _interpret_words(words: list[str]) -> Meaning:
     words = [part for word in words for part in _unglue(word)]
+    if len(words) > 1 and words[-1] in _SIDED_ENDINGS:
+        words = [*words[:-1], "err", _SIDED_ENDINGS[words[-1]]]
     is_error = any(word in _ERROR_WORDS for word in words)
     if words.count("delta") > 1:
         return Meaning()  # a derivative
-    is_sigma_of = len(words) > 1 and words[0] in ("sigma", "sig") and words[1] in ("rho", "density", "beta", *_LOGS)
+    is_sigma_of = len(words) > 1 and words[0] in ("sigma", "sig") and words[1] in (*_NO_SPEEDS, *_LOGS)
     if is_sigma_of or (len(words) > 1 and words[0] in ("e", "d")):
         is_error, words = True, words[1:]
     elif len(words) > 1 and words[-1] == "e" and words[0] not in ("r", "mu", "sigma"):

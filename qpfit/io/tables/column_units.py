@@ -26,13 +26,14 @@ _PER_AREA = (
 _SPEEDS = (u.m / u.s, u.rad / u.s)
 _KINDS: dict[str, tuple[str, tuple[u.UnitBase, ...]]] = {
     **dict.fromkeys(RADII, ("a length or an angle", (u.m, u.rad))),
-    **dict.fromkeys((*DISPERSIONS, "v_rotation"), ("a speed", (u.m / u.s,))),
+    **dict.fromkeys((*DISPERSIONS, "v_rotation", "v_circ"), ("a speed", (u.m / u.s,))),
     **dict.fromkeys(SKY_MOTIONS, ("a speed or a proper motion", _SPEEDS)),
-    **dict.fromkeys(("beta", "pm_ratio", "count", "weight"), ("a pure number", ())),
+    **dict.fromkeys(("beta", "pm_ratio", "h4", "count", "weight"), ("a pure number", ())),
     "density": ("a mass, luminosity or number per volume", _PER_VOLUME),
     "surface_density": ("a mass, luminosity or number per area", _PER_AREA),
     "surface_brightness": ("magnitudes per area", (MAG_PER_ARCSEC2, u.mag / u.pc**2)),
     "mass": ("a mass", (u.kg, u.W)),
+    "projected_mass": ("a mass", (u.kg,)),
 }
 
 

@@ -3,6 +3,7 @@
 import re
 from dataclasses import replace
 
+import astropy.units as u
 import numpy as np
 
 from qpfit.errors import InputError
@@ -14,16 +15,17 @@ from qpfit.io.unit_parser import UnitLike, parse_unit
 
 NAMES = {
     "gaussian_peak": r"i_?0?|surf(?:ace)?(?:_?(?:lum|pot|density|brightness|pc))?|intensity|peak",
+    "gaussian_total": r"total(?:_?(?:counts|flux|light|lum(?:inosity)?))?|lum(?:inosity)?|l_?tot(?:al)?|flux",
     "gaussian_sigma": r"sigma(?:_?(?:lum|pot|obs))?|sig|σ",
     "axis_ratio": r"q(?:_?obs)?(?:_?(?:lum|pot))?'?|axis_?ratio",
 }
-SUMMED_AS = {"gaussian_peak": "surface_density", "gaussian_sigma": "radius"}
+SIZES = {"gaussian_peak", "gaussian_total"}  # either says how bright a Gaussian is
 _LOGARITHM = re.compile(r"^(log_?10|log|lg|ln)[ _]?", re.IGNORECASE)
 MOST_GAUSSIANS = 60
 INNERMOST, OUTERMOST = 0.5, 3.0  # in σ of the narrowest and widest Gaussian: beyond, the sum is not the galaxy
 ROWS_PER_E_FOLD = 10
 ACCURACY = 0.02  # an expansion states no errors, and follows its image to about this
-_COLUMNS = "--columns gaussian_peak=0,gaussian_sigma=1,axis_ratio=2"
+_COLUMNS = "--columns gaussian_peak=0,gaussian_sigma=1,axis_ratio=2, with gaussian_total for a total light"
 
 
 def sum_gaussians(raw: RawTable, columns: Columns, units: ColumnUnits) -> tuple[RawTable, Columns, ColumnUnits]:
@@ -33,7 +35,9 @@ def sum_gaussians(raw: RawTable, columns: Columns, units: ColumnUnits) -> tuple[
     if not found:
         return raw, columns, units
     units, linear = dict(units), {}
-    for role, summed_as in SUMMED_AS.items():
+    (size,) = SIZES & set(found)
+    units_of_size = "surface_density" if size == "gaussian_peak" else size
+    for role, summed_as in ((size, units_of_size), ("gaussian_sigma", "radius")):
         own, given = (parse_unit(unit or "") for unit in (_unit(raw, found[role], role), units.get(summed_as)))
         base = (
             prefixes.get(role)
@@ -49,10 +53,14 @@ def sum_gaussians(raw: RawTable, columns: Columns, units: ColumnUnits) -> tuple[
     q = numbers(raw, found["axis_ratio"]) if "axis_ratio" in found else np.ones(len(raw))
     if (wrong := ~(np.isfinite(peak * sigma) & (peak > 0) & (sigma > 0) & (q > 0) & (q <= 1))).any():
         raise InputError(
-            f"{raw.where(int(np.argmax(wrong)))}: a Gaussian needs a positive peak and sigma, and an axis ratio "
-            "above 0 and at most 1"
+            f"{raw.where(int(np.argmax(wrong)))}: a Gaussian needs a positive peak or total, a positive sigma, and an "
+            "axis ratio above 0 and at most 1"
         )
     width = sigma * np.sqrt(q)
+    if size == "gaussian_total":
+        peak, brightness = peak / (2 * np.pi * width**2), _per_area(raw, brightness, length, units)
+        units.pop(size, None)
+        raw = raw.noting(f"The {raw.label(found[size])} is each Gaussian's total light, 2π σ² q times its peak.")
     first, last = INNERMOST * width.min(), OUTERMOST * width.max()
     radius = np.geomspace(first, last, max(int(ROWS_PER_E_FOLD * np.log(last / first)), 12))
     surface = np.exp(-((radius[:, None] / width) ** 2) / 2) @ peak
@@ -64,11 +72,26 @@ def sum_gaussians(raw: RawTable, columns: Columns, units: ColumnUnits) -> tuple[
         f"width σ√q, which keeps its peak and its light. The sum is fitted from {first:.3g} to {last:.3g}, with "
         f"nominal errors of {ACCURACY:.0%}."
     )
-    if length is None and brightness is None and not units:
+    if length is None and brightness is None and not units and size == "gaussian_peak":
         note += " The table states no units: the usual ones are --units radius=arcsec,surface_density=Lsun/pc2."
     table = replace(raw, columns=summed, positions=np.arange(1, len(radius) + 1), position_word="sampled row")
-    table = replace(table, positional=False, selected=frozenset(), meta=raw.meta | {"deconvolved": True})
+    table = replace(table, positional=False, matrices=(), selected=frozenset(), meta=raw.meta | {"deconvolved": True})
     return table.noting(note), {}, units
+
+
+def _per_area(raw: RawTable, total: UnitLike | None, length: UnitLike | None, units: ColumnUnits) -> UnitLike | None:
+    """Return the unit of the peaks that follow from totals. Counts in a detector stay plain numbers."""
+    if units.get("surface_density") is not None:
+        raise InputError(f"{raw.source} has totals, so give their unit, as in --units gaussian_total=Lsun")
+    amount, side = (
+        parse_unit(unit or "").unit for unit in (units.get("gaussian_total") or total, units.get("radius") or length)
+    )
+    if amount is None or not amount.is_equivalent((u.Lsun, u.Msun)):
+        return None
+    side = side * u.pix if side is not None and (side * u.pix).is_equivalent((u.m, u.rad)) else side
+    if side is None or not side.is_equivalent((u.m, u.rad)):
+        raise InputError(f"{raw.source}: the totals are in {amount}, so give the widths' unit with --units radius=UNIT")
+    return amount / side**2
 
 
 def expansion_hint(raw: RawTable) -> str:
@@ -88,11 +111,13 @@ def _base(name: str) -> float:
 
 
 def _coefficient_columns(raw: RawTable, columns: Columns) -> dict[str, int]:
-    if {"gaussian_peak", "gaussian_sigma"} & set(columns):
+    if {*SIZES, "gaussian_sigma"} & set(columns):
         given = {role: raw.find(column) for role, column in columns.items() if role in NAMES and column is not None}
-        if not {"gaussian_peak", "gaussian_sigma"} <= set(given) or len(given) < len(columns):
+        if len(SIZES & set(given)) != 1 or "gaussian_sigma" not in given or len(given) < len(columns):
             raise InputError(f"--columns: a multi-Gaussian expansion takes these roles and no others: {_COLUMNS}")
-        return _by_name(raw) | given
+        if (peak := given.get("gaussian_peak")) is not None and raw.names[peak].lower().startswith("total"):
+            raise InputError(f"{raw.source}: {raw.label(peak)} is no peak; give it the role gaussian_total")
+        return {role: index for role, index in _by_name(raw).items() if role not in SIZES} | given
     if columns or not 0 < len(raw) <= MOST_GAUSSIANS or any(interpret(name).role == "radius" for name in raw.names):
         return {}
     if raw.positional and _looks_like_coefficients(raw):
@@ -101,7 +126,9 @@ def _coefficient_columns(raw: RawTable, columns: Columns) -> dict[str, int]:
             "if it is a profile, give --columns radius=0,density=1"
         )
     named = _by_name(raw)
-    return named if len(named) == len(NAMES) else {}
+    if "gaussian_peak" in named:
+        named.pop("gaussian_total", None)
+    return named if len(named) == len(NAMES) - 1 and SIZES & set(named) else {}
 
 
 def _match(name: str, role: str) -> re.Match[str] | None:

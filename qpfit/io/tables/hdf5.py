@@ -14,9 +14,10 @@ from qpfit.errors import InputError
 from qpfit.io.file_types import attribute_words, dataset_unit
 from qpfit.io.quoting import listing, shorten
 from qpfit.io.tables.column_names import interpret
-from qpfit.io.tables.in_memory import from_array, from_columns, from_table
+from qpfit.io.tables.in_memory import from_array, from_columns, from_table, lists_edges, may_be_covariance
 from qpfit.io.tables.lengths import side_by_side
 from qpfit.io.tables.raw import RawTable, check_bytes, check_size
+from qpfit.io.tables.roles import RADII
 from qpfit.io.tables.row_per_object import profile_shape, read_row_per_object
 
 _SLASH = "∕"  # stands for one in the name of an array, where HDF5 would start a group
@@ -111,11 +112,14 @@ def _read_group(group: h5py.Group, source: str) -> RawTable:
     if shape := profile_shape(group):
         return read_row_per_object(group, source, *shape)
     datasets = {name: member for name, member in _members(group).items() if _is_column(member)}
-    lengths = Counter(len(dataset) for name, dataset in datasets.items() if "edges" not in name.lower())
+    has_radius = any(interpret(name).role in RADII for name in datasets if "edges" not in name.lower())
+    all_lengths = set(map(len, datasets.values()))
+    edges = {n for n, own in datasets.items() if len(own) - 1 in all_lengths and lists_edges(n, own, has_radius)}
+    lengths = Counter(len(own) for name, own in datasets.items() if name not in edges and "edges" not in name.lower())
     length = max(lengths, key=lambda n: (lengths[n], n), default=0)
     tables: dict[int, dict[str, h5py.Dataset]] = {}
     for name, dataset in datasets.items():
-        is_edges = "edges" in name.lower() and len(dataset) - 1 in lengths
+        is_edges = name in edges and len(dataset) - 1 in lengths
         tables.setdefault(len(dataset) - is_edges, {})[name] = dataset
     kept, left_out = [tables.pop(length, {})], list[str]()
     for rows, table in tables.items():
@@ -127,6 +131,10 @@ def _read_group(group: h5py.Group, source: str) -> RawTable:
         else:
             left_out += map(repr, table)
     check_size(source, max((len(dataset) for table in kept for dataset in table.values()), default=0), len(datasets))
+    for name, node in _members(group).items():
+        if not _is_column(node) and may_be_covariance(name, getattr(node, "shape", None) or ()):
+            check_bytes(source, node.nbytes)
+            kept[0][name] = node
     entries = [
         [(name.replace(_SLASH, "/"), own[()], dataset_unit(own)) for name, own in table.items()] for table in kept
     ]

@@ -13,7 +13,7 @@ from qpfit.errors import InputError
 from qpfit.io.number_spelling import uses_decimal_comma
 from qpfit.io.quoting import listing
 from qpfit.io.tables.cells import make_column
-from qpfit.io.tables.column_names import role_of
+from qpfit.io.tables.column_names import COVARIANCE_WORD, role_of, split_unit
 from qpfit.io.tables.raw import RawColumn, RawTable, check_size
 from qpfit.io.tables.roles import RADII
 from qpfit.io.unit_parser import UnitLike
@@ -73,17 +73,20 @@ def holds_rows(count: int, first: np.ndarray) -> bool:
 
 def from_columns(entries: Sequence[tuple[str, Any, UnitLike | None]], source: str) -> RawTable:
     """From (name, values, unit) triples; entries that are not one value per row are left out with a note."""
-    columns, left_out = [], []
+    columns, matrices, left_out = [], [], []
     for name, values, unit in entries:
-        column = _column(name, values, unit, source)
-        if column is None:
+        if (matrix := _matrix(name, values, unit)) is not None:
+            matrices.append(matrix)
+        elif (column := _column(name, values, unit, source)) is None:
             left_out.append(repr(name))
         else:
             columns.append(column)
     if not columns:
         raise InputError(f"{source} has no columns with one value per row")
     length = min(len(column.values) for column in columns)
-    columns = [part for column in columns for part in _split_edges(column, length)]
+    has_radius = any(role_of(c.name) in RADII and len(c.values) == length for c in columns)
+    edges = [c for c in columns if len(c.values) == length + 1 and lists_edges(c.name, c.values, has_radius)]
+    columns = [part for column in columns for part in (_split_edges(column) if column in edges else [column])]
     if any(len(column.values) != length for column in columns):
         lengths = listing([f"{column.name} has {len(column.values)}" for column in columns])
         raise InputError(f"{source}: the columns must have the same number of rows, but {lengths}")
@@ -92,14 +95,38 @@ def from_columns(entries: Sequence[tuple[str, Any, UnitLike | None]], source: st
     unnamed = all(
         column.name in ("", str(i), f"col{i}", f"col{i + 1}", f"f{i}", f"arr_{i}") for i, column in enumerate(columns)
     )
-    return RawTable(source, tuple(columns), np.arange(1, length + 1), notes=notes, positional=unnamed)
+    raw = RawTable(source, tuple(columns), np.arange(1, length + 1), notes=notes, positional=unnamed)
+    return replace(raw, matrices=tuple(matrices), edges_name=edges[0].name if edges else "")
 
 
-def _split_edges(column: RawColumn, length: int) -> list[RawColumn]:
+def lists_edges(name: str, values: Any, has_radius: bool) -> bool:
+    """Whether an array with one value more than the others holds the edges of their bins."""
+    if "edges" in name.lower():
+        return True
+    is_candidate = not has_radius and role_of(name) is None and values.dtype.kind in "fiu" and len(values) > 2
+    return is_candidate and bool(np.all(np.diff(np.ravel(values).astype(float)) > 0))
+
+
+def may_be_covariance(name: str, shape: tuple[int, ...]) -> bool:
+    is_square = len(shape) == 2 and shape[0] == shape[1] > 3  # three rows of three are more often vectors
+    return is_square or (len(shape) >= 2 and COVARIANCE_WORD.search(name) is not None)
+
+
+def _matrix(name: str, values: Any, unit: UnitLike | None) -> RawColumn | None:
+    if isinstance(values, list | tuple) and values and isinstance(values[0], u.Quantity):
+        values = u.Quantity(values)
+    array = np.ma.asarray(getattr(values, "value", values))
+    if array.dtype.kind not in "fiu" or not may_be_covariance(name, array.shape):
+        return None
+    unit = getattr(values, "unit", None) if unit is None else unit
+    return RawColumn(name, np.asarray(np.ma.filled(array.astype(float), np.nan)), np.empty(0, bool), unit)
+
+
+def _split_edges(column: RawColumn) -> list[RawColumn]:
     """A list of the n + 1 edges of n bins becomes two columns."""
     before, found, after = column.name.lower().partition("edges")
-    if len(column.values) != length + 1 or not found:
-        return [column]
+    if not found and (unit := split_unit(column.name)[1]):
+        after = f" [{unit}]"
     prefix = "log_" if "log" in before else ""
     return [
         RawColumn(prefix + name + after, column.values[part], column.empty[part], column.unit)

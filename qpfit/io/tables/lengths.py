@@ -24,7 +24,8 @@ def side_by_side(tables: list[RawTable]) -> RawTable:
         )
         for c, n in zip(columns, lengths.values(), strict=True)
     )
-    return replace(longest, columns=tuple(filled), lengths=lengths, positional=False)
+    matrices = tuple(matrix for table in tables for matrix in table.matrices)
+    return replace(longest, columns=tuple(filled), matrices=matrices, lengths=lengths, positional=False)
 
 
 def of_one_length(raw: RawTable, used: Iterable[int]) -> RawTable:

@@ -52,7 +52,8 @@ class RawTable:
     fixed_roles: dict[str, int] = field(default_factory=dict)  # of a format in which no others are to be guessed
     consumed: frozenset[int] = frozenset()  # columns that went into the values of others
     selected: frozenset[int] = frozenset()  # columns by which rows have been selected
-
+    matrices: tuple[RawColumn, ...] = ()  # arrays that may be covariances of the rows
+    edges_name: str = ""  # of a list of edges that became the columns r_inner and r_outer
     lengths: dict[int, int] = field(default_factory=dict)  # by column, if the shorter ones were filled with empty cells
 
     def __len__(self) -> int:
@@ -70,7 +71,11 @@ class RawTable:
 
     def take(self, rows: np.ndarray) -> "RawTable":
         columns = tuple(replace(c, values=c.values[rows], empty=c.empty[rows]) for c in self.columns)
-        return replace(self, columns=columns, positions=self.positions[rows])
+        matrices = tuple(
+            replace(m, values=m.values[rows][:, rows]) if m.values.shape == (len(self), len(self)) else m
+            for m in self.matrices
+        )
+        return replace(self, columns=columns, matrices=matrices, positions=self.positions[rows])
 
     def noting(self, *notes: str) -> "RawTable":
         return replace(self, notes=self.notes + notes)

@@ -10,19 +10,21 @@ from astropy.table import Column, Table
 from qpfit.aliases import RadialRange
 from qpfit.errors import InputError
 from qpfit.io.quoting import listing
-from qpfit.io.tables.aliases import Columns, ColumnUnits, Groups, Selection, TableSource
+from qpfit.io.tables.aliases import Columns, ColumnUnits, Covariance, Groups, Selection, TableSource
+from qpfit.io.tables.bands import band_named
 from qpfit.io.tables.column_units import ASSUMED_VOLUME, Reading, settle_units
+from qpfit.io.tables.covariances import ENDING, covariances_of, with_given_matrices, with_variances
 from qpfit.io.tables.gaussians import sum_gaussians
 from qpfit.io.tables.isophotes import SHAPE_NAMES, circularise, to_magnitudes
 from qpfit.io.tables.lengths import of_one_length
 from qpfit.io.tables.raw import NoProfileError, RawTable
 from qpfit.io.tables.recognition import group_names, load
-from qpfit.io.tables.roles import DENSITIES, ERRORS, ROLES, assign_roles
+from qpfit.io.tables.roles import DENSITIES, ERRORS, ROLES, assign_roles, is_none
 from qpfit.io.tables.row_checks import TableRows, check_rows, cut_to_range, load_radii, radius_unit
 from qpfit.io.tables.selection import apply_select, check_one_object, split
-from qpfit.io.tables.shells import with_shell_edges
+from qpfit.io.tables.shells import with_named_edges, with_shell_edges
 from qpfit.io.tables.slits import fold_slit, without_systemic
-from qpfit.io.tables.unused import ignored_note, names_dispersions, unused_in_profile
+from qpfit.io.tables.unused import IGNORE, ignored_by_user, ignored_note, names_dispersions, unused_in_profile
 from qpfit.io.unit_parser import UnitLike
 
 _KEYS = [role + ending for role in ROLES for ending in ("", *(f"_{error}" for error in ERRORS))]
@@ -37,6 +39,7 @@ def read_table(
     select: Selection = None,
     group: Groups = None,
     r_range: RadialRange = None,
+    covariance: Covariance = None,
 ) -> Table:
     """Read a profile into float columns that are named by role and sorted by radius.
 
@@ -50,6 +53,8 @@ def read_table(
         select: {column: value or values}, or one value of the first column of names.
         group: The HDF5 group, FITS extension or VOTable table.
         r_range: (r_min, r_max), as quantities or in the radius column's unit; either may be None.
+        covariance: A matrix (n, n) or its path, in place of the errors of the table's only quantity; or a dict of them
+            by role. The source may also hold one, named such as `sigma_los_covariance`.
 
     The columns keep their units, and NaN means that a row has no value for that role. `meta["notes"]` reports every
     guess and dropped row, `meta["columns"]` where each role came from, `meta["logarithmic"]` the roles that were
@@ -58,7 +63,7 @@ def read_table(
     >>> qpfit.read_table("data/mock_cluster_counts.csv")["radius"].unit
     Unit("arcmin")
     """
-    tables = _read(source, columns, units, projected, select, group, r_range)
+    tables = _read(source, columns, units, projected, select, group, r_range, covariance)
     if len(tables) > 1:
         raise _several(source, list(tables))
     return next(iter(tables.values()))
@@ -73,13 +78,14 @@ def read_tables(
     select: Selection = None,
     group: Groups = None,
     r_range: RadialRange = None,
+    covariance: Covariance = None,
 ) -> list[Table]:
     """Like `read_table`, for a file whose groups hold different measurements of one object.
 
     >>> len(qpfit.read_tables("data/mock_cluster_dispersions.csv"))
     1
     """
-    return list(_read(source, columns, units, projected, select, group, r_range).values())
+    return list(_read(source, columns, units, projected, select, group, r_range, covariance).values())
 
 
 def read_raw(source: TableSource, *, select: Selection = None, group: Groups = None) -> RawTable:
@@ -113,6 +119,7 @@ def _read(
     select: Selection,
     group: Groups,
     r_range: RadialRange,
+    covariance: Covariance,
 ) -> dict[str, Table]:
     for name, option in (("columns", columns), ("units", units)):
         if option is not None and not isinstance(option, Mapping):
@@ -122,25 +129,20 @@ def _read(
     if zero_point is not None and projected is None:
         projected = True
     raws = load(source, group)
+    if covariance is not None and len(raws) > 1:
+        raise InputError(f"{source} holds several tables; choose the one that the covariance is for with --group NAME")
     plans, tables, skipped = [], {}, {}
     with np.errstate(all="ignore"):  # whatever is not finite is refused by name afterwards
         for raw in raws:
             try:
-                raw, roles, own_units = sum_gaussians(apply_select(raw, select), columns, units)
-                shapes = {role: column for role, column in roles.items() if role in SHAPE_NAMES}
-                measured = {role: column for role, column in roles.items() if role not in SHAPE_NAMES}
-                chosen, role_notes = assign_roles(raw, measured, own_units)
-                raw = of_one_length(raw, (choice.index for choice in chosen.values()))
-                raw = circularise(raw.noting(*role_notes), chosen, shapes)
-                readings, unit_notes = settle_units(raw, chosen, own_units, projected)
-                plans.append((raw.noting(*unit_notes), readings))
+                plans.append(_plan(raw, columns, units, projected, select, covariance))
             except NoProfileError as error:
                 skipped[raw.group] = error
         if group is None:
             _refuse_rival_densities(source, plans)
         for raw, readings in plans:
             try:
-                tables[raw.group] = _build(raw, readings, list(columns), r_range, zero_point)
+                tables[raw.group] = _build(raw, readings, columns, r_range, zero_point)
             except NoProfileError as error:
                 skipped = {raw.group: error} | skipped
     named = [name.strip("/") for name in group_names(group)]
@@ -156,6 +158,25 @@ def _read(
     return tables
 
 
+def _plan(
+    raw: RawTable, columns: Columns, units: ColumnUnits, projected: bool | None, select: Selection, given: Covariance
+) -> tuple[RawTable, dict[str, Reading]]:
+    """Return the chosen rows, and how to read each column that has a role."""
+    matrices = {role: name for role, name in columns.items() if str(role).endswith(ENDING)}
+    raw, owners = with_given_matrices(raw, given, matrices)
+    roles: Columns = {role: name for role, name in columns.items() if role not in (*matrices, IGNORE)}
+    raw, roles = with_named_edges(apply_select(raw, select), roles)
+    raw, roles, units = sum_gaussians(raw, roles, units)
+    if owners and raw.meta.get("deconvolved"):
+        raise InputError(f"{raw.source} is a multi-Gaussian expansion, which takes no covariance")
+    shapes = {role: column for role, column in roles.items() if role in SHAPE_NAMES}
+    chosen, role_notes = assign_roles(raw, {role: roles[role] for role in roles if role not in shapes}, units)
+    raw = of_one_length(raw, (choice.index for choice in chosen.values()))
+    raw, chosen = with_variances(circularise(raw.noting(*role_notes), chosen, shapes), chosen, owners)
+    readings, unit_notes = settle_units(raw, chosen, units, projected)
+    return raw.noting(*unit_notes), readings
+
+
 def _refuse_rival_densities(source: TableSource, plans: list[tuple[RawTable, dict[str, Reading]]]) -> None:
     for role in (*DENSITIES, "mass"):
         groups = [raw.group for raw, readings in plans if role in readings]
@@ -167,9 +188,9 @@ def _refuse_rival_densities(source: TableSource, plans: list[tuple[RawTable, dic
 
 
 def _build(
-    raw: RawTable, readings: dict[str, Reading], named: list[str], r_range: RadialRange, zero_point: UnitLike | None
+    raw: RawTable, readings: dict[str, Reading], named: Columns, r_range: RadialRange, zero_point: UnitLike | None
 ) -> Table:
-    raw, readings = with_shell_edges(raw, readings, named)
+    raw, readings = with_shell_edges(raw, readings, list(named))
     as_given, raw = raw, fold_slit(raw, readings)
     readings = without_systemic(raw, readings)
     used = {reading.index for reading in readings.values()} | raw.consumed
@@ -187,7 +208,14 @@ def _build(
     keys = [key for key in _KEYS if key in rows.values]
     table = Table([Column(rows.values[key], name=key, unit=units[key.split("_error")[0]]) for key in keys], copy=False)
     table.meta = _meta(rows, keys, notes + rows.notes, empty_radii)
-    if unused := unused_in_profile(raw, ignored, [*readings, *named]):
+    for role, matrix in covariances_of(rows).items():
+        table[role + ENDING] = Column(matrix, unit=None if (unit := units[role]) is None else unit**2)
+    if not raw.was_read_before:
+        light = rows.readings.get("surface_brightness")
+        table.meta.pop("passband", None)
+        table.meta |= {"passband": band} if light and (band := band_named(raw.columns[light.index])) else {}
+    unheeded = [index for index in ignored if index not in ignored_by_user(raw, named.get(IGNORE))]
+    if unused := unused_in_profile(raw, unheeded, readings, [role for role in named if is_none(named[role])]):
         table.meta["unused"] = unused
     return table
 

@@ -12,7 +12,7 @@ from qpfit.io.tables.aliases import Columns, ColumnUnits
 from qpfit.io.tables.bands import mark_magnitudes
 from qpfit.io.tables.bounds import mark_bounds
 from qpfit.io.tables.column_names import LN10, Meaning, interpret, is_capital
-from qpfit.io.tables.context_names import mark_sky_kinematics
+from qpfit.io.tables.context_names import mark_rotation_curve, mark_sky_kinematics
 from qpfit.io.tables.gaussians import expansion_hint
 from qpfit.io.tables.headerless import guess_by_position, list_hint
 from qpfit.io.tables.raw import NoProfileError, RawTable
@@ -22,8 +22,8 @@ RADII = ("radius", "r_inner", "r_outer")
 DENSITIES = ("density", "surface_density", "surface_brightness")
 SKY_MOTIONS = ("sigma_pmr", "sigma_pmt", "sigma_pm")
 DISPERSIONS = ("sigma_r", "sigma_t", "sigma_theta", "sigma_phi", "sigma_los", "v_rms", *SKY_MOTIONS)
-MEASURED = (*DENSITIES, "mass", "beta", *DISPERSIONS, "v_rotation", "pm_ratio")
-ON_THE_SKY = frozenset({*DENSITIES[1:], "sigma_los", "v_rms", *SKY_MOTIONS, "pm_ratio"})
+MEASURED = (*DENSITIES, "mass", "beta", *DISPERSIONS, "v_rotation", "pm_ratio", "h4", "v_circ", "projected_mass")
+ON_THE_SKY = frozenset({*DENSITIES[1:], "sigma_los", "v_rms", *SKY_MOTIONS, "pm_ratio", "h4"})
 ROLES = ("radius", *MEASURED, "r_inner", "r_outer", "count", "weight")
 ERRORS = ("error", "error_low", "error_high")
 
@@ -51,10 +51,10 @@ def split_key(key: str, flag: str) -> tuple[str, Meaning]:
             how = Meaning(log=_PREFIXES.get(prefix, 0.0), squared=bool(square), variance=ending == "variance")
             return f"{role}_{error}" if error else role, replace(how, bound=1.0 if ending in ("low", "high") else 0.0)
     raise InputError(
-        f"{flag}: {key!r} is not a role; the roles are {', '.join(ROLES)}, ellipticity, axis_ratio and, in a fit, "
-        "external_mass. A measured one "
-        "may start with log_ and end in _error, _error_low, _error_high, _variance, _low or _high, and a dispersion "
-        "in _squared. For a list of particles, use qpfit profile"
+        f"{flag}: {key!r} is not a role; the roles are {', '.join(ROLES)}, r_edges, ellipticity, axis_ratio, ignore "
+        "and, in a fit, external_mass. A measured one may start with log_ and end in _error, _error_low, _error_high, "
+        "_variance, _covariance, _low or _high, and a dispersion in _squared. "
+        "For a list of particles, use qpfit profile"
     )
 
 
@@ -89,6 +89,7 @@ def assign_roles(raw: RawTable, columns: Columns, units: ColumnUnits) -> tuple[d
         meanings = _settle_by_context(raw, meanings, chosen, units, notes)
         present = {*chosen, *(m.role for i, m in enumerate(meanings) if not m.error and i not in named)}
         meanings = mark_sky_kinematics(raw, meanings, present, named)
+        meanings = mark_rotation_curve(raw, meanings, present & set(MEASURED), named)
         if present.isdisjoint(DENSITIES) and "mass" not in chosen:
             meanings = mark_magnitudes(raw, meanings, named, notes)
         _choose_values(raw, meanings, chosen, off, notes)
@@ -169,7 +170,7 @@ def _role_of_sigma(
     is_speed = unit is not None and unit.is_equivalent(u.km / u.s)
     if not is_speed and (unit is not None or is_capital(name)):
         return None if present & set(DENSITIES) else "surface_density"
-    if is_speed or "σ" in name or "disp" in name.lower() or "sigma_los" in units:
+    if is_speed or "σ" in name or "disp" in name.lower() or "sigma_los" in units or "h4" in present:
         return None if present & {"density", "beta", "sigma_r", "sigma_los"} else "sigma_los"
     if present & set(MEASURED) or any(map(is_capital, raw.names)):
         has_own_error = any(
@@ -282,6 +283,10 @@ def _drop_incomplete(raw: RawTable, chosen: dict[str, Choice], notes: list[str])
             raise InputError("--columns: v_rotation is added to a dispersion; give sigma_los=COLUMN too")
         for key in [key for key in chosen if key.startswith("v_rotation")]:
             del chosen[key]
+    lens, has_others = chosen.get("projected_mass"), len(set(chosen) & set(MEASURED)) > 1
+    has_errors = any(key.startswith("projected_mass_error") for key in chosen) or raw.matrices
+    if lens and has_others and not (lens.named_by_user or has_errors):
+        del chosen["projected_mass"]
     if not chosen and not any(raw.names):
         raise NoProfileError(
             f"{raw.source} has no usable header. {' '.join(raw.notes[-1:])} "

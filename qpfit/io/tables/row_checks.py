@@ -19,6 +19,7 @@ from qpfit.ranges import radial_range, range_ends
 
 _ROUNDING = 1e-12  # a limit typed from the file must keep its row after a change of unit
 _LARGEST_LOGARITHM = 100.0
+LARGEST_H4 = 0.65  # a little above that of the most sharply peaked profile
 _FEWEST_FOR_TREND = 5
 _RISING = 0.8  # in rank correlation with the radius
 
@@ -87,7 +88,7 @@ def load_radii(raw: RawTable, readings: dict[str, Reading]) -> TableRows:
         return rows
     inner, outer = rows.load("r_inner"), rows.load("r_outer")
     widths = (outer - inner)[np.isfinite(outer - inner)]
-    if [role for role in MEASURED if role in readings] == ["mass"]:
+    if [role for role in MEASURED if role in readings] in (["mass"], ["projected_mass"]):
         radius, how = outer.copy(), "outer edge"
     elif len(widths) and np.allclose(widths, widths.max(), rtol=0.01, atol=0):
         radius, how = (inner + outer) / 2, "midpoint"
@@ -196,7 +197,7 @@ def _without_markers(rows: TableRows) -> TableRows:
         if role not in MEASURED:
             continue
         cells, scale = numbers(rows.raw, reading.index), rows.readings[role]
-        log = {"surface_brightness": 0.4 * LN10, "beta": LN10}.get(role, scale.log)
+        log = {"surface_brightness": 0.4 * LN10, "beta": LN10, "h4": LN10}.get(role, scale.log)
         markers = find_markers(cells, rows.values["radius"], log if key == role or reading.bound else 0.0)
         if markers.any():
             columns[reading.index] = replace(columns[reading.index], empty=columns[reading.index].empty | markers)
@@ -281,7 +282,7 @@ def _check_falling(rows: TableRows, role: str) -> None:
 def _check_quantity(rows: TableRows, role: str, empty_bin: np.ndarray) -> None:
     values = rows.values[role]
     _note_empty_cells(rows, role)
-    if role in ("beta", "pm_ratio", "v_rotation", *DISPERSIONS):
+    if role in ("beta", "pm_ratio", "h4", "v_rotation", *DISPERSIONS):
         filled = ~rows.raw.columns[rows.readings[role].index].empty
         rows.blank(role, empty_bin & filled & (~np.isfinite(values) | (values == 0)), "the bin is empty")
         rows.require_finite(role, ~empty_bin)
@@ -289,6 +290,8 @@ def _check_quantity(rows: TableRows, role: str, empty_bin: np.ndarray) -> None:
         rows.require_finite(role)
     if role == "beta":
         rows.refuse(role, values > 1, "cannot exceed 1")
+    elif role == "h4":
+        rows.refuse(role, np.abs(values) > LARGEST_H4, f"must lie within ±{LARGEST_H4}", "if it is in percent, say so")
     elif role not in ("surface_brightness", "v_rotation"):
         rows.refuse(role, values < 0, "cannot be negative")
         rows.blank(role, values == 0, "it is zero")

@@ -8,7 +8,7 @@ import numpy as np
 
 from qpfit.io.file_types import dataset_unit
 from qpfit.io.quoting import listing
-from qpfit.io.tables.column_names import interpret
+from qpfit.io.tables.column_names import COVARIANCE_WORD, interpret
 from qpfit.io.tables.in_memory import from_columns
 from qpfit.io.tables.raw import RawTable, check_size
 from qpfit.io.tables.roles import MEASURED
@@ -19,7 +19,7 @@ FEWEST_BINS, MOST_GROUPS = 5, 20
 
 def profile_shape(group: h5py.Group) -> tuple[int, int] | None:
     """The number of objects and of bins, if the group has radii and some other dataset with a row for each object."""
-    shapes = {name: node.shape for name, node in _numeric(group).items()}
+    shapes = {name: node.shape for name, node in _numeric(group).items() if not COVARIANCE_WORD.search(name)}
     rows = Counter(shape for name, shape in shapes.items() if len(shape) == 2 and not _is_edges(name))
     for objects, bins in sorted(rows, key=lambda shape: (-rows[shape], shape[1])):
         bins -= (objects, bins - 1) in rows or any(_is_edges(n) and s[-1] == bins for n, s in shapes.items())
@@ -47,7 +47,9 @@ def read_row_per_object(group: h5py.Group, source: str, objects: int, bins: int)
     entries, left_out = [(INDEX, np.repeat(np.arange(objects), bins), None)], []
     for name, node in datasets.items():
         unit = dataset_unit(node)
-        if node.shape == (objects,) and node.dtype.kind in "iu" and not interpret(name).known:
+        if COVARIANCE_WORD.search(name) and node.ndim > 1:  # only one that all the objects share can be used
+            entries.append((name, node[()] if node.shape == (bins, bins) else np.empty((0, 0, 0)), unit))  # type: ignore[arg-type]
+        elif node.shape == (objects,) and node.dtype.kind in "iu" and not interpret(name).known:
             entries.append((name, np.repeat(node[()], bins), None))  # a label, by which to select
         elif not _along_bins(node.shape, objects, bins) or (node.shape == (objects,) and not _is_radius(name)):
             left_out.append(repr(name))

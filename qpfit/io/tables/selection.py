@@ -20,7 +20,7 @@ _ID_NAME = re.compile(
     r"(id|idx|index|name|no|nr|num|number)?"
 )
 _ORIGIN_NAME = re.compile(
-    r"data(set)?|set|source|ref(erence)?|kind|type|band|filter|instrument|survey|method|flag|note"
+    r"data(set)?|set|source|ref(erence)?|kind|type|band|filter|instrument|survey|method|flag|note|comment|quality"
 )
 
 
@@ -127,6 +127,12 @@ def _holds_words(column: RawColumn) -> bool:
     """True for names, and False for numbers with a damaged cell among them."""
     cells = column.values[~column.empty][:50] if column.is_text else []
     return 2 * sum(not is_number(cell) for cell in cells) > len(cells)
+
+
+def is_label(column: RawColumn) -> bool:
+    """Whether it names an object, or the origin or quality of a row."""
+    name = squeeze(column.name)
+    return _holds_words(column) or bool(name and (_ID_NAME.fullmatch(name) or _ORIGIN_NAME.fullmatch(name)))
 
 
 def label_columns(raw: RawTable) -> list[int]:

@@ -12,7 +12,7 @@ from qpfit.io.tables.missing_values import find_markers
 from qpfit.io.tables.raw import RawTable
 from qpfit.io.tables.roles import MEASURED
 
-ALONG_SLITS = {"sigma_los", "v_rms", "v_rotation", "surface_density", "surface_brightness"}
+ALONG_SLITS = {"sigma_los", "v_rms", "v_rotation", "h4", "surface_density", "surface_brightness"}
 FEWEST_ON_A_SIDE = 2
 WIDEST_LOGARITHM = 3.5  # plain radii that stay within this of zero may be logarithms
 SYSTEMIC = 1.0  # a velocity that is this many dispersions even at the centre is no rotation

@@ -2,24 +2,37 @@
 
 import re
 from collections.abc import Collection
+from typing import Any
+
+import numpy as np
 
 from qpfit.io.quoting import listing
 from qpfit.io.tables.column_names import interpret
-from qpfit.io.tables.context_names import INTRINSIC, INVERSE_RATIO
-from qpfit.io.tables.raw import RawColumn, RawTable
+from qpfit.io.tables.context_names import INVERSE_RATIO
+from qpfit.io.tables.raw import RawTable
+from qpfit.io.tables.roles import DENSITIES, MEASURED
+from qpfit.io.tables.selection import is_label
 from qpfit.io.tables.star_columns import plain_name
-from qpfit.io.unit_parser import UnitLike, parse_unit
 
-# Of names in lower case, without their units and separators.
-MEAN_VELOCITY = re.compile(
-    r"(mean|avg)?(v|vel|velocity|vlos|h?rv|cz)(rot|rotation|mean|avg|los|rms|phi|hel(io)?|obs|stars?)?(kms)?|rot(ation)?"
+IGNORE = "ignore"  # the role of columns that the user knows to be unused
+# Of names in lower case, without their units and separators, and without any word for an error.
+HARMLESS = re.compile(
+    r"(e|err|d|delta)?("
+    r"unnamed\d*|row|seq|recno|(bin|ring|shell|annulus)(id|no|nr|num|number|index)?"  # labels
+    r"|n(um)?(pix|pixels|data|flag|iter|spax|spaxels|spec|bins?|mem|members|eff|obs|rv|pm)?(enc|e|c)?|snr?"  # counts
+    r"|(bin|ring|shell)?(width|area|volume)|dr|d(log|ln)r|deltar"  # the size of a bin
+    r"|ell(ip(ticity)?)?|eps|pa"  # the shape of the light
+    r")(r?err(or)?)?"
 )
+OF_ISOPHOTES = re.compile(  # what a fit of isophotes adds, which is harmless in a table of light alone
+    r"([xy]0|grad|[ab][34]|tflux[ec]|t?mag[ec]|rms|pix(var|stddev)|sarea|rsma|stop(code)?|abig|mag[lu])(r?err(or)?)?"
+)
+HARMLESS_ROLES = ("radius", "r_inner", "r_outer", "count", "weight")
 OF_STARS = {  # by the role that such a column might have
     "v_los": re.compile(r".*(vel|vlos|vhel|vrad|vgsr|vlsr|redshift).*|[a-z]?rv[a-z]{0,3}|c?z(spec|hel)?|v[a-z]?"),
     "pm_ra": re.compile(r"(pm|mu)(ra|de|dec|alpha|delta|l|b|x|y).*"),
     "membership": re.compile(r".*(mem|mmb).*|mm"),
 }
-KINEMATIC = ("sigma", "beta", "v_rms", "pm_ratio")
 MAGNITUDES = ("V", "z", "Z")  # or a position; not velocities
 
 
@@ -32,33 +45,47 @@ def names_dispersions(raw: RawTable) -> bool:
     return any((meaning.role or "").startswith("sigma_") and not meaning.error for meaning in map(interpret, raw.names))
 
 
-def unused_in_profile(raw: RawTable, ignored: list[int], roles: Collection[str]) -> list[str]:
-    """Dispersions, errors and mean velocities. `roles` were read, or were switched off by the user."""
-    has_dispersion = any(role.startswith(KINEMATIC) for role in roles)
-    with_errors = {role.partition("_error")[0] for role in roles if "_error" in role}
-    without_errors = {role for role in roles if "_error" not in role} - with_errors - {"radius"}
-    lacks_errors = any(role.startswith(("sigma", "dens", "surf")) for role in without_errors)
+def ignored_by_user(raw: RawTable, given: Any) -> set[int]:
+    """Return the columns of the role `ignore`: a list, names joined by +, or * for all."""
+    if isinstance(given, str) and given.strip() == "*":
+        return set(range(len(raw.columns)))
+    return {raw.find(name) for name in ([given] if given in raw.names else names_in(given)) if name is not None}
 
-    is_on_sky = not {"sigma_los", "v_rms"}.isdisjoint(roles) and INTRINSIC.isdisjoint(roles)
 
-    def could_matter(column: RawColumn) -> bool:
-        name, meaning = column.name, interpret(column.name)
-        if INVERSE_RATIO.search(name):
-            return INTRINSIC.isdisjoint(roles) and not meaning.error
-        if meaning.error:
-            is_bare = meaning.role in (None, "sigma")
-            return not meaning.qualifier and (lacks_errors if is_bare else meaning.role in without_errors)
-        if (meaning.role or "").startswith(KINEMATIC):
-            return not has_dispersion or meaning.role not in (*roles, "sigma", "sigma_theta", "sigma_phi")
-        if is_on_sky and "v_rotation" not in roles and meaning.role is None and _is_speed(column.unit or meaning.unit):
+def names_in(given: Any) -> list[Any]:
+    """Return the columns of a role that takes several: a list, or names that are joined by +."""
+    return given.split("+") if isinstance(given, str) else list(given) if isinstance(given, list | tuple) else [given]
+
+
+def unused_in_profile(raw: RawTable, ignored: list[int], read: Collection[str], off: Collection[str]) -> list[str]:
+    """Return the numeric columns and matrices that are not known to be harmless.
+
+    `read` are the roles that were read, with their errors, and `off` those that the user switched off.
+    """
+    is_light = set(read) & set(MEASURED) <= set(DENSITIES)
+
+    def is_harmless(index: int) -> bool:
+        column, name = raw.columns[index], raw.names[index]
+        meaning = interpret(name)
+        if is_label(column) or column.empty.all() or (name in ("", "i") and _counts_rows(column.values)):
             return True
-        return has_dispersion and MEAN_VELOCITY.fullmatch(plain_name(name)) is not None
+        if is_light and OF_ISOPHOTES.fullmatch(plain_name(name)):
+            return True
+        if INVERSE_RATIO.search(name):
+            return False
+        if meaning.role in off or (meaning.error and any(key.endswith("_error") for key in off)):
+            return True
+        is_other_form = bool(meaning.log or meaning.squared or meaning.variance) and not meaning.qualifier
+        repeats = is_other_form and f"{meaning.role}{'_error' * bool(meaning.error)}" in read
+        return repeats or meaning.role in HARMLESS_ROLES or HARMLESS.fullmatch(plain_name(name)) is not None
 
-    return [raw.names[index] for index in ignored if raw.names[index] and could_matter(raw.columns[index])]
+    # A format with fixed roles has only known columns.
+    columns = [] if raw.fixed_roles else [raw.names[i] or f"column {i}" for i in ignored if not is_harmless(i)]
+    return columns + [matrix.name for matrix in raw.matrices if matrix.name not in raw.names]
 
 
-def _is_speed(unit: UnitLike | None) -> bool:
-    return (parsed := parse_unit(unit or "").unit) is not None and parsed.physical_type == "speed"
+def _counts_rows(values: np.ndarray) -> bool:
+    return len(values) > 2 and values.dtype.kind in "iuf" and bool(np.all(np.diff(np.sort(values)) == 1))
 
 
 def unused_in_star_list(raw: RawTable, ignored: list[int], roles: Collection[str]) -> list[str]:
