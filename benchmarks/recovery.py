@@ -1,6 +1,6 @@
 """Count silent errors on random systems from outside qpfit's family, observed and fitted in random ways.
 
-    python benchmarks/recovery.py [COUNT [FIRST_SEED]]
+    python benchmarks/recovery.py [COUNT [FIRST_SEED [KIND...]]]
 
 A silent error is a "good" without a warning, whose M(<r) or σ_r is off by over 10% and by over three of its own errors.
 Both are checked at the half-mass radius, and at 0.4 and 2.5 times that if the data reach there. To add a kind of data,
@@ -18,6 +18,7 @@ import numpy as np
 from astropy import units as u
 from loky import ProcessPoolExecutor
 from satellites import CENTRE, DEGREES, OPTIONS, G, satellite
+from spectra import correlated, gauss_hermite, projected_mass
 from systems import FINE, System, double_power_law, random_system
 
 import qpfit
@@ -52,7 +53,7 @@ class Trial:
 
 
 def _noisy(rng: Generator, role: str, values: np.ndarray, noise: float, stated: bool = True) -> dict[str, np.ndarray]:
-    error = np.full(len(values), noise) if role == "beta" else noise * values
+    error = np.full(len(values), noise) if role in ("beta", "h4") else noise * values
     return {role: rng.normal(values, error)} | ({f"{role}_error": error} if stated else {})
 
 
@@ -262,7 +263,49 @@ def two_tracers(rng: Generator) -> Trial:
     return Trial(first, [light, speeds], options, (speeds["radius"][0], speeds["radius"][-1]), second=other)
 
 
+def _galaxy(rng: Generator) -> tuple[System, dict[str, Any], dict[str, Any]]:
+    """Return one with or without dark matter, its light, and the options that fit its masses and its orbits."""
+    system = random_system(rng, rng.choice(["none", "beside"]))
+    R, noise = _radii(rng, system, rng.integers(20, 50)), rng.uniform(0.01, 0.05)
+    light = {"radius": R} | _noisy(rng, "surface_density", system.projected("surface_density", R) / 4, noise)
+    return system, light, {"anisotropy": "fit", "mass_scale": "fit"} | ({"halo": "fit"} if system.host.any() else {})
+
+
+def line_profiles(rng: Generator) -> Trial:
+    """Gauss–Hermite σ and h₄ in rings, through the seeing."""
+    system, light, options = _galaxy(rng)
+    edges = np.geomspace(*system.radius_holding([0.02, rng.uniform(0.7, 0.92)]), rng.integers(7, 16))
+    seeing, noise = edges[0] * rng.uniform(0.2, 2), rng.uniform(0.015, 0.05)
+    sigma, h4, _ = gauss_hermite(system, edges, rng, seeing)
+    table = {"r_inner": edges[:-1], "r_outer": edges[1:]} | _noisy(rng, "sigma_los", sigma, noise)
+    table |= _noisy(rng, "h4", h4, 0.7 * noise)
+    return Trial(system, [light, table], options | {"psf": [None, seeing]}, (edges[0], edges[-1]))
+
+
+def lens(rng: Generator) -> Trial:
+    """Dispersions with correlated errors, and the mass within an Einstein radius."""
+    system, light, options = _galaxy(rng)
+    R = np.geomspace(*system.radius_holding([0.03, rng.uniform(0.6, 0.9)]), rng.integers(5, 16))
+    rms, einstein = system.projected("sigma_los", R), system.radius_holding([rng.uniform(0.2, 0.6)])
+    covariance, noise = correlated(rng, R, rng.uniform(0.01, 0.06) * rms)
+    weighed = _noisy(rng, "projected_mass", np.array([projected_mass(system, einstein[0])]), rng.uniform(0.02, 0.06))
+    tables = [
+        light,
+        {"radius": R, "v_rms": rms + noise, "v_rms_covariance": covariance},
+        {"radius": einstein} | weighed,
+    ]
+    return Trial(system, tables, options, (R[0], R[-1]))
+
+
+def rotation_curve(rng: Generator) -> Trial:
+    system = random_system(rng, "none")
+    r, noise, stated = _radii(rng, system, rng.integers(15, 50)), rng.uniform(0.005, 0.03), rng.random() < 0.7
+    table = {"radius": r} | _noisy(rng, "v_circ", np.sqrt(system.mass(r) / r), noise, stated)
+    return Trial(system, table | _noisy(rng, "beta", system.beta(r), 0.03), {}, (r[0], r[-1]))
+
+
 KINDS = [halo_table, surface_table, star_counts, particles, stars, cluster, slit, counted_halo, cut_out, two_tracers]
+KINDS += [line_profiles, lens, rotation_curve]
 
 
 def _cautions(result: qpfit.FitResult | qpfit.SystemResult) -> list[str]:
@@ -307,8 +350,10 @@ def run(seed: int) -> tuple[str, bool, str, str]:
     return kind.__name__, trial.is_describable, "good", ""
 
 
-def main(count: int = 300, first: int = 0) -> None:
-    seeds, found = range(first, first + count), []
+def main(count: int = 300, first: int = 0, *names: str) -> None:
+    """With `names`, only the seeds of those kinds are run."""
+    seeds = [seed for seed in range(first, first + count) if not names or KINDS[seed % len(KINDS)].__name__ in names]
+    found = []
     with ProcessPoolExecutor(core_count(for_batch=True), env=ONE_THREAD) as pool:
         for seed, (kind, is_describable, outcome, text) in zip(seeds, pool.map(run, seeds), strict=True):
             found.append((kind, is_describable, outcome))
@@ -318,9 +363,9 @@ def main(count: int = 300, first: int = 0) -> None:
         print(kind.__name__, dict(Counter(outcome for name, _, outcome in found if name == kind.__name__)))
     describable = [outcome for _, is_describable, outcome in found if is_describable]
     good = sum(outcome.startswith("good") for outcome in describable)
-    print(f"silent errors: {sum(outcome == 'silent error' for *_, outcome in found)} of {count}")
+    print(f"silent errors: {sum(outcome == 'silent error' for *_, outcome in found)} of {len(found)}")
     print(f"good: {good} of the {len(describable)} describable, {describable.count('good')} without a warning")
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*map(int, sys.argv[1:3]), *sys.argv[3:])
