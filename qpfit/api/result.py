@@ -293,6 +293,7 @@ class FitResult:
         A fit to particles also has particle_orbits, model_orbits and orbit_ratio; one to stars has stars,
         velocities, all_velocities and, with positions, sky; one of an external mass has external_density,
         external_slope and, with bands, posterior. One with mass_scale="free" has mass_to_light and mass_profile.
+        Rows of h4, projected_mass or v_circ have a panel of that name.
 
         >>> ax = result.plot("beta")
         """

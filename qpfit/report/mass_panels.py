@@ -49,7 +49,8 @@ class MassPanels:
     def external_slope(self, ax: Axes) -> None:
         best, *others = (np.gradient(self._log_density(model), self.log_r) for model in self.models)
         self._draw(ax, best, others)
-        ax.set(ylabel="dln ρ/dln r", ylim=(max(ax.get_ylim()[0], -6), max(ax.get_ylim()[1], 0.2)))
+        lowest, highest = ax.get_ylim()
+        ax.set(ylabel="dln ρ/dln r", ylim=(max(lowest - 0.2, -6), max(highest, 0.2)))
 
     def mass_to_light(self, ax: Axes) -> None:
         def ratio(model: Model, mean: float) -> Array:

@@ -358,8 +358,8 @@ REMEDIES = {
         "with external= (--external)."
     ),
     Remedy.LINE_SHAPE: (
-        "h4 depends on the orbits and on the mass profile: free the anisotropy (--anisotropy fit), or add a halo "
-        "(--halo fit). An offset in every row may come from a mismatch of the stellar templates."
+        "The shape of a line depends on the orbits and on the mass profile: free the anisotropy (--anisotropy fit), "
+        "or add a halo (--halo fit). An offset in every row may come from a mismatch of the stellar templates."
     ),
     Remedy.TOTAL_MASS: (
         "It counts all the mass: free more of that (--mass-scale fit, --halo fit, --fit-external) or the anisotropy, "

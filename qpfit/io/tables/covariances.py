@@ -105,7 +105,7 @@ def with_variances(raw: RawTable, chosen: dict[str, Choice], owners: Owners) -> 
         meaning = Meaning(role if unit else None, error="error", variance=True)
         chosen[f"{role}_error"] = Choice(len(raw.columns), meaning, named_by_user=not unit)
         raw = replace(raw, columns=(*raw.columns, RawColumn(matrix.name, variances, np.isnan(variances), unit)))
-        raw = raw.noting(f"The matrix {matrix.name!r} is the covariance of {role}, and takes the place of its errors.")
+        raw = raw.noting(f"The matrix {matrix.name!r} is the covariance of {role}.")
     return raw, chosen
 
 

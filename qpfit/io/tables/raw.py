@@ -82,6 +82,8 @@ class RawTable:
 
     def label(self, index: int) -> str:
         name = self.columns[index].name
+        if any(matrix.name == name for matrix in self.matrices):
+            return f"the diagonal of {shorten(name)!r}"
         return f"column {shorten(name)!r}" if name else f"column {index}"
 
     def where(self, row: int) -> str:

@@ -210,6 +210,7 @@ def _build(
     table.meta = _meta(rows, keys, notes + rows.notes, empty_radii)
     for role, matrix in covariances_of(rows).items():
         table[role + ENDING] = Column(matrix, unit=None if (unit := units[role]) is None else unit**2)
+        table.meta["columns"][role + ENDING] = "the matrix"
     if not raw.was_read_before:
         light = rows.readings.get("surface_brightness")
         table.meta.pop("passband", None)
