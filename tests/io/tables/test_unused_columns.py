@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::qpfit.FitWarning")
 
 CASES = Path(__file__).parents[2] / "cases" / "observed"
 ROWS = {"R": [1.0, 2, 4, 8], "sigma_los": [9.0, 8, 7, 6], "sigma_los_error": [1.0, 1, 1, 1]}
-LISTS = re.compile("photometry|velocities|positions")
+LISTS = re.compile("photometry|velocities|positions|covariance")
 VALUES = [0.3, 0.1, 0.4, 0.2]
 
 
