@@ -14,7 +14,7 @@ from qpfit.fitting.judgement.findings import Finding, Severity, What
 from qpfit.fitting.judgement.halo_numbers import check_halo, halo_estimates
 from qpfit.fitting.judgement.intervals import Intervals
 from qpfit.fitting.judgement.model_checks import check_model
-from qpfit.fitting.judgement.prior_checks import blaming_priors, check_priors
+from qpfit.fitting.judgement.prior_checks import blaming_priors, check_priors, check_undetected_masses
 from qpfit.fitting.judgement.sanity import check_flat_tail, check_flow, check_is_profile, check_scatter
 from qpfit.fitting.judgement.star_checks import check_lists
 from qpfit.fitting.judgement.table_checks import (
@@ -105,6 +105,7 @@ def fit_tables(solved: Solved, facts: HaloFacts, sampled: Uncertainty | None = N
         *(check_half_light(core, counted_range) if "dynamical_mass" in estimates else ()),
         *check_best_is_typical(intervals, problem, core),
         *check_priors(reported, fit.values, estimates),
+        *check_undetected_masses(problem.parameters, problem.kinematics, estimates),
         *solved.remarks,
         *check_model(final, inconsistency, full.assumptions),
     ]

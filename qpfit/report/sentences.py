@@ -140,6 +140,11 @@ SENTENCES = {
         "The distance is {size:.3g} times the angular-diameter distance for {universe}, which is {expected}{likeness}. "
         "Lengths and masses scale with it. {advice}Leave it out, or give the right cosmology (--cosmology)."
     ),
+    What.MASS_OR_BETA: (
+        "One kind of dispersion cannot tell {names} from beta and mass_scale, and its prior favours values too small "
+        "to matter. The intervals of beta and mass_scale may then be far too narrow. {advice}Add h4, proper motions or "
+        "a lensing mass, or give that mass a prior (--prior)."
+    ),
     What.CURVE_IS_OWN: (
         "The v_circ in {source} was taken as that of the source's own mass, and the other masses pull on top of it. "
         "{advice}If it is the whole system's, subtract theirs in quadrature first."

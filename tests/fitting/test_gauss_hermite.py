@@ -127,3 +127,11 @@ def test_in_a_system(rough_intervals):
     }
     result = qpfit.fit_system(parts, progress=False)
     assert result.verdict == "good" and result.system.dynamical_mass(1.0) == pytest.approx(2**-1.5, rel=0.005)
+
+
+def test_without_h4_an_undetected_mass_trades_with_beta(rough_intervals):
+    options = {"mass_scale": "fit", "external": profiles.Plummer(1, 5), "fit_external": "mass", "progress": False}
+    rms = np.sqrt(3 * np.pi / 64) * (1 + R[:15] ** 2) ** -0.25
+    for table in (rings(), {"radius": R[:15], "v_rms": rms, "v_rms_error": rms / 30}):
+        result = qpfit.fit([LIGHT, table], "constant", **options)
+        assert ("undetected_mass_or_beta" in warned(result)) == ("h4" not in table)

@@ -133,6 +133,7 @@ class What(Enum):
     UNKNOWN_BAND = "unknown_band"
     DISTANCE_CONFLICT = "distance_conflicts_with_redshift"
     CURVE_IS_OWN = "rotation_curve_is_own"
+    MASS_OR_BETA = "undetected_mass_or_beta"
 
     @classmethod
     def _missing_(cls, value: object) -> "What | None":

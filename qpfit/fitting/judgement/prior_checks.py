@@ -1,13 +1,14 @@
 """Say where a prior, and not the data, sets an estimate."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from qpfit.fitting.judgement.findings import Finding, Remedy, Severity, What
 from qpfit.fitting.judgement.intervals import Estimate
-from qpfit.fitting.parameters import Kind, Parameter, Values
+from qpfit.fitting.likelihood.tabulated import Tabulated, trades_with_beta
+from qpfit.fitting.parameters import Kind, Parameter, Parameters, Values
 
 DEFAULT = "the default"
 TENSION = 3.0  # standard deviations of its prior, by which the data may pull a value without remark
@@ -28,6 +29,17 @@ def check_priors(parameters: list[Parameter], values: Values, estimates: dict[st
             yield Finding(What.PRIOR_DECIDES, details=details)
     if loose := [name for name, estimate in estimates.items() if not estimate.constrained]:
         yield Finding(What.UNCONSTRAINED, details={"names": ", ".join(loose)})
+
+
+def check_undetected_masses(
+    parameters: Parameters, tables: Sequence[Tabulated], estimates: dict[str, Estimate]
+) -> Iterator[Finding]:
+    """Most of a log-uniform prior lies at masses too small to matter, and there one dispersion does fix β."""
+    masses = [parameters.free[k] for k in parameters.places(Kind.EXTERNAL_MASS)]
+    names = [mass.public_name for mass in masses if mass.public_name in estimates and not mass.prior.text]
+    undetected = [name for name in names if not estimates[name].constrained]
+    if undetected and trades_with_beta(parameters, tables):
+        yield Finding(What.MASS_OR_BETA, Severity.WARNING, details={"names": ", ".join(undetected)})
 
 
 def _tension(parameter: Parameter, x: float) -> float:
