@@ -14,7 +14,7 @@ from qpfit.api.gravity import (
     with_own_softening,
 )
 from qpfit.api.other_types import advising_other_types
-from qpfit.api.redshifts import check_distance, distance_note, redshift_of_members, rough_redshift
+from qpfit.api.redshifts import check_distance, check_redshift, distance_note, redshift_of_members, rough_redshift
 from qpfit.api.sources import Source, read_sources
 from qpfit.fitting.distance import solve_with_distance
 from qpfit.fitting.fit_tables import Solved, fit_tables
@@ -151,6 +151,7 @@ class DataPopulation:
         outcome.findings += check_tables_read(self.tables, self.unit_system)
         outcome.findings += check_curve_is_own(solved.problem)
         outcome.findings += check_distance(self._given_distance, self.options.redshift, self.options.cosmology)
+        outcome.findings += check_redshift(self.options.redshift, solved.problem.star_lists)
         outcome.notes += softening_note(outcome.assumptions)
         return with_host_checks(outcome, hosts)
 

@@ -14,7 +14,7 @@ from qpfit.fitting.likelihood.host import HostTable
 from qpfit.io.quoting import listing
 from qpfit.io.tables import RawColumn, RawTable, read_raw, read_table
 from qpfit.io.tables.cells import numbers
-from qpfit.io.tables.column_names import Meaning, interpret, split_unit
+from qpfit.io.tables.column_names import COVARIANCE_WORD, Meaning, interpret, split_unit
 from qpfit.io.tables.context_names import SPEED_ERROR
 from qpfit.io.unit_parser import parse_unit
 from qpfit.measurements import gravity
@@ -104,7 +104,12 @@ def _has(raw: RawTable, quantity: str) -> bool:
 
 
 def _rows(raw: RawTable, quantity: str) -> tuple[Series, Units | None]:
-    rows, units = _of_gravity(raw, quantity) if quantity in NAMES else _of_matter(raw, quantity)
+    if quantity not in NAMES:
+        rows, units = _of_matter(raw, quantity)
+    elif any(COVARIANCE_WORD.search(matrix.name) for matrix in raw.matrices):
+        rows, units = _of_correlated_speeds(raw, quantity)
+    else:
+        rows, units = _of_gravity(raw, quantity)
     _check_rows(raw, rows.radius[rows.value > 0])
     return rows, units
 
@@ -137,6 +142,17 @@ def _of_matter(raw: RawTable, role: str) -> tuple[Series, Units | None]:
     if role == "mass" and series.edges is not None:
         series = replace(series, radius=series.edges[1], edges=None)
     return series, system.units
+
+
+def _of_correlated_speeds(raw: RawTable, quantity: str) -> tuple[Series, Units | None]:
+    if quantity == "potential" or (column := _find(raw, quantity)) is None:
+        raise InputError(f"the external table {raw.source} has a covariance, which a potential cannot take")
+    table = read_table(raw, columns={"v_circ": column[0]})
+    system = unit_system_of([table])
+    if system.angular:
+        raise InputError(f"the external table {raw.source} needs radii that are lengths")
+    (speeds,) = series_of(table[[name for name in table.colnames if name.startswith(("radius", "v_circ"))]], system)
+    return gravity.mass_from_speed(speeds), system.units
 
 
 def _meanings(raw: RawTable, quantity: str) -> list[Meaning]:

@@ -15,6 +15,7 @@ from qpfit.units import LIGHT, has_unit
 LEAST_REDSHIFT = 0.01  # a smaller one that velocities show says little of the distance, and changes nothing else
 PECULIAR = 600.0  # km/s; with the spread of measured Hubble constants, it is what a distance may be off by
 HUBBLE_SPREAD = 0.07
+OFF_CENTRE = 1000.0  # km/s, by which a catalogue's redshift of a cluster may differ from the mean of its members
 
 
 def rough_redshift(tables: list[Table]) -> float | None:
@@ -38,6 +39,13 @@ def _if_cosmological(speed: float) -> float | None:
 def distance_note(distance: Any, redshift: float, cosmology: Any) -> str:
     universe = Universe.of(redshift, cosmology, None).name
     return f"The distance is {distance.to(u.Mpc):.5g}, the angular-diameter distance for {universe} (--cosmology)."
+
+
+def check_redshift(redshift: float | None, samples: list[StarSample]) -> Iterator[Finding]:
+    """Warn if the members are at another one. Velocities about zero are relative ones, and say nothing of it."""
+    measured = redshift_of_members(samples)
+    if redshift is not None and measured and abs(measured - redshift) * LIGHT > OFF_CENTRE * (1 + measured):
+        yield Finding(What.REDSHIFT_CONFLICT, Severity.WARNING, measured, details={"given": redshift})
 
 
 def check_distance(distance: Any, redshift: float | None, cosmology: Any) -> Iterator[Finding]:

@@ -13,6 +13,7 @@ from qpfit.measurements.unit_system import UnitSystem
 from qpfit.numerics.arrays import Array
 
 FEWEST_ROWS = 5
+LEAST_RISE = 1.02  # of an enclosed mass, from its first row to its last
 FEW_PARTICLES, EMPTY_SHELLS = 60, 2  # in a shell; and the shells that are kept beyond the last particle
 CLIFF, CLIFF_SLOPE = 30.0, 100.0  # a last row that falls by this factor, and this steeply, lies at an edge
 
@@ -87,6 +88,11 @@ def choose_structure(found: list[Series], system: UnitSystem) -> tuple[list[Seri
                 "name one with --columns"
             )
         for i, series in enumerate(structure):
+            if len(series) >= FEWEST_ROWS and series.value[-1] < LEAST_RISE * series.value[0]:
+                raise InputError(
+                    f"the enclosed mass in {series.source} does not rise outwards, so its rows hold no density to fit; "
+                    "give it as an external mass (--external)"
+                )
             if len(series) >= FEWEST_ROWS and (shells := shells_from_mass(series)):
                 structure[i], empty = shells, len(series) - len(shells)
                 dropped = f" {empty} shells hold no measurable mass and were dropped." * bool(empty)

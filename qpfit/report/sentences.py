@@ -145,6 +145,10 @@ SENTENCES = {
         "to matter. The intervals of beta and mass_scale may then be far too narrow. {advice}Add h4, proper motions or "
         "a lensing mass, or give that mass a prior (--prior)."
     ),
+    What.REDSHIFT_CONFLICT: (
+        "The members' velocities give a redshift of {size:.4g}, but {given:.4g} was used for the critical density and "
+        "any distance. {advice}Leave out the redshift (--redshift) to use theirs."
+    ),
     What.CURVE_IS_OWN: (
         "The v_circ in {source} was taken as that of the source's own mass, and the other masses pull on top of it. "
         "{advice}If it is the whole system's, subtract theirs in quadrature first."
@@ -363,12 +367,16 @@ REMEDIES = {
         "with external= (--external)."
     ),
     Remedy.LINE_SHAPE: (
-        "The shape of a line depends on the orbits and on the mass profile: free the anisotropy (--anisotropy fit), "
-        "or add a halo (--halo fit). An offset in every row may come from a mismatch of the stellar templates."
+        "The shape of a line depends on the orbits and on the mass profile, so fit both (--anisotropy fit, --halo fit) "
+        "if you have not. An offset in every row may come from a mismatch of the stellar templates."
     ),
     Remedy.TOTAL_MASS: (
         "It counts all the mass: free more of that (--mass-scale fit, --halo fit, --fit-external) or the anisotropy, "
         "and check the distance. Flattening, and for a lens other mass along the line of sight, can do this too."
+    ),
+    Remedy.LENS_CONFLICT: (
+        "The projected mass may ask for another mass than the dispersions do: fit without it to see. Flattening, other "
+        "mass along the line of sight, or a wrong anisotropy can cause that."
     ),
     Remedy.OTHER_DENSITY: (
         "No constant anisotropy from 0 to -3 works either, so the cause is the density or its potential."

@@ -16,7 +16,7 @@ WIDTH = 100
 # The estimates that open a report, if it has them
 MAIN = (
     "sigma_los", "m200", "concentration", "r200", "v_max", "dynamical_mass", "log10_j_factor", "external_density",
-    "external*_mass", "mass", "mass_scale", "distance", "beta_middle", "systemic_v_los",
+    "external*_mass", "external*_gamma", "mass", "mass_scale", "distance", "beta_middle", "systemic_v_los",
 )  # fmt: skip
 MOST_MAIN = 5
 OWN_MASSES = ("mass", "mass_within_data")  # which mean nothing for a tracer without gravity

@@ -48,6 +48,7 @@ def test_one_row_is_judged(mass, verdict):
 def test_a_lens_that_conflicts_with_the_dispersions_keeps_its_error():
     result = qpfit.fit([LIGHT, SPEEDS, lens(0.65, 0.01)], mass_scale="fit")
     assert result.verdict == "approximate" and result.model.projected_mass(1.0) == pytest.approx(0.65, rel=0.04)
+    assert "projected mass may ask for another" in result.message
 
 
 def test_a_lens_needs_its_error_and_its_unit():
@@ -111,3 +112,23 @@ def test_the_columns_of_a_host_can_be_named(run, tmp_path):
     run("fit", tmp_path / "a" / "job.toml", "-o", tmp_path / "b")
     for model in (qpfit.fit(tracer, external=host, self_gravity=False).model, qpfit.load(tmp_path / "b")):
         assert u.allclose(model.dynamical_mass(RADII), HALO.enclosed_mass(RADII), rtol=1e-3)
+
+
+def test_a_hosts_covariance_is_in_the_bands():
+    speed = np.sqrt(R) / (1 + R)
+    matrix = np.outer(speed, speed) * (0.05**2 + 0.01**2 * np.eye(20))
+    host = {"r": R, "v_circ": speed, "v_circ_covariance": matrix}
+    result = qpfit.fit(LIGHT, -0.5, external=host, self_gravity=False, bands=30, rng=1, progress=False)
+    low, high = result.band("circular_speed", 1.0)
+    assert high - low == pytest.approx(0.05, rel=0.35)
+    with pytest.raises(InputError, match="not positive"):
+        qpfit.fit(LIGHT, external=host | {"v_circ_covariance": -matrix})
+
+
+def test_a_nearly_keplerian_curve_is_a_host_and_no_source():
+    r = np.geomspace(3, 60, 50)
+    curve = {"r": r, "v_circ": np.round(240 * np.sqrt((1 - 0.007 * (3 / r) ** 8) * 3 / r), 2)}
+    model = qpfit.fit(profiles.Hernquist(scale=8), -0.6, external=curve, self_gravity=False).model
+    assert model.dynamical_mass(20) == pytest.approx(3 * 240**2, rel=0.002)
+    with pytest.raises(InputError, match="does not rise outwards"):
+        qpfit.fit(curve)

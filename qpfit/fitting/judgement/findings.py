@@ -134,6 +134,7 @@ class What(Enum):
     DISTANCE_CONFLICT = "distance_conflicts_with_redshift"
     CURVE_IS_OWN = "rotation_curve_is_own"
     MASS_OR_BETA = "undetected_mass_or_beta"
+    REDSHIFT_CONFLICT = "redshift_conflicts_with_members"
 
     @classmethod
     def _missing_(cls, value: object) -> "What | None":
@@ -161,6 +162,7 @@ class Remedy(Enum):
     FREE_RATIO = auto()
     LINE_SHAPE = auto()
     TOTAL_MASS = auto()
+    LENS_CONFLICT = auto()
 
 
 @dataclass(frozen=True)

@@ -187,6 +187,8 @@ class TableChecks:
         remedy = Remedy.NONE if cause else Remedy.CUT_RADII if worst.is_large else Remedy.RIPPLES
         if not cause and self._holds_beta and any(miss and r.series.role == "beta" for r, miss in self.misses.items()):
             remedy = Remedy.FIT_ANISOTROPY
+        if any(rows.series.role == "projected_mass" for rows in self.searched):
+            remedy, varies = Remedy.LENS_CONFLICT, False
         yield replace(worst.finding(), cause=cause, remedy=Remedy.FREE_RATIO if varies else remedy)
 
 

@@ -23,6 +23,7 @@ from qpfit.profiles.mass import DensityErrors, MassCurve
 
 KEPLERIAN = 1e-9  # a mass that varies by less than this is a point
 RIPPLES = (0.02, 0.06)  # relative errors that are tried in turn, for rows whose ripples would decide the continuation
+FAR_CLOSER = 0.1  # a point mass that cuts the misfit to this share is kept, even if some misfit remains
 UNCOVERED = 0.1  # the share of the model's mass, on one side of the rows, that deserves a warning
 
 
@@ -53,8 +54,9 @@ class HostTable(Measurement):
             if not rippled:
                 break
         if rows.role == "mass" and _levels_off_inwards(rows) and found._rows().worst_miss():
-            with_point = cls._searched(with_noise(rows)[0], covered, 0.9 * float(rows.value[0]))
-            return found if with_point[1] or with_point[0]._rows().worst_miss() else with_point[0]
+            with_point, rippled = cls._searched(with_noise(rows)[0], covered, 0.9 * float(rows.value[0]))
+            is_far_closer = with_point._offset_from(rows) < FAR_CLOSER * found._offset_from(rows)
+            return with_point if is_far_closer or not (rippled or with_point._rows().worst_miss()) else found
         return found
 
     @classmethod
@@ -71,6 +73,10 @@ class HostTable(Measurement):
         remarks = (Finding(What.HOST_POINT_MASS, Severity.WARNING, details=details),) * bool(details["mass"])
         mass = continued_mass(fit, float(np.log(covered[1])))
         return cls(judged, mass, covered, remarks, fit.density_errors()), is_rippled(fit)
+
+    def _offset_from(self, masses: Series) -> float:
+        """The rms of ln(row/model)."""
+        return float(np.sqrt(np.mean((np.log(masses.value) - self.mass(np.log(masses.radius))) ** 2)))
 
     def _rows(self) -> Residuals:
         def field(name: str, log_r: Array) -> Array:
@@ -100,8 +106,8 @@ class HostTable(Measurement):
 
 def _with_least_error(rows: Series, share: float) -> Series:
     rows = rows if rows.value.min() > 0 else rows.take(rows.value > 0)
-    error = np.hypot(0.0 if rows.error is None else rows.error, [share * rows.value] * 2)
-    return replace(rows, error=error, count_unit=None, stated_errors=True)
+    rows = replace(rows, error=np.zeros((2, len(rows))) if rows.error is None else rows.error, stated_errors=True)
+    return rows.with_added_error(share * rows.value)
 
 
 def _levels_off_inwards(mass: Series) -> bool:
