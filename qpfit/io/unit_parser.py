@@ -130,6 +130,7 @@ def _normalise(text: str) -> str:
     text = re.sub(r"\\[,;! ]|~(?=\S)", " ", text)  # LaTeX's spaces
     text = re.sub(r"\\(?:rm|mathrm|text)|[$\\{}]", "", text)
     text = re.sub(r"\b([ml])[ _]?(?:☉|⊙|odot|sun|solar|sol)|(?<=[\d_])([ml])_?(?:☉|⊙|sun)", r"\1\2sun", text)
+    text = re.sub(r"^l(?=\s*/\s*k?pc)", "lsun", re.sub(r"^mag\(ab\s*(/.*)\)$", r"mag\1", text))
     for sign, word in (("''", "arcsec"), ('"', "arcsec"), ("'", "arcmin"), ("°", "deg"), ("%", "percent")):
         text = text.replace(sign, word)
     text = re.sub(r"(?<![a-z])sq(?:uare)?[ ._]*([a-z]+)", r"\g<1>2", text.replace("ρ", "rho").replace("#", "n"))

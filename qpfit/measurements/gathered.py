@@ -24,6 +24,7 @@ from qpfit.measurements.stars.sky import (
 from qpfit.measurements.unit_system import UnitSystem, unit_of
 
 IMAGE_ERROR, IMAGE_REACH = 0.02, 1.0  # the first as for a Gaussian expansion; the second in e-folds of radius
+SAME_RADII = 0.1  # in ln R; two tables of the same bins may state their radii differently
 MOSTLY_MEMBERS = 0.9  # a list with a smaller share of them does not show the centre by its places alone
 
 
@@ -98,13 +99,21 @@ def _as_surface_photometry(law: Series, others: list[Series], notes: list[str]) 
 
 
 def with_widths_marked(series: list[Series], notes: list[str]) -> list[Series]:
-    """A dispersion also stands beside an h₄ that comes in a table of its own, at the same radii."""
-    radii = [own.radius for own in series if own.role == "h4"]
-
-    def is_beside(own: Series) -> bool:
-        return own.role == "sigma_los" and any(np.isin(of_h4, own.radius).all() for of_h4 in radii)
-
-    return [as_gauss_hermite(own, notes) if is_beside(own) and not own.is_gauss_hermite else own for own in series]
+    """A dispersion also stands beside an h₄ that comes in a table of its own, at about the same radii."""
+    marked = list(series)
+    for h4 in (own for own in series if own.role == "h4" and len(own)):
+        gaps = {
+            k: np.median(np.abs(np.log(h4.radius[:, None] / own.radius)).min(axis=1))
+            for k, own in enumerate(marked)
+            if own.role == "sigma_los" and len(own)
+        }
+        # Of two at the same radii, the one that is marked already is that of its own table.
+        nearest = min(gaps, key=lambda k: (gaps[k], not marked[k].is_gauss_hermite), default=None)
+        if nearest is None or gaps[nearest] > SAME_RADII:
+            notes.append(f"No dispersion lies at the radii of {h4.name}, so none was taken as its Gauss-Hermite sigma.")
+        elif not marked[nearest].is_gauss_hermite:
+            marked[nearest] = as_gauss_hermite(marked[nearest], notes)
+    return marked
 
 
 def _widest(lists: list[Table], system: UnitSystem) -> int:

@@ -94,6 +94,7 @@ def test_h4_may_have_a_table_of_its_own():
     table = rings()
     apart = [{key: table[key] for key in table if word not in key} for word in ("h4", "sigma")]
     apart[0] = {key.replace("sigma", "sigma_los"): column for key, column in apart[0].items()}
+    apart[1]["r_outer"] = apart[1]["r_outer"] * 0.998  # as another unit's rounding leaves them
     result = qpfit.fit([LIGHT, *apart], mass_scale="fit")
     assert result.verdict == "good" and result.mass_scale == pytest.approx(1, abs=0.005)
     assert qpfit.Likelihood(apart).chi2(PLUMMER) < 0.05
@@ -105,6 +106,11 @@ def test_h4_may_have_a_table_of_its_own():
 def test_h4_is_judged_although_nothing_is_fitted(offset, verdict):
     result = qpfit.fit([LIGHT, rings(h4_offset=offset)])
     assert result.verdict == verdict and ("h4 in the table" in result.message) == bool(offset)
+
+
+def test_h4_is_a_pure_number_whatever_its_header_says():
+    table = {key.replace("h4", "h4 [km/s]") if key == "h4" else key: column for key, column in rings().items()}
+    assert np.array(qpfit.read_table(table)["h4"]) == pytest.approx(rings()["h4"])
 
 
 def test_other_coefficients_are_named_as_unused():

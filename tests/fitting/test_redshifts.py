@@ -45,6 +45,9 @@ def test_the_distance_and_the_dimming_follow_from_the_redshift(z, cosmology, uni
         ("mu_B", 5.44, "B, in the Vega"),
         ("mu_K", 3.27, "K, in the Vega"),
         ("muR", 4.43, "R, in the Vega"),
+        ("mu_Ic", 4.10, "I, in the Vega"),
+        ("mu_F606", 4.72, "F606W, in the AB"),
+        ("mu_K [mag(AB/arcsec2)]", 5.08, "K, in the AB"),
         ("mu_r", 4.65, "r, in the AB"),
         ("SB_F814W", 4.52, "F814W, in the AB"),
         ("mu_Ks_AB", 5.08, "Ks, in the AB"),
@@ -57,7 +60,8 @@ def test_each_band_has_its_own_solar_magnitude(name, solar, words):
 
 
 def test_an_unknown_band_gets_a_warning_unless_its_magnitude_is_given():
-    assert warned(qpfit.fit(light("mu_F1000W"), distance=20 * u.Mpc)) == ["unknown_band"]
+    for name in ("mu_F1000W", "mu_IRAC1", "SB_3p6"):
+        assert warned(qpfit.fit(light(name), distance=20 * u.Mpc)) == ["unknown_band"]
     result = qpfit.fit(light("mu_F1000W"), distance=20 * u.Mpc, solar_magnitude=8)
     assert result.model.mass.value == pytest.approx(luminosity(8, 20 * u.Mpc), rel=2e-3) and not warned(result)
 
@@ -95,3 +99,5 @@ def test_a_cluster_has_the_critical_density_and_the_distance_of_its_own_redshift
     assert result.estimates["r200"].value == pytest.approx(r200, rel=0.005)
     far = qpfit.fit(sources, distance=DEFAULT.luminosity_distance(0.3), **options)
     assert "distance_conflicts_with_redshift" in warned(far)
+    assert "redshift_conflicts_with_members" in warned(qpfit.fit(sources, redshift=0.2, **options))
+    assert "redshift_conflicts_with_members" not in warned(qpfit.fit(sources, redshift=0.301, **options))

@@ -16,7 +16,11 @@ _MAGNITUDE = re.compile(
 )
 _ALSO_A_MASS = re.compile(r"m[_ ]?[rRgGiH]")  # within r; of gas, or of hydrogen
 _QUANTITY = re.compile(r"(?i)^(?:mu|μ|µ|sb|mag(?:nitude)?|m(?=[_ ]|[A-Z]$)|surface[ _]?brightness)|mag$")
-_ANY_BAND = re.compile(r"(?i)[ubvrijhkygzl]|ks|[nf]uv|w[1-4]|f\d{3,4}(?:[wmnx]|lp)|[34]\.[56](?:um)?|[br]p|vis|ch[1-4]")
+_ANY_BAND = re.compile(
+    r"[UBVRIJHK][cpjC]|(?i:[ubvrijhkygzl]|ks|[nf]uv|w[1-4]|[br]p|vis|nir|h(?:a|alpha)"
+    r"|f\d{3,4}[a-z]{0,2}|(?:ch|irac|mips|wise)\d*|\d[.p]\d(?:um)?|\d+(?:um|nm))"
+)
+_SAME_BAND = {"RC": "R", "IC": "I", "KP": "K", "KS": "Ks"}
 USUAL = 10.0, 35.0  # mag/arcsec²
 CLEAR_TREND = 0.7  # in rank correlation with the radius
 
@@ -58,7 +62,8 @@ def band_named(column: RawColumn) -> tuple[str, str] | None:
     if not bands:
         return None
     # Only where a small letter is a band of its own does the case count.
-    band = bands[0] if bands[0] in "ugrizy" else "Ks" if bands[0].lower() == "ks" else bands[0].upper()
+    band = bands[0] if bands[0] in "ugrizy" else _SAME_BAND.get(bands[0].upper(), bands[0].upper())
+    band += "W" * bool(re.fullmatch(r"F\d{3}", band))
     system = re.search(r"(?<![A-Za-z])(AB|[Vv]ega|VEGA)(?:mag)?(?![A-Za-z])", f"{column.name} {column.unit or ''}")
     return band, "" if system is None else "AB" if system[1] == "AB" else "Vega"
 

@@ -136,6 +136,8 @@ def _agree(
             notes.append(f"The {label} is in pixels, as the model will be; see --units 'radius=0.05 arcsec'.")
         elif "_error" not in key:
             notes.append(f"The {label} is in {detector.text}, which was read as plain numbers.")
+    if key.startswith("h4"):  # some headers label every column of a spectral fit with km/s
+        own = [stated for stated in own if stated.unit is None or not stated.unit.is_equivalent(u.km / u.s)]
     if len(own) == 2 and own[0].unit is not None and own[1].unit is None:
         own.pop()
     own = [_per(stated) if key.startswith(DENSITIES) else stated for stated in own]

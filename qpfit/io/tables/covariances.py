@@ -22,6 +22,7 @@ from qpfit.io.tables.raw import RawColumn, RawTable
 from qpfit.io.tables.recognition import load
 from qpfit.io.tables.roles import DENSITIES, ERRORS, MEASURED, Choice, is_none
 from qpfit.io.tables.row_checks import TableRows
+from qpfit.io.unit_parser import UnitLike
 
 ENDING = "_covariance"
 ASYMMETRY = 2e-3  # in the correlation; a matrix that was printed with three digits may have this much
@@ -51,7 +52,8 @@ def with_given_matrices(raw: RawTable, covariance: Covariance, named: Columns) -
 
 def _given_matrix(source: Any, role: str) -> RawColumn:
     if isinstance(source, str | os.PathLike):
-        return RawColumn(f"{os.fsdecode(source)}{f' for {role}' * bool(role)}", _read_matrix(source), np.empty(0))
+        values, unit = _read_matrix(source)
+        return RawColumn(f"{os.fsdecode(source)}{f' for {role}' * bool(role)}", values, np.empty(0), unit)
     try:
         values = np.array(getattr(source, "value", source), float, ndmin=2)
     except (TypeError, ValueError):
@@ -61,15 +63,15 @@ def _given_matrix(source: Any, role: str) -> RawColumn:
     return RawColumn(f"covariance={f' for {role}' * bool(role)}", values, np.empty(0), getattr(source, "unit", None))
 
 
-def _read_matrix(path: str | os.PathLike[str]) -> np.ndarray:
-    """From a FITS image or any table of numbers, less a first row and column that only label them."""
+def _read_matrix(path: str | os.PathLike[str]) -> tuple[np.ndarray, UnitLike | None]:
+    """Return it and any unit, from a FITS image or any table of numbers, less a first row and column of labels."""
     with reporting_damage(os.fsdecode(path), "a covariance"), open_bytes(Path(path).expanduser()) as file:
         if file.read(9) == b"SIMPLE  =":
             from astropy.io import fits
 
             with fits.open(Path(path).expanduser()) as hdus:
                 for hdu in (hdu for hdu in hdus if hdu.is_image and hdu.data is not None):
-                    return np.array(hdu.data, float)
+                    return np.array(hdu.data, float), hdu.header.get("BUNIT") or None
     raw, *others = load(path)
     if others:
         raise InputError(f"{os.fsdecode(path)} holds several arrays; give the covariance in a file of its own")
@@ -79,7 +81,9 @@ def _read_matrix(path: str | os.PathLike[str]) -> np.ndarray:
         values = values[:, 1:]
     if len(values) == values.shape[1] + 1 and np.all(np.diff(values[0]) == 1):
         values = values[1:]
-    return values[1:, 1:] if len(values) > 1 and np.isnan(values[0, 0]) and np.isfinite(values[0, 1]) else values
+    if len(values) > 1 and np.isnan(values[0, 0]) and np.isfinite(values[0, 1]):
+        values = values[1:, 1:]
+    return values, raw.columns[-1].unit
 
 
 def with_variances(raw: RawTable, chosen: dict[str, Choice], owners: Owners) -> tuple[RawTable, dict[str, Choice]]:
@@ -142,7 +146,7 @@ def _check_shape(raw: RawTable, matrix: RawColumn, role: str) -> None:
     if values.shape != (len(raw), len(raw)):
         raise InputError(
             f"{what} has the wrong size, {' x '.join(map(str, values.shape))}. It must be square, with a row and a "
-            f"column for each of the table's {len(raw)} rows of {role}, in their order and before any are cut"
+            f"column for each of the table's {len(raw)} rows of {role}, in their order. Cut rows with r_range or select"
         )
     sizes = np.sqrt(np.abs(np.diag(values)))
     if (is_off := np.abs(values - values.T) > ASYMMETRY * np.outer(sizes, sizes)).any():
@@ -159,7 +163,7 @@ def _with_errors_replaced(raw: RawTable, matrix: RawColumn, errors: Choice) -> R
     """A column that only repeats the diagonal counts as used. Any other is later named as unused."""
     variances, stated = np.diag(matrix.values), np.abs(numbers(raw, errors.index))
     ratios = np.sqrt(variances / (stated if errors.meaning.variance else stated**2))
-    if raw.was_read_before or not np.any(np.abs(ratios - 1) > SAME_ERRORS):
+    if not np.any(np.abs(ratios - 1) > SAME_ERRORS):
         return replace(raw, consumed=raw.consumed | {errors.index})
     if np.allclose(variances, 1):
         raise InputError(

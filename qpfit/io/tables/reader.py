@@ -24,7 +24,14 @@ from qpfit.io.tables.row_checks import TableRows, check_rows, cut_to_range, load
 from qpfit.io.tables.selection import apply_select, check_one_object, split
 from qpfit.io.tables.shells import with_named_edges, with_shell_edges
 from qpfit.io.tables.slits import fold_slit, without_systemic
-from qpfit.io.tables.unused import IGNORE, ignored_by_user, ignored_note, names_dispersions, unused_in_profile
+from qpfit.io.tables.unused import (
+    IGNORE,
+    ignored_note,
+    ignores_rest,
+    names_dispersions,
+    unused_in_profile,
+    without_ignored,
+)
 from qpfit.io.unit_parser import UnitLike
 
 _KEYS = [role + ending for role in ROLES for ending in ("", *(f"_{error}" for error in ERRORS))]
@@ -165,12 +172,15 @@ def _plan(
     matrices = {role: name for role, name in columns.items() if str(role).endswith(ENDING)}
     raw, owners = with_given_matrices(raw, given, matrices)
     roles: Columns = {role: name for role, name in columns.items() if role not in (*matrices, IGNORE)}
-    raw, roles = with_named_edges(apply_select(raw, select), roles)
+    raw, ignored = without_ignored(apply_select(raw, select), columns.get(IGNORE))
+    raw, roles = with_named_edges(raw, roles)
     raw, roles, units = sum_gaussians(raw, roles, units)
     if owners and raw.meta.get("deconvolved"):
         raise InputError(f"{raw.source} is a multi-Gaussian expansion, which takes no covariance")
     shapes = {role: column for role, column in roles.items() if role in SHAPE_NAMES}
     chosen, role_notes = assign_roles(raw, {role: roles[role] for role in roles if role not in shapes}, units)
+    for key in (key for key, choice in chosen.items() if choice.index in ignored and not raw.meta.get("deconvolved")):
+        raise InputError(f"{raw.source}: column {chosen[key].index} is read as {key}; to ignore it, give {key}=none")
     raw = of_one_length(raw, (choice.index for choice in chosen.values()))
     raw, chosen = with_variances(circularise(raw.noting(*role_notes), chosen, shapes), chosen, owners)
     readings, unit_notes = settle_units(raw, chosen, units, projected)
@@ -215,7 +225,7 @@ def _build(
         light = rows.readings.get("surface_brightness")
         table.meta.pop("passband", None)
         table.meta |= {"passband": band} if light and (band := band_named(raw.columns[light.index])) else {}
-    unheeded = [index for index in ignored if index not in ignored_by_user(raw, named.get(IGNORE))]
+    unheeded = [] if ignores_rest(named.get(IGNORE)) else ignored
     if unused := unused_in_profile(raw, unheeded, readings, [role for role in named if is_none(named[role])]):
         table.meta["unused"] = unused
     return table

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -45,11 +46,16 @@ def names_dispersions(raw: RawTable) -> bool:
     return any((meaning.role or "").startswith("sigma_") and not meaning.error for meaning in map(interpret, raw.names))
 
 
-def ignored_by_user(raw: RawTable, given: Any) -> set[int]:
-    """Return the columns of the role `ignore`: a list, names joined by +, or * for all."""
-    if isinstance(given, str) and given.strip() == "*":
-        return set(range(len(raw.columns)))
-    return {raw.find(name) for name in ([given] if given in raw.names else names_in(given)) if name is not None}
+def without_ignored(raw: RawTable, given: Any) -> tuple[RawTable, set[int]]:
+    """Return the table with the columns of the role `ignore` renamed, so that no role is guessed, and their places."""
+    names = [] if ignores_rest(given) else [given] if given in raw.names else names_in(given)
+    places = {raw.find(name) for name in names if name is not None}
+    columns = (replace(own, name=f"ignored {k}") if k in places else own for k, own in enumerate(raw.columns))
+    return replace(raw, columns=tuple(columns), consumed=raw.consumed | places), places
+
+
+def ignores_rest(given: Any) -> bool:
+    return isinstance(given, str) and given.strip() == "*"
 
 
 def names_in(given: Any) -> list[Any]:

@@ -60,6 +60,7 @@ FORMS = {
     "text file": beside(lambda file: np.savetxt(file, MATRIX, header="covariance, km2/s2")),
     "labelled csv file": beside(lambda file: file.write(LABELLED.encode())),
     "npy file": beside(lambda file: np.save(file, MATRIX)),
+    "fits file with a unit": beside(lambda file: fits.writeto(file, MATRIX * 1e6, fits.Header({"BUNIT": "m2 s-2"}))),
     "fits file": beside(lambda file: fits.writeto(file, MATRIX)),
 }
 
@@ -114,3 +115,9 @@ def test_a_bad_one_is_refused_with_the_reason(rows, matrix, reason):
 
 def test_a_matrix_that_is_not_used_is_named():
     assert qpfit.read_table(ROWS | {"correlations": MATRIX}).meta["unused"] == ["correlations"]
+
+
+def test_errors_that_differ_from_its_diagonal_are_named():
+    table = qpfit.read_table(ROWS, covariance=MATRIX)
+    table["sigma_los_error"] *= 3
+    assert qpfit.read_table(table).meta["unused"] == ["sigma_los_error"]

@@ -31,6 +31,17 @@ def test_a_harmless_one_is_not(name):
     assert "unused" not in qpfit.read_table(ROWS | {name: [1, 1, 1, 1]}).meta
 
 
+def test_an_ignored_column_gets_no_role():
+    table = qpfit.read_table(ROWS | {"h4": VALUES, "h4_err": VALUES}, columns={"ignore": "h4+h4_err"})
+    assert table.colnames == ["radius", "sigma_los", "sigma_los_error"] and "unused" not in table.meta
+    with pytest.raises(qpfit.InputError, match="density_error=none"):
+        qpfit.read_table(np.transpose([[1, 2, 4], [9, 4, 1], [0.9, 0.4, 0.1]]), columns={"ignore": 2})
+
+
+def test_sparcs_unit_of_light():
+    assert qpfit.read_table({"R [kpc]": [1, 2], "Sigma (L/pc^2)": [9, 4]})["surface_density"].unit == "solLum / pc2"
+
+
 def test_all_tables_share_one_warning():
     sources = [noisy_halo() | {"age": np.ones(40)}, ROWS | {"kurtosis": VALUES, "skew": VALUES}]
     (text,) = texts(qpfit.fit(sources), "columns_unused")
