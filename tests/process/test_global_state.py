@@ -32,6 +32,8 @@ os.register_at_fork(before=lambda: print("forked"))
 del os.environ["KMP_DUPLICATE_LIB_OK"]
 qpfit.numerics.processes.STARTING_SECONDS = 0.01
 matplotlib.rcParams["font.size"] = 17
+# CVXPY loads a BLAS of its own when anybody first solves with it.
+cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(cvxpy.Variable(2) - 1))).solve("CLARABEL")
 threadpool_limits(3)
 before = picture()
 for name in public_calls():
