@@ -142,8 +142,8 @@ SENTENCES = {
     ),
     What.MASS_OR_BETA: (
         "One kind of dispersion cannot tell {names} from beta and mass_scale, and its prior favours values too small "
-        "to matter. The intervals of beta and mass_scale may then be far too narrow. {advice}Add h4, proper motions or "
-        "a lensing mass, or give that mass a prior (--prior)."
+        "to matter. The intervals of beta and mass_scale may then be far too narrow. {advice}Add h4 or proper motions, "
+        "or give that mass a prior (--prior)."
     ),
     What.REDSHIFT_CONFLICT: (
         "The members' velocities give a redshift of {size:.4g}, but {given:.4g} was used for the critical density and "

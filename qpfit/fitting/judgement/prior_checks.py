@@ -38,7 +38,8 @@ def check_undetected_masses(
     masses = [parameters.free[k] for k in parameters.places(Kind.EXTERNAL_MASS)]
     names = [mass.public_name for mass in masses if mass.public_name in estimates and not mass.prior.text]
     undetected = [name for name in names if not estimates[name].constrained]
-    if undetected and trades_with_beta(parameters, tables):
+    # A lens fixes one number, which the free mass takes up.
+    if undetected and trades_with_beta(parameters, [own for own in tables if own.series.role != "projected_mass"]):
         yield Finding(What.MASS_OR_BETA, Severity.WARNING, details={"names": ", ".join(undetected)})
 
 
