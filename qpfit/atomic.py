@@ -17,8 +17,27 @@ from qpfit.locks import locked
 PathLike = str | os.PathLike[str]
 
 ENDING_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+UNWINDING_SECONDS = 10.0  # well within the 30 s that batch schedulers commonly allow before SIGKILL
 
 _partial_files: set[tuple[int, Path]] = set()  # with the process that writes each, which a forked worker is not
+
+
+def _remove_partial_files() -> None:
+    for path in [path for writer, path in list(_partial_files) if writer == os.getpid()]:
+        with suppress(OSError):
+            path.unlink()
+
+
+def _exit_if_unwinding_stalls(status: int) -> None:
+    """Set a deadline, since a finaliser or Numba's compiler can swallow an exit, even with a lock still held."""
+
+    def exit_now() -> None:
+        _remove_partial_files()
+        os._exit(status)
+
+    deadline = threading.Timer(UNWINDING_SECONDS, exit_now)
+    deadline.daemon = True
+    deadline.start()
 
 
 @contextmanager
@@ -42,11 +61,10 @@ def cleaning_up_if_killed(unwinding: bool = True) -> Iterator[None]:
         received.append(number)
         if len(received) > 1:  # another must not interrupt the cleaning
             return
-        for path in [path for writer, path in list(_partial_files) if writer == os.getpid()]:
-            with suppress(OSError):
-                path.unlink()
+        _remove_partial_files()
         if not unwinding:
             restore()
+        _exit_if_unwinding_stalls(128 + number)
         raise SystemExit(128 + number)
 
     try:

@@ -37,6 +37,27 @@ def test_sigterm_leaves_no_partial_file_and_the_earlier_one(call, tmp_path):
     assert os.listdir(out) == ["a.txt"] and (out / "a.txt").read_text() == "earlier"
 
 
+def test_sigterm_ends_a_process_whose_exit_was_swallowed(tmp_path):
+    code = """
+        import signal, time
+        from qpfit import atomic
+
+        class Finalised:  # Python drops what a finaliser raises, and Numba's compiler runs many
+            def __del__(self):
+                signal.raise_signal(signal.SIGTERM)
+
+        atomic.UNWINDING_SECONDS = 0.5
+        with atomic.cleaning_up_if_killed():
+            Finalised()
+            with atomic.replacing("out/a.txt") as partial:
+                partial.write_text("half")
+                time.sleep(20)
+    """
+    with start_script(code, tmp_path) as process:
+        assert process.wait(60) == 128 + signal.SIGTERM
+    assert not list(tmp_path.glob("out/*"))
+
+
 @pytest.mark.parametrize("suffix", ["hdf5", "npy", "gadget", "tipsy", "csv"])
 def test_particles_are_written_through_a_link(suffix, tmp_path):
     link, target = tmp_path / f"link.{suffix}", tmp_path / "scratch" / f"real.{suffix}"
