@@ -28,14 +28,16 @@ def _remove_partial_files() -> None:
             path.unlink()
 
 
-def _exit_if_unwinding_stalls(status: int) -> None:
+def _die_if_unwinding_stalls(number: int) -> None:
     """Set a deadline, since a finaliser or Numba's compiler can swallow an exit, even with a lock still held."""
+    import ctypes
 
-    def exit_now() -> None:
+    def die() -> None:
         _remove_partial_files()
-        os._exit(status)
+        ctypes.pythonapi.PyOS_setsig(number, None)  # the default action; signal.signal is for the main thread alone
+        signal.raise_signal(number)
 
-    deadline = threading.Timer(UNWINDING_SECONDS, exit_now)
+    deadline = threading.Timer(UNWINDING_SECONDS, die)
     deadline.daemon = True
     deadline.start()
 
@@ -64,7 +66,7 @@ def cleaning_up_if_killed(unwinding: bool = True) -> Iterator[None]:
         _remove_partial_files()
         if not unwinding:
             restore()
-        _exit_if_unwinding_stalls(128 + number)
+        _die_if_unwinding_stalls(number)
         raise SystemExit(128 + number)
 
     try:

@@ -27,7 +27,8 @@ def main(argv: list[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")  # a column name may not fit the terminal's encoding
     owned = owns_process.set(True)
     try:
-        with cleaning_up_if_killed():
+        # Unwinding ends any workers. `sample` has none, and spends its time in compiled code, which may not unwind.
+        with cleaning_up_if_killed(unwinding=sys.argv[1:2] != ["sample"]):
             return _run(sys.argv[1:])
     finally:
         owns_process.reset(owned)

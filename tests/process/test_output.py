@@ -54,7 +54,7 @@ def test_sigterm_ends_a_process_whose_exit_was_swallowed(tmp_path):
                 time.sleep(20)
     """
     with start_script(code, tmp_path) as process:
-        assert process.wait(60) == 128 + signal.SIGTERM
+        assert process.wait(60) == -signal.SIGTERM
     assert not list(tmp_path.glob("out/*"))
 
 
