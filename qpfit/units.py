@@ -35,6 +35,7 @@ SURFACE_DENSITY = Dimension("a mass per area", length=-2, mass=1)
 PHASE_DENSITY = Dimension("a phase-space density", length=-3, mass=1, velocity=-3)
 PER_VELOCITY = Dimension("an inverse velocity", velocity=-1)
 MASS_PER_ENERGY = Dimension("a mass per energy", mass=1, velocity=-2)
+MASS_PER_ORBIT = Dimension("a mass per energy and angular momentum", length=-1, mass=1, velocity=-3)
 
 G = 4.300917270036279e-06  # kpc (km/s)² / Msun, from CODATA 2018 and IAU 2015; fixed so that saved models never shift
 LIGHT = 299792.458  # km/s
@@ -103,6 +104,12 @@ def attach(value: Any, dimension: Dimension, units: Units | None) -> Any:
     """Internal numbers as the user sees them: a scalar for a scalar, and a quantity for a physical model."""
     value = np.asarray(value)[()]
     return value if units is None or dimension is NUMBER else (value / units.factor(dimension)) << units.of(dimension)
+
+
+def in_megayears(time: Array) -> Any:
+    from astropy import units as u
+
+    return time * MYR * u.Myr
 
 
 def per_megayear(rate: float) -> Any:

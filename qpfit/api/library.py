@@ -25,7 +25,7 @@ from qpfit.model.columns import ComponentColumns
 from qpfit.model.contents import Contents, Record
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.model.model import Model, contents_of
-from qpfit.model.on_the_sky import LIMIT_REACH, broadcast
+from qpfit.model.with_units import LIMIT_REACH, broadcast
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.blas import serial_blas
 from qpfit.options import is_number

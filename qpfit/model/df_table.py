@@ -157,12 +157,14 @@ class Distribution:
     def __call__(self, E: Array, L: Array, exact: bool) -> Array:
         """For one-dimensional arrays."""
         height, depth = self.core.locate(E)
-        return reduce(np.add, (self._of_part(part, height, depth, L, exact) for part in self.core.parts))
+        exact = exact or len(L) < WORTHWHILE
+        return reduce(np.add, (self.of_part(part, height, depth, L, exact) for part in self.core.parts))
 
-    def _of_part(self, part: AnyPart, height: Array, depth: Array, L: Array, exact: bool) -> Array:
+    def of_part(self, part: AnyPart, height: Array, depth: Array, L: Array, exact: bool = False) -> Array:
+        """Return one part's F, from its table unless `exact`."""
         if not isinstance(part, Part):
             return part.df(height, depth, L)
-        if exact or len(L) < WORTHWHILE or part.setting.kernel.spread is None:
+        if exact or part.setting.kernel.spread is None:
             values = part.df(height, depth, L)
         else:
             if part not in self.tables:

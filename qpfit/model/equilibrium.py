@@ -18,6 +18,7 @@ from qpfit.profiles.well import Well
 
 BOTTOM = 1e-9  # an energy this far, relatively, below the bottom of the well is at the bottom
 SUM_STEP = 0.1  # in t: resolves the bend where one part's power law overtakes another's
+SLOPE_STEP = 1e-4
 
 AnyPart = Part | LocalPart
 
@@ -90,6 +91,12 @@ class Equilibrium:
     def log_density(self) -> Function:
         """ln ρ of t."""
         return self.log_moment(0, 0) if self.is_sum else self.parts[0].log_density
+
+    def density_slope(self, log_r: Array) -> Array:
+        """dln ρ/dln r, or NaN beyond the edge."""
+        axis, t = self.well.axis, self.well.axis.t(log_r)
+        by_t = (self.log_density(t + SLOPE_STEP) - self.log_density(t - SLOPE_STEP)) / (2 * SLOPE_STEP)
+        return np.where(log_r < np.log(axis.edge), by_t * np.exp(-axis.log_stretch(t)), np.nan)
 
     def density_shares(self, t: Array) -> Array:
         """Each part's share of the density, (parts, *t.shape)."""

@@ -1,4 +1,4 @@
-"""Compiled loops for the table of F, the sampler and the line profiles."""
+"""Compiled loops for the tables of F and of orbits, the sampler and the line profiles."""
 
 from math import exp, inf, pi, sqrt
 
@@ -7,6 +7,8 @@ import numpy as np
 from qpfit.numerics.arrays import Array, Inverse
 from qpfit.numerics.compiled import allocating, evaluate, inline, jit
 from qpfit.numerics.curves import Packed
+
+CIRCULAR_SLACK = 1e-5  # an L that exceeds the circular orbit's by less than this share is taken for it
 
 
 @inline
@@ -75,6 +77,45 @@ def interpolate_cells(
                 row[k], cells[n] = _interpolated(table, x, y), -1
         for k in range(count):
             out[start + k] = exp(row[k])
+
+
+@jit
+def interpolate_orbits(
+    orbits: tuple[Array, Array],
+    span: float,
+    t_of_z: Packed,
+    axes: tuple[float, float, float, float],
+    log_circular: Array,
+    table: Array,
+    times_gap: bool,
+    out: Array,
+) -> None:
+    """Fill `out` with exp(table) at each E and L that is an orbit, times L_circ − L if `times_gap`.
+
+    `axes` has the first row and the step between rows, and then the same for the columns.
+    """
+    (E, L), (rows, columns) = orbits, table.shape
+    first_row, row_step, first_column, column_step = axes
+    for n in range(len(out)):
+        if not 0 < E[n] < span:
+            continue
+        x = (evaluate(t_of_z, np.log(E[n] / (span - E[n]) if span < inf else E[n])) - first_row) / row_step
+        if not 2 <= x < rows - 3:
+            continue
+        i, log_largest = int(x), 0.0
+        down = _lagrange(x - i)
+        for a in range(6):
+            log_largest += down[a] * log_circular[i - 2 + a]
+        log_ratio = log_largest - np.log(L[n])
+        if not log_ratio > -CIRCULAR_SLACK:
+            continue
+        y = min((np.log1p(max(log_ratio, 0.0)) - first_column) / column_step, columns - 1.0)
+        j, total = min(max(int(y), 2), columns - 4), 0.0
+        across = _lagrange(y - j)
+        for a in range(6):
+            for b in range(6):
+                total += down[a] * across[b] * table[i - 2 + a, j - 2 + b]
+        out[n] = exp(total) * (max(exp(log_largest) - L[n], 0.0) if times_gap else 1.0)
 
 
 @allocating

@@ -14,18 +14,18 @@ from qpfit.anisotropy import Anisotropy
 from qpfit.atomic import PathLike, write_text
 from qpfit.errors import FitWarning, InputError
 from qpfit.io import model_file
-from qpfit.model import dark_matter, orbits, stability
+from qpfit.model import dark_matter, stability
 from qpfit.model.contents import Contents
-from qpfit.model.df_table import Distribution
 from qpfit.model.display import display_range
 from qpfit.model.draw import Draw
+from qpfit.model.in_phase_space import InPhaseSpace
 from qpfit.model.mixed_anisotropy import MixedAnisotropy
-from qpfit.model.on_the_sky import OnTheSky, broadcast
+from qpfit.model.on_the_sky import OnTheSky
 from qpfit.model.particles import Particles, softening_entries
 from qpfit.model.simulation_checks import warn_of_instability
-from qpfit.model.speeds import speed_density
+from qpfit.numerics.arrays import Array
 from qpfit.profiles.base import radial
-from qpfit.units import Dimension, non_negative, strip
+from qpfit.units import Dimension, non_negative
 from qpfit.version import __version__
 
 if TYPE_CHECKING:
@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 
 PROFILES = ("density", "enclosed_mass", "psi", "sigma_r", "sigma_t", "beta")
 PROJECTED = ("surface_density", "sigma_los", "sigma_pmr", "sigma_pmt")
+DERIVED = ("circular_speed", "density_slope", "pseudo_phase_space_density")
 PROFILE_META = {"conventions": "psi > 0; sigma_t has two components; projected columns are at R = radius"}
 
 
@@ -42,7 +43,7 @@ def moment_dimension(n: int, m: int) -> Dimension:
     return Dimension("a moment", length=-3, mass=1, velocity=2 * (n + m))
 
 
-class Model(OnTheSky):
+class Model(InPhaseSpace, OnTheSky):
     """A spherical equilibrium with a non-negative F(E, L). Get one from `fit`, `analytic` or `load`.
 
     Masses are its own, but for `dynamical_mass`. Every method broadcasts like a ufunc.
@@ -55,10 +56,6 @@ class Model(OnTheSky):
 
     def __reduce__(self) -> tuple[Callable[[str], "Model"], tuple[str]]:
         return from_text, (to_text(self),)
-
-    @cached_property
-    def _distribution(self) -> Distribution:
-        return Distribution(self._core)
 
     @property
     def anisotropy(self) -> Anisotropy | MixedAnisotropy:
@@ -90,67 +87,6 @@ class Model(OnTheSky):
         """
         return self._out(np.array(self._record.fitted_range or (0, np.inf)), dim.LENGTH)
 
-    def df(self, E: Values, L: Values, *, exact: bool = False) -> Result:
-        """F(E, L), a mass per volume and velocity cubed, whose velocity integral is ρ.
-
-        It is zero for E ≤ 0 and for E > ψ(0). From 40,000 points on it is interpolated, to 1e-6, unless `exact`.
-
-        >>> model.df(E=[0.3, 0.6], L=0.1).round(4)
-        array([0.0053, 0.0302])
-        """
-        E, L = broadcast(
-            E=strip(E, dim.ENERGY, self._units, "E"), L=non_negative(L, "L", dim.ANGULAR_MOMENTUM, self._units)
-        )
-        flat_E, flat_L = (np.require(array.ravel(), requirements="W") for array in (E, L))  # as compiled loops need
-        return self._out(self._distribution(flat_E, flat_L, exact).reshape(E.shape), dim.PHASE_DENSITY)
-
-    def df_at(self, positions: Values, velocities: Values, *, exact: bool = False) -> Result:
-        """F at positions and velocities of the shape (..., 3), in the model's own frame; 0 for an unbound star.
-
-        >>> model.df_at([[1, 0, 0]], [[0, 0.3, 0.1]]).round(4)
-        array([0.0348])
-        """
-        x, v = broadcast(
-            positions=strip(positions, dim.LENGTH, self._units, "positions"),
-            velocities=strip(velocities, dim.VELOCITY, self._units, "velocities"),
-        )
-        if np.shape(positions)[-1:] != (3,) or np.shape(velocities)[-1:] != (3,):
-            raise InputError("positions and velocities must have the shape (..., 3)")
-        r, kinetic = np.sqrt(np.einsum("...i,...i", x, x)), np.einsum("...i,...i", v, v) / 2
-        E = self.psi(self._out(r, dim.LENGTH)) - self._out(kinetic, dim.ENERGY)
-        return self.df(E, self._out(np.linalg.norm(np.cross(x, v), axis=-1), dim.ANGULAR_MOMENTUM), exact=exact)
-
-    def energy_distribution(self, E: Values) -> Result:
-        """dM/dE = 8π² ∫ F T_r L dL, a mass per energy, with T_r the radial period.
-
-        >>> model.energy_distribution([0.3, 0.6]).round(3)
-        array([1.583, 1.441])
-        """
-        E = strip(E, dim.ENERGY, self._units, "E")
-        return self._out(orbits.energy_distribution(self._core, E.flatten()).reshape(E.shape), dim.MASS_PER_ENERGY)
-
-    def circular_angular_momentum(self, E: Values) -> Result:
-        """The largest L that an orbit of energy E can have; NaN for an energy at which the model has none.
-
-        >>> model.circular_angular_momentum([0.3, 0.6]).round(3)
-        array([1.097, 0.484])
-        """
-        E = strip(E, dim.ENERGY, self._units, "E")
-        height, depth = self._core.locate(E.flatten())
-        bound, L = (height > 0) & (depth > 0), np.full(E.size, np.nan)
-        L[bound] = orbits.circular_orbit(self._core.well, height[bound], depth[bound])[1]
-        return self._out(L.reshape(E.shape), dim.ANGULAR_MOMENTUM)
-
-    def psi(self, r: Values) -> Result:
-        """The total binding potential, external masses included: positive, and zero at infinity.
-
-        >>> model.psi([0.5, 2]).round(3)
-        array([0.894, 0.447])
-        """
-        radii, well = non_negative(r, "the radius", dim.LENGTH, self._units), self._core.well
-        values = radial(well.psi, radii, self._core.centre)
-        return self._out(np.where(radii == 0, well.floor + well.span, values), dim.ENERGY)
-
     def density(self, r: Values) -> Result:
         """ρ(r) = ∫ F d³v, a mass per volume.
 
@@ -158,6 +94,28 @@ class Model(OnTheSky):
         array([0.137, 0.004])
         """
         return self.moment(0, 0, r)
+
+    def density_slope(self, r: Values) -> Result:
+        """dln ρ/dln r, a pure number; NaN beyond the model's edge.
+
+        >>> model.density_slope([0.5, 2]).round(3)
+        array([-1., -4.])
+        """
+        return self._radial(self._core.density_slope, r, dim.NUMBER)
+
+    def pseudo_phase_space_density(self, r: Values) -> Result:
+        """ρ/σ³, in the unit of F, with the one-dimensional dispersion σ² = (σ_r² + σ_t²)/3; NaN beyond the edge.
+
+        >>> model.pseudo_phase_space_density([0.5, 2]).round(3)
+        array([2.003, 0.254])
+        """
+
+        def ratio(log_r: Array) -> Array:
+            square = (self._core.moment(1, 0, log_r, True) + self._core.moment(0, 1, log_r, True)) / 3
+            with np.errstate(divide="ignore", invalid="ignore"):
+                return self._core.moment(0, 0, log_r) / square**1.5
+
+        return self._radial(ratio, r, dim.PHASE_DENSITY)
 
     def enclosed_mass(self, r: Values) -> Result:
         """The model's own mass within r, without any external mass.
@@ -207,18 +165,23 @@ class Model(OnTheSky):
         masses = dark_matter.dark_external(self._contents)
         return self._radial(lambda log_r: dark_matter.density_of(masses, log_r), r, dim.DENSITY)
 
-    def j_factor(self, angle: Values, distance: Scalar, of: dark_matter.Whose | None = None) -> Result:
+    def j_factor(
+        self, angle: Values, distance: Scalar, of: dark_matter.Whose | None = None, *, velocity_power: float = 0
+    ) -> Result:
         """J = ∫∫ ρ² dl dΩ, within `angle` of the centre as seen from `distance`.
 
         `of` is the density that counts: `"own"`, `"external"`, or `"all"` that gravitates. By default it is the
         dark matter, or the model's own without any external mass. A warning says if a kind had to be guessed.
+
+        `velocity_power` n, from −1 to 8, weighs ρ² by the mean of |v₁ − v₂|ⁿ over pairs: 2 is p-wave annihilation, 4
+        d-wave and −1 Sommerfeld's limit. A physical model takes that speed in units of c. It needs the model's own F.
 
         A physical model gives GeV²/cm⁵, and needs a unit on the angle; otherwise a plain angle is in radians.
 
         >>> model.j_factor([0.01, 0.1], distance=50).round(7)
         array([9.50e-06, 1.76e-05])
         """
-        sky = dark_matter.Aperture.checked(angle, distance, 2, self._units)
+        sky = dark_matter.Aperture.checked(angle, distance, 2, self._units, velocity_power)
         return dark_matter.sky_factor_of_model(self._contents, of, sky)
 
     def d_factor(self, angle: Values, distance: Scalar, of: dark_matter.Whose | None = None) -> Result:
@@ -301,21 +264,6 @@ class Model(OnTheSky):
         """
         radii, core = non_negative(r, "the radius", dim.LENGTH, self._units), self._core
         return (MixedAnisotropy(core, None) if core.has_free_beta else core.only_part.anisotropy).beta(radii)
-
-    def speed_distribution(self, v: Values, r: Values) -> Result:
-        """f(v) = (v²/ρ) ∫ F dΩ at radius r, an inverse velocity that integrates to 1 over v ≥ 0.
-
-        Speeds are in the model's rest frame. It is zero from the escape speed on, and NaN beyond the model's edge.
-
-        >>> model.speed_distribution([0.2, 0.6], r=1).round(3)
-        array([0.498, 1.793])
-        """
-        v, r = broadcast(
-            v=non_negative(v, "the speed", dim.VELOCITY, self._units), r=non_negative(r, "r", dim.LENGTH, self._units)
-        )
-        if np.any(r == 0):
-            raise InputError("the speed distribution needs r > 0")
-        return self._out(speed_density(self._core, v.ravel(), r.ravel()).reshape(v.shape), dim.PER_VELOCITY)
 
     @property
     def virial_ratio(self) -> float:
@@ -434,7 +382,7 @@ def contents_of(model: Model) -> Contents:
 
 
 def profiles_of(model: Model, r: Column) -> dict[str, Result]:
-    return {name: getattr(model, name)(r) for name in (*PROFILES, *PROJECTED, "circular_speed")}
+    return {name: getattr(model, name)(r) for name in (*PROFILES, *PROJECTED, *DERIVED)}
 
 
 def profiles_with_radii(model: Model, r: Column) -> dict[str, Result]:

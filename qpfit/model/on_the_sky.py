@@ -1,4 +1,4 @@
-"""The part of the public Model that an observer sees, and the handling of units that the rest shares."""
+"""The part of the public Model that an observer sees."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -8,37 +8,16 @@ import numpy as np
 from qpfit import units as dim
 from qpfit.aliases import Result, Values
 from qpfit.errors import InputError
-from qpfit.model.contents import Contents
 from qpfit.model.losvd import LineProfile
 from qpfit.model.projection import Projector
-from qpfit.numerics.arrays import Array, Function, Mask
-from qpfit.profiles.base import radial
-from qpfit.units import Dimension, attach, non_negative, strip
+from qpfit.model.with_units import WithUnits, broadcast
+from qpfit.numerics.arrays import Array, Mask
+from qpfit.units import non_negative, strip
 
-LIMIT_REACH = 60.0  # e-folds from the typical radius at which r = 0 and r = ∞ are probed
 CENTRAL_LINE = 25.0  # e-folds inside the typical radius at which a line of sight is taken to pass through the centre
 
 
-def broadcast(**arrays: Array) -> list[Array]:
-    try:
-        return list(np.broadcast_arrays(*arrays.values()))
-    except ValueError as error:
-        shapes = " and ".join(f"{name} {array.shape}" for name, array in arrays.items())
-        raise InputError(f"the shapes of {shapes} do not broadcast") from error
-
-
-class OnTheSky:
-    def __init__(self, contents: Contents) -> None:
-        self._contents = contents
-        self._core, self._units, self._record = contents.core, contents.units, contents.record
-
-    def _out(self, value: Array | float, dimension: Dimension) -> Result:
-        return attach(value, dimension, self._units)
-
-    def _radial(self, function: Function, r: Values, dimension: Dimension) -> Result:
-        radii = non_negative(r, "the radius", dim.LENGTH, self._units)
-        return self._out(radial(function, radii, self._core.centre, LIMIT_REACH), dimension)
-
+class OnTheSky(WithUnits):
     @cached_property
     def _projector(self) -> Projector:
         return Projector(self._core)

@@ -26,6 +26,7 @@ def _bisect(is_inside: Function, inside: Array, outside: Array) -> Array:
         value = is_inside(x)
         with np.errstate(all="ignore"):
             step = np.nan_to_num(value * (x - last) / (value - last_value), nan=0, posinf=0, neginf=0)
+        step = np.where(np.abs(step) <= np.abs(x - last), step, 0)  # a longer one comes from rounding
         last, x, last_value = x, np.clip(x - step, low, high), value
     return x
 
@@ -61,19 +62,24 @@ def from_turning_points(well: Well, peri: Array, apo: Array) -> tuple[Array, Arr
     return outer - L2 / (2 * apo**2), np.sqrt(np.abs(L2))
 
 
-def radial_period(well: Well, height: Array, depth: Array, t_circular: Array, L: Array) -> Array:
+def radial_period_and_action(
+    well: Well, height: Array, depth: Array, t_circular: Array, L: Array
+) -> tuple[Array, Array]:
+    """Return T_r and J_r by quadrature, for orbits that are neither radial nor circular."""
+
     def radial_speed2(t: Array, axes: tuple = (...,)) -> Array:
         return 2 * excess(well, t, height[axes], depth[axes]) - (L[axes] * np.exp(-well.axis.log_r(t))) ** 2
 
     start = np.broadcast_to(t_circular, L.shape)
     peri = well.axis.log_r(_bisect(radial_speed2, start, start - 60))[..., None]
-    apo = well.axis.log_r(_bisect(radial_speed2, start, well.t_of_energy(height, depth) + 0 * start))[..., None]
+    apo = well.axis.log_r(_bisect(radial_speed2, start, well.t_of_energy(height, depth) + 1e-3 + 0 * start))[..., None]
     # With ln r = peri + half (1 − cos angle), the integrand is finite at both turning points.
     half, (nodes, weights) = (apo - peri) / 2, gauss(48)
     angle = np.pi * nodes
     log_r = peri + half * (1 - np.cos(angle))
     speed = np.sqrt(np.abs(radial_speed2(well.axis.t(log_r), (..., None))) + 1e-300)
-    return 2 * (np.exp(log_r) * half * np.sin(angle) * np.pi / speed) @ weights
+    steps = np.exp(log_r) * half * np.sin(angle)
+    return 2 * (steps * np.pi / speed) @ weights, (steps * speed) @ weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +132,7 @@ def _period_series(well: Well, height: Array, depth: Array, t_circular: Array, L
     """T_r at each energy as a Chebyshev series in 2√(L/L_circ) − 1. It is smooth in L, so a few orbits fix it."""
     chebyshev = np.cos(np.pi * (np.arange(20) + 0.5) / 20)
     probes = np.clip(((chebyshev + 1) / 2) ** 2, *PERIOD_LIMITS)
-    periods = radial_period(well, height, depth, t_circular, L_circular * probes)
+    periods = radial_period_and_action(well, height, depth, t_circular, L_circular * probes)[0]
     return np.polynomial.chebyshev.chebfit(2 * np.sqrt(probes) - 1, periods.T, 13)
 
 

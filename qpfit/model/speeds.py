@@ -1,5 +1,7 @@
 """The distribution of speeds at one radius."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from qpfit.model.equilibrium import AnyPart, Equilibrium
@@ -19,19 +21,25 @@ def speed_density(model: Equilibrium, v: Array, r: Array) -> Array:
         rows = bound[start : start + ROWS]
         kinetic = v[rows] ** 2 / 2
         orbits = [x[:, None] for x in (height[rows] - kinetic, depth[rows] + kinetic, r[rows] * v[rows])]
-        mean = sum(_mean_over_directions(part, *orbits) for part in model.parts)
+        mean = sum(direction_rule(part, orbits)[1].sum(axis=1) for part in model.parts)
         values[rows] = 8 * np.pi * kinetic * mean / np.exp(model.log_density(t[rows]))
     return values
 
 
-def _mean_over_directions(part: AnyPart, height: Array, depth: Array, largest_L: Array) -> Array:
-    """The rule is split where F is not smooth."""
-    nodes, weights = tanh_sinh(0.1, 3.1)
+def direction_rule(
+    part: AnyPart, orbits: list[Array], step: float = 0.1, df: Callable[..., Array] | None = None
+) -> tuple[Array, Array]:
+    """Return sin η and F sin η dη, each (speeds, nodes), of a rule over directions that is split at any kink of F.
+
+    `orbits` has the height, the depth and the largest L, each (speeds, 1). `df` may stand for the part's own.
+    """
+    height, depth, largest_L = orbits
+    nodes, weights = tanh_sinh(step, 3.1)
     split = np.arcsin(np.minimum(part.kink(height, depth) / largest_L, 1.0))
     power = 1 / min(2 - 2 * part.radial_beta, 1)  # removes the singularity of η^(1 − 2β₀)
     sine = np.sin(np.hstack([split * nodes**power, split + (np.pi / 2 - split) * nodes]))
     weight = np.hstack([split * weights * power * nodes ** (power - 1), (np.pi / 2 - split) * weights])
     used, F = (weight > 0) & (sine > 1e-120), np.zeros_like(sine)
     height, depth, L = (np.broadcast_to(x, F.shape)[used] for x in (height, depth, sine * largest_L))
-    F[used] = part.df(height, depth, L)
-    return (F * sine * weight).sum(axis=1)
+    F[used] = (df or part.df)(height, depth, L)
+    return sine, F * sine * weight

@@ -28,7 +28,7 @@ from qpfit.model.contents import (
 from qpfit.model.dark_matter import Aperture, density_of
 from qpfit.model.initial_conditions import Order, Settings, write_orders
 from qpfit.model.model import Model, contents_of
-from qpfit.model.on_the_sky import LIMIT_REACH
+from qpfit.model.with_units import LIMIT_REACH
 from qpfit.numerics.arrays import Array, Function
 from qpfit.profiles.base import radial
 from qpfit.profiles.mass import MassCurve
@@ -176,13 +176,18 @@ class System:
             raise InputError('this system has no part of kind "dark", or none with a density')
         return masses, dark, names
 
-    def j_factor(self, angle: Values, distance: Scalar) -> Result:
+    def j_factor(self, angle: Values, distance: Scalar, *, velocity_power: float = 0) -> Result:
         """J = ∫∫ ρ² dl dΩ of the dark parts, as in `Model.j_factor`. A warning says if a kind had to be guessed.
 
         >>> system.j_factor([0.001, 0.1], distance=500).round(8)
         array([3.e-08, 1.e-07])
         """
-        return Aperture.checked(angle, distance, 2, self._units).of_dark(*self._dark())
+        cores = {
+            part.masses[0]: contents_of(part.model).core for part in self._parts.values() if part.model and part.masses
+        }
+        return (
+            Aperture.checked(angle, distance, 2, self._units, velocity_power).with_orbits(cores).of_dark(*self._dark())
+        )
 
     def d_factor(self, angle: Values, distance: Scalar) -> Result:
         """D = ∫∫ ρ dl dΩ of the dark parts, as in `Model.d_factor`.

@@ -108,13 +108,16 @@ class Well:
         return float(np.exp(self._log_heights[middle]) + np.exp(self._log_depths[middle]))
 
     @cached_property
-    def _unbounded(self) -> "Well":
+    def without_edge(self) -> "Well":
+        """The same potential, out to infinity."""
+        if self.axis.edge == np.inf:
+            return self
         return replace(self, axis=Axis(), cover=(self.mesh[0], self.mesh[-1]))
 
     @cached_property
     def floor(self) -> float:
         """ψ(edge)."""
-        return 0.0 if self.axis.edge == np.inf else float(self._unbounded.psi(np.log(self.axis.edge)))
+        return 0.0 if self.axis.edge == np.inf else float(self.without_edge.psi(np.log(self.axis.edge)))
 
     def z(self, t: Array) -> Array:
         return self.log_height(t) - self.log_depth(t)
@@ -148,4 +151,4 @@ class Well:
         inside = self.floor + self.height_and_depth(self.axis.t(log_r))[0]
         if self.axis.edge == np.inf:
             return inside
-        return np.where(log_r < np.log(self.axis.edge), inside, self._unbounded.psi(log_r))
+        return np.where(log_r < np.log(self.axis.edge), inside, self.without_edge.psi(log_r))

@@ -78,9 +78,10 @@ def edges(values: list[Result]) -> tuple[Result, Result]:
     return low * unit, high * unit
 
 
-def band(refits: list[Model], name: str, *arguments: Values) -> tuple[Result, Result]:
+def band(refits: list[Model], name: str, *arguments: Values, **keywords: Any) -> tuple[Result, Result]:
     with serial_blas():
-        return edges([getattr(model, name)(*arguments) if arguments else getattr(model, name) for model in refits])
+        found = [getattr(model, name) for model in refits]
+        return edges([method(*arguments, **keywords) for method in found] if callable(found[0]) else found)
 
 
 def display_radii(contents: Contents, comparisons: list[Comparison]) -> Values:

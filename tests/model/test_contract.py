@@ -198,3 +198,28 @@ def test_parts_add():
         assert relative_error(getattr(both, name)(*arguments), expected) < 1e-7, name
     assert relative_error(both.density(r), plummer_density(r)) < 1e-7
     assert both.anisotropy.beta(r) == pytest.approx(1 - both.sigma_t(r) ** 2 / (2 * both.sigma_r(r) ** 2))
+
+
+def test_orbit_distribution_integrates_to_the_energy_distribution(model):
+    for E in model.psi([0.3, 3.0]):
+        largest = model.circular_angular_momentum(E)
+        found = adaptive(
+            lambda s, E=E, top=largest: 4 * s**3 * top * model.orbit_distribution(E, top * s**4), 0, 1, 1e-6
+        )
+        assert found == pytest.approx(model.energy_distribution(E), rel=1e-4)
+        assert model.orbit_distribution(E, 1.01 * largest) == 0 and np.isnan(model.radial_period(E, 1.01 * largest))
+
+
+def test_period_is_the_derivative_of_the_action(model):
+    E = model.psi([0.3, 3.0])
+    L, step = 0.6 * model.circular_angular_momentum(E), 1e-4 * E
+    slope = (model.radial_action(E - step, L) - model.radial_action(E + step, L)) / (2 * step)
+    assert relative_error(2 * np.pi * slope, model.radial_period(E, L)) < 1e-4
+
+
+def test_density_slope_and_pseudo_phase_space_density(model):
+    table = model.profiles([0.999, 1, 1.001])
+    slope = np.log(table["density"][2] / table["density"][0]) / np.log(1.001 / 0.999)
+    sigma = np.hypot(table["sigma_r"], table["sigma_t"]) / np.sqrt(3)
+    assert table["density_slope"][1] == pytest.approx(slope, rel=1e-5)
+    assert relative_error(table["pseudo_phase_space_density"], table["density"] / sigma**3) < 1e-12

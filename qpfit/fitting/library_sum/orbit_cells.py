@@ -13,7 +13,7 @@ from qpfit.components.energy import LOG_NORM
 from qpfit.components.spline import SplineBasis
 from qpfit.fitting.library_sum.entropy import Divergence
 from qpfit.fitting.library_sum.libraries import LibrarySum
-from qpfit.model.orbits import circular_orbit, radial_period
+from qpfit.model.orbits import circular_orbit, radial_period_and_action
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.quadrature import panel_rule, subdivide
 
@@ -37,7 +37,7 @@ class OrbitCells:
         height, depth = well.height_and_depth(t)
         t_circular, L_circular = circular_orbit(well, height, depth)
         L = L_circular * np.linspace(0, 1, STRIPS * self.columns + 1) ** GRADING
-        period = radial_period(well, height, depth, t_circular, L_circular / 2)  # it hardly depends on L
+        period = radial_period_and_action(well, height, depth, t_circular, L_circular / 2)[0]  # alike for any L
         volume = 4 * np.pi**2 * period * np.exp(well.log_slope(t)) * dt * np.diff(L**2)
         shape = len(self.t_edges) - 1, self.columns, STRIPS, -1
         strips = (volume[..., None] * _mean_df(basis, t, L) for basis in self.libraries.bases)
