@@ -14,6 +14,7 @@ from os.path import exists
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
 
 from qpfit.errors import InputError
+from qpfit.overdensity import Overdensity
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -40,8 +41,9 @@ MassScale: TypeAlias = "Scalar | Literal['fit', 'free']"
 ANISOTROPY_WORDS = ("fit", "constant", "free", "given")  # any other text is the path of a table
 HOST_ROLES = ("radius", "density", "mass", "potential", "v_circ")  # of a table that is an external mass
 BINNING = ("particle_type", "center", "bulk_velocity", "bins", "box_size")  # shared with `profile_particles`
+SWITCHES = ("other_types", "bound")  # of a snapshot
 # What concerns a whole system. Each population has the other options for itself.
-SYSTEM_OPTIONS = ("distance", "priors", "redshift", "cosmology", "bands", "rng", "progress")
+SYSTEM_OPTIONS = ("distance", "priors", "redshift", "cosmology", "overdensity", "bands", "rng", "progress")
 FEWEST_REFITS, MOST_REFITS = 10, 10_000
 
 
@@ -149,6 +151,9 @@ class FitOptions:
         None,
         Flag("cosmology", "text", "mass", "such as Planck18 (default: the snapshot's, or h = 0.7)", "NAME"),
     )
+    overdensity: float | str | Sequence[float | str] | None = _option(
+        None, Flag("overdensity", "names", "mass", "give masses and radii at these too: vir,200m,500c", "NAME,...")
+    )
     distance: Scalar | Literal["fit"] | None = _option(
         None,
         Flag(
@@ -207,6 +212,9 @@ class FitOptions:
             "add the other particle types' gravity (default: unless you give other mass)",
         ),
     )
+    bound: bool = _option(
+        False, Flag("bound", "switch", "snapshots", "use only the particles that are bound to the core (default: no)")
+    )
     center: Literal["auto"] | Values = _option(
         "auto",
         Flag(
@@ -256,6 +264,9 @@ class FitOptions:
             if isinstance(value := getattr(self, name), str) and value != "fit" and value.strip().lower() == "fit":
                 raise InputError(f'{name} must be a number or "fit", in lower case, not {value!r}')
         self._check_anisotropy()
+        Overdensity.read_all(self.overdensity)
+        if self.bound not in (True, False):
+            raise InputError(f"bound must be True or False, not {self.bound!r}")
         if self.kind is not None:
             from qpfit.profiles.matter import checked_kind
 
@@ -281,7 +292,9 @@ class FitOptions:
     @property
     def binning(self) -> dict[str, Any]:
         """The options for a snapshot that were given."""
-        given = {name: getattr(self, name) for name in BINNING} | {"other_types": self.other_types or None}
+        given = {name: getattr(self, name) for name in BINNING} | {
+            name: getattr(self, name) or None for name in SWITCHES
+        }
         return {name: value for name, value in given.items() if value is not None and str(value) != "auto"}
 
     @property
@@ -289,8 +302,12 @@ class FitOptions:
         """By default a snapshot's other particles count, unless the user gives or fits mass that may stand for them."""
         if self.other_types is not None:
             return bool(self.other_types)
+        return not (self.has_other_mass or self.fits_mass_scale)
+
+    @property
+    def has_other_mass(self) -> bool:
         has_external = self.external is not None and not (isinstance(self.external, list | tuple) and not self.external)
-        return not (has_external or self.halo or self.fits_mass_scale)
+        return has_external or bool(self.halo)
 
     @property
     def fits_anisotropy(self) -> bool:

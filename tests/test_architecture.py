@@ -14,8 +14,8 @@ from qpfit.options import FitOptions
 LAYERS = [
     "__main__", "cli", "batch", "api", "report", "fitting", "analytic", "model", "io", "measurements", "options",
     "prior_choices", "qp",
-    "components", "profiles", "anisotropy", "ranges", "units", "numerics", "aliases", "wording", "progress", "atomic",
-    "locks", "thread_safety", "errors", "version",
+    "components", "profiles", "anisotropy", "cosmology", "overdensity", "ranges", "units", "numerics", "aliases",
+    "wording", "progress", "atomic", "locks", "thread_safety", "errors", "version",
 ]  # fmt: skip
 ROOT = Path(qpfit.__file__).parent
 MODULES = {
@@ -89,7 +89,7 @@ def test_every_public_name_exists_with_a_docstring_and_real_types():
             assert inspect.getdoc(item), (name, item)
             hints = getattr(getattr(item, "fget", getattr(item, "func", item)), "__annotations__", {})
             loose = {key for key, hint in hints.items() if str(hint) in ("Any", "typing.Any")}
-            assert loose <= {"options"}, (name, item)  # fit_many passes its **options on to fit
+            assert loose <= {"options"}, (name, item)  # fit_many and band pass their **options on
 
 
 def test_profiles_can_be_pickled():

@@ -46,7 +46,7 @@ REFUSED: list[tuple[Callable[[Request], object], str]] = [
         lambda r: r.is_law and r.options.fits_mass_scale,
         "mass_scale={mass_scale!r} needs a table of data with kinematics, not a density law",
     ),
-    *map(_needs_data, ("distance", "background", "psf", "fit_external", "halo", "redshift", "cosmology")),
+    *map(_needs_data, ("distance", "background", "psf", "fit_external", "halo")),
     (
         lambda r: r.is_law and r.options.priors,
         "priors need a table of data; a fit to a density law varies no parameter",
@@ -81,6 +81,12 @@ REFUSED: list[tuple[Callable[[Request], object], str]] = [
     (
         lambda r: r.options.has_free_ratio and r.options.basis == "analytic",
         'mass_scale="free" needs the spline basis; leave out basis (--basis)',
+    ),
+    (
+        lambda r: (
+            r.options.bound and (r.options.has_other_mass or r.options.mass_scale != 1 or not r.options.self_gravity)
+        ),
+        "bound=True finds what the snapshot's own gravity binds; leave out external, halo, mass_scale and self_gravity",
     ),
     (
         lambda r: wants_fit(r.options.distance) and r.options.softening is not None,

@@ -16,6 +16,7 @@ from qpfit.api.gravity import (
 from qpfit.api.other_types import advising_other_types
 from qpfit.api.redshifts import check_distance, check_redshift, distance_note, redshift_of_members, rough_redshift
 from qpfit.api.sources import Source, read_sources
+from qpfit.cosmology import distance_for
 from qpfit.fitting.distance import solve_with_distance
 from qpfit.fitting.fit_tables import Solved, fit_tables
 from qpfit.fitting.judgement.input_checks import check_curve_is_own, check_tables_read
@@ -25,7 +26,6 @@ from qpfit.fitting.problem import FitProblem, pose_problem, speeds_in
 from qpfit.fitting.solution import BestFit, solve
 from qpfit.fitting.uncertainty import Uncertainty
 from qpfit.io.tables.roles import ON_THE_SKY
-from qpfit.measurements.cosmology import distance_for
 from qpfit.measurements.gathered import Measured, StarOptions, gather
 from qpfit.measurements.series import Series
 from qpfit.measurements.snapshot_facts import HaloFacts
@@ -65,7 +65,7 @@ class DataPopulation:
         self._given_distance = options.distance
         self._settle_redshift(options)
         options, self.units = self.options, self.unit_system.units
-        self.facts = HaloFacts.of(tables[0].meta, options.redshift, options.cosmology)
+        self.facts = HaloFacts.of(tables[0], options, self.inputs[0].binned if len(tables) == 1 else None)
         self.own_hosts = [host for found in self.inputs for host in found.hosts]
         if options.softening is not None:  # it replaces that of every type in the snapshot
             self.own_hosts = [replace(host, softening=None) for host in self.own_hosts]

@@ -63,6 +63,7 @@ def fit(
     softening_kernel: KernelName = "plummer",
     redshift: float | None = None,
     cosmology: str | FLRW | None = None,
+    overdensity: float | str | Sequence[float | str] | None = None,
     psf: PsfChoice = None,
     solar_magnitude: float | None = None,
     systemic_velocity: Scalar | Sequence[Scalar] | None = None,
@@ -71,6 +72,7 @@ def fit(
     error_scale: float | Literal["fit"] = 1,
     particle_type: int | str | Sequence[int | str] | None = None,
     other_types: bool | None = None,
+    bound: bool = False,
     center: Literal["auto"] | Values = "auto",
     bulk_velocity: Literal["auto"] | Values = "auto",
     bins: int | Values | None = None,
@@ -119,6 +121,8 @@ def fit(
         redshift: For the distance, the dimming of a surface brightness, and the critical density behind `m200` and
             `r200`. By default it is that of a snapshot or of a cluster's galaxies, or else 0.
         cosmology: One of Astropy's, or its name; by default a snapshot's, or else that of `profiles.NFW.from_virial`.
+        overdensity: Further definitions of a halo's edge, such as `["vir", "200m", "500c"]`. Each adds its mass, radius
+            and concentration to the estimates, as `mvir`, `rvir` and `cvir`.
         psf: A Gaussian's standard deviation, or a dict of `sigma` and `weight` for several. A list has one for each
             table.
         solar_magnitude: The Sun's absolute magnitude, for a surface brightness. By default it is that in the band
@@ -132,6 +136,8 @@ def fit(
             also that of stars.
         other_types: Whether the snapshot's other particle types are added as external mass. By default they are,
             unless `external`, `halo` or a fitted `mass_scale` may stand for them.
+        bound: Whether to use only the particles that are bound to the core of a snapshot, as for a satellite among its
+            debris. `estimates["bound_mass"]` is their mass.
         bands, rng, progress: The number of models for uncertainty bands, their seed, and whether to show a bar.
         columns, units, projected, select, group, covariance: As in `read_table`; a list gives one for each source.
             `projected=True` makes a function a Σ(R).
@@ -160,6 +166,7 @@ def fit(
         softening_kernel=softening_kernel,
         redshift=redshift,
         cosmology=cosmology,
+        overdensity=overdensity,
         psf=psf,
         solar_magnitude=solar_magnitude,
         systemic_velocity=systemic_velocity,
@@ -168,6 +175,7 @@ def fit(
         error_scale=error_scale,
         particle_type=particle_type,
         other_types=other_types,
+        bound=bound,
         center=center,
         bulk_velocity=bulk_velocity,
         bins=bins,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -17,11 +17,11 @@ from qpfit.api.parts import Parts, Population, about_part, check_parts, check_po
 from qpfit.api.populations import ReadPopulation, is_exact, read_population
 from qpfit.api.sources import READER_OPTIONS, Data
 from qpfit.api.system_result import SystemResult
+from qpfit.cosmology import distance_for
 from qpfit.errors import FitWarning, InputError
 from qpfit.fitting.judgement.system_checks import check_system
 from qpfit.fitting.outcome import Outcome
 from qpfit.io.quoting import listing
-from qpfit.measurements.cosmology import distance_for
 from qpfit.model.draw import generator
 from qpfit.model.system import Constituent, System, population_part
 from qpfit.numerics.blas import serial_blas
@@ -29,13 +29,15 @@ from qpfit.options import FitOptions, KernelName
 from qpfit.profiles.external import Host, Mass
 from qpfit.profiles.matter import kind_named
 from qpfit.profiles.softening import Softening, of_pair
-from qpfit.report.system import OF_THE_WHOLE, ReportedSystem, report_system
+from qpfit.report.system import ReportedSystem, is_of_the_whole, report_system
 from qpfit.report.worded import report
 
 if TYPE_CHECKING:
     from astropy.cosmology import FLRW
 
     from qpfit.measurements.stars.sky import SharedCenter
+
+OF_HALOS = ("redshift", "cosmology", "overdensity")  # the options of a system that concern laws too
 
 
 def fit_system(
@@ -45,6 +47,7 @@ def fit_system(
     priors: Mapping[str, Any] | None = None,
     redshift: float | None = None,
     cosmology: str | FLRW | None = None,
+    overdensity: float | str | Sequence[float | str] | None = None,
     bands: int = 0,
     rng: Seed = 0,
     progress: bool = True,
@@ -55,7 +58,7 @@ def fit_system(
     Args:
         parts: A dict from names to each `Population` and `Mass`. Or a snapshot, whose parts are named by kind: each
             collisionless type gets an F, and gas and black holes add their mass.
-        distance, redshift, cosmology, bands, rng, progress: As in `fit`.
+        distance, redshift, cosmology, overdensity, bands, rng, progress: As in `fit`.
         priors: As in `fit`, by the names in `estimates`, which begin with the part's: `"stars_mass_scale"`.
         options: Any of a `Population`, for every population that does not give its own.
 
@@ -69,7 +72,7 @@ def fit_system(
     ('good', array([0.38, 0.42]))
     """
     shared: dict[str, Any] = {"distance": distance, "priors": priors, "redshift": redshift, "cosmology": cosmology}
-    shared |= {"bands": bands, "rng": rng, "progress": progress}
+    shared |= {"overdensity": overdensity, "bands": bands, "rng": rng, "progress": progress}
     FitOptions(**shared)
     check_population_options(options)
     call, notes = system_call_text(parts, shared, options), list[str]()
@@ -143,7 +146,7 @@ def _read(name: str, source: Any, own: dict[str, Any], shared: dict[str, Any], k
     own |= {} if own.get("softening") is None else {"softening_kernel": kernel}
     if is_exact(source, reading) and isinstance(own.get("mass_scale"), str):
         source = [source]  # the law then stands for photometry, whose mass the others' kinematics fit
-    own |= {} if is_exact(source, reading) else shared | {"priors": None}
+    own |= {name: shared[name] for name in OF_HALOS} if is_exact(source, reading) else shared | {"priors": None}
     with about_part(name):
         population = read_population(source, FitOptions(other_types=False, **own), reading)
     kind = population.assumptions.kind or kind_named(name)
@@ -197,18 +200,18 @@ def _mass_part(hosts: list[Host], least: Softening | None) -> Constituent:
 
 def _lead(outcomes: dict[str, Outcome]) -> str | None:
     """Return the population that supplies the estimates of the whole: a measured one, which has the most of them."""
-    measured = [name for name, outcome in outcomes.items() if outcome.estimates]
+    measured = [name for name, outcome in outcomes.items() if outcome.density_errors is not None]
 
     def merit(name: str) -> tuple[int, bool]:
-        return len(outcomes[name].estimates.keys() & OF_THE_WHOLE), outcomes[name].assumptions.kind == "dark"
+        return sum(map(is_of_the_whole, outcomes[name].estimates)), outcomes[name].assumptions.kind == "dark"
 
     return max(measured, key=merit, default=None)
 
 
 def _check_needs_data(shared: dict[str, Any], hosts: dict[str, list[Host]]) -> None:
     """For a system of laws."""
-    for name in (name for name in ("distance", "redshift", "cosmology") if shared[name] is not None):
-        raise InputError(f"{name} needs a table of data; it has no meaning for a system of laws")
+    if shared["distance"] is not None:
+        raise InputError("distance needs a table of data; it has no meaning for a system of laws")
     for name in (name for name, own in hosts.items() if any(host.free for host in own)):
         raise InputError(f"fitting {name!r} needs a population with velocities")
 

@@ -9,10 +9,13 @@ from qpfit.anisotropy import Anisotropy
 from qpfit.api.gravity import assumptions_of, is_softened, softening_note, with_gravity, with_host_checks
 from qpfit.api.prescribed_beta import read_beta
 from qpfit.api.sources import Source, read_law
+from qpfit.cosmology import Universe
 from qpfit.errors import InputError
 from qpfit.fitting.fit_law import fit_law, fit_law_and_beta
+from qpfit.fitting.judgement.halo_numbers import halo_of_law
 from qpfit.fitting.outcome import Outcome
 from qpfit.options import FitOptions
+from qpfit.overdensity import Overdensity
 from qpfit.profiles.base import Profile, require_mass
 from qpfit.profiles.external import Host
 from qpfit.profiles.mass import Law
@@ -46,6 +49,10 @@ class LawPopulation:
         if not options.self_gravity and self.r_range[0] > 0:
             self.law = with_finite_centre(self.law, self.r_range[0], self.units)
         self.assumptions = assumptions_of(options)
+        self.universe = Universe.of(options.redshift, options.cosmology, None)
+        self.overdensities = Overdensity.read_all(options.overdensity)
+        if units is None and (options.redshift is not None or options.cosmology is not None or self.overdensities):
+            raise InputError("a redshift, a cosmology or an overdensity needs a law with physical units")
         if is_softened(options.softening):
             length = positive(options.softening, "softening", LENGTH, self.units)
             self.assumptions = replace(self.assumptions, softening=Softening(length, options.softening_kernel))
@@ -59,5 +66,7 @@ class LawPopulation:
             given = options.anisotropy
             anisotropy = given if isinstance(given, Anisotropy) else Anisotropy(**options.fixed or {})
             outcome = fit_law(law, replace(assumptions, anisotropy=anisotropy.in_internal(units)), self.r_range)
+        outcome.estimates, findings = halo_of_law(outcome.fit.core, assumptions, self.universe, self.overdensities)
+        outcome.findings += findings
         outcome.notes += softening_note(assumptions)
         return with_host_checks(outcome, hosts)

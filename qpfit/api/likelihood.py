@@ -6,13 +6,13 @@ import numpy as np
 
 from qpfit.aliases import RadialRange, Scalar
 from qpfit.api.sources import READER_OPTIONS, Source, read_sources
+from qpfit.cosmology import distance_for
 from qpfit.errors import InputError
 from qpfit.fitting.likelihood.columns import of_own_kinds
 from qpfit.fitting.likelihood.stars import Stars
 from qpfit.fitting.likelihood.tabulated import Tabulated
 from qpfit.io.tables import Columns, ColumnUnits, Covariance, Groups, Selection
 from qpfit.measurements.background import background_level
-from qpfit.measurements.cosmology import distance_for
 from qpfit.measurements.gathered import StarOptions, gather, with_widths_marked
 from qpfit.measurements.noise import with_noise
 from qpfit.measurements.series import Series

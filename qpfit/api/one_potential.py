@@ -108,4 +108,6 @@ class OnePotential:
         population = self.populations[name]
         kind, softening = population.assumptions.kind, population.assumptions.softening
         if population.assumptions.self_gravity:
-            self.hosts[name] = [Host(mass, population.units is not None, name, None, kind, softening, errors, name)]
+            counted = None if isinstance(population, LawPopulation) else population.facts.counted
+            host = Host(mass, population.units is not None, name, None, kind, softening, errors, name, counted=counted)
+            self.hosts[name] = [host]

@@ -7,8 +7,8 @@ import numpy as np
 from astropy import units as u
 from astropy.table import Table
 
+from qpfit.cosmology import Universe, angular_diameter_distance
 from qpfit.fitting.judgement.findings import Finding, Severity, What
-from qpfit.measurements.cosmology import Universe, angular_diameter_distance
 from qpfit.measurements.stars.sample import StarSample
 from qpfit.units import LIGHT, has_unit
 

@@ -236,7 +236,7 @@ class FitResult:
             raise InputError(NO_LOG_POSTERIOR)
         return LogPosterior([self._reported.search_end], self._reported.contents.record.source)
 
-    def band(self, name: str, *arguments: Values, **keywords: Any) -> tuple[Result, Result]:
+    def band(self, name: str, *arguments: Values, **options: Any) -> tuple[Result, Result]:
         """The 68% band of a model's method or property, such as `band("sigma_r", r)` or `band("df", E, L)`.
 
         Keywords go to that method too. The two edges have the shape and the unit of its result.
@@ -248,7 +248,7 @@ class FitResult:
         self._require(self._reported.refits, "bands", "fit a table with bands=50 or more")
         if name.startswith("_") or not hasattr(Model, name):
             raise InputError(f"a model has no quantity {name!r}")
-        return tables.band(self._reported.refits, name, *arguments, **keywords)
+        return tables.band(self._reported.refits, name, *arguments, **options)
 
     def bounds(self, name: str, *arguments: Values) -> tuple[Result, Result]:
         """The least and the most that a quantity can be, over all F ≥ 0 that fit the tables within two errors.

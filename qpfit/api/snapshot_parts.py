@@ -38,12 +38,14 @@ def snapshot_parts(
         )
     reading = {name: options.get(name) for name in ("columns", "units")}
     frame = {name: options[name] for name in ("center", "bulk_velocity", "box_size") if name in options}
+    bound = bool(options.get("bound"))
     try:
-        whole = bin_particles(source, particle_type="all", progress=progress, **reading, **frame)
+        binned = bin_particles(source, particle_type="all", bound=bound, progress=progress, **reading, **frame)
     except InputError as error:
         if "have no types" in str(error):
             raise InputError("these particles have no types, so they are one population; use fit") from error
         raise
+    whole = binned.table
     frame["center"] = whole.meta["center"] * (whole["radius"].unit or 1)
     if "bulk_velocity" in whole.meta:
         frame["bulk_velocity"] = whole.meta["bulk_velocity"] * (whole["sigma_r"].unit or 1)
@@ -52,7 +54,7 @@ def snapshot_parts(
         "population's notes call that given, and list the other types as left out of its own table."
     ]
 
-    found, parts = measure_types(source, whole, whole.meta["types"], **reading), dict[str, Population | Mass]()
+    found, parts = measure_types(source, binned, whole.meta["types"], **reading), dict[str, Population | Mass]()
     kinds = Counter(of_type.kind for of_type in found)
     for of_type in found:
         usual = USUAL_NAMES.get((of_type.kind, of_type.particle_type), f"type{of_type.particle_type}")

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from astropy.table import Table
 
     from qpfit.measurements.particles.phase_space import PhaseSpace
+    from qpfit.measurements.particles.profile import Binned
 
 READER_OPTIONS = ("columns", "units", "projected", "select", "group", "covariance")
 
@@ -43,7 +44,11 @@ class Input:
     table: Table
     particles: PhaseSpace | None = None  # those behind the table, if it was binned here and they have velocities
     hosts: tuple[Host, ...] = ()  # the other particles of the snapshot, if their gravity was asked for
-    is_binned: bool = False
+    binned: Binned | None = None
+
+    @property
+    def is_binned(self) -> bool:
+        return self.binned is not None
 
 
 @dataclass(frozen=True)
@@ -292,15 +297,18 @@ def _read_snapshot(
     for name in ("select", "group"):
         if options.get(name) is not None:
             raise InputError(f"{name} (--{name}) is for tables; in a snapshot, particle_type (--particle-type) chooses")
-    reading, collector = {name: options.get(name) for name in ("columns", "units")}, Collector()
+    reading: dict[str, Any] = {name: options.get(name) for name in ("columns", "units")}
+    collector = Collector()
     shells = {name: value for name, value in binning.items() if name != "other_types"}
     binned = bin_particles(source, **reading, **shells, r_range=r_range, progress=progress, watch=collector)
     hosts = other_hosts(source, binned, reading) if binning["other_types"] else ()
+    profile = binned.table
     if (r_range is None or r_range[1] is None) and np.ndim(binning.get("bins", 0)) == 0:
-        binned = without_infall(binned)
-    table = read_table(binned, projected=False)
-    table.meta |= {"source": binned.meta["source"], "particles": True, "unused": []}
-    return Input(table, collector.within(float(binned["r_inner"][0]), float(binned["r_outer"][-1])), hosts, True)
+        profile = without_infall(profile)
+    table = read_table(profile, projected=False)
+    table.meta |= {"source": profile.meta["source"], "particles": True, "unused": []}
+    orbits = collector.within(float(profile["r_inner"][0]), float(profile["r_outer"][-1])) if binned.speeds else None
+    return Input(table, orbits, hosts, binned)
 
 
 def _read_tables(source: Any, options: dict[str, Any], r_range: RadialRange, distance: Scalar | None) -> list[Table]:

@@ -153,7 +153,7 @@ class SystemResult:
 
         return SystemLogPosterior(self._reported)
 
-    def band(self, name: str, *arguments: Values, of: str | None = None, **keywords: Any) -> tuple[Result, Result]:
+    def band(self, name: str, *arguments: Values, of: str | None = None, **options: Any) -> tuple[Result, Result]:
         """The 68% band of a method of the system, with the errors of every part: `band("density", r, of="dark")`.
 
         For a population's own quantities, ask `result[name].band`.
@@ -165,9 +165,9 @@ class SystemResult:
         self._require_draws("bands")
         if name not in WITH_BANDS:
             raise InputError(f"a system has bands on {', '.join(WITH_BANDS)}; for {name!r}, ask a population's result")
-        keywords |= {} if of is None else {"of": of}
+        options |= {} if of is None else {"of": of}
         with serial_blas():
-            return edges([getattr(draw, name)(*arguments, **keywords) for draw in self._reported.draws])
+            return edges([getattr(draw, name)(*arguments, **options) for draw in self._reported.draws])
 
     def as_dict(self) -> dict[str, Any]:
         """The summary as plain JSON types. Each population's own is under "populations".

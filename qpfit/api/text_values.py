@@ -23,6 +23,7 @@ BUILDERS: dict[Any, Any] = {
     profiles.MultiGaussian: profiles.MultiGaussian.from_projected,
 }
 VIRIAL = {"mass": "virial_mass", "radius": "virial_radius"}
+WORDS = ("overdensity", "cosmology")  # parameters that are not quantities
 
 
 def quantity(text: Any, name: str) -> Any:
@@ -103,7 +104,8 @@ def law(text: str) -> Any:
     if kind is None:
         raise InputError(f"there is no density law {name!r}; the laws are {', '.join(LAWS)}")
     parse = numbers if kind is profiles.MultiGaussian else quantity
-    values = {key: parse(value, key) for key, value in (pairs(rest, name) if rest else {}).items()}
+    given = pairs(rest, name) if rest else {}
+    values = {key: value if key in WORDS else parse(value, key) for key, value in given.items()}
     build, allowed = kind, {field.name: field.name for field in fields(kind)}
     if kind in BUILDERS and set(values) - set(allowed):
         build = BUILDERS[kind]

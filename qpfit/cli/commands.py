@@ -127,6 +127,7 @@ def profile(arguments: Namespace) -> int:
         arguments.snapshot,
         particle_type=arguments.particle_type,
         r_range=limits,
+        bound=bool(arguments.bound),
         progress=arguments.progress,
         **options,
     )

@@ -12,7 +12,7 @@ DEFAULT_BANDS = 40
 SECTIONS = {
     "anisotropy": "Values given are held. The others are fitted if beta is tabulated, or else take their defaults."
 }
-PARTICLE_COLUMNS = "x, y, z, vx, vy, vz, mass, type"
+PARTICLE_COLUMNS = "x, y, z, vx, vy, vz, vx_error and so on, mass, type"
 PARTICLE_UNITS = "length=kpc,velocity=km/s,mass=1e10Msun, and h=0.7 for a Gadget-like file"
 LAW_HELP = (
     "NAME:KEY=VALUE,... such as nfw:mass=1,scale=1,truncation=20. The laws: plummer, hernquist, veltmann, "
@@ -208,7 +208,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     profile.add_argument("--units", metavar="KIND=UNIT,...", help=f"such as {PARTICLE_UNITS}")
     _range(profile, "to bin")
-    for key in BINNING:
+    for key in (*BINNING, "bound"):
         _add(profile, FLAGS[key])
 
     critical = command("critical-radius", "find the smallest r_a for which F >= 0", None)

@@ -11,8 +11,9 @@ from qpfit.fitting.distance import stretched
 from qpfit.fitting.judgement.degeneracy_checks import check_best_is_typical
 from qpfit.fitting.judgement.estimates import check_dark_kinds, free_estimates, list_estimates
 from qpfit.fitting.judgement.findings import Finding, Severity, What
-from qpfit.fitting.judgement.halo_numbers import check_halo, halo_estimates
-from qpfit.fitting.judgement.intervals import Intervals
+from qpfit.fitting.judgement.halo_checks import check_debris, check_halo
+from qpfit.fitting.judgement.halo_numbers import halo_of_data
+from qpfit.fitting.judgement.intervals import Estimate, Intervals, in_units
 from qpfit.fitting.judgement.model_checks import check_model
 from qpfit.fitting.judgement.prior_checks import blaming_priors, check_priors, check_undetected_masses
 from qpfit.fitting.judgement.sanity import check_flat_tail, check_flow, check_is_profile, check_scatter
@@ -45,6 +46,7 @@ from qpfit.model.draw import generator
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.numerics.arrays import Array
 from qpfit.options import FitOptions
+from qpfit.units import MASS
 
 
 class Solved:
@@ -75,8 +77,10 @@ def fit_tables(solved: Solved, facts: HaloFacts, sampled: Uncertainty | None = N
     estimates = list_estimates(intervals, problem, core)
     if free:
         estimates = free_estimates(estimates, problem, core, uncertainty.models)
-    halo, beyond = halo_estimates(intervals, problem, core, facts)
-    estimates |= halo
+    halo, beyond = halo_of_data(intervals, problem, core, facts.universe, facts.overdensities, facts.counted)
+    estimates |= halo | {name: Estimate(*numbers) for name, numbers in facts.shape.items()}
+    if facts.bound_mass:
+        estimates["bound_mass"] = in_units(Estimate.exactly(facts.bound_mass), MASS, full.assumptions.units)
     if not uncertainty.models:  # any draws only gave the intervals
         estimates = {name: replace(estimate, draws=None) for name, estimate in estimates.items()}
 
@@ -109,6 +113,7 @@ def fit_tables(solved: Solved, facts: HaloFacts, sampled: Uncertainty | None = N
         *solved.remarks,
         *check_model(final, inconsistency, full.assumptions),
     ]
+    findings[:0] = check_debris(problem, core, facts, findings)
     findings += list(check_tables_agree(comparisons, findings))
     if options.has_free_ratio:
         findings += check_free_ratio(fit, core, data_span(problem.dispersions or [lead]))

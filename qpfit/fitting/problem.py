@@ -154,7 +154,8 @@ def pose_problem(
     background = "fit" if options.background is None and measured.has_raw_counts else options.background
     structure, levels, span = _structure(densities, background, system, assumptions, options)
     fitted_span, outside = span, measured.outside if len(densities) == 1 else []
-    structure += map(Counted, outside)
+    structure += [Counted(own) if own.role == "density" else Tabulated(own, is_robust=False) for own in outside]
+    outside = [own for own in outside if own.role == "density"]
     span = (
         min([span[0], *(np.log(s.radius[0]) for s in outside)]),
         max([span[1], *(np.log(s.radius[-1]) for s in outside)]),

@@ -11,11 +11,12 @@ from qpfit.measurements.splashback import splashback_radius
 
 MOST_COUNTED = 1e4  # particles in a shell. Those radii were left out for a reason, so they are followed to 1% at best.
 BEYOND_EDGE = 0.03  # the share of one particle that a system with an edge may have beyond it
+TOTAL_SLACK, LEAST_TOTAL_ERROR = 0.1, 1e-3  # the total's error: a share of Poisson's, and of itself
 SAME = 1e-4
 
 
 def outside_series(density: Series, counted: Mapping[str, Any]) -> list[Series]:
-    """Those within the first row, and those beyond the last. None if the rows were changed after the count."""
+    """Return those within the first row, those beyond the last, and any total; none if the rows were changed since."""
     if density.edges is None or not len(density):
         return []
     try:
@@ -39,4 +40,14 @@ def outside_series(density: Series, counted: Mapping[str, Any]) -> list[Series]:
     limit = np.inf if count[-1] == 0 else splashback_radius(shells.take(slice(1, None))) or np.inf
     index = np.arange(len(shells))
     sides = shells.take(index < rows[0]), shells.take((index > rows[-1]) & (edges[1:] < limit))
-    return [side for side in sides if len(side)]
+    return [side for side in sides if len(side)] + ([_total(shells)] if count[-1] == 0 else [])
+
+
+def _total(shells: Series) -> Series:
+    """Return the mass of a whole system as one row. It is known, and only its share among the shells is noisy."""
+    assert shells.edges is not None and shells.count_unit is not None
+    volume = 4 * np.pi / 3 * np.diff(shells.edges**3, axis=0)[0]
+    total, noise = shells.value @ volume, np.sqrt(shells.value * shells.count_unit @ volume**2)
+    error = np.full((2, 1), max(TOTAL_SLACK * noise, LEAST_TOTAL_ERROR * total))
+    radius, value = shells.edges[1, -1:], np.array([total])
+    return replace(shells, role="mass", edges=None, count_unit=None, radius=radius, value=value, error=error)

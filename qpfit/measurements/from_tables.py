@@ -57,6 +57,8 @@ def series_of(table: Table, system: UnitSystem) -> list[Series]:
     for role, series in columns.items():
         if not series.is_kinematic:
             series = _with_counts(table, series)
+        elif "counted" in table.meta and series.error is not None:
+            series = replace(series, is_sampled=role in ("sigma_r", "sigma_t", "beta"))
         series = series.take(np.isfinite(series.value))
         if role == "density":
             series = _without_sparse(series, np.array(table.meta.get("empty_radii", []), float) * length, system)
@@ -118,14 +120,14 @@ def _mass_display(system: UnitSystem, unit: u.UnitBase | None, name: str) -> Dis
     return Display(factor, str(unit or ""))
 
 
-def _value_per_count(series: Series, count: Array) -> Array | None:
-    """What one particle adds to each row; None unless the noise is Poisson's for these counts."""
+def _value_per_count(series: Series, count: Array, is_binned_here: bool) -> Array | None:
+    """What one particle adds to each row; None unless the noise is Poisson's, as qpfit's own always is."""
     filled, x = (count > 0) & (series.value > 0), np.log(series.radius)
     if filled.sum() < 2:
         return None
     value, count = series.value[filled], count[filled]
     each = value / count if series.error is None else series.error.mean(axis=0)[filled] ** 2 / value
-    if np.median(np.abs(np.log(each * count / value + 1e-300))) >= NOT_POISSON:
+    if not is_binned_here and np.median(np.abs(np.log(each * count / value + 1e-300))) >= NOT_POISSON:
         return None
     return np.exp(np.interp(x, x[filled], np.log(each)))
 
@@ -133,7 +135,7 @@ def _value_per_count(series: Series, count: Array) -> Array | None:
 def _with_counts(table: Table, series: Series) -> Series:
     """Errors from counts, or their relative sizes from weights."""
     if "count" in table.colnames and series.role != "mass" and series.correlation is None:
-        each = _value_per_count(series, np.nan_to_num(np.array(table["count"], float)))
+        each = _value_per_count(series, np.nan_to_num(np.array(table["count"], float)), "counted" in table.meta)
         if each is not None:
             return as_counts(series, each)
     if series.error is not None:

@@ -82,3 +82,39 @@ class PoissonNoise:
         small = np.abs(residual) < 1e-4  # where the exact slope is 0/0
         slope = np.where(small, expected**-0.5, (1 - seen / expected) / np.where(small, 1.0, residual))
         return (slope / self.count_unit)[:, None] * changes
+
+
+@dataclass(frozen=True, eq=False)
+class MeanSquareNoise:
+    """Dispersions of a few particles, whose squares have a gamma distribution; or β, whose 1 − β is a ratio of two.
+
+    The residuals are the signed roots of the deviances. Gaussian errors would favour the rows that are low by chance.
+    """
+
+    value: Array
+    error: Array
+    is_beta: bool
+
+    def _terms(self, predicted: Array) -> tuple[Array, Array, Array]:
+        """Return the residuals, their slopes by ln q = ln(seen/expected), and its slope by the model's value."""
+        if self.is_beta:
+            expected = np.maximum(1 - predicted, 1e-6)
+            q, variance, change = (1 - self.value) / expected, (self.error / (1 - self.value)) ** 2, 1 / expected
+            # σ_t² has twice as many degrees of freedom as σ_r².
+            deviance, pull = 9 * np.log1p(2 * (q - 1) / 3) - 6 * np.log(q), 3 * (q - 1) / (1 + 2 * q)
+        else:
+            expected = np.maximum(predicted, 1e-30 * self.value)
+            q, variance, change = (self.value / expected) ** 2, (2 * self.error / self.value) ** 2, -2 / expected
+            deviance, pull = 2 * (q - 1 - np.log(q)), q - 1
+        is_small = np.abs(q - 1) < 1e-4  # where the deviance cancels, and the exact slope is 0/0
+        root = np.where(is_small, np.log(q), np.sign(q - 1) * np.sqrt(np.abs(deviance)))
+        slope = np.where(is_small, 1.0, pull / np.where(is_small, 1.0, root))
+        sign = np.sign(change) / np.sqrt(variance)
+        return sign * root, sign * slope, change
+
+    def whiten(self, predicted: Array) -> Array:
+        return self._terms(predicted)[0]
+
+    def whiten_changes(self, predicted: Array, changes: Array) -> Array:
+        _, slope, change = self._terms(predicted)
+        return (slope * change)[:, None] * changes

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from qpfit.measurements.display import Display
-from qpfit.measurements.noise_models import CorrelatedNoise, GaussianNoise, Noise, PoissonNoise
+from qpfit.measurements.noise_models import CorrelatedNoise, GaussianNoise, MeanSquareNoise, Noise, PoissonNoise
 from qpfit.measurements.psf import Psf
 from qpfit.numerics.arrays import Array, Mask
 from qpfit.numerics.quadrature import gauss
@@ -60,6 +60,7 @@ class Series:
     is_rms: bool = False  # a dispersion that was named as the root of a second moment
     is_gauss_hermite: bool = False  # it is the σ or the h₄ of a Gauss–Hermite series
     band: str = ""  # of a surface brightness
+    is_sampled: bool = False  # a dispersion or β of the particles in each shell, whose error is in proportion to it
 
     def __len__(self) -> int:
         return len(self.radius)
@@ -150,6 +151,8 @@ class Series:
         assert self.error is not None
         if self.count_unit is not None:
             return PoissonNoise(self.value, self.count_unit)
+        if self.is_sampled and np.all(self.value < 1 if self.role == "beta" else self.value > 0):
+            return MeanSquareNoise(self.value, self.error.mean(axis=0), is_beta=self.role == "beta")
         return GaussianNoise(self.value, self.error, self._in_log)
 
     def residual(self, predicted: Array) -> tuple[Array, Array]:

@@ -1,22 +1,48 @@
-"""What a snapshot's table says beside its rows."""
+"""What is known of a halo beside the rows of its table."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from qpfit.measurements.cosmology import Universe
+from astropy import units as u
+from astropy.table import Table
+
+from qpfit.cosmology import Universe
+from qpfit.measurements.particles.phase_space import SpeedSample
+from qpfit.measurements.particles.profile import Binned
+from qpfit.options import FitOptions
+from qpfit.overdensity import Overdensity
+from qpfit.profiles.mass import CountedMass
+from qpfit.units import G
 
 
 @dataclass(frozen=True)
 class HaloFacts:
     universe: Universe
-    shape: Mapping[str, tuple[float, float, float]] = field(
-        default_factory=dict
-    )  # value, low and high, by the estimate's name
+    overdensities: tuple[Overdensity, ...] = ()  # that were asked for
+    # The value, low and high of the axis ratio and the rotation, by the estimate's name
+    shape: Mapping[str, tuple[float, float, float]] = field(default_factory=dict)
+    bound_mass: float | None = None  # in internal numbers, as are the next two
+    counted: CountedMass | None = None  # the mass of the particles, unless that is fitted
+    speeds: SpeedSample | None = None
 
     @classmethod
-    def of(cls, meta: Mapping[str, Any], redshift: float | None, cosmology: Any) -> "HaloFacts":
-        """A table of the user's own may hold anything under these keys, so only qpfit's are read."""
-        is_ours = "counted" in meta
-        universe = Universe.of(redshift, cosmology, meta.get("cosmology") if is_ours else None)
-        return cls(universe, meta.get("shape", {}) if is_ours else {})
+    def of(cls, table: Table, options: FitOptions, binned: Binned | None) -> "HaloFacts":
+        """`options` are those of the fit. A user's own table may hold anything in its meta, so only qpfit's is read."""
+        meta = table.meta if "counted" in table.meta else {}
+        universe = Universe.of(options.redshift, options.cosmology, meta.get("cosmology"))
+        gravity, counted = 1.0 if table["radius"].unit is None else G, None
+        if binned and not isinstance(options.mass_scale, str):
+            counted = binned.counted.times(gravity * _number(options.mass_scale))
+        bound_mass = gravity * meta["bound_mass"] if "bound_mass" in meta else None
+        asked = Overdensity.read_all(options.overdensity)
+        return cls(universe, asked, meta.get("shape", {}), bound_mass, counted, binned.speeds if binned else None)
+
+
+def _number(mass_scale: Any) -> float:
+    """It is a pure number, or the mass of one particle. Posing the problem refuses anything else."""
+    try:
+        scale = u.Quantity(mass_scale)
+        return float(scale.to_value(u.Msun if scale.unit.is_equivalent(u.Msun) else u.one))
+    except (TypeError, ValueError):
+        return 1.0

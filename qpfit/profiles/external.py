@@ -15,7 +15,7 @@ from qpfit.numerics.quadrature import uniform_mesh
 from qpfit.profiles.base import PointMass, Profile, Source, law_of, require_mass
 from qpfit.profiles.callables import law_from_callable
 from qpfit.profiles.foreign import from_agama, from_gala, from_galpy
-from qpfit.profiles.mass import TABLE_REACH, TABLE_STEP, Axis, DensityErrors, MassCurve
+from qpfit.profiles.mass import TABLE_REACH, TABLE_STEP, Axis, CountedMass, DensityErrors, MassCurve
 from qpfit.profiles.mass_ratio import RatioModes
 from qpfit.profiles.matter import Matter, checked_kind
 from qpfit.profiles.softening import Softening
@@ -106,6 +106,7 @@ class Host:
     is_halo: bool = False  # they then have the priors of halo="fit"
     is_fitted_jointly: bool = False  # it is another population of the same posterior, with `mass` for a scale of 1
     ratio_modes: RatioModes | None = None  # if that population's mass-to-light ratio varies
+    counted: CountedMass | None = None  # if it is of particles
 
     def with_zero_at_infinity(self, size: float, units: Units | None) -> "Host":
         """A host whose potential has no such zero is cut off, far beyond a system of this size.

@@ -7,14 +7,13 @@ import numpy as np
 from scipy.special import betaln, gammaln
 
 from qpfit.aliases import Scalar
+from qpfit.cosmology import Universe
 from qpfit.errors import InputError
 from qpfit.numerics.arrays import Array, softplus
+from qpfit.overdensity import Overdensity
 from qpfit.profiles.base import Profile
 from qpfit.profiles.mass import LOG_4PI
 from qpfit.units import LENGTH, MASS, VELOCITY, Units, attach, has_unit, positive, scalar, units_like
-
-HUBBLE = 0.07  # km/s/kpc, for the critical density
-OMEGA_MATTER = 0.3  # in a flat universe
 
 
 def log_double_power_law(log_x: Array, alpha: float, beta: float, gamma: float) -> Array:
@@ -78,8 +77,9 @@ class NFW(Profile):
         concentration: float,
         radius: Scalar | None = None,
         *,
-        overdensity: float = 200,
+        overdensity: float | str = 200,
         redshift: float = 0.0,
+        cosmology: Any = None,
         decay: float | None = None,
         core: Scalar | None = None,
         truncation: Scalar | None = None,
@@ -87,9 +87,10 @@ class NFW(Profile):
     ) -> "NFW":
         """The halo with `mass` inside the virial `radius`, and scale = radius/concentration.
 
-        Without `radius`, a mass with units gets the radius of `overdensity` times the critical density at
-        `redshift`, for H₀ = 70 km/s/Mpc and a flat Ω_m = 0.3, and a plain mass gets 1. With `decay` the halo is a
-        `TaperedNFW`, and with `core` a `CoredNFW`.
+        Without `radius`, a plain mass gets 1, and a mass with units gets the radius of the `overdensity`: a multiple of
+        the critical density, or text such as "200c", "200m" or "vir". `cosmology` is one of Astropy's or its name, and
+        by default H₀ = 70 km/s/Mpc with a flat Ω_m = 0.3. With `decay` the halo is a `TaperedNFW`, and with `core` a
+        `CoredNFW`. A `core` or a `truncation` takes mass away; a fit reports the `m200` that is left.
 
         >>> qpfit.profiles.NFW.from_virial(1e12 * u.Msun, concentration=10).scale.round(1)
         <Quantity 20.6 kpc>
@@ -99,13 +100,16 @@ class NFW(Profile):
         gm = positive(mass, "mass", MASS, units)
         z = scalar(redshift, "redshift")
         require(z > -1, "redshift", z, "above -1")
-        if z and (radius is not None or units is None):
-            raise InputError("a redshift sets the virial radius, so it needs a mass with a unit, and no radius")
+        definition = Overdensity.read(overdensity)
+        if (z or cosmology is not None or not definition.name.endswith("c")) and (radius is not None or units is None):
+            raise InputError(
+                "a redshift, a cosmology or an overdensity sets the virial radius, so it needs a mass with a unit, and "
+                "no radius"
+            )
         if radius is not None:
             size = positive(radius, "radius", LENGTH, units)
         else:
-            hubble2 = HUBBLE**2 * (1 + OMEGA_MATTER * ((1 + z) ** 3 - 1))
-            size = (2 * gm / (positive(overdensity, "overdensity") * hubble2)) ** (1 / 3) if units else 1.0
+            size = (gm / Universe.of(z, cosmology, None).mass_per_cube(definition)) ** (1 / 3) if units else 1.0
         sizes = mass / (np.log1p(c) - c / (1 + c)), attach(size / c, LENGTH, units)
         cut: dict[str, Any] = {"truncation": truncation, "truncation_power": truncation_power}
         if decay is not None and core is not None:

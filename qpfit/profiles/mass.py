@@ -121,6 +121,24 @@ class MassCurve:
 
 
 @dataclass(frozen=True, eq=False)
+class CountedMass:
+    """The mass of a snapshot's particles within each of many radii, with no smoothing."""
+
+    log_r: Array
+    mass: Array
+    reach: float = np.inf  # the ln r out to which no particle is missing
+
+    def times(self, factor: float) -> "CountedMass":
+        return CountedMass(self.log_r, factor * self.mass, self.reach)
+
+    def instead_of(self, smooth: Function, log_r: Array) -> Array:
+        """Return ln M(<r). Beyond the count's reach it grows as the `smooth` one does."""
+        counted = np.interp(np.minimum(log_r, self.reach), self.log_r, self.mass, left=0)
+        beyond = np.exp(smooth(log_r)) - np.exp(smooth(np.minimum(log_r, self.reach)))
+        return np.log(np.maximum(counted + beyond, 1e-300))
+
+
+@dataclass(frozen=True, eq=False)
 class DensityErrors:
     """Independent changes of ln ρ, each of one standard deviation."""
 

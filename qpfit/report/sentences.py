@@ -30,8 +30,8 @@ SENTENCES = {
         "The model puts {share} of the particles' mass on the wrong orbits, where noise alone gives {noise_share}."
     ),
     What.MISCOUNTED: (
-        "The model's mass within {where} is {size:.3g} times that of the particles. Outside the fitted radii they "
-        "follow no smooth profile."
+        "The model's mass within {where} is {size:.3g} times that of the particles. They follow no smooth profile "
+        "there, as with a subhalo or a hole."
     ),
     What.UNBOUND: "{share} of the particles' mass within the fitted radii is unbound in the model's potential.",
     What.FOREGROUND: (
@@ -187,7 +187,7 @@ SENTENCES = {
     ),
     What.ERRORS_ENLARGED: "{series} is fitted worse than its errors allow; they were multiplied by {size:.2g}.",
     What.DISPERSIONS_OFFSET: (
-        "The tabulated dispersions are {size:.3g} times the model's: the units are {wrong_units}, or the density "
+        "The tabulated dispersions are {ratio} times the model's: the units are {wrong_units}, or the density "
         'column is not the whole mass. {advice}Use mass_scale="fit" (--mass-scale fit{also}), or add the other mass '
         "with external= (--external)."
     ),
@@ -226,7 +226,16 @@ SENTENCES = {
     ),
     What.CRITICAL_DENSITY: (
         "r200 holds 200 times the critical density, for {universe} (--cosmology, --redshift). It counts all the mass "
-        "in the potential, as m200 and v_max do; the concentration is that of its dark parts, if it has any."
+        "in the potential, as m200 and v_max do; the concentration is that of its dark parts, if it has any.{origin}"
+    ),
+    What.NO_OVERDENSITY: "There is no mass at the overdensity {name}: {reason}.",
+    What.DEBRIS: (
+        "{share} of the particles' mass is not bound to the rest, as with tidal debris. The model counts it, so its "
+        "total mass and its size are not the object's: {advice}fit the bound particles with bound=True (--bound)."
+    ),
+    What.GADGET_UNITS: (
+        "The dispersions are {size:.3g} times the model's, and the root of G in Gadget's default units is 207. "
+        '{advice}Give those units (--units "length=kpc,velocity=km/s,mass=1e10 Msun").'
     ),
     What.KIND_UNKNOWN: "What is dark decides {quantity}. {choice}",
     What.POTENTIALS_DIFFER: (

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
@@ -15,6 +16,7 @@ from qpfit.fitting.judgement.intervals import Estimate
 from qpfit.fitting.priors import Prior
 from qpfit.model.model import Model, contents_of
 from qpfit.model.system import VERDICTS, Constituent, System, parts_of, units_of
+from qpfit.overdensity import OVERDENSITY_ESTIMATE
 from qpfit.report.findings import ReportedFinding, SeverityName, with_causes
 from qpfit.report.reported import Reported
 from qpfit.report.sentences import in_words
@@ -28,10 +30,15 @@ if TYPE_CHECKING:
 
 # The estimates that concern the whole system, beside the parameters of each Mass. The lead population supplies them.
 OF_THE_WHOLE = (
-    "distance", "m200", "r200", "concentration", "v_max", "dynamical_mass", "external_density", "external_slope",
-    "external_density_150pc", "log10_j_factor",
+    "distance", "m200", "r200", "concentration", "v_max", "r_max", "dynamical_mass", "external_density",
+    "external_slope", "external_density_150pc", "log10_j_factor",
 )  # fmt: skip
 SEVERITIES: tuple[SeverityName, ...] = get_args(SeverityName)
+
+
+def is_of_the_whole(name: str) -> bool:
+    """Return whether it is one of those, or a mass, radius or concentration at an overdensity."""
+    return name in OF_THE_WHOLE or bool(re.fullmatch(OVERDENSITY_ESTIMATE, name))
 
 
 @dataclass(eq=False)
@@ -90,12 +97,15 @@ class ReportedSystem:
 
     def name_in_system(self, population: str, name: str) -> str:
         """Return what the system calls an estimate or a parameter of a population."""
-        return name if name in (*OF_THE_WHOLE, *self.of_masses) else f"{population}_{name}"
+        return name if is_of_the_whole(name) or name in self.of_masses else f"{population}_{name}"
 
     def _gathered(self, attribute: str) -> dict[str, Any]:
         found: dict[str, Any] = {}
         for population in sorted(self.populations, key=lambda name: name != self.lead):
+            is_exact = not self.populations[population].summary["inputs"]
             for name, value in getattr(self.populations[population], attribute).items():
+                if is_exact and self.lead:  # a law's numbers would lack the errors of the measured parts
+                    continue
                 found.setdefault(self.name_in_system(population, name), value)
         return found
 

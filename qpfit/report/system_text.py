@@ -1,7 +1,7 @@
 """A system's summary as text and as a page."""
 
 from qpfit.report import page, text
-from qpfit.report.system import OF_THE_WHOLE
+from qpfit.report.system import is_of_the_whole
 from qpfit.report.text import Rows, Summary, shown, unit_of
 
 KIND_NAMES = {"dark": "dark matter", "star": "stars", "gas": "gas", "black_hole": "black hole", None: "kind not given"}
@@ -20,7 +20,7 @@ def _part_rows(found: Summary) -> Rows:
 def _next_step(found: Summary) -> str:
     if found["verdict"] != "good" or found["warnings"]:
         return text.next_step(found)
-    if found["estimates"]:
+    if found["interval_method"]:
         return "Check what was read and assumed for each population, then quote the results."
     return "Ask the system for any population's F or moments, or write its initial conditions (sample)."
 
@@ -31,14 +31,14 @@ def _opening(found: Summary) -> dict[str, Rows]:
     main = [
         row
         for name, row in measured.items()
-        if name in OF_THE_WHOLE
+        if is_of_the_whole(name)
         or name.startswith(masses)
         or name.endswith(("_mass_scale", "_beta_middle", "_beta", "_dynamical_mass"))
     ]
     titled = {
         "Warnings": [("", warning) for warning in found["warnings"] if warning != found["message"]],
         "Parts": _part_rows(found),
-        "Main results, with 68% intervals": main + text.unconstrained_rows(found) * found["ok"],
+        text.main_title(found): main + text.unconstrained_rows(found) * found["ok"],
     }
     return {title: rows for title, rows in titled.items() if rows}
 
@@ -46,7 +46,7 @@ def _opening(found: Summary) -> dict[str, Rows]:
 def _sections(found: Summary) -> dict[str, Rows]:
     settled = ("one potential", f"holds to {found['self_consistency']:.0e} in the mass")
     titled = {
-        f"Estimates, with 68% intervals from {found['interval_method']}": list(text.measured_rows(found).values()),
+        text.estimates_title(found): list(text.measured_rows(found).values()),
         "Priors": text.prior_rows(found),
         "The whole": [settled, *(("", note) for note in found["notes"])],
     }

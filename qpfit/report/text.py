@@ -15,8 +15,9 @@ Rows = list[tuple[str, str]]  # (label, text); an empty label makes a plain sent
 WIDTH = 100
 # The estimates that open a report, if it has them
 MAIN = (
-    "sigma_los", "m200", "concentration", "r200", "v_max", "dynamical_mass", "log10_j_factor", "external_density",
-    "external*_mass", "external*_gamma", "mass", "mass_scale", "distance", "beta_middle", "systemic_v_los",
+    "sigma_los", "bound_mass", "mvir", "m[0-9]*[cm]", "m200", "concentration", "r200", "dynamical_mass",
+    "log10_j_factor", "external_density", "external*_mass", "external*_gamma", "mass", "mass_scale", "distance",
+    "beta_middle", "systemic_v_los",
 )  # fmt: skip
 MOST_MAIN = 5
 OWN_MASSES = ("mass", "mass_within_data")  # which mean nothing for a tracer without gravity
@@ -103,7 +104,7 @@ def _estimate_text(name: str, e: Summary) -> str:
     if e["at_bound"]:
         other = "" if low == high else f" (up to {high})" if value == low else f" (down to {low})"
         return f"{value}{unit}, at its bound{other}"
-    return f"{value}{unit}  ({low} to {high})"
+    return f"{value}{unit}" + f"  ({low} to {high})" * (e["low"] != e["high"])
 
 
 def _reported_estimates(found: Summary) -> Summary:
@@ -137,13 +138,17 @@ def main_rows(found: Summary) -> Rows:
     if not found["ok"]:
         return []
     measured, model = measured_rows(found), dict(_model_rows(found))
-    if not found["estimates"]:
-        return [(name, model[name]) for name in ("mass", "half-mass radius", "anisotropy", "2T_r/T_t") if name in model]
-    if "m200" in measured:
+    names = list(MAIN)
+    if measured.keys() & {"m200", "bound_mass"}:
+        names.insert(names.index("dynamical_mass"), "v_max")
+    if not found["interval_method"]:  # a law
+        rows = [row for pattern in names for name, row in measured.items() if fnmatchcase(name, pattern)]
+        return [(n, model[n]) for n in ("mass", "half-mass radius", "anisotropy", "2T_r/T_t") if n in model] + rows
+    if "v_max" in names:
         measured.pop("mass", None)
     elif _texts_of(What.MASS_OUTSIDE, found):
         measured["mass"] = measured.get("mass_within_data", ("mass", model.get("mass", "")))
-    rows = [row for pattern in MAIN for name, row in measured.items() if fnmatchcase(name, pattern)][:MOST_MAIN]
+    rows = [row for pattern in names for name, row in measured.items() if fnmatchcase(name, pattern)][:MOST_MAIN]
     if found["orbits"]:
         rows += [row for row in _agreement_rows(found) if row[0] == "misplaced mass"]
     if found["members"] is not None:
@@ -199,11 +204,20 @@ def _component_rows(found: Summary) -> Rows:
     ]
 
 
+def main_title(found: Summary) -> str:
+    return "Main results" + ", with 68% intervals" * bool(found["interval_method"])
+
+
+def estimates_title(found: Summary) -> str:
+    method = found["interval_method"]
+    return f"Estimates, with 68% intervals from {method}" if method else "Estimates, which for a law have no errors"
+
+
 def opening(found: Summary) -> dict[str, Rows]:
     """What stands under the verdict."""
     titled = {
         "Warnings": [("", text) for text in found["warnings"] if text != found["message"]],
-        "Main results" + ", with 68% intervals" * bool(found["estimates"]): main_rows(found),
+        main_title(found): main_rows(found),
     }
     return {title: rows for title, rows in titled.items() if rows}
 
@@ -214,7 +228,7 @@ def sections(found: Summary) -> dict[str, Rows]:
     components = "Components psi^p (1 - psi^s)^q g(r), with psi scaled from 0 at the edge to 1 at the centre"
     estimates = list(measured_rows(found).values()) + ([] if found["ok"] else unconstrained_rows(found))
     titled = {
-        f"Estimates, with 68% intervals from {found['interval_method']}": estimates,
+        estimates_title(found): estimates,
         "Model": _model_rows(found),
         "What was read and assumed": input_rows(found),
         "Priors": prior_rows(found),

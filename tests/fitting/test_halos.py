@@ -114,7 +114,7 @@ def test_a_free_fit_keeps_a_smooth_model_that_the_particles_confirm():
     assert result.verdict == "good" and relative_error(result.model.df(E, 0.3), true.df(E, 0.3)) < 0.12
 
 
-def test_m200_is_that_of_the_free_model_and_counts_a_subhalo():
+def test_m200_counts_a_subhalo_and_a_free_model_follows_it():
     rng, (host, sub) = np.random.default_rng(1), np.split(drawn(), [25_000])
     sub = sub[np.linalg.norm(sub[:, :3], axis=1) < 10] * [*[0.25] * 3, *[0.9] * 3] + [5, 0, 0, 0, 0.3, 0]
     points = rng.permutation(np.vstack([host, sub]))
@@ -122,8 +122,8 @@ def test_m200_is_that_of_the_free_model_and_counts_a_subhalo():
     source = qpfit.Particles(x, v, np.full(len(x), 1.5e12 / 25_000) * u.Msun, {})
     result = qpfit.fit(source, "free", r_range=(None, 60), center=[0, 0, 0])
     m200, r200 = (result.estimates[name].value for name in ("m200", "r200"))
-    assert m200 == pytest.approx(result.model.enclosed_mass(r200 * u.kpc).value, rel=1e-3)
-    assert m200 == pytest.approx(np.sum(np.linalg.norm(x.value, axis=1) < r200) * 1.5e12 / 25_000, rel=0.05)
+    assert m200 == pytest.approx(result.model.enclosed_mass(r200 * u.kpc).value, rel=0.05)
+    assert m200 == pytest.approx(np.sum(np.linalg.norm(x.value, axis=1) < r200) * 1.5e12 / 25_000, rel=1e-3)
 
 
 def test_splashback_is_named_and_a_sample_warns():

@@ -13,7 +13,7 @@ def test_the_watcher_sees_every_particle_once_in_the_frame_of_the_table(monkeypa
     units = {"length": "pc", "velocity": "m/s", "mass": "Msun"}
     options = {"center": [5, 5, 5], "bulk_velocity": [-3, -3, -3], "units": units, "bins": [5e-4, 1e-3, 2e-3]}
     calls = []
-    table = bin_particles(x + 5, v - 3, m, **options, watch=lambda *call: calls.append(call))
+    table = bin_particles(x + 5, v - 3, m, **options, watch=lambda *call: calls.append(call)).table
 
     assert [list(edges) for _, edges in calls] == [options["bins"]] * 3
     seen = Spherical(*np.hstack([chunk for chunk, _ in calls]))

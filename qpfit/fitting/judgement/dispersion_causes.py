@@ -14,10 +14,16 @@ from qpfit.fitting.parameters import Kind
 from qpfit.fitting.search.gauss_newton import Search
 from qpfit.measurements.series import data_span
 from qpfit.numerics.arrays import Array, Function, softplus
+from qpfit.units import G
 
 PRICE = 6.0  # in χ², of each number that a remedy frees
 LEAST_ERROR = 0.02  # added to the errors, so that a few very precise rows do not decide
 EXPLAINED = 0.4  # a remedy must cut χ² to this share
+GADGET_SPEED, NEAR_GADGET = (
+    np.sqrt(1e10 * G),
+    0.2,
+)  # √G in kpc, km/s and 1e10 Msun; and the share by which it may be off
+WIDE_RATIOS = 1.5  # ratios to the model whose central two thirds span this factor are quoted as a range
 MASS_REMEDIES = {None: 0, What.DISPERSIONS_OFFSET: 1, What.EXTERNAL_OFFSET: 1, What.UNSEEN_HOLE: 1, What.UNSEEN_HALO: 2}
 
 
@@ -47,12 +53,7 @@ class _Jeans:
 
     def residuals(self, x: Array, remedy: What | None) -> Array:
         fast = FastModel(Environment(self.fit.objective.grid, self.physics(x, remedy)), self.fit.trial.fast.y)
-        found = []
-        for term in self.terms:
-            series, predicted = term.series, term.predict(fast, {})[0]
-            residual, slope = series.residual(predicted)
-            found.append(residual / np.hypot(1, slope * LEAST_ERROR * series.magnitude))
-        return np.concatenate(found)
+        return np.concatenate([term.series.row_noise.whiten(term.predict(fast, {})[0]) for term in self.terms])
 
     def best(self, remedy: What | None, frees_scale: bool, frees_beta: bool) -> tuple[float, Array]:
         fast, (low, high) = self.fit.trial.fast, self.span
@@ -61,6 +62,8 @@ class _Jeans:
         log_mass = float(np.interp(place, fast.grid.nodes.ravel(), (fast.log_vc2 + fast.grid.nodes).ravel()))
         log_r_a = (low + high) / 2 if old.is_constant else np.log(old.r_a)
         x = np.array([0, 0 if remedy == What.EXTERNAL_OFFSET else log_mass, high - 1, old.beta0, old.beta_inf, log_r_a])
+        if remedy == What.DISPERSIONS_OFFSET:  # other units may be off by any factor
+            x[0] = 2 * np.log(np.median(_ratios(self.fit, self.terms)))
         has_mass = remedy not in (None, What.DISPERSIONS_OFFSET)
         free = np.array([frees_scale, has_mass, remedy == What.UNSEEN_HALO, *[frees_beta] * 3])
         half_slope = -np.diff(np.interp([low, low + 1], fast.grid.mesh, fast.y))[0] / 2
@@ -81,7 +84,10 @@ def explain_dispersions(fit: Search, kinematics: list[Tabulated]) -> Finding | N
     """The cause with its remedy, or None if nothing that qpfit can fit explains the miss."""
     parameters, assumptions = fit.objective.parameters, fit.objective.parameters.assumptions
     series = [table.series for table in kinematics]
-    jeans = _Jeans(fit, kinematics, data_span(series))
+    loosened = [
+        replace(own, series=own.series.with_added_error(LEAST_ERROR * own.series.magnitude)) for own in kinematics
+    ]
+    jeans = _Jeans(fit, loosened, data_span(series))
     fits_scale, fits_beta = parameters.vary(Kind.MASS_SCALE), parameters.vary(Kind.ANISOTROPY)
     is_open = {
         What.DISPERSIONS_OFFSET: assumptions.self_gravity and not fits_scale,
@@ -97,8 +103,25 @@ def explain_dispersions(fit: Search, kinematics: list[Tabulated]) -> Finding | N
     chi2, _, remedy, frees_beta, x = min(trials, key=lambda trial: trial[0] + price * trial[1])
     if chi2 > max(EXPLAINED * before, 1.5 * rows) or (remedy is None and frees_beta == fits_beta):
         return None
-    size = np.exp(x[0] / 2 if remedy == What.DISPERSIONS_OFFSET else x[1])
     also = " --anisotropy fit" if frees_beta and not fits_beta else ""
-    return Finding(
-        remedy or What.OTHER_ORBITS, size=size, details={"mass": np.exp(x[1]), "scale": np.exp(x[2]), "also": also}
-    )
+    if remedy == What.DISPERSIONS_OFFSET:
+        return _offset(fit, kinematics, also)
+    details: dict[str, float | str] = {"mass": np.exp(x[1]), "scale": np.exp(x[2]), "also": also}
+    return Finding(remedy or What.OTHER_ORBITS, size=np.exp(x[1]), details=details)
+
+
+def _ratios(fit: Search, kinematics: list[Tabulated]) -> Array:
+    """Return each dispersion over the model's."""
+    speeds = [table for table in kinematics if table.series.is_speed]
+    ratios = [table.series.value / table.predict(fit.trial.fast, fit.values)[0] for table in speeds]
+    return np.maximum(np.concatenate(ratios or [np.ones(1)]), 1e-30)
+
+
+def _offset(fit: Search, kinematics: list[Tabulated], also: str) -> Finding:
+    """Return the ratio of the dispersions to the model's as it stands, or its range if that is wide."""
+    ratios = _ratios(fit, kinematics)
+    low, middle, high = np.quantile(ratios, [0.16, 0.5, 0.84])
+    if not fit.objective.parameters.assumptions.units and abs(middle / GADGET_SPEED - 1) < NEAR_GADGET:
+        return Finding(What.GADGET_UNITS, size=middle)
+    ratio = f"{ratios.min():.2g} to {ratios.max():.2g}" if high > WIDE_RATIOS * low else f"{middle:.3g}"
+    return Finding(What.DISPERSIONS_OFFSET, size=middle, details={"also": also, "ratio": ratio})

@@ -135,6 +135,10 @@ class What(Enum):
     CURVE_IS_OWN = "rotation_curve_is_own"
     MASS_OR_BETA = "undetected_mass_or_beta"
     REDSHIFT_CONFLICT = "redshift_conflicts_with_members"
+    # Simulated halos
+    NO_OVERDENSITY = "overdensity_not_reached"
+    DEBRIS = "unbound_debris"
+    GADGET_UNITS = "gadget_default_units"
 
     @classmethod
     def _missing_(cls, value: object) -> "What | None":

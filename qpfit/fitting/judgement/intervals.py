@@ -33,6 +33,11 @@ class Estimate:
     at_bound: bool = False  # the value is the last that the fit may try
     draws: Array | None = field(default=None, repr=False, compare=False)
 
+    @classmethod
+    def exactly(cls, value: float) -> "Estimate":
+        """Return one without an error, such as a count or a number of a law."""
+        return cls(float(value), float(value), float(value))
+
     @property
     def median(self) -> float | None:
         """The median of the draws, or None without any. `value` is the best fit."""

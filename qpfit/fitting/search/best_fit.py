@@ -8,6 +8,7 @@ import numpy as np
 
 from qpfit.errors import SolverError
 from qpfit.fitting.fast_model.fields import Grid
+from qpfit.fitting.likelihood.counted import Counted
 from qpfit.fitting.likelihood.tabulated import Tabulated
 from qpfit.fitting.parameters import Kind, Parameters
 from qpfit.fitting.search.first_guess import FirstGuess
@@ -58,7 +59,7 @@ class JointSearch:
 
 def _with_outside(structure: list[Tabulated]) -> Series:
     """The leading density, with the rows of any shells that were counted on either side of it."""
-    parts = [structure[0].series, *(table.series for table in structure if table.series.is_outside)]
+    parts = [structure[0].series, *(table.series for table in structure if isinstance(table, Counted))]
     parts.sort(key=lambda series: series.radius[0])
     rows = {name: np.concatenate([getattr(part, name) for part in parts], -1) for name in ("radius", "value", "error")}
     return replace(structure[0].series, edges=None, count_unit=None, **rows)  # type: ignore[arg-type]

@@ -80,6 +80,7 @@ def apply_header(
         softening_kernel=str(
             header.provenance.get("softening_kernel", "spline" * (header.number("Time", default=0) > 0))
         ),
+        time=time if math.isfinite(time := header.number("Time")) else None,
         provenance=header.provenance,
         cosmology=cosmology.as_facts() if cosmology else {},
     )

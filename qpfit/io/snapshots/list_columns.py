@@ -15,10 +15,13 @@ from qpfit.io.unit_parser import without_column_number
 from qpfit.measurements.particles.chunks import MIN_PARTICLES
 
 POSITION, VELOCITY = ("x", "y", "z"), ("vx", "vy", "vz")
-DIMENSIONS = dict.fromkeys(POSITION, "length") | dict.fromkeys(VELOCITY, "velocity") | {"mass": "mass"}
+ERRORS = tuple(f"{role}_error" for role in VELOCITY)
+DIMENSIONS = dict.fromkeys(POSITION, "length") | dict.fromkeys(VELOCITY + ERRORS, "velocity") | {"mass": "mass"}
+ERROR_WORD = "(e|err|errs|errors?|unc|uncertainty|sig|sigma)"
 SPELLINGS = {
     **{axis: f"(pos|positions?|r|x|xyz|coords?|coordinates)?{axis}|{axis}pos" for axis in POSITION},
     **{f"v{axis}": f"(v|vels?|vxyz|velocity|velocities){axis}|{axis}vel" for axis in POSITION},
+    **{f"v{a}_error": f"(v|vel|velocity){a}{ERROR_WORD}|{ERROR_WORD}(v|vel|velocity){a}" for a in POSITION},
     "mass": "m|mass|masses|mp|mpart|partmass|particlemass(es)?",
     "type": "(p|part|particle)?type",
     "id": "(particle)?ids?|pid|iord",
@@ -74,6 +77,9 @@ def choose_layout(
         )
     missing = [role for role in POSITION if role not in layout]
     missing += [role for role in VELOCITY if role not in layout] if set(VELOCITY) & set(layout) else []
+    missing += (
+        [role for role in (*VELOCITY, *ERRORS) if role not in [*layout, *missing]] if set(ERRORS) & set(layout) else []
+    )
     if missing:
         among = f" among {listing(names, 12)}" if names else ""
         raise InputError(f"there is no column for {', '.join(missing)}{among}: {HINT}")

@@ -1,18 +1,19 @@
 """The mass of the particle types of a snapshot, about the centre of a profile."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from astropy.table import Table
 
 from qpfit.errors import InputError
 from qpfit.io.snapshots.particle_types import kind_of_type
 from qpfit.io.snapshots.reading_choices import ParticleColumns, ParticleUnits, reading_choices
 from qpfit.io.snapshots.recognition import Snapshot, open_particles
-from qpfit.measurements.particles.shell_sums import accumulate
+from qpfit.measurements.particles.profile import Binned
+from qpfit.measurements.particles.shell_sums import Frame, accumulate
 from qpfit.measurements.particles.survey import make_reader
 from qpfit.numerics.arrays import Array
+from qpfit.profiles.mass import CountedMass
 from qpfit.profiles.matter import Matter
 
 STEP = 0.4  # in ln r; finer shells would carry their noise into the potential
@@ -30,16 +31,18 @@ class TypeMass:
     radius: Array  # (n,)
     mass: Array  # (n,) of the other particles, within each radius
     count: Array  # (n,) the particles that make up that mass
+    counted: CountedMass  # of all of them, the central ones too
 
 
 def measure_types(
     source: Snapshot,
-    profile: Table,
+    binned: Binned,
     types: Sequence[int | str],
     columns: ParticleColumns | None = None,
     units: ParticleUnits | None = None,
 ) -> list[TypeMass]:
     """Return the mass of each of these types that has any, about the centre of the profile."""
+    profile = binned.table
     first, last = float(profile["r_inner"][0]), float(profile["r_outer"][-1])
     edges = first * np.exp(STEP * np.arange(-round(REACH / STEP), (np.log(last / first) + REACH) / STEP))
     center = np.array(profile.meta["center"])
@@ -52,11 +55,15 @@ def measure_types(
                     f"the particles of type {particle_type} have no masses, so their gravity cannot be added; leave "
                     "them out with other_types=False (--no-other-types)"
                 )
-            sums = accumulate(make_reader(particles, lambda _: None), edges, center, box, np.zeros(3), 0.0, None)
-        if not sums:  # massless tracers
+            kept = binned.region.within(particles) if binned.region and particles.has_velocities else particles
+            sums, counter = accumulate(
+                make_reader(replace(kept, has_velocities=False), lambda _: None), edges, Frame(center, box)
+            )
+        if not sums:  # massless tracers, or none that is bound
             continue
         shells, kind = np.array([sums["m"], sums["count"]]), kind_of_type(particle_type, particles)
         is_central = np.append(edges <= first, False) & (kind == "black_hole")
         central, within = float(shells[0, is_central].sum()), np.cumsum(shells * ~is_central, axis=1)[:, :-1]
-        found.append(TypeMass(particle_type, kind, particles.softening, central, edges, *within))
+        counted = counter.counted(np.exp(binned.counted.reach))
+        found.append(TypeMass(particle_type, kind, particles.softening, central, edges, within[0], within[1], counted))
     return found

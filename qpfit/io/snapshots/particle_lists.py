@@ -14,6 +14,7 @@ from qpfit.errors import InputError
 from qpfit.io.snapshots.conventions import with_provenance
 from qpfit.io.snapshots.list_columns import (
     DIMENSIONS,
+    ERRORS,
     POSITION,
     VELOCITY,
     Layout,
@@ -100,6 +101,7 @@ def read_list(name: str, table: ParticleList, choices: ReadingChoices) -> Partic
                 values[:, [layout[role] for role in POSITION]],
                 values[:, [layout[role] for role in VELOCITY]] if "vx" in layout else None,
                 values[:, layout["mass"]] if "mass" in layout else None,
+                values[:, [layout[role] for role in ERRORS]] if "vx_error" in layout else None,
             )
 
     scales = choices.scales_over(_stated_units(table, layout, choices.scales))
@@ -139,5 +141,5 @@ def _stated_units(table: ParticleList, layout: Layout, given: Scales) -> Scales:
                 continue
             raise
         if scales.setdefault(dimension, scale) != scale:
-            raise InputError(f"the three columns of {dimension} have different units")
+            raise InputError(f"the columns of {dimension} have different units")
     return scales

@@ -1,8 +1,14 @@
 """The public call: open a source of particles, and measure its profile."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
 from astropy.table import Table
 
 from qpfit.aliases import RadialRange, Values
+from qpfit.errors import InputError
+from qpfit.io.snapshots.bound_particles import bound_region
 from qpfit.io.snapshots.particle_types import kind_of_type
 from qpfit.io.snapshots.reading_choices import (
     ParticleColumns,
@@ -11,8 +17,10 @@ from qpfit.io.snapshots.reading_choices import (
     reading_choices,
 )
 from qpfit.io.snapshots.recognition import Snapshot, open_particles
+from qpfit.measurements.particles.binding import BoundRegion
+from qpfit.measurements.particles.chunks import MIN_PARTICLES, Chunk, ParticleSource
 from qpfit.measurements.particles.given_geometry import Bins, Vector, given_geometry
-from qpfit.measurements.particles.profile import measure_profile
+from qpfit.measurements.particles.profile import Binned, measure_profile
 from qpfit.measurements.particles.shell_sums import Watcher
 
 
@@ -29,6 +37,7 @@ def profile_particles(
     bins: Bins = None,
     r_range: RadialRange = None,
     box_size: Values | None = None,
+    bound: bool = False,
     progress: bool = False,
 ) -> Table:
     """Bin particles in spherical shells: density, σ_r, two-component σ_t and β = 1 − σ_t²/(2σ_r²), with errors.
@@ -37,7 +46,8 @@ def profile_particles(
     `velocities` (N, 3) and `masses` (N,) or one number. The table has a row for each shell, in physical kpc, Msun and
     km/s if the units are known, else in plain numbers. Plain numbers for `center`, `bulk_velocity` and `box_size` are
     in the units of the stored particles; for `bins` (a number, or edges) and `r_range` they are in the table's.
-    `meta["notes"]` records every guess and every factor applied.
+    `bound` keeps only the particles that are bound to the core. `meta["notes"]` records every guess and every factor
+    applied.
 
     >>> table = qpfit.profile_particles("data/merger_particles.npy", bins=20)
     >>> {"radius", "density", "sigma_r", "beta"} <= set(table.colnames)
@@ -45,8 +55,8 @@ def profile_particles(
     """
     return bin_particles(
         source, velocities, masses, columns=columns, units=units, particle_type=particle_type, center=center,
-        bulk_velocity=bulk_velocity, bins=bins, r_range=r_range, box_size=box_size, progress=progress,
-    )  # fmt: skip
+        bulk_velocity=bulk_velocity, bins=bins, r_range=r_range, box_size=box_size, bound=bound, progress=progress,
+    ).table  # fmt: skip
 
 
 def bin_particles(
@@ -62,9 +72,10 @@ def bin_particles(
     bins: Bins = None,
     r_range: RadialRange = None,
     box_size: Values | None = None,
+    bound: bool = False,
     progress: bool = False,
     watch: Watcher | None = None,
-) -> Table:
+) -> Binned:
     """`profile_particles`, calling `watch(chunk, edges)` in the last pass if there are velocities.
 
     The chunks hold every particle once, also those outside the edges. Unless the user gave the edges, sparse bins are
@@ -73,9 +84,34 @@ def bin_particles(
     choices = reading_choices(columns, units, particle_type)
     with open_particles(source, velocities, masses, choices) as particles:
         given = given_geometry(particles, center, bulk_velocity, bins, r_range, box_size)
-        table = measure_profile(particles, given, choices.notes, progress, watch)
+        region = bound_region(source, particles, choices, given) if bound else None
+        chosen = _bound_part(particles, region, choices.notes) if region else particles
+        binned = replace(measure_profile(chosen, given, choices.notes, progress, watch), region=region)
+    table = binned.table
+    if region:
+        table.meta["bound_mass"] = float(binned.counted.mass[-1])
     kinds = {kind_of_type(particle_type, particles) for particle_type in choices.chosen}
     table.meta |= {"types": choices.chosen, "other_types": choices.left_out}
     if len(kinds) == 1 and None not in kinds:
         table.meta["kind"] = kinds.pop()
-    return table
+    return binned
+
+
+def _bound_part(particles: ParticleSource, region: BoundRegion, notes: list[str]) -> ParticleSource:
+    bound = region.within(particles)
+    if bound.count < MIN_PARTICLES:
+        raise InputError(f"only {bound.count} of these particles are bound, and a profile needs {MIN_PARTICLES}")
+    notes.append(
+        f"Of {particles.count:,} particles, {bound.count:,} are bound to the core at "
+        f"{particles.show(region.center, digits=8)}, by the gravity of every type. Only they are used."
+    )
+    if region.limit < np.inf:
+        notes.append(f"Those beyond r = {particles.show(region.limit)} were taken for a host's.")
+    if particles.has_masses or particles.physical:
+        return bound
+    share = 1 / particles.count  # each keeps the mass that it had among all
+
+    def chunks() -> Iterator[Chunk]:
+        return (chunk._replace(masses=np.full(len(chunk.positions), share)) for chunk in bound.chunks())
+
+    return replace(bound, chunks=chunks, has_masses=True)

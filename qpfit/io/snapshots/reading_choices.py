@@ -10,7 +10,7 @@ from qpfit.measurements.particles.chunks import TABLE_UNITS, Scales
 from qpfit.units import positive
 
 ParticleColumns: TypeAlias = Mapping[str, int | str]
-"""A column's name, or its number from 0, for each of x, y, z, vx, vy, vz, mass and type."""
+"""A column's name, or its number from 0, for each of x, y, z, vx, vy, vz, vx_error and so on, mass and type."""
 ParticleUnits: TypeAlias = Mapping[str, UnitLike]
 """What one stored number is, under the keys length, velocity and mass, before any factor of a or h. The key h
 gives H0/(100 km/s/Mpc) for a Gadget-like snapshot."""

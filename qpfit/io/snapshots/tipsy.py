@@ -83,6 +83,7 @@ def read_tipsy(path: Path, header: TipsyHeader, choices: ReadingChoices) -> Part
         box=np.full(3, parameters.get("dPeriod", 1.0)) if periodic else None,
         softening=softening * scales.get("length", 1.0) / SPLINE_PER_PLUMMER if 0 < softening < math.inf else 0.0,
         softening_kernel="spline" * (header.time > 0),
+        time=header.time,
         cosmology=cosmology.as_facts() if cosmology else {},
     )
 

@@ -11,6 +11,8 @@ from qpfit.measurements.particles.chunks import (
 )
 
 MIN_COUNT = 20
+SMALL_SAMPLE_BINS, SMALLEST_COUNT = 15, 6
+JUST_INSIDE = 1 - 1e-12  # so that rounding does not decide the bin of the particle that sets an edge
 FEWEST_BINS, MOST_BINS = 15, 60
 CENTER_NOISES = 3.0  # beyond this many errors of the centre, they change a cusp's density by a few per cent at most
 ESCAPER_SHARE = 0.05
@@ -114,9 +116,9 @@ def choose_range(
         outer = limit
         notes.append(f"The bins end at {particles.show(outer)}, short of the radius asked for, because {reach.reason}.")
     if inner is None:
-        off_center = census.radii[census.radii > 0]
+        off_center = census.radii[census.radii > 0][: MIN_COUNT // 2 + 1]
         limits = {
-            "inside which there are too few particles": float(off_center[min(MIN_COUNT // 2, len(off_center) - 1)]),
+            "inside which there are too few particles": float(off_center[-1]) * JUST_INSIDE,
             "the softening length": particles.softening,
             "inside which the error of the centre matters": CENTER_NOISES * census.noise,
         }
@@ -146,12 +148,17 @@ def default_bin_count(census: Census, inner: float, outer: float) -> int:
     return int(np.clip(round(10 * np.log10(max(count, 1)) - 15), FEWEST_BINS, MOST_BINS))
 
 
-def merged_edges(counts: np.ndarray) -> np.ndarray:
-    """The indices of the edges to keep, so that every bin holds at least MIN_COUNT particles."""
+def least_count(total: float, inequality: float) -> int:
+    """Return the fewest particles that a bin may hold, among `total` whose masses have this ⟨m²⟩/⟨m⟩²."""
+    return round(min(MIN_COUNT * inequality, max(total / SMALL_SAMPLE_BINS, SMALLEST_COUNT)))
+
+
+def merged_edges(counts: np.ndarray, least: int) -> np.ndarray:
+    """Return the indices of the edges to keep, so that every bin holds at least so many particles."""
     kept, held = [0], 0.0
     for index, count in enumerate(counts, 1):
         held += count
-        if held >= MIN_COUNT:
+        if held >= least:
             kept.append(index)
             held = 0
     if len(kept) == 1:

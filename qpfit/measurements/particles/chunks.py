@@ -23,6 +23,7 @@ class Chunk(NamedTuple):
     positions: np.ndarray
     velocities: np.ndarray | None
     masses: np.ndarray | None
+    velocity_errors: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class ParticleSource:
     origin: np.ndarray = field(default_factory=lambda: np.zeros(3))
     softening: float = 0.0
     softening_kernel: str = ""  # if the particles are in equilibrium with that softening; initial conditions may not be
+    time: float | None = None  # as the file states it; in a cosmological run often the scale factor
     provenance: Mapping[str, Any] = field(default_factory=dict)  # of a file that qpfit wrote
     cosmology: dict[str, float] = field(default_factory=dict)  # redshift, h, omega_matter and hubble_rate
 

@@ -38,7 +38,7 @@ def counted_shells(edges: np.ndarray, sums: Sums, bins: np.ndarray, is_whole: bo
         if (held >= FEWEST and is_wide) or index == last:
             outer.append(index)
     kept = np.concatenate([inner[:0:-1], bins, outer[1:]]).astype(int)
-    mass, square = (np.add.reduceat(sums[name], np.r_[0, kept + 1])[:-1] for name in ("m", "m2"))
+    mass, square = (np.add.reduceat(sums[name], np.r_[0, kept + 1])[:-1] for name in ("m", "noise"))
     shells = {"edges": np.append(0, edges[kept]), "mass": mass, "count": mass**2 / np.where(square > 0, square, 1)}
     if not is_whole:
         return shells

@@ -33,6 +33,15 @@ class PhaseSpace:
         return 1 / float(self.square_masses.sum())
 
 
+@dataclass(frozen=True, eq=False)
+class SpeedSample:
+    """Some of the particles at all radii, from the centre outwards."""
+
+    r: Array
+    speed: Array
+    masses: Array  # they sum to 1
+
+
 class Collector:
     """Watches a pass over particles. For each point it holds Σm, Σm², Σm ln r, Σm v² and Σm (v_T/v)²."""
 

@@ -1,25 +1,42 @@
 """The steps from particles to a table of density, dispersions and anisotropy."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from astropy.table import Table
 
 from qpfit.errors import InputError
 from qpfit.measurements.particles import bin_edges, outside, shell_sums
+from qpfit.measurements.particles.binding import BoundRegion
 from qpfit.measurements.particles.census import Census, choose_box, find_bulk_velocity, take_census
 from qpfit.measurements.particles.chunks import MIN_PARTICLES, ParticleSource, check_limit
 from qpfit.measurements.particles.given_geometry import GivenGeometry
-from qpfit.measurements.particles.profile_table import tabulate
+from qpfit.measurements.particles.phase_space import SpeedSample
+from qpfit.measurements.particles.profile_table import mass_of_one, tabulate
 from qpfit.measurements.particles.shape import measure_shape
-from qpfit.measurements.particles.survey import SAMPLE_SIZE, Reader, Survey, make_reader, take_survey
+from qpfit.measurements.particles.survey import SAMPLE_SIZE, Reader, Survey, make_reader, norm, take_survey
+from qpfit.measurements.particles.velocity_errors import VelocityErrors
+from qpfit.profiles.mass import CountedMass
 from qpfit.progress import progress_bar
+
+MOST_SPEEDS = 5000  # particles that are kept, to see how many are unbound
+MATTERING_ERRORS = 0.98  # the mean worth of a velocity, below which errors blur the particles' orbits
+
+
+@dataclass(frozen=True, eq=False)
+class Binned:
+    """A profile of particles, with what its table cannot hold."""
+
+    table: Table
+    counted: CountedMass  # in the table's units
+    speeds: SpeedSample | None  # if the velocities are exact enough to tell each particle's orbit
+    region: BoundRegion | None = None  # if only the bound particles were used
 
 
 def measure_profile(
     particles: ParticleSource, given: GivenGeometry, notes: list[str], progress: bool, watch: shell_sums.Watcher | None
-) -> Table:
+) -> Binned:
     _check(particles)
     passes = 3 if particles.count > SAMPLE_SIZE else 2
     with progress_bar(passes * particles.count, "Reading", progress) as bar:
@@ -39,15 +56,28 @@ def measure_profile(
         innermost, outermost = bin_edges.counted_range(census, box, reach, extent)
         fine, first = outside.extended(edges, innermost, outermost)
         in_bins = watch and (lambda chunk, _: watch(chunk, edges))
-        fine_sums = shell_sums.accumulate(read, fine, census.center, box, bulk, particles.hubble_rate, in_bins)
+        speeds = _speeds(census, bulk, particles.hubble_rate) if particles.has_velocities else None
+        errors = (
+            VelocityErrors.of(census.points, float(np.median(speeds.speed)) ** 2 / 3 or 1.0)
+            if speeds
+            else VelocityErrors()
+        )
+        frame = shell_sums.Frame(census.center, box, bulk, particles.hubble_rate, errors)
+        fine_sums, counter = shell_sums.accumulate(read, fine, frame, in_bins)
 
+    fine_sums = shell_sums.with_mass_noise(fine_sums)
+    if census.points.variances.size:
+        notes.append(errors.note)
+        speeds = speeds if fine_sums["worth"].sum() > MATTERING_ERRORS * fine_sums["count"].sum() else None
     kept = np.arange(len(edges))
     if not isinstance(given.bins, np.ndarray):
-        kept = bin_edges.merged_edges(fine_sums["count"][first + 1 : first + len(edges)])
+        count, worth, mass, noise = (
+            fine_sums[name][first + 1 : first + len(edges)] for name in ("count", "worth", "m", "noise")
+        )
+        least = bin_edges.least_count(worth.sum(), (noise * count**2 / (mass**2 + 1e-300)).sum() / max(count.sum(), 1))
+        kept = bin_edges.merged_edges(worth, least)
         if len(kept) < len(edges):
-            notes.append(
-                f"{len(edges) - 1} bins became {len(kept) - 1}, so that each holds {bin_edges.MIN_COUNT} or more."
-            )
+            notes.append(f"{len(edges) - 1} bins became {len(kept) - 1}, so that each holds {least} or more.")
     counted = outside.counted_shells(fine, fine_sums, first + kept, is_whole=outermost == extent)
     table = tabulate(particles, edges[kept], shell_sums.regroup(fine_sums, first + kept), counted, notes)
     table.meta["center"] = census.center.tolist()
@@ -56,11 +86,21 @@ def measure_profile(
         table.meta["softening"] = {"length": float(particles.softening), "kernel": particles.softening_kernel}
     if particles.hubble_rate:
         table.meta["cosmology"] = {name: float(value) for name, value in particles.cosmology.items()}
+    if particles.time is not None:
+        table.meta["time"] = float(particles.time)
     if box is not None:
         table.meta["box_size"] = box.tolist()
     if particles.has_velocities:
         table.meta["bulk_velocity"] = bulk.tolist()
-    return table
+    enclosed = counter.counted(np.inf if outermost == extent else outermost)
+    return Binned(table, enclosed.times(mass_of_one(particles, fine_sums)), speeds)
+
+
+def _speeds(census: Census, bulk: np.ndarray, hubble_rate: float) -> SpeedSample:
+    step = len(census.radii) // MOST_SPEEDS + 1
+    points, weights = census.points.take(np.arange(0, len(census.radii), step)), census.multiplicity[::step]
+    speed = norm(points.velocities - bulk + hubble_rate * points.positions)
+    return SpeedSample(census.radii[::step], speed, points.masses * weights / (points.masses @ weights))
 
 
 def _choose_edges(

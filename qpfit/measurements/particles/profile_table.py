@@ -8,6 +8,11 @@ from qpfit.measurements.particles import shell_sums
 from qpfit.measurements.particles.chunks import TABLE_UNITS, ParticleSource
 
 
+def mass_of_one(particles: ParticleSource, sums: shell_sums.Sums) -> float:
+    """Return what a unit of the summed mass is in the table. Plain particles without masses weigh 1 in all."""
+    return 1.0 if particles.has_masses or particles.physical else float(1 / sums["count"].sum())
+
+
 def tabulate(
     particles: ParticleSource,
     edges: np.ndarray,
@@ -18,11 +23,10 @@ def tabulate(
     count = sums["count"]
     if not count[1:-1].any():
         raise InputError("no particle lies in the bins: check their units and the centre")
-    mass_unit = 1.0
+    mass_unit = mass_of_one(particles, sums)
     if not particles.has_masses and particles.physical:
         notes.append("There are no masses, so the density and the enclosed mass count particles.")
     elif not particles.has_masses:
-        mass_unit = 1 / count.sum()
         notes.append("There are no masses, so each particle has mass 1/N.")
     notes.append(
         f"Of {count.sum():,.0f} particles, {count[0]:,.0f} lie inside the first bin and {count[-1]:,.0f} beyond "
@@ -51,7 +55,7 @@ def tabulate(
     table.meta.update(source=particles.name, notes=notes, enclosed_mass=enclosed.tolist(), flowing_radii=flowing)
     if flowing:
         table.meta["infalling_radii"] = values["radius"][
-            shell_sums.flowing_shells(sums) & (sums["m vr"][1:-1] < 0)
+            shell_sums.flowing_shells(sums) & (sums["w vr"][1:-1] < 0)
         ].tolist()
     counted = counted | {"mass": mass_unit * counted["mass"]}
     table.meta["counted"] = {name: values.tolist() for name, values in counted.items()}

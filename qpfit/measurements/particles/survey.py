@@ -19,14 +19,15 @@ LARGEST_VALUE = 1e50  # sums of m² v⁴ must stay finite; larger numbers are da
 
 
 class Points(NamedTuple):
-    """Particles in the table's units. Without masses each weighs 1; without velocities that array is (k, 0)."""
+    """Particles in the table's units. Without masses each weighs 1. Arrays that they lack are (k, 0)."""
 
     positions: np.ndarray
     velocities: np.ndarray
     masses: np.ndarray
+    variances: np.ndarray  # of the errors of the velocities
 
     def take(self, index: np.ndarray) -> "Points":
-        return Points(self.positions[index], self.velocities[index], self.masses[index])
+        return Points(*(values[index] for values in self))
 
 
 Reader = Callable[[], Iterator[Points]]
@@ -55,7 +56,12 @@ def make_reader(particles: ParticleSource, advance: Callable[[int], object]) -> 
                 masses = _checked(chunk.masses, particles.scale("mass"), "mass", done)
                 if np.any(masses < 0):
                     raise InputError(f"particle {done + int(np.argmax(masses < 0))} has a negative mass")
-            points = Points(positions, velocities, masses)
+            variances = np.empty((size, 0))
+            if particles.has_velocities and chunk.velocity_errors is not None:
+                variances = _checked(chunk.velocity_errors, particles.scale("velocity"), "velocity error", done) ** 2
+                if np.any(negative := np.any(chunk.velocity_errors < 0, axis=1)):
+                    raise InputError(f"particle {done + int(np.argmax(negative))} has a negative velocity error")
+            points = Points(positions, velocities, masses, variances)
             if masses.any():
                 yield points if masses.all() else points.take(masses > 0)
             done += size

@@ -1,4 +1,4 @@
-"""What follows from a redshift: the critical density, and the distance."""
+"""What follows from a redshift: the densities that define a halo, and the distance."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,33 +8,43 @@ import numpy as np
 
 from qpfit.errors import InputError
 from qpfit.numerics.quadrature import gauss
-from qpfit.profiles.laws import HUBBLE, OMEGA_MATTER
+from qpfit.overdensity import Overdensity
 from qpfit.units import LIGHT, scalar
+
+HUBBLE, OMEGA_MATTER = 0.07, 0.3  # km/s/kpc, and of a flat universe: the cosmology if none is given
 
 
 @dataclass(frozen=True)
 class Universe:
-    """Enough of a cosmology for the critical density, which is 3H²/8πG."""
+    """Enough of a cosmology for the critical density, which is 3H²/8πG, and the mean one."""
 
     hubble_rate: float  # H(z) in km/s/kpc
+    omega_matter: float  # at that redshift
     name: str
 
     @classmethod
     def of(cls, redshift: float | None, cosmology: Any, header: Mapping[str, float] | None) -> "Universe":
-        """What is not given comes from a snapshot's `header`, or else is as in `NFW.from_virial`."""
+        """What is not given comes from a snapshot's `header`, or else from the default cosmology."""
         z = (header["redshift"] if header else 0.0) if redshift is None else scalar(redshift, "redshift")
         if not z > -1:
             raise InputError(f"redshift must be above -1, not {z:g}")
         if cosmology is not None:
             known = _astropy_cosmology(cosmology)
-            return cls(
-                float(known.H(z).to_value("km / (s kpc)")), f"{known.name or 'the cosmology given'} at z = {z:g}"
-            )
-        if header and redshift is None:
-            return cls(header["hubble_rate"], f"the snapshot's cosmology at z = {z:.4g}")
+            name = f"{known.name or 'the cosmology given'} at z = {z:g}"
+            return cls(float(known.H(z).to_value("km / (s kpc)")), float(known.Om(z)), name)
         today, matter = (0.1 * header["h"], header["omega_matter"]) if header else (HUBBLE, OMEGA_MATTER)
-        name = f"H0 = {1e3 * today:.4g} km/s/Mpc and a flat Omega_m = {matter:.4g} at z = {z:g}"
-        return cls(float(today * np.sqrt(1 + matter * ((1 + z) ** 3 - 1))), name)
+        if header and redshift is None:
+            rate, name = header["hubble_rate"], f"the snapshot's cosmology at z = {z:.4g}"
+        else:
+            rate = float(today * np.sqrt(1 + matter * ((1 + z) ** 3 - 1)))
+            name = f"H0 = {1e3 * today:.4g} km/s/Mpc and a flat Omega_m = {matter:.4g} at z = {z:g}"
+        return cls(rate, matter * (1 + z) ** 3 * (today / rate) ** 2, name)
+
+    def mass_per_cube(self, overdensity: Overdensity) -> float:
+        """Return GM/r³ of a halo at that overdensity."""
+        if not (ratio := overdensity.over_critical(self.omega_matter)) > 0:
+            raise InputError(f"the overdensity {overdensity.name} needs Omega_m; give a cosmology (--cosmology)")
+        return ratio * self.hubble_rate**2 / 2
 
 
 def _astropy_cosmology(cosmology: Any) -> Any:
