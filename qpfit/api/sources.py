@@ -76,9 +76,14 @@ def with_pair_joined(source: Any) -> Any:
     if not all(isinstance(part, np.ndarray) and part.ndim == 2 and 3 in part.shape for part in source[:2]):
         return source
     from qpfit.io.snapshots import is_snapshot
+    from qpfit.io.snapshots.list_columns import may_be_stream
 
     positions, velocities = (part if part.shape[1] == 3 else part.T for part in source[:2])
-    if not is_snapshot(positions):
+    is_paired = positions.shape == velocities.shape
+    if not (
+        is_snapshot(positions)
+        or (is_paired and may_be_stream(np.hstack([np.array(own[:1000], float) for own in (positions, velocities)])))
+    ):
         return source
     if len(source) == 3 and np.ndim(source[2]) > 1:
         raise InputError("after positions and velocities may come the masses, as one number or one for each particle")
@@ -240,7 +245,7 @@ def _read(
         source, options = tabulate_surface_density(source), {}
     if _holds_stars(source, options):
         return [Input(_read_stars(source, options, r_range, distance, binning.get("center", "auto")))]
-    if _holds_particles(source, options):
+    if _holds_particles(source, options) or (binning.get("bound") and not _names_profile(options)):
         return [_read_snapshot(source, options, r_range, progress, binning)]
     if isinstance(options.get("columns"), Mapping) and "external_mass" in options["columns"]:
         from qpfit.api.host_columns import hosts_in, without_host_columns
@@ -279,10 +284,11 @@ def _read_stars(
 def _holds_particles(source: Any, options: dict[str, Any]) -> bool:
     from qpfit.io.snapshots import is_snapshot
 
-    roles = options.get("columns") or {}
-    if "radius" in roles or options.get("projected"):
-        return False
-    return "x" in roles or is_snapshot(source)
+    return not _names_profile(options) and ("x" in (options.get("columns") or {}) or is_snapshot(source))
+
+
+def _names_profile(options: dict[str, Any]) -> bool:
+    return "radius" in (options.get("columns") or {}) or bool(options.get("projected"))
 
 
 def _read_snapshot(

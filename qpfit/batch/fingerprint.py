@@ -58,7 +58,7 @@ def _fingerprint(item: Item, of_path: Callable[[Path], list[bytes]]) -> str:
     contents = [(is_stars, None if is_path(source) else source) for is_stars, source in sources]
     digest = hashlib.sha256()
     try:
-        _feed(digest, [item.group, item.is_system, sorted(item.options.items()), contents, files])
+        _feed(digest, [item.group, item.is_system, item.sphere, sorted(item.options.items()), contents, files])
     except (UnknownStateError, RecursionError):
         return uuid.uuid4().hex
     return digest.hexdigest()

@@ -15,6 +15,7 @@ from qpfit.api.sources import READER_OPTIONS, StarFile
 from qpfit.errors import InputError
 from qpfit.io.file_types import is_hdf5
 from qpfit.io.job_file import Job, read_job
+from qpfit.io.snapshots.conventions import PIECE
 from qpfit.io.tables import list_groups, read_tables, split_table
 from qpfit.io.tables.row_per_object import INDEX, holds_row_per_object
 from qpfit.options import ANISOTROPY_WORDS
@@ -34,6 +35,16 @@ class Listed:
         return StarFile(source) if self.stars else source
 
 
+@dataclass(frozen=True)
+class Sphere:
+    """The part of a box that holds one halo. Lengths are in the box's own numbers, unless they are in kpc."""
+
+    center: tuple[float, ...]
+    radius: float
+    center_in_kpc: bool
+    radius_in_kpc: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Item:
     name: str
@@ -42,6 +53,7 @@ class Item:
     group: str | None = None
     is_system: bool = False
     problem: str = ""  # why it cannot be fitted, if that is known already
+    sphere: Sphere | None = None  # if its source is a box
 
     def with_paths(self, change: Callable[[Any], Any]) -> "Item":
         """Return it with every path that its source and its options name changed."""
@@ -112,6 +124,7 @@ def find_items(sources: Any, by: Any, options: dict[str, Any]) -> list[Item]:
         by = INDEX
     if by is not None:
         return _by_column(inputs, by, options)
+    inputs = _without_further_pieces(inputs)
     paths = {Path(listed.source) for listed in inputs if is_path(listed.source)}
     stems, names = Counter(path.stem for path in paths), Counter(path.name for path in paths)
     items = {}
@@ -121,11 +134,30 @@ def find_items(sources: Any, by: Any, options: dict[str, Any]) -> list[Item]:
             continue
         path, own = Path(listed.source), options | listed.reading
         name = path.stem if stems[path.stem] == 1 else path.name if names[path.name] == 1 else path.as_posix()
+        whole = _whole_snapshot(listed)
+        name = whole.stem if whole and sum(other.name.startswith(f"{whole.stem}.") for other in paths) == 1 else name
         groups = [] if own.get("group") or listed.stars or _is_job(path) else _separate_groups(path, own)
         for group in groups or [None]:
             label = name if group is None else group if len(inputs) == 1 else f"{name}:{group}"
             items[label] = replace(_item(label, replace(listed, source=str(path)), options), group=group)
     return list(items.values())
+
+
+def _whole_snapshot(listed: Listed) -> Path | None:
+    """Return the name without its number, such as snap_010.hdf5, if the file is one piece of a snapshot."""
+    from qpfit.io.snapshots.gadget import is_one_piece
+
+    if not is_path(listed.source) or not (match := re.fullmatch(PIECE, (path := Path(listed.source)).name)):
+        return None
+    return path.with_name(match[1] + (match[2] or ".gadget")[1:]) if is_one_piece(path) else None
+
+
+def _without_further_pieces(inputs: list[Listed]) -> list[Listed]:
+    """Any piece stands for its whole snapshot."""
+    first_of: dict[Any, Listed] = {}
+    for place, listed in enumerate(inputs):
+        first_of.setdefault(_whole_snapshot(listed) or place, listed)
+    return list(first_of.values())
 
 
 def _has_row_per_object(listed: Listed) -> bool:

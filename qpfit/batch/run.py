@@ -5,6 +5,7 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
@@ -14,12 +15,14 @@ from qpfit.api.combinations import Request, refuse_impossible
 from qpfit.api.parts import Parts
 from qpfit.api.sources import READER_OPTIONS, Source
 from qpfit.atomic import PathLike
+from qpfit.batch.centers import cut_from_box, items_at_centers
 from qpfit.batch.fingerprint import fingerprints
 from qpfit.batch.items import Item, find_items
 from qpfit.batch.pools import open_pool
 from qpfit.batch.store import Store
 from qpfit.batch.work import Done, failure, fit_item
 from qpfit.errors import FitWarning, InputError
+from qpfit.io.tables import TableSource
 from qpfit.options import FLAGS_OF, FitOptions
 from qpfit.progress import progress_bar
 from qpfit.version import code_version
@@ -30,6 +33,7 @@ def fit_many(
     directory: PathLike,
     *,
     by: str | int | None = None,
+    centers: TableSource | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     system: bool = False,
@@ -42,7 +46,8 @@ def fit_many(
     the rows of all sources are grouped by that column. The options are those of `fit`, and replace a job's. A rerun
     skips the objects whose input, options and qpfit are unchanged. `scheduler` is the address of a Dask scheduler,
     whose workers must see any files named. A dict of parts is fitted with `fit_system`, as each snapshot is
-    with `system`.
+    with `system`. `centers` is a table of x, y, z and radius, or its path: the one source is then a box, which is read
+    once, and a halo is fitted at each row.
 
     >>> laws = {"cusp": qpfit.profiles.Hernquist(), "core": qpfit.profiles.Plummer()}
     >>> qpfit.fit_many(laws, "laws", workers=1, progress=False)["status"].tolist()
@@ -56,6 +61,10 @@ def fit_many(
     refuse_impossible(Request(shared))  # before any worker starts
     store, items = Store(directory), find_items(sources, by, options)
     items = [replace(item, is_system=True) for item in items] if system else items
+    if centers is not None:
+        if len(items) != 1 or by is not None:
+            raise InputError(f"centers (--centers) goes with one snapshot, and here are {len(items)} objects")
+        items = items_at_centers(items[0], centers)
     if not items:
         raise InputError("there is nothing to fit")
     for item in items:
@@ -65,7 +74,13 @@ def fit_many(
     rows = [store.finished(item, mark) for item, mark in zip(items, prints, strict=True)]
     waiting = deque(i for i, row in enumerate(rows) if row is None)
     reused = len(items) - len(waiting)
-    with progress_bar(len(waiting), "fits", progress) as bar:
+    with ExitStack() as stack:
+        if centers is not None and waiting:
+            store.directory.mkdir(parents=True, exist_ok=True)
+            cut = stack.enter_context(cut_from_box([items[i] for i in waiting], store.directory, progress))
+            for i, item in zip(waiting, cut, strict=True):
+                items[i] = item
+        bar = stack.enter_context(progress_bar(len(waiting), "fits", progress))
 
         def keep(i: int, done: Done) -> None:
             rows[i] = store.keep(items[i], prints[i], done)

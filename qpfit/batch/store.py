@@ -90,8 +90,10 @@ class Store:
             cells = [row.get(name) for row in rows]
             if name in TEXT_COLUMNS or name.endswith("_unit"):
                 table[name] = [" ".join(encodable(cell or "").split()) for cell in cells]
+            elif name == "ok" or name.endswith("relaxed"):
+                table[name] = list(map(bool, cells))
             else:
-                table[name] = cells if name == "ok" else [np.nan if cell is None else float(cell) for cell in cells]
+                table[name] = [np.nan if cell is None else float(cell) for cell in cells]
         buffer = StringIO()
         writer = csv.writer(buffer, lineterminator="\n")
         writer.writerows([table.colnames, *([_as_text(cell) for cell in row] for row in table.iterrows())])

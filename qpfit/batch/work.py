@@ -5,6 +5,7 @@ from typing import Any
 
 from qpfit.batch.items import Item
 from qpfit.errors import InputError
+from qpfit.fitting.judgement.findings import What
 from qpfit.thread_safety import ignoring_warnings
 from qpfit.version import code_version
 
@@ -69,4 +70,13 @@ def fit_item(item: Item) -> Done:
 
 def _numbers(summary: dict[str, Any]) -> dict[str, Any]:
     units = {f"{name}_unit": (summary["units"] or {}).get(name, "") for name in ("length", "mass")}
-    return summary["anisotropy"] | {name: summary[name] for name in NUMBERS} | units
+    found = summary["anisotropy"] | {name: summary[name] for name in NUMBERS} | units
+    found |= {"beta": summary["mean_beta"]}
+    if snapshot := next((own["snapshot"] for own in summary["inputs"] if "snapshot" in own), None):
+        found |= {name: snapshot[name] for name in ("time", "redshift")}
+        found |= dict(zip(("center_x", "center_y", "center_z"), snapshot["center"], strict=True))
+    if orbits := summary["orbits"]:
+        found |= {"misplaced_mass": orbits["misplaced_mass"], "misplaced_mass_noise": orbits["noise"]}
+    if "center_offset" in summary["estimates"]:
+        found["relaxed"] = not any(finding["code"] == What.UNRELAXED.value for finding in summary["findings"])
+    return found

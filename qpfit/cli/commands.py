@@ -73,11 +73,12 @@ def batch(arguments: Namespace) -> int:
     job = with_flags({"table": [{"path": path} for path in arguments.inputs]}, arguments)
     tables = job.pop("table")
     paths = [table["path"] for table in tables]
-    _refuse_overwriting(paths, [Path(arguments.output) / name for name in ("summary.csv", "summary.ecsv")])
+    outputs = [Path(arguments.output) / name for name in ("summary.csv", "summary.ecsv")]
+    _refuse_overwriting([*paths, *filter(None, [arguments.centers])], outputs)
     if not any(Path(path).exists() for path in paths):
         raise InputError(f"there is no file {paths[0]}")
     inputs: Any = [Listed(table["path"], table_options(table), "stars" in table, job) for table in tables]
-    where = {name: getattr(arguments, name) for name in ("by", "workers", "scheduler", "progress")}
+    where = {name: getattr(arguments, name) for name in ("by", "centers", "workers", "scheduler", "progress")}
     table = qpfit.fit_many(inputs, arguments.output, **where, system=bool(arguments.system), **fit_options(job))
     counts, bad = Counter(table["verdict"]), table[~table["ok"]]
     unfitted = sum(table["status"] == "failed")

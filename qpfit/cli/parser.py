@@ -142,6 +142,9 @@ def build_parser() -> argparse.ArgumentParser:
         "--stars", action="extend", nargs="+", metavar="FILE", help="a star list for each object; or catalogues"
     )
     batch.add_argument("--by", metavar="COLUMN", help="in catalogues, the column that names the object of each row")
+    batch.add_argument(
+        "--centers", metavar="TABLE", help="x, y, z, radius and any name of each halo in one box, in its own numbers"
+    )
     batch.add_argument("--workers", type=int, metavar="N", help="local processes (default: all cores)")
     batch.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler to use instead")
     _fit_flags(batch, 0)

@@ -11,7 +11,7 @@ from qpfit.fitting.distance import stretched
 from qpfit.fitting.judgement.degeneracy_checks import check_best_is_typical
 from qpfit.fitting.judgement.estimates import check_dark_kinds, free_estimates, list_estimates
 from qpfit.fitting.judgement.findings import Finding, Severity, What
-from qpfit.fitting.judgement.halo_checks import check_debris, check_halo
+from qpfit.fitting.judgement.halo_checks import check_debris, check_halo, relaxation
 from qpfit.fitting.judgement.halo_numbers import halo_of_data
 from qpfit.fitting.judgement.intervals import Estimate, Intervals, in_units
 from qpfit.fitting.judgement.model_checks import check_model
@@ -79,6 +79,11 @@ def fit_tables(solved: Solved, facts: HaloFacts, sampled: Uncertainty | None = N
         estimates = free_estimates(estimates, problem, core, uncertainty.models)
     halo, beyond = halo_of_data(intervals, problem, core, facts.universe, facts.overdensities, facts.counted)
     estimates |= halo | {name: Estimate(*numbers) for name, numbers in facts.shape.items()}
+    # Estimates of particles are in kpc or in plain numbers, as the internal radii are.
+    relaxed, unrelaxed = relaxation(
+        core, facts, halo["r200"].value if "r200" in halo else _radii(problem.fitted_span)[1]
+    )
+    estimates |= relaxed
     if facts.bound_mass:
         estimates["bound_mass"] = in_units(Estimate.exactly(facts.bound_mass), MASS, full.assumptions.units)
     if not uncertainty.models:  # any draws only gave the intervals
@@ -95,6 +100,7 @@ def fit_tables(solved: Solved, facts: HaloFacts, sampled: Uncertainty | None = N
         *(check_flat_tail(lead, core) if lead.is_projected and "background0" not in fit.values else ()),
         *check_flow(lead),
         *beyond,
+        *unrelaxed,
         *check_dark_kinds(estimates, full.assumptions, core),
         *check_halo(problem, facts),
         *check_lists(problem.measured, core, facts.universe.hubble_rate if full.assumptions.units else None),

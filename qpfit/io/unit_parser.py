@@ -8,6 +8,7 @@ from functools import lru_cache
 from typing import TypeAlias
 
 import astropy.units as u
+from astropy import constants
 
 from qpfit.thread_safety import ignoring_warnings, one_at_a_time
 
@@ -26,6 +27,7 @@ _SPELLINGS = (
     (u.rad, "rad radian radians"),
     (u.Msun, "msun msol msolar solmass mo"),
     (u.Lsun, "lsun lsol lsolar sollum lo"),
+    (u.GeV, "gev"),
     (u.s, "s sec"),
     (u.yr, "yr year"),
     (u.km / u.s, "kms kmps"),
@@ -85,6 +87,8 @@ def _from_astropy(text: str, unit: u.UnitBase) -> StatedUnit:
     # Astropy reads the Hubble parameter h as an hour.
     if any(base.name in ("h", "littleh") for base in powers):
         return StatedUnit(text, understood=False)
+    if unit.is_equivalent(u.GeV / u.cm**3):  # as the local dark density is quoted
+        unit = u.Unit((unit / constants.c**2).to(u.Msun / u.kpc**3))
     if unit == u.dex:
         return StatedUnit(text, logarithmic=True)
     if u.ct in powers:
@@ -128,6 +132,7 @@ def _normalise(text: str) -> str:
     text = re.sub(r"[⁻⁺]?[⁰¹²³⁴-⁹]+", lambda match: "^" + match[0], text)
     text = unicodedata.normalize("NFKC", text).lower().replace("−", "-").replace("**", "^").replace("′", "'")
     text = re.sub(r"\\[,;! ]|~(?=\S)", " ", text)  # LaTeX's spaces
+    text = re.sub(r"gev\s*(/\s*c\^?2|c\^?-2)(?![a-z])", "gev", text)
     text = re.sub(r"\\(?:rm|mathrm|text)|[$\\{}]", "", text)
     text = re.sub(r"\b([ml])[ _]?(?:☉|⊙|odot|sun|solar|sol)|(?<=[\d_])([ml])_?(?:☉|⊙|sun)", r"\1\2sun", text)
     text = re.sub(r"^l(?=\s*/\s*k?pc)", "lsun", re.sub(r"^mag\(ab\s*(/.*)\)$", r"mag\1", text))

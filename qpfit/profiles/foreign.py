@@ -25,6 +25,14 @@ MESH = uniform_mesh(-22, 26, TABLE_STEP)  # ln r in the other code's units
 Field = Callable[[Array, float, float], Array]  # an inward force or a density, at (r, cos θ, φ)
 
 
+class UnsoundForceError(InputError):
+    """The force is not finite and attractive at all radii."""
+
+
+def galpy_has_units(potential: Any) -> bool:
+    return bool(getattr(potential, "_roSet", False) or getattr(potential, "_voSet", False))
+
+
 def from_galpy(potential: Any, wants_units: bool) -> tuple[MassCurve, bool]:
     forces = _compiled_forces(potential) or _python_forces(potential)
 
@@ -33,7 +41,7 @@ def from_galpy(potential: Any, wants_units: bool) -> tuple[MassCurve, bool]:
         outward, upward = forces(r * sin, r * cos, phi)
         return -(outward * sin + upward * cos)
 
-    physical = bool(getattr(potential, "_roSet", False) or getattr(potential, "_voSet", False))
+    physical = galpy_has_units(potential)
     length, speed = (potential._ro, potential._vo) if physical else (1.0, 1.0)
     if wants_units and not physical:
         if not _holds_milky_way(potential):
@@ -180,7 +188,7 @@ def _monopole(pull: Field, name: str, length: float, speed: float) -> MassCurve:
     clean = np.flatnonzero(np.convolve(rough, np.ones(20), "valid") == 0)
     keep = slice(clean[0], clean[-1] + 26) if len(clean) else slice(0)
     if not len(clean) or not np.isfinite(log_mass[keep]).all():
-        raise InputError(f"the external {name} does not give a finite, attractive force at all radii")
+        raise UnsoundForceError(f"the external {name} does not give a finite, attractive force at all radii")
     mesh, log_mass = MESH[keep] + np.log(length), log_mass[keep] + np.log(length * speed**2)
     if np.ptp(log_mass) < 1e-12:
         return MassCurve.point(float(np.exp(log_mass[0])))

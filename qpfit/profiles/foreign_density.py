@@ -1,31 +1,68 @@
 """A potential of galpy, gala or AGAMA as a density law."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from qpfit.aliases import RadialRange
 from qpfit.errors import InputError
 from qpfit.numerics.arrays import Array
+from qpfit.numerics.quadrature import uniform_mesh
 from qpfit.profiles.callables import law_from_callable
 from qpfit.profiles.external import UNBOUNDED, Host, as_list, code_of, host_of
-from qpfit.profiles.foreign import Field, agama_units, direction, directions_to_average, gala_length
+from qpfit.profiles.foreign import (
+    Field,
+    UnsoundForceError,
+    agama_units,
+    direction,
+    directions_to_average,
+    gala_length,
+    galpy_has_units,
+)
 from qpfit.profiles.mass import Law
+from qpfit.ranges import model_range
 from qpfit.thread_safety import one_at_a_time
-from qpfit.units import MASS, G, Units, show
+from qpfit.units import DENSITY, LENGTH, MASS, G, Units, attach, show
 
-AS_TABLE = "Fit a table of its density over the radii that matter"
+AS_TABLE = "Give both ends of a range that leaves this out, as r_range, to fit its density there"
+ROWS_PER_E_FOLD = 12
 POINT_SLOPE = 0.02  # of ln M at the centre; a cusp of r^-2.9 has 0.1
 SAME_MASS = 0.01  # in its logarithm, between the object's forces and its density
+
+
+class NotALawError(InputError):
+    """The object is no law at all radii, although it may be sound over a range."""
+
+
+def table_of_foreign(source: Any, r_range: RadialRange) -> dict[str, Any]:
+    """Return its density over a range, with the mass that its forces show if they can be read."""
+    objects = as_list(source)
+    units = Units() if _has_units(objects[0]) else None
+    low, high = np.log(model_range(r_range, units))
+    log_r = uniform_mesh(low, high, 1 / ROWS_PER_E_FOLD)
+    with one_at_a_time():
+        density = sum(_density(part, units is not None)(np.exp(log_r)) for part in objects)
+    if not np.all(is_sound := (density > 0) & (density < np.inf)):
+        where = show(np.exp(log_r[np.argmin(is_sound)]), LENGTH, units)
+        raise InputError(f"the density of {type(objects[0]).__name__} is not positive at r = {where}; narrow r_range")
+    table = {"radius": attach(np.exp(log_r), LENGTH, units), "density": attach(density, DENSITY, units)}
+    with suppress(InputError):
+        table["mass"] = attach(sum(np.exp(host_of(part, False).mass(log_r)) for part in objects), MASS, units)
+    return table
 
 
 def law_of_foreign(source: Any) -> tuple[Law, Units | None]:
     """The sum of the densities of one object or a list, averaged over spheres."""
     objects = as_list(source)
-    hosts = [host_of(part, wants_units=False) for part in objects]  # this warns of any that is not spherical
-    if len({host.physical for host in hosts}) > 1:
+    if len(set(map(_has_units, objects))) > 1:
         raise InputError("some of the potentials have physical units and some have none")
+    try:
+        hosts = [host_of(part, wants_units=False) for part in objects]  # this warns of any that is not spherical
+    except UnsoundForceError as error:
+        raise NotALawError(f"{error}. {AS_TABLE}") from error
     name, densities = " + ".join(host.name for host in hosts), [_density(part, hosts[0].physical) for part in objects]
     try:
         with one_at_a_time():
@@ -33,9 +70,15 @@ def law_of_foreign(source: Any) -> tuple[Law, Units | None]:
                 law_from_callable(lambda r: sum(density(r) for density in densities))[0], name=name, may_be_rough=True
             )
     except InputError as error:
-        raise InputError(f"the density of {name} cannot be fitted as a law: {error}. {AS_TABLE}") from error
+        raise NotALawError(f"the density of {name} cannot be fitted as a law: {error}. {AS_TABLE}") from error
     _check_same_mass(law, hosts)
     return law, Units() if hosts[0].physical else None
+
+
+def _has_units(source: Any) -> bool:
+    if (code := code_of(source)) == "gala":
+        return bool(source.units["length"].is_equivalent("kpc"))
+    return galpy_has_units(source) if code == "galpy" else bool(agama_units())
 
 
 def _check_same_mass(law: Law, hosts: list[Host]) -> None:
@@ -48,7 +91,7 @@ def _check_same_mass(law: Law, hosts: list[Host]) -> None:
                 "fit. Fit its other parts, and give that one as external="
             )
     if law.mass.total == np.inf and np.diff(law.mass.log_mass[-2:]) > UNBOUNDED * np.diff(law.mass.mesh[-2:]):
-        raise InputError(f"the density of {name} falls as r^-2 or more slowly, so no orbit is bound. {AS_TABLE}")
+        raise NotALawError(f"the density of {name} falls as r^-2 or more slowly, so no orbit is bound. {AS_TABLE}")
     log_r = np.log(law.scales[0]) + np.arange(-3.0, 3.0)
     gravitating = np.logaddexp.reduce([host.mass(log_r) for host in hosts])
     if (gap := np.abs(law.mass(log_r) - gravitating).max()) > SAME_MASS:

@@ -1,7 +1,7 @@
 """Density laws with a closed form. In the formulae x = r/scale."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from scipy.special import betaln, gammaln
@@ -14,6 +14,9 @@ from qpfit.overdensity import Overdensity
 from qpfit.profiles.base import Profile
 from qpfit.profiles.mass import LOG_4PI
 from qpfit.units import LENGTH, MASS, VELOCITY, Units, attach, has_unit, positive, scalar, units_like
+
+if TYPE_CHECKING:
+    from astropy.cosmology import FLRW
 
 
 def log_double_power_law(log_x: Array, alpha: float, beta: float, gamma: float) -> Array:
@@ -79,7 +82,7 @@ class NFW(Profile):
         *,
         overdensity: float | str = 200,
         redshift: float = 0.0,
-        cosmology: Any = None,
+        cosmology: "str | FLRW | None" = None,
         decay: float | None = None,
         core: Scalar | None = None,
         truncation: Scalar | None = None,

@@ -207,8 +207,8 @@ SENTENCES = {
         "fit)."
     ),
     What.FLOWING: (
-        "The bins at {where} flow in or out, so they are not in equilibrium: {advice}leave them out with r_range "
-        "(--rmax {radius})."
+        "The bins at {where} flow in or out, so they are not in equilibrium: {advice}fit a satellite among its debris "
+        "with bound=True (--bound), or else leave them out with r_range (--rmax {radius})."
     ),
     What.OUTSKIRT: (
         "The density is steepest at {where}, and flattens again beyond. Around a halo that is its splashback radius, "
@@ -232,6 +232,10 @@ SENTENCES = {
     What.DEBRIS: (
         "{share} of the particles' mass is not bound to the rest, as with tidal debris. The model counts it, so its "
         "total mass and its size are not the object's: {advice}fit the bound particles with bound=True (--bound)."
+    ),
+    What.UNRELAXED: (
+        "By the usual criteria the particles within {where} are not relaxed: their centre of mass is off by {size:.2g} "
+        "of that radius, where the limit is {most_offset}, and 2T/|U| is {ratio:.3g}, where it is {most_ratio}."
     ),
     What.GADGET_UNITS: (
         "The dispersions are {size:.3g} times the model's, and the root of G in Gadget's default units is 207. "

@@ -54,6 +54,15 @@ def _orbits(orbits: OrbitComparison) -> dict[str, float]:
     return {"misplaced_mass": orbits.misplaced, "noise": orbits.noise, "unbound_mass": orbits.unbound}
 
 
+def _mean_beta(outcome: Outcome) -> float:
+    """Return 1 − T_t/2T_r over the fitted radii."""
+    core = outcome.fit.core
+    low, high = np.log(outcome.fitted_range).clip(core.centre - 30, core.centre + 30)
+    log_r = np.linspace(low, high, 200)
+    radial, tangential = (np.trapezoid(core.moment(*orders, log_r) * np.exp(3 * log_r)) for orders in ((1, 0), (0, 1)))
+    return float(1 - tangential / (2 * radial))
+
+
 def _kurtosis_bounds(outcome: Outcome, model: Model) -> dict[str, float] | None:
     """For a free fit to tables: an example of what they leave open."""
     if not (outcome.is_free and outcome.bounds) or outcome.orbits:
@@ -94,6 +103,7 @@ def collect(outcome: Outcome, model: Model, texts: dict[str, Any]) -> dict[str, 
         "central_potential": number(attach(well.floor + well.span, ENERGY, units)),
         "virial_ratio": number(model.virial_ratio),
         "radial_orbit_ratio": number(model.radial_orbit_ratio),
+        "mean_beta": number(_mean_beta(outcome)),
         "self_gravity": record.self_gravity,
         "free_mass_scale": outcome.assumptions.ratio is not None,
         "external": list(record.external),

@@ -76,7 +76,15 @@ def _describe(table: Table) -> dict[str, Any]:
         for name in table.colnames
         if name in origins or not table.meta.get("stars")
     }
-    return {
+    snapshot = {}
+    if "counted" in table.meta and "center" in table.meta:
+        redshift = table.meta.get("cosmology", {}).get("redshift")
+        snapshot["snapshot"] = {
+            "time": table.meta.get("time"),
+            "redshift": redshift,
+            "center": list(table.meta["center"]),
+        }
+    return snapshot | {
         "source": str(table.meta.get("source", "table")),
         "kind": next((kind for kind in ("stars", "particles", "law") if table.meta.get(kind)), "table"),
         "rows": len(table),

@@ -138,6 +138,7 @@ class What(Enum):
     # Simulated halos
     NO_OVERDENSITY = "overdensity_not_reached"
     DEBRIS = "unbound_debris"
+    UNRELAXED = "not_relaxed"
     GADGET_UNITS = "gadget_default_units"
 
     @classmethod

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from qpfit.fitting.judgement.findings import FIRST, Finding, Severity, What
+from qpfit.fitting.judgement.intervals import Estimate
 from qpfit.fitting.problem import FitProblem
 from qpfit.measurements.particles.binding import MOST_ROUNDS, potential_at
 from qpfit.measurements.snapshot_facts import HaloFacts
@@ -12,6 +13,7 @@ from qpfit.measurements.splashback import splashback_radius
 from qpfit.model.equilibrium import Equilibrium
 
 FLATTENED, ROTATING = 0.65, 0.4  # c/a and v/σ that make a fit approximate, if they are passed by two errors
+MOST_OFFSET, MOST_KINETIC = 0.07, 1.35  # of a relaxed halo (Neto et al. 2007)
 MUCH_DEBRIS = 0.05  # of the mass; the escapers of merger remnants hold less
 BOUND_CORE, FEWEST_BOUND = 0.8, 50  # without such a share and number of the inner particles, the mass is simply wrong
 
@@ -29,6 +31,27 @@ def check_halo(problem: FitProblem, facts: HaloFacts) -> Iterator[Finding]:
         yield Finding(
             What.OUTSKIRT, Severity.APPROXIMATE, where=((radius, radius),), weight=FIRST, details={"radius": radius}
         )
+
+
+def relaxation(core: Equilibrium, facts: HaloFacts, radius: float) -> tuple[dict[str, Estimate], list[Finding]]:
+    """Return the offset of the centre of mass and 2T/|U| within this radius, and a note if either is too large."""
+    sample = facts.speeds
+    if sample is None or np.count_nonzero(kept := (sample.r > 0) & (sample.r < radius)) < FEWEST_BOUND:
+        return {}, []
+    x, shares = sample.positions[kept] / radius, sample.masses[kept] / sample.masses[kept].sum()
+    # Noise alone moves the centre of mass, and adds to any true offset in quadrature.
+    noise = float(np.sqrt(shares**2 @ np.sum(x**2, axis=1)))
+    offset, spread = np.sqrt(max(np.sum((shares @ x) ** 2) - noise**2, 0)), noise / np.sqrt(3)
+    kinetic, pull = sample.speed[kept] ** 2, np.exp(core.well.log_vc2(np.log(sample.r[kept])))
+    ratio = float(shares @ kinetic / (shares @ pull))
+    error = float(np.linalg.norm(shares * (kinetic - ratio * pull)) / (shares @ pull))
+    found = {
+        "center_offset": Estimate(float(offset), float(max(offset - spread, 0)), float(offset + spread)),
+        "kinetic_ratio": Estimate(ratio, ratio - error, ratio + error),
+    }
+    details = {"ratio": ratio, "most_offset": MOST_OFFSET, "most_ratio": MOST_KINETIC}
+    note = Finding(What.UNRELAXED, size=float(offset), where=((radius, radius),), details=details)
+    return found, [note] * bool(offset > MOST_OFFSET or ratio > MOST_KINETIC)
 
 
 def check_debris(problem: FitProblem, core: Equilibrium, facts: HaloFacts, others: list[Finding]) -> list[Finding]:

@@ -15,6 +15,7 @@ Powers = Mapping[str, tuple[float, float]]  # the powers of a and h that make ea
 GADGET_POWERS: Powers = {"length": (1, -1), "velocity": (0.5, 0), "mass": (0, -1)}
 SWIFT_POWERS: Powers = {"length": (1, 0), "velocity": (0, 0), "mass": (0, 0)}
 
+PIECE = r"(.*\.)\d+(\.(?:hdf5|h5|hdf))?"  # the name of one, around its number
 HUBBLE_100 = 0.1  # 100 km/s/Mpc in km/s/kpc
 
 
@@ -100,7 +101,7 @@ def all_pieces(path: Path, count: int) -> list[Path]:
     """Every file of the snapshot to which `path` belongs."""
     if count <= 1:
         return [path]
-    match = re.fullmatch(r"(.*\.)\d+(\.(?:hdf5|h5|hdf))?", path.name)
+    match = re.fullmatch(PIECE, path.name)
     if match is None:
         raise InputError(f"{path} is one of {count} pieces, but its name has no piece number by which to find the rest")
     pieces = []

@@ -13,7 +13,7 @@ from qpfit.errors import InputError
 from qpfit.io.file_types import check_written, is_hdf5
 from qpfit.io.snapshots.conventions import all_pieces
 from qpfit.io.snapshots.gadget_binary import PARAMETER_FILE, gadget_byte_order, scan_binary
-from qpfit.io.snapshots.gadget_header import Attributes, GadgetHeader, read_header
+from qpfit.io.snapshots.gadget_header import Attributes, GadgetHeader, holds_groups_only, read_header
 from qpfit.io.snapshots.gadget_units import apply_header
 from qpfit.io.snapshots.particle_types import choose_types
 from qpfit.io.snapshots.reading_choices import ReadingChoices
@@ -24,6 +24,19 @@ DATASET_NAMES = {
     "velocity": ("Velocities", "Velocity"),
     "mass": ("Masses", "Mass", "DynamicalMasses"),
 }
+
+
+class FlatVectors:
+    """A dataset in which SUBFIND wrote the three components of each particle one after another."""
+
+    def __init__(self, flat: h5py.Dataset) -> None:
+        self.flat, self.shape, self.dtype, self.name = flat, (len(flat) // 3, 3), flat.dtype, flat.name
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        return np.reshape(self.flat[3 * rows.start : 3 * rows.stop], (-1, 3))
 
 
 def is_gadget(path: Path) -> bool:
@@ -38,10 +51,27 @@ def header_of(path: Path) -> GadgetHeader:
         return header()
 
 
+def _piece_count(header: GadgetHeader) -> int:
+    if header.number("Virtual", default=0):
+        return 1
+    return int(header.number(*["NTask"] * header.groups_only, "NumFilesPerSnapshot", default=1))
+
+
+def is_one_piece(path: Path) -> bool:
+    """Whether the file is one of several that make up a snapshot. It never raises."""
+    try:
+        return is_gadget(path) and _piece_count(header_of(path)) > 1
+    except Exception:  # its fit will say what is wrong
+        return False
+
+
 def read_gadget(path: Path, choices: ReadingChoices) -> ParticleSource:
     header = header_of(path)
-    whole = header.number("Virtual", default=0)
-    pieces = all_pieces(path, 1 if whole else int(header.number("NumFilesPerSnapshot", default=1)))
+    pieces = all_pieces(path, _piece_count(header))
+    if header.groups_only:
+        choices.notes.append(
+            "This SUBFIND file holds only the members of groups, so the density is too low near their edges."
+        )
     if len(pieces) > 1:
         choices.notes.append(f"Read all {len(pieces)} pieces of the snapshot.")
     if PARAMETER_FILE in header.values:
@@ -76,8 +106,11 @@ def _open(path: Path) -> Iterator[tuple[Callable[[], GadgetHeader], dict[int, h5
     """A way to read the header, and the datasets of each particle type."""
     if is_hdf5(path):
         with h5py.File(path, "r") as file:
-            names = [name for name in file if re.fullmatch(r"PartType\d+", name)]
-            yield lambda: read_header(file), {int(name.removeprefix("PartType")): file[name] for name in names}
+            top = file["FOF"] if holds_groups_only(file) else file
+            groups = {
+                int(name.removeprefix("PartType")): top[name] for name in top if re.fullmatch(r"PartType\d+", name)
+            }
+            yield lambda: read_header(file), groups
     else:
         header, groups = scan_binary(path)
         yield lambda: header, groups
@@ -93,7 +126,9 @@ def _groups(pieces: list[Path], chosen: list[int] | None) -> Iterator[tuple[int,
 
 
 def _dataset(group: h5py.Group, dimension: str) -> h5py.Dataset:
-    return next((group[name] for name in DATASET_NAMES[dimension] if name in group), None)
+    found = next((group[name] for name in DATASET_NAMES[dimension] if name in group), None)
+    is_flat = dimension != "mass" and isinstance(found, h5py.Dataset) and found.ndim == 1 and len(found) % 3 == 0
+    return FlatVectors(found) if is_flat and group.parent.name == "/FOF" else found
 
 
 def _table_mass(header: GadgetHeader, number: int) -> float:
@@ -115,7 +150,7 @@ def _total_mass(pieces: list[Path], header: GadgetHeader) -> float:
     return sum(
         float(_masses(group, number, header, rows).sum(dtype=float))
         for number, group in _groups(pieces, None)
-        for rows in row_slices(len(group["Coordinates"]))
+        for rows in row_slices(len(_dataset(group, "length")))
     )
 
 
@@ -129,10 +164,10 @@ def _count(pieces: list[Path], header: GadgetHeader) -> Counter[int]:
                 raise InputError(f"{piece} is from another time than the other pieces of the snapshot")
             for number, group in groups.items():
                 if "Coordinates" in group:
-                    counts[number] += len(group["Coordinates"])
+                    counts[number] += len(_dataset(group, "length"))
                 else:
                     positionless.add(number)  # such as AREPO's tracers
-    low = np.ravel(header.values.get("NumPart_Total", ()))
+    low = np.ravel(() if header.groups_only else header.values.get("NumPart_Total", ()))
     high = np.ravel(header.values.get("NumPart_Total_HighWord", np.zeros(len(low))))
     for number, (low_word, high_word) in enumerate(zip(low, high, strict=False)):
         total = int(low_word) if low_word >= 2**32 else int(low_word) % 2**32 + (int(high_word) << 32)
@@ -148,7 +183,7 @@ def _inspect(pieces: list[Path], chosen: list[int], header: GadgetHeader) -> tup
     """The datasets' attributes, and whether there are velocities and masses."""
     attributes, with_velocities, with_masses = {}, set(), set()
     for number, group in _groups(pieces, chosen):
-        count = len(group["Coordinates"])
+        count = len(_dataset(group, "length"))
         for dimension in DATASET_NAMES:
             dataset = _dataset(group, dimension)
             if dataset is None:
@@ -156,6 +191,7 @@ def _inspect(pieces: list[Path], chosen: list[int], header: GadgetHeader) -> tup
             shape = (count,) if dimension == "mass" else (count, 3)
             if dataset.shape != shape or dataset.dtype.kind not in "fiu":
                 raise InputError(f"{dataset.name} in {group.file.filename} must be numbers of shape {shape}")
+            dataset = dataset.flat if isinstance(dataset, FlatVectors) else dataset
             if hasattr(dataset, "attrs"):
                 check_written(dataset)
                 attributes[dimension] = Attributes(dict(dataset.attrs))

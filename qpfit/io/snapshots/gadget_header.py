@@ -24,6 +24,7 @@ GROUPS = (
     "Header",
     "Cosmology",
     "Units",
+    "FOF",
     "Parameters",
     "RuntimePars",
     "Policy",
@@ -60,6 +61,7 @@ class Attributes:
 class GadgetHeader(Attributes):
     swift: bool = False
     provenance: dict[str, Any] = field(default_factory=dict)
+    groups_only: bool = False  # SUBFIND's output, whose header counts the particles of the whole box
     internal: Scales = field(default_factory=dict)  # SWIFT's units for the run, which need not be the snapshot's
 
     @property
@@ -95,9 +97,15 @@ def read_header(file: h5py.File) -> GadgetHeader:
     provenance, internal = (
         dict(file[name].attrs) if name in file else {} for name in (PROVENANCE_GROUP, "InternalCodeUnits")
     )
-    return GadgetHeader(
-        values, swift, provenance, _swift_units(Attributes(internal)) or _swift_parameter_units(Attributes(values))
-    )
+    units = _swift_units(Attributes(internal)) or _swift_parameter_units(Attributes(values))
+    return GadgetHeader(values, swift, provenance, holds_groups_only(file), units)
+
+
+def holds_groups_only(file: h5py.File) -> bool:
+    """Whether the particles lie under FOF/, and not at the top."""
+    tops = (file, file.get("FOF"))
+    here, in_groups = (isinstance(top, h5py.Group) and any(n.startswith("PartType") for n in top) for top in tops)
+    return in_groups and not here
 
 
 def stated_units(header: GadgetHeader, datasets: dict[str, Attributes]) -> Scales:

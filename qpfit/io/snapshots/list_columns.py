@@ -94,11 +94,20 @@ def looks_like_particles(sample: np.ndarray) -> bool:
     width = sample.shape[1]
     for start in range(min(width - 2, 16)):
         positions, velocities = sample[:, start : start + 3], sample[:, start + 3 : start + 6]
+        if may_be_stream(sample[:, start : start + 6]) and _is_signed(sample[:, start : start + 6]):
+            return True
         if not _may_be_vectors(positions, signed=len(sample) < UNSIGNED_MIN_ROWS) or _is_on_sky(positions):
             continue
         if width <= WIDEST_WITHOUT_VELOCITIES or _may_be_vectors(velocities, signed=True):
             return True
     return False
+
+
+def may_be_stream(points: np.ndarray) -> bool:
+    """Whether six columns may be the particles of tidal debris, whose axes are unequal and correlated."""
+    if points.shape[1] != 6 or len(points) < MIN_PARTICLES or not np.isfinite(points).all():
+        return False
+    return all(_is_varied(triple) and _is_unordered(triple) for triple in np.hsplit(points, 2))
 
 
 def _may_be_vectors(triple: np.ndarray, signed: bool) -> bool:
@@ -153,6 +162,7 @@ def _from_values(sample: np.ndarray, count: int) -> Layout:
         orders = [vectors]
     layouts = [dict(zip(order, rest, strict=True)) for order in orders]
     possible = [layout for layout in layouts if len(sample) > 1 and _fits(layout, sample)]
+    possible = possible or [layout for layout in layouts if _fits_stream(layout, sample)]
     if len(possible) != 1:
         raise InputError(
             f"cannot tell which of the {sample.shape[1]} columns are positions, velocities and positive masses: {HINT}"
@@ -169,6 +179,12 @@ def _fits(layout: Layout, sample: np.ndarray) -> bool:
     return "mass" not in layout or bool(sample[:, layout["mass"]].min() > 0)
 
 
+def _fits_stream(layout: Layout, sample: np.ndarray) -> bool:
+    if "vx" not in layout or not may_be_stream(sample[:, [layout[role] for role in POSITION + VELOCITY]]):
+        return False
+    return "mass" not in layout or bool(sample[:, layout["mass"]].min() > 0)
+
+
 def _is_id(column: np.ndarray) -> bool:
     whole = np.all((column >= 0) & (column < 2.0**64) & (column == np.rint(column)))
     return bool(whole and len(column) and len(np.unique(column)) == len(column))
@@ -176,8 +192,11 @@ def _is_id(column: np.ndarray) -> bool:
 
 def _is_vector(triple: np.ndarray) -> bool:
     low, high = np.quantile(triple, [0.25, 0.75], axis=0)
-    varied = all(len(np.unique(column)) >= min(20, len(column) // 2) for column in triple.T)
-    return bool(varied and (high - low).max() < SPREAD_RATIO * (high - low).min())
+    return bool(_is_varied(triple) and (high - low).max() < SPREAD_RATIO * (high - low).min())
+
+
+def _is_varied(triple: np.ndarray) -> bool:
+    return all(len(np.unique(column)) >= min(20, len(column) // 2) for column in triple.T)
 
 
 def _is_signed(triple: np.ndarray) -> bool:
@@ -186,7 +205,10 @@ def _is_signed(triple: np.ndarray) -> bool:
 
 def _is_scattered(triple: np.ndarray) -> bool:
     """A list may be sorted by one coordinate, but a profile is ordered or correlated in two columns or more."""
-    steps = np.diff(triple, axis=0)
-    ordered = np.maximum((steps >= 0).mean(axis=0), (steps <= 0).mean(axis=0)) > ORDERED
     ranks = triple.argsort(axis=0).argsort(axis=0)
-    return bool(ordered.sum() < 2 and np.abs(np.corrcoef(ranks.T) - np.eye(3)).max() < CORRELATED)
+    return bool(_is_unordered(triple) and np.abs(np.corrcoef(ranks.T) - np.eye(3)).max() < CORRELATED)
+
+
+def _is_unordered(triple: np.ndarray) -> bool:
+    steps = np.diff(triple, axis=0)
+    return bool(np.sum(np.maximum((steps >= 0).mean(axis=0), (steps <= 0).mean(axis=0)) > ORDERED) < 2)

@@ -1,6 +1,5 @@
 """The public call: open a source of particles, and measure its profile."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -18,7 +17,7 @@ from qpfit.io.snapshots.reading_choices import (
 )
 from qpfit.io.snapshots.recognition import Snapshot, open_particles
 from qpfit.measurements.particles.binding import BoundRegion
-from qpfit.measurements.particles.chunks import MIN_PARTICLES, Chunk, ParticleSource
+from qpfit.measurements.particles.chunks import MIN_PARTICLES, ParticleSource, with_equal_masses
 from qpfit.measurements.particles.given_geometry import Bins, Vector, given_geometry
 from qpfit.measurements.particles.profile import Binned, measure_profile
 from qpfit.measurements.particles.shell_sums import Watcher
@@ -98,7 +97,7 @@ def bin_particles(
 
 
 def _bound_part(particles: ParticleSource, region: BoundRegion, notes: list[str]) -> ParticleSource:
-    bound = region.within(particles)
+    bound = region.within(with_equal_masses(particles))
     if bound.count < MIN_PARTICLES:
         raise InputError(f"only {bound.count} of these particles are bound, and a profile needs {MIN_PARTICLES}")
     notes.append(
@@ -107,11 +106,4 @@ def _bound_part(particles: ParticleSource, region: BoundRegion, notes: list[str]
     )
     if region.limit < np.inf:
         notes.append(f"Those beyond r = {particles.show(region.limit)} were taken for a host's.")
-    if particles.has_masses or particles.physical:
-        return bound
-    share = 1 / particles.count  # each keeps the mass that it had among all
-
-    def chunks() -> Iterator[Chunk]:
-        return (chunk._replace(masses=np.full(len(chunk.positions), share)) for chunk in bound.chunks())
-
-    return replace(bound, chunks=chunks, has_masses=True)
+    return bound

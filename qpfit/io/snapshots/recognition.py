@@ -15,6 +15,7 @@ from qpfit.io.file_types import is_hdf5, is_npy, is_npz, reporting_damage
 from qpfit.io.quoting import listing
 from qpfit.io.snapshots.array_lists import open_hdf5_lists, open_npy, open_npz
 from qpfit.io.snapshots.conventions import first_piece, with_provenance
+from qpfit.io.snapshots.cut_outs import CutOut
 from qpfit.io.snapshots.from_pynbody import is_pynbody, load_with_pynbody, read_pynbody
 from qpfit.io.snapshots.gadget import is_gadget, read_gadget
 from qpfit.io.snapshots.in_memory import read_arrays
@@ -50,7 +51,7 @@ def is_snapshot(source: object) -> bool:
             return lists_particles(source)
         if isinstance(source, np.ndarray):
             return source.shape[1:] == (3,) and looks_like_particles(np.array(source[:HEAD_ROWS], float))
-        return is_pynbody(source) or _holds_particles(source)
+        return isinstance(source, CutOut) or is_pynbody(source) or _holds_particles(source)
     except Exception:  # the reader that the caller tries next says what is wrong
         return False
 
@@ -59,6 +60,9 @@ def is_snapshot(source: object) -> bool:
 def open_particles(
     source: Snapshot, velocities: Values | None, masses: Values | None, choices: ReadingChoices
 ) -> Iterator[ParticleSource]:
+    if isinstance(source, CutOut):
+        yield source.opened(choices)
+        return
     is_path = isinstance(source, str | os.PathLike)
     has_own = is_path or is_pynbody(source) or _holds_particles(source)
     if has_own and not (velocities is None and masses is None):

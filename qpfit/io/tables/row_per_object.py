@@ -1,4 +1,4 @@
-"""HDF5 groups in which each row of a two-dimensional dataset is the profile of one object."""
+"""HDF5 groups in which each row of a two-dimensional dataset is the profile of one object; or each column."""
 
 from collections import Counter
 from pathlib import Path
@@ -61,14 +61,40 @@ def read_row_per_object(group: h5py.Group, source: str, objects: int, bins: int)
                 prefix = "log_" * ("log" in before)
                 parts = [(f"{prefix}r_inner{after}", values[:, :-1]), (f"{prefix}r_outer{after}", values[:, 1:])]
             entries += [(own, part.ravel(), unit) for own, part in parts]  # type: ignore[misc]
-    notes = [f"Each of the {objects} rows of its datasets is one profile, and {INDEX} numbers them from 0."]
+    notes = [f"Its datasets hold {objects} profiles, and {INDEX} numbers them from 0."]
     notes += [f"Ignored, as they are not profiles: {listing(left_out)}."] if left_out else []
     return from_columns(entries, source).noting(*notes)
 
 
+class _Transposed:
+    def __init__(self, dataset: h5py.Dataset) -> None:
+        self.dataset, self.shape, self.ndim, self.attrs = dataset, dataset.shape[::-1], 2, dataset.attrs
+
+    def __getitem__(self, everything: tuple[()]) -> np.ndarray:
+        return self.dataset[()].T
+
+
 def _numeric(group: h5py.Group) -> dict[str, h5py.Dataset]:
+    """Return the datasets of numbers, turned if need be so that the radius runs along their last axis."""
     nodes = {name: group.get(name) for name in group}
-    return {n: d for n, d in nodes.items() if isinstance(d, h5py.Dataset) and d.shape and d.dtype.kind in "fiu"}
+    found = {n: d for n, d in nodes.items() if isinstance(d, h5py.Dataset) and d.shape and d.dtype.kind in "fiu"}
+    return {n: _Transposed(d) if d.ndim == 2 else d for n, d in found.items()} if _runs_down(found) else found
+
+
+def _runs_down(datasets: dict[str, h5py.Dataset]) -> bool:
+    """Whether the radii follow the first axis of the profiles, and not the second."""
+    profiles = [own.shape for name, own in datasets.items() if own.ndim == 2 and interpret(name).role in MEASURED]
+    radii = [own for name, own in datasets.items() if _is_radius(name) and own.ndim <= 2]
+    if not (profiles and radii):
+        return False
+    if lists := [len(own) for own in radii if own.ndim == 1 and _rises(own[: 2 * FEWEST_BINS])]:
+        down, across = (any(length - size in (0, 1) for length in lists) for size in profiles[0])
+        return down and not across
+    return radii[0].ndim == 2 and _rises(radii[0][:100, 0]) and not _rises(radii[0][0, :100])
+
+
+def _rises(values: np.ndarray) -> bool:
+    return len(values) >= FEWEST_BINS and bool(np.all(np.diff(values) > 0))
 
 
 def _along_bins(shape: tuple[int, ...], objects: int, bins: int) -> bool:

@@ -58,6 +58,7 @@ def find_reach(census: Census, box: np.ndarray | None, particles: ParticleSource
         return Reach(min(radius, float(box.min()) / 2), True, "the shells reach the walls of the box")
     is_crowded = int(np.sum((radii > 0.9 * radius) & (radii <= radius))) >= SHARP_COUNT
     is_whole = body == len(radii) and _thins_out(radii) and not _is_cut_unevenly(census, radius, is_crowded)
+    is_whole = is_whole or (particles.is_whole and not is_crowded)
     tail = float(radii[max(body - MIN_COUNT, 0)])
     if tail > ELONGATED * radius:
         # Particles crowd against a cut, whereas a flattened system thins out towards its nearest face.

@@ -64,7 +64,8 @@ class BoundRegion:
                 kept = self.holds(x, np.multiply(chunk.velocities, particles.scale("velocity"), dtype=float), slack)
                 yield Chunk(*(None if values is None else values[kept] for values in chunk))  # type: ignore[arg-type]
 
-        return replace(particles, chunks=chunks, count=sum(len(chunk.positions) for chunk in chunks()))
+        count = sum(len(chunk.positions) for chunk in chunks())
+        return replace(particles, chunks=chunks, count=count, is_whole=self.limit == np.inf)
 
 
 def find_bound_region(points: Points, gravity: Gravity, center: Array | None, velocity: Array | None) -> BoundRegion:

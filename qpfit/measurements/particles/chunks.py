@@ -1,7 +1,7 @@
 """Particles that can be read in chunks, and how to make their numbers physical."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,6 +43,7 @@ class ParticleSource:
     origin: np.ndarray = field(default_factory=lambda: np.zeros(3))
     softening: float = 0.0
     softening_kernel: str = ""  # if the particles are in equilibrium with that softening; initial conditions may not be
+    is_whole: bool = False  # it is known that no particle of the object was left out
     time: float | None = None  # as the file states it; in a cosmological run often the scale factor
     provenance: Mapping[str, Any] = field(default_factory=dict)  # of a file that qpfit wrote
     cosmology: dict[str, float] = field(default_factory=dict)  # redshift, h, omega_matter and hubble_rate
@@ -63,6 +64,18 @@ class ParticleSource:
         text = ", ".join(f"{number:.{digits}g}" for number in np.atleast_1d(value))
         unit = f" {UNIT_NAMES[dimension]}" if self.physical else ""
         return (f"({text})" if np.ndim(value) else text) + unit
+
+
+def with_equal_masses(particles: ParticleSource) -> ParticleSource:
+    """Plain particles without masses weigh 1 in all. Before some are left out, give each its share."""
+    if particles.has_masses or particles.physical:
+        return particles
+    share = 1 / particles.count
+
+    def chunks() -> Iterator[Chunk]:
+        return (chunk._replace(masses=np.full(len(chunk.positions), share)) for chunk in particles.chunks())
+
+    return replace(particles, chunks=chunks, has_masses=True)
 
 
 def row_slices(count: int) -> Iterator[slice]:

@@ -38,6 +38,7 @@ class SpeedSample:
     """Some of the particles at all radii, from the centre outwards."""
 
     r: Array
+    positions: Array  # (n, 3), from the centre
     speed: Array
     masses: Array  # they sum to 1
 

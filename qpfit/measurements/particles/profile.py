@@ -20,7 +20,7 @@ from qpfit.measurements.particles.velocity_errors import VelocityErrors
 from qpfit.profiles.mass import CountedMass
 from qpfit.progress import progress_bar
 
-MOST_SPEEDS = 5000  # particles that are kept, to see how many are unbound
+MOST_SPEEDS = 20_000  # particles that are kept, to see whether they are bound and relaxed
 MATTERING_ERRORS = 0.98  # the mean worth of a velocity, below which errors blur the particles' orbits
 
 
@@ -100,7 +100,9 @@ def _speeds(census: Census, bulk: np.ndarray, hubble_rate: float) -> SpeedSample
     step = len(census.radii) // MOST_SPEEDS + 1
     points, weights = census.points.take(np.arange(0, len(census.radii), step)), census.multiplicity[::step]
     speed = norm(points.velocities - bulk + hubble_rate * points.positions)
-    return SpeedSample(census.radii[::step], speed, points.masses * weights / (points.masses @ weights))
+    return SpeedSample(
+        census.radii[::step], points.positions, speed, points.masses * weights / (points.masses @ weights)
+    )
 
 
 def _choose_edges(

@@ -10,6 +10,7 @@ SHRINK = 0.93  # slowly enough that the sphere follows the main body rather than
 SMALLEST_SPHERE = 100  # particles
 RIM = 0.8  # the density at a sphere's edge is measured outside this fraction of its radius
 SIGNIFICANCE = 4.0  # a three-dimensional error exceeds this many standard deviations once in 900 times
+CAPPED_ABOVE = 0.98  # the quantile of the masses; for Kroupa's spectrum a few suns
 GRID_CELLS = 32
 START_RADIUS_IN_BOXES = 1 / 6
 
@@ -23,7 +24,7 @@ class CentreEstimate:
 
 def first_estimates(sample: Points, box: np.ndarray | None) -> list[CentreEstimate]:
     """Estimates from ever smaller spheres, starting with the whole system."""
-    positions, masses, whole = sample.positions, sample.masses, True
+    positions, masses, whole = sample.positions, _capped(sample.masses), True
     if box is not None:
         peak = _densest_cell(positions, masses, box)
         positions = positions - box * np.rint((positions - peak) / box)
@@ -43,7 +44,7 @@ def refine(
 ) -> list[CentreEstimate]:
     """Replace the inner estimates by ones from all particles within `radius` of the best so far."""
     center = best(estimates).center
-    inner = shrink(center + offsets(core.positions, center, box), core.masses, center, RIM * radius)
+    inner = shrink(center + offsets(core.positions, center, box), _capped(core.masses), center, RIM * radius)
     return [estimate for estimate in estimates if estimate.radius > RIM * radius] + inner if inner else estimates
 
 
@@ -85,6 +86,11 @@ def shrink(positions: np.ndarray, masses: np.ndarray, center: np.ndarray, radius
         if near.mean() < 0.7:
             positions, masses = positions[near], masses[near]
         radius = SHRINK * float(distance[inside].max())
+
+
+def _capped(masses: np.ndarray) -> np.ndarray:
+    """A small sphere would settle on one massive star, wherever that is."""
+    return np.minimum(masses, np.quantile(masses, CAPPED_ABOVE))
 
 
 def effective_count(masses: np.ndarray) -> float:
