@@ -12,6 +12,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,10 @@ import qpfit
 from qpfit import Mass, Population
 from qpfit.numerics.cores import core_count
 from qpfit.numerics.processes import ONE_THREAD
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
+
+from particle_mocks import kroupa_masses, with_stream
 
 Generator = np.random.Generator
 MASS, PER_MOTION = 1e5, 4.740470  # Msun of a cluster whose scale is 1 pc; km/s for each mas/yr and kpc
@@ -243,6 +248,38 @@ def cut_out(rng: Generator) -> Trial:
     return Trial(system, source, options, (float(system.radius_holding(0.01)), options["r_range"][1]))
 
 
+def debris(rng: Generator) -> Trial:
+    """A satellite between two arms of unbound particles, which hold up to ten times its mass."""
+    system, count = random_system(rng, "none"), int(10 ** rng.uniform(3, 4.3))
+    points, size = system.sample(count, rng), float(system.radius_holding(0.5))
+    scales = np.repeat([size, 1.6 / np.sqrt(size)], 3)
+    points = with_stream(points / scales, int(count * 10 ** rng.uniform(-0.5, 1)), rng) * scales + 30 * rng.normal(
+        size=6
+    )
+    options = {"bound": True, "anisotropy": "free" if rng.random() < 0.3 else None}
+    return Trial(system, (points[:, :3], points[:, 3:], 1 / count), options, tuple(system.radius_holding([0.02, 0.9])))
+
+
+def unequal_stars(rng: Generator) -> Trial:
+    system, count = random_system(rng, "none"), int(10 ** rng.uniform(3.2, 4.5))
+    points, masses = system.sample(count, rng), kroupa_masses(count, rng)
+    source = points[:, :3], points[:, 3:], masses / masses.sum()
+    return Trial(system, source, {}, tuple(system.radius_holding([0.02, 0.95])))
+
+
+def halo_stars(rng: Generator) -> Trial:
+    """Tracers with all six coordinates, and errors across the radius that grow with it, as from proper motions."""
+    system, count = random_system(rng, "dark"), int(10 ** rng.uniform(2, 3.5))
+    points, half = system.sample(count, rng), float(system.radius_holding(0.5))
+    r = np.linalg.norm(points[:, :3], axis=1, keepdims=True)
+    size = system.sigma_r(half) * np.minimum(r / half * rng.uniform(0.1, 0.6), 3) * rng.uniform(0.5, 1.5, (count, 1))
+    outward, noise = points[:, :3] / r, size * rng.normal(size=(count, 3))
+    points[:, 3:] += noise - outward * np.sum(noise * outward, axis=1, keepdims=True)
+    names = ["x", "y", "z", "vx", "vy", "vz", "vx_error", "vy_error", "vz_error"]
+    table = dict(zip(names, np.hstack([points, size * np.sqrt(1 - outward**2)]).T, strict=True))
+    return Trial(system, table, {"halo": "fit", "self_gravity": False}, tuple(system.radius_holding([0.1, 0.85])))
+
+
 def two_tracers(rng: Generator) -> Trial:
     """In one dark halo: binned dispersions of the first, and single velocities of a second of another size."""
     first = random_system(rng, "dark")
@@ -305,7 +342,7 @@ def rotation_curve(rng: Generator) -> Trial:
 
 
 KINDS = [halo_table, surface_table, star_counts, particles, stars, cluster, slit, counted_halo, cut_out, two_tracers]
-KINDS += [line_profiles, lens, rotation_curve]
+KINDS += [line_profiles, lens, rotation_curve, debris, unequal_stars, halo_stars]
 
 
 def _cautions(result: qpfit.FitResult | qpfit.SystemResult) -> list[str]:

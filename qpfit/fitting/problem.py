@@ -227,6 +227,8 @@ def _starting_values(free: list[Parameter], guesses: Values) -> Values:
 
 def _fitted_columns(columns: list[Series], *, fits_beta: bool, fits_speeds: bool, fits_mass: bool) -> list[Series]:
     betas = [series for series in columns if series.role == "beta" and fits_beta]
+    if fits_mass:  # particles' σ_r and σ_t hold their β, and unlike it are independent of each other
+        betas = [series for series in betas if not series.is_sampled]
     redundant: tuple[str, ...] = ()
     if betas:  # β already holds the ratio of σ_t to σ_r, and needs no mass
         redundant = ("sigma_t",) if fits_mass else ("sigma_t", "sigma_r")

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from qpfit.errors import FitWarning, InputError
-from qpfit.numerics.arrays import LOG_ZERO, Array
+from qpfit.numerics.arrays import LOG_ZERO, Array, Mask
 from qpfit.numerics.curves import Curve
 from qpfit.numerics.quadrature import gauss, uniform_mesh
 from qpfit.profiles.mass import TABLE_STEP, Axis, MassCurve
@@ -19,6 +19,7 @@ from qpfit.thread_safety import ignoring_warnings, one_at_a_time
 from qpfit.units import G
 
 NOISY = 1e-7  # a sixth difference of ln M above this, far from the scale radius, is the other code's rounding error
+WAVY = 1e-3  # and above this it is of no use, whatever its cause
 ROUND = 1e-6  # a force that varies by less than this over a sphere is spherical
 MESH = uniform_mesh(-22, 26, TABLE_STEP)  # ln r in the other code's units
 
@@ -178,16 +179,36 @@ def _integrated(density: Field, name: str) -> MassCurve:
     return MassCurve.from_density(lambda log_r: np.where(log_r <= edge, curve(log_r), LOG_ZERO), Axis(), MESH)
 
 
+def _between_smooth_stretches(is_smooth: Mask) -> slice:
+    """Return the part of MESH between the outermost long stretches that are free of rounding noise."""
+    clean = np.flatnonzero(np.convolve(~is_smooth, np.ones(20), "valid") == 0)
+    return slice(clean[0], clean[-1] + 26) if len(clean) else slice(0)
+
+
+def _widened(keep: slice, is_usable: Mask) -> slice:
+    """Return it with all the usable points that adjoin it."""
+    unusable = np.flatnonzero(~is_usable)
+    first = unusable[unusable < keep.start].max(initial=-1) + 1
+    return slice(first, unusable[unusable >= keep.stop - 6].min(initial=len(is_usable)) + 6)
+
+
+def _continues(log_mass: Array, keep: slice, wider: slice) -> bool:
+    """Whether the power laws beyond the kept part follow the wider one. An expansion's waves are no rounding noise."""
+    return bool(
+        np.abs(Curve.through(MESH[keep], np.nan_to_num(log_mass[keep]))(MESH[wider]) - log_mass[wider]).max() < 0.01
+    )
+
+
 def _monopole(pull: Field, name: str, length: float, speed: float) -> MassCurve:
     """M(<r) from the mean radial force on each sphere, by Gauss's theorem."""
     force = _spherical_mean(pull, name)
     with np.errstate(all="ignore"):
         log_mass = np.log(force) + 2 * MESH
-        rough = ~(np.abs(np.diff(log_mass, 6)) < NOISY)
-    # Keep everything between the outermost long stretches that are free of rounding noise.
-    clean = np.flatnonzero(np.convolve(rough, np.ones(20), "valid") == 0)
-    keep = slice(clean[0], clean[-1] + 26) if len(clean) else slice(0)
-    if not len(clean) or not np.isfinite(log_mass[keep]).all():
+        roughness = np.abs(np.diff(log_mass, 6))
+    keep = _between_smooth_stretches(roughness < NOISY)
+    if keep.stop and not _continues(log_mass, keep, wider := _widened(keep, roughness < WAVY)):
+        keep = wider
+    if not keep.stop or not np.isfinite(log_mass[keep]).all():
         raise UnsoundForceError(f"the external {name} does not give a finite, attractive force at all radii")
     mesh, log_mass = MESH[keep] + np.log(length), log_mass[keep] + np.log(length * speed**2)
     if np.ptp(log_mass) < 1e-12:

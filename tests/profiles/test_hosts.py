@@ -218,3 +218,31 @@ def test_a_softened_table_is_its_softened_law():
     assert from_table.sigma_r(R) == pytest.approx(from_law.sigma_r(R), rel=2e-3)
     with pytest.raises(InputError, match="--softening"):
         qpfit.fit(TRACER, softening_kernel="spline")
+
+
+class Expansion:
+    """A cored sphere as an expansion in galpy gives it: with small waves, and negative far in and far out."""
+
+    def Rforce(self, R, z, phi=0, use_physical=False):  # noqa: N802
+        r = np.hypot(R, z)
+        return -R / r**3 * self.mass(r)
+
+    def zforce(self, R, z, phi=0, use_physical=False):
+        return self.Rforce(z, R)
+
+    def dens(self, R, z, phi=0, use_physical=False):
+        r = np.hypot(R, z)
+        return (self.mass(r * 1.0001) - self.mass(r / 1.0001)) / (8e-4 * np.pi * r**3)
+
+    @staticmethod
+    def mass(r):
+        return r**3 / (1 + r**2) ** 1.5 + 1e-4 * r**2 / (1 + r) ** 2 * np.cos(20 * (r - 1) / (r + 1) + np.pi + 20)
+
+
+def test_an_expansion_with_waves_is_a_host_at_all_radii_and_a_law_over_a_range():
+    r = np.array([0.2, 1, 5])
+    assert in_host(Expansion()).model.dynamical_mass(r) == pytest.approx(Expansion.mass(r), rel=1e-5)
+    with pytest.raises(InputError, match="r_range"):
+        qpfit.fit(Expansion())
+    result = qpfit.fit(Expansion(), r_range=(0.2, 5))
+    assert result.ok and result.model.sigma_r(1) == pytest.approx((6 * np.sqrt(2)) ** -0.5, rel=3e-3)

@@ -32,7 +32,8 @@ def check_is_profile(series: Series) -> Iterator[Finding]:
     scatter = float(np.std(np.diff(y)) / np.sqrt(2))
     slope = np.cov(x, y)[0, 1] / np.var(x, ddof=1) * (-1 if series.role == "mass" else 1)
     fall = -slope * np.std(x)
-    if scatter > WILD_SCATTER and (fall < scatter / 2 or fall < LEAST_FALL * scatter / np.sqrt(len(x))):
+    noise = 0.0 if seen.count_unit is None else float(np.median(np.sqrt(seen.count_unit / seen.value)))
+    if scatter > max(WILD_SCATTER, 2 * noise) and (fall < scatter / 2 or fall < LEAST_FALL * scatter / np.sqrt(len(x))):
         yield Finding(What.NO_PROFILE, Severity.FAILURE, scatter, weight=FIRST, details={"series": series.name})
 
 

@@ -104,4 +104,4 @@ def store_spheres(
                         rows[inside].tofile(file)
         advance(count)
     like = replace(particles, chunks=_no_chunks, provenance=dict(particles.provenance))
-    return [Stored(like, widths, path) for path in paths]
+    return [Stored(replace(like, cut_at=float(r)), widths, path) for r, path in zip(radii, paths, strict=True)]

@@ -41,6 +41,9 @@ class Reach:
 def find_reach(census: Census, box: np.ndarray | None, particles: ParticleSource, notes: list[str]) -> Reach:
     from scipy.spatial import ConvexHull, QhullError
 
+    if particles.cut_at and not particles.is_whole:
+        cut = min(particles.cut_at * particles.scale("length"), np.inf if box is None else float(box.min()) / 2)
+        return Reach(cut, True, "the sphere that was cut from the box ends")
     radii = census.radii
     body = _count_without_escapers(radii)
     try:
