@@ -39,6 +39,11 @@ def test_debris_is_recognised(r_range, verdict):
     assert float(result.message.split("%")[0]) == pytest.approx(86, abs=2)
 
 
+def test_an_unseen_halo_is_not_taken_for_debris():
+    tracer = qpfit.fit(qpfit.profiles.Plummer(), external=qpfit.profiles.Plummer(20, 8)).model.sample(5000, rng=1)
+    assert headline(qpfit.fit(tracer)) == ["systematic_miss", "unseen_halo"]
+
+
 @pytest.mark.parametrize("debris", [300, 3000])
 def test_the_bound_mass_is_that_of_direct_summation(debris):
     points = satellite(debris=debris)

@@ -11,10 +11,12 @@ from qpfit.measurements.particles.binding import MOST_ROUNDS, potential_at
 from qpfit.measurements.snapshot_facts import HaloFacts
 from qpfit.measurements.splashback import splashback_radius
 from qpfit.model.equilibrium import Equilibrium
+from qpfit.numerics.arrays import Array
 
 FLATTENED, ROTATING = 0.65, 0.4  # c/a and v/σ that make a fit approximate, if they are passed by two errors
 MOST_OFFSET, MOST_KINETIC = 0.07, 1.35  # of a relaxed halo (Neto et al. 2007)
 MUCH_DEBRIS = 0.05  # of the mass; the escapers of merger remnants hold less
+ALL_AROUND = 0.1  # the excess of the mean squared cosine along one axis; a stream has 0.2 to 0.67
 BOUND_CORE, FEWEST_BOUND = 0.8, 50  # without such a share and number of the inner particles, the mass is simply wrong
 
 
@@ -54,6 +56,13 @@ def relaxation(core: Equilibrium, facts: HaloFacts, radius: float) -> tuple[dict
     return found, [note] * bool(offset > MOST_OFFSET or ratio > MOST_KINETIC)
 
 
+def _surround(x: Array) -> bool:
+    """Return whether these offsets (n, 3) point in all directions alike, as a stream's do not."""
+    directions, noise = x / np.linalg.norm(x, axis=1, keepdims=True), 1 / np.sqrt(len(x))
+    elongation = np.linalg.eigvalsh(directions.T @ directions / len(x))[-1] - 1 / 3
+    return bool(max(elongation, np.linalg.norm(directions.mean(axis=0)) / 2) < ALL_AROUND + noise)
+
+
 def check_debris(problem: FitProblem, core: Equilibrium, facts: HaloFacts, others: list[Finding]) -> list[Finding]:
     """Return a finding if much of the mass that the model counts is unbound. It then explains any other miss."""
     sample = facts.speeds
@@ -69,5 +78,7 @@ def check_debris(problem: FitProblem, core: Equilibrium, facts: HaloFacts, other
     share, count = masses[~is_bound].sum() / masses.sum(), np.count_nonzero(is_bound)
     if share < MUCH_DEBRIS or count < FEWEST_BOUND or is_bound[: count // 2].mean() < BOUND_CORE:
         return []
+    if any(finding.cause for finding in others) and _surround(sample.positions[kept][~is_bound]):
+        return []  # unseen mass makes the outskirts look unbound too
     severity = max(Severity.APPROXIMATE, *(finding.severity for finding in others))
     return [Finding(What.DEBRIS, severity, share, weight=FIRST)]
