@@ -1,6 +1,7 @@
-"""Numbers and names as they are written in messages."""
+"""Numbers, names and a file's contents as they are written in messages."""
 
 import re
+from collections.abc import Iterable
 
 
 def percent(share: float) -> str:
@@ -13,3 +14,14 @@ def percent(share: float) -> str:
 def encodable(text: str) -> str:
     """Return the text with any bytes of a file's name that are not UTF-8 spelt out, as in caf\\xe9.csv."""
     return re.sub("[\ud800-\udfff]", lambda match: f"\\x{ord(match[0]) % 256:02x}", text)
+
+
+def shorten(text: str, limit: int = 60) -> str:
+    text = " ".join(text.split())
+    return text if len(text) <= limit else text[: limit - 3] + "..."
+
+
+def listing(items: Iterable[object], limit: int = 6) -> str:
+    items = list(items)
+    shown = ", ".join(str(item) for item in items[:limit])
+    return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"

@@ -1,6 +1,8 @@
 import ast
 import inspect
 import pickle
+import re
+from collections import Counter
 from dataclasses import fields
 from graphlib import TopologicalSorter
 from pathlib import Path
@@ -12,10 +14,9 @@ from qpfit.api.sources import READER_OPTIONS
 from qpfit.options import FitOptions
 
 LAYERS = [
-    "__main__", "cli", "batch", "api", "report", "fitting", "analytic", "model", "io", "measurements", "options",
-    "prior_choices", "qp",
-    "components", "profiles", "anisotropy", "cosmology", "overdensity", "ranges", "units", "numerics", "aliases",
-    "wording", "progress", "atomic", "locks", "thread_safety", "errors", "version",
+    "__main__", "io.model_file", "cli", "batch", "api", "report", "fitting", "analytic", "model", "io", "measurements",
+    "options", "prior_choices", "qp", "components", "profiles", "anisotropy", "cosmology", "overdensity", "ranges",
+    "units", "numerics", "aliases", "wording", "progress", "atomic", "locks", "thread_safety", "errors", "version",
 ]  # fmt: skip
 ROOT = Path(qpfit.__file__).parent
 MODULES = {
@@ -26,17 +27,19 @@ MODULES = {
 
 
 def layer(module):
-    return module.split(".")[0]
+    return module if module in LAYERS else module.split(".")[0]
 
 
 def imports(tree):
-    """Each name that a module takes from qpfit, in full, even inside a function or only for type checking."""
+    """Each name that a module takes from qpfit, in full, even inside a function, for type checking or by name."""
     for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom):
             assert not node.level, "imports are absolute"
             names = [f"{node.module}.{alias.name}" for alias in node.names]
         else:
             names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        if isinstance(node, ast.Call) and re.search(r"import_module|__import__", ast.unparse(node.func)):
+            names = re.findall(r"qpfit[\w.]*", ast.unparse(node))
         yield from (name.removeprefix("qpfit.") for name in names if name.startswith("qpfit."))
 
 
@@ -57,6 +60,18 @@ def test_imports_point_down():
 def test_no_circle_of_imports():
     graph = {module: imported_modules(tree) - {module} for module, tree in MODULES.items()}
     assert len(list(TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+def test_an_import_by_name_is_seen():
+    assert imported_modules(ast.parse('importlib.import_module("qpfit.api.fit")')) == {"api.fit"}
+
+
+def test_no_name_of_a_class_or_a_type_is_used_twice():
+    names = Counter()
+    for node in (node for tree in MODULES.values() for node in tree.body):
+        targets = [node.target] if isinstance(node, ast.AnnAssign) else getattr(node, "targets", [])
+        names.update([node.name] if isinstance(node, ast.ClassDef) else [getattr(own, "id", "") for own in targets])
+    assert not [name for name, count in names.items() if count > 1 and re.fullmatch(r"[A-Z][a-z]\w*", name)]
 
 
 def test_no_package_uses_the_private_names_of_another():

@@ -8,7 +8,7 @@ from qpfit.options import FitOptions, wants_fit
 
 
 @dataclass(frozen=True)
-class Request:
+class FitRequest:
     options: FitOptions
     is_law: bool | None = None  # None if the source is not known yet
     has_stars: bool | None = None  # with velocities; None before the source is read
@@ -19,14 +19,14 @@ class Request:
         return self.options.is_free or self.options.prescribes_beta
 
 
-def _needs_data(name: str) -> tuple[Callable[[Request], object], str]:
+def _needs_data(name: str) -> tuple[Callable[[FitRequest], object], str]:
     return (
         lambda r: r.is_law and getattr(r.options, name) is not None and getattr(r.options, name) is not False,
         f"{name} needs a table of data; it has no meaning for a density law",
     )
 
 
-REFUSED: list[tuple[Callable[[Request], object], str]] = [
+REFUSED: list[tuple[Callable[[FitRequest], object], str]] = [
     (
         lambda r: (
             r.has_any_beta and (r.options.fixed or r.options.basis == "analytic" or r.options.weights == "signed")
@@ -95,7 +95,7 @@ REFUSED: list[tuple[Callable[[Request], object], str]] = [
 ]
 
 
-def refuse_impossible(request: Request) -> None:
+def refuse_impossible(request: FitRequest) -> None:
     for applies, reason in REFUSED:
         if applies(request):
             raise InputError(

@@ -3,8 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from qpfit.api.angular_laws import at_distance
-from qpfit.api.combinations import Request, refuse_impossible
+from qpfit.api.combinations import FitRequest, refuse_impossible
 from qpfit.api.gravity import (
     assumptions_of,
     is_softened,
@@ -13,12 +12,13 @@ from qpfit.api.gravity import (
     with_host_checks,
     with_own_softening,
 )
+from qpfit.api.observed_laws import at_distance
 from qpfit.api.other_types import advising_other_types
 from qpfit.api.redshifts import check_distance, check_redshift, distance_note, redshift_of_members, rough_redshift
 from qpfit.api.sources import Source, read_sources
 from qpfit.cosmology import distance_for
 from qpfit.fitting.distance import solve_with_distance
-from qpfit.fitting.fit_tables import Solved, fit_tables
+from qpfit.fitting.fit_tables import SolvedFit, fit_tables
 from qpfit.fitting.judgement.input_checks import check_curve_is_own, check_tables_read
 from qpfit.fitting.likelihood.contract import Measurement
 from qpfit.fitting.outcome import Outcome
@@ -26,7 +26,7 @@ from qpfit.fitting.problem import FitProblem, pose_problem, speeds_in
 from qpfit.fitting.solution import BestFit, solve
 from qpfit.fitting.uncertainty import Uncertainty
 from qpfit.io.tables.roles import ON_THE_SKY
-from qpfit.measurements.gathered import Measured, StarOptions, gather
+from qpfit.measurements.gathered import GatheredData, StarOptions, gather
 from qpfit.measurements.series import Series
 from qpfit.measurements.snapshot_facts import HaloFacts
 from qpfit.measurements.stars.sky import has_velocities, is_star_list
@@ -57,11 +57,11 @@ class DataPopulation:
         self.tables = tables = [found.table for found in self.inputs]
         has_stars = any(is_star_list(table) and has_velocities(table) for table in tables)
         has_h4 = any("h4" in table.colnames for table in tables)
-        refuse_impossible(Request(options, is_law=False, has_stars=has_stars, has_h4=has_h4))
+        refuse_impossible(FitRequest(options, is_law=False, has_stars=has_stars, has_h4=has_h4))
         if options.self_gravity and not options.fits_mass_scale and isinstance(source, list | tuple):
             for profile in (item for item in source if isinstance(item, Profile)):
                 require_mass(profile)
-        self._measured: dict[float | None, tuple[Measured, UnitSystem]] = {}
+        self._measured: dict[float | None, tuple[GatheredData, UnitSystem]] = {}
         self._given_distance = options.distance
         self._settle_redshift(options)
         options, self.units = self.options, self.unit_system.units
@@ -108,7 +108,7 @@ class DataPopulation:
             return self.tables[0].meta.get("kind")
         return "star" if self._is_seen or self.options.halo else None
 
-    def _measured_at(self, kpc: float | None) -> tuple[Measured, UnitSystem]:
+    def _measured_at(self, kpc: float | None) -> tuple[GatheredData, UnitSystem]:
         """Finding a list's members takes a while, so what was measured at the last distance is kept."""
         if kpc not in self._measured:
             options, system = self.options, replace(self.unit_system, distance=kpc, notes=list(self.unit_system.notes))
@@ -139,10 +139,10 @@ class DataPopulation:
             return solve_with_distance(lambda kpc: self.pose(hosts, kpc), problem)
         return solve(problem)
 
-    def solved(self, solution: BestFit) -> Solved:
-        return Solved(solution, self.inputs[0].particles if len(self.inputs) == 1 else None, self.options)
+    def solved(self, solution: BestFit) -> SolvedFit:
+        return SolvedFit(solution, self.inputs[0].particles if len(self.inputs) == 1 else None, self.options)
 
-    def finish(self, solved: Solved, sampled: Uncertainty | None = None) -> Outcome:
+    def finish(self, solved: SolvedFit, sampled: Uncertainty | None = None) -> Outcome:
         """Return the full model with its uncertainty and its verdict."""
         outcome = fit_tables(solved, self.facts, sampled)
         hosts = list(solved.problem.parameters.assumptions.hosts)

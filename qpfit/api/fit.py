@@ -7,11 +7,11 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 from qpfit.aliases import RadialRange, Scalar, Seed, Values
-from qpfit.api.angular_laws import at_distance
 from qpfit.api.call_text import call_text
 from qpfit.api.gravity import (
     read_hosts,
 )
+from qpfit.api.observed_laws import at_distance
 from qpfit.api.parts import holds_parts
 from qpfit.api.populations import read_population
 from qpfit.api.result import FitResult

@@ -8,10 +8,10 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 from qpfit.aliases import Scalar, Seed
-from qpfit.api.angular_laws import at_distance
 from qpfit.api.call_text import system_call_text
 from qpfit.api.gravity import read_hosts
 from qpfit.api.law_population import LawPopulation
+from qpfit.api.observed_laws import at_distance
 from qpfit.api.one_potential import OnePotential
 from qpfit.api.parts import Parts, Population, about_part, check_parts, check_population_options
 from qpfit.api.populations import ReadPopulation, is_exact, read_population
@@ -21,7 +21,6 @@ from qpfit.cosmology import distance_for
 from qpfit.errors import FitWarning, InputError
 from qpfit.fitting.judgement.system_checks import check_system
 from qpfit.fitting.outcome import Outcome
-from qpfit.io.quoting import listing
 from qpfit.model.draw import generator
 from qpfit.model.system import Constituent, System, population_part
 from qpfit.numerics.blas import serial_blas
@@ -31,6 +30,7 @@ from qpfit.profiles.matter import kind_named
 from qpfit.profiles.softening import Softening, of_pair
 from qpfit.report.system import ReportedSystem, is_of_the_whole, report_system
 from qpfit.report.worded import report
+from qpfit.wording import listing
 
 if TYPE_CHECKING:
     from astropy.cosmology import FLRW

@@ -7,15 +7,17 @@ from typing import Any
 
 import numpy as np
 from astropy import units as u
+from astropy.table import Table
 
 from qpfit.errors import InputError
 from qpfit.fitting.judgement.findings import Finding, Severity, What
-from qpfit.fitting.likelihood.host import HostTable
-from qpfit.io.quoting import listing
+from qpfit.fitting.likelihood.host import HostRows
 from qpfit.io.tables import RawColumn, RawTable, read_raw, read_table
 from qpfit.io.tables.cells import numbers
-from qpfit.io.tables.column_names import COVARIANCE_WORD, Meaning, interpret, split_unit
+from qpfit.io.tables.column_names import COVARIANCE_WORD, ColumnMeaning, interpret, split_unit
 from qpfit.io.tables.context_names import SPEED_ERROR
+from qpfit.io.tables.roles import MEASURED, RADII
+from qpfit.io.tables.unused import IGNORE, names_in
 from qpfit.io.unit_parser import parse_unit
 from qpfit.measurements import gravity
 from qpfit.measurements.from_tables import series_of
@@ -24,7 +26,9 @@ from qpfit.measurements.unit_system import unit_system_of
 from qpfit.numerics.arrays import Array
 from qpfit.options import HOST_ROLES
 from qpfit.profiles.external import Host
+from qpfit.profiles.matter import kind_named
 from qpfit.units import LENGTH, Units, show
+from qpfit.wording import listing
 
 FEWEST_ROWS = 6
 CONFLICT = 1.15  # another column whose enclosed mass differs by this factor describes something else
@@ -38,11 +42,12 @@ UNITS = {"radius": u.kpc, "potential": (u.km / u.s) ** 2} | dict.fromkeys(
 )
 LIKE_AN_ERROR = re.compile(r"(?i)err|unc|^e_|^(d|Δ|δ|delta_?)v|^(sig(ma)?|σ)(_?(v.*|minus|plus))?\b")
 ORDER = ("circular speed", "mass", "density", "potential", "rotation speed")
+ROLE = "external_mass"
 
 
 @dataclass(frozen=True, eq=False)
 class TabulatedHost(Host):
-    table: HostTable | None = None
+    table: HostRows | None = None
 
 
 def read_host(source: Any) -> Host:
@@ -57,7 +62,7 @@ def read_host(source: Any) -> Host:
         )
     quantity, *others = present or ["density"]
     rows, units = _rows(raw, quantity)
-    table = HostTable.fitted(rows)
+    table = HostRows.fitted(rows)
     conflicts = (_conflict(raw, other, quantity, table) for other in others if other not in ("density", "potential"))
     first, last = (show(end, LENGTH, units) for end in table.covered)
     name = f"{quantity} in {raw.source}, extrapolated outside r = {first} to {last}"
@@ -114,7 +119,7 @@ def _rows(raw: RawTable, quantity: str) -> tuple[Series, Units | None]:
     return rows, units
 
 
-def _conflict(raw: RawTable, quantity: str, used: str, table: HostTable) -> Finding | None:
+def _conflict(raw: RawTable, quantity: str, used: str, table: HostRows) -> Finding | None:
     try:
         rows = _rows(raw, quantity)[0]
     except InputError:
@@ -155,37 +160,37 @@ def _of_correlated_speeds(raw: RawTable, quantity: str) -> tuple[Series, Units |
     return gravity.mass_from_speed(speeds), system.units
 
 
-def _meanings(raw: RawTable, quantity: str) -> list[Meaning]:
+def _meanings(raw: RawTable, quantity: str) -> list[ColumnMeaning]:
     """The tables' own parser reads each name, once the quantity is renamed to one that it knows."""
     meanings = []
     for name in raw.names:
         renamed, count = re.subn(rf"(?i)(?<![a-z])({NAMES[quantity]})(?![a-z])", "sigma_los", name)
         meaning = interpret(renamed)
-        meanings.append(meaning if count or meaning.role is None else Meaning(qualifier="other"))
+        meanings.append(meaning if count or meaning.role is None else ColumnMeaning(qualifier="other"))
     return meanings
 
 
-def _find(raw: RawTable, quantity: str) -> tuple[int, Meaning] | None:
+def _find(raw: RawTable, quantity: str) -> tuple[int, ColumnMeaning] | None:
     """The column, and what the rest of its name says: a unit, a logarithm or a square."""
     named = ((i, m) for i, m in enumerate(_meanings(raw, quantity)) if m.role == "sigma_los" and not m.qualifier)
     return next(((index, meaning) for index, meaning in named if not meaning.error), None)
 
 
-def _error_columns(raw: RawTable, quantity: str) -> list[tuple[int, Meaning]]:
+def _error_columns(raw: RawTable, quantity: str) -> list[tuple[int, ColumnMeaning]]:
     """One, or one for each side. Those that do not name the quantity must follow its column."""
-    found: list[tuple[int, Meaning]] = []
+    found: list[tuple[int, ColumnMeaning]] = []
     last = (_find(raw, quantity) or (-2,))[0]
     for index, (name, meaning) in enumerate(zip(raw.names, _meanings(raw, quantity), strict=True)):
         stem, unit = split_unit(name)
         if index == last + 1 and not found and "speed" in quantity and SPEED_ERROR.fullmatch(stem.strip()):
-            meaning = Meaning(error="error", unit=unit)
+            meaning = ColumnMeaning(error="error", unit=unit)
         if meaning.error and not meaning.qualifier and (meaning.role == "sigma_los" or index == last + 1):
             found.append((index, meaning))
             last = index
     return [pair for pair in found if pair[1].error == "error"][:1] or found[:2]
 
 
-def _values(raw: RawTable, quantity: str, index: int, meaning: Meaning) -> tuple[Array, bool]:
+def _values(raw: RawTable, quantity: str, index: int, meaning: ColumnMeaning) -> tuple[Array, bool]:
     """In kpc and km/s if the column has a unit, and whether it has."""
     stated = parse_unit(raw.columns[index].unit or meaning.unit or "")
     wanted, values = UNITS[quantity] ** (2 if meaning.squared else 1), numbers(raw, index)
@@ -197,7 +202,7 @@ def _values(raw: RawTable, quantity: str, index: int, meaning: Meaning) -> tuple
     return np.sqrt(np.maximum(values, 0)) if meaning.squared else values, stated.unit is not None
 
 
-def _errors(raw: RawTable, quantity: str, column: tuple[int, Meaning], values: Array) -> Array | None:
+def _errors(raw: RawTable, quantity: str, column: tuple[int, ColumnMeaning], values: Array) -> Array | None:
     """How far each value moves when its column is moved by the error. That shares the column's unit if it has none."""
     if not (sides := _error_columns(raw, quantity)):
         return None
@@ -251,3 +256,37 @@ def _of_gravity(raw: RawTable, quantity: str) -> tuple[Series, Units | None]:
 def _check_rows(raw: RawTable, radius: Array) -> None:
     if len(radius) < FEWEST_ROWS or np.any(np.diff(radius) <= 0):
         raise InputError(f"the external table {raw.source} needs at least {FEWEST_ROWS} rows, each at its own radius")
+
+
+def without_host_columns(options: dict[str, Any]) -> tuple[dict[str, Any], list[str | int]]:
+    """The options for the table's own quantities, and the columns of the hosts."""
+    names = names_in(options["columns"][ROLE])
+    own = {name: {k: v for k, v in (options.get(name) or {}).items() if k != ROLE} for name in ("columns", "units")}
+    ignored = own["columns"].get(IGNORE, [])
+    if ignored != "*":  # the hosts' columns are used, although not by the table's reader
+        own["columns"][IGNORE] = [*names, *names_in(ignored)]
+    return options | own, names
+
+
+def hosts_in(source: Any, options: dict[str, Any], names: list[str | int], own: Table) -> tuple[Host, ...]:
+    """Without a unit of their own they take that of the mass in the table `own`."""
+    columns, units = (
+        {k: v for k, v in (options.get(name) or {}).items() if k in RADII} for name in ("columns", "units")
+    )
+    unit = (options.get("units") or {}).get(ROLE) or _mass_unit(own)
+    reading = {"select": options.get("select"), "group": options.get("group")}
+    hosts = []
+    for name in names:
+        roles = dict.fromkeys(MEASURED) | columns | {"mass": name}
+        table = read_table(source, roles, units | {"mass": unit}, **reading)
+        table.meta["source"] = f"{table.meta['source']}, column {name!r}"
+        hosts.append(replace(read_host(table), kind=kind_named(str(name))))
+    own.meta["notes"].append(f"The enclosed mass in {', '.join(map(repr, names))} was added as external mass.")
+    return tuple(hosts)
+
+
+def _mass_unit(table: Table) -> Any:
+    if "mass" in table.colnames:
+        return table["mass"].unit
+    has_units = "density" in table.colnames and table["density"].unit and table["radius"].unit
+    return table["density"].unit * table["radius"].unit ** 3 if has_units else None

@@ -6,12 +6,12 @@ from typing import Any, TypeAlias
 from qpfit.aliases import RadialRange, Scalar, Seed
 from qpfit.atomic import PathLike
 from qpfit.errors import InputError
-from qpfit.model.initial_conditions import PLACEMENT, Order, Settings, write_orders
+from qpfit.model.initial_conditions import PLACEMENT, ParticleOrder, Settings, write_orders
 from qpfit.model.model import Model
 from qpfit.model.particles import ParticleKind, checked_particle_kind
 from qpfit.model.system import System, orders_of
 
-Component: TypeAlias = (
+WantedComponent: TypeAlias = (
     tuple[Model, int]
     | tuple[Model, int, ParticleKind | Settings]
     | tuple[Model, int, ParticleKind, Settings]
@@ -22,7 +22,7 @@ Component: TypeAlias = (
 
 def write_initial_conditions(
     path: PathLike,
-    components: Sequence[Component],
+    components: Sequence[WantedComponent],
     *,
     black_hole: bool = True,
     rng: Seed = None,
@@ -50,7 +50,7 @@ def write_initial_conditions(
     return write_orders(path, orders, shared, black_hole, rng, format, box_size, softening, progress)
 
 
-def _orders(components: Sequence[Any], shared: Settings) -> list[Order]:
+def _orders(components: Sequence[Any], shared: Settings) -> list[ParticleOrder]:
     malformed = InputError("components must be a list of (model, n), which a kind and a dict of settings may follow")
     if not components:
         raise malformed
@@ -71,5 +71,5 @@ def _orders(components: Sequence[Any], shared: Settings) -> list[Order]:
         if isinstance(source, System):
             orders += orders_of(source, n, own)
         else:
-            orders.append(Order(source, n, checked_particle_kind(rest[0] if rest else "dark"), own))
+            orders.append(ParticleOrder(source, n, checked_particle_kind(rest[0] if rest else "dark"), own))
     return orders

@@ -8,10 +8,10 @@ from qpfit.api.data_population import DataPopulation
 from qpfit.api.parts import about_part
 from qpfit.errors import InputError
 from qpfit.fitting.distance import MOST_ROUNDS, first_distance
-from qpfit.fitting.fit_tables import Solved
+from qpfit.fitting.fit_tables import SolvedFit
 from qpfit.fitting.outcome import Outcome
-from qpfit.fitting.parameters import Values
-from qpfit.fitting.posterior.agreement import Agreement, agreement_of
+from qpfit.fitting.parameters import ParameterValues
+from qpfit.fitting.posterior.agreement import PotentialAgreement, agreement_of
 from qpfit.fitting.posterior.draws import sampled_uncertainties
 from qpfit.fitting.posterior.inference import Inference, best_values
 from qpfit.fitting.search.full_model import FullModel
@@ -39,7 +39,7 @@ class JointFit:
                 f'the part {name!r} has anisotropy="free", which a joint fit of masses cannot take; use "fit"'
             )
 
-    def fit(self) -> tuple[dict[str, Outcome], Agreement | None]:
+    def fit(self) -> tuple[dict[str, Outcome], PotentialAgreement | None]:
         """Return each population's outcome, and whether they ask for the same potential."""
         solved, options = self._solved(), self.options
         ends = [own.ended for own in solved.values()]
@@ -57,7 +57,7 @@ class JointFit:
                 outcomes[name] = population.finish(solved[name], share)
         return outcomes, agreement
 
-    def _solved(self) -> dict[str, Solved]:
+    def _solved(self) -> dict[str, SolvedFit]:
         best = self._best_values()
         for name in self._heavy:  # the others must feel the density that it ends with
             full = FullModel(self._best_fit(name, best[name]).fit)
@@ -97,7 +97,7 @@ class JointFit:
             ]
         return list(map(self._inference, self.populations))
 
-    def _best_values(self) -> dict[str, Values]:
+    def _best_values(self) -> dict[str, ParameterValues]:
         """A fitted distance poses the problems again, until their best fit needs no stretch."""
         if not wants_fit(self.options.distance):
             return dict(zip(self.populations, best_values(self._inferences()), strict=True))
@@ -109,6 +109,6 @@ class JointFit:
             self.kpc = best[0]["distance"]
         return {name: values | {"distance": self.kpc} for name, values in zip(self.populations, best, strict=True)}
 
-    def _best_fit(self, name: str, values: Values) -> BestFit:
+    def _best_fit(self, name: str, values: ParameterValues) -> BestFit:
         inference = self._inference(name)
         return BestFit(inference, inference.density_at(inference.problem.parameters, values))

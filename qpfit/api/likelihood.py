@@ -9,7 +9,7 @@ from qpfit.api.sources import READER_OPTIONS, Source, read_sources
 from qpfit.cosmology import distance_for
 from qpfit.errors import InputError
 from qpfit.fitting.likelihood.columns import of_own_kinds
-from qpfit.fitting.likelihood.stars import Stars
+from qpfit.fitting.likelihood.stars import StarVelocities
 from qpfit.fitting.likelihood.tabulated import Tabulated
 from qpfit.io.tables import Columns, ColumnUnits, Covariance, Groups, Selection
 from qpfit.measurements.background import background_level
@@ -59,11 +59,11 @@ class Likelihood:
         distance = distance_for(distance, redshift, cosmology)
         tables = [found.table for found in read_sources(source, reading | {"psf": psf}, r_range, distance)]
         self._system = unit_system_of(tables, distance, solar_magnitude, redshift)
-        self._stars: list[Stars] = []
+        self._stars: list[StarVelocities] = []
         columns_read: list[Series] = []
         for table in tables:
             measured = gather([table], self._system, StarOptions(), needs_density=False)
-            self._stars += map(Stars, measured.stars)
+            self._stars += map(StarVelocities, measured.stars)
             roles = {series.role for series in measured.series}
             # β with both dispersions, or M with ρ, would count the same particles twice.
             is_repeated = {"beta": {"sigma_r", "sigma_t"} <= roles, "mass": "density" in roles}

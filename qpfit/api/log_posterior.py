@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from qpfit.errors import FitWarning, InputError
-from qpfit.fitting.coordinate_prior import Variable
+from qpfit.fitting.coordinate_prior import PriorVariable
 from qpfit.fitting.distance import stretched
 from qpfit.fitting.marginals import square_root
-from qpfit.fitting.parameters import Kind
+from qpfit.fitting.parameters import ParameterKind
 from qpfit.fitting.posterior.inference import Ended, peak_near, resolves
 from qpfit.fitting.posterior.peaks import guessed_log_scale
 from qpfit.fitting.posterior.posterior import NO_MODEL
@@ -46,18 +46,20 @@ class LogPosterior:
         self._posterior, self._source, self._free = posterior, source, posterior.parameters.free
         self._names = [parameter.public_name for parameter in self._free]
         best = np.where(
-            posterior.parameters.are(Kind.DENSITY_MODE), peak.x, posterior.joined([end.x for _, end in ends])
+            posterior.parameters.are(ParameterKind.DENSITY_MODE), peak.x, posterior.joined([end.x for _, end in ends])
         )
         low, high = posterior.parameters.bounds
         reach = BEYOND_BEST * np.where(
-            posterior.parameters.are(Kind.DENSITY_NUISANCE), widths, np.minimum(widths, WIDEST)
+            posterior.parameters.are(ParameterKind.DENSITY_NUISANCE), widths, np.minimum(widths, WIDEST)
         )
         edges = np.array([best - reach, best + reach])
         for k, prior in enumerate(parameter.prior for parameter in self._free):
             if prior.text:
                 around = prior.mean + BEYOND_PRIOR * prior.width * np.array([-1, 1])
                 edges[:, k] = min(edges[0, k], around[0]), max(edges[1, k], around[1])
-            elif prior.variable is Variable.EXPONENTIAL:  # a mass_scale, in which a box of many e-folds would be empty
+            elif (
+                prior.variable is PriorVariable.EXPONENTIAL
+            ):  # a mass_scale, in which a box of many e-folds would be empty
                 guess = guessed_log_scale(posterior, posterior.populations[self._free[k].owner.index])
                 edges[1, k] = max(best[k], guess) + BEYOND_GUESS
             is_closed = np.isfinite([prior.low, prior.high]) & ~np.array(prior.open_ends)
@@ -98,7 +100,7 @@ class LogPosterior:
         return {
             name: parameter.value(coordinate) / parameter.display.factor
             for name, parameter, coordinate in zip(self._names, self._free, self._within_bounds(x), strict=True)
-            if parameter.kind not in Kind.DENSITY_MODE | Kind.RATIO_MODE
+            if parameter.kind not in ParameterKind.DENSITY_MODE | ParameterKind.RATIO_MODE
         }
 
     def model(self, x: Any) -> Model:

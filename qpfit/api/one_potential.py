@@ -19,7 +19,7 @@ from qpfit.profiles.mass import DensityErrors, MassCurve
 from qpfit.profiles.well import log_sum
 
 if TYPE_CHECKING:
-    from qpfit.fitting.posterior.agreement import Agreement
+    from qpfit.fitting.posterior.agreement import PotentialAgreement
 
 SETTLED = 1e-3  # in ln M, between the potential in which a population was fitted and the one that the parts make
 MOST_ROUNDS = 3
@@ -36,7 +36,7 @@ class OnePotential:
         """`hosts` has an entry for every part, which is empty for a population."""
         self.populations, self.hosts = populations, dict(hosts)
         self.measured = {name: own for name, own in populations.items() if not isinstance(own, LawPopulation)}
-        self.agreement: Agreement | None = None
+        self.agreement: PotentialAgreement | None = None
         for name, population in populations.items():
             if isinstance(population, LawPopulation):
                 self._set_gravity(name, population.law.mass, None)

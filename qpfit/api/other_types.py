@@ -8,9 +8,9 @@ import numpy as np
 from astropy.table import Table
 
 from qpfit.fitting.judgement.findings import Finding, Remedy
-from qpfit.fitting.likelihood.host import HostTable
+from qpfit.fitting.likelihood.host import HostRows
 from qpfit.io.snapshots.other_types import STEP, TypeMass, measure_types
-from qpfit.measurements.particles.profile import Binned
+from qpfit.measurements.particles.profile import BinnedParticles
 from qpfit.measurements.series import Series, as_counts
 from qpfit.profiles.external import Host
 from qpfit.profiles.mass import MassCurve
@@ -42,7 +42,7 @@ def advising_other_types(finding: Finding) -> Finding:
     return replace(finding, cause=None, remedy=Remedy.OTHER_TYPES) if is_too_fast else finding
 
 
-def other_hosts(source: Any, binned: Binned, reading: dict[str, Any]) -> tuple[Host, ...]:
+def other_hosts(source: Any, binned: BinnedParticles, reading: dict[str, Any]) -> tuple[Host, ...]:
     """Return the types that the profile left out, as external masses. Its notes then say what was added."""
     profile = binned.table
     found = measure_types(source, binned, profile.meta["other_types"], **reading)
@@ -66,7 +66,7 @@ def hosts_of_type(found: TypeMass, profile: Table) -> Iterator[Host]:
         yield Host(MassCurve.point(gravity * found.central), physical, name, kind=found.kind, softening=softening)
     name = f"the particles of type {found.particle_type}, of {found.mass[-1]:.4g}{unit}"
     if np.interp(float(profile["r_outer"][-1]), found.radius, found.count) >= FEWEST:
-        table = HostTable.fitted(_shells(found, gravity))
+        table = HostRows.fitted(_shells(found, gravity))
         counted = replace(found.counted, mass=np.maximum(found.counted.mass - found.central, 0)).times(gravity)
         yield Host(
             table.mass, physical, name, kind=found.kind, softening=softening, errors=table.errors, counted=counted

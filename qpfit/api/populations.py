@@ -6,7 +6,7 @@ from dataclasses import replace
 from math import inf
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from qpfit.api.combinations import Request, refuse_impossible
+from qpfit.api.combinations import FitRequest, refuse_impossible
 from qpfit.api.law_population import LawPopulation
 from qpfit.api.sources import Source, is_law
 from qpfit.options import FitOptions
@@ -25,7 +25,7 @@ def is_exact(source: Source, reading: dict[str, Any]) -> bool:
 
 
 def read_population(source: Source, options: FitOptions, reading: dict[str, Any]) -> ReadPopulation:
-    refuse_impossible(Request(options, is_exact(source, reading)))
+    refuse_impossible(FitRequest(options, is_exact(source, reading)))
     if is_exact(source, reading):
         try:
             return LawPopulation.read(source, options, reading)

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from astropy.table import Table
 
     from qpfit.measurements.particles.phase_space import PhaseSpace
-    from qpfit.measurements.particles.profile import Binned
+    from qpfit.measurements.particles.profile import BinnedParticles
 
 READER_OPTIONS = ("columns", "units", "projected", "select", "group", "covariance")
 
@@ -40,11 +40,11 @@ Source: TypeAlias = Profile | Callable[[Any], Values] | Data | Sequence[Data | P
 
 
 @dataclass(frozen=True, eq=False)
-class Input:
+class ReadInput:
     table: Table
     particles: PhaseSpace | None = None  # those behind the table, if it was binned here and they have velocities
     hosts: tuple[Host, ...] = ()  # the other particles of the snapshot, if their gravity was asked for
-    binned: Binned | None = None
+    binned: BinnedParticles | None = None
 
     @property
     def is_binned(self) -> bool:
@@ -63,7 +63,7 @@ def is_law(source: object) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Arrays:
+class ParticleArrays:
     positions: Values
     velocities: Values
     masses: Values | None = None
@@ -87,7 +87,7 @@ def with_pair_joined(source: Any) -> Any:
         return source
     if len(source) == 3 and np.ndim(source[2]) > 1:
         raise InputError("after positions and velocities may come the masses, as one number or one for each particle")
-    return Arrays(positions, velocities, *source[2:])
+    return ParticleArrays(positions, velocities, *source[2:])
 
 
 def read_law(source: Any, mass_scale: Scalar = 1) -> tuple[Law, Units | None]:
@@ -122,7 +122,7 @@ def read_sources(
     progress: bool = False,
     binning: dict[str, Any] | None = None,
     adds_other_types: bool = False,
-) -> list[Input]:
+) -> list[ReadInput]:
     """Every table in the input. An option may be a list with one entry for each source. `binning` is for snapshots."""
     sources = list(source) if isinstance(source, list | tuple) else [source]
     if not sources:
@@ -145,7 +145,7 @@ def read_sources(
     snapshots = (binning or {}) | {"other_types": adds_other_types}
     psfs = [own.pop("psf", None) for own in each]
 
-    def read_all(limits: RadialRange) -> list[Input]:
+    def read_all(limits: RadialRange) -> list[ReadInput]:
         read = [
             _read(item, own, limits, distance, progress, snapshots) for item, own in zip(sources, each, strict=True)
         ]
@@ -199,7 +199,7 @@ def _check_law_is_tracer(tables: list[Table]) -> None:
         )
 
 
-def _attach_psfs(read: list[list[Input]], psfs: list[Any], is_shared: bool) -> None:
+def _attach_psfs(read: list[list[ReadInput]], psfs: list[Any], is_shared: bool) -> None:
     """Each goes with the tables of its source that are on the sky."""
     from qpfit.io.tables.roles import ON_THE_SKY
 
@@ -217,7 +217,7 @@ def _attach_psfs(read: list[list[Input]], psfs: list[Any], is_shared: bool) -> N
         raise InputError("a PSF applies to projected data; if the table is projected, say so with --projected")
 
 
-def _about_one_center(inputs: list[Input]) -> list[Input]:
+def _about_one_center(inputs: list[ReadInput]) -> list[ReadInput]:
     from qpfit.measurements.stars.sky import with_one_center
 
     tables = with_one_center([found.table for found in inputs])
@@ -231,7 +231,7 @@ def _read(
     distance: Scalar | None,
     progress: bool,
     binning: dict[str, Any],
-) -> list[Input]:
+) -> list[ReadInput]:
 
     if options.get("covariance") is not None and (
         is_law(source) or _holds_stars(source, options) or _holds_particles(source, options)
@@ -239,21 +239,21 @@ def _read(
         raise InputError("a covariance belongs to the rows of a table; with several sources, give a list with None")
     if is_law(source):
         if not options.get("projected"):
-            from qpfit.api.tracer_law import table_of_law
+            from qpfit.api.observed_laws import table_of_law
 
-            return [Input(table_of_law(*read_law(source)))]
+            return [ReadInput(table_of_law(*read_law(source)))]
         source, options = tabulate_surface_density(source), {}
     if _holds_stars(source, options):
-        return [Input(_read_stars(source, options, r_range, distance, binning.get("center", "auto")))]
+        return [ReadInput(_read_stars(source, options, r_range, distance, binning.get("center", "auto")))]
     if _holds_particles(source, options) or (binning.get("bound") and not _names_profile(options)):
         return [_read_snapshot(source, options, r_range, progress, binning)]
     if isinstance(options.get("columns"), Mapping) and "external_mass" in options["columns"]:
-        from qpfit.api.host_columns import hosts_in, without_host_columns
+        from qpfit.api.host_tables import hosts_in, without_host_columns
 
         own, names = without_host_columns(options)
         first, *others = _read_tables(source, own, r_range, distance)
-        return [Input(first, hosts=hosts_in(source, options, names, first)), *map(Input, others)]
-    return [Input(table) for table in _read_tables(source, options, r_range, distance)]
+        return [ReadInput(first, hosts=hosts_in(source, options, names, first)), *map(ReadInput, others)]
+    return [ReadInput(table) for table in _read_tables(source, options, r_range, distance)]
 
 
 def _holds_stars(source: Any, options: dict[str, Any]) -> bool:
@@ -293,18 +293,18 @@ def _names_profile(options: dict[str, Any]) -> bool:
 
 def _read_snapshot(
     source: Any, options: dict[str, Any], r_range: RadialRange, progress: bool, binning: dict[str, Any]
-) -> Input:
+) -> ReadInput:
     from qpfit.api.other_types import other_hosts
     from qpfit.io.snapshots import bin_particles
     from qpfit.io.tables import read_table
-    from qpfit.measurements.particles.infall import without_infall
-    from qpfit.measurements.particles.phase_space import Collector
+    from qpfit.measurements.particles.outside import without_infall
+    from qpfit.measurements.particles.phase_space import PhaseSpaceCollector
 
     for name in ("select", "group"):
         if options.get(name) is not None:
             raise InputError(f"{name} (--{name}) is for tables; in a snapshot, particle_type (--particle-type) chooses")
     reading: dict[str, Any] = {name: options.get(name) for name in ("columns", "units")}
-    collector = Collector()
+    collector = PhaseSpaceCollector()
     shells = {name: value for name, value in binning.items() if name != "other_types"}
     binned = bin_particles(source, **reading, **shells, r_range=r_range, progress=progress, watch=collector)
     hosts = other_hosts(source, binned, reading) if binning["other_types"] else ()
@@ -314,7 +314,7 @@ def _read_snapshot(
     table = read_table(profile, projected=False)
     table.meta |= {"source": profile.meta["source"], "particles": True, "unused": []}
     orbits = collector.within(float(profile["r_inner"][0]), float(profile["r_outer"][-1])) if binned.speeds else None
-    return Input(table, orbits, hosts, binned)
+    return ReadInput(table, orbits, hosts, binned)
 
 
 def _read_tables(source: Any, options: dict[str, Any], r_range: RadialRange, distance: Scalar | None) -> list[Table]:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from astropy import units as u
 
-from qpfit.batch.items import Item, Sphere
+from qpfit.batch.items import BatchItem, Sphere
 from qpfit.errors import InputError
 from qpfit.io.snapshots.cut_outs import CutOut, TypeName, store_spheres
 from qpfit.io.snapshots.list_columns import POSITION, split_name, split_unit
@@ -29,7 +29,7 @@ RADIUS_NAMES = "radius|r|rmax", r"(group)?r(vir|crit\d+|mean\d+|\d+(c|m|b|crit|m
 NAME_NAMES = r"name|(halo|subhalo|group)?(id|index|number)|halo"
 
 
-def items_at_centers(box: Item, centers: Any) -> list[Item]:
+def items_at_centers(box: BatchItem, centers: Any) -> list[BatchItem]:
     """Return an item for each row of the table of centres."""
     if box.problem or str(box.options.get("center", "auto")) != "auto":
         raise InputError(box.problem or "give either center (--center) or centers (--centers), not both")
@@ -88,7 +88,7 @@ def _lengths(table: RawTable, place: int) -> tuple[np.ndarray, bool]:
 
 
 @contextmanager
-def cut_from_box(items: list[Item], directory: Path, progress: bool) -> Iterator[list[Item]]:
+def cut_from_box(items: list[BatchItem], directory: Path, progress: bool) -> Iterator[list[BatchItem]]:
     """Yield these items of one box, each with its own particles as its source, in files that last for the block."""
     box, spheres = items[0], [item.sphere for item in items if item.sphere]
     reading = box.options.get("columns"), box.options.get("units")
@@ -140,7 +140,7 @@ def _period(particles: ParticleSource, given: Any) -> np.ndarray | None:
     return particles.box if sides is None else sides / particles.scale("length")
 
 
-def _with_particles(item: Item, cut_out: CutOut, center: Any, radius: Any) -> Item:
+def _with_particles(item: BatchItem, cut_out: CutOut, center: Any, radius: Any) -> BatchItem:
     inner, outer = range_ends(item.options.get("r_range"))
     if outer is not None:
         radius = min(u.Quantity(outer, u.kpc) if isinstance(radius, u.Quantity) else outer, radius)

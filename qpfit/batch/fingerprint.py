@@ -22,7 +22,7 @@ from astropy.table import Column, MaskedColumn, Table
 from astropy.utils.masked import Masked
 
 from qpfit.api.sources import StarFile
-from qpfit.batch.items import Item, is_path
+from qpfit.batch.items import BatchItem, is_path
 from qpfit.io.companions import files_behind
 from qpfit.io.tables import RawTable
 from qpfit.profiles.external import as_list
@@ -35,14 +35,14 @@ class UnknownStateError(Exception):
     """A value cannot be seen to be unchanged, as a function cannot."""
 
 
-def fingerprints(items: list[Item]) -> list[str]:
+def fingerprints(items: list[BatchItem]) -> list[str]:
     """Return the fingerprint of each item. A file that many of them share is read once."""
     of_file = cache(_file_digest)
     of_path = cache(lambda path: list(map(of_file, files_behind(path))))
     return [_fingerprint(item, of_path) for item in items]
 
 
-def _fingerprint(item: Item, of_path: Callable[[Path], list[bytes]]) -> str:
+def _fingerprint(item: BatchItem, of_path: Callable[[Path], list[bytes]]) -> str:
     files: list[list[bytes]] = []
 
     def digested(path: Any) -> Any:

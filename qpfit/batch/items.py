@@ -23,7 +23,7 @@ from qpfit.profiles.external import Mass, is_fitted_halo
 
 
 @dataclass(frozen=True, eq=False)
-class Listed:
+class ListedInput:
     """An input with its own way of being read."""
 
     source: Any
@@ -46,7 +46,7 @@ class Sphere:
 
 
 @dataclass(frozen=True, eq=False)
-class Item:
+class BatchItem:
     name: str
     source: Any
     options: dict[str, Any]
@@ -55,7 +55,7 @@ class Item:
     problem: str = ""  # why it cannot be fitted, if that is known already
     sphere: Sphere | None = None  # if its source is a box
 
-    def with_paths(self, change: Callable[[Any], Any]) -> "Item":
+    def with_paths(self, change: Callable[[Any], Any]) -> "BatchItem":
         """Return it with every path that its source and its options name changed."""
         return replace(self, source=_with_paths(self.source, change), options=_options_with_paths(self.options, change))
 
@@ -104,16 +104,16 @@ def _matrices_with_paths(given: Any, change: Callable[[Any], Any]) -> Any:
     return change(given) if is_path(given) else given
 
 
-def find_items(sources: Any, by: Any, options: dict[str, Any]) -> list[Item]:
+def find_items(sources: Any, by: Any, options: dict[str, Any]) -> list[BatchItem]:
     """One item for each file, job, halo of an HDF5 file, entry of a mapping, or value of the column `by`."""
     if holds_parts(sources):
         raise InputError(
             "these are the parts of one system; fit_many takes a dict from each system's name to its parts"
         )
     if isinstance(sources, Mapping) and by is None:
-        return [_item(str(name), Listed(source), options) for name, source in sources.items()]
+        return [_item(str(name), ListedInput(source), options) for name, source in sources.items()]
     sources = sources if isinstance(sources, list | tuple) else [sources]
-    inputs = [source if isinstance(source, Listed) else Listed(source) for source in sources]
+    inputs = [source if isinstance(source, ListedInput) else ListedInput(source) for source in sources]
     if by is None and inputs and all(map(_has_row_per_object, inputs)):
         if len(inputs) > 1:
             return [
@@ -143,7 +143,7 @@ def find_items(sources: Any, by: Any, options: dict[str, Any]) -> list[Item]:
     return list(items.values())
 
 
-def _whole_snapshot(listed: Listed) -> Path | None:
+def _whole_snapshot(listed: ListedInput) -> Path | None:
     """Return the name without its number, such as snap_010.hdf5, if the file is one piece of a snapshot."""
     from qpfit.io.snapshots.gadget import is_one_piece
 
@@ -152,15 +152,15 @@ def _whole_snapshot(listed: Listed) -> Path | None:
     return path.with_name(match[1] + (match[2] or ".gadget")[1:]) if is_one_piece(path) else None
 
 
-def _without_further_pieces(inputs: list[Listed]) -> list[Listed]:
+def _without_further_pieces(inputs: list[ListedInput]) -> list[ListedInput]:
     """Any piece stands for its whole snapshot."""
-    first_of: dict[Any, Listed] = {}
+    first_of: dict[Any, ListedInput] = {}
     for place, listed in enumerate(inputs):
         first_of.setdefault(_whole_snapshot(listed) or place, listed)
     return list(first_of.values())
 
 
-def _has_row_per_object(listed: Listed) -> bool:
+def _has_row_per_object(listed: ListedInput) -> bool:
     try:
         return is_path(listed.source) and is_hdf5(Path(listed.source)) and holds_row_per_object(Path(listed.source))
     except (OSError, InputError):
@@ -171,22 +171,22 @@ def _is_job(source: Any) -> bool:
     return is_path(source) and Path(source).suffix.lower() == ".toml"
 
 
-def _item(name: str, listed: Listed, options: dict[str, Any]) -> Item:
+def _item(name: str, listed: ListedInput, options: dict[str, Any]) -> BatchItem:
     shared = options | listed.reading
     if not _is_job(listed.source):
-        return Item(name, listed.marked(listed.source), shared, is_system=holds_parts(listed.source))
+        return BatchItem(name, listed.marked(listed.source), shared, is_system=holds_parts(listed.source))
     try:
         if given := [key for key in READER_OPTIONS if shared.get(key) is not None]:
             raise InputError(f"{given[0]} (--{given[0]}) cannot be given beside a job; put it in the job's tables")
         job = read_job(os.fspath(listed.source)) | (listed.flags or {})
         source, own = system_arguments(job) if is_system(job) else fit_arguments(job)
     except InputError as error:
-        return Item(name, listed.source, shared, problem=str(error))
+        return BatchItem(name, listed.source, shared, problem=str(error))
     keywords = {key: shared[key] for key in shared if key not in READER_OPTIONS} if listed.flags is None else {}
-    return Item(name, source, own | keywords, is_system=is_system(job))
+    return BatchItem(name, source, own | keywords, is_system=is_system(job))
 
 
-def _by_column(inputs: list[Listed], by: Any, options: dict[str, Any]) -> list[Item]:
+def _by_column(inputs: list[ListedInput], by: Any, options: dict[str, Any]) -> list[BatchItem]:
     grouped = defaultdict(list)
     for listed in inputs:
         if _is_job(listed.source):
@@ -202,7 +202,7 @@ def _by_column(inputs: list[Listed], by: Any, options: dict[str, Any]) -> list[I
             is_shared = key not in ("psf", "covariance") and values.count(values[0]) == len(values)
             reading[key] = values[0] if is_shared else values
         applied = {"select": None, "group": None}  # before the rows were grouped
-        items.append(Item(name, [part.marked(part.source) for part in parts], options | reading | applied))
+        items.append(BatchItem(name, [part.marked(part.source) for part in parts], options | reading | applied))
     return items
 
 

@@ -1,10 +1,12 @@
 """Local processes and a Dask cluster behind one `concurrent.futures` executor."""
 
+import pickle
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
 from contextlib import contextmanager
 from typing import Any
 
+from qpfit.api.fit import fit
 from qpfit.errors import InputError, import_extra
 from qpfit.numerics.cores import core_count
 from qpfit.numerics.processes import interpreters, may_start_processes
@@ -31,7 +33,7 @@ def open_pool(workers: int | None, scheduler: str | None, tasks: int) -> Iterato
         return
     if scheduler is None:  # even for one fit, which must not take the user's process with it if it is killed
         count = min(workers or cores, tasks)
-        with interpreters(count) as pool:
+        with interpreters(count, pickle.dumps(fit)) as pool:
             yield pool, QUEUED_PER_WORKER * count
         return
     distributed = import_extra("distributed", "cluster", "--scheduler")

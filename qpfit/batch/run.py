@@ -11,16 +11,16 @@ from typing import Any
 
 from astropy.table import Table
 
-from qpfit.api.combinations import Request, refuse_impossible
+from qpfit.api.combinations import FitRequest, refuse_impossible
 from qpfit.api.parts import Parts
 from qpfit.api.sources import READER_OPTIONS, Source
 from qpfit.atomic import PathLike
 from qpfit.batch.centers import cut_from_box, items_at_centers
 from qpfit.batch.fingerprint import fingerprints
-from qpfit.batch.items import Item, find_items
+from qpfit.batch.items import BatchItem, find_items
 from qpfit.batch.pools import open_pool
-from qpfit.batch.store import Store
-from qpfit.batch.work import Done, failure, fit_item
+from qpfit.batch.store import BatchDirectory
+from qpfit.batch.work import FinishedFit, failure, fit_item
 from qpfit.errors import FitWarning, InputError
 from qpfit.io.tables import TableSource
 from qpfit.options import FLAGS_OF, FitOptions
@@ -58,8 +58,8 @@ def fit_many(
     if unknown := set(options) - {*FLAGS_OF, *READER_OPTIONS}:
         raise InputError(f"fit has no option {unknown.pop()!r}")
     shared = FitOptions(**{name: value for name, value in options.items() if name in FLAGS_OF})
-    refuse_impossible(Request(shared))  # before any worker starts
-    store, items = Store(directory), find_items(sources, by, options)
+    refuse_impossible(FitRequest(shared))  # before any worker starts
+    store, items = BatchDirectory(directory), find_items(sources, by, options)
     items = [replace(item, is_system=True) for item in items] if system else items
     if centers is not None:
         if len(items) != 1 or by is not None:
@@ -82,11 +82,11 @@ def fit_many(
                 items[i] = item
         bar = stack.enter_context(progress_bar(len(waiting), "fits", progress))
 
-        def keep(i: int, done: Done) -> None:
+        def keep(i: int, done: FinishedFit) -> None:
             rows[i] = store.keep(items[i], prints[i], done)
             bar.update()
 
-        def task(i: int) -> Item:
+        def task(i: int) -> BatchItem:
             return items[i] if scheduler is None else items[i].with_paths(os.path.abspath)
 
         while waiting:
@@ -105,8 +105,8 @@ def fit_many(
 
 def _run(
     waiting: deque[int],
-    task: Callable[[int], Item],
-    keep: Callable[[int, Done], None],
+    task: Callable[[int], BatchItem],
+    keep: Callable[[int, FinishedFit], None],
     workers: int | None,
     scheduler: str | None,
     alone: bool = False,

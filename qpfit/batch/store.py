@@ -11,8 +11,8 @@ import numpy as np
 from astropy.table import Table
 
 from qpfit.atomic import PathLike, check_writable, sole_writer, write_text, write_together
-from qpfit.batch.items import Item
-from qpfit.batch.work import Done
+from qpfit.batch.items import BatchItem
+from qpfit.batch.work import FinishedFit
 from qpfit.report.files import BATCH_FILES, refuse_foreign_files
 from qpfit.report.tables import ecsv
 from qpfit.thread_safety import one_at_a_time
@@ -33,23 +33,23 @@ TEXT_COLUMNS = (
 )
 
 
-class Store:
+class BatchDirectory:
     def __init__(self, directory: PathLike) -> None:
         self.directory = Path(directory)
         for folder in (self.directory, self.directory / "models", self.directory / "records"):
             check_writable(folder)
         refuse_foreign_files(directory, BATCH_FILES)
 
-    def _paths(self, item: Item) -> tuple[Path, Path]:
+    def _paths(self, item: BatchItem) -> tuple[Path, Path]:
         return self.directory / "models" / f"{item.stem}.json", self.directory / "records" / f"{item.stem}.json"
 
-    def refuse_foreign_model(self, item: Item) -> None:
+    def refuse_foreign_model(self, item: BatchItem) -> None:
         """A model with a record beside it is ours, even if it is damaged."""
         model, record = self._paths(item)
         if model.exists() and not record.exists():
             refuse_foreign_files(model.parent, [model.name], like="model.json")
 
-    def finished(self, item: Item, fingerprint: str) -> dict[str, Any] | None:
+    def finished(self, item: BatchItem, fingerprint: str) -> dict[str, Any] | None:
         """The row of an earlier fit of the same input with the same options and code, if its model is whole."""
         model, record = self._paths(item)
         try:
@@ -62,7 +62,7 @@ class Store:
         except (OSError, ValueError, KeyError, TypeError):
             return None
 
-    def keep(self, item: Item, fingerprint: str, done: Done) -> dict[str, Any]:
+    def keep(self, item: BatchItem, fingerprint: str, done: FinishedFit) -> dict[str, Any]:
         model, record = self._paths(item)
         row = {"name": item.name} | done.row | {"model": f"models/{model.name}" if done.model else ""}
         row["qpfit_version"] = done.made_by

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from qpfit.batch.items import Item
+from qpfit.batch.items import BatchItem
 from qpfit.errors import InputError
 from qpfit.fitting.judgement.findings import What
 from qpfit.thread_safety import ignoring_warnings
@@ -14,7 +14,7 @@ NOT_FITTED = "not_fitted"  # stands for the findings of an object that has no re
 
 
 @dataclass(frozen=True)
-class Done:
+class FinishedFit:
     row: dict[str, Any]
     model: str | None = None  # the text of the model file
     summary: dict[str, Any] | None = None
@@ -22,12 +22,12 @@ class Done:
     made_by: str = field(default_factory=code_version)  # the worker's, which may not be ours
 
 
-def failure(reason: str, final: bool = True) -> Done:
+def failure(reason: str, final: bool = True) -> FinishedFit:
     row = {"status": "failed", "ok": False, "verdict": "failed", "message": reason, "findings": NOT_FITTED}
-    return Done(row, final=final)
+    return FinishedFit(row, final=final)
 
 
-def fit_item(item: Item) -> Done:
+def fit_item(item: BatchItem) -> FinishedFit:
     from qpfit.api.fit import fit
     from qpfit.api.fit_system import fit_system
     from qpfit.api.result import FitResult
@@ -63,7 +63,7 @@ def fit_item(item: Item) -> Done:
         row |= {name: estimate["value"], f"{name}_low": estimate["low"], f"{name}_high": estimate["high"]}
         row |= {f"{name}_{key}": estimate[key] for key in ("median", "upper_limit") if estimate[key] is not None}
     row |= {f"{name}_unit": (found["units"] or {}).get(name, "") for name in ("length", "mass")}
-    return Done(
+    return FinishedFit(
         row, model.to_text(result.model) if isinstance(result, FitResult) else system.to_text(result.system), found
     )
 

@@ -65,7 +65,7 @@ def fit(arguments: Namespace) -> int:
 
 def batch(arguments: Namespace) -> int:
     from qpfit.api.job import fit_options, table_options
-    from qpfit.batch.items import Listed
+    from qpfit.batch.items import ListedInput
     from qpfit.cli.job_flags import with_flags
 
     if not (arguments.inputs or arguments.stars):
@@ -77,7 +77,7 @@ def batch(arguments: Namespace) -> int:
     _refuse_overwriting([*paths, *filter(None, [arguments.centers])], outputs)
     if not any(Path(path).exists() for path in paths):
         raise InputError(f"there is no file {paths[0]}")
-    inputs: Any = [Listed(table["path"], table_options(table), "stars" in table, job) for table in tables]
+    inputs: Any = [ListedInput(table["path"], table_options(table), "stars" in table, job) for table in tables]
     where = {name: getattr(arguments, name) for name in ("by", "centers", "workers", "scheduler", "progress")}
     table = qpfit.fit_many(inputs, arguments.output, **where, system=bool(arguments.system), **fit_options(job))
     counts, bad = Counter(table["verdict"]), table[~table["ok"]]

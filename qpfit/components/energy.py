@@ -9,9 +9,9 @@ import numpy as np
 from qpfit.anisotropy import Anisotropy
 from qpfit.components.kernel import Kernel
 from qpfit.numerics.arrays import Array, Function, safe_log
+from qpfit.numerics.cores import for_chunks
 from qpfit.numerics.curves import Curve
 from qpfit.numerics.quadrature import gauss, log_cumulative
-from qpfit.numerics.threads import for_chunks
 
 LOG_NORM = -1.5 * float(np.log(2 * np.pi))
 RADIAL_LOG_Y = -600.0  # stands for L = 0

@@ -19,7 +19,7 @@ TAIL = 24.0  # the integral runs beyond the mesh until its integrand has fallen 
 
 
 @dataclass(frozen=True, eq=False)
-class Speeds:
+class OrbitSpeeds:
     """The orbits of several energies at each of several radii. All arrays broadcast to (radii, energies)."""
 
     t: Array  # the energies' labels
@@ -28,7 +28,7 @@ class Speeds:
     log_measure: Array  # ln(|dψ/dt'| F_env)
 
     @classmethod
-    def at(cls, basis: LocalBasis, log_r: Array, t: Array) -> "Speeds":
+    def at(cls, basis: LocalBasis, log_r: Array, t: Array) -> "OrbitSpeeds":
         well = basis.well
         (local_height, local_depth), (height, depth) = well.height_and_depth(log_r), well.height_and_depth(t)
         with np.errstate(invalid="ignore"):  # a well without a bottom has no depths
@@ -70,8 +70,8 @@ class MomentRule:
         edges = np.append(mesh, mesh[-1] + widening_offsets(mesh[-1] - mesh[-2], TAIL / decay, 1.2))
         t, dt = (array.ravel() for array in panel_rule(edges, POINTS))
         (nodes, weights), width = gauss(NEAREST_POINTS), np.diff(edges)[: len(mesh), None]
-        self.far = Speeds.at(basis, mesh[:, None], t)
-        self.near = Speeds.at(basis, mesh[:, None], mesh[:, None] + width * nodes**2)
+        self.far = OrbitSpeeds.at(basis, mesh[:, None], t)
+        self.near = OrbitSpeeds.at(basis, mesh[:, None], mesh[:, None] + width * nodes**2)
         is_far = t > edges[1 : len(mesh) + 1, None]
         logs = np.where(is_far, self.far.log_measure, -np.inf), self.near.log_measure
         peak = np.maximum(logs[0].max(axis=1), logs[1].max(axis=1))

@@ -15,7 +15,7 @@ CENTRAL = (0.15865, 0.5, 0.84135)  # the ends and the middle of a 68% interval
 PLAUSIBLE = 2.0  # standard deviations of a prior within which a search may start
 
 
-class Variable(Enum):
+class PriorVariable(Enum):
     """The function u(x) of the coordinate in which a prior is stated. The best fit is the posterior's peak in u."""
 
     COORDINATE = auto()
@@ -25,23 +25,35 @@ class Variable(Enum):
 
     def of(self, x: Any) -> Any:
         """Return u."""
-        if self is Variable.COORDINATE:
+        if self is PriorVariable.COORDINATE:
             return x
-        return x / (2 - x) if self is Variable.SYMMETRISED else np.exp(x) if self is Variable.EXPONENTIAL else np.log(x)
+        return (
+            x / (2 - x)
+            if self is PriorVariable.SYMMETRISED
+            else np.exp(x)
+            if self is PriorVariable.EXPONENTIAL
+            else np.log(x)
+        )
 
     def coordinate(self, u: Any) -> Any:
         """Return x."""
-        if self is Variable.COORDINATE:
+        if self is PriorVariable.COORDINATE:
             return u
-        if self is Variable.SYMMETRISED:
+        if self is PriorVariable.SYMMETRISED:
             return 2 * u / (1 + u)
-        return np.log(u) if self is Variable.EXPONENTIAL else np.exp(u)
+        return np.log(u) if self is PriorVariable.EXPONENTIAL else np.exp(u)
 
     def log_jacobian(self, x: Any) -> Any:
         """Return ln du/dx, up to a constant."""
-        if self is Variable.COORDINATE:
+        if self is PriorVariable.COORDINATE:
             return 0.0 * x
-        return -2 * np.log(2 - x) if self is Variable.SYMMETRISED else x if self is Variable.EXPONENTIAL else -np.log(x)
+        return (
+            -2 * np.log(2 - x)
+            if self is PriorVariable.SYMMETRISED
+            else x
+            if self is PriorVariable.EXPONENTIAL
+            else -np.log(x)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +69,7 @@ class CoordinatePrior:
     high: float = np.inf
     is_flat: bool = False
     table: tuple[Array, Array] | None = None
-    variable: Variable = Variable.COORDINATE
+    variable: PriorVariable = PriorVariable.COORDINATE
     text: str = ""  # as the user gave it; empty for a default
     open_ends: tuple[bool, bool] = (False, False)  # whether `low` and `high` only end the table, far out in a tail
 

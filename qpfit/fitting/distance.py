@@ -11,8 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from qpfit.components.spline import SplineBasis
-from qpfit.fitting.fast_model.fields import Grid
-from qpfit.fitting.parameters import Kind
+from qpfit.fitting.fast_model.fields import KnotGrid
+from qpfit.fitting.parameters import ParameterKind
 from qpfit.fitting.problem import FitProblem
 from qpfit.fitting.search.gauss_newton import Search, start
 from qpfit.fitting.solution import BestFit, solve, solve_from
@@ -28,7 +28,7 @@ SETTLED, MOST_ROUNDS = 0.15, 4  # the first in errors of the distance
 def solve_with_distance(pose: Callable[[float], FitProblem], first: FitProblem) -> BestFit:
     """`pose` makes the problem at a distance in kpc, and `first` is one at any distance."""
     solution = solve(pose(first_distance(first, first.dispersions)))
-    (k,) = solution.problem.parameters.places(Kind.DISTANCE)
+    (k,) = solution.problem.parameters.places(ParameterKind.DISTANCE)
     for _ in range(MOST_ROUNDS):
         fit = solution.fit
         place = len(fit.trial.c) + k
@@ -52,12 +52,12 @@ def _stretched_search(fit: Search, problem: FitProblem) -> Search:
     smoothing, denser = fit.objective.smoothing.shifted(shift), (old.posed_at[1] - 3) * shift
     objective = replace(
         fit.objective,
-        grid=Grid(smoothing.breaks),
+        grid=KnotGrid(smoothing.breaks),
         smoothing=smoothing,
         terms=(*problem.structure, *problem.kinematics),
         parameters=parameters,
     )
-    x = np.where(old.are(Kind.DENSITY_NUISANCE), fit.trial.x, parameters.coordinates(fit.values))
+    x = np.where(old.are(ParameterKind.DENSITY_NUISANCE), fit.trial.x, parameters.coordinates(fit.values))
     return replace(
         start(objective, fit.trial.c + denser, x, fit.trial.fast.y + denser, fit.tuning), at_wall=fit.at_wall
     )
@@ -74,7 +74,7 @@ def first_distance(problem: FitProblem, speeds: list[Series]) -> float:
         if series.is_proper_motion
         for radius, value in zip(series.radius, series.value, strict=True)
     ]
-    prior = problem.parameters.only(Kind.DISTANCE).free[0].prior
+    prior = problem.parameters.only(ParameterKind.DISTANCE).free[0].prior
     guess = float(np.median(ratios))
     return problem.distance * float(np.exp(np.clip(guess, prior.low, prior.high) if prior.text else guess))
 

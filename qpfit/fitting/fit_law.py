@@ -8,7 +8,7 @@ from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.judgement.findings import Finding
 from qpfit.fitting.judgement.law_checks import check_law, check_law_and_beta, law_extrapolation, radii_of
 from qpfit.fitting.judgement.model_checks import check_model
-from qpfit.fitting.laws.match import CHECK_STEP, Match, bulk_span, match_law
+from qpfit.fitting.laws.match import CHECK_STEP, LawMatch, bulk_span, match_law
 from qpfit.fitting.library_sum.match_beta import PrescribedBeta, match_beta
 from qpfit.fitting.outcome import Outcome
 from qpfit.measurements.comparison import Comparison
@@ -37,7 +37,7 @@ def fit_law_and_beta(
     return replace(outcome, comparisons=[density, beta])
 
 
-def _outcome(law: Law, assumptions: Assumptions, match: Match, agreement: Finding) -> Outcome:
+def _outcome(law: Law, assumptions: Assumptions, match: LawMatch, agreement: Finding) -> Outcome:
     findings = [agreement, *check_model(match.fit, match.inconsistency, assumptions)]
     comparison, fitted_range = _compare(law, match, assumptions), radii_of(law, match.span)
     return Outcome(
@@ -53,7 +53,7 @@ def _outcome(law: Law, assumptions: Assumptions, match: Match, agreement: Findin
     )
 
 
-def _compare(law: Law, match: Match, assumptions: Assumptions) -> Comparison:
+def _compare(law: Law, match: LawMatch, assumptions: Assumptions) -> Comparison:
     t, (low, high) = uniform_mesh(*match.span, CHECK_STEP), bulk_span(law, 1e-6, 1 - 1e-4, 1e3)
     in_bulk = (t > low) & (t < high)
     t = t[in_bulk] if in_bulk.sum() > 10 else t

@@ -8,15 +8,25 @@ from qpfit.errors import SolverError
 from qpfit.fitting.complete.bounds import Bounds, Limit
 from qpfit.fitting.complete.match_data import FreeFit, fit_freely
 from qpfit.fitting.distance import stretched
-from qpfit.fitting.judgement.degeneracy_checks import check_best_is_typical
 from qpfit.fitting.judgement.estimates import check_dark_kinds, free_estimates, list_estimates
 from qpfit.fitting.judgement.findings import Finding, Severity, What
 from qpfit.fitting.judgement.halo_checks import check_debris, check_halo, relaxation
 from qpfit.fitting.judgement.halo_numbers import halo_of_data
 from qpfit.fitting.judgement.intervals import Estimate, Intervals, in_units
 from qpfit.fitting.judgement.model_checks import check_model
-from qpfit.fitting.judgement.prior_checks import blaming_priors, check_priors, check_undetected_masses
-from qpfit.fitting.judgement.sanity import check_flat_tail, check_flow, check_is_profile, check_scatter
+from qpfit.fitting.judgement.prior_checks import (
+    blaming_priors,
+    check_best_is_typical,
+    check_priors,
+    check_undetected_masses,
+)
+from qpfit.fitting.judgement.sanity import (
+    check_flat_tail,
+    check_flow,
+    check_is_profile,
+    check_scatter,
+    check_tables_agree,
+)
 from qpfit.fitting.judgement.star_checks import check_lists
 from qpfit.fitting.judgement.table_checks import (
     TableChecks,
@@ -25,7 +35,6 @@ from qpfit.fitting.judgement.table_checks import (
     check_unseen_mass,
     data_extrapolation,
 )
-from qpfit.fitting.judgement.two_populations import check_tables_agree
 from qpfit.fitting.judgement.varying_ratio import check_free_ratio
 from qpfit.fitting.likelihood.particles import ParticleOrbits
 from qpfit.fitting.outcome import Outcome
@@ -49,7 +58,7 @@ from qpfit.options import FitOptions
 from qpfit.units import MASS
 
 
-class Solved:
+class SolvedFit:
     """A best fit with its full model. The posterior needs to know which rows that misses."""
 
     def __init__(self, solution: BestFit, particles: PhaseSpace | None, options: FitOptions) -> None:
@@ -67,7 +76,7 @@ class Solved:
         return self.solution.inference, SearchEnd.of(self.searched)
 
 
-def fit_tables(solved: Solved, facts: HaloFacts, sampled: Uncertainty | None = None) -> Outcome:
+def fit_tables(solved: SolvedFit, facts: HaloFacts, sampled: Uncertainty | None = None) -> Outcome:
     """`sampled` is this population's share of the draws, if it was fitted jointly with others."""
     problem, options, orbits, free, full = solved.problem, solved.options, solved.orbits, solved.free, solved.full
     (final, inconsistency), checks, searched = solved.weighted, solved.checks, solved.searched
@@ -176,7 +185,7 @@ def _weights(
     return None, full.final(), [Finding(What.ONE_LIBRARY)]
 
 
-def _uncertainty(solved: Solved, known: Uncertainty | None) -> Uncertainty:
+def _uncertainty(solved: SolvedFit, known: Uncertainty | None) -> Uncertainty:
     """Draw i always belongs to model i."""
     fit, free, options = solved.searched, solved.free, solved.options
     count, rng = int(options.bands), generator(options.rng)

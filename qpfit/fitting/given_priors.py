@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from qpfit.errors import InputError
-from qpfit.fitting.coordinate_prior import FLAT, CoordinatePrior, Variable, central_quantiles
-from qpfit.fitting.parameters import Kind, Parameter
+from qpfit.fitting.coordinate_prior import FLAT, CoordinatePrior, PriorVariable, central_quantiles
+from qpfit.fitting.parameters import Parameter, ParameterKind
 from qpfit.numerics.arrays import Array
 from qpfit.prior_choices import GivenDistribution, GivenPrior
 
@@ -19,7 +19,7 @@ IMPOSSIBLE = 700.0  # by which ln p in a gap of the distribution is less than an
 
 def with_given_priors(free: list[Parameter], given: dict[str, GivenPrior], distance: float | None) -> list[Parameter]:
     """Return the parameters, with the user's priors in place of the defaults. `distance` makes an angle a length."""
-    names = [parameter.public_name for parameter in free if parameter.kind is not Kind.RATIO_MODE]
+    names = [parameter.public_name for parameter in free if parameter.kind is not ParameterKind.RATIO_MODE]
     for name in (name for name in given if name not in names):
         fitted = f"it varies {', '.join(names)}" if names else "it varies no parameter"
         raise InputError(f"a prior was given for {name!r}, which is not a parameter that this fit varies; {fitted}")
@@ -51,9 +51,9 @@ def _with_prior(parameter: Parameter, given: GivenPrior, distance: float | None)
     if np.ptp(log_p) < 1e-6:
         prior = replace(prior, is_flat=True)
     elif np.ptp(of_value) < 1e-6:
-        prior = replace(prior, is_flat=True, variable=Variable.EXPONENTIAL)
+        prior = replace(prior, is_flat=True, variable=PriorVariable.EXPONENTIAL)
     elif values.min() > 0 and np.ptp(of_value + np.log(values)) < 1e-6:
-        prior = replace(prior, is_flat=True, variable=Variable.LOGARITHM)
+        prior = replace(prior, is_flat=True, variable=PriorVariable.LOGARITHM)
     else:
         offsets = x - x[np.argmax(log_p)]
         # The second term gives a plateau some curvature.

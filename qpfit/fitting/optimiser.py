@@ -1,6 +1,6 @@
 """The one optimiser: Levenberg–Marquardt within bounds, each step a QP.
 
-It moves any `Point`. The search through tables supplies exact derivatives; `minimise_misfit` takes differences.
+It moves any `SearchPoint`. The search through tables supplies exact derivatives; `minimise_misfit` takes differences.
 """
 
 from collections.abc import Callable
@@ -46,7 +46,7 @@ class Misfit:
         return Misfit(self.chi2 + other.chi2, np.append(self.vector, other.vector), np.append(self.pulls, other.pulls))
 
 
-class Point(Protocol):
+class SearchPoint(Protocol):
     @property
     def chi2(self) -> float: ...
 
@@ -68,7 +68,7 @@ class Point(Protocol):
         """None if there is no model there."""
 
 
-P = TypeVar("P", bound=Point)
+P = TypeVar("P", bound=SearchPoint)
 
 
 def minimise(point: P, most: int, done: float = DONE, retuned: Callable[[P], P | None] | None = None) -> tuple[P, bool]:
@@ -111,7 +111,7 @@ def _advance(point: P, damping: float, done: float) -> tuple[P | None, float, fl
     return None, damping, np.inf
 
 
-def _step(point: Point, damping: float) -> Array:
+def _step(point: SearchPoint, damping: float) -> Array:
     (matrix, residuals), (least, greatest) = point.system, point.room
     target, identity, floor = -residuals, np.eye(len(least)), np.concatenate([least, -greatest])
     if damping:
@@ -132,7 +132,7 @@ def _step(point: Point, damping: float) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Minimum:
-    """A `Point` of any function that gives a `Misfit`."""
+    """A `SearchPoint` of any function that gives a `Misfit`."""
 
     function: Callable[[Array], Misfit]
     x: Array

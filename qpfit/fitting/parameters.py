@@ -11,7 +11,7 @@ import numpy as np
 from qpfit.anisotropy import Anisotropy
 from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.coordinate_prior import CoordinatePrior
-from qpfit.fitting.fast_model.fields import Physics
+from qpfit.fitting.fast_model.fields import Dynamics
 from qpfit.measurements.display import Display
 from qpfit.numerics.arrays import Array, Function, Mask
 from qpfit.profiles.adjustable import Adjustable, Changes
@@ -20,10 +20,10 @@ from qpfit.profiles.mass import TABLE_REACH, DensityErrors, MassCurve
 from qpfit.profiles.mass_ratio import MassRatio, RatioModes
 from qpfit.profiles.softening import Softening, of_pair
 
-Values = dict[str, float]  # of every parameter by name, in internal numbers
+ParameterValues = dict[str, float]  # of every parameter by name, in internal numbers
 
 
-class Kind(Flag):
+class ParameterKind(Flag):
     """What a parameter does in the model. Code asks for this, and never parses a name."""
 
     BETA = auto()  # a value of β
@@ -65,7 +65,7 @@ class Parameter:
     display: Display = Display()
     limits: tuple[float, float] = (-np.inf, np.inf)  # of the coordinate, whatever the prior
     widest: float = np.inf  # the half-width of an interval of the coordinate from which it counts as unconstrained
-    kind: Kind = Kind.NUISANCE
+    kind: ParameterKind = ParameterKind.NUISANCE
     owner: Owner = Owner()
     attribute: str = ""  # its name in an external law
 
@@ -85,7 +85,7 @@ class Parameters:
     """The free ones, and the given values of all others."""
 
     free: tuple[Parameter, ...]
-    given: Values
+    given: ParameterValues
     assumptions: Assumptions
     ratio_modes: RatioModes | None = None  # of a mass-to-light ratio that varies
     posed_at: tuple[float, int] | None = None  # if the distance is fitted: that, and the power of it in the total light
@@ -98,18 +98,18 @@ class Parameters:
     def names(self) -> list[str]:
         return [parameter.name for parameter in self.free]
 
-    def are(self, kinds: Kind) -> Mask:
+    def are(self, kinds: ParameterKind) -> Mask:
         """Return which of the free ones are of these kinds."""
         return np.array([parameter.kind in kinds for parameter in self.free], bool)
 
-    def places(self, kinds: Kind) -> list[int]:
+    def places(self, kinds: ParameterKind) -> list[int]:
         """Return the places in x of the free ones of these kinds."""
         return [k for k, parameter in enumerate(self.free) if parameter.kind in kinds]
 
-    def vary(self, kinds: Kind) -> bool:
+    def vary(self, kinds: ParameterKind) -> bool:
         return bool(self.places(kinds))
 
-    def only(self, kinds: Kind) -> "Parameters":
+    def only(self, kinds: ParameterKind) -> "Parameters":
         """Return the list with only these kinds free, and the others at their given values."""
         free, others = ([p for p in self.free if (p.kind in kinds) == is_kept] for is_kept in (True, False))
         return replace(self, free=tuple(free), held=(*self.held, *others))
@@ -128,7 +128,7 @@ class Parameters:
     def prior_slopes(self, x: Array) -> Array:
         return np.array([parameter.prior.slope(v) for parameter, v in zip(self.free, x, strict=True)])
 
-    def values(self, x: Array) -> Values:
+    def values(self, x: Array) -> ParameterValues:
         """With the `stretch` of `fitting.distance`, and the `model_scale` that is `mass_scale` before that stretch."""
         free = {parameter.name: parameter.value(v) for parameter, v in zip(self.free, x, strict=True)}
         if "beta" in free:  # a constant one
@@ -138,24 +138,24 @@ class Parameters:
         stretch = values.get("distance", distance) / distance
         return values | {"stretch": stretch, "model_scale": values.get("mass_scale", 1.0) * stretch ** (power - 1)}
 
-    def coordinates(self, values: Values) -> Array:
+    def coordinates(self, values: ParameterValues) -> Array:
         x = [parameter.coordinate(values[parameter.name]) for parameter in self.free]
         return np.clip(np.array(x, float), *self.bounds)
 
-    def anisotropy(self, values: Values) -> Anisotropy:
+    def anisotropy(self, values: ParameterValues) -> Anisotropy:
         return Anisotropy(values["beta0"], values["beta_inf"], values["r_a"] / values["stretch"], values["delta"])
 
-    def ratio(self, values: Values) -> MassRatio | None:
+    def ratio(self, values: ParameterValues) -> MassRatio | None:
         if (modes := self.ratio_modes) is None:
             return None
         return MassRatio(
-            modes, np.array([values[p.name] for p in (*self.held, *self.free) if p.kind is Kind.RATIO_MODE])
+            modes, np.array([values[p.name] for p in (*self.held, *self.free) if p.kind is ParameterKind.RATIO_MODE])
         )
 
     @property
     def ratio_halves(self) -> list[Array]:
         """The places of the inner and of the outer modes of a free ratio, if those are varied."""
-        places = np.flatnonzero(self.are(Kind.RATIO_MODE))
+        places = np.flatnonzero(self.are(ParameterKind.RATIO_MODE))
         return np.split(places, 2) if len(places) else []
 
     @property
@@ -171,11 +171,11 @@ class Parameters:
     @cached_property
     def _of_externals(self) -> dict[int, list[Parameter]]:
         found: dict[int, list[Parameter]] = {}
-        for parameter in (p for p in (*self.held, *self.free) if p.kind in Kind.EXTERNAL):
+        for parameter in (p for p in (*self.held, *self.free) if p.kind in ParameterKind.EXTERNAL):
             found.setdefault(parameter.owner.index, []).append(parameter)
         return found
 
-    def _changes(self, values: Values) -> Iterator[tuple[int, Adjustable, Changes]]:
+    def _changes(self, values: ParameterValues) -> Iterator[tuple[int, Adjustable, Changes]]:
         for i, own in self._of_externals.items():
             law = self.assumptions.external_laws[i]
             assert law is not None
@@ -190,10 +190,10 @@ class Parameters:
         hosts = enumerate(self.assumptions.hosts)
         return {i: [f"external{i}_error{k}" for k in range(len(host.errors))] for i, host in hosts if host.errors}
 
-    def random_host_errors(self, rng: np.random.Generator) -> Values:
+    def random_host_errors(self, rng: np.random.Generator) -> ParameterValues:
         return {name: rng.standard_normal() for names in self.host_errors.values() for name in names}
 
-    def _given_external(self, values: Values) -> list[MassCurve]:
+    def _given_external(self, values: ParameterValues) -> list[MassCurve]:
         """Return the external masses as they were given, each moved by any of its errors among the values."""
         masses = list(self.assumptions.external)
         for i, names in self.host_errors.items():
@@ -209,7 +209,7 @@ class Parameters:
     def _followers(self) -> dict[int, Host]:
         return {i: host for i, host in enumerate(self.assumptions.hosts) if host.is_fitted_jointly}
 
-    def following(self, by_part: dict[str, Values]) -> Values:
+    def following(self, by_part: dict[str, ParameterValues]) -> ParameterValues:
         """Return the values that set the mass of each other population, from that population's own."""
         found = {}
         for i, host in self._followers.items():
@@ -218,10 +218,10 @@ class Parameters:
             found |= {f"external{i}_ratio_mode{k}": own[f"ratio_mode{k}"] for k in range(len(host.ratio_modes or ()))}
         return found
 
-    def _scale_of(self, follower: int, values: Values) -> float:
+    def _scale_of(self, follower: int, values: ParameterValues) -> float:
         return values.get(f"external{follower}_model_scale", 1.0)
 
-    def fast_external(self, values: Values) -> tuple[Function, ...]:
+    def fast_external(self, values: ParameterValues) -> tuple[Function, ...]:
         changed = {i: law.log_mass(changes) for i, law, changes in self._changes(values)}
         masses = [changed.get(i, mass) for i, mass in enumerate(self._given_external(values))]
         for i, mass in enumerate(masses):
@@ -231,7 +231,7 @@ class Parameters:
                 masses[i] = partial(_moved, mass, -shift, shift)
         return tuple(masses)
 
-    def assumed(self, values: Values) -> Assumptions:
+    def assumed(self, values: ParameterValues) -> Assumptions:
         """With the anisotropy and the external masses that these values give."""
         masses, names = self._given_external(values), list(self.assumptions.external_names)
         for i, law, changes in self._changes(values):
@@ -251,16 +251,16 @@ class Parameters:
         own, hosts = self.assumptions.softening, enumerate(self.assumptions.hosts)
         return {i: host.softening for i, host in hosts if host.softening and of_pair(own, host.softening) != own}
 
-    def physics(self, values: Values) -> Physics:
+    def physics(self, values: ParameterValues) -> Dynamics:
         log_mass_scale = float(np.log(values["model_scale"])) if self.assumptions.self_gravity else -np.inf
         masses, softening = self.fast_external(values), self.assumptions.softening
         if gain := np.log(values.get("gravity_factor", 1.0)):
             log_mass_scale, masses = log_mass_scale + gain, tuple(partial(_moved, mass, gain, 0.0) for mass in masses)
         external = tuple(mass for i, mass in enumerate(masses) if i not in self._softer)
         softer = tuple(_softened(masses[i], own) for i, own in self._softer.items())
-        return Physics(self.anisotropy(values), log_mass_scale, external, softening, self.ratio(values), softer)
+        return Dynamics(self.anisotropy(values), log_mass_scale, external, softening, self.ratio(values), softer)
 
-    def holding(self, kinds: Kind, x: Array) -> "Parameters":
+    def holding(self, kinds: ParameterKind, x: Array) -> "Parameters":
         """Return the list with these kinds fixed at their values in x."""
         return replace(self.only(~kinds), given=self.values(x))
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qpfit.fitting.coordinate_prior import CoordinatePrior, Variable
-from qpfit.fitting.parameters import Kind, Owner, Parameter
+from qpfit.fitting.coordinate_prior import CoordinatePrior, PriorVariable
+from qpfit.fitting.parameters import Owner, Parameter, ParameterKind
 from qpfit.measurements.display import Display
 from qpfit.measurements.series import Series, data_span
 from qpfit.numerics.arrays import Array
@@ -49,16 +49,16 @@ def _judged_by_prior(parameter: Parameter) -> Parameter:
 def anisotropy_parameter(name: str, span: tuple[float, float], units: Units | None) -> Parameter:
     """`span` is the range of ln r that the kinematics cover."""
     if name in BETA_PRIORS:
-        prior = replace(BETA_PRIORS[name], variable=Variable.SYMMETRISED)
+        prior = replace(BETA_PRIORS[name], variable=PriorVariable.SYMMETRISED)
         limits = MOST_TANGENTIAL, 1 if name == "beta_inf" else MOST_RADIAL_CENTRE
-        return Parameter(name, prior, limits=limits, widest=WIDE_BETA, kind=Kind.BETA)
+        return Parameter(name, prior, limits=limits, widest=WIDE_BETA, kind=ParameterKind.BETA)
     if name == "delta":
         return Parameter(
             name,
             CoordinatePrior(0.8, 0.35, 0.2, 1),
             limits=(0.05, 1),
             widest=PRIOR_SHARE * 0.35,
-            kind=Kind.BETA_SHARPNESS,
+            kind=ParameterKind.BETA_SHARPNESS,
         )
     prior = CoordinatePrior(sum(span) / 2, max((span[1] - span[0]) / 2, 1.0), span[0] - 1, span[1] + 1.5)
     return Parameter(
@@ -67,19 +67,21 @@ def anisotropy_parameter(name: str, span: tuple[float, float], units: Units | No
         True,
         display=Display.of(LENGTH, units),
         widest=min(PRIOR_SHARE * prior.width, 1),
-        kind=Kind.BETA_RADIUS,
+        kind=ParameterKind.BETA_RADIUS,
     )
 
 
 def mass_scale_parameter(is_replaceable: bool) -> Parameter:
     """If another free mass could replace it, a prior uniform in its logarithm would put all its weight at zero."""
-    prior = replace(CoordinatePrior.flat(), variable=Variable.EXPONENTIAL if is_replaceable else Variable.COORDINATE)
-    return Parameter("mass_scale", prior, logarithmic=True, widest=1.0, kind=Kind.MASS_SCALE)
+    prior = replace(
+        CoordinatePrior.flat(), variable=PriorVariable.EXPONENTIAL if is_replaceable else PriorVariable.COORDINATE
+    )
+    return Parameter("mass_scale", prior, logarithmic=True, widest=1.0, kind=ParameterKind.MASS_SCALE)
 
 
 def ratio_mode(index: int) -> Parameter:
     """The search sets its width, from the evidence and the next function."""
-    return Parameter(f"ratio_mode{index}", CoordinatePrior(0, UNTESTED_VARIATION), kind=Kind.RATIO_MODE)
+    return Parameter(f"ratio_mode{index}", CoordinatePrior(0, UNTESTED_VARIATION), kind=ParameterKind.RATIO_MODE)
 
 
 def variation_prior() -> tuple[Array, Array]:
@@ -97,7 +99,7 @@ def distance_parameter(kpc: float) -> Parameter:
         kpc,
         display=Display(1.0, "kpc"),
         widest=0.3,
-        kind=Kind.DISTANCE,
+        kind=ParameterKind.DISTANCE,
         owner=Owner("system"),
     )
 
@@ -110,7 +112,7 @@ def gain_parameter(index: int, guess: float) -> Parameter:
         True,
         guess,
         f"ratio{index + 1}",
-        kind=Kind.DENSITY_NUISANCE,
+        kind=ParameterKind.DENSITY_NUISANCE,
         owner=Owner("data", index),
     )
 
@@ -125,7 +127,7 @@ def background_parameter(index: int, series: Series, guess: float) -> Parameter:
         size=size,
         label=f"background{index + 1 if index else ''}",
         display=Display(shown.factor, "10^(-0.4 mag) / arcsec2" if shown.magnitudes else shown.unit),
-        kind=Kind.DENSITY_NUISANCE,
+        kind=ParameterKind.DENSITY_NUISANCE,
         owner=Owner("data", index),
     )
 
@@ -151,7 +153,7 @@ def gravity_factor() -> Parameter:
 
 def density_mode(index: int) -> Parameter:
     """A change of the density, in units of the error that its own rows and its smoothing leave."""
-    return Parameter(f"density_mode{index + 1}", CoordinatePrior(0, 1, -5, 5), kind=Kind.DENSITY_MODE)
+    return Parameter(f"density_mode{index + 1}", CoordinatePrior(0, 1, -5, 5), kind=ParameterKind.DENSITY_MODE)
 
 
 def log_virial_mass(speeds: list[Series], log_r: float) -> float:
@@ -181,7 +183,9 @@ def external_parameter(law: Adjustable, index: int, name: str, speeds: list[Seri
     else:
         found = Parameter("", CoordinatePrior.flat(*law.range_of(name)), limits=law.limits_of(name))
     label = f"{host.part or ('halo' if is_halo else f'external{index + 1}')}_{name}"
-    kind = {"mass": Kind.EXTERNAL_MASS, "scale": Kind.EXTERNAL_SCALE}.get(name, Kind.EXTERNAL_SHAPE)
+    kind = {"mass": ParameterKind.EXTERNAL_MASS, "scale": ParameterKind.EXTERNAL_SCALE}.get(
+        name, ParameterKind.EXTERNAL_SHAPE
+    )
     found = replace(found, name=f"external{index}_{name}", label=label, attribute=name)
     return _judged_by_prior(replace(found, kind=kind, owner=Owner("external", index)))
 
@@ -204,13 +208,13 @@ class Prior:
         if prior.text:
             shape = prior.text
         elif prior.is_flat:
-            is_in_logarithm = parameter.logarithmic and prior.variable is Variable.COORDINATE
+            is_in_logarithm = parameter.logarithmic and prior.variable is PriorVariable.COORDINATE
             shape = "uniform in its logarithm" if is_in_logarithm else "uniform"
         elif parameter.logarithmic:
             shape = f"log-normal about {mean:.3g}, within a factor of {np.exp(prior.width):.3g}"
         else:
             shape = f"normal, {mean:.3g} +- {prior.width:.3g}"
-        if prior.variable is Variable.SYMMETRISED:
+        if prior.variable is PriorVariable.SYMMETRISED:
             shape += ", as a density in beta/(2 - beta)"
         return cls(shape, low, high, shown.unit, bool(prior.text))
 

@@ -15,16 +15,16 @@ from qpfit.fitting.free_externals import free_externals
 from qpfit.fitting.given_priors import with_given_priors
 from qpfit.fitting.likelihood.columns import of_own_kinds
 from qpfit.fitting.likelihood.contract import Measurement
-from qpfit.fitting.likelihood.counted import Counted
+from qpfit.fitting.likelihood.counted import CountedShells
 from qpfit.fitting.likelihood.tabulated import Tabulated
 from qpfit.fitting.likelihood.total_mass import TotalMass
-from qpfit.fitting.parameters import Kind, Parameter, Parameters, Values
+from qpfit.fitting.parameters import Parameter, ParameterKind, Parameters, ParameterValues
 from qpfit.measurements.background import background_level, find_plateau
-from qpfit.measurements.gathered import Measured
+from qpfit.measurements.gathered import GatheredData
 from qpfit.measurements.merging import MERGED_ROWS
 from qpfit.measurements.noise import with_noise
 from qpfit.measurements.series import OF_ALL_MASS, Series, data_span
-from qpfit.measurements.stars.overall import Overall
+from qpfit.measurements.stars.overall import OverallDispersion
 from qpfit.measurements.stars.sample import StarSample
 from qpfit.measurements.structure import choose_structure
 from qpfit.measurements.unit_system import DIMENSIONS, UnitSystem
@@ -35,7 +35,7 @@ from qpfit.units import has_unit, positive
 from qpfit.wording import percent
 
 if TYPE_CHECKING:
-    from qpfit.fitting.likelihood.stars import Stars
+    from qpfit.fitting.likelihood.stars import StarVelocities
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +47,8 @@ class FitProblem:
     parameters: Parameters
     span: tuple[float, float]  # the range of ln r over which the density is measured
     fitted_span: tuple[float, float]  # the same without the shells in which particles were only counted
-    measured: Measured
-    star_measurements: "list[Stars]"  # among `others` or `compared`
+    measured: GatheredData
+    star_measurements: "list[StarVelocities]"  # among `others` or `compared`
     distance: float | None
     notes: list[str]  # what was assumed in posing it
     is_joint: bool = False  # it is one population of several in one posterior
@@ -63,16 +63,16 @@ class FitProblem:
         return self.measured.stars
 
     @cached_property
-    def unresolved(self) -> Overall | None:
+    def unresolved(self) -> OverallDispersion | None:
         """The stars' dispersion, if they alone set a mass and cannot tell that from none."""
-        has_free_mass = self.parameters.vary(Kind.MASS)
+        has_free_mass = self.parameters.vary(ParameterKind.MASS)
         if (
             self.is_joint
             or not (self.fits_stars and has_free_mass)
             or any(table.dispersions for table in self.kinematics)
         ):
             return None
-        overall = Overall.of(self.star_lists)
+        overall = OverallDispersion.of(self.star_lists)
         return overall if overall and not overall.is_resolved else None
 
     def for_keeping(self) -> "FitProblem":
@@ -91,10 +91,10 @@ class FitProblem:
     @property
     def needs_many_starts(self) -> bool:
         """Whether there may be several peaks, or data that the joint search cannot take."""
-        return self.is_joint or bool(self.others) or self.parameters.vary(Kind.EXTERNAL)
+        return self.is_joint or bool(self.others) or self.parameters.vary(ParameterKind.EXTERNAL)
 
 
-def speeds_in(measured: Measured, ready: list[Measurement]) -> list[Series]:
+def speeds_in(measured: GatheredData, ready: list[Measurement]) -> list[Series]:
     """Return every dispersion that these measurements show without a model."""
     binned = [series for own in (*measured.stars, *ready) for series in own.dispersions]  # type: ignore[attr-defined]
     return _speeds_shown(measured.series) + binned
@@ -107,7 +107,7 @@ def _speeds_shown(columns: list[Series]) -> list[Series]:
 
 
 def pose_problem(
-    measured: Measured,
+    measured: GatheredData,
     ready: list[Measurement],
     system: UnitSystem,
     assumptions: Assumptions,
@@ -154,7 +154,7 @@ def pose_problem(
     background = "fit" if options.background is None and measured.has_raw_counts else options.background
     structure, levels, span = _structure(densities, background, system, assumptions, options)
     fitted_span, outside = span, measured.outside if len(densities) == 1 else []
-    structure += [Counted(own) if own.role == "density" else Tabulated(own, is_robust=False) for own in outside]
+    structure += [CountedShells(own) if own.role == "density" else Tabulated(own, is_robust=False) for own in outside]
     outside = [own for own in outside if own.role == "density"]
     span = (
         min([span[0], *(np.log(s.radius[0]) for s in outside)]),
@@ -202,23 +202,28 @@ def _check_fixes_distance(speeds: list[Series]) -> None:
         )
 
 
-def _star_lists(samples: list[StarSample], fits_errors: bool) -> "list[Stars]":
+def _star_lists(samples: list[StarSample], fits_errors: bool) -> "list[StarVelocities]":
     if not samples:
         return []
-    from qpfit.fitting.likelihood.stars import Stars  # it loads Numba
+    from qpfit.fitting.likelihood.stars import StarVelocities  # it loads Numba
 
-    return [Stars(sample, number if len(samples) > 1 else "", fits_errors) for number, sample in enumerate(samples, 1)]
+    return [
+        StarVelocities(sample, number if len(samples) > 1 else "", fits_errors)
+        for number, sample in enumerate(samples, 1)
+    ]
 
 
-def _starting_values(free: list[Parameter], guesses: Values) -> Values:
+def _starting_values(free: list[Parameter], guesses: ParameterValues) -> ParameterValues:
     """A user's prior knows better than a guess that lies outside its bulk."""
     values = dict(guesses)
     for parameter in free:
         prior, middle = parameter.prior, parameter.value(parameter.prior.mean)
         x = parameter.coordinate(values.setdefault(parameter.name, middle))
-        if not prior.text or parameter.kind is Kind.DISTANCE:
+        if not prior.text or parameter.kind is ParameterKind.DISTANCE:
             continue
-        if parameter.kind in Kind.MASS | Kind.BETA | Kind.DENSITY_NUISANCE:  # a wide prior's middle may be absurd
+        if (
+            parameter.kind in ParameterKind.MASS | ParameterKind.BETA | ParameterKind.DENSITY_NUISANCE
+        ):  # a wide prior's middle may be absurd
             values[parameter.name] = parameter.value(prior.start_near(x))
         elif not (prior.low < x < prior.high and abs(x - prior.mean) < prior.width):
             values[parameter.name] = middle
@@ -249,7 +254,7 @@ def _structure(
     system: UnitSystem,
     assumptions: Assumptions,
     options: FitOptions,
-) -> tuple[list[Tabulated], Values, tuple[float, float]]:
+) -> tuple[list[Tabulated], ParameterValues, tuple[float, float]]:
     """The density's tables, the given or first values of their gains and backgrounds, and the ln r that they cover."""
     if options.background is not None and not any(series.is_projected for series in densities):
         raise InputError("a background applies to a surface density; if the table is one, say so with --projected")

@@ -13,7 +13,7 @@ import h5py
 import numpy as np
 
 from qpfit.errors import InputError
-from qpfit.io.quoting import shorten
+from qpfit.wording import shorten
 
 HDF5_OFFSETS = (0, 512, 1024, 2048, 4096)  # a block of the user's may come first
 MOST_ARRAYS, LONGEST_ENTRY = 2000, 1000  # of an npz archive; the second in bytes of its directory

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from qpfit.errors import InputError
-from qpfit.io.model_file import Built, PlainData
+from qpfit.io.model_format import Built, PlainData
 from qpfit.numerics.arrays import Array
 from qpfit.version import __version__
 

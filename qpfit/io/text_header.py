@@ -7,9 +7,9 @@ from numbers import Integral
 
 from qpfit.errors import InputError
 from qpfit.io.number_spelling import is_blank, is_number
-from qpfit.io.quoting import listing, shorten
 from qpfit.io.tokeniser import COMMENT, split_line
 from qpfit.io.unit_parser import mentions_unit, parse_unit, without_column_number
+from qpfit.wording import listing, shorten
 
 _MARKER = re.compile(r"^\s*(?:[#%!]+|//) *")
 _LEAD_IN = re.compile(r"^\s*(?:columns?|cols|fields|format|units?)\s*[:=]\s*", re.IGNORECASE)

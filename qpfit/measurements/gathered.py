@@ -14,6 +14,7 @@ from qpfit.measurements.stars.from_lists import Catalogue, given_systemic, sampl
 from qpfit.measurements.stars.sample import StarSample
 from qpfit.measurements.stars.sky import (
     OffCentre,
+    center_in_words,
     centred,
     find_center,
     has_velocities,
@@ -38,7 +39,7 @@ class StarOptions:
 
 
 @dataclass(frozen=True, eq=False)
-class Measured:
+class GatheredData:
     series: list[Series]
     stars: list[StarSample]
     has_raw_counts: bool = False  # the density comes from photometry without memberships, so it may hold a background
@@ -47,7 +48,7 @@ class Measured:
     density_from_spectra: str = ""  # the list whose radii had to serve, although nobody said that they may
 
 
-def gather(tables: list[Table], system: UnitSystem, options: StarOptions, needs_density: bool = True) -> Measured:
+def gather(tables: list[Table], system: UnitSystem, options: StarOptions, needs_density: bool = True) -> GatheredData:
     series, outside, laws = [], [], []
     for table in (table for table in tables if not is_star_list(table)):
         series += (own := series_of(table, system))
@@ -70,7 +71,7 @@ def gather(tables: list[Table], system: UnitSystem, options: StarOptions, needs_
     )
     stars = _samples(lists, system, options, counted)
     if stars and not any("ra" in table.colnames for table in photometry) and (moved := _about_members(lists, stars)):
-        system.notes.append(moved[0].meta["notes"][-1].replace("The centre is", "The centre was then moved to"))
+        system.notes.append(f"The centre was then moved to that of the members, {center_in_words(moved[0])}.")
         lists, stars = moved, _samples(moved, system, options, counted)
     if counted:
         counts = _counts([(lists[k], stars[k]) for k in counted], system)
@@ -81,7 +82,7 @@ def gather(tables: list[Table], system: UnitSystem, options: StarOptions, needs_
     places += [off_centre(sample.table, sample.mixture.membership) for sample in stars if not sample.found.doubt]
     has_raw_counts = any("membership" not in table.colnames for table in photometry)
     unvouched = stars[counted[0]].source if counted and not options.complete else ""
-    return Measured(series, stars, has_raw_counts, outside, list(filter(None, places)), unvouched)
+    return GatheredData(series, stars, has_raw_counts, outside, list(filter(None, places)), unvouched)
 
 
 def _as_surface_photometry(law: Series, others: list[Series], notes: list[str]) -> Series:

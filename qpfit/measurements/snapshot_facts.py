@@ -9,7 +9,7 @@ from astropy.table import Table
 
 from qpfit.cosmology import Universe
 from qpfit.measurements.particles.phase_space import SpeedSample
-from qpfit.measurements.particles.profile import Binned
+from qpfit.measurements.particles.profile import BinnedParticles
 from qpfit.options import FitOptions
 from qpfit.overdensity import Overdensity
 from qpfit.profiles.mass import CountedMass
@@ -27,7 +27,7 @@ class HaloFacts:
     speeds: SpeedSample | None = None
 
     @classmethod
-    def of(cls, table: Table, options: FitOptions, binned: Binned | None) -> "HaloFacts":
+    def of(cls, table: Table, options: FitOptions, binned: BinnedParticles | None) -> "HaloFacts":
         """`options` are those of the fit. A user's own table may hold anything in its meta, so only qpfit's is read."""
         meta = table.meta if "counted" in table.meta else {}
         universe = Universe.of(options.redshift, options.cosmology, meta.get("cosmology"))

@@ -25,18 +25,18 @@ LINES_AT_ONCE = 32
 
 
 @dataclass(frozen=True, eq=False)
-class Shares:
+class ComponentShares:
     """(mesh, components) on a mesh in t, beyond which they stay as they are."""
 
     mesh: Array
     values: Array
 
     @classmethod
-    def of_terms(cls, mesh: Array, terms: Array) -> "Shares":
+    def of_terms(cls, mesh: Array, terms: Array) -> "ComponentShares":
         return cls(mesh, terms / terms.sum(axis=1, keepdims=True))
 
     @classmethod
-    def of_integral(cls, shares: Function, log_integrand: Function, mesh: Array, from_right: bool) -> "Shares":
+    def of_integral(cls, shares: Function, log_integrand: Function, mesh: Array, from_right: bool) -> "ComponentShares":
         """Those of a running integral, from those of its integrand."""
         nodes, weights = panel_rule(mesh, 4)
         logs, order = np.maximum(log_integrand(nodes), LOG_ZERO) + np.log(weights), -1 if from_right else 1
@@ -59,19 +59,21 @@ class ComponentColumns:
         self.model, self.axis = model, model.well.axis
         self._of_part = cache(self._tabulate)
 
-    def _tabulate(self, part: AnyPart, n: int, m: int) -> Shares:
+    def _tabulate(self, part: AnyPart, n: int, m: int) -> ComponentShares:
         if isinstance(part, LocalPart):
             columns = MomentRule(part.basis, part.mesh).columns(n, m).reshape(len(part.mesh), -1)
-            return Shares.of_terms(part.mesh, (columns + 1e-300) * part.weights)
+            return ComponentShares.of_terms(part.mesh, (columns + 1e-300) * part.weights)
         if m:  # the components share one β(r)
             return self._of_part(part, n + m, 0)
         if not n:
-            return Shares.of_terms(part.mesh, part.basis.density_columns(part.mesh)[1] * part.weights)
+            return ComponentShares.of_terms(part.mesh, part.basis.density_columns(part.mesh)[1] * part.weights)
 
         def log_integrand(t: Array) -> Array:
             return part.log_pressure(n - 1)(t) - part.setting.log_g(t) + part.well.log_slope(t)
 
-        return Shares.of_integral(self._of_part(part, n - 1, 0), log_integrand, part.wide_mesh, from_right=True)
+        return ComponentShares.of_integral(
+            self._of_part(part, n - 1, 0), log_integrand, part.wide_mesh, from_right=True
+        )
 
     def _moment_at(self, n: int, m: int, t: Array) -> Array:
         shares = [self._of_part(part, n, m)(t) for part in self.model.parts]
@@ -88,7 +90,7 @@ class ComponentColumns:
         def log_shell(t: Array) -> Array:
             return self.model.log_density(t) + self.axis.log_volume(t)
 
-        shares = Shares.of_integral(lambda t: self._moment_at(0, 0, t), log_shell, self.model.wide_mesh, False)
+        shares = ComponentShares.of_integral(lambda t: self._moment_at(0, 0, t), log_shell, self.model.wide_mesh, False)
         return shares(self.axis.t(log_r))
 
     def projected_shares(self, name: str, log_R: Array) -> Array:

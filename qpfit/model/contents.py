@@ -12,7 +12,7 @@ from qpfit.components.basis import Setting
 from qpfit.components.local import LocalBasis
 from qpfit.components.paper import AnalyticBasis
 from qpfit.components.spline import SplineBasis
-from qpfit.io.model_file import PlainData
+from qpfit.io.model_format import PlainData
 from qpfit.model.equilibrium import AnyPart, Equilibrium
 from qpfit.model.local_part import LocalPart
 from qpfit.model.part import Part

@@ -10,9 +10,9 @@ import numpy as np
 from qpfit.aliases import Result, Scalar, Values
 from qpfit.errors import FitWarning, InputError
 from qpfit.model.contents import Contents
-from qpfit.model.df_table import Distribution
+from qpfit.model.df_table import DistributionFunction
 from qpfit.model.equilibrium import Equilibrium
-from qpfit.model.relative_speeds import log_pair_speeds
+from qpfit.model.speeds import log_pair_speeds
 from qpfit.numerics.arrays import Array, Function
 from qpfit.numerics.quadrature import panel_rule
 from qpfit.profiles.mass import MassCurve
@@ -97,7 +97,7 @@ class Aperture:
             )
         low, high = np.log(self.distance * np.array([self.angles.min(), FURTHEST[2]])) - [INNERMOST, 0]
         log_mean = log_pair_speeds(
-            [Distribution(self.orbits[mass]) for mass in extended], self.velocity_power, low, high
+            [DistributionFunction(self.orbits[mass]) for mass in extended], self.velocity_power, low, high
         )
         return lambda log_r: log_mean(log_r) - self.velocity_power * np.log(LIGHT if self.is_physical else 1)
 

@@ -16,7 +16,7 @@ from qpfit.model.orbits import circular_orbit
 from qpfit.model.part import Part
 from qpfit.numerics.arrays import Array, Mask
 from qpfit.numerics.blas import serial_blas
-from qpfit.numerics.threads import for_chunks
+from qpfit.numerics.cores import for_chunks
 
 TOLERANCE = 2e-7  # on the estimated error of ln F; the promise is 1e-6
 LAGRANGE_ERROR = 5 / 1024  # of six-point interpolation at mid-cell, per unit sixth difference
@@ -147,7 +147,7 @@ def _largest(values: Array, size: int) -> Array:
     return values
 
 
-class Distribution:
+class DistributionFunction:
     """F(E, L) of a whole model, with a table for each part that needs quadrature."""
 
     def __init__(self, core: Equilibrium) -> None:

@@ -13,7 +13,7 @@ from qpfit.model.contents import Contents
 from qpfit.model.refinement import Refinement
 from qpfit.model.sampler import Sampler
 from qpfit.numerics.arrays import Array
-from qpfit.numerics.threads import for_chunks
+from qpfit.numerics.cores import for_chunks
 from qpfit.ranges import model_range
 from qpfit.units import LENGTH, positive, scalar, show
 from qpfit.wording import percent
@@ -52,7 +52,7 @@ def _warn_of_extrapolation(contents: Contents, r_min: float, sampled_mass: float
         )
 
 
-class Draw:
+class ParticleDraw:
     """A reproducible set of particles from one model, in internal numbers."""
 
     def __init__(

@@ -8,8 +8,8 @@ import numpy as np
 from qpfit import units as dim
 from qpfit.aliases import Result, Values
 from qpfit.errors import InputError
-from qpfit.model import orbits, relative_speeds
-from qpfit.model.df_table import Distribution
+from qpfit.model import orbits, speeds
+from qpfit.model.df_table import DistributionFunction
 from qpfit.model.radial_motion import RadialMotion
 from qpfit.model.speeds import speed_density
 from qpfit.model.with_units import WithUnits, broadcast
@@ -22,8 +22,8 @@ TINY = 1e-100
 
 class InPhaseSpace(WithUnits):
     @cached_property
-    def _distribution(self) -> Distribution:
-        return Distribution(self._core)
+    def _distribution(self) -> DistributionFunction:
+        return DistributionFunction(self._core)
 
     @cached_property
     def _motion(self) -> RadialMotion:
@@ -159,5 +159,5 @@ class InPhaseSpace(WithUnits):
         )
         if np.any(r == 0):
             raise InputError("the mean inverse speed needs r > 0")
-        values = relative_speeds.mean_inverse_speed(self._distribution, v_min.ravel(), r.ravel(), observer.ravel())
+        values = speeds.mean_inverse_speed(self._distribution, v_min.ravel(), r.ravel(), observer.ravel())
         return self._out(values.reshape(r.shape), dim.PER_VELOCITY)

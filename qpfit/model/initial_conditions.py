@@ -15,11 +15,11 @@ from qpfit.aliases import Scalar, Seed
 from qpfit.atomic import PathLike
 from qpfit.errors import FitWarning, InputError
 from qpfit.model.contents import Contents
-from qpfit.model.draw import Draw, generator
+from qpfit.model.draw import ParticleDraw, generator
 from qpfit.model.model import Model, contents_of
 from qpfit.model.particles import ParticleKind, largest_radius, with_model_unit
 from qpfit.model.placement import Placement
-from qpfit.model.simulation_checks import Member, check_gravity, check_heating, warn_of_instability
+from qpfit.model.simulation_checks import WrittenComponent, check_gravity, check_heating, warn_of_instability
 from qpfit.numerics.arrays import Array
 from qpfit.profiles.softening import of_pair
 from qpfit.units import G
@@ -33,7 +33,7 @@ PLACEMENT = ("position", "velocity", "spin_axis")
 
 
 @dataclass(frozen=True, eq=False)
-class Order:
+class ParticleOrder:
     """The particles that are wanted of one model."""
 
     model: Model
@@ -45,7 +45,7 @@ class Order:
 
 def write_orders(
     path: PathLike,
-    orders: list[Order],
+    orders: list[ParticleOrder],
     shared: Settings,
     black_hole: bool,
     rng: Seed,
@@ -75,10 +75,12 @@ def write_orders(
     for i, (contents, order, length) in enumerate(zip(models, orders, lengths, strict=True)):
         own = order.settings
         placement = Placement.of(own.get("position"), own.get("velocity"), own.get("spin_axis"), contents.units)
-        draw = Draw(contents, order.count, random, **{key: own.get(key, shared[key]) for key in shared})
+        draw = ParticleDraw(contents, order.count, random, **{key: own.get(key, shared[key]) for key in shared})
         if placement.turn is not None and not draw.rotation:
             raise InputError("a spin axis needs a spin: give rotation (--rotation), the share of co-rotating orbits")
-        member = Member(order.name or f"component {i + 1} ({contents.record.source})", contents, draw, placement)
+        member = WrittenComponent(
+            order.name or f"component {i + 1} ({contents.record.source})", contents, draw, placement
+        )
         systems[placement.centre].append(member)
         streams.append(_stream(member, order, length, per_mass, boxed=format == "swift" or box_size is not None))
         provenance[f"model_{i}"] = repr(order.model)
@@ -123,7 +125,9 @@ def _softenings(models: list[Contents]) -> tuple[list[float | None], str]:
     return [softening.length if softening else smallest for softening in fitted], kernel
 
 
-def _stream(member: Member, order: Order, softening: float | None, per_mass: float, boxed: bool) -> ParticleStream:
+def _stream(
+    member: WrittenComponent, order: ParticleOrder, softening: float | None, per_mass: float, boxed: bool
+) -> ParticleStream:
     from qpfit.io.writers import ParticleStream
 
     draw, placement = member.draw, member.placement
@@ -136,7 +140,7 @@ def _stream(member: Member, order: Order, softening: float | None, per_mass: flo
     return ParticleStream(order.kind, draw.count, None, chunks, reach, order.name, softening)
 
 
-def _black_hole(members: list[Member], mass: float, is_softened: bool) -> ParticleStream:
+def _black_hole(members: list[WrittenComponent], mass: float, is_softened: bool) -> ParticleStream:
     """Its softening is the least with which any of the members feels it, so that the larger of a pair is right."""
     from qpfit.io.writers import ParticleStream
 

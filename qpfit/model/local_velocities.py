@@ -7,9 +7,9 @@ import numpy as np
 import scipy
 
 from qpfit.components.local import CUBIC, Splines, direction_means
-from qpfit.components.local_moments import Speeds
-from qpfit.model.inverse_tables import inverse_table, row_curve
+from qpfit.components.local_moments import OrbitSpeeds
 from qpfit.model.local_part import LocalPart
+from qpfit.model.velocities import inverse_table, row_curve
 from qpfit.numerics.arrays import Array, Inverse
 from qpfit.numerics.quadrature import gauss, graded_mesh
 
@@ -29,7 +29,7 @@ class LocalSampler:
         self.part, well, t = part, part.well, graded_mesh(mesh, ROW_STEP * rarity)
         roots = ROOT_SCALE * np.sinh(np.linspace(0, WIDEST, ENERGY_CELLS + 1))
         middles = (roots[1:] + roots[:-1]) / 2
-        speeds = Speeds.at(part.basis, t[:, None], t[:, None] + middles**2)
+        speeds = OrbitSpeeds.at(part.basis, t[:, None], t[:, None] + middles**2)
         means, shares = direction_means(part.basis.circularities, 0, 0), np.empty(speeds.t.shape)
         sum_over_splines(part.energy_table, means, speeds.t.ravel(), speeds.reach.ravel(), shares.ravel())
         measure = np.exp(speeds.log_measure - speeds.log_measure.max(axis=1, keepdims=True))
@@ -71,7 +71,7 @@ class LocalProfile:
         node, speed = np.nonzero(self.height[:, None] > kinetic)
         first = part.well.t_of_energy(self.height[node] - kinetic[speed], self.depth[node] + kinetic[speed])
         steps = ROOT_SCALE**2 * np.sinh(2 * WIDEST * nodes) * WIDEST * weights
-        orbits = Speeds.at(
+        orbits = OrbitSpeeds.at(
             part.basis, self.log_r[node, None], first[:, None] + (ROOT_SCALE * np.sinh(WIDEST * nodes)) ** 2
         )
         cosine = np.minimum(speeds[speed, None] / np.sqrt(orbits.square + 1e-300), 1)

@@ -16,8 +16,8 @@ from qpfit.model.part import Part
 from qpfit.model.projection import Projector
 from qpfit.model.velocities import EnergyCells, mixture_weights, typical_xi
 from qpfit.numerics.arrays import Array, softplus
+from qpfit.numerics.cores import for_chunks
 from qpfit.numerics.quadrature import gauss, panel_rule
-from qpfit.numerics.threads import for_chunks
 
 # Each resolution keeps its bias of the fourth moment near 2e-5.
 TILTS, COSINES, FACTOR_CELLS, SPEED_CELLS, ENERGY_STEP = 96, 1024, 900, 4096, 0.008

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from qpfit.aliases import Result, Values
-from qpfit.io import model_file
+from qpfit.io import model_format
 from qpfit.model.contents import Contents, Record
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.units import LENGTH, Units, non_negative
@@ -25,7 +25,7 @@ class MixedAnisotropy:
 
     def __reduce__(self) -> tuple[Callable[[str], "MixedAnisotropy"], tuple[str]]:
         """As a model file, which later releases can read."""
-        return from_text, (model_file.encode(Contents(self._core, self._units, Record("", "")).to_plain()),)
+        return from_text, (model_format.encode(Contents(self._core, self._units, Record("", "")).to_plain()),)
 
     def _samples(self) -> tuple[float, ...]:
         return tuple(self._core.one_minus_beta(self._core.mesh).round(12))
@@ -45,5 +45,5 @@ class MixedAnisotropy:
 
 
 def from_text(text: str) -> MixedAnisotropy:
-    contents = model_file.decode(text, Contents.from_plain)
+    contents = model_format.decode(text, Contents.from_plain)
     return MixedAnisotropy(contents.core, contents.units)

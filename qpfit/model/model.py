@@ -13,11 +13,11 @@ from qpfit.aliases import Column, RadialRange, Result, Scalar, Seed, Values, Ver
 from qpfit.anisotropy import Anisotropy
 from qpfit.atomic import PathLike, write_text
 from qpfit.errors import FitWarning, InputError
-from qpfit.io import model_file
+from qpfit.io import model_format
 from qpfit.model import dark_matter, stability
 from qpfit.model.contents import Contents
 from qpfit.model.display import display_range
-from qpfit.model.draw import Draw
+from qpfit.model.draw import ParticleDraw
 from qpfit.model.in_phase_space import InPhaseSpace
 from qpfit.model.mixed_anisotropy import MixedAnisotropy
 from qpfit.model.on_the_sky import OnTheSky
@@ -341,7 +341,9 @@ class Model(InPhaseSpace, OnTheSky):
         >>> model.sample(1000, rng=1).positions.shape
         (1000, 3)
         """
-        positions, velocities, masses = Draw(self._contents, n, rng, r_range, quiet_start, rotation, refine).arrays()
+        positions, velocities, masses = ParticleDraw(
+            self._contents, n, rng, r_range, quiet_start, rotation, refine
+        ).arrays()
         warn_of_instability([self._contents], stacklevel=3)
         provenance = {"generator": f"qpfit {__version__}", "model": repr(self), "seed": str(rng)}
         provenance |= softening_entries(self._core.well.softening) | ({} if refine is None else {"refine": str(refine)})
@@ -393,8 +395,8 @@ def profiles_with_radii(model: Model, r: Column) -> dict[str, Result]:
 
 
 def to_text(model: Model) -> str:
-    return model_file.encode(model._contents.to_plain())
+    return model_format.encode(model._contents.to_plain())
 
 
 def from_text(text: str | bytes) -> Model:
-    return Model(model_file.decode(text, Contents.from_plain))
+    return Model(model_format.decode(text, Contents.from_plain))

@@ -14,7 +14,7 @@ INWARD = np.append(np.linspace(0, 1, 41)[:-1], np.geomspace(1, 30, 24))
 
 
 @dataclass(frozen=True, eq=False)
-class Energies:
+class EnergyRows:
     """For each energy, the L of the orbits that turn at a table of radii."""
 
     height: Array
@@ -23,7 +23,7 @@ class Energies:
     L: Array
 
     @classmethod
-    def at(cls, well: Well, t: Array) -> "Energies":
+    def at(cls, well: Well, t: Array) -> "EnergyRows":
         (height, depth), log_r = well.height_and_depth(t), well.axis.log_r(t)[:, None] - INWARD
         kinetic = excess(well, well.axis.t(log_r), height[:, None], depth[:, None])
         return cls(height, depth, log_r, np.exp(log_r) * np.sqrt(2 * np.maximum(kinetic, 0)))

@@ -6,7 +6,7 @@ import numpy as np
 
 from qpfit.model.orbits import circular_orbit, radial_period_and_action
 from qpfit.numerics.arrays import Array
-from qpfit.numerics.threads import for_chunks
+from qpfit.numerics.cores import for_chunks
 from qpfit.profiles.well import Well
 
 # Rows are uniform in the ln r at which ψ = E, and columns in ln(1 − ln(L/L_circ)). With these steps, quintic

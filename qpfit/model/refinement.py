@@ -26,10 +26,10 @@ ENERGY_POWERS = np.linspace(0, 4, 17)
 PILOT, PILOT_SEED = 100_000, 0x51ED_270B  # w is tuned on a sample of its own, so that it is the same for every seed
 BATCH = 2**16
 
-Orbits = tuple[Array, Array, Array]  # r, v_r and v_T
+TurningOrbits = tuple[Array, Array, Array]  # r, v_r and v_T
 
 
-def _log_distances(well: Well, radius: float, orbits: Orbits) -> tuple[Array, Array]:
+def _log_distances(well: Well, radius: float, orbits: TurningOrbits) -> tuple[Array, Array]:
     """How far each orbit stays outside the radius, and how far beyond it it goes, as logarithms from 0.
 
     The first is L² over the largest that reaches the radius at this energy, which is about (pericentre/radius)².

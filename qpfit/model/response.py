@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from qpfit.model.equilibrium import Equilibrium
-from qpfit.model.orbit_angles import Energies, HalfOrbits
+from qpfit.model.orbit_angles import EnergyRows, HalfOrbits
 from qpfit.numerics.arrays import Array, softplus
 from qpfit.numerics.bsplines import design_matrix
 
@@ -20,20 +20,20 @@ ORBITS_AT_ONCE = 64  # their harmonics stay in the processor's cache
 
 
 @dataclass(frozen=True)
-class Resolution:
+class ResponseResolution:
     energy_step: float  # in t
     circularities: int
     harmonics: int  # the largest |n₁|
     nodes: int  # along each orbit
     knot_step: float  # in ln r
 
-    def times(self, factor: float) -> "Resolution":
+    def times(self, factor: float) -> "ResponseResolution":
         circularities, harmonics, nodes = (round(factor * n) for n in (self.circularities, self.harmonics, self.nodes))
-        return Resolution(self.energy_step / factor, circularities, harmonics, nodes, self.knot_step / factor)
+        return ResponseResolution(self.energy_step / factor, circularities, harmonics, nodes, self.knot_step / factor)
 
 
 @dataclass(frozen=True, eq=False)
-class Potentials:
+class PerturbationBasis:
     """Radial functions u(r) of the perturbation: splines in ln r that go as r² inside and r⁻³ outside.
 
     They are combined so that ∫ |∇(u Y₂ᵐ)|² dV/4π is the unit matrix, which stands for a biorthogonal basis.
@@ -44,7 +44,7 @@ class Potentials:
     slopes: Array
 
     @classmethod
-    def over(cls, low: float, high: float, knot_step: float) -> "Potentials":
+    def over(cls, low: float, high: float, knot_step: float) -> "PerturbationBasis":
         breaks = np.linspace(low, high, int(np.ceil((high - low) / knot_step)) + 1)
         log_r = np.arange(low - MARGIN, high + MARGIN, knot_step / 24)
         envelope = np.exp(-softplus(2 * (low - log_r)) - 1.5 * softplus(2 * (log_r - high)))
@@ -73,7 +73,7 @@ class Potentials:
         return float(np.interp(energy[-1] / 2, energy, self.log_r))
 
 
-def _gradients_in_cells(model: Equilibrium, energies: Energies, circularity: Array) -> tuple[Array, Array]:
+def _gradients_in_cells(model: Equilibrium, energies: EnergyRows, circularity: Array) -> tuple[Array, Array]:
     """∫∫ ∂F/∂E and ∫∫ ∂F/∂L over each cell, with E the binding energy. Both axes alternate edges and middles.
 
     They are differences of F across the cell, so a jump or an integrable spike of F counts in full.
@@ -97,9 +97,9 @@ def _gradients_in_cells(model: Equilibrium, energies: Energies, circularity: Arr
 class Response:
     """That of all the populations together. Its largest eigenvalue is 1 at the γ of a mode."""
 
-    def __init__(self, models: Sequence[Equilibrium], log_radii: tuple[float, float], fine: Resolution) -> None:
+    def __init__(self, models: Sequence[Equilibrium], log_radii: tuple[float, float], fine: ResponseResolution) -> None:
         """The mode is sought between `log_radii`."""
-        self.potentials = Potentials.over(*log_radii, fine.knot_step)
+        self.potentials = PerturbationBasis.over(*log_radii, fine.knot_step)
         self._populations = [OrbitResponse(model, self.potentials, log_radii, fine) for model in models]
 
     def matrix(self, rate: float) -> Array:
@@ -118,13 +118,17 @@ class OrbitResponse:
     """What one population's orbits add to the matrix."""
 
     def __init__(
-        self, model: Equilibrium, potentials: Potentials, log_radii: tuple[float, float], fine: Resolution
+        self,
+        model: Equilibrium,
+        potentials: PerturbationBasis,
+        log_radii: tuple[float, float],
+        fine: ResponseResolution,
     ) -> None:
         axis = model.well.axis
         outermost = min(log_radii[1], np.log(axis.edge) - 0.05)
         span = float(axis.t(np.array(log_radii[0] - 1.5))), float(axis.t(np.array(outermost))) + 2  # of the energies' t
         cells = int(np.ceil((span[1] - span[0]) / fine.energy_step))
-        energies = Energies.at(model.well, np.linspace(*span, 2 * cells + 1))
+        energies = EnergyRows.at(model.well, np.linspace(*span, 2 * cells + 1))
         # F may be infinite at L = 0, so the first edge lies just off it.
         circularity = (np.maximum(np.arange(2 * fine.circularities + 1), 0.5) / (2 * fine.circularities)) ** CROWDING
         by_E, by_L = (x.ravel() for x in _gradients_in_cells(model, energies, circularity))

@@ -6,14 +6,13 @@ import numpy as np
 
 from qpfit.model.df_table import DfTable
 from qpfit.model.equilibrium import Equilibrium
-from qpfit.model.inverse_tables import inverse_table, row_curve
 from qpfit.model.local_part import LocalPart
 from qpfit.model.local_velocities import LocalSampler
 from qpfit.model.part import Part
-from qpfit.model.velocities import EnergyCells, mixture_weights, typical_xi
+from qpfit.model.velocities import EnergyCells, inverse_table, mixture_weights, row_curve, typical_xi
 from qpfit.numerics.arrays import Array, Mask
+from qpfit.numerics.cores import for_chunks
 from qpfit.numerics.quadrature import graded_mesh, log_cumulative, uniform_mesh
-from qpfit.numerics.threads import for_chunks
 
 # Each resolution biases σ by 1e-4 or less.
 RADIUS_STEP, ROW_STEP, ENERGY_STEP, ANGLE_CELLS = 0.004, 0.04, 0.025, 4096

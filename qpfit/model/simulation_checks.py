@@ -9,7 +9,7 @@ import numpy as np
 
 from qpfit.errors import FitWarning
 from qpfit.model.contents import Contents
-from qpfit.model.draw import Draw
+from qpfit.model.draw import ParticleDraw
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.model.placement import Placement
 from qpfit.model.stability import joint_stability
@@ -23,12 +23,12 @@ NEAREST = 30  # particles that stand for a component, at the least
 
 
 @dataclass(frozen=True, eq=False)
-class Member:
+class WrittenComponent:
     """One component of a set of initial conditions."""
 
     name: str
     contents: Contents
-    draw: Draw
+    draw: ParticleDraw
     placement: Placement
 
     @property
@@ -57,7 +57,7 @@ class Member:
         return float(np.sqrt((self.model.moment(1, 0, log_r, True) + self.model.moment(0, 1, log_r, True))[0] / 3))
 
 
-def check_gravity(system: list[Member], point_mass: float) -> None:
+def check_gravity(system: list[WrittenComponent], point_mass: float) -> None:
     for member in system:
         log_r = member.model.centre + np.linspace(-4, 2, 25)
         present = point_mass + sum(np.exp(other.model.mass(log_r)) for other in system)
@@ -83,7 +83,7 @@ def warn_of_instability(models: list[Contents], stacklevel: int) -> None:
         )
 
 
-def check_heating(members: list[Member]) -> None:
+def check_heating(members: list[WrittenComponent]) -> None:
     """Chandrasekhar's heating time, 0.34 σ_light² σ_heavy/(m ρ ln Λ), at the lighter component's half-mass radius."""
     for light, heavy in permutations(members, 2):
         size = light.half_mass_radius

@@ -9,12 +9,12 @@ import numpy as np
 import scipy
 
 from qpfit.model.equilibrium import Equilibrium
-from qpfit.model.response import Resolution, Response
+from qpfit.model.response import Response, ResponseResolution
 from qpfit.numerics.blas import serial_blas
 from qpfit.units import LENGTH, MYR, Units, per_megayear, show
 from qpfit.wording import percent
 
-USUAL = Resolution(energy_step=0.15, circularities=28, harmonics=16, nodes=64, knot_step=0.4)
+USUAL = ResponseResolution(energy_step=0.15, circularities=28, harmonics=16, nodes=64, knot_step=0.4)
 ROUGH, REFINEMENTS = 0.25, (0.5, 1.0, 1.5)  # times that; their gains are good to about 10%, and 2% or better
 CLEARLY_STABLE = 0.8  # the largest gain on the rough grid
 CONVERGED = 0.1  # the change of a rate with the resolution, as a share of it or of twice the slowest
@@ -206,7 +206,7 @@ class ModeSearch:
         slowest, fastest = min(own.rates[0] for own in self.scales), max(own.rates[1] for own in self.scales)
         self.trial_rates = np.geomspace(slowest, max(fastest, 100 * slowest), 8)
 
-    def response(self, resolution: Resolution) -> Response:
+    def response(self, resolution: ResponseResolution) -> Response:
         return Response(self.models, self.log_radii, resolution)
 
     def modes(self, response: Response) -> Stability:

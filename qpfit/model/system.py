@@ -13,9 +13,8 @@ from qpfit import units as dim
 from qpfit.aliases import RadialRange, Result, Scalar, Seed, Values, Verdict
 from qpfit.atomic import PathLike, write_text
 from qpfit.errors import FitWarning, InputError
-from qpfit.io import model_file
-from qpfit.io.model_file import PlainData
-from qpfit.io.quoting import listing
+from qpfit.io import model_format
+from qpfit.io.model_format import PlainData
 from qpfit.model import stability
 from qpfit.model.contents import (
     Contents,
@@ -26,7 +25,7 @@ from qpfit.model.contents import (
     units_from_dict,
 )
 from qpfit.model.dark_matter import Aperture, density_of
-from qpfit.model.initial_conditions import Order, Settings, write_orders
+from qpfit.model.initial_conditions import ParticleOrder, Settings, write_orders
 from qpfit.model.model import Model, contents_of
 from qpfit.model.with_units import LIMIT_REACH
 from qpfit.numerics.arrays import Array, Function
@@ -36,6 +35,7 @@ from qpfit.profiles.matter import KINDS, DarkParts, Matter, checked_kind
 from qpfit.profiles.softening import Softening
 from qpfit.profiles.well import Well, log_sum
 from qpfit.units import Dimension, Units, attach, non_negative
+from qpfit.wording import listing
 
 VERDICTS: tuple[Verdict, ...] = ("good", "approximate", "failed")
 
@@ -278,7 +278,7 @@ def population_named(name: Any, system: System) -> str:
     return name
 
 
-def orders_of(system: System, counts: Mapping[str, int], settings: Settings) -> list[Order]:
+def orders_of(system: System, counts: Mapping[str, int], settings: Settings) -> list[ParticleOrder]:
     if not isinstance(counts, Mapping) or not counts:
         example = dict.fromkeys(system.populations, 1000)
         raise InputError(f"a system needs the number of particles of each population, as in {example}")
@@ -290,7 +290,7 @@ def orders_of(system: System, counts: Mapping[str, int], settings: Settings) -> 
                 stacklevel=3,
             )
     return [
-        Order(model, counts[name], "star" if system.kinds[name] == "star" else "dark", settings, name)
+        ParticleOrder(model, counts[name], "star" if system.kinds[name] == "star" else "dark", settings, name)
         for name, model in system.populations.items()
         if name in counts
     ]
@@ -335,11 +335,11 @@ def from_plain(saved: PlainData) -> "Model | System":
 
 
 def to_text(system: System) -> str:
-    return model_file.encode(to_plain(system))
+    return model_format.encode(to_plain(system))
 
 
 def from_text(text: str | bytes) -> "Model | System":
-    return model_file.decode(text, from_plain)
+    return model_format.decode(text, from_plain)
 
 
 def load(path: PathLike) -> "Model | System":
@@ -349,4 +349,4 @@ def load(path: PathLike) -> "Model | System":
     >>> qpfit.load("plummer.json").sigma_r([0.5, 2]).round(3)
     array([0.423, 0.299])
     """
-    return model_file.read(path, from_plain)
+    return model_format.read(path, from_plain)

@@ -12,7 +12,8 @@ from scipy.special import expit, gammaln
 from qpfit.components.energy import EnergyFunction
 from qpfit.errors import SolverError
 from qpfit.model.part import Part
-from qpfit.numerics.arrays import Array, softplus
+from qpfit.numerics.arrays import Array, Inverse, softplus
+from qpfit.numerics.curves import Curve, Packed
 
 CELL_SCALE = 1.5  # cells are uniform in asinh(offset / this)
 LOWEST, HIGHEST = -45.0, 27.0  # offsets in ξ; beyond them the speed is zero, or the escape speed, to rounding
@@ -59,3 +60,19 @@ def mixture_weights(part: Part, log_r: Array) -> tuple[Array, Array]:
     logs = log_mass + (kernel.b - 1) * softplus(log_u + log_x[:, None])
     weights = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -700))
     return log_u, weights / weights.sum(axis=1, keepdims=True)
+
+
+def inverse_table(mass: Array, edges: Array) -> Inverse:
+    """From rows of masses in shared cells."""
+    from qpfit.model.loops import search_guide
+
+    mass = np.atleast_2d(mass)
+    cdf = np.zeros((len(mass), mass.shape[1] + 1))
+    np.cumsum(mass, axis=1, out=cdf[:, 1:])
+    cdf /= cdf[:, -1:]
+    return cdf, search_guide(cdf, 256 if len(mass) > 1 else 16384), edges
+
+
+def row_curve(t: Array) -> Packed:
+    """From t to the number of its row."""
+    return Curve.linear(t, np.arange(len(t)) * (1 - 1e-12)).packed

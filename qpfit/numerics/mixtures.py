@@ -18,7 +18,7 @@ ROUNDS = 15
 
 
 @dataclass(frozen=True, eq=False)
-class Mixture:
+class StudentMixture:
     shares: Array  # (k,)
     means: Array  # (k, d)
     roots: Array  # (k, d, d): Cholesky factors of the scale matrices
@@ -28,13 +28,13 @@ class Mixture:
         return self.means.shape[1]
 
     @classmethod
-    def of_groups(cls, groups: list[Array]) -> "Mixture":
+    def of_groups(cls, groups: list[Array]) -> "StudentMixture":
         """One component for each group of points (n, d), in equal shares."""
         means = np.array([group.mean(axis=0) for group in groups])
         return cls(np.full(len(groups), 1 / len(groups)), means, np.array([_root(_covariance(g)) for g in groups]))
 
     @classmethod
-    def fitted_to(cls, points: Array, weights: Array, rng: np.random.Generator) -> "Mixture":
+    def fitted_to(cls, points: Array, weights: Array, rng: np.random.Generator) -> "StudentMixture":
         """Fit points (n, d) with weights (n,) by expectation–maximisation, from components at random points."""
         kept = np.argsort(-np.log(weights + 1e-300) - rng.gumbel(size=len(points)))[:MOST_POINTS]
         points, size, effective = points[kept], points.shape[1], effective_number(weights[kept])
@@ -53,12 +53,14 @@ class Mixture:
             mixture = cls(totals / totals.sum(), means, np.array(list(map(_root, scales))))
         return mixture
 
-    def blended(self, other: "Mixture", share: float) -> "Mixture":
+    def blended(self, other: "StudentMixture", share: float) -> "StudentMixture":
         shares = np.append((1 - share) * self.shares, share * other.shares)
-        return Mixture(shares, np.concatenate([self.means, other.means]), np.concatenate([self.roots, other.roots]))
+        return StudentMixture(
+            shares, np.concatenate([self.means, other.means]), np.concatenate([self.roots, other.roots])
+        )
 
-    def widened(self, factor: float) -> "Mixture":
-        return Mixture(self.shares, self.means, factor * self.roots)
+    def widened(self, factor: float) -> "StudentMixture":
+        return StudentMixture(self.shares, self.means, factor * self.roots)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         chosen = rng.choice(len(self.shares), count, p=self.shares)

@@ -9,16 +9,14 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future, wait
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
-from importlib import import_module
 from typing import Any, Generic, TypeVar
 
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.blas import serial_blas
 from qpfit.numerics.cores import OWN_VARIABLE, core_count
-from qpfit.numerics.forks import beside, follow_parent, may_fork, recording_warnings, with_warnings
+from qpfit.numerics.forks import Made, beside, follow_parent, may_fork, recording_warnings, with_warnings
 
 Item = TypeVar("Item")
-Made = TypeVar("Made")
 
 STARTING_SECONDS = 1.5  # that an interpreter needs to import qpfit; each must be left as much work again
 CHUNK_SECONDS = 0.15  # of work in one message
@@ -38,8 +36,11 @@ def may_start_processes() -> bool:
 
 
 @contextmanager
-def interpreters(count: int, pickled_work: bytes = b"") -> Iterator[Executor]:
-    """A pool whose workers each use one core. Any work that is left at the end is abandoned."""
+def interpreters(count: int, pickled_work: bytes) -> Iterator[Executor]:
+    """A pool whose workers each use one core. Any work that is left at the end is abandoned.
+
+    Each worker first unpickles `pickled_work`, and so imports all that it needs.
+    """
     from loky import ProcessPoolExecutor  # unlike the standard one, it needs no __main__ guard in the user's script
 
     pool = ProcessPoolExecutor(count, initializer=_start_worker, initargs=(os.getpid(), pickled_work), env=ONE_THREAD)
@@ -64,9 +65,7 @@ _work_of_this_helper: list[Any] = []
 
 def _start_worker(parent: int, pickled_work: bytes) -> None:
     follow_parent(parent)
-    import_module("qpfit.api.fit")
-    if pickled_work:
-        _work_of_this_helper.append(pickle.loads(pickled_work))
+    _work_of_this_helper.append(pickle.loads(pickled_work))
     gc.freeze()  # the pool collects garbage every second, and would search all that was imported
     gc.set_threshold(NEW_OBJECTS_PER_COLLECTION)
 

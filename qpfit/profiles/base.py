@@ -43,7 +43,7 @@ def radial(function: Function, r: Array, centre: float, reach: float = FAR) -> A
     return values.reshape(r.shape)
 
 
-class Source:
+class MassSource:
     """Anything that has a mass and a potential."""
 
     _units: Units | None
@@ -91,7 +91,7 @@ class Source:
 
 
 @dataclass(frozen=True)
-class PointMass(Source):
+class PointMass(MassSource):
     """A central black hole, with ψ = G mass/r, for `external=`.
 
     >>> qpfit.PointMass(2).psi([0.5, 2])
@@ -110,7 +110,7 @@ class PointMass(Source):
 
 
 @dataclass(frozen=True)
-class Profile(Source):
+class Profile(MassSource):
     """ρ = mass/scale³ · shape(r/scale), times exp(−(r/truncation)^truncation_power) if truncated.
 
     `mass` normalises the law before any truncation; `total_mass` is what remains. A tracer needs none: beside a scale

@@ -12,7 +12,7 @@ from qpfit.aliases import Scalar
 from qpfit.errors import InputError
 from qpfit.numerics.arrays import softplus
 from qpfit.numerics.quadrature import uniform_mesh
-from qpfit.profiles.base import PointMass, Profile, Source, law_of, require_mass
+from qpfit.profiles.base import MassSource, PointMass, Profile, law_of, require_mass
 from qpfit.profiles.callables import law_from_callable
 from qpfit.profiles.foreign import from_agama, from_gala, from_galpy
 from qpfit.profiles.mass import TABLE_REACH, TABLE_STEP, Axis, CountedMass, DensityErrors, MassCurve
@@ -86,7 +86,9 @@ def is_fitted_halo(mass: Mass) -> bool:
 
 
 HostTable: TypeAlias = str | PathLike[str] | Mapping[str, Any] | HasColumns
-ExternalMass: TypeAlias = Source | Callable[[Any], Any] | GalpyPotential | GalaPotential | HasDensity | HostTable | Mass
+ExternalMass: TypeAlias = (
+    MassSource | Callable[[Any], Any] | GalpyPotential | GalaPotential | HasDensity | HostTable | Mass
+)
 External: TypeAlias = ExternalMass | Sequence[ExternalMass] | None
 
 

@@ -23,7 +23,7 @@ WAVY = 1e-3  # and above this it is of no use, whatever its cause
 ROUND = 1e-6  # a force that varies by less than this over a sphere is spherical
 MESH = uniform_mesh(-22, 26, TABLE_STEP)  # ln r in the other code's units
 
-Field = Callable[[Array, float, float], Array]  # an inward force or a density, at (r, cos θ, φ)
+ForeignField = Callable[[Array, float, float], Array]  # an inward force or a density, at (r, cos θ, φ)
 
 
 class UnsoundForceError(InputError):
@@ -146,7 +146,7 @@ def _in_unit(size: Any, unit: str) -> float:
     return float(size.to_value(unit) if hasattr(size, "to_value") else size)
 
 
-def directions_to_average(field: Field) -> list[tuple[float, float, float]]:
+def directions_to_average(field: ForeignField) -> list[tuple[float, float, float]]:
     """The weight, cos θ and φ of each; only one if the field is spherical."""
     with np.errstate(all="ignore"), one_at_a_time(), ignoring_warnings():
         sample = np.exp(MESH[np.abs(MESH) < 7][::10])
@@ -161,7 +161,7 @@ def directions_to_average(field: Field) -> list[tuple[float, float, float]]:
     return [(w / len(angles), cos, phi) for cos, w in rule for phi in angles]
 
 
-def _spherical_mean(field: Field, name: str) -> Array:
+def _spherical_mean(field: ForeignField, name: str) -> Array:
     """On MESH."""
     if len(rule := directions_to_average(field)) > 1:
         warnings.warn(f"the {name} is not spherical; its spherical average is used", FitWarning, stacklevel=2)
@@ -169,7 +169,7 @@ def _spherical_mean(field: Field, name: str) -> Array:
         return np.sum([weight * field(np.exp(MESH), cos, phi) for weight, cos, phi in rule], axis=0)
 
 
-def _integrated(density: Field, name: str) -> MassCurve:
+def _integrated(density: ForeignField, name: str) -> MassCurve:
     mean = _spherical_mean(density, name)
     filled = np.flatnonzero(mean > 1e-250)
     if len(filled) < 20 or np.any(np.diff(filled) > 1) or not np.all(mean[filled[0] :] >= 0):
@@ -199,7 +199,7 @@ def _continues(log_mass: Array, keep: slice, wider: slice) -> bool:
     )
 
 
-def _monopole(pull: Field, name: str, length: float, speed: float) -> MassCurve:
+def _monopole(pull: ForeignField, name: str, length: float, speed: float) -> MassCurve:
     """M(<r) from the mean radial force on each sphere, by Gauss's theorem."""
     force = _spherical_mean(pull, name)
     with np.errstate(all="ignore"):

@@ -14,7 +14,7 @@ from qpfit.numerics.quadrature import uniform_mesh
 from qpfit.profiles.callables import law_from_callable
 from qpfit.profiles.external import UNBOUNDED, Host, as_list, code_of, host_of
 from qpfit.profiles.foreign import (
-    Field,
+    ForeignField,
     UnsoundForceError,
     agama_units,
     direction,
@@ -113,7 +113,7 @@ def _density(source: Any, physical: bool) -> Callable[[Array], Array]:
 # Each gives the density in the code's own units, and the internal values of its units of length and density.
 
 
-def _galpy(potential: Any, physical: bool) -> tuple[Field, float, float]:
+def _galpy(potential: Any, physical: bool) -> tuple[ForeignField, float, float]:
     def field(r: Array, cos: float, phi: float) -> Array:
         R, z = r * np.sqrt(1 - cos**2), r * cos
         try:
@@ -125,7 +125,7 @@ def _galpy(potential: Any, physical: bool) -> tuple[Field, float, float]:
     return field, length, (speed / length) ** 2
 
 
-def _gala(potential: Any, physical: bool) -> tuple[Field, float, float]:
+def _gala(potential: Any, physical: bool) -> tuple[ForeignField, float, float]:
     def field(r: Array, cos: float, phi: float) -> Array:
         density = potential.density(direction(cos, phi)[:, None] * r * gala_length(potential))
         return np.asarray(density.to_value("Msun/kpc3" if physical else ""))
@@ -133,7 +133,7 @@ def _gala(potential: Any, physical: bool) -> tuple[Field, float, float]:
     return field, 1.0, G if physical else 1.0
 
 
-def _agama(source: Any, physical: bool) -> tuple[Field, float, float]:
+def _agama(source: Any, physical: bool) -> tuple[ForeignField, float, float]:
     def field(r: Array, cos: float, phi: float) -> Array:
         return np.asarray(source.density(r[:, None] * direction(cos, phi)), float)
 

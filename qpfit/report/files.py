@@ -21,7 +21,7 @@ from qpfit.report.saved import is_summary_of, system_to_plain, to_plain
 from qpfit.report.system import ReportedSystem
 from qpfit.report.system_tables import display_radii, stacked, system_columns
 from qpfit.report.system_text import system_page
-from qpfit.report.tables import Columns, ecsv
+from qpfit.report.tables import TableColumns, ecsv
 from qpfit.thread_safety import one_at_a_time
 
 FILES = ("model.json", "profiles.ecsv", "df.ecsv", "summary.json", result_file.NAME, "fit.png", "report.html")
@@ -88,7 +88,7 @@ def _content(path: Path) -> bytes:
         return b""
 
 
-def _tables(reported: Reported, names: list[str]) -> dict[str, tuple[Columns, str]]:
+def _tables(reported: Reported, names: list[str]) -> dict[str, tuple[TableColumns, str]]:
     columns = {name: getattr(reported, TABLES[name]) for name in names}
     return {name: (own, ecsv(own.table())) for name, own in columns.items()}
 

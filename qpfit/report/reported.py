@@ -108,11 +108,11 @@ class Reported:
     # The figure and the files share these two tables, each of which evaluates every refit.
 
     @cached_property
-    def profile_columns(self) -> tables.Columns:
+    def profile_columns(self) -> tables.TableColumns:
         return tables.profile_columns(self.model, self.refits, tables.display_radii(self.contents, self.comparisons))
 
     @cached_property
-    def df_columns(self) -> tables.Columns:
+    def df_columns(self) -> tables.TableColumns:
         caution = self.df_caveat.replace("\n", " ").replace("ρ", "rho").replace("β", "beta")
         return tables.df_columns(self.contents, self.refits, caution)
 

@@ -13,8 +13,8 @@ from qpfit.errors import InputError
 from qpfit.fitting.complete.bounds import Bounds, Limit
 from qpfit.fitting.judgement.intervals import Estimate
 from qpfit.fitting.priors import Prior
-from qpfit.io import model_file, result_file
-from qpfit.io.model_file import PlainData
+from qpfit.io import model_format, result_file
+from qpfit.io.model_format import PlainData
 from qpfit.measurements.comparison import Comparison
 from qpfit.measurements.display import Display
 from qpfit.model import system
@@ -26,7 +26,7 @@ from qpfit.report.earlier_findings import with_findings
 from qpfit.report.findings import ReportedFinding
 from qpfit.report.reported import TABLES, Details, Reported
 from qpfit.report.system import ReportedSystem
-from qpfit.report.tables import Columns
+from qpfit.report.tables import TableColumns
 from qpfit.report.views import OrbitMaps, StarView
 from qpfit.thread_safety import one_at_a_time
 from qpfit.units import LENGTH
@@ -55,7 +55,7 @@ def to_plain(reported: Reported, recipe: str) -> PlainData:
     return {
         "recipe": recipe,
         "summary": json.dumps(details.summary),
-        "model_version": model_file.VERSION,
+        "model_version": model_format.VERSION,
         "models": [contents_of(model).to_plain() for model in (reported.model, *reported.refits)],
         "estimates": {name: asdict(estimate) for name, estimate in reported.estimates.items()},
         "priors": {name: asdict(prior) for name, prior in reported.priors.items()},
@@ -98,7 +98,7 @@ def _built(kind: type[Kind], saved: PlainData) -> Kind:
 
 def _from_plain(saved: PlainData) -> tuple[Reported, str]:
     model, *refits = (
-        Model(Contents.from_plain(model_file.migrated(own, saved["model_version"]))) for own in saved["models"]
+        Model(Contents.from_plain(model_format.migrated(own, saved["model_version"]))) for own in saved["models"]
     )
     summary, bounds = with_findings(json.loads(saved["summary"])), saved["bounds"]
     if bounds:
@@ -230,8 +230,8 @@ def _from_earlier_release(summary: PlainData, model: Model, directory: Path) -> 
 
 
 @one_at_a_time()
-def _columns(path: Path) -> Columns:
+def _columns(path: Path) -> TableColumns:
     from astropy.table import QTable
 
     table = QTable.read(path, format="ascii.ecsv")
-    return Columns({name: c if c.unit else np.asarray(c) for name, c in table.columns.items()}, dict(table.meta))
+    return TableColumns({name: c if c.unit else np.asarray(c) for name, c in table.columns.items()}, dict(table.meta))

@@ -155,8 +155,8 @@ SENTENCES = {
     ),
     What.F_NOT_FIXED: (
         "A density and beta do not fix F: other F fit these tables as well, and the bands on F do not cover them all. "
-        "On three N-body remnants, tables alone put 6% to 21% of the mass on the wrong orbits with one beta(r), and 4% "
-        'to 6% with anisotropy="free". For F itself, fit the particles.'
+        'Some of the mass is then on the wrong orbits, and less with anisotropy="free". For F itself, fit the '
+        "particles."
     ),
     What.R200_BEYOND: "m200 and the like are not given: the data end inside R200, which would be near {where}.",
     What.FREE_FIT_FAILED: "The free fit did not converge, so this is the model with a four-parameter beta(r).",

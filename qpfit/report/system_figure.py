@@ -30,7 +30,7 @@ from qpfit.report.style import (
     size_labels,
 )
 from qpfit.report.system import ReportedSystem
-from qpfit.report.tables import Columns
+from qpfit.report.tables import TableColumns
 from qpfit.thread_safety import one_at_a_time
 from qpfit.units import DENSITY, LENGTH, MASS, NUMBER, SURFACE_DENSITY, VELOCITY, Dimension, attach, strip
 
@@ -61,7 +61,7 @@ def _text(label: str) -> str:
 class SystemPanels:
     """Each draws on the axes that it is given, from the table of profiles.ecsv."""
 
-    def __init__(self, reported: ReportedSystem, columns: Columns) -> None:
+    def __init__(self, reported: ReportedSystem, columns: TableColumns) -> None:
         self.reported, self.columns, self.units = reported, columns.values, units_of(reported.system)
         self.r = np.asarray(self.columns["radius"])
         self.colours = dict(zip(reported.system, cycle((BLUE, ORANGE, GREEN, PINK, YELLOW, SKY))))
@@ -180,7 +180,7 @@ class SystemPanels:
         self._label(ax, "β", NUMBER)
 
 
-def _overview(reported: ReportedSystem, columns: Columns, figure: Figure) -> Figure:
+def _overview(reported: ReportedSystem, columns: TableColumns, figure: Figure) -> Figure:
     panels = SystemPanels(reported, columns)
     margins = {"left": 0.06, "right": 0.985, "bottom": 0.075, "top": 0.92, "wspace": 0.27, "hspace": 0.06}
     layout: Any = LAYOUT if panels.has_speeds else [*LAYOUT[:-1], LAYOUT[-2]]
@@ -198,7 +198,7 @@ def _overview(reported: ReportedSystem, columns: Columns, figure: Figure) -> Fig
     return figure
 
 
-def plot_system(reported: ReportedSystem, columns: Columns, panel: str | None, ax: Axes | None) -> Figure | Axes:
+def plot_system(reported: ReportedSystem, columns: TableColumns, panel: str | None, ax: Axes | None) -> Figure | Axes:
     """Return the overview's figure, or the axes of one panel."""
     if panel is not None and panel not in TITLES:
         raise InputError(f"panel must be one of {', '.join(TITLES)}, not {panel!r}")
@@ -216,6 +216,6 @@ def plot_system(reported: ReportedSystem, columns: Columns, panel: str | None, a
     return ax
 
 
-def system_png(reported: ReportedSystem, columns: Columns) -> bytes:
+def system_png(reported: ReportedSystem, columns: TableColumns) -> bytes:
     with DRAWING:
         return png_in_layers(SIZE, partial(_overview, reported, columns))

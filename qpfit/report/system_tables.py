@@ -10,7 +10,7 @@ import numpy as np
 from qpfit.aliases import Result, Values
 from qpfit.model.system import System, parts_of, units_of
 from qpfit.report.system import ReportedSystem
-from qpfit.report.tables import Columns, edges
+from qpfit.report.tables import TableColumns, edges
 from qpfit.thread_safety import one_at_a_time
 from qpfit.units import LENGTH, attach, strip
 
@@ -37,11 +37,13 @@ def _masses(r: Values, system: System) -> dict[str, Result]:
     }
 
 
-def system_columns(reported: ReportedSystem, r: Values) -> Columns:
+def system_columns(reported: ReportedSystem, r: Values) -> TableColumns:
     """Return the masses of the whole and of each part, and each population's motions, with any bands."""
     r = np.atleast_1d(r)
     meta = {"conventions": "psi > 0; sigma_t has two components; a part's columns begin with its name"}
-    columns = Columns({"radius": r} | _masses(r, reported.system), meta).with_bands(reported.draws, partial(_masses, r))
+    columns = TableColumns({"radius": r} | _masses(r, reported.system), meta).with_bands(
+        reported.draws, partial(_masses, r)
+    )
     for name, fit in reported.populations.items():
         for quantity in OF_POPULATIONS:
             columns.values[f"{name}_{quantity}"] = getattr(fit.model, quantity)(r)

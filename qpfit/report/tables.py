@@ -37,7 +37,7 @@ TABLE_TOLERANCE, PLOT_TOLERANCE = 1e-8, 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Columns:
+class TableColumns:
     """A table's contents. The figure reads them too, and so need not wait for Astropy."""
 
     values: dict[str, Any]
@@ -48,7 +48,7 @@ class Columns:
 
         return QTable(self.values, meta=dict(self.meta))
 
-    def with_bands(self, refits: list[Drawn], evaluate: Callable[[Drawn], dict[str, Result]]) -> Columns:
+    def with_bands(self, refits: list[Drawn], evaluate: Callable[[Drawn], dict[str, Result]]) -> TableColumns:
         """With `_low` and `_high` after each column that `evaluate` gives."""
         if not refits:
             return self
@@ -58,7 +58,7 @@ class Columns:
             values[name] = column
             if name in drawn[0]:
                 values[f"{name}_low"], values[f"{name}_high"] = edges([found[name] for found in drawn])
-        return Columns(values, self.meta | {"bands": f"_low and _high hold 68% of {len(refits)} draws"})
+        return TableColumns(values, self.meta | {"bands": f"_low and _high hold 68% of {len(refits)} draws"})
 
 
 @one_at_a_time()
@@ -91,9 +91,9 @@ def display_radii(contents: Contents, comparisons: list[Comparison]) -> Values:
     return attach(np.geomspace(np.min(ends), np.max(ends), 121), dim.LENGTH, contents.units)
 
 
-def profile_columns(model: Model, refits: list[Model], r: Values) -> Columns:
+def profile_columns(model: Model, refits: list[Model], r: Values) -> TableColumns:
     radii = np.atleast_1d(r)
-    columns = Columns(profiles_with_radii(model, radii), dict(PROFILE_META))
+    columns = TableColumns(profiles_with_radii(model, radii), dict(PROFILE_META))
     return columns.with_bands(refits, lambda refit: profiles_of(refit, radii))
 
 
@@ -138,7 +138,7 @@ def members_table(samples: list[StarSample], membership: list[Array]) -> Table:
     return table
 
 
-def df_columns(contents: Contents, refits: list[Model], caution: str) -> Columns:
+def df_columns(contents: Contents, refits: list[Model], caution: str) -> TableColumns:
     r, E, L_circular = (np.repeat(column, len(CIRCULARITIES)) for column in energy_grid(contents))
     circularity, units = np.resize(CIRCULARITIES, len(E)), contents.units
     L, (low, high) = circularity * L_circular, contents.record.fitted_range or (0, np.inf)
@@ -154,5 +154,5 @@ def df_columns(contents: Contents, refits: list[Model], caution: str) -> Columns
         "extrapolated": (r < low) | (r > high),
     }
     meta = {"conventions": "E > 0 is bound; circularity = L/L_circ(E); F integrates over velocities to the density"}
-    columns = Columns(values, meta | ({"caution": caution} if caution else {}))
+    columns = TableColumns(values, meta | ({"caution": caution} if caution else {}))
     return columns.with_bands(refits, lambda refit: {"F": df(contents_of(refit).core, PLOT_TOLERANCE)})

@@ -11,7 +11,7 @@ from scipy.integrate import quad
 
 import qpfit
 from qpfit import Anisotropy, InputError, profiles
-from qpfit.fitting.fast_model.fields import Environment, FastModel, Grid, Physics
+from qpfit.fitting.fast_model.fields import Dynamics, FastModel, FixedFields, KnotGrid
 from qpfit.profiles.base import law_of
 from qpfit.profiles.mass_ratio import MassRatio, RatioModes
 
@@ -45,9 +45,9 @@ def test_the_mass_of_a_ratio_is_its_integral():
 
 
 def test_the_fast_model_has_that_mass_and_its_derivative():
-    grid = Grid(np.linspace(-8, 10, 50))
+    grid = KnotGrid(np.linspace(-8, 10, 50))
     environment, y = (
-        Environment(grid, Physics(Anisotropy(), 0.0, (), None, RATIO)),
+        FixedFields(grid, Dynamics(Anisotropy(), 0.0, (), None, RATIO)),
         np.log(profiles.Hernquist()(np.exp(grid.mesh))),
     )
     light, exact = FastModel(environment, y), RATIO.applied_to(law_of(profiles.Hernquist())[0].mass)

@@ -17,13 +17,13 @@ from qpfit.fitting.judgement.findings import Remedy, Severity
 from qpfit.fitting.judgement.misses import Residuals
 from qpfit.fitting.judgement.table_checks import check_alone
 from qpfit.fitting.likelihood.contract import Measurement
-from qpfit.fitting.likelihood.host import HostTable
+from qpfit.fitting.likelihood.host import HostRows
 from qpfit.fitting.likelihood.particles import ParticleOrbits
-from qpfit.fitting.likelihood.stars import Stars
+from qpfit.fitting.likelihood.stars import StarVelocities
 from qpfit.fitting.likelihood.tabulated import Tabulated
 from qpfit.fitting.optimiser import Misfit
 from qpfit.fitting.parameters import Parameter, Parameters
-from qpfit.fitting.posterior.tracer import Tracer
+from qpfit.fitting.posterior.tracer import TracerDensity
 from qpfit.fitting.priors import background_parameter
 from qpfit.fitting.search.best_fit import best_fit
 from qpfit.measurements.gathered import StarOptions, gather
@@ -75,7 +75,9 @@ def counts():
 
 def stars():
     table = qpfit.read_stars(dwarfs.star_list(dwarfs.draw(TRUE, 2000, 0, 0.05), 0.05))
-    return Stars(gather([table], unit_system_of([table], None, 4.83), StarOptions(), needs_density=False).stars[0])
+    return StarVelocities(
+        gather([table], unit_system_of([table], None, 4.83), StarOptions(), needs_density=False).stars[0]
+    )
 
 
 def orbits():
@@ -92,7 +94,7 @@ KINDS = {
     "counts": counts,
     "stars": stars,
     "particles": orbits,
-    "host": lambda: HostTable.fitted(noisy("mass", profiles.NFW(3, 2).enclosed_mass(R))),
+    "host": lambda: HostRows.fitted(noisy("mass", profiles.NFW(3, 2).enclosed_mass(R))),
     "toy": lens,
 }
 made = cache(lambda kind: KINDS[kind]())
@@ -111,7 +113,7 @@ def worst(measurement, model):
 def trial():
     exact = Series("density", "Plummer", R, TRUE.density(R), np.array([1e-3 * TRUE.density(R)] * 2))
     parameters = Parameters((), VALUES, Assumptions(Anisotropy()))
-    tracer = Tracer(best_fit([Tabulated(exact)], [], parameters, (np.log(0.1), np.log(10)))[0])
+    tracer = TracerDensity(best_fit([Tabulated(exact)], [], parameters, (np.log(0.1), np.log(10)))[0])
     return tracer.closest(parameters, VALUES, np.zeros(tracer.modes.shape[1]))[0]
 
 
@@ -134,7 +136,7 @@ def test_a_wrong_model_is_less_likely_and_is_judged_so(kind):
 
 def test_a_host_that_no_density_gives_is_judged_so():
     """Its mass falls outwards. A host's rows are the same beside every model."""
-    assert worst(HostTable.fitted(noisy("mass", R**2 / (1 + R) ** 3.5)), TRUE) == Severity.FAILURE
+    assert worst(HostRows.fitted(noisy("mass", R**2 / (1 + R) ** 3.5)), TRUE) == Severity.FAILURE
 
 
 @each_kind

@@ -15,7 +15,7 @@ import qpfit
 from qpfit import InputError, profiles, read_stars
 from qpfit.measurements.gathered import StarOptions, gather
 from qpfit.measurements.stars.member_search import Doubt
-from qpfit.measurements.stars.overall import Overall
+from qpfit.measurements.stars.overall import OverallDispersion
 from qpfit.measurements.unit_system import unit_system_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::qpfit.FitWarning")
@@ -99,14 +99,14 @@ def test_a_cluster_is_found_in_its_own_frame():
     stars = mock(4, [(400, 60_000, True)], 0, sigma=1200.0)
     sample = measured(stars | {"radius": stars["radius"] * 1e4}, distance=None).stars[0]
     own = np.std(stars["v_los"].value) / (1 + 60_000 / 299_792)
-    assert sample.found.doubt is None and Overall.of([sample]).best == pytest.approx(own, rel=0.02)
+    assert sample.found.doubt is None and OverallDispersion.of([sample]).best == pytest.approx(own, rel=0.02)
 
 
 def test_the_dispersions_posterior_is_the_closed_form():
     stars = mock(5, [(40, 300, True)], 0) | {"v_los_error": 1e-3}
     squares, levels = 40 * np.var(stars["v_los"].value), np.array([0.16, 0.5, 0.84, 0.95])
     exact = np.sqrt(squares / stats.chi2.ppf(1 - levels, 38))  # for a prior uniform in σ and in the mean
-    assert Overall.of(measured(stars).stars).quantile(levels) == pytest.approx(exact, rel=0.02)
+    assert OverallDispersion.of(measured(stars).stars).quantile(levels) == pytest.approx(exact, rel=0.02)
 
 
 def test_the_systemic_motion_is_taken_out_at_each_star():
@@ -195,7 +195,7 @@ def test_what_does_not_go_together():
 def test_published_catalogues(real_data, name, kpc, velocity, sigma, error):
     stars = measured(read_stars(real_data.parent / "stars" / name, {"membership": None}), distance=kpc).stars
     assert stars[0].found.doubt is None and stars[0].mixture.systemic[0] == pytest.approx(velocity, abs=3)
-    assert Overall.of(stars).best == pytest.approx(sigma, abs=2 * error)
+    assert OverallDispersion.of(stars).best == pytest.approx(sigma, abs=2 * error)
 
 
 def test_two_lists_of_velocities_and_the_wider_gives_the_density():

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from qpfit.fitting.coordinate_prior import CoordinatePrior, Variable
+from qpfit.fitting.coordinate_prior import CoordinatePrior, PriorVariable
 from qpfit.fitting.marginals import Marginals
 from qpfit.fitting.posterior import sampler
 from qpfit.fitting.posterior.emulator import Emulator
-from qpfit.numerics.mixtures import Mixture
+from qpfit.numerics.mixtures import StudentMixture
 from qpfit.numerics.weights import pareto_smoothed
 
 
@@ -34,7 +34,7 @@ def test_separate_peaks_are_weighed_and_their_tails_reached(either_method):
     def log_density(point):
         return np.logaddexp.reduce(np.log([0.2, 0.8]) - np.sum((point - centres) ** 2, axis=1) / 2)
 
-    guess = Mixture.of_groups([centre + 0.6 * rng.normal(size=(200, 3)) for centre in centres])
+    guess = StudentMixture.of_groups([centre + 0.6 * rng.normal(size=(200, 3)) for centre in centres])
     chain = explore(log_density, guess, 2000, 4000, rng, False)
     assert chain.converged and np.mean(chain.draws[:, 0] < 0) == pytest.approx(0.2, abs=0.03)
     assert stats.kstest(chain.draws[:, 2], "norm").statistic < 0.04
@@ -48,7 +48,7 @@ def test_a_skewed_tail_is_filled():
 
     variances = []
     for rng in map(np.random.default_rng, range(20)):
-        guess = Mixture.of_groups([rng.normal(2, np.sqrt(2), (200, 6))])
+        guess = StudentMixture.of_groups([rng.normal(2, np.sqrt(2), (200, 6))])
         variances.append(explore(log_density, guess, 400, 2000, rng, False).draws.var(axis=0).mean())
     assert np.mean(variances) == pytest.approx(3, abs=0.08)
 
@@ -62,7 +62,7 @@ def test_a_thin_curved_ridge_with_a_wall_is_sampled(monkeypatch):
 
     monkeypatch.setattr(sampler, "HOPELESS", 1)
     rng = np.random.default_rng(0)
-    guess = Mixture.of_groups([rng.normal(size=(200, 6))])
+    guess = StudentMixture.of_groups([rng.normal(size=(200, 6))])
     found = sampler.explore(evaluate, Emulator([np.arange(4)]), guess, 400, 2000, rng, False)
     assert found.converged and stats.kstest(found.draws[:, 0], "halfnorm").statistic < 0.06
     assert found.draws[:, 1:4].std(axis=0) == pytest.approx(1, abs=0.1)
@@ -70,7 +70,7 @@ def test_a_thin_curved_ridge_with_a_wall_is_sampled(monkeypatch):
 
 def test_many_dimensions(either_method):
     rng = np.random.default_rng(0)
-    found = explore(lambda x: -x @ x / 2, Mixture.of_groups([rng.normal(size=(400, 25))]), 200, 1000, rng, False)
+    found = explore(lambda x: -x @ x / 2, StudentMixture.of_groups([rng.normal(size=(400, 25))]), 200, 1000, rng, False)
     assert found.converged and found.draws.var() == pytest.approx(1, abs=0.06)
 
 
@@ -84,7 +84,7 @@ def test_an_interrupted_run_prints_nothing(either_method, capsys):
         return -point @ point / 2
 
     with pytest.raises(KeyboardInterrupt):
-        explore(log_density, Mixture.of_groups([rng.normal(size=(200, 3))]), 100, 10, rng, False)
+        explore(log_density, StudentMixture.of_groups([rng.normal(size=(200, 3))]), 100, 10, rng, False)
     assert capsys.readouterr() == ("", "")
 
 
@@ -95,7 +95,10 @@ def test_the_tail_of_the_weights_is_measured(shape):
 
 
 def test_marginals_with_bounded_and_skewed_priors_match_brute_force():
-    priors = {0: CoordinatePrior.flat(0, 5), 1: CoordinatePrior(0.5, 1, -1, 1, True, variable=Variable.EXPONENTIAL)}
+    priors = {
+        0: CoordinatePrior.flat(0, 5),
+        1: CoordinatePrior(0.5, 1, -1, 1, True, variable=PriorVariable.EXPONENTIAL),
+    }
     centre, likelihood = np.array([-0.3, 0.2]), np.array([[1, 0.5], [0.5, 1]])
     grid = np.stack(np.meshgrid(np.linspace(0, 5, 1000), np.linspace(-1, 1, 1000), indexing="ij"), axis=-1)
     density = stats.multivariate_normal(centre, likelihood).pdf(grid) * np.exp(grid[..., 1])

@@ -20,7 +20,7 @@ from qpfit.fitting.fast_model.line_profiles import LineProfiles
 from qpfit.fitting.fast_model.star_table import StarTable
 from qpfit.fitting.likelihood.tabulated import Tabulated
 from qpfit.fitting.parameters import Parameters
-from qpfit.fitting.posterior.tracer import Tracer
+from qpfit.fitting.posterior.tracer import TracerDensity
 from qpfit.fitting.search.best_fit import best_fit
 from qpfit.measurements.series import Series
 from qpfit.model.model import contents_of
@@ -41,7 +41,7 @@ def neutral_tracer():
     R = np.geomspace(0.1, 10, 20)
     exact = Series("surface_density", "Plummer", R, (1 + R**2) ** -2, np.array([0.03 * (1 + R**2) ** -2] * 2))
     parameters = Parameters((), {"mass_scale": 1.0} | asdict(Anisotropy()), Assumptions(Anisotropy()))
-    return Tracer(best_fit([Tabulated(exact)], [], parameters, (np.log(0.1), np.log(10)))[0])
+    return TracerDensity(best_fit([Tabulated(exact)], [], parameters, (np.log(0.1), np.log(10)))[0])
 
 
 def mass(stars):

@@ -3,7 +3,7 @@ from numpy.testing import assert_allclose
 
 from qpfit.io.snapshots import bin_particles, profile_particles
 from qpfit.measurements.particles import chunks
-from qpfit.measurements.particles.shell_sums import Spherical
+from qpfit.measurements.particles.shell_sums import SphericalChunk
 
 
 def test_the_watcher_sees_every_particle_once_in_the_frame_of_the_table(monkeypatch):
@@ -16,7 +16,7 @@ def test_the_watcher_sees_every_particle_once_in_the_frame_of_the_table(monkeypa
     table = bin_particles(x + 5, v - 3, m, **options, watch=lambda *call: calls.append(call)).table
 
     assert [list(edges) for _, edges in calls] == [options["bins"]] * 3
-    seen = Spherical(*np.hstack([chunk for chunk, _ in calls]))
+    seen = SphericalChunk(*np.hstack([chunk for chunk, _ in calls]))
     r = np.linalg.norm(x, axis=1)
     assert_allclose(seen.r, r / 1e3)
     assert_allclose(seen.v_r, (x * v).sum(axis=1) / r / 1e3)

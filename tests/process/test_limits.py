@@ -9,7 +9,7 @@ from mocks import noisy_halo, write_csv
 from scripts import run_script
 
 import qpfit
-from qpfit.io import model_file
+from qpfit.io import model_format
 from qpfit.io.job_file import read_job
 
 SAVED = Path(__file__).parents[1] / "saved"
@@ -18,11 +18,11 @@ PLAIN = json.loads((SAVED / "model_v1_spline.json").read_text())["model"]
 
 
 def model(**changes):
-    return model_file.encode(model_file.MIGRATIONS[1](PLAIN) | changes)
+    return model_format.encode(model_format.MIGRATIONS[1](PLAIN) | changes)
 
 
 def parts(count, breaks=None):
-    part = model_file.MIGRATIONS[1](PLAIN)["parts"][0]
+    part = model_format.MIGRATIONS[1](PLAIN)["parts"][0]
     if breaks:
         ends, size = part["basis"]["breaks"], breaks + 4
         envelope = np.interp(np.linspace(0, 1, size), np.linspace(0, 1, len(ends) + 4), part["basis"]["envelope"])

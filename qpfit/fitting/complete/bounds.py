@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 from qpfit.errors import SolverError
-from qpfit.fitting.complete.fields import Fields
+from qpfit.fitting.complete.fields import LinearFields
 from qpfit.fitting.complete.library import CompleteLibrary, energy_splines
 from qpfit.fitting.complete.orbit_counts import strips_within
 from qpfit.fitting.judgement.misses import Residuals
@@ -63,7 +63,7 @@ class Bounds:
     @cached_property
     def _constraints(self) -> tuple[Array, Array, Array]:
         """A matrix, and the least and the most that each of its rows may give."""
-        library, fields, matrices, ends = self._library, Fields(self._library), [], []
+        library, fields, matrices, ends = self._library, LinearFields(self._library), [], []
         for limit in self.limits:
             rows = fields.rows(limit.series, limit.target, np.diag(limit.tolerance**2), library.isotropic)
             matrices.append(rows.matrix)

@@ -7,7 +7,7 @@ from scipy.linalg import solve_triangular
 from scipy.special import logsumexp
 
 from qpfit.fitting.complete.library import CompleteLibrary
-from qpfit.fitting.weights.rows import Rows
+from qpfit.fitting.weights.rows import LeastSquaresRows
 from qpfit.measurements.series import FIELDS, Series
 from qpfit.model.projection import Sightlines
 from qpfit.numerics.arrays import Array
@@ -15,7 +15,7 @@ from qpfit.numerics.interpolation import interpolation_matrix
 from qpfit.numerics.quadrature import log_cumulative
 
 
-class Fields:
+class LinearFields:
     """The FIELDS of a series as linear functions of the weights, for a model without an edge."""
 
     def __init__(self, library: CompleteLibrary) -> None:
@@ -54,7 +54,7 @@ class Fields:
         to_probe = self._interpolation(log_r)
         return np.einsum("rk,rkm->rm", weights * np.exp(to_probe @ log_scale), to_probe) @ columns
 
-    def rows(self, series: Series, target: Array, covariance: Array, typical: Array) -> Rows:
+    def rows(self, series: Series, target: Array, covariance: Array, typical: Array) -> LeastSquaresRows:
         """The series' value without gain or background. `typical` are weights that give roughly the right fields."""
         top, bottom = FIELDS[series.role]
         matrix, right = self.mean(top, series), target
@@ -63,4 +63,4 @@ class Fields:
             slope = series.from_ratio(ratio)[1] / ratio
             matrix, right = (matrix - ratio[:, None] * below) * (slope / (below @ typical))[:, None], 0 * target
         root = np.linalg.cholesky(covariance)
-        return Rows(solve_triangular(root, matrix, lower=True), solve_triangular(root, right, lower=True))
+        return LeastSquaresRows(solve_triangular(root, matrix, lower=True), solve_triangular(root, right, lower=True))

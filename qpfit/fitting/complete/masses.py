@@ -5,11 +5,11 @@ import numpy as np
 from qpfit.fitting.complete.library import CompleteLibrary
 from qpfit.fitting.complete.smoothing import MostEntropic
 from qpfit.fitting.complete.terms import Processes, anchor_rows, table_rows
-from qpfit.fitting.parameters import Kind
+from qpfit.fitting.parameters import ParameterKind
 from qpfit.fitting.search.full_model import FullModel
 from qpfit.fitting.search.gauss_newton import Search
 from qpfit.fitting.search.refits import with_density_for
-from qpfit.fitting.weights.rows import Rows
+from qpfit.fitting.weights.rows import LeastSquaresRows
 from qpfit.numerics.arrays import Array
 
 WIDENING = 10.0  # the masses' prior is the search's error times this
@@ -20,7 +20,9 @@ NUDGE = 1e-4
 def freedom_of_masses(fit: Search) -> Array:
     """(parameters, masses): steps of one prior sigma in those that set the potential."""
     parameters, first = fit.objective.parameters, len(fit.trial.c)
-    places = np.flatnonzero(parameters.are(Kind.DYNAMICAL & ~Kind.ANISOTROPY & ~Kind.DISTANCE))
+    places = np.flatnonzero(
+        parameters.are(ParameterKind.DYNAMICAL & ~ParameterKind.ANISOTROPY & ~ParameterKind.DISTANCE)
+    )
     variances, axes = np.linalg.eigh(fit.covariance[np.ix_(first + places, first + places)])
     steps = np.zeros((len(parameters), len(places)))
     steps[places] = axes * np.minimum(WIDENING * np.sqrt(np.maximum(variances, 0)), LONGEST_MOVE)
@@ -38,7 +40,7 @@ def with_masses_moved(
     fit, (measured, whitening) = base.fit, table_rows(library, base, processes, rng)
     effects = whitening @ _effects(fit, freedom)
     marginalise = np.linalg.inv(np.linalg.cholesky(np.eye(len(effects)) + effects @ effects.T))
-    marginal = Rows(marginalise @ measured.matrix, marginalise @ measured.target)
+    marginal = LeastSquaresRows(marginalise @ measured.matrix, marginalise @ measured.target)
     # With the weakest entropy. A stronger one would move the masses to make the model more isotropic.
     weights = MostEntropic.of(library).fitted([marginal, anchor_rows(library, base)], library.isotropic)
     step = freedom @ (marginalise @ effects).T @ (marginal.target - marginal.matrix @ weights)

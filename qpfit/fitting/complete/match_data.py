@@ -4,34 +4,63 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from qpfit import qp
 from qpfit.components.local import Splines
+from qpfit.components.local_moments import MomentRule
 from qpfit.errors import SolverError
+from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.complete.library import CompleteLibrary, energy_splines
 from qpfit.fitting.complete.masses import freedom_of_masses, with_masses_moved
-from qpfit.fitting.complete.orbit_counts import Counts
-from qpfit.fitting.complete.own_potential import in_own_potential
-from qpfit.fitting.complete.smooth_weights import Term, freedom
+from qpfit.fitting.complete.orbit_counts import OrbitCounts
+from qpfit.fitting.complete.smooth_weights import WeightTerm, freedom
 from qpfit.fitting.complete.smoothing import AboutSmoothModel, MostEntropic
 from qpfit.fitting.complete.terms import Processes, all_terms, residual_processes
 from qpfit.fitting.judgement.misses import Residuals
-from qpfit.fitting.likelihood.counted import Counted
+from qpfit.fitting.likelihood.counted import CountedShells
 from qpfit.fitting.likelihood.tabulated import Tabulated
-from qpfit.fitting.parameters import Values
+from qpfit.fitting.parameters import ParameterValues
 from qpfit.fitting.search.full_model import FullModel
-from qpfit.fitting.weights.weighted import Weighted
+from qpfit.fitting.weights.self_consistency import settle
+from qpfit.fitting.weights.weighted import LOCAL, Weighted
 from qpfit.measurements.particles.phase_space import PhaseSpace
 from qpfit.measurements.residual_process import SIGNIFICANT
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.model.local_part import LocalPart
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.processes import on_all_cores
+from qpfit.profiles.well import Well
 from qpfit.progress import progress_bar
 
+RIDGE = 0.003  # keeps a factor at 1 where it changes the density by less than this share
+CONVERGED = 8e-7  # in ln M
 COUNT_MET = 0.015  # the error of M(<r) outside the fitted radii with which a smooth model may be kept
 RIDGE_HEIGHT = 1.5  # an F that falls by this factor towards more bound orbits is not one that relaxation makes
 ENLARGEMENT = 3.0  # of the Gaussian processes in the refits of a table, whose band would miss what smoothing takes away
 # The χ² for each row that entropy may cost, above the best fit. Following ripples or a ridge closely spoils F.
 EXCESS, ROUGH_EXCESS = 0.05, 1.3
+
+
+def in_own_potential(library: CompleteLibrary, weights: Array, assumptions: Assumptions) -> tuple[Weighted, float]:
+    """The model, and its error in Poisson's equation.
+
+    As the potential moves, a factor on each spline of the envelope holds the density that was found.
+    """
+    mesh, envelope = library.mesh, library.basis.isotropic
+    log_found = library.log_density(mesh) + np.log(library.density @ weights)
+    ridge = RIDGE * np.eye(envelope.size)
+    target = np.append(np.ones(len(mesh)), np.diag(ridge))
+
+    def fit_in(well: Well, solver: str) -> Weighted:
+        rule = MomentRule(library.basis.moved_to(well), mesh)
+        far, near = rule.terms(0, 0, weights.reshape(rule.basis.shape))
+        near_splines = envelope.h_columns(rule.near.t).reshape(*near.shape, -1)
+        columns = far @ envelope.h_columns(rule.far.t) + (near[:, None] @ near_splines)[:, 0]
+        columns *= np.exp(rule.log_scale - log_found)[:, None]
+        solution = qp.solve(qp.Problem(np.vstack([columns, ridge]), target, floor=1e-3), solver)
+        part = LocalPart(rule.basis.with_envelope_times(solution.x), weights)
+        return Weighted(Equilibrium((part,)), solution, LOCAL)
+
+    return settle(fit_in, assumptions, library.mass_of(weights), (mesh[0], mesh[-1]), converged=CONVERGED)
 
 
 def _has_ridge(base: FullModel) -> bool:
@@ -67,11 +96,11 @@ class FreeFit:
 
     def refits(
         self, bases: list[FullModel], rng: np.random.Generator, orbit_spread: float, progress: bool
-    ) -> list[tuple[Values, Equilibrium]]:
+    ) -> list[tuple[ParameterValues, Equilibrium]]:
         """Those that succeed. `orbit_spread` multiplies the noise of the particles' counts, to allow for a miss."""
         tasks = list(zip(bases, rng.integers(2**63, size=len(bases)), strict=True))
 
-        def refit(task: tuple[FullModel, int]) -> tuple[Values, Equilibrium] | None:
+        def refit(task: tuple[FullModel, int]) -> tuple[ParameterValues, Equilibrium] | None:
             try:
                 return self._refit(*task, orbit_spread)
             except SolverError:
@@ -80,7 +109,7 @@ class FreeFit:
         with progress_bar(len(bases), "free refits", progress) as bar:
             return list(filter(None, on_all_cores(refit, tasks, bar.update)))
 
-    def _refit(self, base: FullModel, seed: int, orbit_spread: float) -> tuple[Values, Equilibrium]:
+    def _refit(self, base: FullModel, seed: int, orbit_spread: float) -> tuple[ParameterValues, Equilibrium]:
         """A draw, from one of the search's refits. Its potential is its density's to a few parts in a thousand."""
         energies, like = self.library.basis.energies, self.processes if self.particles else _enlarged(self.processes)
         if self.freedom.size:  # the same seed gives both steps the same perturbed data
@@ -122,11 +151,13 @@ def tuned_processes(base: FullModel) -> Processes:
     return processes
 
 
-def _smooth_model_suffices(base: FullModel, terms: list[Term], smoothing: AboutSmoothModel, weights: Array) -> bool:
+def _smooth_model_suffices(
+    base: FullModel, terms: list[WeightTerm], smoothing: AboutSmoothModel, weights: Array
+) -> bool:
     """Whether it has the counted mass, and by Akaike's criterion predicts other particles as well as the weights."""
     counts, model = terms[0], base.equilibrium()
-    assert isinstance(counts, Counts)
-    outside = (term for term in base.fit.objective.terms if isinstance(term, Counted))
+    assert isinstance(counts, OrbitCounts)
+    outside = (term for term in base.fit.objective.terms if isinstance(term, CountedShells))
     if any(abs(term.miscount(model, base.values)[0]) > COUNT_MET for term in outside):
         return False
     smooth = counts.cost_of(counts.expected_of(model.only_part))

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from qpfit.components.local import LocalBasis
-from qpfit.components.local_moments import Speeds
+from qpfit.components.local_moments import OrbitSpeeds
 from qpfit.errors import InputError
 from qpfit.fitting.complete.library import CompleteLibrary, over_envelope
 from qpfit.measurements.particles.phase_space import PhaseSpace
@@ -23,7 +23,7 @@ STRAY = 1e-3  # particles expected in any cell, so that one on an orbit that the
 
 
 @dataclass(frozen=True, eq=False)
-class Counts:
+class OrbitCounts:
     """Poisson's −ln L for the counts in cells, each of which expects matrix·weights."""
 
     matrix: "scipy.sparse.csr_array"
@@ -74,7 +74,7 @@ def strips_within(basis: LocalBasis, t_edges: Array, c_edges: Array, within: tup
     ends = np.sqrt(np.maximum(t - np.array(within), 0))
     low, high = ends[:, 1:], np.minimum(ends[:, :1], np.sqrt(ends[:, 1:] ** 2 + DEEPEST))
     u = low + (high - low) * (np.arange(RADII) + 0.5) / RADII
-    speeds = Speeds.at(basis, t - u**2, t)
+    speeds = OrbitSpeeds.at(basis, t - u**2, t)
     shells = 16 * np.pi**2 * np.sqrt(speeds.square) * np.exp(3 * (t - u**2) + speeds.log_measure)
     shells *= 2 * u * (high - low) / RADII * dt
     # Of all directions, a share 1 − √(1 − c²/κ²) lies below the circularity c.
@@ -83,7 +83,7 @@ def strips_within(basis: LocalBasis, t_edges: Array, c_edges: Array, within: tup
     return Strips(basis, t[:, 0], 2 / 3 * np.diff(strips**3) / np.diff(strips**2), masses)
 
 
-def orbit_counts(library: CompleteLibrary, particles: PhaseSpace) -> Counts:
+def orbit_counts(library: CompleteLibrary, particles: PhaseSpace) -> OrbitCounts:
     """The bound particles against the model's mass within their range of radii."""
     basis, (low, high) = library.basis, np.log(particles.r_range)
     t_edges = subdivide(np.array(basis.energies.breaks), CELLS)
@@ -103,4 +103,4 @@ def orbit_counts(library: CompleteLibrary, particles: PhaseSpace) -> Counts:
     expected = strips.of_components() * per_mass[..., None]
     seen = expected.any(axis=2)
     matrix = scipy.sparse.csr_array(expected[seen])
-    return Counts(matrix, (mass / typical)[seen], lambda part: (strips.of_part(part) * per_mass)[seen])
+    return OrbitCounts(matrix, (mass / typical)[seen], lambda part: (strips.of_part(part) * per_mass)[seen])

@@ -20,7 +20,7 @@ NUGGET = 1e-4  # of the variance, which each weight has to itself
 LONGEST_STEP, MOST_STEPS, DONE = 2.5, 200, 0.02  # in ln F; and the gain in ln L that ends a search
 
 
-class Term(Protocol):
+class WeightTerm(Protocol):
     """−ln L as a function of the weights."""
 
     def cost(self, weights: Array) -> float: ...
@@ -74,12 +74,12 @@ class WeightPrior:
 
 
 @dataclass(frozen=True, eq=False)
-class Optimum:
+class WeightOptimum:
     weights: Array
     evidence: float  # its logarithm, up to a constant, by Laplace's method
 
 
-def most_probable(terms: Sequence[Term], prior: WeightPrior, weights: Array) -> Optimum:
+def most_probable(terms: Sequence[WeightTerm], prior: WeightPrior, weights: Array) -> WeightOptimum:
     (precision, log_determinant), logs = prior.precision, np.log(weights)
 
     def cost(logs: Array) -> float:
@@ -101,11 +101,11 @@ def most_probable(terms: Sequence[Term], prior: WeightPrior, weights: Array) -> 
             logs, here = logs + length * step, there
         if promise < DONE or gain < DONE / 4:
             evidence = log_determinant / 2 - np.log(factor[0].diagonal()).sum() - here
-            return Optimum(np.exp(logs), float(evidence))
+            return WeightOptimum(np.exp(logs), float(evidence))
     raise SolverError("the weights of the free fit did not converge")
 
 
-def freedom(terms: Sequence[Term], prior: WeightPrior, weights: Array) -> float:
+def freedom(terms: Sequence[WeightTerm], prior: WeightPrior, weights: Array) -> float:
     """The effective number of parameters that the first term decides."""
     informations = [term.derivatives(weights)[1] * weights * weights[:, None] for term in terms]
     return float(np.trace(cho_solve(cho_factor(sum(informations) + prior.precision[0]), informations[0])))

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qpfit.fitting.complete.library import CompleteLibrary
-from qpfit.fitting.complete.smooth_weights import Term, WeightPrior, most_probable
+from qpfit.fitting.complete.smooth_weights import WeightPrior, WeightTerm, most_probable
 from qpfit.model.part import Part
 from qpfit.numerics.arrays import Array
 
@@ -46,10 +46,10 @@ class AboutSmoothModel:
         mean = np.log(library.weights_like(smooth))
         return cls(WeightPrior.over(library.basis, mean, ANISOTROPY_SPREAD * mean, LENGTHS, size))
 
-    def fitted(self, terms: list[Term], start: Array) -> Array:
+    def fitted(self, terms: list[WeightTerm], start: Array) -> Array:
         return most_probable(terms, self.prior, start).weights
 
-    def tuned(self, terms: list[Term]) -> tuple["AboutSmoothModel", Array]:
+    def tuned(self, terms: list[WeightTerm]) -> tuple["AboutSmoothModel", Array]:
         """At the size that makes the particles most likely, with its weights."""
         best = found = most_probable(terms, prior := self.prior, np.exp(self.prior.mean))
         for size in SIZES[1:]:
@@ -77,11 +77,11 @@ class MostEntropic:
         nothing = np.zeros(library.size)
         return cls(WeightPrior.over(library.basis, nothing, nothing, LENGTHS, TABLE_SIZE), library.mass_shares)
 
-    def fitted(self, terms: list[Term], start: Array) -> Array:
+    def fitted(self, terms: list[WeightTerm], start: Array) -> Array:
         entropy = Entropy(self.strength * self.shares, np.exp(self.prior.mean))
         return most_probable([*terms, entropy], self.prior, start).weights
 
-    def tuned(self, terms: list[Term], excess: float) -> tuple["MostEntropic", Array]:
+    def tuned(self, terms: list[WeightTerm], excess: float) -> tuple["MostEntropic", Array]:
         """At the largest λ that raises the χ² of the first term by no more than `excess`, with its weights."""
         best, weights = self, self.fitted(terms, np.ones(len(self.shares)))
         limit = terms[0].cost(weights) + excess / 2

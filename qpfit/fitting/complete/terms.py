@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from qpfit.fitting.complete.fields import Fields
+from qpfit.fitting.complete.fields import LinearFields
 from qpfit.fitting.complete.library import CompleteLibrary
 from qpfit.fitting.complete.orbit_counts import orbit_counts
-from qpfit.fitting.complete.smooth_weights import Term
+from qpfit.fitting.complete.smooth_weights import WeightTerm
 from qpfit.fitting.search.full_model import FullModel
-from qpfit.fitting.weights.rows import Rows, beta_rows, density_rows
+from qpfit.fitting.weights.rows import LeastSquaresRows, beta_rows, density_rows
 from qpfit.measurements.particles.phase_space import PhaseSpace
 from qpfit.measurements.residual_process import ResidualProcess
 from qpfit.measurements.series import OF_ALL_MASS
@@ -45,9 +45,9 @@ def table_rows(
     processes: Processes,
     rng: np.random.Generator | None = None,
     slack: float = 1.0,
-) -> tuple[Rows, Array]:
+) -> tuple[LeastSquaresRows, Array]:
     """The rows of all series, and the matrix (rows, rows) that takes a change of their values to those rows."""
-    fit, fields, measured, whitening = base.fit, Fields(library), [], []
+    fit, fields, measured, whitening = base.fit, LinearFields(library), [], []
     for k, (term, process) in enumerate(zip(fit.objective.terms, processes, strict=True)):
         predicted = term.predict(fit.trial.fast, fit.values)[0]
         if process:
@@ -63,13 +63,13 @@ def table_rows(
         target = (predicted + change - background) / gain
         whitening.append(np.linalg.inv(np.linalg.cholesky(covariance)))
         if term.series.role in OF_ALL_MASS:  # the weights do not change it, but it holds the masses
-            measured.append(Rows(np.zeros((len(change), len(library.isotropic))), whitening[-1] @ change))
+            measured.append(LeastSquaresRows(np.zeros((len(change), len(library.isotropic))), whitening[-1] @ change))
         else:
             measured.append(fields.rows(term.series, target, covariance / gain**2, library.isotropic))
-    return Rows.stacked(measured), block_diag(*whitening)
+    return LeastSquaresRows.stacked(measured), block_diag(*whitening)
 
 
-def anchor_rows(library: CompleteLibrary, base: FullModel) -> Rows:
+def anchor_rows(library: CompleteLibrary, base: FullModel) -> LeastSquaresRows:
     mesh, (low, high) = library.mesh, base.fit.objective.smoothing.span
     beyond = np.maximum(np.maximum(low - mesh, mesh - high), 0)
     beta = 1 - base.assumptions.anisotropy.one_minus_beta(mesh)
@@ -77,7 +77,7 @@ def anchor_rows(library: CompleteLibrary, base: FullModel) -> Rows:
         density_rows(library, base.log_density(mesh), DENSITY_ANCHOR * np.where(beyond > 0, 1 + beyond / 2, 3)),
         beta_rows(library, beta, BETA_ANCHOR * (1 + beyond), library.pressures[0] @ library.isotropic),
     ]
-    return Rows.stacked(anchors)
+    return LeastSquaresRows.stacked(anchors)
 
 
 def all_terms(
@@ -87,7 +87,7 @@ def all_terms(
     particles: PhaseSpace | None,
     rng: np.random.Generator | None = None,
     orbit_spread: float = 1.0,
-) -> list[Term]:
+) -> list[WeightTerm]:
     """The data, and what else the library is held to. With `rng`, the data are moved by their uncertainty."""
     anchors = anchor_rows(library, base)
     if particles is None:
@@ -95,4 +95,4 @@ def all_terms(
     measured, counts = table_rows(library, base, processes, rng, TABLE_SLACK)[0], orbit_counts(library, particles)
     if rng is not None:
         counts = replace(counts, counts=orbit_spread**2 * rng.gamma(counts.counts / orbit_spread**2))
-    return [counts, Rows.stacked([measured, anchors.loosened(ANCHOR_SLACK)])]
+    return [counts, LeastSquaresRows.stacked([measured, anchors.loosened(ANCHOR_SLACK)])]

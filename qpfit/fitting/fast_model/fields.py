@@ -32,7 +32,7 @@ def _solve_factored(factors: Array, pivots: Array, right: Array) -> Array:
     return dgetrs(factors, pivots, right)[0]
 
 
-class Grid:
+class KnotGrid:
     """Everything that depends on the knots alone."""
 
     def __init__(self, breaks: Array) -> None:
@@ -77,7 +77,7 @@ class Grid:
 
 
 @dataclass(frozen=True, eq=False)
-class Physics:
+class Dynamics:
     anisotropy: Anisotropy
     log_mass_scale: float  # −∞ for a tracer
     external: tuple[Function, ...]  # ln M of ln r
@@ -94,10 +94,10 @@ class Physics:
         return 1.5 - mixture_exponent(self.anisotropy)
 
 
-class Environment:
+class FixedFields:
     """The parts of a model that do not depend on its density, at the grid's nodes."""
 
-    def __init__(self, grid: Grid, physics: Physics) -> None:
+    def __init__(self, grid: KnotGrid, physics: Dynamics) -> None:
         self.grid, self.physics = grid, physics
         self.log_g, self.log_g_mesh = grid.split(physics.anisotropy.log_g(grid.points))
         has_mass = physics.external or not physics.is_tracer
@@ -128,7 +128,7 @@ class Environment:
 class OwnMass:
     """The mass of a density y = ln ρ on the mesh. `shells` and `masses` share one arbitrary unit."""
 
-    def __init__(self, grid: Grid, y: Array, y_nodes: Array) -> None:
+    def __init__(self, grid: KnotGrid, y: Array, y_nodes: Array) -> None:
         self.grid, inner, log_unit = grid, len(y) - 1, float((y + 3 * grid.mesh).max())
         self.shells = grid.rule.weights[:inner] * np.exp((y_nodes + 3 * grid.nodes)[:inner] - log_unit)
         self.slope = max((y[1] - y[0]) / (grid.mesh[1] - grid.mesh[0]) + 3, FLATTEST_MASS)
@@ -150,7 +150,7 @@ class FastModel:
     Nothing is computed until it is asked for: a tracer needs no mass of its own, and stars need no pressure.
     """
 
-    def __init__(self, environment: Environment, y: Array) -> None:
+    def __init__(self, environment: FixedFields, y: Array) -> None:
         self.environment, self.grid, self.y = environment, environment.grid, y
         self._values: dict[str, Array] = {"density": y}
         self._derivatives: dict[str, Array] = {}

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import poch
 
 from qpfit.anisotropy import Anisotropy
-from qpfit.fitting.fast_model.fields import Grid
+from qpfit.fitting.fast_model.fields import KnotGrid
 from qpfit.fitting.fast_model.profile_loops import STEP, homogeneous_polynomials, projected_histograms, speed_histograms
 from qpfit.fitting.fast_model.star_table import BINS, SpeedGrid, between
 from qpfit.fitting.fast_model.trial import TrialModel
@@ -78,7 +78,7 @@ def _gauss_nodes(moments: Array) -> tuple[Array, Array]:
 class LineProfiles:
     """At the radii and speeds of a table, along one direction: los, pmr or pmt."""
 
-    def __init__(self, grid: Grid, direction: str, table: SpeedGrid) -> None:
+    def __init__(self, grid: KnotGrid, direction: str, table: SpeedGrid) -> None:
         self.direction, self.lowest = direction, table.lowest
         lines = Sightlines.through(table.log_R, table.log_R[-1] + 5, step=0.4)
         self.log_r, self.log_length = lines.log_r, lines.log_length

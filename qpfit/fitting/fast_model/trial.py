@@ -10,7 +10,7 @@ from qpfit.components.fractional import FractionalSum
 from qpfit.components.spline import SplineBasis
 from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.fast_model.fields import FastModel
-from qpfit.fitting.parameters import Parameter, Parameters, Values
+from qpfit.fitting.parameters import Parameter, Parameters, ParameterValues
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.bsplines import centres
@@ -47,7 +47,7 @@ class TrialModel:
 
 
 @dataclass(frozen=True, eq=False)
-class Linear:
+class LinearQuantity:
     """A quantity to first order in some parameters."""
 
     free: tuple[Parameter, ...]
@@ -55,7 +55,7 @@ class Linear:
     value: Array  # (rows,), at x
     slopes: Array  # (rows, parameters)
 
-    def __call__(self, values: Values) -> Array:
+    def __call__(self, values: ParameterValues) -> Array:
         pairs = zip(self.free, self.x, strict=True)
         return self.value + self.slopes @ [
             p.coordinate(values[p.name]) - x if p.name in values else 0 for p, x in pairs
@@ -72,11 +72,11 @@ class NearbyTrials:
     trials: list[TrialModel]
 
     @classmethod
-    def about(cls, parameters: Parameters, trial_at: Callable[[Values], TrialModel]) -> "NearbyTrials":
+    def about(cls, parameters: Parameters, trial_at: Callable[[ParameterValues], TrialModel]) -> "NearbyTrials":
         x = parameters.coordinates(parameters.given)
         steps = np.where(x + NEARBY <= parameters.bounds[1], NEARBY, -NEARBY)
         return cls(parameters.free, x, steps, [trial_at(parameters.values(at)) for at in (x, *(x + np.diag(steps)))])
 
-    def linear(self, quantity: Callable[[TrialModel], Array]) -> Linear:
+    def linear(self, quantity: Callable[[TrialModel], Array]) -> LinearQuantity:
         here, *moved = map(quantity, self.trials)
-        return Linear(self.free, self.x, here, (np.reshape(moved, (-1, len(here))) - here).T / self.steps)
+        return LinearQuantity(self.free, self.x, here, (np.reshape(moved, (-1, len(here))) - here).T / self.steps)

@@ -11,7 +11,7 @@ from qpfit.fitting.judgement.impossible import explained
 from qpfit.fitting.judgement.misses import Residuals
 from qpfit.fitting.laws.feasibility import Feasibility
 from qpfit.fitting.likelihood.tabulated import Tabulated
-from qpfit.fitting.parameters import Kind
+from qpfit.fitting.parameters import ParameterKind
 from qpfit.fitting.search.best_fit import best_fit
 from qpfit.fitting.search.full_model import FullModel
 from qpfit.numerics.arrays import Array
@@ -29,7 +29,7 @@ def blame_request(miss: Finding, term: Tabulated, full: FullModel) -> Finding | 
         return term.residuals(by.equilibrium(), by.values)[0].predicted
 
     def relieved_by(mild: Anisotropy) -> FullModel | None:
-        parameters = objective.parameters.holding(Kind.DYNAMICAL, full.fit.trial.x)
+        parameters = objective.parameters.holding(ParameterKind.DYNAMICAL, full.fit.trial.x)
         parameters = replace(
             parameters, given=parameters.given | {name: getattr(mild, name) for name in ANISOTROPY_NAMES}
         )

@@ -6,11 +6,11 @@ from itertools import product
 import numpy as np
 
 from qpfit.anisotropy import Anisotropy
-from qpfit.fitting.fast_model.fields import Environment, FastModel, Physics
+from qpfit.fitting.fast_model.fields import Dynamics, FastModel, FixedFields
 from qpfit.fitting.judgement.findings import Finding, What
 from qpfit.fitting.likelihood.tabulated import Tabulated
 from qpfit.fitting.optimiser import Misfit, minimise_misfit
-from qpfit.fitting.parameters import Kind
+from qpfit.fitting.parameters import ParameterKind
 from qpfit.fitting.search.gauss_newton import Search
 from qpfit.measurements.series import data_span
 from qpfit.numerics.arrays import Array, Function, softplus
@@ -35,7 +35,7 @@ class _Jeans:
     terms: list[Tabulated]
     span: tuple[float, float]
 
-    def physics(self, x: Array, remedy: What | None) -> Physics:
+    def physics(self, x: Array, remedy: What | None) -> Dynamics:
         old = self.fit.trial.fast.environment.physics
         external: tuple[Function, ...] = old.external
         if remedy == What.EXTERNAL_OFFSET:
@@ -52,7 +52,7 @@ class _Jeans:
         return replace(old, anisotropy=anisotropy, log_mass_scale=old.log_mass_scale + x[0], external=external)
 
     def residuals(self, x: Array, remedy: What | None) -> Array:
-        fast = FastModel(Environment(self.fit.objective.grid, self.physics(x, remedy)), self.fit.trial.fast.y)
+        fast = FastModel(FixedFields(self.fit.objective.grid, self.physics(x, remedy)), self.fit.trial.fast.y)
         return np.concatenate([term.series.row_noise.whiten(term.predict(fast, {})[0]) for term in self.terms])
 
     def best(self, remedy: What | None, frees_scale: bool, frees_beta: bool) -> tuple[float, Array]:
@@ -88,10 +88,10 @@ def explain_dispersions(fit: Search, kinematics: list[Tabulated]) -> Finding | N
         replace(own, series=own.series.with_added_error(LEAST_ERROR * own.series.magnitude)) for own in kinematics
     ]
     jeans = _Jeans(fit, loosened, data_span(series))
-    fits_scale, fits_beta = parameters.vary(Kind.MASS_SCALE), parameters.vary(Kind.ANISOTROPY)
+    fits_scale, fits_beta = parameters.vary(ParameterKind.MASS_SCALE), parameters.vary(ParameterKind.ANISOTROPY)
     is_open = {
         What.DISPERSIONS_OFFSET: assumptions.self_gravity and not fits_scale,
-        What.EXTERNAL_OFFSET: any(assumptions.external_laws) and not parameters.vary(Kind.EXTERNAL),
+        What.EXTERNAL_OFFSET: any(assumptions.external_laws) and not parameters.vary(ParameterKind.EXTERNAL),
     }
     trials = []
     for remedy, frees_beta in product(MASS_REMEDIES, {fits_beta, True}):

@@ -11,12 +11,12 @@ from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.judgement.findings import Finding
 from qpfit.fitting.judgement.intervals import Estimate, Intervals, from_draws, in_units, of_logarithm
 from qpfit.fitting.judgement.model_checks import kind_unknown
-from qpfit.fitting.parameters import Kind
+from qpfit.fitting.parameters import ParameterKind
 from qpfit.fitting.priors import WIDE_BETA
 from qpfit.fitting.problem import FitProblem
 from qpfit.fitting.uncertainty import PosteriorDraw
 from qpfit.measurements.series import OF_ALL_MASS, data_span
-from qpfit.measurements.stars.overall import Overall
+from qpfit.measurements.stars.overall import OverallDispersion
 from qpfit.model.dark_matter import GEV2_PER_CM5, density_of, j_factor
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.numerics.arrays import Array, Function
@@ -93,9 +93,9 @@ def list_estimates(intervals: Intervals, problem: FitProblem, core: Equilibrium)
         last = float(np.exp(problem.fitted_span[1]))
         where = parameters.assumptions.radius_display.radii(last, last)
         estimates["mass_within_data"] = replace(estimates["mass_within_data"], at=where)
-    if problem.fits_stars or parameters.ratio_modes or parameters.vary(Kind.EXTERNAL):
+    if problem.fits_stars or parameters.ratio_modes or parameters.vary(ParameterKind.EXTERNAL):
         estimates |= _dark_matter(intervals, problem, core)
-    if parameters.vary(Kind.ANISOTROPY):
+    if parameters.vary(ParameterKind.ANISOTROPY):
         for label, place in _beta_places(problem).items():
 
             def beta(draw: PosteriorDraw, log_r: Array = place) -> float:
@@ -111,7 +111,7 @@ def list_estimates(intervals: Intervals, problem: FitProblem, core: Equilibrium)
 def _of_stars(problem: FitProblem, error_scale: float) -> dict[str, Estimate]:
     """What their velocities show without a model."""
     estimates = {}
-    if overall := Overall.of([sample.with_errors_times(error_scale) for sample in problem.star_lists], "los"):
+    if overall := OverallDispersion.of([sample.with_errors_times(error_scale) for sample in problem.star_lists], "los"):
         shown = next(m.display for sample in problem.star_lists for m in sample.motions if m.direction == "los")
         low, high, limit = map(float, overall.quantile(np.array([0.15865, 0.84135, LIMIT / 100])))
         found = Estimate(overall.best, min(low, overall.best), max(high, overall.best), overall.is_resolved)
@@ -128,7 +128,7 @@ def _parameters(intervals: Intervals, problem: FitProblem) -> dict[str, Estimate
     return {
         p.public_name: intervals.of_parameter(k).scaled(1 / p.display.factor, p.display.unit)
         for k, p in enumerate(problem.parameters.free)
-        if p.kind is not Kind.RATIO_MODE
+        if p.kind is not ParameterKind.RATIO_MODE
     }
 
 
@@ -160,7 +160,9 @@ def _dark_matter(intervals: Intervals, problem: FitProblem, core: Equilibrium) -
     if is_extended:
         found["external_density"] = in_units(of_logarithm(intervals, log_density), DENSITY, units)
         slope = intervals.of(slope_at_own_half_light)
-        is_fitted = parameters.vary(Kind.EXTERNAL_SCALE | Kind.EXTERNAL_SHAPE)  # or else the user's law has set it
+        is_fitted = parameters.vary(
+            ParameterKind.EXTERNAL_SCALE | ParameterKind.EXTERNAL_SHAPE
+        )  # or else the user's law has set it
         found["external_slope"] = replace(slope, constrained=is_fitted and slope.high - slope.low < 1)
     where = f"R_half, {assumptions.radius_display.radii(half_light, half_light)}"
     found = {name: replace(estimate, at=where) for name, estimate in found.items()}
@@ -186,7 +188,7 @@ def _dark_matter(intervals: Intervals, problem: FitProblem, core: Equilibrium) -
             np.logaddexp.reduce([-np.inf] + [m(log_r) for m in external(d.values)]) for d in intervals.uncertainty.draws
         ]
         shares = np.exp(np.subtract(outside, list(map(log_mass, intervals.uncertainty.draws))))
-        is_own_held = assumptions.self_gravity and not parameters.vary(Kind.MASS_SCALE)
+        is_own_held = assumptions.self_gravity and not parameters.vary(ParameterKind.MASS_SCALE)
         found |= _limits(
             found, problem.unresolved, intervals.uncertainty.draws, shares if is_own_held else 1 + 0 * shares
         )
@@ -194,7 +196,7 @@ def _dark_matter(intervals: Intervals, problem: FitProblem, core: Equilibrium) -
 
 
 def _limits(
-    found: dict[str, Estimate], overall: Overall, draws: list[PosteriorDraw], free_shares: Array
+    found: dict[str, Estimate], overall: OverallDispersion, draws: list[PosteriorDraw], free_shares: Array
 ) -> dict[str, Estimate]:
     """Each draw gives a shape, whose free mass is scaled to each dispersion that the stars allow.
 

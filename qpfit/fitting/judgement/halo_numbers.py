@@ -12,7 +12,7 @@ from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.judgement.findings import Finding, Severity, What
 from qpfit.fitting.judgement.intervals import Estimate, Intervals, in_units, of_logarithm
 from qpfit.fitting.judgement.model_checks import kind_unknown
-from qpfit.fitting.parameters import Kind
+from qpfit.fitting.parameters import ParameterKind
 from qpfit.fitting.uncertainty import PosteriorDraw
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.numerics.arrays import Array
@@ -48,7 +48,7 @@ def names_for(overdensity: Overdensity | None) -> tuple[str, str, str]:
 
 
 @dataclass(frozen=True, eq=False)
-class Halo:
+class HaloMasses:
     """All the masses of a fit, of which some may be counts of particles."""
 
     core: Equilibrium
@@ -188,7 +188,7 @@ def halo_of_law(
     """Return the numbers of a law, which have no errors. A star cluster or a galaxy lies within R200, and has none."""
     if not (assumptions.self_gravity or asked):
         return {}, []
-    halo = Halo(core, assumptions, universe, asked, (core.centre - LAW_REACH, core.centre + LAW_REACH), True)
+    halo = HaloMasses(core, assumptions, universe, asked, (core.centre - LAW_REACH, core.centre + LAW_REACH), True)
     if assumptions.units:
         total = sum(mass.total for mass in core.well.masses)
         is_dark = bool(assumptions.dark_parts(core).counted)
@@ -210,7 +210,7 @@ def halo_of_data(
     has_mass = assumptions.self_gravity or bool(measured_hosts)
     is_simulated = has_mass and not problem.structure[0].series.is_projected and not problem.star_lists
     is_cluster = problem.fits_stars and problem.span[1] > SMALLEST_CLUSTER
-    if not (is_simulated or is_cluster or asked or problem.parameters.vary(Kind.MASS)):
+    if not (is_simulated or is_cluster or asked or problem.parameters.vary(ParameterKind.MASS)):
         return {}, []
     # The particles of another type may reach further. Beyond the last one of a whole system the mass is known too.
     spans = [problem.span, *(errors.covered for errors in measured_hosts)]
@@ -218,7 +218,7 @@ def halo_of_data(
     if counted and (counted.reach < np.inf or asked):
         last = max(last, min(counted.reach - REACH, last + LAW_REACH / 2))
     covered, counts = (min(span[0] for span in spans), last), _counts(assumptions, counted)
-    halo = Halo(core, assumptions, universe, asked, covered, is_simulated or is_cluster, counts)
+    halo = HaloMasses(core, assumptions, universe, asked, covered, is_simulated or is_cluster, counts)
     log_masses = intervals.log_masses(halo.log_r)
 
     @cache

@@ -6,10 +6,10 @@ from astropy.table import Table
 
 from qpfit.fitting.judgement.findings import Finding, Severity, What
 from qpfit.fitting.problem import FitProblem
-from qpfit.io.quoting import listing
 from qpfit.measurements.photometry import Band
 from qpfit.measurements.series import OF_THE_TRACER
 from qpfit.measurements.unit_system import UnitSystem
+from qpfit.wording import listing
 
 MOST_NAMED = 40  # columns of one table
 

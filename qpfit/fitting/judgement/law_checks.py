@@ -8,7 +8,7 @@ from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.judgement.findings import Finding, Remedy, Severity, Span, What, spans_where
 from qpfit.fitting.judgement.impossible import explained
 from qpfit.fitting.laws.feasibility import Feasibility
-from qpfit.fitting.laws.match import CHECK_STEP, EXACT, TOLERANCE, Match, bulk_span
+from qpfit.fitting.laws.match import CHECK_STEP, EXACT, TOLERANCE, LawMatch, bulk_span
 from qpfit.fitting.library_sum import match_beta
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.quadrature import uniform_mesh
@@ -23,7 +23,7 @@ def radii_of(law: Law, span: tuple[float, float]) -> Span:
     return float(low), float(high)
 
 
-def check_law(law: Law, assumptions: Assumptions, match: Match) -> Finding:
+def check_law(law: Law, assumptions: Assumptions, match: LawMatch) -> Finding:
     t = uniform_mesh(*match.span, CHECK_STEP)
     error = np.abs(np.expm1(np.minimum(match.fit.core.log_density(t) - law.log_density_at(t), 300)))
     worst = float(error.max())
@@ -40,7 +40,7 @@ def check_law(law: Law, assumptions: Assumptions, match: Match) -> Finding:
     return Finding(What.LAW_MATCHED, Severity.SUMMARY, worst, (radii_of(law, match.span),))
 
 
-def check_law_and_beta(law: Law, prescribed: match_beta.PrescribedBeta, match: Match) -> Finding:
+def check_law_and_beta(law: Law, prescribed: match_beta.PrescribedBeta, match: LawMatch) -> Finding:
     core, t = match.fit.core, uniform_mesh(*match.span, CHECK_STEP)
     log_r, log_density = law.axis.log_r(t), law.log_density_at(t)
     r, beta = np.exp(log_r), prescribed.beta(log_r)

@@ -1,4 +1,4 @@
-"""Say where a prior, and not the data, sets an estimate."""
+"""Whether the priors or a degeneracy, and not the data, decide an estimate."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -6,21 +6,28 @@ from dataclasses import replace
 import numpy as np
 
 from qpfit.fitting.judgement.findings import Finding, Remedy, Severity, What
-from qpfit.fitting.judgement.intervals import Estimate
+from qpfit.fitting.judgement.intervals import Estimate, Intervals, one_sigma
 from qpfit.fitting.likelihood.tabulated import Tabulated, trades_with_beta
-from qpfit.fitting.parameters import Kind, Parameter, Parameters, Values
+from qpfit.fitting.parameters import Parameter, ParameterKind, Parameters, ParameterValues
+from qpfit.fitting.problem import FitProblem
+from qpfit.measurements.series import data_span
+from qpfit.model.equilibrium import Equilibrium
 
 DEFAULT = "the default"
 TENSION = 3.0  # standard deviations of its prior, by which the data may pull a value without remark
+PLACES = np.log([0.4, 1, 2.5])  # in half-mass radii
+NOTICEABLE, ERRORS = np.log(1.1), 2.0  # a best mass that lies further than both from the posterior's median
 
 
-def check_priors(parameters: list[Parameter], values: Values, estimates: dict[str, Estimate]) -> Iterator[Finding]:
+def check_priors(
+    parameters: list[Parameter], values: ParameterValues, estimates: dict[str, Estimate]
+) -> Iterator[Finding]:
     for parameter in parameters:
         estimate, x = estimates[parameter.public_name], parameter.coordinate(values[parameter.name])
         details = {"name": parameter.public_name, "prior": parameter.prior.text or DEFAULT}
         # No wider prior could help at a limit of the possible values, such as β = 1 or no background.
         at_limit = min(abs(x - limit) for limit in parameter.limits) < 1e-3
-        at_limit |= parameter.kind is Kind.DENSITY_NUISANCE and abs(x) < 1e-3 and not parameter.logarithmic
+        at_limit |= parameter.kind is ParameterKind.DENSITY_NUISANCE and abs(x) < 1e-3 and not parameter.logarithmic
         if estimate.at_bound and not at_limit and estimate.upper_limit is None:
             yield Finding(What.AT_PRIOR_BOUND, Severity.WARNING, details=details)
         elif (distance := _tension(parameter, x)) > TENSION:
@@ -35,7 +42,7 @@ def check_undetected_masses(
     parameters: Parameters, tables: Sequence[Tabulated], estimates: dict[str, Estimate]
 ) -> Iterator[Finding]:
     """Most of a log-uniform prior lies at masses too small to matter, and there one dispersion does fix β."""
-    masses = [parameters.free[k] for k in parameters.places(Kind.EXTERNAL_MASS)]
+    masses = [parameters.free[k] for k in parameters.places(ParameterKind.EXTERNAL_MASS)]
     names = [mass.public_name for mass in masses if mass.public_name in estimates and not mass.prior.text]
     undetected = [name for name in names if not estimates[name].constrained]
     # A lens fixes one number, which the free mass takes up.
@@ -66,3 +73,17 @@ def blaming_priors(findings: list[Finding]) -> list[Finding]:
         )
 
     return [blamed(f) if strained and f.what in (What.SYSTEMATIC_MISS, What.MODEST_MISS) else f for f in findings]
+
+
+def check_best_is_typical(intervals: Intervals, problem: FitProblem, core: Equilibrium) -> Iterator[Finding]:
+    known = intervals.uncertainty
+    if not (known.is_sampled and problem.parameters.vary(ParameterKind.ANISOTROPY) and problem.dispersions):
+        return
+    log_r = np.clip(np.log(core.mass.radius_enclosing(0.5)) + PLACES, *data_span(problem.dispersions))
+    best, *drawn = map(np.logaddexp.reduce, map(intervals.log_masses(log_r), (intervals.best, *known.draws)))
+    offsets = np.array(drawn) - best
+    offset, (low, high) = np.median(offsets, axis=0), one_sigma(offsets)
+    offset = offset * (np.abs(offset) > np.maximum(NOTICEABLE, ERRORS * (high - low) / 2))
+    if offset[worst := np.argmax(np.abs(offset))]:
+        radius = float(np.exp(log_r[worst]))
+        yield Finding(What.BEST_ATYPICAL, Severity.WARNING, float(np.exp(offset[worst])), ((radius, radius),))

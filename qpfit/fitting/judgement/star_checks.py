@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from qpfit.fitting.judgement.findings import FIRST, Finding, Severity, What
-from qpfit.measurements.gathered import Measured
+from qpfit.measurements.gathered import GatheredData
 from qpfit.measurements.stars.member_search import Doubt, are_apart
 from qpfit.measurements.stars.membership import Mixture
 from qpfit.measurements.stars.sample import StarSample, gaussian_dispersion
@@ -94,7 +94,7 @@ def check_errors(sample: StarSample) -> Iterator[Finding]:
             yield Finding(What.ERRORS_MISSTATED, Severity.APPROXIMATE, np.sqrt(max(1 + excess, 0.1)), details=details)
 
 
-def check_lists(measured: Measured, core: Equilibrium, hubble_rate: float | None) -> Iterator[Finding]:
+def check_lists(measured: GatheredData, core: Equilibrium, hubble_rate: float | None) -> Iterator[Finding]:
     """`hubble_rate` is None for plain numbers."""
     if source := measured.density_from_spectra:
         yield Finding(What.DENSITY_FROM_SPECTRA, Severity.WARNING, details={"source": source})

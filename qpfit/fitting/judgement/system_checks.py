@@ -12,7 +12,7 @@ from qpfit.model.stability import joint_stability, may_be_unstable
 from qpfit.model.system import System, live_populations, parts_of, units_of
 
 if TYPE_CHECKING:
-    from qpfit.fitting.posterior.agreement import Agreement
+    from qpfit.fitting.posterior.agreement import PotentialAgreement
 
 BY_CHANCE = 0.005  # populations disagree if they would do so this seldom in one potential
 MODEST = 1.4  # a larger ratio of the masses that they ask for, 18% in speed, fails the fit
@@ -20,7 +20,7 @@ ONE_POTENTIAL = 0.01  # a larger error of ln M in a population's potential makes
 
 
 def check_system(
-    system: System, mismatches: dict[str, float], agreement: Agreement | None, has_data: bool
+    system: System, mismatches: dict[str, float], agreement: PotentialAgreement | None, has_data: bool
 ) -> list[Finding]:
     """`mismatches` has that error for each population."""
     findings = [
@@ -37,7 +37,7 @@ def check_system(
     return findings
 
 
-def _check_agreement(agreement: Agreement) -> list[Finding]:
+def _check_agreement(agreement: PotentialAgreement) -> list[Finding]:
     factors = agreement.factors
     if chdtrc(len(factors) - 1, max(agreement.gain, 0)) > BY_CHANCE:
         return []

@@ -13,7 +13,7 @@ from qpfit.fitting.judgement.misses import Miss, Residuals
 from qpfit.fitting.judgement.varying_ratio import calls_for_free_ratio
 from qpfit.fitting.likelihood.contract import Measurement
 from qpfit.fitting.likelihood.tabulated import Tabulated
-from qpfit.fitting.parameters import Kind
+from qpfit.fitting.parameters import ParameterKind
 from qpfit.fitting.problem import FitProblem
 from qpfit.fitting.search.full_model import FullModel
 from qpfit.fitting.uncertainty import Uncertainty
@@ -158,7 +158,7 @@ class TableChecks:
     @property
     def _holds_beta(self) -> bool:
         """Whether any of the anisotropy's four parameters was not fitted."""
-        return len(self.problem.parameters.places(Kind.ANISOTROPY)) < len(ANISOTROPY_NAMES)
+        return len(self.problem.parameters.places(ParameterKind.ANISOTROPY)) < len(ANISOTROPY_NAMES)
 
     def _beta(self, miss: Miss, is_fitted: bool) -> Finding:
         if self.is_free:

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from qpfit.fitting.fast_model.fields import Environment, FastModel
+from qpfit.fitting.fast_model.fields import FastModel, FixedFields
 from qpfit.fitting.judgement.findings import Finding, Severity, What
 from qpfit.fitting.likelihood.tabulated import trades_with_beta
-from qpfit.fitting.parameters import Kind
+from qpfit.fitting.parameters import ParameterKind
 from qpfit.fitting.priors import USUAL_VARIATION
 from qpfit.fitting.search.gauss_newton import Search
 from qpfit.measurements.series import data_span
@@ -42,13 +42,17 @@ def calls_for_free_ratio(fit: Search, is_missed: bool) -> bool:
     objective, fast = fit.objective, fit.trial.fast
     speeds = [series for term in objective.terms for series in term.dispersions]
     physics = fast.environment.physics
-    if not objective.parameters.vary(Kind.MASS_SCALE) or physics.ratio or not any(s.is_projected for s in speeds):
+    if (
+        not objective.parameters.vary(ParameterKind.MASS_SCALE)
+        or physics.ratio
+        or not any(s.is_projected for s in speeds)
+    ):
         return False
     modes, here = RatioModes.over(data_span(speeds)), objective.data_residuals(fast, fit.trial.x)
     matrix, residuals = fit.system
     effects = np.zeros((len(residuals), len(modes)))
     for k, amplitudes in enumerate(NUDGE * USUAL_VARIATION * np.eye(len(modes))):
-        moved = FastModel(Environment(fast.grid, replace(physics, ratio=MassRatio(modes, amplitudes))), fast.y)
+        moved = FastModel(FixedFields(fast.grid, replace(physics, ratio=MassRatio(modes, amplitudes))), fast.y)
         effects[: len(here), k] = fit.evaluation.weights * (objective.data_residuals(moved, fit.trial.x) - here) / NUDGE
     effects -= matrix @ np.linalg.lstsq(matrix, effects)[0]
     pull, curvature = effects.T @ residuals, np.eye(len(modes)) + effects.T @ effects

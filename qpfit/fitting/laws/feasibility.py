@@ -11,8 +11,8 @@ from scipy.linalg import solve_triangular
 from qpfit.anisotropy import Anisotropy
 from qpfit.components.basis import Setting
 from qpfit.fitting.assumptions import Assumptions
-from qpfit.fitting.laws.spline_layout import SMOOTHING, SPARE_KNOTS, Layout, lay_out
-from qpfit.fitting.weights.signed import CIRCULARITIES, Plane
+from qpfit.fitting.laws.spline_layout import SMOOTHING, SPARE_KNOTS, KnotLayout, lay_out
+from qpfit.fitting.weights.solve import CIRCULARITIES, OrbitPlane
 from qpfit.numerics.arrays import Array, Mask
 from qpfit.numerics.bsplines import knots_from
 from qpfit.numerics.curves import Curve
@@ -26,7 +26,7 @@ R_A_REACH = 12.0  # e-folds either side of the scale radius in which r_a is soug
 MOST_TANGENTIAL = -3.0
 
 
-def _free_weights(layout: Layout) -> Array:
+def _free_weights(layout: KnotLayout) -> Array:
     problem = layout.target.problem(layout.basis, layout.penalty(SMOOTHING))
     return solve_triangular(*triangular_form(problem.matrix, problem.target))
 
@@ -65,14 +65,14 @@ class Feasibility:
         _, h, ends = self.unconstrained(anisotropy)
         return float(h.min() if ends else min(h.min(), -1e-3))
 
-    def plane_allows(self, layout: Layout) -> bool:
+    def plane_allows(self, layout: KnotLayout) -> bool:
         """Whether β falls, and the exact F is non-negative on every fitted orbit whatever the sign of h."""
         basis, anisotropy = layout.basis, layout.basis.setting.anisotropy
         if not anisotropy.is_falling or not layout.tail_is_possible:
             return False
         if self.slope_violation(anisotropy, layout.checked)[1].any():
             return False
-        plane, t = Plane(basis, basis.breaks, np.ones(basis.size)), subdivide(basis.breaks[:-SPARE_KNOTS], 2)
+        plane, t = OrbitPlane(basis, basis.breaks, np.ones(basis.size)), subdivide(basis.breaks[:-SPARE_KNOTS], 2)
         t = t[(t >= self.span[0]) & (t <= self.span[1])]
         ratios = plane.ratios([basis.energy_function(_free_weights(layout))], t[:, None], CIRCULARITIES)
         return bool(ratios.min() > -PLANE_NOISE)

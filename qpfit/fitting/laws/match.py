@@ -8,11 +8,11 @@ import numpy as np
 from qpfit.errors import InputError, SolverError
 from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.laws.feasibility import Feasibility
-from qpfit.fitting.laws.spline_layout import SMOOTHING, Layout, lay_out
+from qpfit.fitting.laws.spline_layout import SMOOTHING, KnotLayout, lay_out
 from qpfit.fitting.weights.paper_components import fit_library, fit_self_consistently, largest_error, library
+from qpfit.fitting.weights.rows import DensityTarget
 from qpfit.fitting.weights.self_consistency import ACCEPTABLE, CONVERGED, STAGES, settle
 from qpfit.fitting.weights.solve import solve_weights
-from qpfit.fitting.weights.target import Target
 from qpfit.fitting.weights.weighted import NON_NEGATIVE, Weighted
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.bsplines import centres
@@ -29,14 +29,14 @@ CLOSEST_SMOOTHING = 5e-3  # keeps the closest model to an impossible request fre
 
 
 @dataclass(frozen=True, eq=False)
-class Match:
+class LawMatch:
     fit: Weighted
     span: tuple[float, float]  # the range of t over which it must follow the law
     inconsistency: float
     blocked: bool = False  # whether F ≥ 0 stood in its way
 
 
-def match_law(law: Law, assumptions: Assumptions, r_range: tuple[float, float]) -> Match:
+def match_law(law: Law, assumptions: Assumptions, r_range: tuple[float, float]) -> LawMatch:
     layout = lay_out(law, assumptions.setting(law.mass))
     if assumptions.basis != "analytic":
         best = _best_attempt(law, layout)
@@ -45,7 +45,7 @@ def match_law(law: Law, assumptions: Assumptions, r_range: tuple[float, float]) 
     span = within_range(law, span, r_range)
     target = _analytic_target(law, layout, span)
     fit, inconsistency = fit_self_consistently(law.log_density_at, target, assumptions, law.mass, span, EXACT)
-    return Match(fit, span, inconsistency)
+    return LawMatch(fit, span, inconsistency)
 
 
 def within_range(law: Law, span: tuple[float, float], r_range: tuple[float, float]) -> tuple[float, float]:
@@ -71,12 +71,12 @@ def bulk_span(law: Law, inner: float, outer: float, reach: float) -> tuple[float
 class _Attempt:
     """The spline fit in the law's own potential."""
 
-    layout: Layout
+    layout: KnotLayout
     fit: Weighted
     error: float
 
     @classmethod
-    def of(cls, law: Law, layout: Layout, signed: bool = False, solver: str = "auto") -> "_Attempt":
+    def of(cls, law: Law, layout: KnotLayout, signed: bool = False, solver: str = "auto") -> "_Attempt":
         target = layout.target.for_model_on(layout.basis.mesh(np.ones(layout.basis.size)))
         problem = target.problem(layout.basis, layout.penalty(SMOOTHING))
         fit = solve_weights(problem, layout.basis, layout.basis.breaks, signed, solver)
@@ -88,7 +88,7 @@ class _Attempt:
         return self.fit.solution.constrained and self.error > EXACT
 
 
-def _best_attempt(law: Law, layout: Layout) -> _Attempt:
+def _best_attempt(law: Law, layout: KnotLayout) -> _Attempt:
     best, setting, rough_core = _Attempt.of(law, layout), layout.basis.setting, False
     if best.error > EXACT / 4 and layout.basis.slopes[0] > 0.01:
         rough = _Attempt.of(law, lay_out(law, setting, rough_core=True))
@@ -124,7 +124,7 @@ def _sharpened(law: Law, attempt: _Attempt) -> _Attempt:
     return best
 
 
-def _spline(law: Law, assumptions: Assumptions, best: _Attempt, r_range: tuple[float, float]) -> Match:
+def _spline(law: Law, assumptions: Assumptions, best: _Attempt, r_range: tuple[float, float]) -> LawMatch:
     signed, is_falling = assumptions.signed, assumptions.anisotropy.is_falling
     if signed and best.is_blocked and is_falling:
         # Constraints on the whole plane of orbits are costly, and are kept for a request that they can meet.
@@ -137,15 +137,15 @@ def _spline(law: Law, assumptions: Assumptions, best: _Attempt, r_range: tuple[f
     span = within_range(law, best.layout.checked, r_range)
     in_law_s_potential = replace(best.fit, core=best.fit.core.with_mass(law.mass))
     if best.error < EXACT:
-        return Match(in_law_s_potential, span, best.error * assumptions.self_gravity)
+        return LawMatch(in_law_s_potential, span, best.error * assumptions.self_gravity)
     if signed and is_falling and (error := _mass_error(law, best.fit, best.layout.checked)) < ACCEPTABLE:
-        return Match(in_law_s_potential, span, error * assumptions.self_gravity, best.is_blocked)
+        return LawMatch(in_law_s_potential, span, error * assumptions.self_gravity, best.is_blocked)
     fit, inconsistency = _closest(law, assumptions, signed, best, span)
     dropped = assumptions.signed and fit.positivity == NON_NEGATIVE
-    return Match(replace(fit, signs_dropped=dropped), span, inconsistency, best.is_blocked)
+    return LawMatch(replace(fit, signs_dropped=dropped), span, inconsistency, best.is_blocked)
 
 
-def _signed_attempt(law: Law, layout: Layout, solver: str) -> _Attempt | None:
+def _signed_attempt(law: Law, layout: KnotLayout, solver: str) -> _Attempt | None:
     try:
         return _Attempt.of(law, layout, True, solver)
     except SolverError:
@@ -207,7 +207,7 @@ def _has_finite_centre(fit: Weighted) -> bool:
     return fit.core.only_part.log_density.left_slope > -2.99
 
 
-def _infinite_cusp(law: Law, assumptions: Assumptions, layout: Layout) -> InputError:
+def _infinite_cusp(law: Law, assumptions: Assumptions, layout: KnotLayout) -> InputError:
     """In a well with no bottom, h ≥ 0 makes ρ/g rise at least as ψ^(ν − 1), and a low β∞ makes ν large."""
     feasibility, anisotropy = Feasibility(law, assumptions), assumptions.anisotropy
     if not assumptions.signed and feasibility.plane_allows(layout):
@@ -222,12 +222,12 @@ def _infinite_cusp(law: Law, assumptions: Assumptions, layout: Layout) -> InputE
     )
 
 
-def _analytic_target(law: Law, layout: Layout, span: tuple[float, float]) -> Target:
+def _analytic_target(law: Law, layout: KnotLayout, span: tuple[float, float]) -> DensityTarget:
     mesh = uniform_mesh(*span, min(0.08, (span[1] - span[0]) / 100))
-    return Target(mesh, law.log_density_at(mesh), np.ones(len(mesh)), layout.basis.breaks)
+    return DensityTarget(mesh, law.log_density_at(mesh), np.ones(len(mesh)), layout.basis.breaks)
 
 
-def _analytic_span(law: Law, layout: Layout, signed: bool) -> tuple[float, float]:
+def _analytic_span(law: Law, layout: KnotLayout, signed: bool) -> tuple[float, float]:
     """A wide range if the paper's components can follow the law there, or else the bulk of its mass."""
     wide = bulk_span(law, 1e-7, 1 - 1e-4, 1e4)
     with suppress(SolverError):

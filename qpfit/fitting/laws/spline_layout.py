@@ -8,7 +8,7 @@ import numpy as np
 from qpfit import qp
 from qpfit.components.basis import Setting
 from qpfit.components.spline import SplineBasis
-from qpfit.fitting.weights.target import Target
+from qpfit.fitting.weights.rows import DensityTarget
 from qpfit.numerics.arrays import LOG_ZERO, Array, Mask, running_maximum
 from qpfit.numerics.bsplines import centres
 from qpfit.numerics.curves import Curve
@@ -28,9 +28,9 @@ SMOOTHING = 1e-6  # weight on third differences; it matters only where ρ hardly
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class KnotLayout:
     basis: SplineBasis
-    target: Target
+    target: DensityTarget
     checked: tuple[float, float]  # the range of t over which the model must match the law
     tail_is_possible: bool  # false if the law ends more abruptly than any h ≥ 0 allows
 
@@ -40,7 +40,7 @@ class Layout:
         local = np.abs(rows) @ np.broadcast_to(strength, len(identity)) / np.abs(rows).sum(axis=1)
         return qp.Problem(rows * local[:, None], np.zeros(len(rows)))
 
-    def recentred(self, weights: Array) -> "Layout":
+    def recentred(self, weights: Array) -> "KnotLayout":
         """Move positive weights into the envelope. In a core, also continue h inwards as they show it to go."""
         envelope, (inner, outer) = self.basis.envelope + np.log(weights), self.basis.slopes
         if inner > 0.01:
@@ -48,17 +48,19 @@ class Layout:
             inner = _core_slope(self.basis.setting, (envelope[7] - envelope[5]) / (at[7] - at[5]))
         return replace(self, basis=replace(self.basis, envelope=envelope, slopes=(inner, outer)))
 
-    def split_at(self, law: Law, places: Array) -> "Layout":
+    def split_at(self, law: Law, places: Array) -> "KnotLayout":
         """Halve the knot intervals that hold these values of t, and their neighbours."""
         old = self.basis.breaks
         marked = running_maximum(np.histogram(places, old)[0], 2) > 0
         breaks = np.union1d(old, ((old[1:] + old[:-1]) / 2)[marked])
         basis = replace(self.basis, breaks=breaks, envelope=self.basis.log_w(centres(breaks)))
         mesh = subdivide(breaks, 2)
-        target = Target(mesh, law.log_density_at(mesh), np.interp(mesh, self.target.mesh, self.target.rows), breaks)
+        target = DensityTarget(
+            mesh, law.log_density_at(mesh), np.interp(mesh, self.target.mesh, self.target.rows), breaks
+        )
         return replace(self, basis=basis, target=target)
 
-    def with_inner_spares(self) -> "Layout":
+    def with_inner_spares(self) -> "KnotLayout":
         """In a well with no bottom, free the first knots too.
 
         Inside them h must be non-negative, though the exact h of a falling β is not. That would
@@ -142,7 +144,7 @@ def _padded(values: Array, count: int) -> Array:
     return values.take(np.arange(-count, len(values) + count), mode="clip")
 
 
-def lay_out(law: Law, setting: Setting, fineness: float = 1.0, rough_core: bool = False) -> Layout:
+def lay_out(law: Law, setting: Setting, fineness: float = 1.0, rough_core: bool = False) -> KnotLayout:
     """`rough_core` expects an f that is finite at ψ₀ but not smooth there, so that h diverges."""
     scan, order = _scan(law, setting.well), setting.order
     t, log_rho, step, log_g = scan.t, scan.log_rho, scan.t[1] - scan.t[0], setting.log_g(scan.t)
@@ -178,5 +180,5 @@ def lay_out(law: Law, setting: Setting, fineness: float = 1.0, rough_core: bool 
     basis = SplineBasis(setting, breaks, envelope, slopes)
     mesh = subdivide(breaks, 2)
     rows = np.where(mesh > breaks[-SPARE_KNOTS - 1], 1e-4, 1.0)
-    target = Target(mesh, law.log_density_at(mesh), rows, breaks)
-    return Layout(basis, target, (innermost, breaks[-SPARE_KNOTS - 3]), possible)
+    target = DensityTarget(mesh, law.log_density_at(mesh), rows, breaks)
+    return KnotLayout(basis, target, (innermost, breaks[-SPARE_KNOTS - 3]), possible)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from qpfit.errors import SolverError
-from qpfit.fitting.weights.rows import Rows
+from qpfit.fitting.weights.rows import LeastSquaresRows
 from qpfit.numerics.arrays import Array
 
 EMPTY = 1e-3  # F is compared with F₀ after adding this share of F₀, so that emptying a cell has a finite price
@@ -46,7 +46,7 @@ def _longest_step(values: Array, change: Array) -> float:
 
 
 def most_entropic(
-    data: Rows,
+    data: LeastSquaresRows,
     divergence: Divergence,
     start: EntropyOptimum,
     *,

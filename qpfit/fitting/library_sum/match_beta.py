@@ -5,25 +5,52 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
+from qpfit import qp
 from qpfit.anisotropy import Anisotropy
 from qpfit.fitting.assumptions import Assumptions
-from qpfit.fitting.laws.match import Match, bulk_span, within_range
-from qpfit.fitting.laws.spline_layout import Layout, lay_out
+from qpfit.fitting.laws.match import LawMatch, bulk_span, within_range
+from qpfit.fitting.laws.spline_layout import KnotLayout, lay_out
 from qpfit.fitting.library_sum import orbit_cells
 from qpfit.fitting.library_sum.entropy import STRONGEST, EntropyOptimum, most_entropic
 from qpfit.fitting.library_sum.libraries import LibrarySum, spread_of_anisotropies
-from qpfit.fitting.library_sum.own_potential import in_own_potential
 from qpfit.fitting.weights import rows
+from qpfit.fitting.weights.self_consistency import settle
+from qpfit.fitting.weights.weighted import NON_NEGATIVE, Weighted
+from qpfit.model.equilibrium import Equilibrium
 from qpfit.numerics.arrays import Array, Function, running_maximum
 from qpfit.numerics.quadrature import graded_mesh, no_steeper, uniform_mesh
-from qpfit.profiles.mass import Law
+from qpfit.profiles.mass import Law, MassCurve
+from qpfit.profiles.well import Well
 
+RIDGE = 0.003  # keeps a factor at 1 where it changes the density by less than this share
+CONVERGED = 8e-7  # in ln M; each round costs as much as many fits with one library
 TOLERANCE = 2e-3  # the largest error of β, and of ln ρ, in a good fit
 LOOSE_ERROR, ROW_ERROR = 1e-2, 4e-4
 R_A_STEP, MOST_STEPS, WIDEST_KNOT = 0.6, 22, 0.4  # in ln r
 MARGIN = 5.0  # e-folds of knots beyond the range that is judged
 SAME = 1e-7  # a β(r) this close to the four-parameter one is that one
 EXCESS = 0.3  # the χ² for each radius that entropy may cost
+
+
+def in_own_potential(
+    libraries: LibrarySum, unknowns: Array, assumptions: Assumptions, mass: MassCurve
+) -> tuple[Weighted, float]:
+    """The model, and its error in Poisson's equation.
+
+    As the potential moves, one factor for each energy, shared by all anisotropies, holds the density that was found.
+    """
+    mesh, found = libraries.mesh, libraries.density @ unknowns
+    libraries, weights = libraries.pruned(unknowns)
+    ridge = RIDGE * np.eye(len(weights[0]))
+    target = np.append(np.ones(len(mesh)), np.diag(ridge))
+
+    def fit_in(well: Well, solver: str) -> Weighted:
+        moved = libraries.moved_to(well)
+        columns = np.einsum("kml,kl->ml", moved.columns(), weights) / found[:, None]
+        solution = qp.solve(qp.Problem(np.vstack([columns, ridge]), target, floor=1e-3), solver)
+        return Weighted(Equilibrium(moved.parts([own * solution.x for own in weights])), solution, NON_NEGATIVE)
+
+    return settle(fit_in, assumptions, mass, (mesh[0], mesh[-1]), converged=CONVERGED)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +77,9 @@ class PrescribedBeta:
         return anisotropy(found.x.round(8) + 0.0) if np.abs(found.fun).max() < SAME else None
 
 
-def match_beta(law: Law, prescribed: PrescribedBeta, assumptions: Assumptions, r_range: tuple[float, float]) -> Match:
+def match_beta(
+    law: Law, prescribed: PrescribedBeta, assumptions: Assumptions, r_range: tuple[float, float]
+) -> LawMatch:
     limits = max(r_range[0], np.exp(prescribed.span[0])), min(r_range[1], np.exp(prescribed.span[1]))
     layout = lay_out(law, assumptions.setting(law.mass))
     low, high = bulk_span(law, 1e-6, 1 - 1e-3, 300)
@@ -66,7 +95,7 @@ def match_beta(law: Law, prescribed: PrescribedBeta, assumptions: Assumptions, r
     # An impossible request stops at the loose errors, whose closest model is free of spikes.
     for error, excess in ((LOOSE_ERROR, None), (ROW_ERROR, EXCESS * judged.sum())):
         density = rows.density_rows(libraries, law.log_density_at(mesh), error / 2 * np.exp(1.5 * beyond))
-        data = rows.Rows.stacked(
+        data = rows.LeastSquaresRows.stacked(
             [density, rows.beta_rows(libraries, beta, error * np.exp(np.minimum(4 * beyond, 10)), pressure)]
         )
         start = replace(optimum, weights=optimum.weights + 1e-3 * libraries.start)
@@ -74,10 +103,10 @@ def match_beta(law: Law, prescribed: PrescribedBeta, assumptions: Assumptions, r
         if np.abs(libraries.beta(optimum.weights) - beta)[judged].max() > 6 * error:
             break
     fit, inconsistency = in_own_potential(libraries, optimum.weights, assumptions, law.mass)
-    return Match(fit, span, inconsistency)
+    return LawMatch(fit, span, inconsistency)
 
 
-def _libraries(law: Law, prescribed: PrescribedBeta, layout: Layout, span: tuple[float, float]) -> LibrarySum:
+def _libraries(law: Law, prescribed: PrescribedBeta, layout: KnotLayout, span: tuple[float, float]) -> LibrarySum:
     own = layout.basis.breaks  # they follow the law's own features
     t = uniform_mesh(span[0] - MARGIN, min(span[1] + MARGIN, own[-1]), 0.05)
     beyond = np.maximum(np.maximum(span[0] - t, t - span[1]), 0)

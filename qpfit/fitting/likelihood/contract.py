@@ -7,7 +7,7 @@ from qpfit.fitting.fast_model.trial import TrialModel
 from qpfit.fitting.judgement.findings import Finding
 from qpfit.fitting.judgement.misses import Residuals
 from qpfit.fitting.optimiser import Misfit
-from qpfit.fitting.parameters import Parameter, Values
+from qpfit.fitting.parameters import Parameter, ParameterValues
 from qpfit.measurements.series import Series
 from qpfit.model.equilibrium import Equilibrium
 
@@ -21,18 +21,18 @@ class Measurement(ABC):
         return ()
 
     @abstractmethod
-    def misfit(self, model: Equilibrium, values: Values) -> Misfit:
+    def misfit(self, model: Equilibrium, values: ParameterValues) -> Misfit:
         """χ² = −2 ln L of any model, up to a constant."""
 
     @abstractmethod
-    def residuals(self, model: Equilibrium, values: Values) -> list[Residuals]:
+    def residuals(self, model: Equilibrium, values: ParameterValues) -> list[Residuals]:
         """Rows against radius, beside the model's values. The verdict tests all such rows by one rule."""
 
-    def findings(self, model: Equilibrium, values: Values) -> Iterable[Finding]:
+    def findings(self, model: Equilibrium, values: ParameterValues) -> Iterable[Finding]:
         """Anything else that the verdict should know, which rows against radius cannot show."""
         return ()
 
-    def trial_misfit(self, trial: TrialModel, values: Values) -> Misfit:
+    def trial_misfit(self, trial: TrialModel, values: ParameterValues) -> Misfit:
         """`misfit` in the inner loop. A kind may read the fast model instead, if that gives the same."""
         return self.misfit(trial.equilibrium(), values)
 

@@ -7,15 +7,15 @@ import numpy as np
 
 from qpfit.fitting.judgement.findings import Finding, Severity, What
 from qpfit.fitting.likelihood.tabulated import Tabulated
-from qpfit.fitting.parameters import Values
+from qpfit.fitting.parameters import ParameterValues
 from qpfit.model.equilibrium import Equilibrium
 
 MISCOUNT, NOISES = 0.05, 4.0  # an error of M(<r) beyond both deserves a warning
 
 
 @dataclass(frozen=True, eq=False)
-class Counted(Tabulated):
-    def miscount(self, model: Equilibrium, values: Values) -> tuple[float, float]:
+class CountedShells(Tabulated):
+    def miscount(self, model: Equilibrium, values: ParameterValues) -> tuple[float, float]:
         """The largest relative error of M(<r) that these shells add beyond their noise, and its radius."""
         series = self.series
         assert series.edges is not None and series.count_unit is not None
@@ -26,7 +26,7 @@ class Counted(Tabulated):
         worst = np.argmax(np.abs(errors))
         return float(errors[worst]), float(series.edges[1, worst])
 
-    def findings(self, model: Equilibrium, values: Values) -> Iterator[Finding]:
+    def findings(self, model: Equilibrium, values: ParameterValues) -> Iterator[Finding]:
         error, radius = self.miscount(model, values)
         if abs(error) > MISCOUNT:
             yield Finding(What.MISCOUNTED, Severity.WARNING, 1 + error, ((radius, radius),))

@@ -6,14 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from qpfit.fitting.fast_model.fields import FastModel, Grid
+from qpfit.fitting.fast_model.fields import FastModel, KnotGrid
 from qpfit.fitting.fast_model.line_profiles import LineProfiles, sharpened
 from qpfit.fitting.fast_model.star_table import SpeedGrid
-from qpfit.fitting.fast_model.trial import Linear, NearbyTrials, TrialModel
+from qpfit.fitting.fast_model.trial import LinearQuantity, NearbyTrials, TrialModel
 from qpfit.fitting.judgement.misses import Residuals
 from qpfit.fitting.likelihood.tabulated import Tabulated
 from qpfit.fitting.optimiser import Misfit
-from qpfit.fitting.parameters import Values
+from qpfit.fitting.parameters import ParameterValues
 from qpfit.measurements.series import Series
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.model.losvd import gauss_hermite
@@ -46,7 +46,7 @@ class BinProfiles:
 
     def __init__(self, rows: list[Series], speeds: list[Series]) -> None:
         self.rows, self.speeds = rows, speeds
-        self._on_grids: dict[Grid, tuple[LineProfiles, list[Array]]] = {}
+        self._on_grids: dict[KnotGrid, tuple[LineProfiles, list[Array]]] = {}
         self._latest: tuple[TrialModel | Equilibrium, list[Array]] | None = None
 
     def __getstate__(self) -> dict[str, object]:
@@ -115,7 +115,7 @@ class GaussHermite(Tabulated):
 
     profiles: BinProfiles = field(kw_only=True)
     place: int = 0  # among the series of those
-    shape: Linear | None = None  # for each row: h₄, or the ratio of σ to the rms
+    shape: LinearQuantity | None = None  # for each row: h₄, or the ratio of σ to the rms
 
     def with_rows(self, series: Series) -> "GaussHermite":
         return GaussHermite(series, profiles=BinProfiles([series], self.profiles.speeds))
@@ -123,10 +123,10 @@ class GaussHermite(Tabulated):
     def _predicted(self, model: TrialModel | Equilibrium) -> Array:
         return self.profiles.values(model)[self.place]
 
-    def residuals(self, model: Equilibrium, values: Values) -> list[Residuals]:
+    def residuals(self, model: Equilibrium, values: ParameterValues) -> list[Residuals]:
         return [Residuals(self.series, self._predicted(model))]
 
-    def trial_misfit(self, trial: TrialModel, values: Values) -> Misfit:
+    def trial_misfit(self, trial: TrialModel, values: ParameterValues) -> Misfit:
         return self._robust(self.series.noise.whiten(self._predicted(trial)))
 
     def near(self, trials: NearbyTrials) -> "GaussHermite":
@@ -136,7 +136,7 @@ class GaussHermite(Tabulated):
 
         return replace(self, shape=trials.linear(shape))
 
-    def predict(self, fast: FastModel, values: Values, derivative: bool = False) -> tuple[Array, Array]:
+    def predict(self, fast: FastModel, values: ParameterValues, derivative: bool = False) -> tuple[Array, Array]:
         rows, is_speed = len(self.series), self.series.is_speed
         shape = self.shape(values) if self.shape else np.full(rows, float(is_speed))  # or else a Gaussian's
         if not is_speed:

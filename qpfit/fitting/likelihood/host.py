@@ -10,7 +10,7 @@ from qpfit.fitting.judgement.misses import Residuals
 from qpfit.fitting.likelihood.contract import Measurement
 from qpfit.fitting.likelihood.tabulated import Tabulated
 from qpfit.fitting.optimiser import Misfit
-from qpfit.fitting.parameters import Values
+from qpfit.fitting.parameters import ParameterValues
 from qpfit.fitting.priors import background_parameter
 from qpfit.fitting.search.host_density import continued_mass, fit_host_density, is_rippled
 from qpfit.measurements.noise import with_noise
@@ -28,7 +28,7 @@ UNCOVERED = 0.1  # the share of the model's mass, on one side of the rows, that 
 
 
 @dataclass(frozen=True, eq=False)
-class HostTable(Measurement):
+class HostRows(Measurement):
     series: Series  # as it was fitted
     mass: MassCurve
     covered: tuple[float, float]  # the radii of its first and last row
@@ -36,7 +36,7 @@ class HostTable(Measurement):
     errors: DensityErrors | None = None
 
     @classmethod
-    def fitted(cls, rows: Series) -> "HostTable":
+    def fitted(cls, rows: Series) -> "HostRows":
         """Ripples count as noise. A point mass is added only if no density alone meets an enclosed mass."""
         outer = rows.radius if rows.edges is None else rows.edges[1]
         covered = float(rows.radius[0]), float(outer[-1])
@@ -62,7 +62,7 @@ class HostTable(Measurement):
     @classmethod
     def _searched(
         cls, series: Series, covered: tuple[float, float], central_mass: float = 0.0
-    ) -> tuple["HostTable", bool]:
+    ) -> tuple["HostRows", bool]:
         """The host, and whether its density is rippled."""
         point = background_parameter(0, series.take(slice(3)), central_mass)
         point = replace(point, prior=replace(point.prior, low=0.0))
@@ -84,14 +84,14 @@ class HostTable(Measurement):
 
         return Residuals(self.series, self.series.predict(field))
 
-    def misfit(self, model: Equilibrium, values: Values) -> Misfit:
+    def misfit(self, model: Equilibrium, values: ParameterValues) -> Misfit:
         """It is the same for every model in this host."""
         return Misfit.of_residuals(self.series.noise.whiten(self._rows().predicted))
 
-    def residuals(self, model: Equilibrium, values: Values) -> list[Residuals]:
+    def residuals(self, model: Equilibrium, values: ParameterValues) -> list[Residuals]:
         return [self._rows()]
 
-    def findings(self, model: Equilibrium, values: Values) -> Iterator[Finding]:
+    def findings(self, model: Equilibrium, values: ParameterValues) -> Iterator[Finding]:
         yield from self.remarks
         whole = model.mass.total if model.mass.total < np.inf else np.exp(model.mass.at(model.mesh[-1]))
         first, last = np.exp(model.mass(np.log(self.covered))) / whole

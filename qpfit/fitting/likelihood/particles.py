@@ -14,7 +14,7 @@ from qpfit.fitting.judgement.misses import Residuals
 from qpfit.fitting.judgement.orbit_checks import DRAWN, OrbitComparison, check_orbits
 from qpfit.fitting.likelihood.contract import Measurement
 from qpfit.fitting.optimiser import Misfit
-from qpfit.fitting.parameters import Values
+from qpfit.fitting.parameters import ParameterValues
 from qpfit.measurements.particles.phase_space import PhaseSpace
 from qpfit.model.equilibrium import Equilibrium
 
@@ -31,7 +31,7 @@ class ParticleOrbits(Measurement):
             self._latest[model] = OrbitComparison.of(model, self.particles)
         return self._latest[model]
 
-    def misfit(self, model: Equilibrium, values: Values) -> Misfit:
+    def misfit(self, model: Equilibrium, values: ParameterValues) -> Misfit:
         """Poisson's deviance of the cells' shares. The model's own are sampled, which lowers the effective count."""
         found, count = self.beside(model), 1 / (1 / self.particles.effective_count + 1 / DRAWN)
         seen, expected = (count * found.shares(orbits).ravel() for orbits in (found.particles, found.model))
@@ -39,8 +39,8 @@ class ParticleOrbits(Measurement):
         deviance = 2 * (expected - seen + xlogy(seen, seen / expected))
         return Misfit.of_residuals(np.sign(expected - seen) * np.sqrt(np.abs(deviance)))
 
-    def residuals(self, model: Equilibrium, values: Values) -> list[Residuals]:
+    def residuals(self, model: Equilibrium, values: ParameterValues) -> list[Residuals]:
         return []  # cells have no order in radius
 
-    def findings(self, model: Equilibrium, values: Values) -> Iterator[Finding]:
+    def findings(self, model: Equilibrium, values: ParameterValues) -> Iterator[Finding]:
         return check_orbits(self.beside(model), self.is_fitted)

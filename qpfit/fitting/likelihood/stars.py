@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from qpfit.fitting.fast_model.fields import Grid
+from qpfit.fitting.fast_model.fields import KnotGrid
 from qpfit.fitting.fast_model.line_profiles import LineProfiles
 from qpfit.fitting.fast_model.star_table import StarTable
 from qpfit.fitting.fast_model.trial import TrialModel
@@ -15,7 +15,7 @@ from qpfit.fitting.judgement.star_checks import check_errors, check_sample
 from qpfit.fitting.likelihood.contract import Measurement
 from qpfit.fitting.likelihood.tabulated import Tabulated
 from qpfit.fitting.optimiser import Misfit
-from qpfit.fitting.parameters import Parameter, Values
+from qpfit.fitting.parameters import Parameter, ParameterValues
 from qpfit.fitting.priors import ERROR_SCALES, error_scale_parameter, foreground_parameter
 from qpfit.measurements.series import Series
 from qpfit.measurements.stars.sample import StarSample
@@ -23,7 +23,7 @@ from qpfit.model.equilibrium import Equilibrium
 from qpfit.numerics.arrays import Array
 
 
-class Stars(Measurement):
+class StarVelocities(Measurement):
     """A star's components count as independent: their joint distribution is not used."""
 
     fits_errors = False
@@ -31,7 +31,7 @@ class Stars(Measurement):
     def __init__(self, sample: StarSample, number: int | str = "", fits_errors: bool = False) -> None:
         self.sample, self.foreground = sample, foreground_parameter(int(number or 1) - 1, number)
         self.fits_errors = fits_errors
-        self._profiles: dict[Grid, list[LineProfiles]] = {}
+        self._profiles: dict[KnotGrid, list[LineProfiles]] = {}
         self._membership: dict[Equilibrium, Array] = {}
 
     @property
@@ -51,16 +51,16 @@ class Stars(Measurement):
             for m in sample.motions
         ]
 
-    def misfit(self, model: Equilibrium, values: Values) -> Misfit:
+    def misfit(self, model: Equilibrium, values: ParameterValues) -> Misfit:
         return self._misfit(self._histograms(model), values)
 
-    def trial_misfit(self, trial: TrialModel, values: Values) -> Misfit:
+    def trial_misfit(self, trial: TrialModel, values: ParameterValues) -> Misfit:
         if (grid := trial.fast.grid) not in self._profiles:
             pairs = zip(self.sample.motions, self._tables, strict=True)
             self._profiles[grid] = [LineProfiles(grid, motion.direction, table) for motion, table in pairs]
         return self._misfit([profiles.histograms(trial) for profiles in self._profiles[grid]], values)
 
-    def membership(self, model: Equilibrium, values: Values) -> Array:
+    def membership(self, model: Equilibrium, values: ParameterValues) -> Array:
         """Each star's probability under this model; or from the mixture alone, if the stars were not fitted."""
         if self.foreground.name not in values:
             return self.sample.mixture.membership
@@ -73,21 +73,21 @@ class Stars(Measurement):
         pairs = zip(self._tables, self.sample.motions, strict=True)
         return [table.histograms_of(model, motion.direction) for table, motion in pairs]
 
-    def _as_member(self, histograms: list[Array], values: Values) -> Array:
+    def _as_member(self, histograms: list[Array], values: ParameterValues) -> Array:
         as_member = np.ones(len(self.sample.R))
         for motion, table, shares in zip(self.sample.motions, self._tables, histograms, strict=True):
             as_member[motion.stars] *= table.probabilities(shares, values.get("error_scale", 1.0))
         return as_member
 
-    def _misfit(self, histograms: list[Array], values: Values) -> Misfit:
+    def _misfit(self, histograms: list[Array], values: ParameterValues) -> Misfit:
         shift = values.get(self.foreground.name, 0.0)
         return Misfit.of_objects(np.log(self.sample.mixture.likelihoods(self._as_member(histograms, values), shift)))
 
-    def residuals(self, model: Equilibrium, values: Values) -> list[Residuals]:
+    def residuals(self, model: Equilibrium, values: ParameterValues) -> list[Residuals]:
         dispersions = self.sample.with_errors_times(values.get("error_scale", 1.0)).dispersions
         return [rows for series in dispersions for rows in Tabulated(series).residuals(model, values)]
 
-    def findings(self, model: Equilibrium, values: Values) -> Iterator[Finding]:
+    def findings(self, model: Equilibrium, values: ParameterValues) -> Iterator[Finding]:
         yield from check_sample(self.sample, float(self.membership(model, values).sum()))
         if "error_scale" not in values:
             yield from check_errors(self.sample)

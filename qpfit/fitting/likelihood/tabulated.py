@@ -6,13 +6,13 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from qpfit.fitting.fast_model.fields import FastModel, Grid
+from qpfit.fitting.fast_model.fields import FastModel, KnotGrid
 from qpfit.fitting.fast_model.trial import NearbyTrials, TrialModel
 from qpfit.fitting.judgement.findings import Finding, Severity, What
 from qpfit.fitting.judgement.misses import Residuals
 from qpfit.fitting.likelihood.contract import Measurement
 from qpfit.fitting.optimiser import Misfit
-from qpfit.fitting.parameters import Kind, Parameter, Parameters, Values
+from qpfit.fitting.parameters import Parameter, ParameterKind, Parameters, ParameterValues
 from qpfit.measurements.merging import merged
 from qpfit.measurements.series import FIELDS, Series
 from qpfit.model.equilibrium import Equilibrium
@@ -33,7 +33,7 @@ class Tabulated(Measurement):
     parameters: tuple[Parameter, ...] = ()
     as_given: Series | None = None  # for the figure, if `series` was merged or given errors
     is_robust: bool = True  # whether outliers may count less
-    _probes: dict[Grid, Array] = field(default_factory=dict, init=False)
+    _probes: dict[KnotGrid, Array] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(cls, series: Series, index: int = -1, parameters: tuple[Parameter, ...] = ()) -> "Tabulated":
@@ -54,13 +54,13 @@ class Tabulated(Measurement):
     def dispersions(self) -> Sequence[Series]:
         return [self.series] if self.series.is_speed else []
 
-    def misfit(self, model: Equilibrium, values: Values) -> Misfit:
+    def misfit(self, model: Equilibrium, values: ParameterValues) -> Misfit:
         return self._robust(self.series.noise.whiten(self.residuals(model, values)[0].predicted))
 
-    def trial_misfit(self, trial: TrialModel, values: Values) -> Misfit:
+    def trial_misfit(self, trial: TrialModel, values: ParameterValues) -> Misfit:
         return self._robust(self.residual(trial.fast, values)[0])
 
-    def residuals(self, model: Equilibrium, values: Values) -> list[Residuals]:
+    def residuals(self, model: Equilibrium, values: ParameterValues) -> list[Residuals]:
         gain, background = self.gain_and_background(values)
         predicted = gain * self.series.predict(partial(mean_field, model)) + background
         return [Residuals(self.series, predicted, gain=gain, background=background)]
@@ -70,17 +70,17 @@ class Tabulated(Measurement):
         share = np.minimum(self.huber / (np.abs(residuals) + 1e-300), 1) if self.huber < np.inf else 1.0
         return Misfit.of_residuals(residuals * np.sqrt(2 * share - share**2))
 
-    def gain_and_background(self, values: Values) -> tuple[float, float]:
+    def gain_and_background(self, values: ParameterValues) -> tuple[float, float]:
         """For a full model, whose density is a mass."""
         scale = 1.0 if self.series.is_kinematic else values["model_scale"]
         return self._gain(values) / scale, values.get(f"background{self.index}", 0.0)
 
-    def _gain(self, values: Values) -> float:
+    def _gain(self, values: ParameterValues) -> float:
         if self.series.is_proper_motion:
             return 1 / values.get("stretch", 1.0)
         return values.get(f"gain{self.index}", 1.0)
 
-    def findings(self, model: Equilibrium, values: Values) -> Iterator[Finding]:
+    def findings(self, model: Equilibrium, values: ParameterValues) -> Iterator[Finding]:
         if (share := self.series.rotation_share) > ROTATING:
             yield Finding(What.ROTATES, Severity.WARNING, share, details={"source": self.series.source})
 
@@ -108,7 +108,7 @@ class Tabulated(Measurement):
         assert self.series.error is not None
         return float(np.median(self.series.error.mean(axis=0) / (self.series.magnitude + 1e-300)))
 
-    def predict(self, fast: FastModel, values: Values, derivative: bool = False) -> tuple[Array, Array]:
+    def predict(self, fast: FastModel, values: ParameterValues, derivative: bool = False) -> tuple[Array, Array]:
         """The fast model's value for each row, (rows,), and if asked its derivative by y, (rows, mesh)."""
         top, bottom = FIELDS[self.series.role]
         log_ratio, slope = self._log_mean(fast, top, derivative)
@@ -119,7 +119,7 @@ class Tabulated(Measurement):
         gain, background = self._gain(values), values.get(f"background{self.index}", 0.0)
         return gain * value + background, gain * change[:, None] * slope
 
-    def residual(self, fast: FastModel, values: Values, derivative: bool = False) -> tuple[Array, Array]:
+    def residual(self, fast: FastModel, values: ParameterValues, derivative: bool = False) -> tuple[Array, Array]:
         """The same as (model − data)/error."""
         predicted, slope = self.predict(fast, values, derivative)
         noise = self.series.noise
@@ -145,4 +145,4 @@ class Tabulated(Measurement):
 def trades_with_beta(parameters: Parameters, tables: Sequence[Tabulated]) -> bool:
     """Whether the mass and the anisotropy are both fitted to one kind of dispersion, which cannot tell them apart."""
     roles = {table.series.role for table in tables if table.series.is_kinematic}
-    return parameters.vary(Kind.MASS_SCALE) and parameters.vary(Kind.ANISOTROPY) and len(roles) == 1
+    return parameters.vary(ParameterKind.MASS_SCALE) and parameters.vary(ParameterKind.ANISOTROPY) and len(roles) == 1

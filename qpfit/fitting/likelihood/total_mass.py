@@ -9,7 +9,7 @@ import numpy as np
 from qpfit.fitting.fast_model.fields import FastModel
 from qpfit.fitting.judgement.misses import Residuals
 from qpfit.fitting.likelihood.tabulated import Tabulated
-from qpfit.fitting.parameters import Values
+from qpfit.fitting.parameters import ParameterValues
 from qpfit.measurements.series import Series
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.numerics.arrays import Array
@@ -41,19 +41,19 @@ class TotalMass(Tabulated):
         weights = np.cosh(s) ** -2
         return np.log(np.outer(self.series.radius, np.cosh(s))), weights / weights.sum()
 
-    def _gain(self, values: Values) -> float:
+    def _gain(self, values: ParameterValues) -> float:
         """At a larger distance, the same angles and speeds need more mass."""
         return 1.0 if self._is_speed else values.get("stretch", 1.0)
 
     def _from_mass(self, mass: Array) -> Array:
         return np.sqrt(mass / self.series.radius) if self._is_speed else mass
 
-    def residuals(self, model: Equilibrium, values: Values) -> list[Residuals]:
+    def residuals(self, model: Equilibrium, values: ParameterValues) -> list[Residuals]:
         (log_r, weights), gain = self._rule, self._gain(values)
         mass = np.exp(log_sum(model.well.masses, log_r)) @ weights
         return [Residuals(self.series, gain * self._from_mass(mass), gain=gain)]
 
-    def predict(self, fast: FastModel, values: Values, derivative: bool = False) -> tuple[Array, Array]:
+    def predict(self, fast: FastModel, values: ParameterValues, derivative: bool = False) -> tuple[Array, Array]:
         (log_r, weights), mesh = self._rule, fast.grid.mesh
         if fast.grid not in self._probes:  # the tracer has no mass beyond the mesh
             self._probes[fast.grid] = interpolation_matrix(mesh, np.minimum(log_r, mesh[-1]).ravel())

@@ -10,12 +10,12 @@ from qpfit.fitting.priors import gravity_factor
 
 
 @dataclass(frozen=True)
-class Agreement:
+class PotentialAgreement:
     factors: dict[str, float]  # for each population with kinematics, against the first
     gain: float  # by which they lower χ²
 
 
-def agreement_of(ends: list[Ended]) -> Agreement | None:
+def agreement_of(ends: list[Ended]) -> PotentialAgreement | None:
     """Return None unless two populations have velocities.
 
     Errors that were enlarged to cover a miss would hide it. So the tables keep their first errors, and the gain is
@@ -46,4 +46,4 @@ def agreement_of(ends: list[Ended]) -> Agreement | None:
         ]
     )
     factors = {apart.populations[i].parameters.assumptions.part: values[i].get("gravity_factor", 1.0) for i in moving}
-    return Agreement(factors, (peak.chi2 - best.chi2) / max(rows @ rows / max(len(rows), 1), 1))
+    return PotentialAgreement(factors, (peak.chi2 - best.chi2) / max(rows @ rows / max(len(rows), 1), 1))

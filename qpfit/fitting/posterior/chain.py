@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qpfit.fitting.posterior.importance import WeightedDraws
-from qpfit.fitting.posterior.moves import Moves
+from qpfit.fitting.posterior.moves import ChainMoves
 from qpfit.numerics.arrays import Array
 
 WALKERS, STEPS_PER_ROUND, FEWEST_STEPS, MOST_STEPS = 48, 10, 80, 2000
@@ -17,7 +17,7 @@ STUCK = 15.0  # a walker whose ln p is this far below the others' in the burn-in
 
 
 @dataclass(frozen=True, eq=False)
-class Draws:
+class ChainDraws:
     draws: Array  # (n, coordinates), in random order
     effective: float  # the number of independent draws that the whole sample was worth
     converged: bool
@@ -25,13 +25,13 @@ class Draws:
 
 def run_chain(
     log_densities: Callable[[Array], list[float]],
-    moves: Moves,
+    moves: ChainMoves,
     weighted: WeightedDraws,
     wanted: int,
     kept: int,
     rng: np.random.Generator,
     bar: Any,
-) -> Draws:
+) -> ChainDraws:
     """Return `kept` draws of a chain that is worth `wanted`, and that starts from these weighted draws."""
     walkers, steps = max(WALKERS, 4 * weighted.points.shape[1]), []
     chosen = np.argsort(-np.log(weighted.weights + 1e-300) - rng.gumbel(size=len(weighted.weights)))[:walkers]
@@ -53,7 +53,7 @@ def run_chain(
         converged = steps_lacking <= 0 and len(steps) >= FEWEST_STEPS and _is_settled(chain, effective)
         if converged or len(steps) >= max(MOST_STEPS, 50 * wanted / walkers):
             flat = np.concatenate(chain)
-            return Draws(flat[rng.choice(len(flat), kept, replace=kept > len(flat))], effective, converged)
+            return ChainDraws(flat[rng.choice(len(flat), kept, replace=kept > len(flat))], effective, converged)
         moves.adapt(chain)
         if len(steps) <= FEWEST_STEPS // 4:
             is_stuck = here < np.median(here) - STUCK

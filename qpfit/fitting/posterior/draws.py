@@ -6,11 +6,11 @@ import numpy as np
 
 from qpfit.errors import InputError
 from qpfit.fitting.likelihood.tabulated import Tabulated
-from qpfit.fitting.parameters import Kind, Values
+from qpfit.fitting.optimiser import Minimum
+from qpfit.fitting.parameters import ParameterKind, ParameterValues
 from qpfit.fitting.posterior.inference import Ended, peak_near, resolves
 from qpfit.fitting.posterior.peaks import other_peaks
 from qpfit.fitting.posterior.population import PopulationLikelihood
-from qpfit.fitting.posterior.positivity import limited_by_positivity
 from qpfit.fitting.posterior.posterior import Posterior
 from qpfit.fitting.posterior.profile_likelihood import need_for_mass
 from qpfit.fitting.posterior.sampler import sample
@@ -24,7 +24,10 @@ FEWEST_EFFECTIVE, MOST_EFFECTIVE = 100, 2000
 QUICK_EFFECTIVE, QUICK_DRAWS = 60, 60  # without bands; they fix the ends of an interval to a tenth of its width
 POOL = 600  # more draws than are wanted, from which those are chosen
 
-Place = tuple[Values, Array]  # of one population in one draw: its values, and the offset of its density
+Place = tuple[ParameterValues, Array]  # of one population in one draw: its values, and the offset of its density
+REACH = 1.5  # standard deviations that the data and the priors would allow without F ≥ 0
+DECISIVE = 4.0  # the χ² that F ≥ 0 must cost there; the data themselves ask REACH²
+LONGEST = 1.0  # of that step, in the coordinate, beyond which the curvature is no guide
 
 
 def sampled_uncertainties(ends: list[Ended], count: int, rng: np.random.Generator, progress: bool) -> list[Uncertainty]:
@@ -52,7 +55,7 @@ def sampled_uncertainties(ends: list[Ended], count: int, rng: np.random.Generato
         places, models = [place for place, own in zip(places, made, strict=True) if own], list(filter(None, made))
     worth = f"sample worth {found.effective:.0f} independent"
     method = f"{len(places)} posterior draws, of a {worth} ones" if count else f"a short {worth} draws"
-    needs = {k: need_for_mass(posterior, best, k) for k in posterior.parameters.places(Kind.EXTERNAL_MASS)}
+    needs = {k: need_for_mass(posterior, best, k) for k in posterior.parameters.places(ParameterKind.EXTERNAL_MASS)}
     limited = limited_by_positivity(posterior, best)
     return [
         Uncertainty(
@@ -95,3 +98,20 @@ def _models_at(posterior: Posterior, places: list[Place]) -> list[Equilibrium]:
         return [own.trial(*place)[0].equilibrium() for own, place in zip(posterior.populations, places, strict=True)]
     except InputError:
         return []  # the verdict says how many failed
+
+
+def limited_by_positivity(posterior: Posterior, peak: Minimum) -> list[int]:
+    """Return the places of the values of β and of the external masses' parameters that run into F ≥ 0."""
+    parameters, best = posterior.parameters, posterior.nearest_allowed(peak.x)
+    matrix = np.delete(peak.linearised().system[0], posterior.rows_of_positivity(best), axis=0)
+    covariance = np.linalg.inv(matrix.T @ matrix + np.diag([p.prior.half_interval**-2 for p in parameters.free]))
+    at_best, found = posterior.cost_of_positivity(best), []
+    for k in parameters.places(ParameterKind.BETA | ParameterKind.EXTERNAL_SHAPE | ParameterKind.EXTERNAL_MASS):
+        step = covariance[k] * min(REACH / np.sqrt(covariance[k, k]), LONGEST / covariance[k, k])
+        for x in (posterior.nearest_allowed(peak.x + step), posterior.nearest_allowed(peak.x - step)):
+            if (cost := posterior.cost_of_positivity(x) - at_best) > DECISIVE and 2 * cost > posterior.misfit(
+                x
+            ).chi2 - peak.chi2:
+                found.append(k)
+                break
+    return found

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from qpfit.numerics.arrays import Array
-from qpfit.numerics.mixtures import Mixture
+from qpfit.numerics.mixtures import StudentMixture
 from qpfit.numerics.weights import effective_number, pareto_smoothed, tempered
 
 FEWEST_TO_FIT, SHARE_TO_FIT = 5.0, 0.15  # effective draws behind a proposal: for each coordinate, and of all draws
@@ -40,10 +40,10 @@ class WeightedDraws:
 class _Stream:
     points: Array
     log_density: Array = field(default_factory=lambda: np.empty(0))
-    proposals: list[Mixture] = field(default_factory=list)
+    proposals: list[StudentMixture] = field(default_factory=list)
     log_proposed: Array = field(default_factory=lambda: np.empty(0))  # the sum of all proposals, at each point
 
-    def add(self, proposal: Mixture, points: Array, log_density: Array) -> None:
+    def add(self, proposal: StudentMixture, points: Array, log_density: Array) -> None:
         self.proposals.append(proposal)
         at_earlier = np.logaddexp(self.log_proposed, proposal.log_density(self.points))
         self.log_proposed = np.append(at_earlier, logsumexp([each.log_density(points) for each in self.proposals], 0))
@@ -53,14 +53,17 @@ class _Stream:
     def log_weights(self) -> Array:
         return self.log_density - self.log_proposed
 
-    def fitted(self, rng: np.random.Generator) -> Mixture:
+    def fitted(self, rng: np.random.Generator) -> StudentMixture:
         fewest = max(FEWEST_TO_FIT * self.points.shape[1], SHARE_TO_FIT * len(self.points))
-        found = Mixture.fitted_to(self.points, tempered(self.log_weights, fewest), rng)
+        found = StudentMixture.fitted_to(self.points, tempered(self.log_weights, fewest), rng)
         return found.blended(found.widened(WIDER), WIDE_SHARE).blended(self.proposals[0], PEAKS_SHARE)
 
 
 def weighted_rounds(
-    log_densities: Callable[[Array], list[float]], around_peaks: Mixture, per_round: int, rng: np.random.Generator
+    log_densities: Callable[[Array], list[float]],
+    around_peaks: StudentMixture,
+    per_round: int,
+    rng: np.random.Generator,
 ) -> Iterator[WeightedDraws]:
     """Yield all the draws so far after each round, without end. `log_densities` takes points (n, coordinates)."""
     streams, proposals = [_Stream(np.empty((0, around_peaks.size))) for _ in range(2)], [around_peaks] * 2

@@ -11,11 +11,11 @@ from qpfit.fitting.fast_model.trial import NearbyTrials
 from qpfit.fitting.likelihood.contract import Measurement
 from qpfit.fitting.likelihood.tabulated import Tabulated
 from qpfit.fitting.optimiser import Minimum
-from qpfit.fitting.parameters import Kind, Parameters, Values
+from qpfit.fitting.parameters import ParameterKind, Parameters, ParameterValues
 from qpfit.fitting.posterior.peaks import highest_peak
 from qpfit.fitting.posterior.population import PopulationLikelihood
 from qpfit.fitting.posterior.posterior import Posterior
-from qpfit.fitting.posterior.tracer import Tracer
+from qpfit.fitting.posterior.tracer import TracerDensity
 from qpfit.fitting.problem import FitProblem
 from qpfit.fitting.search.best_fit import JointSearch, refined
 from qpfit.fitting.search.gauss_newton import Search, with_kinematic_errors_tuned
@@ -41,14 +41,14 @@ class Inference:
         self.problem, self.first_scales = problem, np.array(guesses) if first_scales is None else first_scales
 
     @cached_property
-    def tracer(self) -> Tracer:
+    def tracer(self) -> TracerDensity:
         """The density, fitted in its own gravity and with any inner slope, so that no guess colours it."""
         problem, parameters = self.problem, self.problem.parameters
         alone = replace(parameters.assumptions, self_gravity=True, basis="spline", softening=None)
         alone = replace(alone, external=(), external_laws=(), hosts=())
-        own = tuple(parameter for parameter in parameters.free if parameter.kind is Kind.DENSITY_NUISANCE)
+        own = tuple(parameter for parameter in parameters.free if parameter.kind is ParameterKind.DENSITY_NUISANCE)
         neutral = replace(parameters, free=own, given=parameters.given | NEUTRAL, assumptions=alone, ratio_modes=None)
-        return Tracer(JointSearch(problem.structure, [], neutral, problem.span).density(expects_core=False))
+        return TracerDensity(JointSearch(problem.structure, [], neutral, problem.span).density(expects_core=False))
 
     def likelihood(self, parameters: Parameters, error_scales: Array) -> PopulationLikelihood:
         """Return it with a factor on the errors of each kinematic table, and as yet without modes of the density."""
@@ -65,7 +65,7 @@ class Inference:
         """Return it before any search, with only the dynamical parameters free."""
         problem = self.problem
         held = replace(problem.parameters, given=problem.parameters.given | self.tracer.nuisance_values)
-        return self.likelihood(held.only(Kind.DYNAMICAL), self.first_scales)
+        return self.likelihood(held.only(ParameterKind.DYNAMICAL), self.first_scales)
 
     def needs_negative_df(self, fit: Search) -> bool:
         """Whether no F ≥ 0 gives the density, within its errors, at this fit's parameters."""
@@ -81,7 +81,7 @@ class Inference:
             return self.at_peak(with_kinematic_errors_tuned(fit))
         return self.at_peak(refined(fit, len(self.problem.structure)))
 
-    def density_at(self, parameters: Parameters, values: Values) -> Search:
+    def density_at(self, parameters: Parameters, values: ParameterValues) -> Search:
         """Any background starts at its first guess, which sets the knots: every draw is on the tracer's mesh."""
         problem = self.problem
         given = values | {name: problem.parameters.given[name] for name in self.tracer.nuisance_values}
@@ -89,10 +89,13 @@ class Inference:
             problem.structure, self._kinematics_near(parameters, values), replace(parameters, given=given), problem.span
         ).as_given()
 
-    def _kinematics_near(self, parameters: Parameters, values: Values) -> list[Tabulated]:
+    def _kinematics_near(self, parameters: Parameters, values: ParameterValues) -> list[Tabulated]:
         if not self.problem.has_line_profiles:
             return self.problem.kinematics
-        offset, varied = np.zeros(self.tracer.modes.shape[1]), replace(parameters, given=values).only(Kind.DYNAMICAL)
+        offset, varied = (
+            np.zeros(self.tracer.modes.shape[1]),
+            replace(parameters, given=values).only(ParameterKind.DYNAMICAL),
+        )
         trials = NearbyTrials.about(varied, lambda moved: self.tracer.closest(parameters, moved, offset)[0])
         return [table.near(trials) for table in self.problem.kinematics]
 
@@ -115,7 +118,7 @@ class Inference:
 Ended = tuple[Inference, SearchEnd]  # a population, and where its search ended
 
 
-def best_values(inferences: list[Inference]) -> list[Values]:
+def best_values(inferences: list[Inference]) -> list[ParameterValues]:
     """Return each population's at the highest of the peaks that several starts reach."""
     posterior = Posterior(tuple(inference.first_likelihood() for inference in inferences))
     x = highest_peak(posterior)

@@ -13,7 +13,7 @@ import numpy as np
 
 from qpfit.fitting.posterior.emulator import Emulator
 from qpfit.numerics.arrays import Array, Function
-from qpfit.numerics.mixtures import Mixture
+from qpfit.numerics.mixtures import StudentMixture
 
 HALVES = slice(0, None, 2), slice(1, None, 2)
 PEAKS_SHARE = 0.08  # of the mixture, which stays at the peaks from which the sampler started
@@ -25,8 +25,8 @@ LEAST_SHARE = 0.06  # of the moves that are of any one kind
 Proposal = tuple[Array, Array]  # points (walkers, coordinates), and ln of the chance to return over that to go
 
 
-class Moves:
-    def __init__(self, emulator: Emulator, around_peaks: Mixture, rng: np.random.Generator) -> None:
+class ChainMoves:
+    def __init__(self, emulator: Emulator, around_peaks: StudentMixture, rng: np.random.Generator) -> None:
         self.emulator, self.around_peaks, self.rng = emulator, around_peaks, rng
         self.mixtures = [around_peaks] * 2  # one for each half of the walkers
         self.kinds: list[Callable[[Array], Proposal]] = [
@@ -48,7 +48,9 @@ class Moves:
         self.start(np.concatenate(chain))
         # Each half learns from the other. A mixture that knew a walker's own place would hurry it out of a tail.
         halves = [np.unique(np.concatenate(chain[:, half]), axis=0, return_counts=True) for half in HALVES[::-1]]
-        self.mixtures = [Mixture.fitted_to(*half, self.rng).blended(self.around_peaks, PEAKS_SHARE) for half in halves]
+        self.mixtures = [
+            StudentMixture.fitted_to(*half, self.rng).blended(self.around_peaks, PEAKS_SHARE) for half in halves
+        ]
 
     def propose(self, points: Array) -> Proposal:
         shares = LEAST_SHARE + (1 - LEAST_SHARE * len(self.kinds)) * self.progress / self.progress.sum()

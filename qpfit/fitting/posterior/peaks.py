@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 
 from qpfit.fitting.optimiser import Minimum
-from qpfit.fitting.parameters import Kind
+from qpfit.fitting.parameters import ParameterKind
 from qpfit.fitting.posterior.population import PopulationLikelihood
 from qpfit.fitting.posterior.posterior import Posterior
 from qpfit.fitting.priors import log_virial_mass
@@ -24,11 +24,11 @@ def highest_peak(posterior: Posterior) -> Array:
     middle, widths = np.transpose([(p.prior.mean, p.prior.width) for p in parameters.free])
     log_mass = _guessed_mass(posterior, posterior.log_pivot)
     for own, places in zip(posterior.populations, posterior.places, strict=True):
-        for k in places[own.parameters.places(Kind.MASS_SCALE)]:
+        for k in places[own.parameters.places(ParameterKind.MASS_SCALE)]:
             middle[k] = parameters.free[k].prior.start_near(guessed_log_scale(posterior, own) - 0.5)
-        for k in places[own.parameters.places(Kind.BETA)[:1]]:  # off β₀ = β∞, where r_a and δ have no effect
+        for k in places[own.parameters.places(ParameterKind.BETA)[:1]]:  # off β₀ = β∞, where r_a and δ have no effect
             middle[k] = parameters.free[k].prior.start_near(-0.1)
-    is_scale = parameters.are(Kind.EXTERNAL_SCALE)
+    is_scale = parameters.are(ParameterKind.EXTERNAL_SCALE)
     starts = []
     for lighter, shift in product((0.0, LIGHTER), (-1, 1)):
         z = middle + shift * np.minimum(widths / 2, SCALE_SHIFT) * is_scale
@@ -56,7 +56,7 @@ def _guessed_mass(posterior: Posterior, log_r: float) -> float:
 def other_peaks(posterior: Posterior, best: Minimum, rng: np.random.Generator, is_quick: bool) -> list[Minimum]:
     """From starts that are spread over the priors. A flat one on a mass, or without an end, is no guide."""
     parameters, found = posterior.parameters, []
-    is_open = [p.prior.is_flat and (p.kind in Kind.MASS or p.prior.high == np.inf) for p in parameters.free]
+    is_open = [p.prior.is_flat and (p.kind in ParameterKind.MASS or p.prior.high == np.inf) for p in parameters.free]
     means, widths = np.transpose([(p.prior.mean, p.prior.half_interval) for p in parameters.free])
     # Each coordinate takes every level once, as in a Latin hypercube.
     levels = rng.permuted(np.tile(np.linspace(-1.5, 1.5, DRAWN_STARTS), (len(means), 1)), axis=1).T

@@ -12,8 +12,8 @@ import numpy as np
 from qpfit.fitting.fast_model.trial import TrialModel
 from qpfit.fitting.likelihood.contract import Measurement
 from qpfit.fitting.optimiser import DIFFERENCE, Misfit
-from qpfit.fitting.parameters import Kind, Parameters, Values
-from qpfit.fitting.posterior.tracer import Tracer
+from qpfit.fitting.parameters import ParameterKind, Parameters, ParameterValues
+from qpfit.fitting.posterior.tracer import TracerDensity
 from qpfit.fitting.priors import density_mode
 from qpfit.numerics.arrays import Array
 
@@ -25,18 +25,18 @@ LEAST_EFFECT = 0.35  # a mode becomes a parameter if one sigma of it moves the k
 class PopulationLikelihood:
     """x holds the coordinates of its `parameters`: its own, and those that all the populations share."""
 
-    tracer: Tracer
+    tracer: TracerDensity
     parameters: Parameters
     measurements: list[Measurement]
     log_pivot: float  # the ln r within which its data fix the mass best
     modes: Array  # (all the tracer's modes, those that are parameters), orthonormal
     lacks_modes: bool = False  # the kinematics are so precise that more of them matter
-    _last: list[tuple[Values, Misfit]] = field(default_factory=list, init=False, repr=False)
+    _last: list[tuple[ParameterValues, Misfit]] = field(default_factory=list, init=False, repr=False)
 
     @cached_property
     def _nuisance(self) -> list[int]:
         """The places of the backgrounds and gains, unless those are held."""
-        return self.parameters.places(Kind.DENSITY_NUISANCE)
+        return self.parameters.places(ParameterKind.DENSITY_NUISANCE)
 
     @cached_property
     def _nuisance_directions(self) -> Array:
@@ -45,7 +45,7 @@ class PopulationLikelihood:
 
     def offset(self, x: Array) -> Array:
         """Return the density's shift along all its modes."""
-        offset = self.modes @ x[self.parameters.are(Kind.DENSITY_MODE)]
+        offset = self.modes @ x[self.parameters.are(ParameterKind.DENSITY_MODE)]
         if self._nuisance:
             offset += self._nuisance_directions @ (x[self._nuisance] - self.tracer.nuisance)
         return offset
@@ -55,17 +55,17 @@ class PopulationLikelihood:
         random, fixed = rng.standard_normal(len(self.modes)), np.hstack([self.modes, self._nuisance_directions])
         return self.offset(x) + random - fixed @ np.linalg.lstsq(fixed, random)[0]
 
-    def trial(self, values: Values, offset: Array) -> tuple[TrialModel, Array]:
+    def trial(self, values: ParameterValues, offset: Array) -> tuple[TrialModel, Array]:
         """Return the closest model with F ≥ 0, and the residuals (mesh,) of its density."""
         return self.tracer.closest(self.parameters, values, offset)
 
-    def _data_misfits(self, values: Values, offset: Array) -> list[Misfit]:
+    def _data_misfits(self, values: ParameterValues, offset: Array) -> list[Misfit]:
         """Return what F ≥ 0 costs the density, and then the misfit of each measurement."""
         trial, density_residuals = self.trial(values, offset)
         misfits = [measurement.trial_misfit(trial, values) for measurement in self.measurements]
         return [Misfit.of_residuals(density_residuals), *misfits]
 
-    def misfit(self, x: Array, values: Values) -> Misfit:
+    def misfit(self, x: Array, values: ParameterValues) -> Misfit:
         """Return −2 ln L. Its vector begins with what F ≥ 0 costs. A step in another population's x costs nothing."""
         for last_values, last in self._last[-1:]:
             if last_values == values:
@@ -81,7 +81,7 @@ class PopulationLikelihood:
         rows = slice(len(self.tracer.y), len(misfit.vector) - len(self._nuisance))
         return misfit.vector[rows][(misfit.pulls != 1)[rows]]
 
-    def with_modes(self, x: Array, values: Values) -> "PopulationLikelihood":
+    def with_modes(self, x: Array, values: ParameterValues) -> "PopulationLikelihood":
         """Return it with the modes of the density that matter at x as further parameters."""
         if not self.measurements:
             return self

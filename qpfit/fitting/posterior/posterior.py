@@ -7,7 +7,7 @@ import numpy as np
 
 from qpfit.fitting.marginals import Marginals
 from qpfit.fitting.optimiser import Minimum, Misfit, minimise_misfit
-from qpfit.fitting.parameters import Kind, Owner, Parameter, Parameters, Values
+from qpfit.fitting.parameters import Owner, Parameter, ParameterKind, Parameters, ParameterValues
 from qpfit.fitting.posterior.population import PopulationLikelihood
 from qpfit.numerics.arrays import Array
 
@@ -26,7 +26,7 @@ class Posterior:
         """All the parameters, each once; and for each population, the places of its own list among them."""
         keys = [
             [
-                (p.kind is Kind.DENSITY_MODE, 0 if p.kind in Kind.SHARED else i, p.public_name)
+                (p.kind is ParameterKind.DENSITY_MODE, 0 if p.kind in ParameterKind.SHARED else i, p.public_name)
                 for p in own.parameters.free
             ]
             for i, own in enumerate(self.populations)
@@ -34,7 +34,7 @@ class Posterior:
         found: dict[tuple[bool, int, str], Parameter] = {}
         for i, own in enumerate(self.populations):
             for key, parameter in zip(keys[i], own.parameters.free, strict=True):
-                is_own = parameter.kind not in Kind.SHARED
+                is_own = parameter.kind not in ParameterKind.SHARED
                 found.setdefault(key, replace(parameter, owner=Owner("population", i)) if is_own else parameter)
         order = sorted(found, key=lambda key: key[0])
         return tuple(map(found.__getitem__, order)), [np.array(list(map(order.index, own)), int) for own in keys]
@@ -62,7 +62,7 @@ class Posterior:
             x[places[: len(own)]] = own
         return x
 
-    def values(self, x: Array) -> list[Values]:
+    def values(self, x: Array) -> list[ParameterValues]:
         """Return each population's, with the masses that the others' give to its potential."""
         found = [own.parameters.values(x[places]) for own, places in zip(self.populations, self.places, strict=True)]
         if len(found) == 1:
@@ -70,7 +70,7 @@ class Posterior:
         by_part = {own.parameters.assumptions.part: values for own, values in zip(self.populations, found, strict=True)}
         return [values | own.parameters.following(by_part) for own, values in zip(self.populations, found, strict=True)]
 
-    def each(self, x: Array) -> list[tuple[PopulationLikelihood, Array, Values]]:
+    def each(self, x: Array) -> list[tuple[PopulationLikelihood, Array, ParameterValues]]:
         """Return each population with its own coordinates and values."""
         return list(zip(self.populations, (x[places] for places in self.places), self.values(x), strict=True))
 
@@ -99,7 +99,7 @@ class Posterior:
     @cached_property
     def masses(self) -> dict[int, int]:
         """For each external mass that is free, the place of its coordinate."""
-        return {self.parameters.free[k].owner.index: k for k in self.parameters.places(Kind.EXTERNAL_MASS)}
+        return {self.parameters.free[k].owner.index: k for k in self.parameters.places(ParameterKind.EXTERNAL_MASS)}
 
     def _log_masses_within_pivot(self, x: Array) -> Array:
         """(len(x),): of each free mass at its given normalisation, and zero for the other coordinates."""
@@ -141,7 +141,7 @@ class Posterior:
     def draws_near(self, peak: Minimum, count: int, rng: np.random.Generator) -> Array:
         """Return x (count, coordinates), from the likelihood's curvature at a peak and the exact priors."""
         free, (matrix, residuals) = self.parameters.free, peak.linearised().system
-        priors = {k: p.prior for k, p in enumerate(free) if p.kind not in Kind.MASS}
+        priors = {k: p.prior for k, p in enumerate(free) if p.kind not in ParameterKind.MASS}
         # The search's own rows for the priors come first. Those of flat ones are zero.
         borrowed = np.diag([priors[k].slope(z) if k in priors else 1 / WIDEST_MASS for k, z in enumerate(peak.x)])
         borrowed[[k for k, prior in priors.items() if not prior.is_flat]] = 0

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import expit, ndtr, ndtri
 
 from qpfit.fitting.likelihood.tabulated import Tabulated
-from qpfit.fitting.parameters import Kind
+from qpfit.fitting.parameters import ParameterKind
 from qpfit.fitting.posterior.emulator import Evaluated
 from qpfit.fitting.posterior.posterior import NO_MODEL, Posterior
 from qpfit.numerics.arrays import Array, Mask
@@ -31,7 +31,7 @@ class SampledCoordinates:
         """For each population whose β₀ and β∞ are replaced, their places."""
         found: dict[int, Array] = {}
         for i, (own, places) in enumerate(zip(self.posterior.populations, self.posterior.places, strict=True)):
-            pair = places[[p.kind is Kind.BETA and not p.prior.text for p in own.parameters.free]]
+            pair = places[[p.kind is ParameterKind.BETA and not p.prior.text for p in own.parameters.free]]
             found |= {i: pair} if len(pair) == 2 else {}
         return found
 
@@ -49,9 +49,9 @@ class SampledCoordinates:
         """How far β has gone from β₀ to β∞ at the pivot, and about how much its slope there feels their difference."""
         own, places = self.posterior.populations[population], self.posterior.places[population]
         log_r_a, delta = np.array(np.log(own.parameters.given["r_a"])), np.array(own.parameters.given["delta"])
-        for k in own.parameters.places(Kind.BETA_RADIUS):
+        for k in own.parameters.places(ParameterKind.BETA_RADIUS):
             log_r_a = x[..., places[k]]
-        for k in own.parameters.places(Kind.BETA_SHARPNESS):
+        for k in own.parameters.places(ParameterKind.BETA_SHARPNESS):
             delta = x[..., places[k]]
         share = expit(2 * delta * (own.log_pivot - log_r_a))
         return share, np.sqrt(4 * share * (1 - share) * delta + LEAST_SENSITIVITY)
@@ -97,7 +97,10 @@ class SampledCoordinates:
     def curved(self) -> list[Array]:
         """For each population with tables, the places of the coordinates on which its residuals depend strongly."""
         parameters, places = self.posterior.parameters, self.posterior.places
-        masses, betas = parameters.places(Kind.EXTERNAL | Kind.MASS_SCALE), parameters.places(Kind.ANISOTROPY)
+        masses, betas = (
+            parameters.places(ParameterKind.EXTERNAL | ParameterKind.MASS_SCALE),
+            parameters.places(ParameterKind.ANISOTROPY),
+        )
         return [np.array(masses + [k for k in betas if k in places[i]], int) for i in self._with_tables]
 
     def evaluate(self, u: Array) -> Evaluated:

@@ -5,14 +5,14 @@ from collections.abc import Callable
 import numpy as np
 
 from qpfit.fitting.optimiser import Minimum
-from qpfit.fitting.posterior.chain import Draws, run_chain
+from qpfit.fitting.posterior.chain import ChainDraws, run_chain
 from qpfit.fitting.posterior.emulator import Emulator, Evaluated
 from qpfit.fitting.posterior.importance import weighted_rounds
-from qpfit.fitting.posterior.moves import Moves
+from qpfit.fitting.posterior.moves import ChainMoves
 from qpfit.fitting.posterior.posterior import Posterior
 from qpfit.fitting.posterior.sampled_coordinates import SampledCoordinates
 from qpfit.numerics.arrays import Array
-from qpfit.numerics.mixtures import Mixture
+from qpfit.numerics.mixtures import StudentMixture
 from qpfit.numerics.processes import Workers
 from qpfit.progress import progress_bar
 
@@ -35,25 +35,25 @@ def sample(
     rng: np.random.Generator,
     progress: bool,
     is_quick: bool,
-) -> Draws:
+) -> ChainDraws:
     """Return draws of the posterior's x, as `explore` does."""
     coordinates = SampledCoordinates(posterior)
     around = [np.array(list(map(coordinates.of, posterior.draws_near(peak, DRAWS_AT_PEAK, rng)))) for peak in peaks]
-    start, emulator = Mixture.of_groups(around), Emulator(coordinates.curved, coordinates.allows)
+    start, emulator = StudentMixture.of_groups(around), Emulator(coordinates.curved, coordinates.allows)
     found = explore(coordinates.evaluate, emulator, start, wanted, kept, rng, progress, is_quick)
-    return Draws(np.array([coordinates.inverse(u)[0] for u in found.draws]), found.effective, found.converged)
+    return ChainDraws(np.array([coordinates.inverse(u)[0] for u in found.draws]), found.effective, found.converged)
 
 
 def explore(
     evaluate: Callable[[Array], Evaluated],
     emulator: Emulator,
-    around_peaks: Mixture,
+    around_peaks: StudentMixture,
     wanted: int,
     kept: int,
     rng: np.random.Generator,
     progress: bool,
     is_quick: bool = False,
-) -> Draws:
+) -> ChainDraws:
     """Return `kept` draws from any density, out of a sample that is worth `wanted`. A quick run may fall short."""
     per_round = int(np.clip(wanted, SMALLEST_ROUND, LARGEST_ROUND))
     expected = max(USUAL_DRAWS * wanted, FEWEST_ROUNDS * per_round)
@@ -70,8 +70,8 @@ def explore(
             is_hopeless = made >= QUICK_DRAWS and found.effective < HOPELESS * made
             if is_done or (is_quick and made >= QUICK_DRAWS and not is_hopeless):
                 is_enough = found.effective >= QUICK_ENOUGH * wanted
-                return Draws(found.points[found.resampled(kept, rng)], found.effective, is_enough)
+                return ChainDraws(found.points[found.resampled(kept, rng)], found.effective, is_enough)
             if is_hopeless or made >= max(MOST_DRAWS * wanted, FEWEST_BEFORE_CHAIN):
                 break
             bar.total = max(expected, made + per_round)
-        return run_chain(log_densities, Moves(emulator, around_peaks, rng), found, wanted, kept, rng, bar)
+        return run_chain(log_densities, ChainMoves(emulator, around_peaks, rng), found, wanted, kept, rng, bar)

@@ -9,10 +9,10 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dposv
 
-from qpfit.fitting.fast_model.fields import Environment, FastModel, Grid
+from qpfit.fitting.fast_model.fields import FastModel, FixedFields, KnotGrid
 from qpfit.fitting.fast_model.trial import TrialModel
 from qpfit.fitting.marginals import square_root
-from qpfit.fitting.parameters import Parameters, Values
+from qpfit.fitting.parameters import Parameters, ParameterValues
 from qpfit.fitting.search.gauss_newton import Search
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.bsplines import centres
@@ -36,13 +36,13 @@ def _tamed_inwards(modes: Array, mesh: Array, first_row: float) -> Array:
     return modes * np.where(mesh < first_row, np.minimum(largest / sizes, 1), 1)[:, None]
 
 
-class Tracer:
+class TracerDensity:
     """From a search that fitted the density alone. An `offset` moves that fit along `modes`, each of one sigma."""
 
     def __init__(self, density: Search) -> None:
         assert density.linear is not None
         self.fast, self.span, fine = density.trial.fast, density.objective.smoothing.span, density.objective.grid
-        self.grid = Grid(graded_mesh(fine.breaks, COARSER * np.gradient(fine.breaks)))
+        self.grid = KnotGrid(graded_mesh(fine.breaks, COARSER * np.gradient(fine.breaks)))
         mesh, to_coarse = self.grid.mesh, interpolation_matrix(fine.mesh, self.grid.mesh)
         root, (low, high) = square_root(density.covariance), self.span  # (c and x, modes)
         self.fine_modes = _tamed_inwards(density.linear.y @ root, fine.mesh, low)
@@ -119,13 +119,13 @@ class Tracer:
         """Return ln M on the search's mesh, for the density at this offset."""
         return FastModel(self.fast.environment, self.fast.y + self.fine_modes @ offset).log_mass
 
-    def closest(self, parameters: Parameters, values: Values, offset: Array) -> tuple[TrialModel, Array]:
+    def closest(self, parameters: Parameters, values: ParameterValues, offset: Array) -> tuple[TrialModel, Array]:
         """The model with F ≥ 0 that comes closest to the density at this offset, and its residuals (mesh,).
 
         They vanish unless F ≥ 0 is in the way.
         """
         y = self.y + self.modes @ offset
-        wanted = FastModel(Environment(self.grid, parameters.physics(values)), y)
+        wanted = FastModel(FixedFields(self.grid, parameters.physics(values)), y)
         envelope, outer_slope = self._envelope(wanted)
         image, terms = wanted.image(envelope, outer_slope)
         # (mesh, components): each one's density, over the one that is wanted.

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from qpfit.errors import SolverError
-from qpfit.fitting.fast_model.fields import Grid
-from qpfit.fitting.likelihood.counted import Counted
+from qpfit.fitting.fast_model.fields import KnotGrid
+from qpfit.fitting.likelihood.counted import CountedShells
 from qpfit.fitting.likelihood.tabulated import Tabulated
-from qpfit.fitting.parameters import Kind, Parameters
+from qpfit.fitting.parameters import ParameterKind, Parameters
 from qpfit.fitting.search.first_guess import FirstGuess
 from qpfit.fitting.search.gauss_newton import TYPICAL_ROUGHNESS, Search, search, start
 from qpfit.fitting.search.kinematics_alone import error_scales, kinematics_alone
@@ -33,13 +33,15 @@ class JointSearch:
     ) -> None:
         self.first_guess = FirstGuess.of(_with_outside(structure), parameters.given.get("background0", 0.0), span)
         smoothing = Smoothing(span, self.first_guess, parameters.assumptions.basis == "analytic")
-        grid, self.first = Grid(smoothing.breaks), len(structure)  # the index of the first kinematic term
+        grid, self.first = KnotGrid(smoothing.breaks), len(structure)  # the index of the first kinematic term
         self.joint = Objective(grid, smoothing, (*structure, *kinematics), parameters)
 
     def density_for(self, x: Array, guess: Array, expects_core: bool = True) -> Search:
         """The density alone, with the anisotropy and the masses held as in x."""
         joint, parameters = self.joint, self.joint.parameters
-        held = replace(joint, terms=joint.terms[: self.first], parameters=parameters.holding(Kind.DYNAMICAL, x))
+        held = replace(
+            joint, terms=joint.terms[: self.first], parameters=parameters.holding(ParameterKind.DYNAMICAL, x)
+        )
         return _density_alone(held, guess, expects_core)
 
     def density(self, expects_core: bool = True) -> Search:
@@ -59,7 +61,7 @@ class JointSearch:
 
 def _with_outside(structure: list[Tabulated]) -> Series:
     """The leading density, with the rows of any shells that were counted on either side of it."""
-    parts = [structure[0].series, *(table.series for table in structure if isinstance(table, Counted))]
+    parts = [structure[0].series, *(table.series for table in structure if isinstance(table, CountedShells))]
     parts.sort(key=lambda series: series.radius[0])
     rows = {name: np.concatenate([getattr(part, name) for part in parts], -1) for name in ("radius", "value", "error")}
     return replace(structure[0].series, edges=None, count_unit=None, **rows)  # type: ignore[arg-type]
@@ -84,12 +86,12 @@ def best_fit(
     """
     stages = JointSearch(structure, kinematics, parameters, span)
     density, joint, first = stages.density(), stages.joint, stages.first
-    if not parameters.vary(Kind.DYNAMICAL):
+    if not parameters.vary(ParameterKind.DYNAMICAL):
         return density, False
 
     x = parameters.coordinates(density.values)
     wanted, scales = kinematics_alone(joint, x, density, first)
-    shape, moved = parameters.are(Kind.BETA), None
+    shape, moved = parameters.are(ParameterKind.BETA), None
     for share in (1.0, 0.6, 0.3, 0.0) if shape.any() else (1.0,):
         with suppress(SolverError):
             moved = stages.density_for(np.where(shape, x + share * (wanted - x), wanted), density.trial.fast.y)

@@ -4,12 +4,12 @@ import numpy as np
 
 from qpfit import qp
 from qpfit.components.spline import SplineBasis
-from qpfit.fitting.parameters import Kind
+from qpfit.fitting.parameters import ParameterKind
 from qpfit.fitting.search.gauss_newton import Search
 from qpfit.fitting.weights.paper_components import fit_self_consistently
+from qpfit.fitting.weights.rows import DensityTarget
 from qpfit.fitting.weights.self_consistency import settle
 from qpfit.fitting.weights.solve import solve_weights
-from qpfit.fitting.weights.target import Target
 from qpfit.fitting.weights.weighted import Weighted
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.profiles.mass import Axis, Law, MassCurve
@@ -49,7 +49,7 @@ class FullModel:
     def _spline(self) -> tuple[Weighted, float]:
         """The weights hold the search's density, not its W: in a steep cusp, nearly the same W can give another."""
         assumptions, mesh, size = self.assumptions, self.fit.objective.grid.mesh, self.basis.size
-        target = Target(mesh, self.log_density(mesh), np.ones(len(mesh)), self.basis.breaks)
+        target = DensityTarget(mesh, self.log_density(mesh), np.ones(len(mesh)), self.basis.breaks)
         target = target.for_model_on(self.basis.mesh(np.ones(size)))
         ridge = qp.Problem(RIDGE * np.eye(size), np.full(size, RIDGE))
 
@@ -68,9 +68,11 @@ class FullModel:
         beyond = np.maximum(mesh - high, 0)
         excess = np.minimum(self.log_density(mesh) - self.log_density(high) + 4 * beyond, 0) * (beyond > 0)
         anchor = np.exp(excess - beyond - np.maximum(low - mesh, 0) / 2) / ANCHOR
-        target = Target(mesh, self.log_density(mesh), np.vstack([data, np.diag(anchor)]), self.basis.breaks, offset)
+        target = DensityTarget(
+            mesh, self.log_density(mesh), np.vstack([data, np.diag(anchor)]), self.basis.breaks, offset
+        )
         # The search keeps h positive. That did no harm if it chose β itself, or met the rows within their errors.
-        chose_beta = fit.objective.parameters.vary(Kind.ANISOTROPY)
+        chose_beta = fit.objective.parameters.vary(ParameterKind.ANISOTROPY)
         suffices = chose_beta or fit.tuning.scales.max() < STRAINED
         return fit_self_consistently(
             self.log_density, target, self.assumptions, self.mass, (low, high), line_suffices=suffices

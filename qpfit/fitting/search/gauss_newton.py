@@ -11,9 +11,9 @@ from qpfit.errors import SolverError
 from qpfit.fitting.likelihood.tabulated import Tabulated, trades_with_beta
 from qpfit.fitting.marginals import Marginals, square_root
 from qpfit.fitting.optimiser import DONE, minimise
-from qpfit.fitting.parameters import Kind
+from qpfit.fitting.parameters import ParameterKind
 from qpfit.fitting.priors import UNTESTED_VARIATION, variation_prior
-from qpfit.fitting.search.objective import Evaluation, Linearised, Objective, Trial, Tuning
+from qpfit.fitting.search.objective import Evaluation, Linearised, Objective, SearchTrial, Tuning
 from qpfit.measurements.noise import FLOOR
 from qpfit.numerics.arrays import Array
 from qpfit.profiles.mass import DensityErrors
@@ -35,7 +35,7 @@ class Search:
     """Where a search stands: a `Point` of the optimiser, whose coordinates are c and then x."""
 
     objective: Objective
-    trial: Trial
+    trial: SearchTrial
     tuning: Tuning
     linear: Linearised | None = None
     converged: bool = False
@@ -172,7 +172,9 @@ class Search:
     def is_degenerate(self) -> bool:
         """Whether a mass is known far worse than it would be at a given anisotropy. Such a ridge is curved."""
         parameters, size = self.objective.parameters, len(self.trial.c)
-        masses, shape = (size + np.array(parameters.places(kind), int) for kind in (Kind.MASS, Kind.ANISOTROPY))
+        masses, shape = (
+            size + np.array(parameters.places(kind), int) for kind in (ParameterKind.MASS, ParameterKind.ANISOTROPY)
+        )
         shared = self.covariance[np.ix_(shape, masses)]
         explained = np.sum(shared * np.linalg.lstsq(self.covariance[np.ix_(shape, shape)], shared)[0], axis=0)
         return bool(np.any(explained > DEGENERATE * self.covariance[masses, masses]))
@@ -181,7 +183,7 @@ class Search:
     def rests_on_given_bound(self) -> bool:
         """Whether a user's prior holds a dynamical parameter back. The curvature there is then a poor guide."""
         return any(
-            p.prior.text and p.kind in Kind.DYNAMICAL and min(x - p.prior.low, p.prior.high - x) < ON_BOUND
+            p.prior.text and p.kind in ParameterKind.DYNAMICAL and min(x - p.prior.low, p.prior.high - x) < ON_BOUND
             for p, x in zip(self.objective.parameters.free, self.trial.x, strict=True)
         )
 

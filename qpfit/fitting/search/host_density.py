@@ -13,13 +13,13 @@ from scipy.special import gammaincc
 
 from qpfit.anisotropy import ANISOTROPY_NAMES, Anisotropy
 from qpfit.fitting.assumptions import Assumptions
-from qpfit.fitting.fast_model.fields import FastModel, Grid, Physics
+from qpfit.fitting.fast_model.fields import Dynamics, FastModel, KnotGrid
 from qpfit.fitting.likelihood.tabulated import Tabulated
 from qpfit.fitting.parameters import Parameters
 from qpfit.fitting.search.best_fit import search_from
 from qpfit.fitting.search.first_guess import FirstGuess
 from qpfit.fitting.search.gauss_newton import Search
-from qpfit.fitting.search.objective import Objective, Trial
+from qpfit.fitting.search.objective import Objective, SearchTrial
 from qpfit.fitting.search.smoothing import STEEPEST_CUSP, Smoothing
 from qpfit.numerics.arrays import Array, Function
 from qpfit.numerics.bsplines import design_matrix
@@ -35,7 +35,7 @@ TURN_LENGTHS = 0.04, 1.0  # in ln r
 
 
 class _Smoothing(Smoothing):
-    def far_slopes(self, c: Array, physics: Physics) -> Array:
+    def far_slopes(self, c: Array, physics: Dynamics) -> Array:
         return np.clip(self.end_slopes @ c, [STEEPEST_CUSP, self.steepest], [0, ISOTHERMAL])
 
 
@@ -47,7 +47,7 @@ class _Objective(Objective):
     def image(self, fast: FastModel, c: Array) -> tuple[Array, Any]:
         return self._design @ c, None
 
-    def _response(self, trial: Trial) -> tuple[Array, Function]:
+    def _response(self, trial: SearchTrial) -> tuple[Array, Function]:
         return self._design, np.asarray
 
 
@@ -57,7 +57,7 @@ def fit_host_density(table: Tabulated, span: tuple[float, float], central_mass: 
     smoothing = _Smoothing(span, first_guess, finite_well=False)
     given = {name: getattr(Anisotropy(), name) for name in ANISOTROPY_NAMES} | {"background0": central_mass}
     parameters = Parameters(tuple(table.nuisance), given, Assumptions(Anisotropy(), self_gravity=False))
-    objective = _Objective(Grid(smoothing.breaks), smoothing, (table,), parameters)
+    objective = _Objective(KnotGrid(smoothing.breaks), smoothing, (table,), parameters)
     return search_from(objective, first_guess(objective.grid.mesh))
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from qpfit.errors import InputError
 from qpfit.fitting.optimiser import Minimum, Misfit, minimise_misfit
-from qpfit.fitting.parameters import Kind
+from qpfit.fitting.parameters import ParameterKind
 from qpfit.fitting.search.gauss_newton import Search
 from qpfit.fitting.search.objective import DIFFERENCE, Objective
 from qpfit.numerics.arrays import Array
@@ -20,20 +20,22 @@ def kinematics_alone(joint: Objective, x: Array, density: Search, first: int) ->
     if speeds:
         fast = joint.fast(x, y)
         ratio = float(np.median(np.concatenate([t.series.value / t.predict(fast, density.values)[0] for t in speeds])))
-        if parameters.vary(Kind.MASS_SCALE):
-            x[parameters.are(Kind.MASS_SCALE)] += 2 * np.log(ratio)
+        if parameters.vary(ParameterKind.MASS_SCALE):
+            x[parameters.are(ParameterKind.MASS_SCALE)] += 2 * np.log(ratio)
             x = np.clip(x, *parameters.bounds)
-        elif not parameters.vary(Kind.DYNAMICAL & ~Kind.ANISOTROPY) and abs(np.log(ratio)) > np.log(WRONG_SCALE):
+        elif not parameters.vary(ParameterKind.DYNAMICAL & ~ParameterKind.ANISOTROPY) and abs(np.log(ratio)) > np.log(
+            WRONG_SCALE
+        ):
             raise InputError(
                 f"the dispersions are {ratio:.3g} times the model's, which no anisotropy can mend: the units are not "
                 'G = 1, or the density column is not the whole mass. Use mass_scale="fit" (--mass-scale fit)'
             )
-    elif parameters.vary(Kind.MASS_SCALE):  # rows of the total mass alone
+    elif parameters.vary(ParameterKind.MASS_SCALE):  # rows of the total mass alone
         (term, *_), fast = [term for term in terms if term.dispersions], joint.fast(x, y)
         log_ratio = np.median(np.log(term.series.value / term.predict(fast, density.values)[0]))
-        x[parameters.are(Kind.MASS_SCALE)] += log_ratio * (2 if term.series.role == "v_circ" else 1)
+        x[parameters.are(ParameterKind.MASS_SCALE)] += log_ratio * (2 if term.series.role == "v_circ" else 1)
         x = np.clip(x, *parameters.bounds)
-    free, varied = parameters.are(Kind.DYNAMICAL), parameters.holding(Kind.DENSITY_NUISANCE, x)
+    free, varied = parameters.are(ParameterKind.DYNAMICAL), parameters.holding(ParameterKind.DENSITY_NUISANCE, x)
     sizes = [len(term.series) for term in terms]
 
     def parts(values: Array) -> list[Array]:
@@ -55,8 +57,10 @@ def kinematics_alone(joint: Objective, x: Array, density: Search, first: int) ->
     misfits = np.array([np.sqrt(np.mean(r**2)) for r in parts(x[free])])
     scales = np.where([term.series.stated_errors for term in terms], 1.0, np.maximum(misfits / 5, 1))
     guesses = [x[free]]
-    if parameters.vary(Kind.BETA_RADIUS):
-        widths = np.array([parameter.prior.width * (parameter.kind is Kind.BETA_RADIUS) for parameter in varied.free])
+    if parameters.vary(ParameterKind.BETA_RADIUS):
+        widths = np.array(
+            [parameter.prior.width * (parameter.kind is ParameterKind.BETA_RADIUS) for parameter in varied.free]
+        )
         guesses = [x[free] + shift * widths for shift in (-0.5, 0.6)]
     best = min((solve(guess, scales) for guess in guesses), key=lambda found: found.chi2).x
     found = error_scales(joint, parts(best))

@@ -7,9 +7,9 @@ from functools import cache, cached_property, lru_cache
 import numpy as np
 
 from qpfit.components.fractional import FractionalSum
-from qpfit.fitting.fast_model.fields import Environment, FastModel, Grid
+from qpfit.fitting.fast_model.fields import FastModel, FixedFields, KnotGrid
 from qpfit.fitting.likelihood.tabulated import Tabulated
-from qpfit.fitting.parameters import Kind, Parameter, Parameters
+from qpfit.fitting.parameters import Parameter, ParameterKind, Parameters
 from qpfit.fitting.search.smoothing import Smoothing
 from qpfit.numerics.arrays import Array, Function, Mask
 from qpfit.numerics.interpolation import interpolation_matrix
@@ -28,7 +28,7 @@ class Tuning:
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class SearchTrial:
     """A self-consistent model that the search tries."""
 
     c: Array  # the spline coefficients of ln W
@@ -59,7 +59,7 @@ class Linearised:
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    grid: Grid
+    grid: KnotGrid
     smoothing: Smoothing
     terms: tuple[Tabulated, ...]
     parameters: Parameters
@@ -77,7 +77,7 @@ class Objective:
 
     def sharing_errors(self, k: int) -> list[int]:
         """The terms whose errors grow with term k's: enlarging one dispersion of a table alone would tilt β."""
-        fits_beta = self.parameters.vary(Kind.ANISOTROPY)
+        fits_beta = self.parameters.vary(ParameterKind.ANISOTROPY)
 
         def group(index: int) -> object:
             series = self.terms[index].series
@@ -110,7 +110,7 @@ class Objective:
     def image(self, fast: FastModel, c: Array) -> tuple[Array, FractionalSum]:
         return fast.image(c, self.smoothing.far_slopes(c, fast.environment.physics)[1])
 
-    def settle(self, c: Array, x: Array, y: Array, tolerance: float, relax: Function | None) -> Trial | None:
+    def settle(self, c: Array, x: Array, y: Array, tolerance: float, relax: Function | None) -> SearchTrial | None:
         """The self-consistent model, by Newton's method with a borrowed derivative; None if that does not converge."""
         fast, last = self.fast(x, y), np.inf
         for _ in range(25):
@@ -119,7 +119,7 @@ class Objective:
             if not np.isfinite(change):
                 return None
             if change < tolerance or not self.parameters.assumptions.self_gravity:
-                return Trial(c, x, FastModel(fast.environment, image), terms)
+                return SearchTrial(c, x, FastModel(fast.environment, image), terms)
             if relax is None or change > 0.3 * last:
                 relax = fast.relaxation(terms)
             step = relax(image - fast.y) if change < 1.5 else image - fast.y
@@ -130,7 +130,7 @@ class Objective:
         values = self.parameters.values(x)
         return np.concatenate([term.residual(fast, values)[0] for term in self.terms])
 
-    def evaluate(self, trial: Trial, tuning: Tuning) -> Evaluation:
+    def evaluate(self, trial: SearchTrial, tuning: Tuning) -> Evaluation:
         scales, rows = tuning.scales[self.term_of_row], len(self.term_of_row)
         parts = [
             self.data_residuals(trial.fast, trial.x) / scales,
@@ -163,7 +163,7 @@ class Objective:
         """Return which of the `count` residuals are kinematic rows, or priors of dynamical parameters."""
         found, last = np.zeros(count, bool), count - len(self._inner_slopes[0])
         found[: len(self.term_of_row)] = np.array([term.series.is_kinematic for term in self.terms])[self.term_of_row]
-        found[last - len(self.parameters) : last] = self.parameters.are(Kind.DYNAMICAL)
+        found[last - len(self.parameters) : last] = self.parameters.are(ParameterKind.DYNAMICAL)
         return found
 
     def pull_on_parameters(self, matrix: Array) -> Array:
@@ -172,7 +172,7 @@ class Objective:
         The same density has a rougher W for one β than for another, which is no evidence for either. Without this part
         the smoothing is a prior on the density at given parameters, and only the kinematics decide those.
         """
-        pull, is_dynamical = np.zeros_like(matrix), self.parameters.are(Kind.DYNAMICAL)
+        pull, is_dynamical = np.zeros_like(matrix), self.parameters.are(ParameterKind.DYNAMICAL)
         if is_dynamical.any():
             rows = ~self.dynamical_rows(len(matrix))
             columns = np.append(np.zeros(matrix.shape[1] - len(is_dynamical), bool), is_dynamical)
@@ -180,7 +180,7 @@ class Objective:
             pull[np.ix_(rows, columns)] = by_parameters - by_density @ (by_density.T @ by_parameters)
         return pull
 
-    def linearise(self, trial: Trial) -> Linearised:
+    def linearise(self, trial: SearchTrial) -> Linearised:
         fast, x, values = trial.fast, trial.x, self.parameters.values(trial.x)
         by_c, relax = self._response(trial)
         parts = [term.residual(fast, values, True) for term in self.terms]
@@ -192,21 +192,21 @@ class Objective:
             step = self._step(parameter, x[k], fast)
             moved = x + step * np.eye(len(x))[k]
             other, change = fast, np.zeros(len(fast.y))
-            if parameter.kind in Kind.DYNAMICAL:
+            if parameter.kind in ParameterKind.DYNAMICAL:
                 other = self.fast(moved, fast.y)
-                if parameter.kind is not Kind.MASS_SCALE or self.parameters.assumptions.external:
+                if parameter.kind is not ParameterKind.MASS_SCALE or self.parameters.assumptions.external:
                     change = image_change(other, parameter.kind) / step
             images.append(change[:, None])
             direct[:, len(trial.c) + k] = (self.data_residuals(other, moved) - data) / step
         y = relax(np.hstack(images))
         return Linearised(by_y @ y + direct, by_y, y, relax)
 
-    def _response(self, trial: Trial) -> tuple[Array, Function]:
+    def _response(self, trial: SearchTrial) -> tuple[Array, Function]:
         """∂Φ/∂c, (mesh, splines), and what applies (1 − ∂Φ/∂y)⁻¹."""
         relax = trial.fast.relaxation(trial.terms) if self.parameters.assumptions.self_gravity else np.asarray
         return trial.terms.columns() / trial.terms.total[:, None], relax
 
-    def _image_changes(self, trial: Trial) -> Callable[[FastModel, Kind], Array]:
+    def _image_changes(self, trial: SearchTrial) -> Callable[[FastModel, ParameterKind], Array]:
         """What gives the change of Φ in a model that differs slightly from the trial's, by one parameter of a kind."""
         fast, terms, c = trial.fast, trial.terms, trial.c
         base = cache(lambda: self.image(fast, c)[0])
@@ -214,8 +214,11 @@ class Objective:
         def log_measure(model: FastModel) -> Array:
             return model.log_measure(c, self.smoothing.far_slopes(c, model.environment.physics)[1])
 
-        def change(other: FastModel, kind: Kind) -> Array:
-            if kind not in Kind.ANISOTROPY or other.environment.physics.order != fast.environment.physics.order:
+        def change(other: FastModel, kind: ParameterKind) -> Array:
+            if (
+                kind not in ParameterKind.ANISOTROPY
+                or other.environment.physics.order != fast.environment.physics.order
+            ):
                 return self.image(other, c)[0] - base()
             # Only h and g have changed, so the terms serve again.
             mean = terms.summed(log_measure(other) - log_measure(fast)) / terms.total
@@ -231,5 +234,5 @@ class Objective:
 
 
 @lru_cache(maxsize=1)  # a search through the density alone stays in one
-def _environment(grid: Grid, parameters: Parameters, x: bytes) -> Environment:
-    return Environment(grid, parameters.physics(parameters.values(np.frombuffer(x))))
+def _environment(grid: KnotGrid, parameters: Parameters, x: bytes) -> FixedFields:
+    return FixedFields(grid, parameters.physics(parameters.values(np.frombuffer(x))))

@@ -5,16 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from qpfit.errors import SolverError
-from qpfit.fitting.parameters import Kind, Values
+from qpfit.fitting.parameters import ParameterKind, ParameterValues
 from qpfit.fitting.search.gauss_newton import Search, search, start
-from qpfit.fitting.search.objective import Objective, Trial
+from qpfit.fitting.search.objective import Objective, SearchTrial
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.processes import on_all_cores
 from qpfit.progress import progress_bar
 
 
 def refits(
-    fit: Search, count: int, rng: np.random.Generator, progress: bool, held: list[Values] | None = None
+    fit: Search, count: int, rng: np.random.Generator, progress: bool, held: list[ParameterValues] | None = None
 ) -> list[Search]:
     """Draws from the posterior: each fits data and prior that were moved by their own errors, potential and all.
 
@@ -25,28 +25,30 @@ def refits(
     shifts = _balanced_shifts(fit, (count + 1) // 2, rng) * fit.row_spreads
     spread, parameters = fit.row_spreads[: len(fit.objective.term_of_row)], fit.objective.parameters
 
-    def with_host_errors(values: Values) -> Objective:
+    def with_host_errors(values: ParameterValues) -> Objective:
         errors = {name: values[name] for names in parameters.host_errors.values() for name in names}
         return replace(fit.objective, parameters=replace(parameters, given=parameters.given | errors))
 
-    def refit(task: tuple[Array, Values]) -> tuple[Array, Array, Array] | None:
+    def refit(task: tuple[Array, ParameterValues]) -> tuple[Array, Array, Array] | None:
         shift, values = task
         moved = replace(fit, objective=replace(with_host_errors(values), perturbation=shift, spread=spread))
         try:
             if held:
-                trial = _with_held(moved, parameters.coordinates(values), Kind.ANY)
+                trial = _with_held(moved, parameters.coordinates(values), ParameterKind.ANY)
             elif parameters.host_errors:  # the same density then needs another W
-                trial = _with_held(moved, fit.trial.x, Kind(0))
+                trial = _with_held(moved, fit.trial.x, ParameterKind(0))
             else:
                 trial = search(moved, retune=False, most=12, done=0.3).trial
         except SolverError:
             return None  # the caller reports how many succeeded
         return trial.c, trial.x, trial.fast.y
 
-    def rebuilt(values: Values, c: Array, x: Array, y: Array) -> Search:
+    def rebuilt(values: ParameterValues, c: Array, x: Array, y: Array) -> Search:
         objective = with_host_errors(values)
         fast = objective.fast(x, y)
-        return replace(fit, objective=objective, trial=Trial(c, x, fast, objective.image(fast, c)[1]), linear=None)
+        return replace(
+            fit, objective=objective, trial=SearchTrial(c, x, fast, objective.image(fast, c)[1]), linear=None
+        )
 
     # Opposite pairs centre the band with few draws.
     drawn = held or [parameters.random_host_errors(rng) for _ in range(count)]
@@ -73,11 +75,11 @@ def _balanced_shifts(fit: Search, count: int, rng: np.random.Generator) -> Array
 
 def with_density_for(fit: Search, x: Array) -> Search:
     """The fit with its dynamical parameters as in x, and the density fitted again."""
-    trial = _with_held(fit, x, Kind.DYNAMICAL)
+    trial = _with_held(fit, x, ParameterKind.DYNAMICAL)
     return replace(fit, trial=trial, linear=fit.objective.linearise(trial))
 
 
-def _with_held(fit: Search, x: Array, kinds: Kind) -> Trial:
+def _with_held(fit: Search, x: Array, kinds: ParameterKind) -> SearchTrial:
     """Return the best density with the parameters of these kinds held as in x."""
     parameters, trial = fit.objective.parameters, fit.trial
     is_free, y = ~parameters.are(kinds), trial.fast.y

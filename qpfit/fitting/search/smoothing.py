@@ -5,7 +5,7 @@ from copy import copy
 import numpy as np
 from scipy.special import expit, logit
 
-from qpfit.fitting.fast_model.fields import FastModel, Physics
+from qpfit.fitting.fast_model.fields import Dynamics, FastModel
 from qpfit.fitting.search.first_guess import FirstGuess
 from qpfit.numerics.arrays import Array, softplus
 from qpfit.numerics.bsplines import centres
@@ -88,7 +88,7 @@ class Smoothing:
         cored.flatness = (slopes * weight[:, None])[(weight > 0.02) & (middles > t[0] - MARGIN)]
         return cored
 
-    def far_slopes(self, c: Array, physics: Physics) -> Array:
+    def far_slopes(self, c: Array, physics: Dynamics) -> Array:
         """The slopes of ln W far inside and far outside the data: the data's own last ones, within physical limits."""
         inner, outer = self.end_slopes @ c
         anisotropy, order = physics.anisotropy, physics.order
@@ -98,7 +98,7 @@ class Smoothing:
         inner = min(max(inner, self.steepest_cusp), flat_h)
         return np.array([inner, min(max(outer, self.steepest), OUTER_SLOPE, integrable)])
 
-    def extrapolation(self, c: Array, physics: Physics) -> tuple[Array, Array]:
+    def extrapolation(self, c: Array, physics: Dynamics) -> tuple[Array, Array]:
         """The residuals of the slopes beyond the data and in a core, and their derivative by c."""
         far = self.far_slopes(c, physics)
         ends = self.end_slopes @ c

@@ -8,10 +8,9 @@ from qpfit.components.local import LocalBasis, Splines
 from qpfit.components.spline import MOST_PANELS, SplineBasis
 from qpfit.errors import InputError
 from qpfit.fitting.judgement.findings import Span, spans_where
-from qpfit.fitting.weights.signed import Plane, is_non_negative_on_the_line
-from qpfit.fitting.weights.solve import SPLINE_FLOOR
+from qpfit.fitting.weights.solve import SPLINE_FLOOR, OrbitPlane, is_non_negative_on_the_line
 from qpfit.fitting.weights.weighted import LOCAL, NON_NEGATIVE, ON_THE_LINE
-from qpfit.io.model_limits import MOST_LOCAL_BREAKS
+from qpfit.io.model_format import MOST_LOCAL_BREAKS
 from qpfit.model.equilibrium import AnyPart, Equilibrium
 from qpfit.model.local_part import LocalPart
 from qpfit.model.part import Part
@@ -77,10 +76,8 @@ def _proof(part: Part, expected: Array) -> str:
     if is_non_negative_on_the_line(part, knots):
         return ON_THE_LINE
     if part.anisotropy.is_falling:
-        plane = Plane(part.basis, knots, expected)
-        suspects = part.h.shape.lowest_points()
-        beyond = suspects[(suspects < plane.t[0]) | (suspects > plane.t[-1])]
-        if np.all(part.h.shape(beyond) >= 0) and not len(plane.violations(part.h)[0]):
+        plane = OrbitPlane(part.basis, knots, expected)
+        if not (len(plane.negative_tails(part.h)) or len(plane.violations(part.h)[0])):
             return plane.proof
     raise _negative(part.weights)
 

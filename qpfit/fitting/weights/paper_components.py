@@ -10,20 +10,24 @@ from scipy.linalg import qr
 
 from qpfit import qp
 from qpfit.components.basis import Setting
-from qpfit.components.paper import AnalyticBasis, Component, is_non_negative
+from qpfit.components.paper import AnalyticBasis, Component, is_non_negative, log_derivatives
+from qpfit.components.power_sum import DEEPEST
 from qpfit.errors import InputError, SolverError
 from qpfit.fitting.assumptions import Assumptions
-from qpfit.fitting.weights.fixed_constraints import FixedConstraints
+from qpfit.fitting.weights.rows import DensityTarget
 from qpfit.fitting.weights.self_consistency import ACCEPTABLE, settle
-from qpfit.fitting.weights.signed import is_non_negative_on_the_line
-from qpfit.fitting.weights.solve import solve_weights
-from qpfit.fitting.weights.target import Target
+from qpfit.fitting.weights.solve import CANCELLATION_MARGIN, MARGIN, is_non_negative_on_the_line, solve_weights
 from qpfit.fitting.weights.weighted import ON_THE_LINE, Weighted
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.numerics.arrays import Array, Function
+from qpfit.numerics.curves import Curve
+from qpfit.numerics.quadrature import graded_mesh
 from qpfit.profiles.mass import MassCurve
 from qpfit.profiles.well import Well
 
+STEP, REACH = 0.05, 45.0  # in z = ln[ψ/(ψ₀ − ψ)]
+FAR = np.geomspace(0.25, 1000, 30)  # beyond the reach, as far as any power law can still take over
+FIRST_STRIDE, MOST_NEW = 40, 60
 P_STEPS = (0, 0.1, 0.25, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 12, 18, 27, 40, 60)
 Q_SHARES = (1, 0.9, 0.75, 0.5, 0.25, 0)
 S_VALUES = (0.25, 0.5, 1, 2, 4)
@@ -35,7 +39,33 @@ INDEPENDENT = 1e-7  # signed weights use columns that are at least this far from
 Iterate = Callable[[Callable[[Well, str], Weighted]], tuple[Weighted, float]]
 
 
-def library(log_density: Function, setting: Setting, target: Target, signed: bool) -> AnalyticBasis:
+class FixedConstraints:
+    """The non-negative weights `reference` give h its expected size."""
+
+    def __init__(self, basis: AnalyticBasis, problem: qp.Problem, reference: Array) -> None:
+        z = np.arange(-REACH, DEEPEST, STEP)
+        z = graded_mesh(z, STEP * np.minimum(1 + (z / 8) ** 2, 8))
+        logs = log_derivatives(basis.components, basis.setting.order, np.append(z, -REACH - FAR))
+        columns, norms = np.exp(logs - logs.max(axis=1, keepdims=True)), np.linalg.norm(problem.matrix, axis=0)
+        columns /= (columns @ (1 / norms))[:, None]
+        pieces = [Curve.through(z, column[: len(z)]).control[1:].T.ravel() for column in columns.T]
+        self.rows = np.vstack([np.transpose(pieces), columns[len(z) :]])
+        self.floor = MARGIN * np.maximum(self.rows @ reference, 0)
+        self.watched = np.arange(0, len(self.rows), FIRST_STRIDE)
+        self.floor += CANCELLATION_MARGIN * np.abs(self.rows) @ np.abs(self.solve(problem, "nnls").x)
+
+    def solve(self, problem: qp.Problem, solver: str) -> qp.Solution:
+        """Only the constraints that have been broken, here or in an earlier problem, are handed to the solver."""
+        while True:
+            watched = replace(problem, constraints=self.rows[self.watched], floor=self.floor[self.watched])
+            solution = qp.solve(watched, solver)
+            broken = np.setdiff1d(np.flatnonzero(self.rows @ solution.x < self.floor), self.watched)
+            if not len(broken):
+                return solution
+            self.watched = np.append(self.watched, broken[:: len(broken) // MOST_NEW + 1])
+
+
+def library(log_density: Function, setting: Setting, target: DensityTarget, signed: bool) -> AnalyticBasis:
     """Components that include the density's own power laws at both ends, and none that would overshoot them.
 
     Only those whose own F is non-negative enter.
@@ -81,7 +111,7 @@ def _subset(basis: AnalyticBasis, chosen: Array) -> AnalyticBasis:
     return replace(basis, components=tuple(basis.components[i] for i in np.arange(basis.size)[chosen]))
 
 
-def _pruned(basis: AnalyticBasis, target: Target) -> AnalyticBasis:
+def _pruned(basis: AnalyticBasis, target: DensityTarget) -> AnalyticBasis:
     """A well-conditioned subset that spans the library, and holds the best non-negative sum."""
     problem = target.problem(basis)
     columns = problem.matrix / np.linalg.norm(problem.matrix, axis=0)
@@ -96,7 +126,7 @@ def _with_ridge(problem: qp.Problem) -> qp.Problem:
     return qp.Problem(np.vstack([problem.matrix, ridge]), np.append(problem.target, np.zeros(len(ridge))))
 
 
-def fit_library(basis: AnalyticBasis, target: Target, signed: bool, solver: str) -> Weighted:
+def fit_library(basis: AnalyticBasis, target: DensityTarget, signed: bool, solver: str) -> Weighted:
     if signed:
         return solve_weights(_with_ridge(target.problem(basis)), basis, target.knots, True, solver)
     fit = solve_weights(target.problem(basis), basis, target.knots, False, solver)
@@ -105,11 +135,11 @@ def fit_library(basis: AnalyticBasis, target: Target, signed: bool, solver: str)
     return replace(fit, core=Equilibrium.of(_subset(basis, used), weights[used]))
 
 
-def largest_error(fit: Weighted, target: Target) -> float:
+def largest_error(fit: Weighted, target: DensityTarget) -> float:
     return float(np.abs(fit.core.log_density(target.mesh) - target.log_density).max())
 
 
-def _sparsest(basis: AnalyticBasis, target: Target) -> AnalyticBasis:
+def _sparsest(basis: AnalyticBasis, target: DensityTarget) -> AnalyticBasis:
     """A few components that match the target exactly, if greedy choice finds some; many sums may be exact."""
     problem = target.problem(basis)
     columns, residual, chosen = problem.matrix / np.linalg.norm(problem.matrix, axis=0), problem.target, []
@@ -122,7 +152,7 @@ def _sparsest(basis: AnalyticBasis, target: Target) -> AnalyticBasis:
     return basis
 
 
-def _settle_signed(basis: AnalyticBasis, target: Target, iterate: Iterate) -> tuple[Weighted, float] | None:
+def _settle_signed(basis: AnalyticBasis, target: DensityTarget, iterate: Iterate) -> tuple[Weighted, float] | None:
     """Under constraints that are set up once. None unless the answer passes the usual check of h ≥ 0."""
     first = _with_ridge(target.problem(basis))
     constraints = FixedConstraints(basis, first, qp.solve(first).x)
@@ -138,7 +168,7 @@ def _settle_signed(basis: AnalyticBasis, target: Target, iterate: Iterate) -> tu
 
 def fit_self_consistently(
     log_density: Function,
-    target: Target,
+    target: DensityTarget,
     assumptions: Assumptions,
     mass: MassCurve,
     span: tuple[float, float],

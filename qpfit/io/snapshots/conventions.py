@@ -20,7 +20,7 @@ HUBBLE_100 = 0.1  # 100 km/s/Mpc in km/s/kpc
 
 
 @dataclass(frozen=True)
-class Cosmology:
+class SnapshotCosmology:
     a: float
     h: float
     omega_matter: float
@@ -55,7 +55,7 @@ def looks_cosmological(time: float, redshift: float, omega_matter: float, box: f
     return agrees and (redshift > 1e-3 or (omega_matter > 0 and box > 0))
 
 
-def physical_scales(base: Scales, cosmology: Cosmology | None, powers: Powers, notes: list[str]) -> Scales:
+def physical_scales(base: Scales, cosmology: SnapshotCosmology | None, powers: Powers, notes: list[str]) -> Scales:
     """The file's units times its factors of a and h."""
     if cosmology is None:
         return base

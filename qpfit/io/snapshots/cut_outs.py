@@ -18,7 +18,7 @@ SPHERES_AT_ONCE = 64  # whose particles are listed together; that bounds the mem
 
 
 @dataclass(frozen=True)
-class Stored:
+class StoredSphere:
     """One type's particles in one sphere. The file holds rows of float64, as they were stored in the box."""
 
     like: ParticleSource  # the box's units and facts
@@ -43,7 +43,7 @@ class Stored:
 class CutOut:
     """A source of particles that answers as its box would."""
 
-    types: dict[TypeName, Stored] = field(default_factory=dict)
+    types: dict[TypeName, StoredSphere] = field(default_factory=dict)
     chosen: tuple[TypeName, ...] = ()  # when the box was read
     notes: tuple[str, ...] = ()  # on how it was read
 
@@ -78,7 +78,7 @@ def store_spheres(
     box: Array | None,
     paths: list[Path],
     advance: Callable[[int], object],
-) -> list[Stored]:
+) -> list[StoredSphere]:
     """Read the particles once, and add those of each sphere to its file. Lengths are as stored."""
     from scipy.spatial import KDTree
 
@@ -104,4 +104,4 @@ def store_spheres(
                         rows[inside].tofile(file)
         advance(count)
     like = replace(particles, chunks=_no_chunks, provenance=dict(particles.provenance))
-    return [Stored(replace(like, cut_at=float(r)), widths, path) for r, path in zip(radii, paths, strict=True)]
+    return [StoredSphere(replace(like, cut_at=float(r)), widths, path) for r, path in zip(radii, paths, strict=True)]

@@ -10,7 +10,7 @@ import numpy as np
 
 from qpfit.errors import InputError, import_extra
 from qpfit.io.file_types import reporting_damage
-from qpfit.io.snapshots.conventions import HUBBLE_100, Cosmology, expansion_rate, first_piece
+from qpfit.io.snapshots.conventions import HUBBLE_100, SnapshotCosmology, expansion_rate, first_piece
 from qpfit.io.snapshots.gadget import header_of, is_gadget
 from qpfit.io.snapshots.gadget_header import GadgetHeader, has_own_gravity, read_cosmology, stated_units
 from qpfit.io.snapshots.in_memory import from_arrays
@@ -112,7 +112,7 @@ def _misreads_gizmo(snapshot: Any, header: GadgetHeader) -> bool:
     return any(abs(read[key] / stated[key] - 1) > 0.01 for key in stated)
 
 
-def _cosmology(snapshot: Any, header: GadgetHeader | None, choices: ReadingChoices) -> Cosmology | None:
+def _cosmology(snapshot: Any, header: GadgetHeader | None, choices: ReadingChoices) -> SnapshotCosmology | None:
     # pynbody gives factors of a and h to any Gadget file with a HubbleParam, so the file has the last word.
     if header is not None:
         return read_cosmology(header, choices)
@@ -127,10 +127,10 @@ def _cosmology(snapshot: Any, header: GadgetHeader | None, choices: ReadingChoic
         choices.notes.append(
             "The snapshot has no comoving lengths or no cosmological parameters: no Hubble flow was added."
         )
-        return Cosmology(a, h, 0.0, 0.0)
+        return SnapshotCosmology(a, h, 0.0, 0.0)
     matter = float(properties["omegaM0"])
     rate = HUBBLE_100 * h * expansion_rate(a, matter, float(properties.get("omegaL0", 1 - matter)))
-    return Cosmology(a, h, matter, rate)
+    return SnapshotCosmology(a, h, matter, rate)
 
 
 def _length_units(snapshot: Any) -> list[Any]:

@@ -10,7 +10,7 @@ import numpy as np
 from qpfit.errors import InputError
 from qpfit.io.snapshots.conventions import (
     HUBBLE_100,
-    Cosmology,
+    SnapshotCosmology,
     expansion_rate,
     looks_cosmological,
 )
@@ -159,7 +159,7 @@ def _gravity_in(units: Scales) -> float:
     return G * mass / (length * velocity**2)
 
 
-def read_cosmology(header: GadgetHeader, choices: ReadingChoices) -> Cosmology | None:
+def read_cosmology(header: GadgetHeader, choices: ReadingChoices) -> SnapshotCosmology | None:
     """None for a run that is not cosmological."""
     notes = choices.notes
     time, redshift = header.number("Time"), header.number("Redshift")
@@ -195,7 +195,7 @@ def read_cosmology(header: GadgetHeader, choices: ReadingChoices) -> Cosmology |
             "The file gives no h, so h = 1 was used: the table's kpc are kpc/h and its Msun are Msun/h. "
             "Give h in units (--units h=0.7) to remove it."
         )
-    return Cosmology(a, h, omega_matter, _hubble_rate(header, a, h, omega_matter, choices))
+    return SnapshotCosmology(a, h, omega_matter, _hubble_rate(header, a, h, omega_matter, choices))
 
 
 def _hubble_rate(header: GadgetHeader, a: float, h: float, omega_matter: float, choices: ReadingChoices) -> float:

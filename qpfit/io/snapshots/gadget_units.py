@@ -10,8 +10,8 @@ from qpfit.errors import InputError
 from qpfit.io.snapshots.conventions import (
     GADGET_POWERS,
     SWIFT_POWERS,
-    Cosmology,
     Powers,
+    SnapshotCosmology,
     physical_scales,
     written_softening,
 )
@@ -119,7 +119,11 @@ def _check_gravity(base: Scales, gravity: float, choices: ReadingChoices) -> Non
 
 
 def _base_units(
-    stated: Scales, cosmology: Cosmology | None, box: float, total_mass: Callable[[], float], choices: ReadingChoices
+    stated: Scales,
+    cosmology: SnapshotCosmology | None,
+    box: float,
+    total_mass: Callable[[], float],
+    choices: ReadingChoices,
 ) -> Scales:
     """The units before any factor of a and h. A cosmological run that states none gets Gadget's usual ones."""
     base = choices.scales_over(stated)
@@ -143,7 +147,7 @@ def _base_units(
     return base
 
 
-def _guess_length_unit(cosmology: Cosmology, box: float, mass: float) -> tuple[float, str]:
+def _guess_length_unit(cosmology: SnapshotCosmology, box: float, mass: float) -> tuple[float, str]:
     for scale, name in ((1.0, "kpc/h"), (1e3, "Mpc/h")):
         expected = cosmology.omega_matter * CRITICAL_DENSITY * (box * scale) ** 3
         if 0.5 * expected < mass < 2 * expected:

@@ -6,13 +6,13 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from qpfit.errors import InputError
-from qpfit.io.quoting import listing
 from qpfit.io.snapshots.reading_choices import ParticleColumns
 from qpfit.io.tables.column_names import role_of
 from qpfit.io.tables.roles import MEASURED, RADII
 from qpfit.io.text_header import find_column
 from qpfit.io.unit_parser import without_column_number
 from qpfit.measurements.particles.chunks import MIN_PARTICLES
+from qpfit.wording import listing
 
 POSITION, VELOCITY = ("x", "y", "z"), ("vx", "vy", "vz")
 ERRORS = tuple(f"{role}_error" for role in VELOCITY)
@@ -34,7 +34,7 @@ WIDEST_WITHOUT_VELOCITIES = 12  # in a wider table, some three columns may scatt
 UNSIGNED_MIN_ROWS = 1000  # all-positive columns with no velocities are particles only if there are many
 HINT = "name them with columns (--columns x=0,y=1,z=2,vx=3,vy=4,vz=5,mass=6; they count from 0)"
 
-Layout = dict[str, int]
+ColumnLayout = dict[str, int]
 
 
 def split_unit(name: str) -> tuple[str, str | None]:
@@ -62,7 +62,7 @@ def names_positions(names: Sequence[str]) -> bool:
 
 def choose_layout(
     names: Sequence[str], sample: np.ndarray, count: int, columns: ParticleColumns | None, notes: list[str]
-) -> Layout:
+) -> ColumnLayout:
     """From the user's `columns`, else the header's `names`, else the values in `sample` (of `count` rows)."""
     if columns is not None:
         layout = _given(columns, names, sample.shape[1])
@@ -122,7 +122,7 @@ def _is_on_sky(triple: np.ndarray) -> bool:
     return bool(np.mean(np.isclose(np.hypot(triple[:, 0], triple[:, 1]), triple[:, 2], rtol=0.01)) > 0.9)
 
 
-def _given(columns: ParticleColumns, names: Sequence[str], width: int) -> Layout:
+def _given(columns: ParticleColumns, names: Sequence[str], width: int) -> ColumnLayout:
     if not isinstance(columns, Mapping) or not set(columns) <= set(SPELLINGS):
         raise InputError(f"the columns (--columns) of particles have the keys {', '.join(SPELLINGS)}; got {columns!r}")
     layout = {}
@@ -136,8 +136,8 @@ def _given(columns: ParticleColumns, names: Sequence[str], width: int) -> Layout
     return layout
 
 
-def _from_header(names: Sequence[str]) -> Layout:
-    layout: Layout = {}
+def _from_header(names: Sequence[str]) -> ColumnLayout:
+    layout: ColumnLayout = {}
     for index, name in enumerate(names):
         role = split_name(name)[0]
         if role in layout:
@@ -147,7 +147,7 @@ def _from_header(names: Sequence[str]) -> Layout:
     return layout
 
 
-def _from_values(sample: np.ndarray, count: int) -> Layout:
+def _from_values(sample: np.ndarray, count: int) -> ColumnLayout:
     """Try x y z [vx vy vz] with a mass before or after, once the columns of IDs and of text are set aside."""
     numeric = [i for i in range(sample.shape[1]) if not np.isnan(sample[:, i]).all()]
     sample = sample[np.isfinite(sample[:, numeric]).all(axis=1)]
@@ -170,7 +170,7 @@ def _from_values(sample: np.ndarray, count: int) -> Layout:
     return possible[0] | ({"id": ids[0]} if ids else {})
 
 
-def _fits(layout: Layout, sample: np.ndarray) -> bool:
+def _fits(layout: ColumnLayout, sample: np.ndarray) -> bool:
     triples = [[layout[role] for role in roles] for roles in (POSITION, VELOCITY) if roles[0] in layout]
     if not all(_is_vector(sample[:, triple]) for triple in triples) or not _is_scattered(sample[:, triples[0]]):
         return False
@@ -179,7 +179,7 @@ def _fits(layout: Layout, sample: np.ndarray) -> bool:
     return "mass" not in layout or bool(sample[:, layout["mass"]].min() > 0)
 
 
-def _fits_stream(layout: Layout, sample: np.ndarray) -> bool:
+def _fits_stream(layout: ColumnLayout, sample: np.ndarray) -> bool:
     if "vx" not in layout or not may_be_stream(sample[:, [layout[role] for role in POSITION + VELOCITY]]):
         return False
     return "mass" not in layout or bool(sample[:, layout["mass"]].min() > 0)

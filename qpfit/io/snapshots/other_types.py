@@ -9,7 +9,7 @@ from qpfit.errors import InputError
 from qpfit.io.snapshots.particle_types import kind_of_type
 from qpfit.io.snapshots.reading_choices import ParticleColumns, ParticleUnits, reading_choices
 from qpfit.io.snapshots.recognition import Snapshot, open_particles
-from qpfit.measurements.particles.profile import Binned
+from qpfit.measurements.particles.profile import BinnedParticles
 from qpfit.measurements.particles.shell_sums import Frame, accumulate
 from qpfit.measurements.particles.survey import make_reader
 from qpfit.numerics.arrays import Array
@@ -36,7 +36,7 @@ class TypeMass:
 
 def measure_types(
     source: Snapshot,
-    binned: Binned,
+    binned: BinnedParticles,
     types: Sequence[int | str],
     columns: ParticleColumns | None = None,
     units: ParticleUnits | None = None,

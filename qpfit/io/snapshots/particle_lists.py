@@ -17,7 +17,7 @@ from qpfit.io.snapshots.list_columns import (
     ERRORS,
     POSITION,
     VELOCITY,
-    Layout,
+    ColumnLayout,
     choose_layout,
     looks_like_particles,
     names_positions,
@@ -124,7 +124,7 @@ def _count_types(table: ParticleList, column: int) -> Counter[int]:
     return counts
 
 
-def _stated_units(table: ParticleList, layout: Layout, given: Scales) -> Scales:
+def _stated_units(table: ParticleList, layout: ColumnLayout, given: Scales) -> Scales:
     scales: Scales = {}
     for role, dimension in DIMENSIONS.items():
         if role not in layout:

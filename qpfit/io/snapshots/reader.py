@@ -19,7 +19,7 @@ from qpfit.io.snapshots.recognition import Snapshot, open_particles
 from qpfit.measurements.particles.binding import BoundRegion
 from qpfit.measurements.particles.chunks import MIN_PARTICLES, ParticleSource, with_equal_masses
 from qpfit.measurements.particles.given_geometry import Bins, Vector, given_geometry
-from qpfit.measurements.particles.profile import Binned, measure_profile
+from qpfit.measurements.particles.profile import BinnedParticles, measure_profile
 from qpfit.measurements.particles.shell_sums import Watcher
 
 
@@ -74,7 +74,7 @@ def bin_particles(
     bound: bool = False,
     progress: bool = False,
     watch: Watcher | None = None,
-) -> Binned:
+) -> BinnedParticles:
     """`profile_particles`, calling `watch(chunk, edges)` in the last pass if there are velocities.
 
     The chunks hold every particle once, also those outside the edges. Unless the user gave the edges, sparse bins are

@@ -12,15 +12,13 @@ import numpy as np
 from qpfit.aliases import Values
 from qpfit.errors import InputError
 from qpfit.io.file_types import is_hdf5, is_npy, is_npz, reporting_damage
-from qpfit.io.quoting import listing
 from qpfit.io.snapshots.array_lists import open_hdf5_lists, open_npy, open_npz
 from qpfit.io.snapshots.conventions import first_piece, with_provenance
 from qpfit.io.snapshots.cut_outs import CutOut
 from qpfit.io.snapshots.from_pynbody import is_pynbody, load_with_pynbody, read_pynbody
 from qpfit.io.snapshots.gadget import is_gadget, read_gadget
-from qpfit.io.snapshots.in_memory import read_arrays
+from qpfit.io.snapshots.in_memory import is_list, lists_particles, open_list, read_arrays
 from qpfit.io.snapshots.list_columns import looks_like_particles, names_positions, names_profile
-from qpfit.io.snapshots.named_arrays import is_list, lists_particles, open_list
 from qpfit.io.snapshots.particle_lists import ParticleList, open_text_list, read_list
 from qpfit.io.snapshots.particle_types import refuse_types
 from qpfit.io.snapshots.reading_choices import ReadingChoices
@@ -28,6 +26,7 @@ from qpfit.io.snapshots.text_lists import HEAD_ROWS, read_head
 from qpfit.io.snapshots.tipsy import read_tipsy, tipsy_header
 from qpfit.io.tables.row_per_object import holds_row_per_object
 from qpfit.measurements.particles.chunks import ParticleSource
+from qpfit.wording import listing
 
 if TYPE_CHECKING:
     from pynbody.snapshot import SimSnap

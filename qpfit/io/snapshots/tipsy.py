@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from qpfit.errors import InputError
-from qpfit.io.snapshots.conventions import HUBBLE_100, Cosmology, Powers, expansion_rate, physical_scales
+from qpfit.io.snapshots.conventions import HUBBLE_100, Powers, SnapshotCosmology, expansion_rate, physical_scales
 from qpfit.io.snapshots.particle_types import BLACK_HOLE, DARK, GAS, STAR, choose_types
 from qpfit.io.snapshots.reading_choices import ReadingChoices
 from qpfit.io.writers.tipsy import SIGNATURE, SPLINE_PER_PLUMMER
@@ -150,11 +150,11 @@ def _units(parameters: dict[str, float]) -> Scales:
     return {"length": length, "mass": mass, "velocity": math.sqrt(G * mass / length)}
 
 
-def _cosmology(parameters: dict[str, float], a: float, base: Scales) -> Cosmology | None:
+def _cosmology(parameters: dict[str, float], a: float, base: Scales) -> SnapshotCosmology | None:
     if not parameters.get("bComove"):
         return None
     if not {"length", "velocity"} <= set(base) or not {"dHubble0", "dOmega0"} <= set(parameters):
         raise InputError("a cosmological Tipsy snapshot needs dKpcUnit, dMsolUnit, dHubble0 and dOmega0 in its .param")
     today = parameters["dHubble0"] * base["velocity"] / base["length"]
     rate = today * expansion_rate(a, parameters["dOmega0"], parameters.get("dLambda", 0.0))
-    return Cosmology(a, today / HUBBLE_100, parameters["dOmega0"], rate)
+    return SnapshotCosmology(a, today / HUBBLE_100, parameters["dOmega0"], rate)

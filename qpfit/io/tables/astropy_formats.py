@@ -10,12 +10,12 @@ import numpy as np
 from astropy.table import Table
 
 from qpfit.errors import InputError
-from qpfit.io.quoting import listing
 from qpfit.io.tables.column_names import COVARIANCE_WORD
 from qpfit.io.tables.in_memory import from_table
 from qpfit.io.tables.raw import RawColumn, RawTable, check_size
 from qpfit.io.text_decoding import decode
 from qpfit.io.text_header import squeeze
+from qpfit.wording import listing
 
 CDS_DESCRIPTION = re.compile(r"^Byte-by-byte Description of file:?(.*)$", re.IGNORECASE | re.MULTILINE)
 _MAX_README_BYTES = 2_000_000

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from qpfit.errors import InputError
-from qpfit.io.tables.column_names import Meaning, interpret, split_unit
+from qpfit.io.tables.column_names import ColumnMeaning, interpret, split_unit
 from qpfit.io.tables.raw import RawColumn, RawTable
 
 _BAND = r"(?:[UBVRIJHKYGugrizy]|Ks|[NF]UV|W[1-4]|[Ff]\d{3}[WMNwmn])"
@@ -25,7 +25,9 @@ USUAL = 10.0, 35.0  # mag/arcsec²
 CLEAR_TREND = 0.7  # in rank correlation with the radius
 
 
-def mark_magnitudes(raw: RawTable, meanings: list[Meaning], taken: Collection[int], notes: list[str]) -> list[Meaning]:
+def mark_magnitudes(
+    raw: RawTable, meanings: list[ColumnMeaning], taken: Collection[int], notes: list[str]
+) -> list[ColumnMeaning]:
     """For a table without any other density."""
     radius = next((i for i, m in enumerate(meanings) if m.role in ("radius", "r_outer") and not m.error), None)
     if radius is None or raw.columns[radius].is_text:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qpfit.io.tables.column_names import Meaning, interpret, is_capital
+from qpfit.io.tables.column_names import ColumnMeaning, interpret, is_capital
 from qpfit.io.tables.raw import RawTable
 
 # Each word, and the percentile that it stands for.
@@ -33,20 +33,20 @@ class _Quantity(NamedTuple):
     capital: bool
 
 
-def _quantity(meaning: Meaning, name: str) -> _Quantity:
+def _quantity(meaning: ColumnMeaning, name: str) -> _Quantity:
     capital = meaning.role == "sigma" and is_capital(name)
     return _Quantity(meaning.role, meaning.qualifier, meaning.log, meaning.squared, capital)
 
 
 def mark_bounds(
-    raw: RawTable, meanings: list[Meaning], roles: tuple[str, ...], taken: set[int], notes: list[str]
-) -> list[Meaning]:
+    raw: RawTable, meanings: list[ColumnMeaning], roles: tuple[str, ...], taken: set[int], notes: list[str]
+) -> list[ColumnMeaning]:
     """The meanings, with the pair of limits nearest to ±1σ as errors, for those of these roles that have none.
 
     The user has given other roles to the columns that are `taken`.
     """
     families: dict[_Quantity, dict[float, int]] = {}
-    stems: dict[int, Meaning] = {}  # what each name means without its percentile
+    stems: dict[int, ColumnMeaning] = {}  # what each name means without its percentile
     for index, name in enumerate(raw.names):
         for word in _WORD.finditer(name):
             stem = interpret(name[: word.start()] + name[word.end() :])

@@ -8,12 +8,12 @@ from astropy import units as u
 
 from qpfit.errors import InputError
 from qpfit.io.number_spelling import SEXAGESIMAL, WITH_ERROR
-from qpfit.io.quoting import listing, shorten
 from qpfit.io.tables.cells import make_column, numbers
 from qpfit.io.tables.column_names import split_unit
 from qpfit.io.tables.raw import RawColumn, RawTable
 from qpfit.numerics.arrays import Array, Mask
 from qpfit.thread_safety import ignoring_warnings, one_at_a_time
+from qpfit.wording import listing, shorten
 
 MEMBER = re.compile(r"m|y|t|yes|true|mem|member|\*")
 NO_MEMBER = re.compile(r"n|f|nm|no|false|(non|not)[- ]?(a )?mem(ber)?|field|fg|foreground")

@@ -7,9 +7,9 @@ import numpy as np
 
 from qpfit.errors import InputError
 from qpfit.io.number_spelling import PLAIN_NUMBER, doubtful_comma_error, has_doubtful_comma, respell
-from qpfit.io.quoting import shorten
 from qpfit.io.tables.raw import RawColumn, RawTable
 from qpfit.io.unit_parser import UnitLike
+from qpfit.wording import shorten
 
 SIGNS = {"", "+", "-", "−", "–"}
 

@@ -81,7 +81,7 @@ _GLUED_END = re.compile(r"(.*?)(error|err|unc)(low|lo|down|high|hi|up|m|p)?")
 
 
 @dataclass(frozen=True)
-class Meaning:
+class ColumnMeaning:
     """`role` is None for a name that is not known, and for a bare "error"."""
 
     role: str | None = None
@@ -100,9 +100,9 @@ class Meaning:
 
 
 @lru_cache(maxsize=4096)
-def interpret(name: str) -> Meaning:
+def interpret(name: str) -> ColumnMeaning:
     if len(name) > 200:
-        return Meaning()
+        return ColumnMeaning()
     stem, unit = split_unit(without_column_number(name).strip())
     stem = re.sub(r"(?i)^int(?=_err$)", "intens", stem)  # as IRAF names the error of INTENS
     stem = _SEMI_MAJOR.sub(f"radius {SEMI_MAJOR}", stem)
@@ -170,13 +170,13 @@ def _words(stem: str) -> list[str]:
     return re.findall(r"[^\W_]+(?:-\d(?!\w))?|[*%]", stem)
 
 
-def _interpret_words(words: list[str]) -> Meaning:
+def _interpret_words(words: list[str]) -> ColumnMeaning:
     words = [part for word in words for part in _unglue(word)]
     if len(words) > 1 and words[-1] in _SIDED_ENDINGS:
         words = [*words[:-1], "err", _SIDED_ENDINGS[words[-1]]]
     is_error = any(word in _ERROR_WORDS for word in words)
     if words.count("delta") > 1:
-        return Meaning()  # a derivative
+        return ColumnMeaning()  # a derivative
     is_sigma_of = len(words) > 1 and words[0] in ("sigma", "sig") and words[1] in (*_NO_SPEEDS, *_LOGS)
     if is_sigma_of or (len(words) > 1 and words[0] in ("e", "d")):
         is_error, words = True, words[1:]
@@ -190,14 +190,14 @@ def _interpret_words(words: list[str]) -> Meaning:
     if not is_error:
         return meaning
     if meaning.role is None and rest and parse_unit("_".join(rest)).understood:
-        meaning = Meaning(log=log, unit="_".join(rest))
+        meaning = ColumnMeaning(log=log, unit="_".join(rest))
     side = "_low" if _LOW.intersection(words) else "_high" if _HIGH.intersection(words) else ""
     if meaning.role == "radius" and ("delta" in words or not _ERROR_WORDS.intersection(words)):
-        return Meaning()  # dr is the width of a bin
+        return ColumnMeaning()  # dr is the width of a bin
     return replace(meaning, error="error" + side, relative=bool(_RELATIVE.intersection(words)))
 
 
-def _interpret_square(words: list[str]) -> Meaning | None:
+def _interpret_square(words: list[str]) -> ColumnMeaning | None:
     """The square of a dispersion (sigma_r^2, sigma2_r, var_r), or the variance of a measurement (rho_var)."""
     for index, word in enumerate(words):
         before, after = words[:index], words[index + 1 :]
@@ -212,7 +212,9 @@ def _interpret_square(words: list[str]) -> Meaning | None:
             continue
         if root.role is not None and root.role.startswith("sigma"):
             # Which dispersion a bare sigma^2 is must be said, but it is a square all the same.
-            return replace(root, squared=True) if root.role != "sigma" else Meaning(qualifier="square", squared=True)
+            return (
+                replace(root, squared=True) if root.role != "sigma" else ColumnMeaning(qualifier="square", squared=True)
+            )
     return None
 
 
@@ -229,7 +231,7 @@ def _unglue(word: str) -> list[str]:
     return [word]
 
 
-def _match(words: list[str], exact_only: bool = False) -> Meaning:
+def _match(words: list[str], exact_only: bool = False) -> ColumnMeaning:
     """Find the longest known name among the words, and read the others as a qualifier and a unit."""
     spans = [(start, end) for start in range(len(words)) for end in range(start + 1, min(start + 4, len(words)) + 1)]
     for start, end in sorted(spans, key=lambda span: (span[0] - span[1], span[0])):
@@ -255,5 +257,5 @@ def _match(words: list[str], exact_only: bool = False) -> Meaning:
             break
         if others and (role in ("sigma", "n", "r_inner", "r_outer") or (role == "radius" and len(alias) < 5)):
             continue
-        return Meaning(role, "_".join(others), unit=unit)
-    return Meaning(qualifier="_".join(words))
+        return ColumnMeaning(role, "_".join(others), unit=unit)
+    return ColumnMeaning(qualifier="_".join(words))

@@ -11,7 +11,7 @@ from qpfit.errors import InputError
 from qpfit.io.tables.aliases import ColumnUnits
 from qpfit.io.tables.column_names import LN10, interpret
 from qpfit.io.tables.raw import RawTable
-from qpfit.io.tables.roles import DENSITIES, DISPERSIONS, RADII, ROLES, SKY_MOTIONS, Choice, split_key
+from qpfit.io.tables.roles import DENSITIES, DISPERSIONS, RADII, ROLES, SKY_MOTIONS, ColumnChoice, split_key
 from qpfit.io.unit_parser import StatedUnit, UnitLike, parse_unit
 
 MAG_PER_ARCSEC2 = u.mag / u.arcsec**2
@@ -38,7 +38,7 @@ _KINDS: dict[str, tuple[str, tuple[u.UnitBase, ...]]] = {
 
 
 @dataclass(frozen=True)
-class Reading:
+class ColumnConversion:
     """How a column's numbers x become values: factor * x + offset, or factor * exp(log * x) if `log` is not 0.
 
     For an error they become factor * x, times the value if it is `relative`. Before that, a `root` is taken of a
@@ -59,12 +59,12 @@ class Reading:
 
 
 def settle_units(
-    raw: RawTable, chosen: dict[str, Choice], units: ColumnUnits, projected: bool | None
-) -> tuple[dict[str, Reading], list[str]]:
+    raw: RawTable, chosen: dict[str, ColumnChoice], units: ColumnUnits, projected: bool | None
+) -> tuple[dict[str, ColumnConversion], list[str]]:
     """A reading for each role and error, under the role that its unit implies, and notes."""
     given = _user_units(units)
     notes: list[str] = []
-    readings: dict[str, Reading] = {}
+    readings: dict[str, ColumnConversion] = {}
     for role in (role for role in (*RADII, *ROLES) if role in chosen):
         if any(reading.index == chosen[role].index for reading in readings.values()):
             continue
@@ -113,7 +113,7 @@ def _pixel_size(stated: StatedUnit) -> StatedUnit:
     return StatedUnit(stated.text) if stated.unit == u.pix else stated
 
 
-def _unit_keys(role: str, chosen: dict[str, Choice]) -> list[str]:
+def _unit_keys(role: str, chosen: dict[str, ColumnChoice]) -> list[str]:
     """The keys of `units` that speak for a role, best first."""
     if role in RADII:
         return [role, "radius"]
@@ -123,7 +123,12 @@ def _unit_keys(role: str, chosen: dict[str, Choice]) -> list[str]:
 
 
 def _agree(
-    raw: RawTable, key: str, choice: Choice, user: StatedUnit | None, notes: list[str], owner: StatedUnit | None = None
+    raw: RawTable,
+    key: str,
+    choice: ColumnChoice,
+    user: StatedUnit | None,
+    notes: list[str],
+    owner: StatedUnit | None = None,
 ) -> StatedUnit:
     """The one unit that the file and the user state between them."""
     label = raw.label(choice.index)
@@ -164,7 +169,7 @@ def _agree(
     return replace(definite[0] if definite else StatedUnit(""), logarithmic=logarithmic)
 
 
-def _own_units(raw: RawTable, choice: Choice) -> list[StatedUnit]:
+def _own_units(raw: RawTable, choice: ColumnChoice) -> list[StatedUnit]:
     texts = [text for text in (raw.columns[choice.index].unit, choice.meaning.unit) if text is not None]
     # Beside a name, a number such as (0.5) or (2019) is more likely a label than a factor.
     return [StatedUnit(str(text), understood=False) if _is_label(text) else parse_unit(text) for text in texts]
@@ -191,7 +196,7 @@ def _final_role(
     raw: RawTable,
     role: str,
     unit: u.UnitBase | None,
-    readings: dict[str, Reading],
+    readings: dict[str, ColumnConversion],
     projected: bool | None,
     notes: list[str],
 ) -> str:
@@ -221,11 +226,13 @@ def _final_role(
     return role
 
 
-def _value_reading(raw: RawTable, role: str, choice: Choice, stated: StatedUnit, notes: list[str]) -> Reading:
+def _value_reading(
+    raw: RawTable, role: str, choice: ColumnChoice, stated: StatedUnit, notes: list[str]
+) -> ColumnConversion:
     label, unit = raw.label(choice.index), stated.unit
     log = choice.meaning.log or (LN10 if stated.logarithmic else 0.0)
     in_pixels = any(own.unit == u.pix for own in _own_units(raw, choice))
-    reading = Reading(choice.index, unit, log=log, guessed=not choice.named_by_user, in_pixels=in_pixels)
+    reading = ColumnConversion(choice.index, unit, log=log, guessed=not choice.named_by_user, in_pixels=in_pixels)
     if role in DISPERSIONS and (choice.meaning.squared or _is_squared_speed(unit)):
         unit = unit**0.5 if unit is not None and _is_squared_speed(unit) else unit
         reading = replace(reading, unit=unit, root=True)
@@ -261,12 +268,14 @@ def _value_reading(raw: RawTable, role: str, choice: Choice, stated: StatedUnit,
     return reading
 
 
-def _error_reading(raw: RawTable, key: str, choice: Choice, stated: StatedUnit, value: Reading) -> Reading:
+def _error_reading(
+    raw: RawTable, key: str, choice: ColumnChoice, stated: StatedUnit, value: ColumnConversion
+) -> ColumnConversion:
     label, unit, meaning = raw.label(choice.index), stated.unit, choice.meaning
     # Only an error that is named as the dispersion's own, or has its unit, is not that of the column beside it.
     of_root = (meaning.role is not None and not meaning.squared) or (unit is not None and unit.is_equivalent(_SPEEDS))
     of_square = not meaning.variance and (meaning.squared or _is_squared_speed(unit) or (value.root and not of_root))
-    reading = Reading(choice.index, value.unit, root=meaning.variance, of_square=of_square)
+    reading = ColumnConversion(choice.index, value.unit, root=meaning.variance, of_square=of_square)
     if (
         unit is not None
         and (meaning.variance or _is_squared_speed(unit))
@@ -300,10 +309,10 @@ def _error_reading(raw: RawTable, key: str, choice: Choice, stated: StatedUnit, 
     return replace(reading, factor=unit.to(value.unit or u.one))
 
 
-def _bound_reading(choice: Choice, value: Reading) -> Reading:
+def _bound_reading(choice: ColumnChoice, value: ColumnConversion) -> ColumnConversion:
     """A limit is on the scale of its value's column."""
     factor = value.log or value.factor
-    return Reading(
+    return ColumnConversion(
         choice.index, value.unit, factor, relative=bool(value.log), bound=choice.meaning.bound, of_square=value.root
     )
 
@@ -312,7 +321,7 @@ def _is_squared_speed(unit: u.UnitBase | None) -> bool:
     return unit is not None and unit.is_equivalent(tuple(speed**2 for speed in _SPEEDS))
 
 
-def _conversions(raw: RawTable, key: str, reading: Reading) -> Iterator[str]:
+def _conversions(raw: RawTable, key: str, reading: ColumnConversion) -> Iterator[str]:
     """A note for everything that makes a value differ from the number in its cell."""
     label, role = raw.label(reading.index), key.split("_error")[0]
     if reading.bound:
@@ -329,11 +338,11 @@ def _conversions(raw: RawTable, key: str, reading: Reading) -> Iterator[str]:
         yield f"One unit of {label} is {reading.unit}."
 
 
-def _is_log_name(raw: RawTable, value: Reading) -> bool:
+def _is_log_name(raw: RawTable, value: ColumnConversion) -> bool:
     return bool(interpret(raw.names[value.index]).log)
 
 
-def _share_unit(raw: RawTable, readings: dict[str, Reading], roles: list[str]) -> None:
+def _share_unit(raw: RawTable, readings: dict[str, ColumnConversion], roles: list[str]) -> None:
     """Bring columns that are used together, and their errors, to one unit."""
     unit = next((readings[role].unit for role in roles if readings[role].unit is not None), None)
     if unit is None:

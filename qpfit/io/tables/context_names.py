@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qpfit.io.tables.column_names import Meaning, interpret, split_unit
+from qpfit.io.tables.column_names import ColumnMeaning, interpret, split_unit
 from qpfit.io.tables.raw import RawTable
 
 _VELOCITY = re.compile(
@@ -29,8 +29,8 @@ SPEED_ERROR = re.compile(r"(?i)(e|err|d|Δ|δ|delta|sig|sigma|σ)_?(v|vel|vc|v_?
 
 
 def mark_sky_kinematics(
-    raw: RawTable, meanings: list[Meaning], present: Collection[str | None], taken: Collection[int]
-) -> list[Meaning]:
+    raw: RawTable, meanings: list[ColumnMeaning], present: Collection[str | None], taken: Collection[int]
+) -> list[ColumnMeaning]:
     """`present` are the table's other roles."""
     marked = list(meanings)
     radii = [column for column, meaning in zip(raw.columns, meanings, strict=True) if meaning.role == "radius"]
@@ -39,10 +39,10 @@ def mark_sky_kinematics(
         if index in taken:
             continue
         if INVERSE_RATIO.search(name):
-            marked[index] = Meaning()
+            marked[index] = ColumnMeaning()
         elif ratio := _RATIO.search(name):
             is_on_sky = ratio[1] or INTRINSIC.isdisjoint(present)
-            marked[index] = interpret(name.replace(ratio[0], "pm_ratio", 1)) if is_on_sky else Meaning()
+            marked[index] = interpret(name.replace(ratio[0], "pm_ratio", 1)) if is_on_sky else ColumnMeaning()
         elif "h4" in present and _GAUSS_HERMITE.search(name):
             marked[index] = interpret(_GAUSS_HERMITE.sub("_los", name))
         elif meanings[index].role is None and {"sigma_los", "v_rms"} & set(present):
@@ -57,11 +57,11 @@ def mark_sky_kinematics(
 
 
 def mark_rotation_curve(
-    raw: RawTable, meanings: list[Meaning], measured: Collection[str | None], taken: Collection[int]
-) -> list[Meaning]:
+    raw: RawTable, meanings: list[ColumnMeaning], measured: Collection[str | None], taken: Collection[int]
+) -> list[ColumnMeaning]:
     """`measured` are the table's quantities. Beside a density or a mass, a circular speed must be named to be used."""
     if {"density", "mass"} & set(measured):
-        return [Meaning(qualifier="v_circ") if meaning.role == "v_circ" else meaning for meaning in meanings]
+        return [ColumnMeaning(qualifier="v_circ") if meaning.role == "v_circ" else meaning for meaning in meanings]
     marked = list(meanings)
     for index, name in enumerate(raw.names):
         stem, unit = split_unit(name)

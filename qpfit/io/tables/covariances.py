@@ -14,15 +14,15 @@ import numpy as np
 
 from qpfit.errors import InputError
 from qpfit.io.file_types import open_bytes, reporting_damage
-from qpfit.io.quoting import listing
 from qpfit.io.tables.aliases import Columns, Covariance
 from qpfit.io.tables.cells import numbers
-from qpfit.io.tables.column_names import COVARIANCE_WORD, Meaning, interpret, split_unit
+from qpfit.io.tables.column_names import COVARIANCE_WORD, ColumnMeaning, interpret, split_unit
 from qpfit.io.tables.raw import RawColumn, RawTable
 from qpfit.io.tables.recognition import load
-from qpfit.io.tables.roles import DENSITIES, ERRORS, MEASURED, Choice, is_none
+from qpfit.io.tables.roles import DENSITIES, ERRORS, MEASURED, ColumnChoice, is_none
 from qpfit.io.tables.row_checks import TableRows
 from qpfit.io.unit_parser import UnitLike
+from qpfit.wording import listing
 
 ENDING = "_covariance"
 ASYMMETRY = 2e-3  # in the correlation; a matrix that was printed with three digits may have this much
@@ -86,7 +86,9 @@ def _read_matrix(path: str | os.PathLike[str]) -> tuple[np.ndarray, UnitLike | N
     return values, raw.columns[-1].unit
 
 
-def with_variances(raw: RawTable, chosen: dict[str, Choice], owners: Owners) -> tuple[RawTable, dict[str, Choice]]:
+def with_variances(
+    raw: RawTable, chosen: dict[str, ColumnChoice], owners: Owners
+) -> tuple[RawTable, dict[str, ColumnChoice]]:
     """Return the table with a column of variances for each covariance, and the choices with those as the errors."""
     chosen, taken = dict(chosen), set()
     raw = replace(raw, matrices=tuple(matrix for matrix in raw.matrices if owners.get(matrix.name) != "none"))
@@ -99,21 +101,21 @@ def with_variances(raw: RawTable, chosen: dict[str, Choice], owners: Owners) -> 
         variances, value = np.diag(matrix.values), chosen[role].meaning
         for replaced in filter(None, (chosen.pop(f"{role}_{error}", None) for error in ERRORS)):
             raw = _with_errors_replaced(raw, matrix, replaced)
-        named = interpret(COVARIANCE_WORD.sub("", matrix.name)) if matrix.name not in owners else Meaning()
+        named = interpret(COVARIANCE_WORD.sub("", matrix.name)) if matrix.name not in owners else ColumnMeaning()
         unit = matrix.unit or (None if matrix.name in owners else split_unit(matrix.name)[1])
         if value.log and named.role and not (named.log or unit):
             raise InputError(
                 f"{raw.source}: {matrix.name!r} may or may not be that of the logarithms in "
                 f"{raw.label(chosen[role].index)}; if it is, call it log_{role}{ENDING}, and if not, give it a unit"
             )
-        meaning = Meaning(role if unit else None, error="error", variance=True)
-        chosen[f"{role}_error"] = Choice(len(raw.columns), meaning, named_by_user=not unit)
+        meaning = ColumnMeaning(role if unit else None, error="error", variance=True)
+        chosen[f"{role}_error"] = ColumnChoice(len(raw.columns), meaning, named_by_user=not unit)
         raw = replace(raw, columns=(*raw.columns, RawColumn(matrix.name, variances, np.isnan(variances), unit)))
         raw = raw.noting(f"The matrix {matrix.name!r} is the covariance of {role}.")
     return raw, chosen
 
 
-def _role_of(raw: RawTable, matrix: RawColumn, chosen: dict[str, Choice], given: str | None) -> str | None:
+def _role_of(raw: RawTable, matrix: RawColumn, chosen: dict[str, ColumnChoice], given: str | None) -> str | None:
     """None if the matrix is no covariance of any column that is read."""
     roles = [role for role in MEASURED if role in chosen]
     if given is None and (matrix.values.ndim != 2 or not COVARIANCE_WORD.search(matrix.name)):
@@ -159,7 +161,7 @@ def _check_shape(raw: RawTable, matrix: RawColumn, role: str) -> None:
         raise InputError(f"{what} is not positive definite: the variance of row {is_negative.argmax() + 1} is negative")
 
 
-def _with_errors_replaced(raw: RawTable, matrix: RawColumn, errors: Choice) -> RawTable:
+def _with_errors_replaced(raw: RawTable, matrix: RawColumn, errors: ColumnChoice) -> RawTable:
     """A column that only repeats the diagonal counts as used. Any other is later named as unused."""
     variances, stated = np.diag(matrix.values), np.abs(numbers(raw, errors.index))
     ratios = np.sqrt(variances / (stated if errors.meaning.variance else stated**2))

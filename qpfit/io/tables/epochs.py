@@ -6,10 +6,10 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import chdtrc
 
 from qpfit.errors import InputError
-from qpfit.io.quoting import listing
 from qpfit.io.tables.raw import RawTable
 from qpfit.io.tables.star_columns import VELOCITIES
 from qpfit.numerics.arrays import Array, Mask
+from qpfit.wording import listing
 
 VARIES = 0.01  # the chance of a constant velocity below which a star is variable
 SAME_PLACE = 0.02  # the distance between the epochs of one star, at most, in rms radii of the list

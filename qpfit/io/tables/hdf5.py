@@ -12,13 +12,13 @@ from astropy.table import Table
 
 from qpfit.errors import InputError
 from qpfit.io.file_types import attribute_words, dataset_unit
-from qpfit.io.quoting import listing, shorten
 from qpfit.io.tables.column_names import interpret
 from qpfit.io.tables.in_memory import from_array, from_columns, from_table, lists_edges, may_be_covariance
 from qpfit.io.tables.lengths import side_by_side
 from qpfit.io.tables.raw import RawTable, check_bytes, check_size
 from qpfit.io.tables.roles import RADII
 from qpfit.io.tables.row_per_object import profile_shape, read_row_per_object
+from qpfit.wording import listing, shorten
 
 _SLASH = "∕"  # stands for one in the name of an array, where HDF5 would start a group
 _ASTROPY_META = ".__table_column_meta__"

@@ -11,12 +11,12 @@ from astropy.table import Table
 
 from qpfit.errors import InputError
 from qpfit.io.number_spelling import uses_decimal_comma
-from qpfit.io.quoting import listing
 from qpfit.io.tables.cells import make_column
 from qpfit.io.tables.column_names import COVARIANCE_WORD, role_of, split_unit
 from qpfit.io.tables.raw import RawColumn, RawTable, check_size
 from qpfit.io.tables.roles import RADII
 from qpfit.io.unit_parser import UnitLike
+from qpfit.wording import listing
 
 
 def from_object(source: object) -> RawTable:

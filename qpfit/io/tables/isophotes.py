@@ -11,9 +11,9 @@ from qpfit.errors import InputError
 from qpfit.io.tables.aliases import Columns
 from qpfit.io.tables.cells import numbers
 from qpfit.io.tables.column_names import SEMI_MAJOR
-from qpfit.io.tables.column_units import MAG_PER_ARCSEC2, Reading
+from qpfit.io.tables.column_units import MAG_PER_ARCSEC2, ColumnConversion
 from qpfit.io.tables.raw import RawTable
-from qpfit.io.tables.roles import ERRORS, RADII, Choice, is_none
+from qpfit.io.tables.roles import ERRORS, RADII, ColumnChoice, is_none
 from qpfit.io.tables.row_checks import TableRows, radius_unit
 from qpfit.io.text_header import squeeze
 from qpfit.io.unit_parser import UnitLike, parse_unit, without_column_number
@@ -25,7 +25,7 @@ SHAPE_NAMES = {
 MAG_PER_E_FOLD = 2.5 / math.log(10)
 
 
-def circularise(raw: RawTable, chosen: dict[str, Choice], shapes: Columns) -> RawTable:
+def circularise(raw: RawTable, chosen: dict[str, ColumnChoice], shapes: Columns) -> RawTable:
     """Turn semi-major axes a into a √(b/a), the radii of circles with the isophotes' areas."""
     is_major_axis = "radius" in chosen and chosen["radius"].meaning.qualifier == SEMI_MAJOR
     given = {role: raw.find(column) for role, column in shapes.items() if column is not None and not is_none(column)}
@@ -77,7 +77,7 @@ def to_magnitudes(rows: TableRows, zero_point: UnitLike) -> TableRows:
     intensity = values.pop("surface_density")
     positive = intensity > 0
     values["surface_brightness"] = level - 2.5 * np.log10(intensity)
-    readings["surface_brightness"] = Reading(readings.pop("surface_density").index, MAG_PER_ARCSEC2)
+    readings["surface_brightness"] = ColumnConversion(readings.pop("surface_density").index, MAG_PER_ARCSEC2)
     # A lower intensity is a higher magnitude.
     for error, mirrored in zip(ERRORS, ("error", "error_high", "error_low"), strict=True):
         if f"surface_density_{error}" in values:

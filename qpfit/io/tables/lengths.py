@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from qpfit.errors import InputError
-from qpfit.io.quoting import listing
 from qpfit.io.tables.raw import RawTable
+from qpfit.wording import listing
 
 
 def side_by_side(tables: list[RawTable]) -> RawTable:

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from qpfit.errors import InputError
-from qpfit.io.quoting import listing, shorten
 from qpfit.io.text_header import find_column
 from qpfit.io.unit_parser import UnitLike
+from qpfit.wording import listing, shorten
 
 MAX_ROWS = 1_000_000
 MAX_COLUMNS = 2_000

@@ -9,10 +9,9 @@ from astropy.table import Column, Table
 
 from qpfit.aliases import RadialRange
 from qpfit.errors import InputError
-from qpfit.io.quoting import listing
 from qpfit.io.tables.aliases import Columns, ColumnUnits, Covariance, Groups, Selection, TableSource
 from qpfit.io.tables.bands import band_named
-from qpfit.io.tables.column_units import ASSUMED_VOLUME, Reading, settle_units
+from qpfit.io.tables.column_units import ASSUMED_VOLUME, ColumnConversion, settle_units
 from qpfit.io.tables.covariances import ENDING, covariances_of, with_given_matrices, with_variances
 from qpfit.io.tables.gaussians import sum_gaussians
 from qpfit.io.tables.isophotes import SHAPE_NAMES, circularise, to_magnitudes
@@ -33,6 +32,7 @@ from qpfit.io.tables.unused import (
     without_ignored,
 )
 from qpfit.io.unit_parser import UnitLike
+from qpfit.wording import listing
 
 _KEYS = [role + ending for role in ROLES for ending in ("", *(f"_{error}" for error in ERRORS))]
 
@@ -167,7 +167,7 @@ def _read(
 
 def _plan(
     raw: RawTable, columns: Columns, units: ColumnUnits, projected: bool | None, select: Selection, given: Covariance
-) -> tuple[RawTable, dict[str, Reading]]:
+) -> tuple[RawTable, dict[str, ColumnConversion]]:
     """Return the chosen rows, and how to read each column that has a role."""
     matrices = {role: name for role, name in columns.items() if str(role).endswith(ENDING)}
     raw, owners = with_given_matrices(raw, given, matrices)
@@ -187,7 +187,7 @@ def _plan(
     return raw.noting(*unit_notes), readings
 
 
-def _refuse_rival_densities(source: TableSource, plans: list[tuple[RawTable, dict[str, Reading]]]) -> None:
+def _refuse_rival_densities(source: TableSource, plans: list[tuple[RawTable, dict[str, ColumnConversion]]]) -> None:
     for role in (*DENSITIES, "mass"):
         groups = [raw.group for raw, readings in plans if role in readings]
         if len(groups) > 1:
@@ -198,7 +198,11 @@ def _refuse_rival_densities(source: TableSource, plans: list[tuple[RawTable, dic
 
 
 def _build(
-    raw: RawTable, readings: dict[str, Reading], named: Columns, r_range: RadialRange, zero_point: UnitLike | None
+    raw: RawTable,
+    readings: dict[str, ColumnConversion],
+    named: Columns,
+    r_range: RadialRange,
+    zero_point: UnitLike | None,
 ) -> Table:
     raw, readings = with_shell_edges(raw, readings, list(named))
     as_given, raw = raw, fold_slit(raw, readings)

@@ -7,16 +7,16 @@ import astropy.units as u
 import numpy as np
 
 from qpfit.errors import InputError
-from qpfit.io.quoting import listing
 from qpfit.io.tables.aliases import Columns, ColumnUnits
 from qpfit.io.tables.bands import mark_magnitudes
 from qpfit.io.tables.bounds import mark_bounds
-from qpfit.io.tables.column_names import LN10, Meaning, interpret, is_capital
+from qpfit.io.tables.column_names import LN10, ColumnMeaning, interpret, is_capital
 from qpfit.io.tables.context_names import mark_rotation_curve, mark_sky_kinematics
 from qpfit.io.tables.gaussians import expansion_hint
 from qpfit.io.tables.headerless import guess_by_position, list_hint
 from qpfit.io.tables.raw import NoProfileError, RawTable
 from qpfit.io.unit_parser import parse_unit
+from qpfit.wording import listing
 
 RADII = ("radius", "r_inner", "r_outer")
 DENSITIES = ("density", "surface_density", "surface_brightness")
@@ -33,22 +33,22 @@ _KEY = re.compile(rf"(?:({'|'.join(_PREFIXES)})_)?({'|'.join(ROLES)})(_squared)?
 
 
 @dataclass(frozen=True)
-class Choice:
+class ColumnChoice:
     """A column and how to read it."""
 
     index: int
-    meaning: Meaning
+    meaning: ColumnMeaning
     named_by_user: bool = False
 
 
-def split_key(key: str, flag: str) -> tuple[str, Meaning]:
+def split_key(key: str, flag: str) -> tuple[str, ColumnMeaning]:
     """A key such as 'log_density_high' as the column that it fills, density_error_high, and how to read that."""
     match = _KEY.fullmatch(str(key).strip().lower())
     if match is not None:
         prefix, role, square, ending = match.groups("")
         if (not ending or role in ("radius", *MEASURED)) and (not square or role in DISPERSIONS):
             error = _ENDINGS.get(ending, "")
-            how = Meaning(log=_PREFIXES.get(prefix, 0.0), squared=bool(square), variance=ending == "variance")
+            how = ColumnMeaning(log=_PREFIXES.get(prefix, 0.0), squared=bool(square), variance=ending == "variance")
             return f"{role}_{error}" if error else role, replace(how, bound=1.0 if ending in ("low", "high") else 0.0)
     raise InputError(
         f"{flag}: {key!r} is not a role; the roles are {', '.join(ROLES)}, r_edges, ellipticity, axis_ratio, ignore "
@@ -62,7 +62,7 @@ def is_none(column: str | int | None) -> bool:
     return column is None or (isinstance(column, str) and column.strip().lower() == "none")
 
 
-def assign_roles(raw: RawTable, columns: Columns, units: ColumnUnits) -> tuple[dict[str, Choice], list[str]]:
+def assign_roles(raw: RawTable, columns: Columns, units: ColumnUnits) -> tuple[dict[str, ColumnChoice], list[str]]:
     """The chosen column for each role and error, and a note for each guess."""
     if not len(raw):
         raise NoProfileError(f"{raw.source} has no rows of data")
@@ -72,12 +72,12 @@ def assign_roles(raw: RawTable, columns: Columns, units: ColumnUnits) -> tuple[d
     if raw.fixed_roles:
         fixed = ["radius"] if set(chosen) & set(MEASURED) else raw.fixed_roles
         guessed = {key: raw.fixed_roles[key] for key in fixed if key not in chosen and key not in off}
-        chosen |= {key: Choice(index, Meaning()) for key, index in guessed.items()}
+        chosen |= {key: ColumnChoice(index, ColumnMeaning()) for key, index in guessed.items()}
     elif raw.positional:
         taken = {key: choice.index for key, choice in chosen.items()}
         linear = not any(choice.meaning.log for choice in chosen.values())
         guessed = {k: i for k, i in guess_by_position(raw, taken, MEASURED, linear).items() if k not in off}
-        chosen |= {key: Choice(index, Meaning()) for key, index in guessed.items()}
+        chosen |= {key: ColumnChoice(index, ColumnMeaning()) for key, index in guessed.items()}
         if guessed:
             told = ", ".join(f"column {index} as {key}" for key, index in guessed.items())
             notes.append(f"With no names to go by, took {told}; --columns ROLE=COLUMN changes this.")
@@ -98,8 +98,10 @@ def assign_roles(raw: RawTable, columns: Columns, units: ColumnUnits) -> tuple[d
     return chosen, notes
 
 
-def _from_user(raw: RawTable, columns: Columns, meanings: list[Meaning]) -> tuple[dict[str, Choice], set[str]]:
-    chosen: dict[str, Choice] = {}
+def _from_user(
+    raw: RawTable, columns: Columns, meanings: list[ColumnMeaning]
+) -> tuple[dict[str, ColumnChoice], set[str]]:
+    chosen: dict[str, ColumnChoice] = {}
     off = set()
     for given, column in columns.items():
         key, how = split_key(given, "--columns")
@@ -114,13 +116,13 @@ def _from_user(raw: RawTable, columns: Columns, meanings: list[Meaning]) -> tupl
         squared = (how.squared or named.squared) and key.startswith(DISPERSIONS)
         variance = how.variance or named.variance
         meaning = replace(named, log=how.log or named.log, squared=squared, variance=variance, bound=how.bound)
-        chosen[key] = Choice(index, meaning, True)
+        chosen[key] = ColumnChoice(index, meaning, True)
     return chosen, off
 
 
 def _settle_by_context(
-    raw: RawTable, meanings: list[Meaning], chosen: dict[str, Choice], units: ColumnUnits, notes: list[str]
-) -> list[Meaning]:
+    raw: RawTable, meanings: list[ColumnMeaning], chosen: dict[str, ColumnChoice], units: ColumnUnits, notes: list[str]
+) -> list[ColumnMeaning]:
     """Give a role to the names that have several: sigma, n, and sigma_r on the sky."""
     taken = {choice.index: key for key, choice in chosen.items()}
     present = set(chosen) | {m.role for i, m in enumerate(meanings) if not m.error and i not in taken}
@@ -186,7 +188,7 @@ def _role_of_sigma(
 
 
 def _choose_values(
-    raw: RawTable, meanings: list[Meaning], chosen: dict[str, Choice], off: set[str], notes: list[str]
+    raw: RawTable, meanings: list[ColumnMeaning], chosen: dict[str, ColumnChoice], off: set[str], notes: list[str]
 ) -> None:
     density_named = any(role in chosen for role in DENSITIES)
     for role in ROLES:
@@ -213,7 +215,7 @@ def _choose_values(
                 f"choose with --columns {role}=COLUMN"
             )
         if best:
-            chosen[role] = Choice(best[0], meanings[best[0]])
+            chosen[role] = ColumnChoice(best[0], meanings[best[0]])
             others = listing([repr(raw.names[i]) for i in found if i != best[0]])
             if others or meanings[best[0]].qualifier:
                 rivals = f", not {others}" if others else ""
@@ -221,7 +223,7 @@ def _choose_values(
 
 
 def _choose_errors(
-    raw: RawTable, meanings: list[Meaning], chosen: dict[str, Choice], off: set[str], notes: list[str]
+    raw: RawTable, meanings: list[ColumnMeaning], chosen: dict[str, ColumnChoice], off: set[str], notes: list[str]
 ) -> None:
     values = {role: choice for role, choice in chosen.items() if role in ("radius", *MEASURED)}
     taken = {choice.index for choice in chosen.values()}
@@ -251,14 +253,14 @@ def _choose_errors(
                 f"{raw.source}: columns {listing([f'{i} ({raw.names[i]})' for i in indices])} could each be {key}; "
                 f"choose with --columns {key}=COLUMN"
             )
-        chosen[key] = Choice(indices[0], meanings[indices[0]])
+        chosen[key] = ColumnChoice(indices[0], meanings[indices[0]])
 
 
-def _name(meaning: Meaning) -> tuple[str | None, str]:
+def _name(meaning: ColumnMeaning) -> tuple[str | None, str]:
     return meaning.role, meaning.qualifier
 
 
-def _owner_of_bare_error(index: int, meanings: list[Meaning], values: dict[str, Choice]) -> str | None:
+def _owner_of_bare_error(index: int, meanings: list[ColumnMeaning], values: dict[str, ColumnChoice]) -> str | None:
     """A column called only "error" belongs to the quantity on its left, or to the only one there is."""
     measured = {choice.index: role for role, choice in values.items() if role != "radius"}
     left = next((i for i in reversed(range(index)) if not meanings[i].error), None)
@@ -268,7 +270,7 @@ def _owner_of_bare_error(index: int, meanings: list[Meaning], values: dict[str, 
     return next(iter(measured.values())) if len(measured) == 1 and follows_no_quantity else None
 
 
-def _drop_incomplete(raw: RawTable, chosen: dict[str, Choice], notes: list[str]) -> None:
+def _drop_incomplete(raw: RawTable, chosen: dict[str, ColumnChoice], notes: list[str]) -> None:
     """Leave out guesses that lack their other half, and refuse a table that lacks the essentials."""
     for first, second in (("r_inner", "r_outer"), ("sigma_theta", "sigma_phi")):
         halves = [role for role in (first, second) if role in chosen]

@@ -8,14 +8,14 @@ import numpy as np
 
 from qpfit.aliases import RadialRange, Scalar
 from qpfit.errors import InputError
-from qpfit.io.quoting import listing
 from qpfit.io.tables.cells import numbers
 from qpfit.io.tables.column_names import LN10
-from qpfit.io.tables.column_units import Reading
+from qpfit.io.tables.column_units import ColumnConversion
 from qpfit.io.tables.missing_values import find_markers
 from qpfit.io.tables.raw import NoProfileError, RawTable
 from qpfit.io.tables.roles import DENSITIES, DISPERSIONS, ERRORS, MEASURED
 from qpfit.ranges import radial_range, range_ends
+from qpfit.wording import listing
 
 _ROUNDING = 1e-12  # a limit typed from the file must keep its row after a change of unit
 _LARGEST_LOGARITHM = 100.0
@@ -29,7 +29,7 @@ class TableRows:
     """Columns by role, one value for each row of `raw`, with NaN where there is none."""
 
     raw: RawTable
-    readings: dict[str, Reading]
+    readings: dict[str, ColumnConversion]
     values: dict[str, np.ndarray] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
@@ -77,11 +77,11 @@ class TableRows:
             self.notes.append(f"Dropped the {role} of {self.raw.describe_rows(rows)}: {why}.")
 
 
-def radius_unit(readings: dict[str, Reading]) -> u.UnitBase | None:
+def radius_unit(readings: dict[str, ColumnConversion]) -> u.UnitBase | None:
     return readings["radius" if "radius" in readings else "r_outer"].unit
 
 
-def load_radii(raw: RawTable, readings: dict[str, Reading]) -> TableRows:
+def load_radii(raw: RawTable, readings: dict[str, ColumnConversion]) -> TableRows:
     rows = TableRows(raw, readings)
     if "radius" in readings:
         rows.load("radius")

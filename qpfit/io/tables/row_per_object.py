@@ -7,11 +7,11 @@ import h5py
 import numpy as np
 
 from qpfit.io.file_types import dataset_unit
-from qpfit.io.quoting import listing
 from qpfit.io.tables.column_names import COVARIANCE_WORD, interpret
 from qpfit.io.tables.in_memory import from_columns
 from qpfit.io.tables.raw import RawTable, check_size
 from qpfit.io.tables.roles import MEASURED
+from qpfit.wording import listing
 
 INDEX = "halo_index"  # the column that numbers the objects, from 0
 FEWEST_BINS, MOST_GROUPS = 5, 20

@@ -10,10 +10,10 @@ import numpy as np
 
 from qpfit.errors import InputError
 from qpfit.io.number_spelling import PLAIN_NUMBER, is_number
-from qpfit.io.quoting import listing
 from qpfit.io.tables.aliases import Label, Selection
 from qpfit.io.tables.raw import NoProfileError, RawColumn, RawTable
 from qpfit.io.text_header import squeeze
+from qpfit.wording import listing
 
 _ID_NAME = re.compile(
     r"(sub)?(halo|cluster|object|obj|galaxy|gal|group|host|target|snap|snapshot|epoch|sim|run)?"

@@ -8,7 +8,7 @@ from qpfit.errors import InputError
 from qpfit.io.tables.aliases import Columns
 from qpfit.io.tables.cells import numbers
 from qpfit.io.tables.column_names import split_unit
-from qpfit.io.tables.column_units import Reading
+from qpfit.io.tables.column_units import ColumnConversion
 from qpfit.io.tables.raw import RawColumn, RawTable
 from qpfit.io.tables.roles import RADII
 
@@ -34,8 +34,8 @@ def with_named_edges(raw: RawTable, columns: Columns) -> tuple[RawTable, Columns
 
 
 def with_shell_edges(
-    raw: RawTable, readings: dict[str, Reading], named: list[str]
-) -> tuple[RawTable, dict[str, Reading]]:
+    raw: RawTable, readings: dict[str, ColumnConversion], named: list[str]
+) -> tuple[RawTable, dict[str, ColumnConversion]]:
     """If the first radius is half of the even spacing. In a cusp, a shell's mean is far from the density there."""
     has_edges = "r_inner" in readings or "r_inner" in named
     if (

@@ -7,7 +7,7 @@ import numpy as np
 from qpfit.errors import InputError
 from qpfit.io.tables.cells import numbers
 from qpfit.io.tables.column_names import interpret
-from qpfit.io.tables.column_units import Reading
+from qpfit.io.tables.column_units import ColumnConversion
 from qpfit.io.tables.missing_values import find_markers
 from qpfit.io.tables.raw import RawTable
 from qpfit.io.tables.roles import MEASURED
@@ -18,7 +18,7 @@ WIDEST_LOGARITHM = 3.5  # plain radii that stay within this of zero may be logar
 SYSTEMIC = 1.0  # a velocity that is this many dispersions even at the centre is no rotation
 
 
-def fold_slit(raw: RawTable, readings: dict[str, Reading]) -> RawTable:
+def fold_slit(raw: RawTable, readings: dict[str, ColumnConversion]) -> RawTable:
     """With |R| for the radius, and the velocity about the systemic one. Any other table is returned as it is."""
     if "radius" not in readings or readings["radius"].log or "r_inner" in readings:
         return raw
@@ -39,7 +39,7 @@ def fold_slit(raw: RawTable, readings: dict[str, Reading]) -> RawTable:
     return replace(raw, columns=tuple(columns)).noting(*notes)
 
 
-def _is_slit(raw: RawTable, readings: dict[str, Reading], radius: np.ndarray) -> bool:
+def _is_slit(raw: RawTable, readings: dict[str, ColumnConversion], radius: np.ndarray) -> bool:
     roles = {role for role in MEASURED if role in readings}
     if not roles <= ALONG_SLITS or min(np.sum(radius < 0), np.sum(radius > 0)) < FEWEST_ON_A_SIDE:
         return False
@@ -62,7 +62,7 @@ def _systemic(raw: RawTable, radius: np.ndarray, velocity: np.ndarray) -> float:
     return float(np.median(velocity[both] + np.interp(-radius[both], radius, velocity)) / 2)
 
 
-def without_systemic(raw: RawTable, readings: dict[str, Reading]) -> dict[str, Reading]:
+def without_systemic(raw: RawTable, readings: dict[str, ColumnConversion]) -> dict[str, ColumnConversion]:
     """A velocity that still holds the systemic one is left unused if it was guessed, and refused if it was named."""
     dispersion = readings.get("sigma_los") or readings.get("v_rms")
     if "v_rotation" not in readings or dispersion is None or "radius" not in readings or dispersion.log:

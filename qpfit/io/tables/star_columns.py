@@ -9,7 +9,6 @@ import numpy as np
 from astropy import units as u
 
 from qpfit.errors import InputError
-from qpfit.io.quoting import listing
 from qpfit.io.tables.aliases import Columns, ColumnUnits
 from qpfit.io.tables.catalogue_cells import holds_flags
 from qpfit.io.tables.cells import numbers
@@ -19,6 +18,7 @@ from qpfit.io.tables.roles import is_none
 from qpfit.io.text_header import find_column
 from qpfit.io.unit_parser import parse_unit
 from qpfit.measurements.stars.sky import VELOCITIES
+from qpfit.wording import listing
 
 # In lower case, without separators. Within each, one of the first group goes before one of the second.
 _SPELLINGS = {

@@ -3,15 +3,14 @@
 import re
 from collections import Counter
 from dataclasses import replace
+from itertools import groupby
 
 import numpy as np
 
 from qpfit.errors import InputError
 from qpfit.io.number_spelling import PLAIN_NUMBER, has_doubtful_comma, is_blank, is_number, uses_decimal_comma
-from qpfit.io.quoting import listing, shorten
 from qpfit.io.tables.cells import make_column
 from qpfit.io.tables.column_names import role_of
-from qpfit.io.tables.fixed_width import fixed_width_fields
 from qpfit.io.tables.in_memory import holds_rows
 from qpfit.io.tables.raw import RawColumn, RawTable, check_size
 from qpfit.io.tables.star_columns import star_role_of
@@ -19,14 +18,17 @@ from qpfit.io.text_header import Header, find_header, names_columns
 from qpfit.io.tokeniser import (
     find_data,
     find_delimiter,
+    holds_several_numbers,
     sample,
     sort_lines,
     split_line,
     with_whole_rows,
     without_comment,
 )
+from qpfit.wording import listing, shorten
 
 _BULK_ROWS = 2_000  # from here on NumPy's compiled parser is worth trying first
+_MAX_FIXED_WIDTH = 1000
 
 
 def read_text(text: str, source: str) -> RawTable:
@@ -209,3 +211,33 @@ def _with_header(rows: RawTable, columns: list[RawColumn], header: Header) -> Ra
     names, units = header.names or [""] * len(columns), header.units or [None] * len(columns)
     named = tuple(replace(c, name=name, unit=unit) for c, name, unit in zip(columns, names, units, strict=True))
     return replace(rows, columns=named, positional=header.positional).noting(*header.notes)
+
+
+def fixed_width_fields(lines: list[str]) -> list[list[str]] | None:
+    """The columns of aligned lines, in which names may hold spaces and inner cells may be blank."""
+    lines = [line if line.isascii() else re.sub(r"\s", " ", line) for line in lines]
+    width = max(map(len, lines))
+    if width > _MAX_FIXED_WIDTH:
+        return None
+    used = np.zeros(width, dtype=bool)
+    for start in range(0, len(lines), 10_000):
+        codes = np.array(lines[start : start + 10_000], dtype=f"U{width}").view(np.uint32).reshape(-1, width)
+        used |= (codes > ord(" ")).any(axis=0)
+    spans = np.flatnonzero(np.diff(used, prepend=False, append=False)).reshape(-1, 2).tolist()
+    if len(spans) > 3 and _continues_name(lines, spans[0], spans[1]):
+        spans[:2] = [[spans[0][0], spans[1][1]]]
+    columns = [[line[start:end].strip() for line in lines] for start, end in spans]
+    spaced = {cell for column in columns for cell in column if " " in cell or "\t" in cell}
+    if any(holds_several_numbers(cell) or any("." in w and is_number(w) for w in cell.split()) for cell in spaced):
+        return None
+    # A blank at the end of a line cannot be told from a line that was cut short.
+    return columns if len(columns) > 1 and all(columns[-1]) and all(columns[0]) else None
+
+
+def _continues_name(lines: list[str], first: list[int], second: list[int]) -> bool:
+    """Whether the second field is the 104 of NGC 104: left-aligned, one space on, and the same for rows on end."""
+    if second[0] - first[1] != 1 or any(is_number(line[first[0] : first[1]].strip()) for line in sample(lines)):
+        return False
+    cells = [line[second[0] : second[1]].rstrip() for line in lines]
+    runs = sum(1 for _ in groupby(cells))
+    return 2 * runs <= len(cells) and not any("." in cell or cell.startswith(" ") for cell in cells)

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from qpfit.io.quoting import listing
 from qpfit.io.tables.column_names import interpret
 from qpfit.io.tables.context_names import INVERSE_RATIO
 from qpfit.io.tables.raw import RawTable
 from qpfit.io.tables.roles import DENSITIES, MEASURED
 from qpfit.io.tables.selection import is_label
 from qpfit.io.tables.star_columns import plain_name
+from qpfit.wording import listing
 
 IGNORE = "ignore"  # the role of columns that the user knows to be unused
 # Of names in lower case, without their units and separators, and without any word for an error.

@@ -10,7 +10,7 @@ from qpfit.io.writers.unit_systems import cgs_units, gadget_units
 Advice = tuple[dict[str, object], list[str]]  # the entries of the parameter file, and remarks
 
 
-class Code(NamedTuple):
+class SimulationCode(NamedTuple):
     name: str
     # Its tags for the softenings of a class, and for a type's class. It stops at any tag that it does not know.
     softenings: tuple[str, str]
@@ -18,16 +18,16 @@ class Code(NamedTuple):
     build: str = ""
 
 
-GADGET4 = Code(
+GADGET4 = SimulationCode(
     "Gadget-4", ("SofteningComovingClass{}", "SofteningMaxPhysClass{}"), "SofteningClassOfPartType{}", "NTYPES=6"
 )
-AREPO = Code(
+AREPO = SimulationCode(
     "AREPO",
     ("SofteningComovingType{}", "SofteningMaxPhysType{}"),
     "SofteningTypeOfPartType{}",
     "NTYPES=6 and INPUT_IN_DOUBLEPRECISION",
 )
-GADGET2 = Code("Gadget-2", ("Softening{}", "Softening{}MaxPhys"))
+GADGET2 = SimulationCode("Gadget-2", ("Softening{}", "Softening{}MaxPhys"))
 GADGET2_TYPES = ("Gas", "Halo", "Disk", "Bulge", "Stars", "Bndry")
 GADGETS = {  # each format's ICFormat, and the codes that read it
     "gadget4": (3, [GADGET4]),
@@ -57,7 +57,7 @@ def run_settings(path: Path, format: str, contents: FileContents) -> str:
     return "\n".join(lines + [f"In the file, {', '.join(names)}."] * bool(names) + _kernel_remark(contents))
 
 
-def _gadget(path: Path, code: Code, number: int, contents: FileContents) -> Advice:
+def _gadget(path: Path, code: SimulationCode, number: int, contents: FileContents) -> Advice:
     entries: dict[str, object] = {
         "InitCondFile": str(path).removesuffix(".hdf5") if number == 3 else path,
         "ICFormat": number,

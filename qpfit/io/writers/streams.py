@@ -35,7 +35,7 @@ class ParticleStream:
 
 
 @dataclass(frozen=True)
-class Block:
+class ParticleBlock:
     """Consecutive particles of one stream. IDs run from 1 through the file."""
 
     stream: ParticleStream
@@ -118,7 +118,7 @@ class FileContents:
             last += stream.count
         return {_one_line(key): _one_line(value) for key, value in entries.items()}
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self) -> Iterator[ParticleBlock]:
         """Every particle once, checked."""
         next_id = 1
         for stream in self.streams:
@@ -139,7 +139,7 @@ class FileContents:
                     raise InputError(f"the {stream.kind} stream holds a mass that is negative or not finite")
                 for start in range(0, len(positions), BLOCK_ROWS):
                     rows = slice(start, start + BLOCK_ROWS)
-                    block = Block(
+                    block = ParticleBlock(
                         stream,
                         next_id,
                         np.asarray(positions[rows], float),

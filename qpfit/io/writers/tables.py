@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from qpfit.atomic import replacing, replacing_with_companions
-from qpfit.io.writers.streams import Block, FileContents
+from qpfit.io.writers.streams import FileContents, ParticleBlock
 from qpfit.thread_safety import one_at_a_time
 
 COLUMNS = ("x", "y", "z", "vx", "vy", "vz", "mass", "id", "type")
@@ -48,7 +48,7 @@ def write_npy(path: Path, contents: FileContents) -> None:
             file.write(_rows(block).astype("<f8").tobytes())
 
 
-def _rows(block: Block) -> np.ndarray:
+def _rows(block: ParticleBlock) -> np.ndarray:
     rows = np.empty((len(block), len(COLUMNS)))
     rows[:, 0:3] = block.positions
     rows[:, 3:6] = block.velocities

@@ -10,8 +10,8 @@ from qpfit.atomic import replacing_with_companions
 from qpfit.errors import InputError
 from qpfit.io.writers.streams import (
     SINGLE_PRECISION,
-    Block,
     FileContents,
+    ParticleBlock,
     ParticleStream,
     centre_and_size,
     check_single_precision,
@@ -92,7 +92,7 @@ def _wrapped(text: str) -> list[str]:
     return textwrap.wrap(text, (LONGEST_LINE - 10) // (1 if text.isascii() else 4), subsequent_indent="  ")
 
 
-def _records(block: Block, contents: FileContents, eps: float) -> np.ndarray:
+def _records(block: ParticleBlock, contents: FileContents, eps: float) -> np.ndarray:
     mass_unit, velocity_unit = (MASS_UNIT_MSUN, G1_VELOCITY_KMS) if contents.physical else (1.0, 1.0)
     records = np.zeros((len(block), DARK_WIDTH if block.stream.kind == "dark" else STAR_WIDTH))
     records[:, 0] = block.masses / mass_unit

@@ -29,7 +29,7 @@ HALO_OVERDENSITY = 10.0  # the local density of a halo is about 40 times the mea
 
 
 @dataclass(frozen=True)
-class Reach:
+class ShellReach:
     """Shells are filled out to `radius`. Beyond a `sharp` limit, particles are missing rather than sparse."""
 
     radius: float
@@ -38,12 +38,12 @@ class Reach:
     is_whole: bool = False  # the particles thin out to nothing, so none was cut away
 
 
-def find_reach(census: Census, box: np.ndarray | None, particles: ParticleSource, notes: list[str]) -> Reach:
+def find_reach(census: Census, box: np.ndarray | None, particles: ParticleSource, notes: list[str]) -> ShellReach:
     from scipy.spatial import ConvexHull, QhullError
 
     if particles.cut_at and not particles.is_whole:
         cut = min(particles.cut_at * particles.scale("length"), np.inf if box is None else float(box.min()) / 2)
-        return Reach(cut, True, "the sphere that was cut from the box ends")
+        return ShellReach(cut, True, "the sphere that was cut from the box ends")
     radii = census.radii
     body = _count_without_escapers(radii)
     try:
@@ -58,7 +58,7 @@ def find_reach(census: Census, box: np.ndarray | None, particles: ParticleSource
             "plain numbers for center (--center) are in the units of the stored coordinates"
         )
     if box is not None and radius > 0.9 * box.min() / 2:
-        return Reach(min(radius, float(box.min()) / 2), True, "the shells reach the walls of the box")
+        return ShellReach(min(radius, float(box.min()) / 2), True, "the shells reach the walls of the box")
     is_crowded = int(np.sum((radii > 0.9 * radius) & (radii <= radius))) >= SHARP_COUNT
     is_whole = body == len(radii) and _thins_out(radii) and not _is_cut_unevenly(census, radius, is_crowded)
     is_whole = is_whole or (particles.is_whole and not is_crowded)
@@ -67,15 +67,15 @@ def find_reach(census: Census, box: np.ndarray | None, particles: ParticleSource
         # Particles crowd against a cut, whereas a flattened system thins out towards its nearest face.
         height = census.points.positions[:body] @ hull.equations[hull.equations[:, 3].argmax(), :3]
         if np.sum(height > 0.9 * radius) >= MIN_COUNT:
-            return Reach(radius, True, "the particles are cut off on one side")
+            return ShellReach(radius, True, "the particles are cut off on one side")
         notes.append(
             f"Beyond {particles.show(radius)} the particles do not surround the centre. This was taken for a "
             "flattened or elongated shape; if they were cut to that shape, the density there is too low."
         )
-        return Reach(tail, False, "the particles run out", is_whole)
+        return ShellReach(tail, False, "the particles run out", is_whole)
     if not is_whole and (is_crowded or body < len(radii)):
-        return Reach(radius, True, "the particles stop filling whole shells")
-    return Reach(radius, False, "the particles become too sparse to fill a shell", is_whole)
+        return ShellReach(radius, True, "the particles stop filling whole shells")
+    return ShellReach(radius, False, "the particles become too sparse to fill a shell", is_whole)
 
 
 def _thins_out(radii: np.ndarray) -> bool:
@@ -93,7 +93,7 @@ def _is_cut_unevenly(census: Census, radius: float, is_crowded: bool) -> bool:
     return bool((is_crowded and outer > STEEP_FALL * inner) or (leaning > ONE_SIDED and last[-1] < ELONGATED * last[0]))
 
 
-def counted_range(census: Census, box: np.ndarray | None, reach: Reach, extent: float) -> tuple[float, float]:
+def counted_range(census: Census, box: np.ndarray | None, reach: ShellReach, extent: float) -> tuple[float, float]:
     """The radii between which shells are worth counting. `extent` is a radius that holds every particle."""
     innermost = max(float(census.radii[census.radii > 0][0]), CENTER_NOISES * census.noise)
     if box is not None and (edge := _halo_edge(census, box)) < reach.radius:
@@ -105,7 +105,7 @@ def choose_range(
     census: Census,
     box: np.ndarray | None,
     particles: ParticleSource,
-    reach: Reach,
+    reach: ShellReach,
     given: tuple[float | None, float | None],
     notes: list[str],
 ) -> tuple[float, float]:
@@ -139,7 +139,7 @@ def choose_range(
     return inner, outer
 
 
-def check_edges(edges: np.ndarray, reach: Reach, particles: ParticleSource, notes: list[str]) -> None:
+def check_edges(edges: np.ndarray, reach: ShellReach, particles: ParticleSource, notes: list[str]) -> None:
     if reach.sharp and edges[-1] > reach.radius:
         notes.append(f"The density is too low in bins beyond {particles.show(reach.radius)}, where {reach.reason}.")
     if edges[0] < particles.softening:

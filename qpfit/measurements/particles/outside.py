@@ -1,6 +1,7 @@
-"""The mass inside the first bin and beyond the last, which is counted in a few wide shells."""
+"""The particles outside the fitted bins: their mass in a few wide shells, and any that are still falling in."""
 
 import numpy as np
+from astropy.table import Table
 
 from qpfit.measurements.particles.shell_sums import Sums
 
@@ -10,6 +11,7 @@ EMPTY_WIDTH = 0.5  # of the shell beyond the last particle, which shows that the
 # If the last few particles lie within this ln r, the system has an edge: in a tail of r⁻⁵ they would span 1.8. The edge
 # of a King sphere lies about this share of their spread further out. It gets an empty shell on each side.
 LAST_FEW, EDGE_SPREAD, TO_EDGE = 20, 0.6, 0.6
+FEWEST_KEPT = 8
 
 
 def extended(edges: np.ndarray, innermost: float, outermost: float) -> tuple[np.ndarray, int]:
@@ -46,3 +48,18 @@ def counted_shells(edges: np.ndarray, sums: Sums, bins: np.ndarray, is_whole: bo
     offsets = [TO_EDGE * spread, TO_EDGE * spread + EMPTY_WIDTH] if spread < EDGE_SPREAD else [EMPTY_WIDTH]
     empty = {"edges": edges[last] * np.exp(offsets), "mass": np.zeros(len(offsets)), "count": np.zeros(len(offsets))}
     return {name: np.append(values, empty[name]) for name, values in shells.items()}
+
+
+def without_infall(profile: Table) -> Table:
+    """Up to the first outer shell that falls in. The rest stay in `meta["counted"]`. An isolated system keeps all."""
+    radius, flowing = np.array(profile["radius"]), np.array(profile.meta.get("infalling_radii", []))
+    flowing, outflow = flowing[flowing > np.median(radius)], np.setdiff1d(profile.meta["flowing_radii"], flowing)
+    is_isolated = profile.meta["counted"]["count"][-1] == 0 or np.any(outflow > np.median(radius))
+    if is_isolated or not len(flowing) or np.sum(radius < flowing[0]) < FEWEST_KEPT:
+        return profile
+    settled = profile[radius < flowing[0]]
+    settled.meta["notes"].append(
+        f"The bins beyond r = {settled['r_outer'].quantity[-1]:.4g} were taken for infall, so only their mass is used; "
+        "r_range (--rmax) overrides this."
+    )
+    return settled

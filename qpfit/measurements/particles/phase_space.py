@@ -10,7 +10,7 @@ import numpy as np
 from qpfit.numerics.arrays import Array
 
 if TYPE_CHECKING:  # it imports Astropy, which a fit to a law does without
-    from qpfit.measurements.particles.shell_sums import Spherical
+    from qpfit.measurements.particles.shell_sums import SphericalChunk
 
 MOST_KEPT = 200_000  # more particles than this are merged in cells
 CELLS = (128, 96, 24)  # in radius, speed and direction
@@ -43,7 +43,7 @@ class SpeedSample:
     masses: Array  # they sum to 1
 
 
-class Collector:
+class PhaseSpaceCollector:
     """Watches a pass over particles. For each point it holds Σm, Σm², Σm ln r, Σm v² and Σm (v_T/v)²."""
 
     def __init__(self) -> None:
@@ -51,7 +51,7 @@ class Collector:
         self.cells: Array | None = None
         self.log_range, self.typical_speed = (0.0, 0.0), 0.0
 
-    def __call__(self, chunk: Spherical, edges: Array) -> None:
+    def __call__(self, chunk: SphericalChunk, edges: Array) -> None:
         self.log_range = np.log(edges[0]), np.log(edges[-1])
         r, v_r, v_t2, m = (values[(chunk.r > edges[0]) & (chunk.r < edges[-1])] for values in chunk)
         v2 = v_r**2 + v_t2

@@ -25,7 +25,7 @@ MATTERING_ERRORS = 0.98  # the mean worth of a velocity, below which errors blur
 
 
 @dataclass(frozen=True, eq=False)
-class Binned:
+class BinnedParticles:
     """A profile of particles, with what its table cannot hold."""
 
     table: Table
@@ -36,7 +36,7 @@ class Binned:
 
 def measure_profile(
     particles: ParticleSource, given: GivenGeometry, notes: list[str], progress: bool, watch: shell_sums.Watcher | None
-) -> Binned:
+) -> BinnedParticles:
     _check(particles)
     passes = 3 if particles.count > SAMPLE_SIZE else 2
     with progress_bar(passes * particles.count, "Reading", progress) as bar:
@@ -93,7 +93,7 @@ def measure_profile(
     if particles.has_velocities:
         table.meta["bulk_velocity"] = bulk.tolist()
     enclosed = counter.counted(np.inf if outermost == extent else outermost)
-    return Binned(table, enclosed.times(mass_of_one(particles, fine_sums)), speeds)
+    return BinnedParticles(table, enclosed.times(mass_of_one(particles, fine_sums)), speeds)
 
 
 def _speeds(census: Census, bulk: np.ndarray, hubble_rate: float) -> SpeedSample:
@@ -109,7 +109,7 @@ def _choose_edges(
     particles: ParticleSource,
     census: Census,
     box: np.ndarray | None,
-    reach: bin_edges.Reach,
+    reach: bin_edges.ShellReach,
     given: GivenGeometry,
     notes: list[str],
 ) -> np.ndarray:

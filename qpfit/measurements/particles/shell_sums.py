@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qpfit.measurements.particles.mass_count import MassCounter
 from qpfit.measurements.particles.survey import Reader, norm, offsets
 from qpfit.measurements.particles.velocity_errors import VelocityErrors
+from qpfit.numerics.arrays import Array
+from qpfit.profiles.mass import CountedMass
 
+STEP, FURTHEST = 0.002, 120.0  # in ln r; the second holds any radius that a reader accepts
 # The sums of 1, m, m² and m⁴. With a = v_r² and b = v_t², each less its error's variance, and w the weight of a
 # particle's velocity: those of its worth w/m, w, w², then w v_r, w a, w b, and w² times a, b, a², b² and ab.
 Sums = dict[str, np.ndarray]
@@ -19,7 +21,21 @@ FOR_VELOCITY_NOISE, FOR_MASS_NOISE = 200, 30
 FEWEST_FOR_DISPERSION = 3
 
 
-class Spherical(NamedTuple):
+class MassCounter:
+    def __init__(self) -> None:
+        self.shells = np.zeros(int(2 * FURTHEST / STEP) + 1)
+
+    def add(self, r: Array, masses: Array) -> None:
+        shell = ((np.log(np.maximum(r, np.exp(-FURTHEST))) + FURTHEST) / STEP).astype(int)
+        self.shells += np.bincount(shell, masses, len(self.shells))
+
+    def counted(self, reach: float = np.inf) -> CountedMass:
+        """`reach` is the radius out to which the particles fill whole shells."""
+        edges = np.unique(np.flatnonzero(self.shells) + np.array([[0], [1]]))
+        return CountedMass(STEP * edges - FURTHEST, np.append(0, np.cumsum(self.shells))[edges], float(np.log(reach)))
+
+
+class SphericalChunk(NamedTuple):
     """A chunk of particles about the centre, each array of shape (k,) and in the table's units.
 
     The velocities are less the bulk velocity, and include the Hubble flow. The masses share one normalisation.
@@ -31,7 +47,7 @@ class Spherical(NamedTuple):
     masses: np.ndarray
 
 
-Watcher = Callable[[Spherical, np.ndarray], object]  # is given a chunk and the edges of the bins
+Watcher = Callable[[SphericalChunk, np.ndarray], object]  # is given a chunk and the edges of the bins
 
 
 class Frame(NamedTuple):
@@ -69,7 +85,7 @@ def accumulate(read: Reader, edges: np.ndarray, frame: Frame, watch: Watcher | N
             terms |= {"w vr": w * v_r, "w a": wa, "w b": wb, "w2 a": w * wa, "w2 b": w * wb}
             terms |= {"w2 aa": wa * wa, "w2 bb": wb * wb, "w2 ab": wa * wb}
             if watch is not None:
-                watch(Spherical(r, v_r, v_t2, m), edges)
+                watch(SphericalChunk(r, v_r, v_t2, m), edges)
         shell = np.searchsorted(edges, r, side="right")
         for name, weights in terms.items():
             sums[name] = sums.get(name, 0.0) + np.bincount(shell, weights, len(edges) + 1)

@@ -137,12 +137,12 @@ class Flat:
         return self if members is None else replace(self, length=np.maximum(self.span, 2 * BROADER * members[1]))
 
 
-Part: TypeAlias = Tails | Bump | Flat
+FieldPart: TypeAlias = Tails | Bump | Flat
 
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    parts: tuple[Part, ...]  # the first is the tails
+    parts: tuple[FieldPart, ...]  # the first is the tails
     shares: Array
 
     def densities(self, stars: Velocities) -> Array:
@@ -155,7 +155,7 @@ class Field:
         parts = (part.refitted(stars, own, members) for part, own in zip(self.parts, weights, strict=True))
         return Field(tuple(parts), counts / counts.sum())
 
-    def adding(self, part: Part, share: float) -> "Field":
+    def adding(self, part: FieldPart, share: float) -> "Field":
         return Field((*self.parts, part), np.append((1 - share) * self.shares, share))
 
     def without(self, index: int) -> "Field":

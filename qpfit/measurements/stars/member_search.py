@@ -10,7 +10,7 @@ from enum import Enum, auto
 import numpy as np
 from scipy.special import expit
 
-from qpfit.measurements.stars.field import BROADER, OVERLAP, Bump, Field, Flat, Part, Tails, Velocities
+from qpfit.measurements.stars.field import BROADER, OVERLAP, Bump, Field, FieldPart, Flat, Tails, Velocities
 from qpfit.measurements.stars.membership import USUAL_RISE, Galaxy, Mixture
 from qpfit.numerics.arrays import Array
 
@@ -147,7 +147,7 @@ def _spread(mixture: Mixture) -> float:
     return float(median / outer)
 
 
-def _cost(part: Part) -> float:
+def _cost(part: FieldPart) -> float:
     if isinstance(part, Bump):
         return PEAK_COST if part.is_stream else BUMP_COST
     return FLAT_COST if isinstance(part, Flat) else 0.0
@@ -311,7 +311,7 @@ def _majority_start(empty: Mixture, hint: Array, share: float) -> Mixture:
     assert isinstance(own, Tails)
     tails = replace(own, mean=mean, width=np.maximum(BROADER * width, stars.scatter))
     bumps = [Bump(own.mean, own.width, own.least), *(part for part in others if isinstance(part, Bump))]
-    parts: list[Part] = [bump for bump in bumps if np.any(np.abs(bump.mean - mean) > OVERLAP * width)]
+    parts: list[FieldPart] = [bump for bump in bumps if np.any(np.abs(bump.mean - mean) > OVERLAP * width)]
     parts += [part for part in others if isinstance(part, Flat)]
     parts += [Bump(mean, width, stars.scatter / 4)] * stars.is_field_counted
     field = Field((tails, *parts), np.full(len(parts) + 1, 1 / (len(parts) + 1)))

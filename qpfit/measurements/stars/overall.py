@@ -12,14 +12,14 @@ RESOLVED = 9.0  # the rise of χ² at no dispersion; below it, the floor of a lo
 
 
 @dataclass(frozen=True, eq=False)
-class Overall:
+class OverallDispersion:
     """Its posterior, for a prior that is uniform in the dispersion itself, and so needs no floor."""
 
     sigma: Array
     log_likelihood: Array
 
     @classmethod
-    def of(cls, samples: list[StarSample], direction: str | None = None) -> "Overall | None":
+    def of(cls, samples: list[StarSample], direction: str | None = None) -> "OverallDispersion | None":
         """Along one direction, or common to all. None if no star has it."""
         pairs = [(s, motion) for s in samples for motion in s.motions if direction in (None, motion.direction)]
         if not pairs:

@@ -80,15 +80,20 @@ def centred(table: Table, center: Array, how: str) -> Table:
     table = table.copy()
     if "ra" in table.colnames:
         table["x"], table["y"] = (offset * u.arcmin for offset in _offsets(table, center))
-        note = f"The centre is RA {center[0]:.5f}, Dec {center[1]:.5f} degrees, {how}."
     else:
         table["x"], table["y"] = (table[name] - shift for name, shift in zip("xy", center, strict=True))
-        note = f"The centre is x = {center[0]:g}, y = {center[1]:g}, {how}."
     table["radius"] = np.hypot(np.array(table["x"]), np.array(table["y"]))
     table["radius"].unit = table["x"].unit
-    table.meta["notes"] = [text for text in table.meta["notes"] if not text.startswith("The centre is")] + [note]
     table.meta["center"] = [float(value) for value in center]
+    others = [text for text in table.meta["notes"] if not text.startswith("The centre is")]
+    table.meta["notes"] = [*others, f"The centre is {center_in_words(table)}, {how}."]
     return table
+
+
+def center_in_words(table: Table) -> str:
+    """Return the centre of a list of stars as text."""
+    first, second = table.meta["center"]
+    return f"RA {first:.5f}, Dec {second:.5f} degrees" if "ra" in table.colnames else f"x = {first:g}, y = {second:g}"
 
 
 @dataclass(frozen=True)

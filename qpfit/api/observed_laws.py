@@ -1,14 +1,18 @@
-"""A density law beside kinematics: it stands for a published fit to the tracer."""
+"""Laws as observers publish them: with lengths as angles, and standing for the photometry of a tracer."""
 
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from astropy.table import Table
 from scipy.special import softmax
 
-from qpfit.io.tables import read_table
+from qpfit.profiles.base import Profile, as_seen_from, is_angular
+from qpfit.profiles.external import Mass
 from qpfit.profiles.mass import Law
-from qpfit.units import DENSITY, LENGTH, Units, attach
+from qpfit.units import DENSITY, LENGTH, Units, attach, has_unit
+
+if TYPE_CHECKING:
+    from astropy.table import Table
 
 STEP, REACH = 0.2, 3.5  # in ln r; the second on either side of the law's scales
 STARS = 3000  # each row has the error of a count of so many, which fix the size to about 2%
@@ -16,7 +20,20 @@ LARGEST_ERROR = 0.5
 FAINTEST = np.log(1e-3)  # rows end where the mass in each e-fold of radius falls to this share of its peak
 
 
-def table_of_law(law: Law, units: Units | None) -> Table:
+def at_distance(source: Any, distance: Any) -> Any:
+    """Return a source or an external mass with any such law in lengths. Without a distance it stays as it is."""
+    if type(source) in (list, tuple):
+        return type(source)(at_distance(item, distance) for item in source)
+    if isinstance(source, Mass):
+        return replace(source, source=at_distance(source.source, distance))
+    if isinstance(source, Profile) and is_angular(source) and has_unit(distance):
+        return as_seen_from(source, distance)
+    return source
+
+
+def table_of_law(law: Law, units: Units | None) -> "Table":
+    from qpfit.io.tables import read_table  # it loads Astropy, which a plain law does without
+
     low, high = np.log([min(law.scales), min(max(law.scales) * np.exp(REACH), 0.9 * law.axis.edge)])
     log_r = np.arange(low - REACH, high, STEP)
     per_e_fold = law.log_density(log_r) + 3 * log_r
