@@ -26,5 +26,5 @@ def safe_log(x: ArrayLike) -> Array:
 
 
 def running_maximum(values: Array, reach: int) -> Array:
-    """Within `reach` places of each value."""
+    """Return the largest value within `reach` places of each of `values`, (n,)."""
     return values.take(np.arange(len(values)) + np.arange(-reach, reach + 1)[:, None], mode="clip").max(axis=0)

@@ -11,19 +11,21 @@ SET_ON_IMPORT = "KMP_DUPLICATE_LIB_OK"  # by threadpoolctl
 
 
 class _Limit:
-    """On some libraries, for as long as any call needs it."""
+    """A limit of one thread on some BLAS libraries, which holds for as long as any call needs it."""
 
     def __init__(self, libraries: list[Any]) -> None:
         self.libraries, self.setters = libraries, list(map(_setter, libraries))
         self.calls, self.before = 0, [1] * len(libraries)
 
     def enter(self) -> None:
+        """Count one more call. The first saves the libraries' thread counts and sets them to 1."""
         if not self.calls:
             self.before = [library.get_num_threads() or 1 for library in self.libraries]
             self._set([1] * len(self.libraries))
         self.calls += 1
 
     def leave(self) -> None:
+        """Count one call fewer. The last restores the saved thread counts."""
         self.calls -= 1
         if not self.calls:
             self._set(self.before)
@@ -35,6 +37,7 @@ class _Limit:
 
 
 def _is_per_thread(library: Any) -> bool:
+    """Return whether this BLAS keeps a thread count for each calling thread, and not one for the process."""
     return library.internal_api == "mkl" or (library.internal_api, getattr(library, "threading_layer", "")) == (
         "openblas",
         "openmp",
@@ -42,7 +45,10 @@ def _is_per_thread(library: Any) -> bool:
 
 
 def _setter(library: Any) -> Callable[[int], Any]:
-    """threadpoolctl lets only one thread set OpenBLAS's shared count, but the last fit to end may be in any."""
+    """Return the function that sets this library's thread count.
+
+    threadpoolctl lets only one thread set OpenBLAS's shared count, but the last fit to end may be in any.
+    """
     if library.internal_api == "openblas" and not _is_per_thread(library):
         for name in (f"{a}openblas_set_num_threads{b}" for a in ("", "scipy_") for b in ("", "64_", "_64")):
             if hasattr(library.dynlib, name):
@@ -52,7 +58,7 @@ def _setter(library: Any) -> Callable[[int], Any]:
 
 @cache
 def _libraries() -> tuple[_Limit, list[Any]]:
-    """The limit on those whose count is the process's, and those that have a count for each thread."""
+    """Return the limit on the libraries whose count is the process's, and a list of those with one for each thread."""
     import scipy.linalg  # noqa: F401  (the controller only sees libraries that are loaded)
 
     was_set = SET_ON_IMPORT in os.environ
@@ -69,7 +75,10 @@ _lock = threading.Lock()
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
-    """A fit's matrices are too small for threaded BLAS to pay, and threads would change the last digits."""
+    """Hold BLAS to one thread within this context.
+
+    A fit's matrices are too small for threaded BLAS to pay, and threads would change the last digits.
+    """
     with _lock:
         shared, per_thread = _libraries()
         limits = shared, _Limit(per_thread)

@@ -8,18 +8,22 @@ from qpfit.numerics.quadrature import uniform_mesh
 
 
 def knots_from(breaks: Array) -> Array:
+    """Return the knots: the breaks, and five more beyond each end at that end's spacing."""
     steps = np.arange(1, DEGREE + 1)
     left, right = breaks[0] - steps[::-1] * (breaks[1] - breaks[0]), breaks[-1] + steps * (breaks[-1] - breaks[-2])
     return np.concatenate([left, breaks, right])
 
 
 def centres(breaks: Array) -> Array:
-    """The Greville abscissae: a straight line has its values there as coefficients."""
+    """Return the splines' Greville abscissae: a straight line has its values there as coefficients."""
     return np.convolve(knots_from(breaks)[1:-1], np.full(DEGREE, 1 / DEGREE), "valid")
 
 
 def local_values(breaks: Array, t: Array) -> tuple[Array, Array]:
-    """For each t, the first B_ℓ that is not zero, and the values of six from there on; constant beyond the breaks."""
+    """Return the index (n,) of the first non-zero B-spline at each point t, and the values (6, n) from it on.
+
+    The splines are constant beyond the breaks.
+    """
     t = np.clip(t.ravel(), breaks[0], breaks[-1])
     first = breaks[1:-1].searchsorted(t, "right")
     near = knots_from(breaks)[first + np.arange(1, 2 * DEGREE + 1)[:, None]]
@@ -33,7 +37,7 @@ def local_values(breaks: Array, t: Array) -> tuple[Array, Array]:
 
 
 def design_matrix(breaks: Array, t: Array) -> Array:
-    """B_ℓ(t), (n, splines)."""
+    """Return the value of every B-spline at the points t, (points, splines)."""
     first, values = local_values(breaks, t)
     matrix = np.zeros((len(first), len(breaks) + DEGREE - 1))
     matrix[np.arange(len(first)), first + np.arange(DEGREE + 1)[:, None]] = values
@@ -41,7 +45,7 @@ def design_matrix(breaks: Array, t: Array) -> Array:
 
 
 def smoothed(x: Array, y: Array, error: Array) -> tuple[Array, Array]:
-    """A mesh, and on it a smoothing spline that allows a curvature of about 1."""
+    """Return a mesh in x, and on it a smoothing spline of the data y ± error that allows a curvature of about 1."""
     t = uniform_mesh(x[0] - 1e-6, x[-1] + 1e-6, 0.25)
     design = design_matrix(t, x)
     bending = np.diff(np.eye(design.shape[1]), 2, axis=0) / (t[1] - t[0]) ** 1.5

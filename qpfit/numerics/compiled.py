@@ -17,6 +17,7 @@ inline: Any = numba.njit(inline="always", **_OPTIONS)
 
 
 def allocating(function: Callable[..., Any], **options: Any) -> Any:
+    """Compile a loop that may allocate arrays. It releases the GIL, and is cached on disk if possible."""
     loop: Any = numba.njit(nogil=True, **_OPTIONS, **options)(function)
     if hasattr(loop, "compile"):  # unless NUMBA_DISABLE_JIT is set
         with suppress(RuntimeError):  # there is nowhere to write a cache, so each process compiles for itself
@@ -26,13 +27,16 @@ def allocating(function: Callable[..., Any], **options: Any) -> Any:
 
 
 def jit(function: Callable[..., Any]) -> Any:
-    """Without Numba's runtime, whose reference counting would cost more than the arithmetic."""
+    """Compile a loop that allocates no arrays.
+
+    It does without Numba's runtime, whose reference counting would cost more than the arithmetic.
+    """
     return allocating(function, _nrt=False)
 
 
 @inline
 def evaluate(packed: Packed, x: float) -> float:
-    """`Curve.__call__` at one point, from `Curve.packed`."""
+    """Return a curve's value at one point, as `Curve.__call__` does, from the table of `Curve.packed`."""
     table, guide = packed
     last = table.shape[0] - 1
     if not x > table[0, 0]:
@@ -61,7 +65,7 @@ def _fill_from_curve(curve: Packed, x: Array, out: Array) -> None:
 
 
 def curve_at(curve: Curve, x: Array) -> Array:
-    """`curve(x)`, three times as fast."""
+    """Return `curve(x)` from a compiled loop, which is three times as fast."""
     out = np.empty(x.shape)
     _fill_from_curve(curve.packed, x.ravel(), out.ravel())
     return out

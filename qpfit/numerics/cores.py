@@ -13,7 +13,7 @@ MEMBERSHIP, CONTROL_GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def core_count(*, for_batch: bool = False) -> int:
-    """What QPFIT_NUM_THREADS says, or else what affinity and any CPU quota allow.
+    """Return the number of cores to use: QPFIT_NUM_THREADS, or else what affinity and any CPU quota allow.
 
     Other libraries' limits on threads bind one fit too. They do not bind a batch: people set them in order to run many
     processes.
@@ -26,13 +26,17 @@ def core_count(*, for_batch: bool = False) -> int:
 
 
 def _setting(name: str) -> int | None:
+    """Return the count in this environment variable, at least 1, or None if it holds no whole number."""
     text = os.environ.get(name, "").strip()
     return max(int(text), 1) if text.isdecimal() else None
 
 
 @cache
 def _quota() -> int | None:
-    """The tightest quota of this process's control groups and their parents, as Docker or systemd set them."""
+    """Return the tightest CPU quota, in cores, of this process's control groups and their parents.
+
+    Docker and systemd set such quotas. Without any, it is None.
+    """
     folders = {CONTROL_GROUPS, CONTROL_GROUPS / "cpu"}
     for line in _text(MEMBERSHIP).splitlines():
         _, controllers, path = line.split(":", 2)
@@ -43,6 +47,7 @@ def _quota() -> int | None:
 
 
 def _quota_of(folder: Path) -> int | None:
+    """Return one control group's CPU quota, rounded up to whole cores, or None if it has none."""
     words = " ".join(_text(folder / name) for name in ("cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")).split()
     if len(words) != 2 or not all(word.isdecimal() and int(word) for word in words):
         return None  # "max" or −1
@@ -50,6 +55,7 @@ def _quota_of(folder: Path) -> int | None:
 
 
 def _text(path: Path) -> str:
+    """Return a file's text, or "" if it cannot be read."""
     try:
         return path.read_text(errors="replace")
     except OSError:

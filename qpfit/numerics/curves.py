@@ -17,17 +17,19 @@ from qpfit.numerics.quadrature import subdivide
 
 Packed = tuple[Array, Array]  # a curve as the compiled loops read it
 
-DEGREE = 5
+DEGREE = 5  # of every polynomial piece; the evaluation is written out for it
 FAR = 1e5  # beyond any logarithm of a float
 CACHED_POINTS = 6000  # the temporary arrays for so many points stay in the processor's cache
 GUIDED_POINTS = 2500  # fewer do not repay the making of a guide
-BINOMIALS = np.array([1.0, 5.0, 10.0, 10.0, 5.0, 1.0])
+BINOMIALS = np.array([1.0, 5.0, 10.0, 10.0, 5.0, 1.0])  # the factors of the six Bernstein polynomials
 # From Bernstein coefficients to those of the slope, in falling powers.
 TO_SLOPE = np.array([k * BINOMIALS[k] * np.diff(np.eye(DEGREE + 1), k, axis=0)[0] for k in range(DEGREE, 0, -1)])
 
 
 @dataclass(frozen=True, eq=False)
 class Curve:
+    """A piecewise quintic between its breaks, and a straight line of a given slope beyond each end."""
+
     breaks: Array  # (n + 1,)
     control: Array  # (6, n) Bernstein coefficients
     left_slope: float
@@ -35,11 +37,12 @@ class Curve:
 
     @classmethod
     def through(cls, x: Array, y: Array) -> "Curve":
-        """The interpolating quintic spline."""
+        """Return the quintic spline that interpolates the points (x, y)."""
         return cls.hermite(x, y, *interpolator(x).derivatives(y))
 
     @classmethod
     def hermite(cls, x: Array, y: Array, slope: Array, curvature: Array) -> "Curve":
+        """Return the curve with these values y, slopes and curvatures at the breaks x."""
         width = x[1:] - x[:-1]
         left, right = width * slope[:-1] / 5, width * slope[1:] / 5
         bend = width**2 / 20
@@ -49,13 +52,17 @@ class Curve:
 
     @classmethod
     def linear(cls, x: ArrayLike, y: ArrayLike) -> "Curve":
+        """Return the broken line through the points (x, y), continued along its first and last pieces."""
         x, y = np.asarray(x, float), np.asarray(y, float)
         slopes = np.diff(y) / np.diff(x)
         return cls(x, np.linspace(y[:-1], y[1:], DEGREE + 1), float(slopes[0]), float(slopes[-1]))
 
     @classmethod
     def from_bspline(cls, knots: Array, coefficients: Array) -> "Curve":
-        """A quintic B-spline, converted by convex combinations only. It continues as a constant."""
+        """Return a quintic B-spline as a curve that is constant beyond its ends.
+
+        The conversion uses convex combinations only, so non-negative coefficients stay so.
+        """
         breaks = knots[DEGREE:-DEGREE]
         first = np.arange(len(breaks) - 1)
         offsets = np.arange(DEGREE + 1)[:, None]
@@ -69,7 +76,7 @@ class Curve:
         return cls(breaks, points[0], 0.0, 0.0)
 
     def continued(self, left: float | None = None, right: float | None = None) -> "Curve":
-        """The same curve with other slopes beyond its ends."""
+        """Return a copy with other slopes beyond its ends; None keeps the present slope."""
         return replace(
             self,
             left_slope=self.left_slope if left is None else float(left),
@@ -77,7 +84,7 @@ class Curve:
         )
 
     def plus(self, other: "Curve") -> "Curve":
-        """The exact sum with a curve whose breaks are among this one's."""
+        """Return the exact sum with a curve whose breaks are among this one's."""
         s = np.linspace(0, 1, DEGREE + 1)[:, None]
         bernstein = BINOMIALS * s ** np.arange(DEGREE + 1) * (1 - s) ** np.arange(DEGREE, -1, -1)
         added = np.linalg.solve(bernstein, other(self.breaks[:-1] + s * np.diff(self.breaks)))
@@ -86,6 +93,7 @@ class Curve:
 
     @cached_property
     def _table(self) -> Array:
+        """Return (8, pieces): each piece's start, its inverse width, and its coefficients times the binomials."""
         starts = self.breaks[None, :-1]
         return np.concatenate([starts, 1 / (self.breaks[1:] - starts), self.control * BINOMIALS[:, None]])
 
@@ -117,7 +125,10 @@ class Curve:
         return pieces
 
     def roughly(self, x: Array) -> Array:
-        """By straight lines between four points of each piece, which is several times as fast."""
+        """Return approximate values at x, from straight lines between four points of each piece.
+
+        That is several times as fast as calling the curve.
+        """
         return np.interp(x, *self._outline)
 
     @cached_property
@@ -126,7 +137,7 @@ class Curve:
         return x, self(x)
 
     def lowest_points(self) -> Array:
-        """Every place where a minimum of the curve could be negative."""
+        """Return every x between the breaks at which the curve could have a negative minimum."""
         suspects = np.flatnonzero(self.control.min(axis=0) < 0)
         if not len(suspects):
             return np.empty(0)

@@ -25,6 +25,7 @@ owns_process = ContextVar("owns_process", default=False)  # only the command set
 
 
 def may_fork() -> bool:
+    """Return whether to fork: only the command does, on Linux, with several cores and a single thread."""
     if not (owns_process.get() and sys.platform == "linux" and core_count() > 1):
         return False
     try:
@@ -44,6 +45,7 @@ def follow_parent(parent: int) -> None:
 
 
 def wait_for_death(parent: int) -> None:
+    """Block until the parent process, which has this id, has ended."""
     if sys.platform == "win32":  # there an orphan keeps its parent's number
         import psutil
 
@@ -55,18 +57,23 @@ def wait_for_death(parent: int) -> None:
 
 
 def recording_warnings(work: Callable[[], Made]) -> tuple[Made, list[Any]]:
-    """In a process of qpfit's own: the result, and the warnings for `with_warnings` to raise in the parent."""
+    """Run `work`, and return its result and its warnings, for `with_warnings` to raise in the parent.
+
+    Use it only in a process of qpfit's own, since it swaps the warning filters.
+    """
     with warnings.catch_warnings(record=True, action="always") as raised:
         return work(), [warning.message for warning in raised]
 
 
 def with_warnings(made: Made, messages: list[Any]) -> Made:
+    """Raise again the warnings that another process recorded, and return its result `made`."""
     for message in messages:
         warnings.warn(message, stacklevel=1)
     return made
 
 
 def _serve(work: Callable[[], Any], pipe: int, cores: int, parent: int) -> NoReturn:
+    """Do the work in the forked copy, pickle its result and warnings into the pipe, and exit."""
     try:
         follow_parent(parent)
         os.environ[OWN_VARIABLE] = str(cores)
@@ -78,6 +85,7 @@ def _serve(work: Callable[[], Any], pipe: int, cores: int, parent: int) -> NoRet
 
 
 def _collect(stream: BinaryIO, work: Callable[[], Made]) -> Made:
+    """Return the result that the copy sent, or do the work here if it sent none."""
     try:
         answer = pickle.load(stream)
     except (EOFError, pickle.UnpicklingError):
@@ -87,7 +95,10 @@ def _collect(stream: BinaryIO, work: Callable[[], Made]) -> Made:
 
 @contextmanager
 def beside(work: Callable[[], Made], cores: int | None = None) -> Iterator[Callable[[], Made]]:
-    """Start `work` on the other cores, or so many, and yield what waits for its result. That must be picklable."""
+    """Start `work` in a forked copy, and yield a function that waits for its result, which must be picklable.
+
+    The copy uses all the other cores, or `cores` of them. If no fork is allowed, that function does the work itself.
+    """
     if not may_fork():
         yield work
         return

@@ -20,7 +20,10 @@ FIFTH = 5, (720, -360, -60, -360, 60), (720, -360, -60, -360, 60)
 
 
 class Interpolator:
-    """The unknowns alternate between slope and curvature. Each equation makes one derivative continuous at a point."""
+    """The factorised equations of the quintic spline on one mesh.
+
+    The unknowns alternate between slope and curvature. Each equation makes one derivative continuous at a point.
+    """
 
     def __init__(self, mesh: Array) -> None:
         self.mesh, self.widths, count = mesh, np.diff(mesh), len(mesh)
@@ -44,7 +47,7 @@ class Interpolator:
         self.factors, self.pivots, _ = dgbtrf(bands, BAND, BAND, overwrite_ab=True)
 
     def derivatives(self, values: Array) -> tuple[Array, Array]:
-        """The slopes and curvatures, for values of shape (..., mesh)."""
+        """Return the spline's slopes and curvatures on the mesh, for values of shape (..., mesh)."""
         chords = (values[..., 1:] - values[..., :-1]) / self.widths
         known = self.of_chords[0] * chords[..., self.points - 1] + self.of_chords[1] * chords[..., self.points]
         found = dgbtrs(self.factors, BAND, BAND, known.T, self.pivots)[0].T
@@ -52,12 +55,13 @@ class Interpolator:
 
     @cached_property
     def matrices(self) -> Array:
-        """(mesh, 3, mesh): what takes the values to the value, slope and curvature at each point."""
+        """Return the map (mesh, 3, mesh) from the values to the value, slope and curvature at each point."""
         identity = np.eye(len(self.mesh))
         return np.stack([identity, *(part.T for part in self.derivatives(identity))], axis=1)
 
 
 def interpolator(mesh: Array) -> Interpolator:
+    """Return the `Interpolator` of this mesh. Those of recent meshes are cached."""
     return _interpolator(np.asarray(mesh, float).tobytes())
 
 
@@ -72,13 +76,16 @@ def interpolation_matrix(mesh: Array, x: Array) -> Array:
 
 
 def interpolated(mesh: Array, values: Array, x: Array) -> Array:
-    """That matrix times `values`, (mesh, columns)."""
+    """Return the splines through `values` (mesh, columns) at x, as (*x.shape, columns).
+
+    They continue along the end chords, so this is `interpolation_matrix` times `values`.
+    """
     spline = interpolator(mesh)
     return _evaluated(spline, np.stack([values, *(part.T for part in spline.derivatives(values.T))], axis=1), x)
 
 
 def _evaluated(spline: Interpolator, table: Array, x: Array) -> Array:
-    """`table`, (mesh, 3, columns), has values, slopes and curvatures."""
+    """Return splines at x, from a `table` (mesh, 3, columns) of their values, slopes and curvatures."""
     mesh, flat = spline.mesh, np.ravel(x)
     inside = np.clip(flat, mesh[0], mesh[-1])
     piece = mesh[1:-1].searchsorted(inside, "right")

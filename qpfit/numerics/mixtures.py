@@ -12,24 +12,28 @@ from scipy.special import logsumexp, softmax
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.weights import effective_number
 
-FREEDOM = 8.0
-MOST_COMPONENTS, POINTS_PER_DIMENSION, MOST_POINTS = 12, 8, 3000  # the second: effective points for each component
-ROUNDS = 15
+FREEDOM = 8.0  # degrees of freedom of each Student's t; fewer give heavier tails
+# A fit gives each component POINTS_PER_DIMENSION effective points for each dimension, and uses at most MOST_POINTS.
+MOST_COMPONENTS, POINTS_PER_DIMENSION, MOST_POINTS = 12, 8, 3000
+ROUNDS = 15  # of expectation–maximisation
 
 
 @dataclass(frozen=True, eq=False)
 class StudentMixture:
+    """A weighted sum of k Student's t distributions in d dimensions."""
+
     shares: Array  # (k,)
     means: Array  # (k, d)
     roots: Array  # (k, d, d): Cholesky factors of the scale matrices
 
     @property
     def size(self) -> int:
+        """Return the number of dimensions, not of components."""
         return self.means.shape[1]
 
     @classmethod
     def of_groups(cls, groups: list[Array]) -> "StudentMixture":
-        """One component for each group of points (n, d), in equal shares."""
+        """Return a mixture with one component for each group of points (n, d), in equal shares."""
         means = np.array([group.mean(axis=0) for group in groups])
         return cls(np.full(len(groups), 1 / len(groups)), means, np.array([_root(_covariance(g)) for g in groups]))
 
@@ -54,21 +58,24 @@ class StudentMixture:
         return mixture
 
     def blended(self, other: "StudentMixture", share: float) -> "StudentMixture":
+        """Return a mixture of the components of both, in which those of `other` have this `share` in all."""
         shares = np.append((1 - share) * self.shares, share * other.shares)
         return StudentMixture(
             shares, np.concatenate([self.means, other.means]), np.concatenate([self.roots, other.roots])
         )
 
     def widened(self, factor: float) -> "StudentMixture":
+        """Return the mixture with every component `factor` times as wide."""
         return StudentMixture(self.shares, self.means, factor * self.roots)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Return random points from the mixture, (count, d)."""
         chosen = rng.choice(len(self.shares), count, p=self.shares)
         steps = rng.standard_t(FREEDOM, (count, self.size))
         return self.means[chosen] + np.einsum("nij,nj->ni", self.roots[chosen], steps)
 
     def log_density(self, points: Array) -> Array:
-        """(n,), up to a constant."""
+        """Return ln of the mixture's density at points (n, d), as (n,), up to a constant."""
         return logsumexp(self._log_terms(points), axis=0)
 
     @cached_property
@@ -76,7 +83,7 @@ class StudentMixture:
         return np.linalg.inv(self.roots).transpose(0, 2, 1)
 
     def _log_terms(self, points: Array) -> Array:
-        """(k, n)."""
+        """Return ln of each component's share times its density, (components, points), up to a constant."""
         squares = ((points - self.means[:, None]) @ self._whiten) ** 2
         log_heights = np.log(self.shares) - np.log(np.diagonal(self.roots, axis1=1, axis2=2)).sum(axis=1)
         return log_heights[:, None] - (FREEDOM + 1) / 2 * np.log(np.prod(1 + squares / FREEDOM, axis=2))
@@ -87,4 +94,5 @@ def _covariance(points: Array) -> Array:
 
 
 def _root(covariance: Array) -> Array:
+    """Return the Cholesky factor of a covariance, whose diagonal is raised slightly in case it is singular."""
     return np.linalg.cholesky(covariance + np.diag(1e-9 * np.diag(covariance) + 1e-24))

@@ -11,17 +11,18 @@ from qpfit.numerics.arrays import Array
 
 RIDGE = 0.1  # keeps the terms small that the points do not fix
 REACH = 8.0  # standard deviations of the points, beyond which the curved terms level off
-ROBUST_ROUNDS = 4
+ROBUST_ROUNDS = 4  # of reweighting, in a fit with outliers
 
 
 @cache
 def _factors(size: int, degree: int) -> Array:
+    """Return the indices (degree, terms) of the coordinates that multiply in each monomial of this degree."""
     return np.array(list(combinations_with_replacement(range(size), degree)), int).reshape(-1, degree).T
 
 
 @dataclass(frozen=True, eq=False)
 class Polynomial:
-    """It has this `degree` in the coordinates at the places `curved`, and is linear in the rest."""
+    """A polynomial of this `degree` in the coordinates whose indices are `curved`, and linear in the rest."""
 
     curved: Array
     degree: int
@@ -50,7 +51,7 @@ class Polynomial:
         return replace(found, coefficients=coefficients)
 
     def _terms(self, points: Array) -> Array:
-        """Return them as (terms, n)."""
+        """Return the monomials of the standardised coordinates at each point, (terms, points)."""
         scaled = np.ascontiguousarray(((points - self.middle) / self.spread).T)
         levelled = REACH * np.tanh(scaled[self.curved] / REACH)
         products = [
@@ -60,5 +61,5 @@ class Polynomial:
         return np.concatenate([np.ones((1, len(points))), scaled, *products])
 
     def __call__(self, points: Array) -> Array:
-        """Return (n, values)."""
+        """Return the fitted values at points (n, coordinates), as (n, values)."""
         return self.offset + self._terms(points).T @ self.coefficients

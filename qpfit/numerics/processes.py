@@ -21,14 +21,17 @@ Item = TypeVar("Item")
 STARTING_SECONDS = 1.5  # that an interpreter needs to import qpfit; each must be left as much work again
 CHUNK_SECONDS = 0.15  # of work in one message
 FEWEST_ITEMS = 4  # for each fork; fewer do not repay it
-NEW_OBJECTS_PER_COLLECTION = 5000
+NEW_OBJECTS_PER_COLLECTION = 5000  # the threshold of a worker's garbage collector
 # The last is for Apple's Accelerate, which threadpoolctl cannot limit once it is loaded.
 BLAS_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 ONE_THREAD = dict.fromkeys((OWN_VARIABLE, "OMP_NUM_THREADS", *BLAS_VARIABLES), "1")
 
 
 def may_start_processes() -> bool:
-    """A daemon, such as a worker of `multiprocessing.Pool` or of Dask, may not; and loky needs the standard streams."""
+    """Return whether this process can start worker processes.
+
+    A daemon, such as a worker of `multiprocessing.Pool` or of Dask, may not; and loky needs the standard streams.
+    """
     if any(stream is None or getattr(stream, "closed", False) for stream in (sys.stdout, sys.stderr)):
         return False
     multiprocessing = sys.modules.get("multiprocessing")
@@ -54,7 +57,10 @@ def interpreters(count: int, pickled_work: bytes) -> Iterator[Executor]:
 
 
 def _drain(tasks: Any) -> None:
-    """loky's thread would wait for ever to send a task to the dead workers. Closing the pipe would raise SIGPIPE."""
+    """Empty the pool's queue of tasks after its workers were killed.
+
+    loky's thread would wait for ever to send a task to the dead workers. Closing the pipe would raise SIGPIPE.
+    """
     while tasks._thread.is_alive():
         if tasks._reader.poll(0.002):
             os.read(tasks._reader.fileno(), 2**16)
@@ -73,7 +79,10 @@ def _start_worker(parent: int, pickled_work: bytes) -> None:
 def on_all_cores(
     work: Callable[[Item], Made], items: Sequence[Item], advance: Callable[[int], Any] = lambda _: None
 ) -> list[Made]:
-    """`work` of each item, in order, and the same wherever it is done. `advance` is told of progress, in items."""
+    """Return `work(item)` for each item, in order, using other cores where that pays.
+
+    The results are the same wherever the work is done. `advance` is told of progress, in items.
+    """
     with serial_blas():
         if may_fork():
             return _in_forks(work, items, advance)
@@ -82,6 +91,7 @@ def on_all_cores(
 
 
 def _in_forks(work: Callable[[Item], Made], items: Sequence[Item], advance: Callable[[int], Any]) -> list[Made]:
+    """Return `work(item)` for each item, with the items dealt in turn to this process and its forked copies."""
     shares = max(min(core_count(), len(items) // FEWEST_ITEMS), 1)
     made: list[Any] = [None] * len(items)
     with ExitStack() as stack:
@@ -98,14 +108,14 @@ def _in_forks(work: Callable[[Item], Made], items: Sequence[Item], advance: Call
 
 
 class Workers(ExitStack, Generic[Item, Made]):
-    """Does one kind of work on batches of items: here, and once it is clear that they will repay it, in helpers too.
+    """A runner of one kind of work on batches of items: here, and in helper processes once they will repay it.
 
     This process takes items from the front of a batch, and sends chunks from the back. It does again whatever is late,
     so a helper that is slow, fails or dies costs nothing, and an error is raised here.
     """
 
     def __init__(self, work: Callable[[Item], Made], expected: int) -> None:
-        """`expected` is about the number of items in all batches."""
+        """Prepare for about `expected` items in all batches together. No helper starts yet."""
         super().__init__()
         self.work, self.expected = work, expected
         self.seconds, self.timed = 0.0, -1  # the first item may compile or import something, and is not timed
@@ -115,6 +125,7 @@ class Workers(ExitStack, Generic[Item, Made]):
         self.batch = 0
 
     def map(self, items: Sequence[Item] | Array, advance: Callable[[int], Any] = lambda _: None) -> list[Made]:
+        """Return the work's result for each item of one batch, in order. `advance` is told of progress, in items."""
         made: dict[int, Made] = {}
         self.batch, unsent = self.batch + 1, len(items)
         for index, item in enumerate(items):
@@ -128,6 +139,7 @@ class Workers(ExitStack, Generic[Item, Made]):
         return [made[index] for index in range(len(items))]
 
     def _timed(self, item: Item) -> Made:
+        """Do one item here, and start helpers if the time so far shows that they will repay it."""
         started = time.perf_counter()
         found = self.work(item)
         self.seconds, self.timed = self.seconds + (time.perf_counter() - started) * (self.timed >= 0), self.timed + 1
@@ -164,7 +176,10 @@ class Workers(ExitStack, Generic[Item, Made]):
         return unsent
 
     def _collect(self, needed: int) -> dict[int, Made]:
-        """What is finished, by index. For the chunk that is needed now, it waits as long as that would take here."""
+        """Return the results that the helpers have finished, by the item's index.
+
+        For the chunk that is `needed` now, it waits as long as that would take here.
+        """
         found: dict[int, Made] = {}
         for entry in list(self.sent):
             batch, indices, future = entry
@@ -184,4 +199,5 @@ def _each(work: Callable[[Item], Made], items: Sequence[Item]) -> list[Made]:
 
 
 def _help(items: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+    """Do a chunk of items in a helper process, and return the results and the warnings."""
     return recording_warnings(partial(_each, _work_of_this_helper[0], items))

@@ -20,7 +20,7 @@ def gauss(points: int) -> tuple[Array, Array]:
 
 @cache
 def lagrange_series(points: int) -> Array:
-    """Column j is the Legendre series of the j-th Lagrange polynomial through the Gauss nodes."""
+    """Return the matrix whose column j is the Legendre series of Lagrange polynomial j through the Gauss nodes."""
     return np.linalg.inv(legendre.legvander(2 * gauss(points)[0] - 1, points - 1))
 
 
@@ -39,6 +39,7 @@ def tanh_sinh(step: float, reach: float) -> tuple[Array, Array]:
 
 
 def uniform_mesh(low: float, high: float, step: float) -> Array:
+    """Return even points from `low` to `high`, at most `step` apart. There are always at least seven."""
     return np.linspace(low, high, max(int(np.ceil((high - low) / step)), 6) + 1)
 
 
@@ -62,6 +63,7 @@ def finest_mesh(meshes: list[Array], widest: float) -> Array:
 
 
 def subdivide(edges: Array, parts: int) -> Array:
+    """Return the edges with each interval cut into so many equal parts."""
     return np.interp(np.arange((len(edges) - 1) * parts + 1) / parts, np.arange(len(edges)), edges)
 
 
@@ -100,6 +102,6 @@ def log_cumulative(
 
 
 def integral(log_integrand: Function, edges: Array) -> float:
-    """The integral over the whole real line."""
+    """Return the integral of exp(log_integrand) over the whole real line, with exponential tails beyond the edges."""
     inside = log_cumulative(log_integrand, edges, points=6)[-1]
     return float(np.exp(np.logaddexp(inside, log_tail(log_integrand, edges[-1], 1))))

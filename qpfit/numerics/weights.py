@@ -5,7 +5,7 @@ from scipy.special import softmax
 
 from qpfit.numerics.arrays import Array
 
-RELIABLE = 0.7
+RELIABLE = 0.7  # the largest Pareto shape k at which the weights are smoothed (Vehtari et al. 2024)
 PRIOR_COUNT, PRIOR_SHAPE = 10, 0.5  # a short tail's shape is drawn towards this, as by so many more weights
 
 
