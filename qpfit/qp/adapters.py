@@ -19,7 +19,10 @@ NEARLY_ACTIVE = 1e-5  # iterative solvers stop about this far from the constrain
 
 
 def active_set(problem: Problem) -> Array:
-    """SciPy's NNLS; for general constraints, on the dual (Lawson & Hanson's least-distance programme)."""
+    """Return the solution by SciPy's NNLS.
+
+    For general constraints it solves the dual, which is Lawson & Hanson's least-distance programme.
+    """
     if problem.constraints is None:
         return non_negative_least_squares(problem.matrix, problem.target)
     shortfall = -problem.slack(problem.target)
@@ -32,7 +35,10 @@ def active_set(problem: Problem) -> Array:
 
 @one_at_a_time()
 def through_cvxpy(problem: Problem, solver: str) -> Array:
-    """OSQP or Clarabel. The answer is then made exact on the constraints that the solver found to bind."""
+    """Return the solution by OSQP or Clarabel, or NaNs if the solver fails.
+
+    The answer is made exact on the constraints that the solver found to bind.
+    """
     import cvxpy
 
     x = cvxpy.Variable(problem.matrix.shape[1])

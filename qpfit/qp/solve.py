@@ -10,11 +10,14 @@ from qpfit.qp.adapters import active_set, through_cvxpy
 from qpfit.qp.problem import Problem, Solution
 
 SOLVERS = ("auto", "nnls", "osqp", "clarabel")
-QR_BLOCK = 16
+QR_BLOCK = 16  # columns in each block of LAPACK's QR factorisation
 
 
 def triangular_form(matrix: Array, target: Array) -> tuple[Array, Array]:
-    """R and Qᵀ·target of a tall matrix. AᵀA is never formed, because that squares the condition number."""
+    """Return R and Qᵀ·target from the QR factorisation of a tall matrix A.
+
+    AᵀA is never formed, because that squares the condition number.
+    """
     size = matrix.shape[1]
     augmented = np.column_stack([matrix, target])
     # For a hundred columns this is twice as fast as the routine behind `scipy.linalg.qr`.
@@ -23,7 +26,7 @@ def triangular_form(matrix: Array, target: Array) -> tuple[Array, Array]:
 
 
 def _standard_form(problem: Problem) -> tuple[Problem, Function, Array | None]:
-    """The standard problem, the map from its answer to x, and its unconstrained answer if that is unique."""
+    """Return the standard problem, the map from its answer to x, and its unconstrained answer if that is unique."""
     if not (np.isfinite(problem.matrix).all() and np.isfinite(problem.target).all()):
         raise SolverError("the fit's matrix is not finite; the input may span too many orders of magnitude")
     norms = np.linalg.norm(problem.matrix, axis=0)
@@ -49,7 +52,10 @@ def _standard_form(problem: Problem) -> tuple[Problem, Function, Array | None]:
 
 
 def solve(problem: Problem, solver: str = "auto") -> Solution:
-    """`auto` is the active-set method for bounds, and Clarabel for general constraints that bind."""
+    """Return the checked optimum of the problem, or raise SolverError.
+
+    The solver `auto` is the active-set method for bounds, and Clarabel for general constraints that bind.
+    """
     if solver not in SOLVERS:
         raise InputError(f"solver must be one of {', '.join(SOLVERS)}, not {solver!r}")
     standard, restore, free = _standard_form(problem)
