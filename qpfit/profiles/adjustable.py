@@ -37,12 +37,17 @@ Changes = dict[str, float]
 
 
 def dimension_of(name: str) -> Dimension:
+    """Return the physical dimension of a law's parameter; most are pure numbers."""
     return DIMENSIONS.get(name, NUMBER)
 
 
 @dataclass(frozen=True, eq=False)
 class Adjustable:
-    """`size` is that of `Host.with_zero_at_infinity`. Lengths that are not changed themselves follow the scale."""
+    """An external law or point mass that can be rebuilt with other values of its parameters.
+
+    `size` is the system's radius, for `Host.with_zero_at_infinity`. Lengths that are not changed themselves follow the
+    scale.
+    """
 
     law: Profile | PointMass
     size: float
@@ -50,6 +55,7 @@ class Adjustable:
 
     @cached_property
     def given(self) -> Changes:
+        """Return the law's scalar parameters as the user gave them, by name, in internal numbers."""
         values = {field.name: getattr(self.law, field.name) for field in fields(self.law)}
         if values.get("truncation") is None:
             values.pop("truncation_power", None)
@@ -61,18 +67,22 @@ class Adjustable:
 
     @property
     def usually_free(self) -> list[str]:
-        """What is fitted if the user does not say. A power law's scale only says where its mass is given."""
+        """Return the names of the parameters that are fitted if the user does not say.
+
+        A power law's scale only says where its mass is given, so its slope is fitted instead.
+        """
         return [
             name for name in ("mass", "gamma" if isinstance(self.law, laws.PowerLaw) else "scale") if name in self.given
         ]
 
     def range_of(self, name: str) -> tuple[float, float]:
+        """Return the lowest and highest values that a fit may try for a dimensionless parameter."""
         if name == "beta" and self.given[name] > 3:
             return FINITE_BETA
         return next(ends for (kind, key), ends in RANGES.items() if key == name and isinstance(self.law, kind))
 
     def limits_of(self, name: str) -> tuple[float, float]:
-        """How far a user's prior may reach."""
+        """Return the lowest and highest values that a user's prior on a dimensionless parameter may reach."""
         low, high = self.range_of(name)
         return (-1.0 if isinstance(self.law, laws.AlphaBetaGamma) else low, 2.8) if name == "gamma" else (low, high)
 
@@ -84,6 +94,7 @@ class Adjustable:
         return replace(self.law, **shown)  # type: ignore[arg-type]
 
     def host(self, changes: Changes) -> Host:
+        """Return the `Host` of the law with these parameters changed, cut off far out if its potential needs that."""
         law = self._changed(changes, self.units)
         return Host(law._mass_curve, self.units is not None, str(law), law).with_zero_at_infinity(self.size, self.units)
 
@@ -92,7 +103,7 @@ class Adjustable:
         return self.host({})
 
     def log_mass(self, changes: Changes) -> Function:
-        """ln M of ln r, made fast enough for every trial of a search."""
+        """Return ln M as a function of ln r with these parameters changed, fast enough for every trial of a search."""
         gain, stretch = (np.log(changes[n] / self.given[n]) if n in changes else 0.0 for n in ("mass", "scale"))
         others = [(name, value) for name, value in changes.items() if name not in ("mass", "scale")]
         shape = tuple((name, value / np.exp(stretch * (dimension_of(name) == LENGTH))) for name, value in others)
@@ -105,6 +116,7 @@ def _rescaled(mass: MassCurve, gain: float, stretch: float, log_r: Array) -> Arr
 
 @lru_cache(maxsize=2)  # a trial asks for the same shape with two masses
 def _reshaped(adjustable: Adjustable, changes: tuple[tuple[str, float], ...]) -> MassCurve:
+    """Return M(r) on a coarse mesh for other shape parameters, at the given mass and scale."""
     profile = adjustable._changed(dict(changes), None)
     assert isinstance(profile, Profile)
     law = profile._law

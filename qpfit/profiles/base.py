@@ -26,7 +26,10 @@ UNSTATED = Unstated(1.0)
 
 
 def radial(function: Function, r: Array, centre: float, reach: float = FAR) -> Array:
-    """`function` of ln r at the radii r, with its limits at r = 0 and r = ∞. `centre` is a typical ln r."""
+    """Return `function` of ln r at the radii r, with its limits at r = 0 and r = ∞.
+
+    The limits are probed `reach` e-folds from `centre`, which is a typical ln r.
+    """
     flat = r.ravel()
     regular = (flat > 0) & (flat < np.inf)
     if regular.all():
@@ -53,7 +56,7 @@ class MassSource:
         return radial(function, non_negative(r, "r", LENGTH, self._units), float(self._mass_curve.mesh.mean()))
 
     def __getstate__(self) -> dict[str, Any]:
-        """The parameters alone: the tables hold closures, which cannot be pickled."""
+        """Return only the parameters for pickling: the tables hold closures, which cannot be pickled."""
         return {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
 
     def __setstate__(self, parameters: dict[str, Any]) -> None:
@@ -139,6 +142,7 @@ class Profile(MassSource):
         """Refuse shape parameters that are out of range."""
 
     def _log_shape(self, log_x: Array) -> Array:
+        """Return ln(ρ scale³/mass) before any truncation, at ln x = ln(r/scale)."""
         raise NotImplementedError
 
     def _edge(self) -> float:
@@ -147,6 +151,7 @@ class Profile(MassSource):
 
     @cached_property
     def _law(self) -> Law:
+        """Return the density in internal numbers, with its truncation."""
         if is_angular(self):
             raise InputError(
                 f"the scale of this {type(self).__name__} is an angle, {self.scale:.4g}, so it can only be used in a "
@@ -191,7 +196,7 @@ class Profile(MassSource):
 
 
 def require_mass(profile: Profile) -> None:
-    """Before a law's gravity is used."""
+    """Raise InputError if a law has a scale with a unit but no mass. Call it before the law's gravity is used."""
     if isinstance(profile.mass, Unstated) and profile._units:
         raise InputError(
             f"the mass of {type(profile).__name__} needs a unit, such as solMass, because its scale has one; only a "
@@ -214,6 +219,7 @@ def _is_angle(value: Any) -> bool:
 
 
 def is_angular(profile: Profile) -> bool:
+    """Return whether the law's scale is an angle, so that it needs a distance."""
     return _is_angle(profile.scale)
 
 
@@ -227,11 +233,16 @@ def as_seen_from(profile: Profile, distance: Any) -> Profile:
 
 @dataclass(frozen=True)
 class _Known:
+    """A law that compares and hashes by its class and parameters alone, as the key of a cache."""
+
     key: tuple[Any, ...]
     law: Law = field(compare=False)
 
 
 @lru_cache(maxsize=8)
 def _first_law(known: _Known) -> Law:
-    """A loop over anisotropies makes the same law again and again. Its tables, and its well's, are then reused."""
+    """Return the first of the recent laws that had these parameters.
+
+    A loop over anisotropies makes the same law again and again. Its tables, and its well's, are then reused.
+    """
     return known.law

@@ -17,7 +17,7 @@ NEGLIGIBLE = -150.0  # a function that reaches zero from this far (in ln) below 
 
 
 def call_at(function: Callable[..., Any], r: Array, units: Units | None) -> Any:
-    """A user's function at internal radii, whether it was written for arrays or for one radius."""
+    """Return a user's function at internal radii r, whether it was written for arrays or for one radius."""
     argument = attach(r, LENGTH, units)
     # The scan goes far beyond any radius that the function was written for.
     with np.errstate(all="ignore"), ignoring_warnings():
@@ -40,6 +40,7 @@ def call_at(function: Callable[..., Any], r: Array, units: Units | None) -> Any:
 
 
 def _find_units(function: Callable[..., Any]) -> Units | None:
+    """Return None if the function works in plain numbers, or the default units if it works in quantities."""
     failure = None
     for units in (None, Units()):
         try:
@@ -53,6 +54,10 @@ def _find_units(function: Callable[..., Any]) -> Units | None:
 
 
 def law_from_callable(function: Callable[..., Any], dimension: Dimension = DENSITY) -> tuple[Law, Units | None]:
+    """Return a user's density function as a `Law`, and its units, which are None for plain numbers.
+
+    A scan in radius finds its scale and any edge. It must be positive from the centre out to that edge.
+    """
     units = _find_units(function)
 
     def density(log_r: Array) -> Array:
@@ -121,6 +126,7 @@ def _log_scale(log_r: Array, log_rho: Array) -> float:
 
 
 def _find_edge(density: Function, inside: float, outside: float) -> float:
+    """Return the ln r at which the density stops being positive, between the ln r `inside` and `outside`."""
     for _ in range(11):
         trial = np.linspace(inside, outside, 33)
         step = max(int(np.argmin(np.append(density(trial[:-1]) > 0, False))), 1)

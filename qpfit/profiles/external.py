@@ -26,22 +26,32 @@ CUT_FACTOR = 1e6  # the cut lies this far beyond the system and the host's own c
 
 
 class GalpyPotential(Protocol):
-    def Rforce(self, R: Any, z: Any, /) -> Any: ...
+    """A potential of galpy, for type hints."""
+
+    def Rforce(self, R: Any, z: Any, /) -> Any:
+        """Return the force along the cylindrical radius R, at the height z."""
 
 
 class GalaPotential(Protocol):
-    def gradient(self, position: Any, /) -> Any: ...
+    """A potential of gala, for type hints."""
+
+    def gradient(self, position: Any, /) -> Any:
+        """Return the gradient of the potential at a Cartesian position."""
 
 
 class HasDensity(Protocol):
     """A model, or a potential or density of AGAMA."""
 
-    def density(self, position: Any, /) -> Any: ...
+    def density(self, position: Any, /) -> Any:
+        """Return the density at a position, or for a model at a radius."""
 
 
 class HasColumns(Protocol):
+    """A table with named columns, for type hints."""
+
     @property
-    def columns(self) -> Any: ...
+    def columns(self) -> Any:
+        """Return the table's columns, or their names."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +91,7 @@ class Mass:
 
 
 def is_fitted_halo(mass: Mass) -> bool:
-    """Whether it is the halo of `halo="fit"`."""
+    """Return whether this is `Mass("fit")`, the dark halo of `halo="fit"`."""
     return isinstance(mass.source, str) and mass.source == "fit"
 
 
@@ -111,7 +121,7 @@ class Host:
     counted: CountedMass | None = None  # if it is of particles
 
     def with_zero_at_infinity(self, size: float, units: Units | None) -> "Host":
-        """A host whose potential has no such zero is cut off, far beyond a system of this size.
+        """Return the host, cut off far beyond a system of radius `size` if its potential has no zero at infinity.
 
         A flat rotation curve then becomes ψ = v_c² ln(1 + cut/r).
         """
@@ -135,22 +145,27 @@ class Host:
 
 
 def as_list(external: External) -> list[Any]:
+    """Return the external masses as one flat list, which is empty for None."""
     if external is None:
         return []
     return [part for item in external for part in as_list(item)] if isinstance(external, list | tuple) else [external]
 
 
 def wraps_galpy(source: object) -> bool:
-    """AGAMA's wrapper around one of galpy's own potentials takes over its methods, and so keeps galpy's units."""
+    """Return whether this is AGAMA's wrapper around one of galpy's own potentials.
+
+    Such a wrapper takes over the potential's methods, and so keeps galpy's units.
+    """
     return "_Rforce" in getattr(source, "__dict__", ())
 
 
 def is_gala(source: object) -> bool:
+    """Return whether the object has the attributes of a gala potential."""
     return hasattr(source, "gradient") and hasattr(source, "units")
 
 
 def code_of(source: object) -> str | None:
-    """Which other code an object comes from."""
+    """Return "agama", "galpy" or "gala" for an object of that code, and None for any other."""
     # AGAMA comes first: its GalpyPotential is also galpy's, but in AGAMA's units whatever galpy's say.
     is_agama = (hasattr(source, "force") and hasattr(source, "potential")) or hasattr(source, "projectedDensity")
     if is_agama and not is_gala(source) and not wraps_galpy(source):
@@ -161,13 +176,16 @@ def code_of(source: object) -> str | None:
 
 
 def is_foreign(source: object) -> bool:
-    """Whether it is an object of another code, or a list of such."""
+    """Return whether the source is an object of galpy, gala or AGAMA, or a list of such."""
     parts = source if isinstance(source, list | tuple) else [source]
     return bool(parts) and all(code_of(part) and not isinstance(part, type) for part in parts)
 
 
 def host_of(source: Any, wants_units: bool) -> Host:
-    """From a law, a density function, or another code's object."""
+    """Return the `Host` of a law, a point mass, a density function, or another code's object.
+
+    `wants_units` says that the fit has physical units, which a galpy potential must then have too.
+    """
     if isinstance(source, Profile):
         require_mass(source)
         return Host(law_of(source)[0].mass, source._units is not None, str(source), source)

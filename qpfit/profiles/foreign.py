@@ -27,14 +27,19 @@ ForeignField = Callable[[Array, float, float], Array]  # an inward force or a de
 
 
 class UnsoundForceError(InputError):
-    """The force is not finite and attractive at all radii."""
+    """The error for another code's force that is not finite and attractive at all radii."""
 
 
 def galpy_has_units(potential: Any) -> bool:
+    """Return whether a galpy potential has its physical scale of length or of velocity, ro or vo, switched on."""
     return bool(getattr(potential, "_roSet", False) or getattr(potential, "_voSet", False))
 
 
 def from_galpy(potential: Any, wants_units: bool) -> tuple[MassCurve, bool]:
+    """Return the M(r) of a galpy potential, and whether that is in physical units.
+
+    With `wants_units`, a potential without units is refused, unless it holds a part of MWPotential2014.
+    """
     forces = _compiled_forces(potential) or _python_forces(potential)
 
     def pull(r: Array, cos: float, phi: float) -> Array:
@@ -55,7 +60,10 @@ def from_galpy(potential: Any, wants_units: bool) -> tuple[MassCurve, bool]:
 
 
 def _holds_milky_way(potential: Any) -> bool:
-    """MWPotential2014 is defined for 8 kpc and 220 km/s, although galpy ships it with its units off."""
+    """Return whether the potential holds any part of galpy's MWPotential2014.
+
+    That is defined for 8 kpc and 220 km/s, although galpy ships it with its units off.
+    """
     shipped = getattr(sys.modules.get("galpy.potential"), "MWPotential2014", ())
     return any(part is known for part in (potential if np.iterable(potential) else [potential]) for known in shipped)
 
@@ -77,7 +85,10 @@ def _python_forces(potential: Any) -> Forces:
 
 
 def _compiled_forces(potential: Any) -> Forces | None:
-    """galpy's C code, which is some hundred times faster for expansions, if it has this potential and agrees."""
+    """Return the forces from galpy's C code, or None unless that has this potential and agrees with its Python.
+
+    The C code is some hundred times faster for expansions.
+    """
     if not getattr(potential, "hasC", False) or getattr(potential, "isNonAxi", True):
         return None
 
@@ -96,16 +107,18 @@ def _compiled_forces(potential: Any) -> Forces | None:
 
 
 def direction(cos: float, phi: float) -> Array:
+    """Return the unit vector (3,) with this cos θ and azimuth φ."""
     return np.array([np.sqrt(1 - cos**2) * np.cos(phi), np.sqrt(1 - cos**2) * np.sin(phi), cos])
 
 
 def gala_length(potential: Any) -> Any:
-    """One kpc, even for a potential in metres; or its own plain unit."""
+    """Return the unit of radius for a gala potential: one kpc, even if it is in metres, or its own plain unit."""
     length = potential.units["length"]
     return 1 / length.to("kpc") * length if length.is_equivalent("kpc") else length
 
 
 def from_gala(potential: Any) -> tuple[MassCurve, bool]:
+    """Return the M(r) of a gala potential, which must be centred on the origin, and whether it has physical units."""
     physical, probe = potential.units["length"].is_equivalent("kpc"), gala_length(potential)
     if np.any(getattr(potential, "origin", 0)):
         raise InputError(f"the external {type(potential).__name__} must be centred on the origin")
@@ -118,12 +131,16 @@ def from_gala(potential: Any) -> tuple[MassCurve, bool]:
 
 
 def agama_units() -> list[float]:
-    """Of length, velocity and mass, if any are set. They are global to its module, which the user has imported."""
+    """Return AGAMA's units of length, velocity and mass in kpc, km/s and Msun, or [] if none are set.
+
+    They are global to its module, which the user has imported.
+    """
     system = sys.modules["agama"].getUnits() if "agama" in sys.modules else {}
     return [_in_unit(system.get(name, 1.0), unit) for name, unit in AGAMA_UNITS.items() if system]
 
 
 def from_agama(source: Any) -> tuple[MassCurve, bool]:
+    """Return the M(r) of an AGAMA potential or density, and whether that is in physical units."""
     system = agama_units()
     length, speed, mass = system or (1.0, 1.0, 1.0)
     name = type(source).__name__
@@ -147,7 +164,7 @@ def _in_unit(size: Any, unit: str) -> float:
 
 
 def directions_to_average(field: ForeignField) -> list[tuple[float, float, float]]:
-    """The weight, cos θ and φ of each; only one if the field is spherical."""
+    """Return the weight, cos θ and φ of each direction in a spherical mean; only one for a spherical field."""
     with np.errstate(all="ignore"), one_at_a_time(), ignoring_warnings():
         sample = np.exp(MESH[np.abs(MESH) < 7][::10])
         level = field(sample, 0.0, 0.0)
@@ -162,7 +179,7 @@ def directions_to_average(field: ForeignField) -> list[tuple[float, float, float
 
 
 def _spherical_mean(field: ForeignField, name: str) -> Array:
-    """On MESH."""
+    """Return the field's mean over the sphere at each radius of MESH, and warn if it is not spherical."""
     if len(rule := directions_to_average(field)) > 1:
         warnings.warn(f"the {name} is not spherical; its spherical average is used", FitWarning, stacklevel=2)
     with np.errstate(all="ignore"), one_at_a_time(), ignoring_warnings():
@@ -170,6 +187,7 @@ def _spherical_mean(field: ForeignField, name: str) -> Array:
 
 
 def _integrated(density: ForeignField, name: str) -> MassCurve:
+    """Return M(r) from the spherical mean of another code's density, in that code's units."""
     mean = _spherical_mean(density, name)
     filled = np.flatnonzero(mean > 1e-250)
     if len(filled) < 20 or np.any(np.diff(filled) > 1) or not np.all(mean[filled[0] :] >= 0):
@@ -186,14 +204,17 @@ def _between_smooth_stretches(is_smooth: Mask) -> slice:
 
 
 def _widened(keep: slice, is_usable: Mask) -> slice:
-    """Return it with all the usable points that adjoin it."""
+    """Return the slice `keep` of MESH, widened by all the usable points that adjoin it."""
     unusable = np.flatnonzero(~is_usable)
     first = unusable[unusable < keep.start].max(initial=-1) + 1
     return slice(first, unusable[unusable >= keep.stop - 6].min(initial=len(is_usable)) + 6)
 
 
 def _continues(log_mass: Array, keep: slice, wider: slice) -> bool:
-    """Whether the power laws beyond the kept part follow the wider one. An expansion's waves are no rounding noise."""
+    """Return whether the power laws that continue ln M beyond `keep` follow it over the `wider` slice.
+
+    An expansion's waves are no rounding noise, and must not be dropped as such.
+    """
     return bool(
         np.abs(Curve.through(MESH[keep], np.nan_to_num(log_mass[keep]))(MESH[wider]) - log_mass[wider]).max() < 0.01
     )

@@ -28,17 +28,17 @@ from qpfit.thread_safety import one_at_a_time
 from qpfit.units import DENSITY, LENGTH, MASS, G, Units, attach, show
 
 AS_TABLE = "Give both ends of a range that leaves this out, as r_range, to fit its density there"
-ROWS_PER_E_FOLD = 12
-POINT_SLOPE = 0.02  # of ln M at the centre; a cusp of r^-2.9 has 0.1
-SAME_MASS = 0.01  # in its logarithm, between the object's forces and its density
+ROWS_PER_E_FOLD = 12  # of radius, in the table that is made of an object's density
+POINT_SLOPE = 0.02  # a smaller central dln M/dln r shows a point mass; a cusp of r^-2.9 has 0.1
+SAME_MASS = 0.01  # the largest difference in ln M between the object's forces and its density
 
 
 class NotALawError(InputError):
-    """The object is no law at all radii, although it may be sound over a range."""
+    """The error for an object that is no law at all radii, although it may be sound over a range."""
 
 
 def table_of_foreign(source: Any, r_range: RadialRange) -> dict[str, Any]:
-    """Return its density over a range, with the mass that its forces show if they can be read."""
+    """Return a table of a foreign object's density over a range, with the mass of its forces if they can be read."""
     objects = as_list(source)
     units = Units() if _has_units(objects[0]) else None
     low, high = np.log(model_range(r_range, units))
@@ -55,7 +55,7 @@ def table_of_foreign(source: Any, r_range: RadialRange) -> dict[str, Any]:
 
 
 def law_of_foreign(source: Any) -> tuple[Law, Units | None]:
-    """The sum of the densities of one object or a list, averaged over spheres."""
+    """Return the law and the units of one foreign object or a list: their summed density, averaged over spheres."""
     objects = as_list(source)
     if len(set(map(_has_units, objects))) > 1:
         raise InputError("some of the potentials have physical units and some have none")
@@ -82,7 +82,7 @@ def _has_units(source: Any) -> bool:
 
 
 def _check_same_mass(law: Law, hosts: list[Host]) -> None:
-    """The density must hold all the mass that the object's forces show."""
+    """Raise InputError unless the density holds all the mass that the object's forces show, and binds orbits."""
     name, units = law.name, Units() if hosts[0].physical else None
     for mass in (host.mass for host in hosts):
         if mass.log_mass[5] - mass.log_mass[0] < POINT_SLOPE * (mass.mesh[5] - mass.mesh[0]):
@@ -102,7 +102,7 @@ def _check_same_mass(law: Law, hosts: list[Host]) -> None:
 
 
 def _density(source: Any, physical: bool) -> Callable[[Array], Array]:
-    """In internal numbers."""
+    """Return a foreign object's spherically averaged density as a function of r, in internal numbers."""
     field, length, unit = {"galpy": _galpy, "gala": _gala, "agama": _agama}[str(code_of(source))](source, physical)
     rule = directions_to_average(field)
     return lambda r: (

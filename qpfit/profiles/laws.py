@@ -26,6 +26,7 @@ def log_double_power_law(log_x: Array, alpha: float, beta: float, gamma: float) 
 
 
 def require(condition: bool, name: str, value: float, allowed: str) -> None:
+    """Raise InputError unless the condition holds. `allowed` words the values that the parameter may have."""
     if not condition:
         raise InputError(f"{name} must be {allowed}, not {value:g}")
 

@@ -22,19 +22,21 @@ class Axis:
     edge: float = np.inf
 
     def t(self, log_r: Array) -> Array:
+        """Return the coordinate t at each ln r. From the edge outwards it is large, but finite."""
         if self.edge == np.inf:
             return log_r
         return log_r - np.log(np.maximum(-np.expm1(np.minimum(log_r - np.log(self.edge), 0)), 1e-17))
 
     def log_r(self, t: Array) -> Array:
+        """Return ln r at each value of the coordinate t."""
         return t if self.edge == np.inf else t + self.log_stretch(t)
 
     def log_stretch(self, t: Array) -> Array:
-        """ln(dln r/dt)."""
+        """Return ln(dln r/dt) at the coordinate t, which is 0 without an edge."""
         return np.zeros_like(t) if self.edge == np.inf else -softplus(t - np.log(self.edge))
 
     def log_volume(self, t: Array) -> Array:
-        """ln(dV/dt)."""
+        """Return ln(dV/dt), the volume of a shell per unit of the coordinate t."""
         return LOG_4PI + 3 * self.log_r(t) + self.log_stretch(t)
 
 
@@ -49,7 +51,7 @@ class MassCurve:
 
     @classmethod
     def from_density(cls, log_density: Function, axis: Axis, mesh: Array, points: int = 4) -> "MassCurve":
-        """Integrate ln ρ(t), continued as a power law beyond both ends of the mesh."""
+        """Return the mass of a density given as ln ρ of the coordinate t, continued by power laws beyond the mesh."""
 
         def log_shell(t: Array) -> Array:
             return log_density(t) + axis.log_volume(t)
@@ -64,23 +66,27 @@ class MassCurve:
 
     @classmethod
     def point(cls, mass: float) -> "MassCurve":
+        """Return the constant M(r) of a central point mass."""
         return cls(Axis(), np.arange(7.0), np.full(7, np.log(mass)), mass)
 
     @classmethod
     def continuing(cls, mesh: Array, log_density: Array, outer_slope: float, axis: Axis) -> tuple[Curve, "MassCurve"]:
-        """A density that is known on a mesh, continued by power laws, and its mass."""
+        """Return ln ρ as a curve and its mass, for a density that is known on a mesh and continued by power laws.
+
+        The inner one is no steeper than r^−2.9, which keeps the mass finite.
+        """
         curve = Curve.through(mesh, log_density)
         curve = curve.continued(left=max(curve.left_slope, -2.9), right=outer_slope)
         low, high = mesh[0], mesh[-1]
         return curve, cls.from_density(curve, axis, uniform_mesh(low - TABLE_REACH / 2, high + TABLE_REACH / 2, 0.1))
 
     def rescaled(self, mass: float, size: float = 1.0) -> "MassCurve":
-        """The same shape with its mass and radii multiplied by these factors."""
+        """Return the curve with its masses multiplied by `mass` and its radii by `size`."""
         axis = Axis(self.axis.edge * size)
         return MassCurve(axis, self.mesh + np.log(size), self.log_mass + np.log(mass), self.total * mass)
 
     def reweighted(self, log_factor: Function) -> "MassCurve":
-        """Return it with its density times a smooth factor, whose logarithm is given as a function of ln r."""
+        """Return the mass of this density times a smooth factor, whose logarithm is given as a function of ln r."""
         log_r, mass = self.axis.log_r(self.mesh), np.exp(self.log_mass - self.log_mass[-1])
         has_point = self.log_mass[1] - self.log_mass[0] < 0.01 * (self.mesh[1] - self.mesh[0])
         factors = np.exp(log_factor(np.append(log_r[0], (log_r[1:] + log_r[:-1]) / 2)))
@@ -90,6 +96,7 @@ class MassCurve:
 
     @property
     def is_point(self) -> bool:
+        """Return whether all the mass lies at the centre."""
         return bool(self.log_mass[0] == self.log_mass[-1])
 
     @cached_property
@@ -97,13 +104,15 @@ class MassCurve:
         return Curve.linear(self.mesh, self.log_mass) if self.is_point else Curve.through(self.mesh, self.log_mass)
 
     def __call__(self, log_r: Array) -> Array:
-        """ln M(<r)."""
+        """Return ln M(<r) at each ln r."""
         return self.at(self.axis.t(log_r))
 
     def at(self, t: Array) -> Array:
+        """Return ln M(<r) at the coordinate t of its axis, whereas a call takes ln r."""
         return np.minimum(self._curve(t), np.log(self.total))
 
     def radius_enclosing(self, fraction: float) -> float:
+        """Return the radius that holds this fraction of the total mass, which must be finite."""
         t = _where_equal(self._curve, np.log(fraction * self.total), self.mesh, self.log_mass)
         return float(np.exp(self.axis.log_r(t)))
 
@@ -129,6 +138,7 @@ class CountedMass:
     reach: float = np.inf  # the ln r out to which no particle is missing
 
     def times(self, factor: float) -> "CountedMass":
+        """Return the count with every mass multiplied by `factor`."""
         return CountedMass(self.log_r, factor * self.mass, self.reach)
 
     def instead_of(self, smooth: Function, log_r: Array) -> Array:
@@ -140,7 +150,7 @@ class CountedMass:
 
 @dataclass(frozen=True, eq=False)
 class DensityErrors:
-    """Independent changes of ln ρ, each of one standard deviation."""
+    """The errors of a measured density, as independent changes of ln ρ of one standard deviation each."""
 
     mesh: Array  # of ln r; beyond it each change keeps its last value
     modes: Array  # (mesh, changes)
@@ -150,12 +160,13 @@ class DensityErrors:
         return self.modes.shape[1]
 
     def applied_to(self, mass: MassCurve, amplitudes: tuple[float, ...]) -> MassCurve:
+        """Return the mass after ln ρ has changed by these amplitudes of the modes, in standard deviations."""
         change = Curve.through(self.mesh, self.modes @ np.array(amplitudes))
         return mass.reweighted(lambda log_r: change(np.clip(log_r, self.mesh[0], self.mesh[-1])))
 
 
 def _where_equal(rising: Function, target: float, mesh: Array, values: Array) -> Array:
-    """By Newton's method, from a table of the function."""
+    """Return where a rising function equals `target`, by Newton's method from its `values` on a mesh."""
     x = np.interp(target, values, mesh)
     for _ in range(4):
         low, here, high = rising(x + np.array([-1e-4, 0, 1e-4]))
@@ -174,10 +185,12 @@ class Law:
     may_be_rough: bool = False  # another code may have interpolated it
 
     def log_density_at(self, t: Array) -> Array:
+        """Return ln ρ at the coordinate t of its axis, whereas `log_density` takes ln r."""
         return self.log_density(self.axis.log_r(t))
 
     @cached_property
     def mass(self) -> MassCurve:
+        """Return M(r), tabulated to TABLE_REACH e-folds beyond the law's scales."""
         logs = np.log(self.scales)
         mesh = uniform_mesh(logs.min() - TABLE_REACH, logs.max() + TABLE_REACH, TABLE_STEP)
         return MassCurve.from_density(self.log_density_at, self.axis, mesh)

@@ -11,16 +11,17 @@ from qpfit.numerics.quadrature import panel_rule
 from qpfit.profiles.mass import MassCurve
 
 MARGIN = 0.2  # e-folds beyond the dispersions over which the ratio still changes
-SPACING, MOST_IN_A_HALF = 0.8, 5  # of the steps, in ln r
-SOFTNESS = 0.4  # of each step, in spacings
+SPACING, MOST_IN_A_HALF = 0.8, 5  # the steps' intended spacing in ln r, and the most in each half of the range
+SOFTNESS = 0.4  # the width of each step, in spacings
 MEMORY = 1.5  # e-folds over which the slope of the ratio's logarithm persists
 
 
 @dataclass(frozen=True)
 class RatioModes:
-    """Soft steps in ln r. With unit Gaussian amplitudes, their sum has a slope of unit rms that changes slowly.
+    """The modes of ln(M/L), made of soft steps in ln r from `low` to `high`.
 
-    The inner half of the modes is independent of the outer, so remnants at the centre do not loosen the outskirts.
+    With unit Gaussian amplitudes, their sum has a slope of unit rms that changes slowly. The inner half of the modes is
+    independent of the outer, so remnants at the centre do not loosen the outskirts.
     """
 
     low: float
@@ -28,6 +29,7 @@ class RatioModes:
 
     @classmethod
     def over(cls, span: tuple[float, float]) -> "RatioModes":
+        """Return the modes for dispersions that cover this span of ln r, with a margin at each end."""
         return cls(span[0] - MARGIN, span[1] + MARGIN)
 
     def __len__(self) -> int:
@@ -35,18 +37,19 @@ class RatioModes:
 
     @cached_property
     def _steps(self) -> tuple[Array, float, Array]:
-        """Their places, their width, and the matrix (steps, modes) of their heights."""
+        """Return the steps' places in ln r, their width, and the matrix (steps, modes) of their heights."""
         places, spacing = np.linspace(self.low, self.high, len(self), retstep=True)
         half = places[: len(self) // 2]
         root = np.linalg.cholesky(np.exp(-np.abs(np.subtract.outer(half, half)) / MEMORY))
         return places, SOFTNESS * float(spacing), spacing * np.kron(np.eye(2), root)
 
     def __call__(self, log_r: Array) -> Array:
-        """(*log_r.shape, modes)."""
+        """Return each mode's value at each ln r, (*log_r.shape, modes)."""
         places, width, heights = self._steps
         return (expit((log_r[..., None] - places) / width) - 0.5) @ heights
 
     def slopes(self, log_r: Array) -> Array:
+        """Return each mode's derivative by ln r, (*log_r.shape, modes)."""
         places, width, heights = self._steps
         x = (log_r[..., None] - places) / width
         return expit(x) * expit(-x) / width @ heights
@@ -54,17 +57,23 @@ class RatioModes:
 
 @dataclass(frozen=True, eq=False)
 class MassRatio:
-    """Only its shape counts: it moves a tracer's mass about, and keeps the total."""
+    """A mass-to-light ratio as a function of radius.
+
+    Only its shape counts: it moves a tracer's mass about, and keeps the total.
+    """
 
     modes: RatioModes
     amplitudes: Array
 
     def __call__(self, log_r: Array) -> Array:
-        """Its logarithm, up to a constant."""
+        """Return ln(M/L) at each ln r, up to a constant."""
         return self.modes(log_r) @ self.amplitudes
 
     def applied_to(self, tracer: MassCurve) -> MassCurve:
-        """By parts, which needs no density. The tracer has no edge."""
+        """Return the M(r) of a tracer's density times this ratio, with the tracer's total mass.
+
+        It integrates by parts, which needs no density. The tracer must have no edge.
+        """
         mesh, (nodes, weights) = tracer.mesh, panel_rule(tracer.mesh, 3)
         changes = weights * np.exp(tracer.at(nodes) + self(nodes)) * (self.modes.slopes(nodes) @ self.amplitudes)
         correction = np.append(0, np.cumsum(changes.sum(axis=1)))
@@ -73,7 +82,10 @@ class MassRatio:
         return MassCurve(tracer.axis, mesh, np.log(mass * (tracer.total / total)), tracer.total)
 
     def roughly_applied_to(self, mesh: Array, log_mass: Array) -> tuple[Array, float]:
-        """The same from ln M on a coarse mesh; and ln of the ratio's mean, by which it was divided."""
+        """Return ln M as `applied_to` does, but from a tracer's ln M on a coarse mesh in ln r.
+
+        The second result is ln of the ratio's mean, by which the mass was divided.
+        """
         shells = np.diff(np.exp(log_mass - log_mass[-1]), prepend=0)
         mass = np.cumsum(shells * np.exp(self(mesh - np.diff(mesh, prepend=mesh[0]) / 2)))
         return np.log(mass / mass[-1] + 1e-300) + log_mass[-1], float(np.log(mass[-1]))

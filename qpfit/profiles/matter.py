@@ -25,6 +25,7 @@ MATTERS = 0.02  # a doubt about a kind is reported if it could change the result
 
 
 def checked_kind(kind: Any) -> Matter | None:
+    """Return the kind of matter, which may be None, or raise InputError if it is not one of KINDS."""
     if kind is not None and not (isinstance(kind, str) and kind in KINDS):
         raise InputError(f"kind must be one of {', '.join(KINDS)}, not {kind!r}")
     return kind
@@ -39,7 +40,7 @@ def kind_named(name: str) -> Matter | None:
 
 @dataclass(frozen=True)
 class DarkParts:
-    """Places in a list of masses."""
+    """The masses that count as dark matter, as indices into a list of masses."""
 
     counted: list[int]
     unknown: list[int]  # extended masses of no stated kind, if there was any choice to make
@@ -48,10 +49,10 @@ class DarkParts:
     def among(
         cls, masses: Sequence[MassCurve], kinds: Sequence[Matter | None], own_log_radius: float | None = None
     ) -> "DarkParts":
-        """Return those of kind "dark"; if there are none, the extended ones of unknown kind.
+        """Choose the extended masses of kind "dark"; if there are none, the extended ones of unknown kind.
 
-        With `own_log_radius`, the first mass is a population of that size. If its kind is unknown too, either it or
-        the other unknown masses count, whichever weighs more far out.
+        With `own_log_radius`, the first mass is a population of that size. If its kind is unknown too, either it or the
+        other unknown masses count, whichever weighs more far out.
         """
         extended = [i for i, mass in enumerate(masses) if not mass.is_point]
         dark, unknown = ([i for i in extended if kinds[i] == kind] for kind in ("dark", None))
@@ -64,10 +65,11 @@ class DarkParts:
 
     @property
     def alternatives(self) -> list[list[int]]:
-        """What would count if one of the unknown masses were of the other kind."""
+        """Return the indices that would count, for each unknown mass in turn being of the other kind."""
         return [places for i in self.unknown if (places := sorted({*self.counted} ^ {i}))]
 
     def in_words(self, names: Sequence[str]) -> str:
+        """Return the warning that says which masses were taken to be dark, and which have no kind."""
         counted, unknown = (" and ".join(names[i] for i in places) for places in (self.counted, self.unknown))
         return (
             f"The dark matter was taken to be {counted}, but no kind was given for {unknown}. Give kinds, as in "

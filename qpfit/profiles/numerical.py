@@ -37,7 +37,7 @@ class Sersic(Profile):
 
 @lru_cache(maxsize=16)
 def _sersic(n: float) -> tuple[float, Curve]:
-    """b, and ln ρ + b x^(1/n), from Abel's integral with R = x cosh s."""
+    """Return Sérsic's b, and ln ρ + b x^(1/n) as a curve in ln x, from Abel's integral with R = x cosh s."""
     b = float(gammaincinv(2 * n, 0.5))
     log_x = uniform_mesh(-45, n * np.log(2000 / b), 0.1)
     exponent = b * np.exp(log_x / n)[:, None]
@@ -84,6 +84,7 @@ class King(Profile):
 
 
 def _log_king_density(w: Array) -> Array:
+    """Return King's ln ρ, up to a constant, at the dimensionless potential w = (ψ − ψ_t)/σ²."""
     return w + np.log(gammainc(2.5, w))
 
 

@@ -20,13 +20,16 @@ LOG_RADII = uniform_mesh(HARMONIC, NEWTONIAN, TABLE_STEP)
 
 
 def _plummer(r: Array, offset: Array) -> Array:
-    """K at s = r + offset for W = (3/4π)(1 + d²)^(−5/2), in a form that cancels nothing."""
+    """Return K(r, r + offset) for Plummer's kernel W = (3/4π)(1 + d²)^(−5/2), in a form that cancels nothing."""
     far, near = np.hypot(2 * r + offset, 1), np.hypot(offset, 1)
     return 8 * r**3 * (r + offset) * (far**2 + 3 * far * near + near**2) / (far * near * (far + near)) ** 3
 
 
 def _spline(r: Array, offset: Array) -> Array:
-    """The same for the cubic spline. By parts K = πr² ∫ (1 − μ²)(−dW/dd) dd, a polynomial on each of two pieces."""
+    """Return K(r, r + offset) for the cubic spline kernel.
+
+    By parts K = πr² ∫ (1 − μ²)(−dW/dd) dd, whose integrand is a polynomial on each of two pieces.
+    """
     s, nearest = r + offset, np.abs(offset)
     width, total = 2 * np.minimum(r, s), np.zeros_like(offset)
     for piece in (0, 1):
@@ -45,7 +48,7 @@ KERNELS = {"plummer": _plummer, "spline": _spline}
 
 @cache
 def kernel_rule(kernel: str) -> tuple[Array, Array, Array]:
-    """For every node of the integrals: its row of LOG_RADII, ln s, and its weight."""
+    """Return the quadrature of ∫ M(s) K(r, s) ds: each node's index in LOG_RADII, its ln s, and its weight."""
     r = np.exp(LOG_RADII)[:, None]
     joints = SPLINE_RADIUS * np.array([0.5, 1])
     around = np.concatenate([[0, 0.5], joints, np.exp(np.arange(1.6, NEWTONIAN + 1))])
@@ -62,6 +65,8 @@ def kernel_rule(kernel: str) -> tuple[Array, Array, Array]:
 
 @dataclass(frozen=True)
 class Softening:
+    """The softening of a simulation's particles: a length, and the name of one of KERNELS."""
+
     length: float  # ε, Plummer-equivalent
     kernel: str = "plummer"
 
@@ -75,7 +80,10 @@ class Softening:
         return float(np.log(self.length) + HARMONIC), float(np.log(self.length) + NEWTONIAN)
 
     def applied_to(self, log_mass: Function, outermost: float) -> Curve:
-        """ln(r² × the softened pull) from ln M, both of ln r, tabulated out to `outermost` at least."""
+        """Return ln(r² × the softened pull) from ln M, both as functions of ln r.
+
+        It is tabulated out to the ln r `outermost` at least.
+        """
         rows, log_s, weights = kernel_rule(self.kernel)
         log_r = np.log(self.length) + LOG_RADII
         at_nodes = log_mass(np.log(self.length) + log_s)

@@ -8,12 +8,15 @@ from qpfit.numerics.arrays import softplus
 from qpfit.profiles.mass import TABLE_REACH, Law
 from qpfit.units import LENGTH, Units, show
 
-TOO_STEEP, FLATTENED = 2.99, 2.5  # central slopes of the density
-INSIDE = 1e-3  # of r_min; the density at r_min then changes by about 1e-6
+TOO_STEEP, FLATTENED = 2.99, 2.5  # central −dln ρ/dln r: a cusp from the first on is flattened to the second
+INSIDE = 1e-3  # the radius of that bend over r_min; the density at r_min then changes by about 1e-6
 
 
 def with_finite_centre(law: Law, r_min: float, units: Units | None) -> Law:
-    """A tracer's moments at r depend only on its density beyond r, so those outside r_min stay as they are."""
+    """Return the law, flattened far inside `r_min` if its cusp is too steep for a finite mass.
+
+    A tracer's moments at r depend only on its density beyond r, so those outside r_min stay as they are.
+    """
     far_inside = np.log(min(*law.scales, r_min)) - TABLE_REACH + np.arange(2)
     slope = -float(np.diff(law.log_density(far_inside))[0])
     if slope < TOO_STEEP:
