@@ -20,46 +20,65 @@ class Setting:
 
     @classmethod
     def of(cls, well: Well, anisotropy: Anisotropy) -> "Setting":
+        """Return the setting with the largest exponent b that is known to give a non-negative kernel."""
         return cls(well, anisotropy, mixture_exponent(anisotropy))
 
     @property
     def order(self) -> float:
-        """ν in h = D^ν f."""
+        """Return ν = 3/2 − b, the order of the fractional derivative in h = D^ν f."""
         return 1.5 - self.b
 
     @property
     def kernel(self) -> Kernel:
+        """Return the kernel μ(u), which turns the energy function h into F(E, L)."""
         return kernel_for(self.anisotropy, self.b)
 
     def log_g(self, t: Array) -> Array:
+        """Return ln g, the radial factor of the augmented density f(ψ) g(r), at the radial coordinate t."""
         return self.anisotropy.log_g(self.well.axis.log_r(t))
 
 
 class Basis(Protocol):
-    @property
-    def name(self) -> str: ...
+    """A library of components f_ℓ(ψ) that share one potential and one anisotropy."""
 
     @property
-    def setting(self) -> Setting: ...
+    def name(self) -> str:
+        """Return the name of the family, as a model file has it."""
 
     @property
-    def size(self) -> int: ...
+    def setting(self) -> Setting:
+        """Return the potential and the anisotropy that the components share."""
+
+    @property
+    def size(self) -> int:
+        """Return the number of components."""
 
     def mesh(self, weights: Array) -> Array:
-        """Values of t between which this sum's ln ρ can be interpolated, and beyond which it is a power law."""
+        """Return the radial coordinates t between which the ln ρ of this weighted sum can be interpolated.
+
+        Beyond them it is a power law.
+        """
 
     def density_columns(self, mesh: Array) -> tuple[Array, Array]:
-        """ln scale (n,) and a matrix (n, size) such that f_ℓ g = exp(ln scale) · matrix on the mesh."""
+        """Return each component's density f_ℓ g on the mesh, as ln scale (radii,) and a matrix (radii, components).
+
+        The density is exp(ln scale) times the matrix.
+        """
 
     def h_columns(self, t: Array) -> Array:
-        """h_ℓ at the energies ψ(t), (n, size), each row times some positive factor."""
+        """Return each component's energy function h_ℓ at the energies ψ(t), (energies, components).
 
-    def energy_function(self, weights: Array) -> EnergyFunction: ...
+        Each row is scaled by some positive factor.
+        """
+
+    def energy_function(self, weights: Array) -> EnergyFunction:
+        """Return the energy function h = D^ν f of the sum with these weights."""
 
     def moved_to(self, well: Well) -> "Basis":
-        """The same components in another potential."""
+        """Return a basis of the same components in another potential."""
 
     def describe(self, weights: Array) -> list[dict[str, float]]:
-        """The components with their weights, if they are worth publishing."""
+        """Return each component's parameters and weight, or [] if they are not worth publishing."""
 
-    def to_dict(self) -> dict[str, Any]: ...
+    def to_dict(self) -> dict[str, Any]:
+        """Return the components as plain data for a model file, without the setting."""

@@ -13,14 +13,17 @@ from qpfit.numerics.cores import for_chunks
 from qpfit.numerics.curves import Curve
 from qpfit.numerics.quadrature import gauss, log_cumulative
 
-LOG_NORM = -1.5 * float(np.log(2 * np.pi))
+LOG_NORM = -1.5 * float(np.log(2 * np.pi))  # ln of the factor (2π)^(−3/2) in F
 RADIAL_LOG_Y = -600.0  # stands for L = 0
-KINK_STEP = 1e-7  # in t
+KINK_STEP = 1e-7  # in t, of the differences that measure a jump in dh/dt
 MANY_POINTS = 32768  # fewer are not worth the loading of a compiled loop
 
 
 def evaluator(compiled: bool) -> Callable[[Curve, Array], Array]:
-    """What takes a curve to its values. The compiled one is faster, but takes half a second to load."""
+    """Return a function (curve, x) that evaluates a curve.
+
+    The compiled one is faster, but takes half a second to load.
+    """
     if not compiled:
         return Curve.__call__
     from qpfit.numerics.compiled import curve_at
@@ -30,7 +33,10 @@ def evaluator(compiled: bool) -> Callable[[Curve, Array], Array]:
 
 @dataclass(frozen=True, eq=False)
 class EnergyFunction:
-    """h = exp(log_envelope(t)) · shape(t), where t(z) labels an energy by the radius at which ψ equals it."""
+    """The function h(Q) = D^ν f, which holds all of F's dependence on the energy.
+
+    h = exp(log_envelope(t)) · shape(t), where t(z) labels an energy by the radius at which ψ equals it.
+    """
 
     t_of_z: Curve
     log_envelope: Curve
@@ -41,7 +47,10 @@ class EnergyFunction:
     log_beyond: float | None = None  # ln ∫ h dQ beyond the last break, if that is known exactly
 
     def __call__(self, height: Array, depth: Array, log_factor: Array, compiled: bool = False) -> Array:
-        """h · exp(log_factor), which may be finite where h alone would underflow. All three have one shape."""
+        """Return h · exp(log_factor) at the energies of this height and depth in the well.
+
+        The product may be finite where h alone would underflow. All three arrays have one shape.
+        """
         at = evaluator(compiled or height.size >= MANY_POINTS)
         with np.errstate(all="ignore"):
             z = np.log(height if np.all(depth == np.inf) else height / depth).ravel()
@@ -61,7 +70,7 @@ class EnergyFunction:
 
     @cached_property
     def log_below(self) -> Curve:
-        """ln ∫ |h| dQ from Q = 0 to ψ(t)."""
+        """Return ln ∫ |h| dQ from Q = 0 to ψ(t), as a curve in the energy's label t."""
         mesh = self.log_envelope.breaks
 
         def log_measure(t: Array) -> Array:
@@ -71,7 +80,10 @@ class EnergyFunction:
 
     @cached_property
     def kinks(self) -> list[tuple[float, float]]:
-        """t and the ln of the jump in dh/dt at the first and last joints, beyond which h is only continued."""
+        """Return the label t and ln of the jump in dh/dt, at the first and last joints.
+
+        Beyond those, h is only continued.
+        """
         t = np.append(self.joints[:1], self.joints[-1:])[:, None] + KINK_STEP * np.arange(-1, 2)
         logs = self.log_envelope(t)
         jumps = np.diff(np.exp(logs - logs[:, 1:2]) * self.shape(t), 2)[:, 0] / KINK_STEP
@@ -85,7 +97,10 @@ class EnergyFunction:
 def distribution(
     h: EnergyFunction, kernel: Kernel, anisotropy: Anisotropy, height: Array, depth: Array, L: Array
 ) -> Array:
-    """F by direct quadrature, for one-dimensional arrays of E − ψ(edge), ψ₀ − E (or ∞) and L. Zero outside the well."""
+    """Return F by direct quadrature of the energy function h with the kernel. It is zero outside the well.
+
+    The height E − ψ(edge), the depth ψ₀ − E (or ∞) and L are each (orbits,).
+    """
     values = np.zeros(len(height))
     if (spread := kernel.spread) is not None:
         from qpfit.components import mixture

@@ -15,13 +15,14 @@ from qpfit.numerics.quadrature import SLOWEST_DECAY, gauss, lagrange_series, pan
 TAIL_SPAN = 50.0  # e-folds of extra panels beyond the mesh; one last node carries what is left
 PANEL_BLOCK = 48  # so many panels' terms stay in the processor's cache
 NOTHING = -300.0  # ln of a negligible share; the product of two must not be subnormal, which is slow
-SERIES_TERMS, SERIES_ERROR = 12, 1e-10  # the second at a panel's ends; its sum is ten times as good
+# The binomial series' length, and its relative error at a panel's ends; the panel's sum is ten times as good.
+SERIES_TERMS, SERIES_ERROR = 12, 1e-10
 SMALLEST_X = 1e-12  # keeps the powers of the series from becoming subnormal
 
 
 @cache
 def _running_integral(points: int) -> Array:
-    """Takes values at the Gauss nodes of (0, 1) to their integrals from 0 to each node."""
+    """Return the matrix that takes values at the Gauss nodes of (0, 1) to their integrals from 0 to each node."""
     return legendre.legval(2 * gauss(points)[0] - 1, legendre.legint(lagrange_series(points), lbnd=-1)) / 2
 
 
@@ -36,7 +37,7 @@ def _singular_correction(points: int, power: float) -> Array:
 
 
 class FractionalRule:
-    """Nodes shared by the integrals from every point of a mesh outwards. Each point of the mesh is a row."""
+    """The Gauss nodes that the integrals from every point of a mesh outwards share. Each such point is a row."""
 
     def __init__(self, mesh: Array, points: int, breaks: Array) -> None:
         self.rows = len(mesh)
@@ -51,7 +52,7 @@ class FractionalRule:
 
     @cached_property
     def splines(self) -> list[tuple[slice, Array]]:
-        """For each block, the B-splines that are not zero in it, and their values (splines, nodes)."""
+        """Return for each block the slice of B-splines that are not zero in it, and their values (splines, nodes)."""
         first, values = local_values(self.breaks, self.nodes)
         found, points = [], self.nodes.shape[1]
         for block in self.blocks:
@@ -63,16 +64,20 @@ class FractionalRule:
         return found
 
     def empty_blocks(self) -> list[Array]:
-        """(panels, points, rows) for each block. One allocation is reused by the system, whereas many are returned."""
+        """Return an uninitialised array (panels, points, rows) for each block of panels.
+
+        They share one allocation, which the system reuses, whereas many would be returned to it.
+        """
         shapes = [(block.stop - block.start, self.nodes.shape[1], min(block.stop, self.rows)) for block in self.blocks]
         ends = list(accumulate(map(prod, shapes)))
         storage = np.empty(ends[-1])
         return [storage[end - prod(shape) : end].reshape(shape) for shape, end in zip(shapes, ends, strict=True)]
 
     def drops(self, log_slope: Array) -> tuple[Array, Array]:
-        """The fall of ψ from each row to the start of each panel, (panels, rows), and from there to each node.
+        """Return the fall of ψ from each row to the start of each panel, and from there to each node.
 
-        Summing positive pieces keeps ψ − Q accurate where ψ is nearly flat.
+        They are (panels, rows) and (panels, points), and `log_slope` is ln |dψ/dt| at the nodes. Summing positive
+        pieces keeps ψ − Q accurate where ψ is nearly flat.
         """
         slope = np.exp(log_slope)
         across = (slope * self.weights).sum(axis=1)
@@ -89,7 +94,10 @@ class FractionalRule:
 
 
 def rule_for(mesh: Array, points: int, breaks: Array) -> FractionalRule:
-    """Remembers the last few, since a model is fitted on the same meshes in each trial potential."""
+    """Return the rule for this mesh, with so many Gauss points in a panel, for B-splines on these breaks.
+
+    The last few are cached, since a model is fitted on the same meshes in each trial potential.
+    """
     return _rule(mesh.tobytes(), points, breaks.tobytes())
 
 
@@ -112,14 +120,14 @@ class _Binomial:
         self.coefficients *= np.array(binomials)[:, None, None]
 
     def fill(self, kernel: Array, block: slice, scale: Array, per_drop: Array) -> tuple[Array, ...]:
-        """With the series times `scale`. Returns the panels and the rows for which it is not good enough."""
+        """Fill `kernel` with the series times `scale`, and return the panels and rows where it is too inexact."""
         x = np.maximum(self.half[block] * per_drop, SMALLEST_X)
         np.matmul(self.coefficients[:, block].transpose(1, 2, 0), _powers(scale, x).transpose(1, 0, 2), out=kernel)
         return np.divmod((x > self.reach).ravel().nonzero()[0], x.shape[1])
 
 
 def _powers(first: Array | float, x: Array) -> Array:
-    """first·xᵏ, (terms, *x.shape)."""
+    """Return first·xᵏ for each term k of the series, (terms, *x.shape)."""
     powers = np.empty((SERIES_TERMS, *x.shape))
     powers[0] = first
     for k in range(1, SERIES_TERMS):
@@ -128,7 +136,7 @@ def _powers(first: Array | float, x: Array) -> Array:
 
 
 class FractionalSum:
-    """The terms of the rule for one integrand. Their sum times exp(log_scale) is f at each row.
+    """The terms of a `FractionalRule` for one integrand. Their sum times exp(log_scale) is f at each row.
 
     `log_measure` is ln(h |dQ/dt|) and `log_slope` is ln |dQ/dt|, both at the nodes. A term is the product of a weight
     for its node, and a kernel (panels, points, rows) that is held in blocks which leave out most of the zeros.
@@ -165,17 +173,18 @@ class FractionalSum:
 
     @cached_property
     def total(self) -> Array:
+        """Return f over exp(log_scale) at each row, (rows,)."""
         return self.summed(1.0)
 
     def summed(self, factor: Array | float) -> Array:
-        """Each row's sum, with a factor for each node."""
+        """Return each row's sum of the terms, (rows,), with a factor (panels, points) for each node."""
         total, weights = np.zeros(self.rule.rows), self.weights * factor
         for block, kernel in zip(self.rule.blocks, self.kernels, strict=True):
             total[: block.stop] += weights[block].ravel() @ kernel.reshape(-1, kernel.shape[2])
         return total
 
     def columns(self, factor: Array | float = 1.0) -> Array:
-        """(rows, splines): the sums with each B-spline in the integrand, and a factor for each node."""
+        """Return the sums with each B-spline in the integrand, (rows, splines), with a factor for each node."""
         weights, rule = self.weights * factor, self.rule
         columns = np.zeros((len(rule.breaks) + DEGREE - 1, rule.rows))
         for block, kernel, (used, values) in zip(rule.blocks, self.kernels, rule.splines, strict=True):
@@ -183,7 +192,7 @@ class FractionalSum:
         return columns.T
 
     def over_drop(self) -> Array:
-        """(panels, rows): each panel's sum of the terms divided by ψ − Q."""
+        """Return each panel's sum of the terms divided by ψ − Q, (panels, rows)."""
         sums = np.zeros(self.between.shape)
         for block, kernel in zip(self.rule.blocks, self.kernels, strict=True):
             drop = self.between[block, None, : block.stop] + self.within[block, :, None]
@@ -191,7 +200,7 @@ class FractionalSum:
         return sums * self.rule.reached
 
     def shares(self, factor: Array) -> Array:
-        """(panels, points, rows): each node's share of each row's sum, with a factor for each node."""
+        """Return each node's share of each row's sum, (panels, points, rows), with a factor for each node."""
         terms = np.zeros((*self.weights.shape, self.rule.rows))
         for block, kernel in zip(self.rule.blocks, self.kernels, strict=True):
             terms[block, :, : block.stop] = kernel * (self.weights * factor)[block, :, None]

@@ -32,7 +32,7 @@ def mixture_exponent(anisotropy: Anisotropy) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Spread:
-    """The continuous part of μ, on w < end."""
+    """The continuous part of the kernel μ, as curves in w = ln u for w < end."""
 
     log_density: Curve  # ln(u μ)
     log_below: Curve  # ln ∫₀ᵘ μ, including any point mass at u = 0
@@ -44,13 +44,18 @@ class Spread:
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
+    """The kernel μ(u) for the exponent b: a point mass at u = `point_u`, plus any continuous `spread`."""
+
     b: float
     point_u: float
     point_mass: float
     spread: Spread | None
 
     def nodes(self, low: float, high: float) -> tuple[Array, Array]:
-        """ln u and ln mass of a quadrature rule for μ(u) (1 + ux)^(b − 1), good while low < −ln x < high."""
+        """Return ln u and ln mass of a quadrature rule for μ(u) (1 + ux)^(b − 1), with x = (r/r_a)².
+
+        The rule is good while low < −ln x < high.
+        """
         log_u, log_mass = safe_log([self.point_u]), safe_log([self.point_mass])
         if (spread := self.spread) is None:
             return log_u, log_mass
@@ -68,6 +73,7 @@ class Kernel:
 
 
 def kernel_for(anisotropy: Anisotropy, b: float) -> Kernel:
+    """Return the kernel of this anisotropy for the exponent b. It is cached, and does not depend on r_a."""
     return _kernel(anisotropy.beta0, anisotropy.beta_inf, anisotropy.delta, b)
 
 
@@ -89,7 +95,10 @@ def _kernel(beta0: float, beta_inf: float, delta: float, b: float) -> Kernel:
 
 
 def _beta_kernel(beta0: float, beta_inf: float) -> Kernel:
-    """δ = 1 and rising β: a beta distribution on (0, 1), whose singular last sliver becomes a point mass."""
+    """Return the kernel for δ = 1 and rising β, which is a beta distribution on (0, 1).
+
+    Its singular last sliver becomes a point mass.
+    """
     rise, rest = beta_inf - beta0, 1 - beta_inf
     w = -np.exp(uniform_mesh(np.log(NARROWEST), np.log(POWER_LAW_BEYOND), TABLE_STEP))[::-1]
     log_density = rise * w - beta_inf * np.log(-np.expm1(w)) - gammaln(rise) - gammaln(rest)
@@ -101,6 +110,7 @@ def _beta_kernel(beta0: float, beta_inf: float) -> Kernel:
 
 
 def _spread(w: Array, log_density: Array, log_below: float, width: float, end: float, steepest: float) -> Spread:
+    """Return the `Spread` with ln(u μ) at the points w = ln u. `log_below` is ln of the mass below the first."""
     curve = Curve.through(w, log_density)
     below = Curve.through(w, log_cumulative(curve, w, start=log_below, points=10))
     moment = Curve.through(w, log_cumulative(lambda v: curve(v) + v, w, points=10))

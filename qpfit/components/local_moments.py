@@ -14,7 +14,7 @@ from qpfit.components.local import SHARE_ROWS, LocalBasis, direction_means
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.quadrature import gauss, panel_rule, widening_offsets
 
-POINTS, NEAREST_POINTS = 4, 20
+POINTS, NEAREST_POINTS = 4, 20  # Gauss nodes in each panel, and in the first one beyond each radius
 TAIL = 24.0  # the integral runs beyond the mesh until its integrand has fallen by this many e-folds
 
 
@@ -29,6 +29,7 @@ class OrbitSpeeds:
 
     @classmethod
     def at(cls, basis: LocalBasis, log_r: Array, t: Array) -> "OrbitSpeeds":
+        """Return the speeds at each ln r of the orbits with the energies ψ(t). The two arrays broadcast."""
         well = basis.well
         (local_height, local_depth), (height, depth) = well.height_and_depth(log_r), well.height_and_depth(t)
         with np.errstate(invalid="ignore"):  # a well without a bottom has no depths
@@ -39,17 +40,21 @@ class OrbitSpeeds:
 
     @cached_property
     def _places(self) -> tuple[Array, Array]:
+        """Return each orbit's row in a table of `direction_means`, and its fraction of the way to the next."""
         place = np.sqrt(self.reach) * SHARE_ROWS
         row = np.minimum(place.astype(int), SHARE_ROWS - 1)
         return row, place - row
 
     def each_spline(self, means: Array) -> Array:
-        """(radii, energies, circularities): a table of `direction_means` at each orbit."""
+        """Return a table of `direction_means` interpolated at each orbit, (radii, energies, circularities)."""
         row, share = self._places
         return means[row] + share[..., None] * np.diff(means, axis=0)[row]
 
     def summed(self, means: Array, coefficients: Array) -> Array:
-        """The same, summed with the coefficients (..., energies, circularities) of each energy."""
+        """Return the sum of `each_spline` over the circularities, (radii, energies).
+
+        Each energy has its own coefficients, (..., energies, circularities).
+        """
         if coefficients.ndim > 2:
             return np.einsum("...j,...j", self.each_spline(means), coefficients)
         # Only the rows that are met are summed: a table for each energy would have thousands.
@@ -63,7 +68,10 @@ class OrbitSpeeds:
 
 
 class MomentRule:
-    """Gauss panels between the points of a mesh. The first after each point has its own nodes, for the root in v."""
+    """The quadrature over energy that gives the velocity moments at every point of a mesh.
+
+    Its Gauss panels lie between those points. The first after each point has its own nodes, for the root in v.
+    """
 
     def __init__(self, basis: LocalBasis, mesh: Array) -> None:
         self.basis, decay = basis, max(-basis.isotropic.slopes[1] - 0.5, 1.0)
@@ -80,13 +88,14 @@ class MomentRule:
         self._weights = [np.exp(own - peak[:, None]) * step for own, step in zip(logs, steps, strict=True)]
 
     def _weights_of(self, order: int) -> list[Array]:
+        """Return the weights of the far and of the near nodes, times v^(1 + 2·order)."""
         return [
             weights * np.sqrt(speeds.square) * speeds.square**order
             for weights, speeds in zip(self._weights, (self.far, self.near), strict=True)
         ]
 
     def columns(self, n: int, m: int) -> Array:
-        """(mesh, energies, circularities): each component's moment over exp(log_scale)."""
+        """Return each component's moment μ_{2n,2m} over exp(log_scale), (mesh, energies, circularities)."""
         means = direction_means(self.basis.circularities, n, m)
         far, near = (
             np.swapaxes(self.basis.energies(speeds.t), -1, -2) @ (weights[..., None] * speeds.each_spline(means))
@@ -104,5 +113,6 @@ class MomentRule:
         return far, near
 
     def log_moment(self, n: int, m: int, coefficients: Array) -> Array:
+        """Return ln μ_{2n,2m} on the mesh, for the sum with these coefficients (energies, circularities)."""
         far, near = self.terms(n, m, coefficients)
         return self.log_scale + np.log(far.sum(axis=1) + near.sum(axis=1) + 1e-300)

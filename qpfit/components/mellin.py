@@ -17,7 +17,7 @@ NEAREST = 1e-8  # for δ = 1 the function is singular at y = 1; this is as close
 
 
 def break_width(anisotropy: Anisotropy) -> float:
-    """The width in ln y of the feature at y = 1."""
+    """Return the width in ln y of the feature that K(y; a) has at y = 1. It is 0 for δ = 1."""
     return np.pi * (1 / anisotropy.delta - 1)
 
 
@@ -31,12 +31,13 @@ def _series(anisotropy: Anisotropy, a: float, inner: bool, count: int) -> tuple[
 
 
 def _sum(poles: Array, coefficients: Array, log_y: Array, power: float) -> Array:
+    """Return y^power Σ c_k y^(−s_k), for poles s_k and coefficients c_k."""
     used = coefficients != 0
     return np.exp(np.outer(log_y, power - poles[used])) @ coefficients[used]
 
 
 def fox_h(anisotropy: Anisotropy, a: float, log_y: Array, power: float = 0.0) -> Array:
-    """y^power K(y; a) at a one-dimensional array of ln y."""
+    """Return y^power K(y; a) at a one-dimensional array of ln y, where y = L²/(2 r_a² E) for a component's F."""
     values = np.empty_like(log_y)
     far = anisotropy.delta * np.abs(log_y) > 1 + np.log1p(abs(anisotropy.beta_delta))
     for inner in (True, False):

@@ -8,16 +8,18 @@ from qpfit.numerics.curves import Packed
 
 FLAT = 1e-7  # h is linear, to rounding, over this fraction of the distance to either end of the well
 LAST_ZETA = 30.0  # below Q/E = e⁻³⁰ the kernel is constant, to rounding
-NEGLIGIBLE = 1e-12
+NEGLIGIBLE = 1e-12  # the integral stops when what is left is about this share of it
 
 
 @inline
 def _z(height: float, depth: float) -> float:
+    """Return the energy coordinate z: ln(height/depth), or ln(height) in a well with no bottom."""
     return log(height / depth) if depth < inf else log(height)
 
 
 @jit
 def _h(height: float, depth: float, log_factor: float, t_of_z: Packed, envelope: Packed, shape: Packed) -> float:
+    """Return the energy function times exp(log_factor) at one energy, from its packed curves."""
     t = evaluate(t_of_z, _z(height, depth))
     return exp(evaluate(envelope, t) + log_factor) * evaluate(shape, t)
 
@@ -48,7 +50,10 @@ def add_spread(
     weights: Array,
     out: Array,
 ) -> None:
-    """March over ζ = ln((E − Q)/Q) in Gauss panels that end on h's joints and close in on u = 1."""
+    """Add to `out` each orbit's integral over the continuous part of the kernel, times exp(log_factor).
+
+    It marches over ζ = ln((E − Q)/Q) in Gauss panels that end on h's joints and close in on u = 1.
+    """
     for i in range(len(out)):
         e, d, factor = height[i], depth[i], log_factor[i]
         if not (0 < e < inf and d > 0 and log_ell[i] < inf):

@@ -90,24 +90,35 @@ class Component:
 
 @lru_cache(maxsize=256)
 def _derivative(component: Component, order: float) -> tuple[Array, Array]:
+    """Return D^order of a component's f, as the exponents and ln coefficients of a sum of power laws."""
     p = max(component.p, order - 1) if component.p + 1 - order < ON_THE_LIMIT else component.p
     return derivative(*power_laws(p, component.q, component.s), order)
 
 
 def log_derivatives(components: tuple[Component, ...], order: float, z: Array) -> Array:
-    """ln D^order f, (n, components), at ψ/(1 − ψ) = exp(z). It is the same in every potential."""
+    """Return ln D^order f of each component, (energies, components), at z = ln(ψ/(1 − ψ)) with ψ₀ = 1.
+
+    It is the same in every potential.
+    """
     log_psi = -softplus(-z)
     return np.stack([log_sum(*_derivative(component, order), log_psi) for component in components], axis=1)
 
 
 def is_non_negative(component: Component, b: float) -> bool:
-    """Whether h ≥ 0. As L → 0 the leading power law has the sign of 1/Γ(p − ½ + b)."""
+    """Return whether the component's energy function h is non-negative, for the mixture's exponent b.
+
+    As L → 0 the leading power law has the sign of 1/Γ(p − ½ + b).
+    """
     return component.p - 0.5 + b > -ON_THE_LIMIT
 
 
 @lru_cache(maxsize=16)
 def _split(component: Component, b: float) -> tuple[EnergyFunction | None, list[tuple[float, float]]]:
-    """h as a table in t = −z, and the power laws whose h is too singular at Q = 0 to be integrated."""
+    """Return a component's energy function h as a table in t = −z, and the power laws that the table leaves out.
+
+    Those, each an exponent and a ln coefficient, have an h that is too singular at Q = 0 to be integrated. If all do,
+    the table is None.
+    """
     exponents, log_coefficients = power_laws(component.p, component.q, component.s)
     order = 1.5 - b
     regular = exponents + 1 - order > 0.25
@@ -126,13 +137,17 @@ def _split(component: Component, b: float) -> tuple[EnergyFunction | None, list[
 
 
 def _scaled(logs: Array) -> tuple[Array, Array]:
+    """Return each row's largest logarithm, and exp(logs) with every row divided by its largest value."""
     peak = logs.max(axis=1)
     return peak, np.exp(logs - peak[:, None])
 
 
 @dataclass(frozen=True, eq=False)
 class AnalyticBasis:
-    """Components in ψ/ψ₀ (measured from the edge, if there is one). A weight is the paper's ρ₀."""
+    """A library of the paper's components, in ψ/ψ₀ (measured from the edge, if there is one).
+
+    A weight is the paper's ρ₀.
+    """
 
     setting: Setting
     components: tuple[Component, ...]
@@ -140,15 +155,18 @@ class AnalyticBasis:
 
     @property
     def size(self) -> int:
+        """Return the number of components."""
         return len(self.components)
 
     def mesh(self, weights: Array) -> Array:
+        """Return a mesh in the radial coordinate t that is finest where ψ is half of ψ₀, whatever the weights."""
         well = self.setting.well
         z = well.z(well.mesh)
         t, z = well.mesh[z < DEEPEST], z[z < DEEPEST]
         return graded_mesh(t, TABLE_STEP * np.minimum(1 + (z / 8) ** 2, 8))
 
     def density_columns(self, mesh: Array) -> tuple[Array, Array]:
+        """Return each component's density on the mesh, as ln scale (radii,) and a matrix (radii, components)."""
         log_psi = -softplus(-self.setting.well.z(mesh))[:, None]
         p, q, s = np.array([(c.p, c.q, c.s) for c in self.components]).T
         powers, which = np.unique(s, return_inverse=True)
@@ -156,18 +174,22 @@ class AnalyticBasis:
         return log_scale + self.setting.log_g(mesh), columns
 
     def _log_h(self, t: Array, order: float) -> Array:
+        """Return ln D^order f of each component at the energies ψ(t), (energies, components)."""
         well = self.setting.well
         return log_derivatives(self.components, order, well.z(t)) - order * np.log(well.span)
 
     def h_columns(self, t: Array) -> Array:
+        """Return each component's energy function at ψ(t), (energies, components), over each row's largest."""
         return _scaled(self._log_h(t, self.setting.order))[1]
 
     @cached_property
     def _h_table(self) -> tuple[Array, Array, Array]:
+        """Return a mesh in t, each component's ln h on it, and each one's ln ∫ h dQ beyond its last point."""
         mesh = self.mesh(np.ones(self.size))
         return mesh, self._log_h(mesh, self.setting.order), self._log_h(mesh[-1:], self.setting.order - 1)[0]
 
     def energy_function(self, weights: Array) -> EnergyFunction:
+        """Return the energy function h of the sum with these weights, which may be negative."""
         well, (mesh, log_h, log_beyond) = self.setting.well, self._h_table
         log_envelope = logsumexp(log_h, axis=1, b=np.abs(weights))
         shape = Curve.linear([0, 1], [1, 1])
@@ -179,16 +201,20 @@ class AnalyticBasis:
         return EnergyFunction(well.t_of_z, envelope, shape, well.log_slope, well.z, joints, beyond)
 
     def moved_to(self, well: Well) -> "AnalyticBasis":
+        """Return a basis of the same components in another potential."""
         return replace(self, setting=replace(self.setting, well=well))
 
     def describe(self, weights: Array) -> list[dict[str, float]]:
+        """Return the p, q, s and weight of each component."""
         return [
             {"p": c.p, "q": c.q, "s": c.s, "weight": float(a)} for c, a in zip(self.components, weights, strict=True)
         ]
 
     def to_dict(self) -> dict[str, Any]:
+        """Return each component's p, q and s as plain data for a model file."""
         return {"components": [[c.p, c.q, c.s] for c in self.components]}
 
     @classmethod
     def from_dict(cls, setting: Setting, saved: dict[str, Any]) -> "AnalyticBasis":
+        """Return the basis that `to_dict` saved, in this setting."""
         return cls(setting, tuple(Component(*row) for row in saved["components"]))

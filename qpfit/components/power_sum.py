@@ -15,11 +15,12 @@ from qpfit.numerics.quadrature import panel_rule, uniform_mesh
 WINDOW_CENTRE, WINDOW_WIDTH = 15.0, 2.0  # aliasing is exp(−π² width²), and the window is flat at j = 0 and 30
 DEEPEST = 75.0  # the sums hold while ln(1 − ψ) is above minus this
 DEAD = 45.0  # a term that is this many e-folds below the largest adds nothing
-BLOCK = 64
+BLOCK = 64  # values of ψ that are summed at once, with the same terms left out
 
 
 @cache
 def _indices() -> tuple[Array, Array]:
+    """Return the series' indices j and their weights: first the summed terms, then the nodes of the integral."""
     summed = np.arange(2 * WINDOW_CENTRE + 1)
     near, near_weights = panel_rule(np.linspace(1, 2 * WINDOW_CENTRE, 6), 14)
     far, far_weights = panel_rule(uniform_mesh(np.log(2 * WINDOW_CENTRE), DEEPEST + 10, 1.0), 12)
@@ -37,7 +38,10 @@ def _log_poch(x: Array, m: float) -> Array:
 
 
 def power_laws(p: float, q: float, s: float) -> tuple[Array, Array]:
-    """Exponents and ln coefficients of the sum; the first thirty-one are the series' own terms j = 0, 1, …"""
+    """Return ψ^p (1 − ψ^s)^q as the exponents and ln coefficients of a sum of power laws.
+
+    The first thirty-one are the series' own terms j = 0, 1, …
+    """
     if q == 0:
         return np.array([p]), np.zeros(1)
     return p + _indices()[0] * s, _log_coefficients(q)
@@ -50,7 +54,10 @@ def _log_coefficients(q: float) -> Array:
 
 
 def derivative(exponents: Array, log_coefficients: Array, order: float) -> tuple[Array, Array]:
-    """D^order of a sum, as another sum. No exponent may lie below order − 1, so that no term is negative."""
+    """Return the fractional derivative D^order of a sum of power laws, as the exponents and ln coefficients of another.
+
+    No exponent may lie below order − 1, so that no term is negative.
+    """
     lowered = exponents + 1 - order
     kept = np.flatnonzero(lowered > 0)
     assert np.all(rgamma(lowered[lowered <= 0]) == 0)
@@ -59,7 +66,7 @@ def derivative(exponents: Array, log_coefficients: Array, order: float) -> tuple
 
 
 def log_sum(exponents: Array, log_coefficients: Array, log_psi: Array) -> Array:
-    """ln of a sum with rising exponents, at ln ψ < 0."""
+    """Return ln of a sum of power laws of ψ, whose exponents must rise, at each ln ψ < 0."""
     logs = np.full(len(log_psi), LOG_ZERO)
     for start in range(0, len(log_psi) if len(exponents) else 0, BLOCK):
         here = log_psi[start : start + BLOCK]

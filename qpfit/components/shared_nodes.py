@@ -16,7 +16,7 @@ from qpfit.components.kernel import Kernel
 from qpfit.numerics.arrays import LOG_ZERO, Array, running_maximum, safe_log, softplus
 from qpfit.numerics.quadrature import lagrange_series, panel_rule
 
-POINTS = 10  # in each panel
+POINTS = 10  # Gauss nodes in each panel
 LAST_ZETA = 30.0  # below Q/E = e⁻³⁰ the kernel is constant, to rounding
 # A panel's error, as a share of h's last Legendre term there: where Gauss's rule holds, and where h is interpolated.
 SMOOTH_ERROR, SHARP_ERROR = 0.1, 0.5
@@ -26,13 +26,13 @@ NOTHING = -300.0  # ln of a negligible share of a matrix's row
 ROUGH = 1e-3  # a tolerance that allows the kernel to be interpolated linearly
 HALVINGS = 2  # of the panels, before an orbit goes to the direct quadrature
 GRID_HALVINGS = 6  # the same for a grid, whose orbits share their work
-ORBITS_AT_ONCE = 350
+ORBITS_AT_ONCE = 350  # that share one set of nodes; a grid that misses no more than this is not refined
 
 
 class SharedNodes:
-    """For bound energies, given as their heights and depths in the well. The rule aims at a relative `tolerance`.
+    """A quadrature of F for bound energies, which are given as their heights and depths in the well.
 
-    Its panels in ζ are even, unless their `edges` are given.
+    It aims at a relative `tolerance`. Its panels in ζ are even, unless their `edges` are given.
     """
 
     def __init__(
@@ -62,20 +62,24 @@ class SharedNodes:
         self.log_scale, self.values, self.errors = self._energy_matrices()
 
     def _t(self, zeta: Array) -> Array:
-        """The label of Q, (energies, nodes)."""
+        """Return the label t of the energy Q = E/(1 + exp ζ), (energies, nodes)."""
         with np.errstate(over="ignore"):
             share, rest = 1 / (1 + np.exp(zeta)), 1 / (1 + np.exp(-zeta))
         below = self.depth + self.height * rest if self.depth[0, 0] < np.inf else 1.0
         return self.at(self.h.t_of_z, np.log(self.height * share / below))
 
     def _last_zeta(self) -> float:
+        """Return the ζ beyond which ∫ h dQ is negligible at every energy."""
         trials = np.arange(0, LAST_ZETA, 1.5)
         logs = self.h.log_below(self._t(trials))
         matters = np.any(logs > logs[:, :1] + np.log(self.tolerance / 1e3), axis=0)
         return float(trials[np.count_nonzero(matters) - 1] + 1.5)
 
     def _energy_matrices(self) -> tuple[Array, Array, Array]:
-        """ln scale, and over it: h at ζ = −∞, the first edge and the nodes, then ∫ h dQ/E beyond; and the errors."""
+        """Return the energies' factor of the product: ln scale (energies,), and the values and errors over that scale.
+
+        The values are h at ζ = −∞, at the first edge and at the nodes, and then ∫ h dQ/E beyond the last edge.
+        """
         t = self._t(np.concatenate([[-np.inf], self.edges[:1], self.zeta, self.edges[-1:]]))
         logs, shape = self.at(self.h.log_envelope, t), self.at(self.h.shape, t)
         logs[:, -1] = self.h.log_below(t[:, -1]) - np.log(self.height[:, 0])
@@ -96,7 +100,10 @@ class SharedNodes:
         return peak[:, 0], values, np.hstack([errors, np.abs(values[:, -1:]) * (self.edges[-1] < LAST_ZETA)])
 
     def _kernel_matrices(self, log_y: Array) -> tuple[Array, Array, Array]:
-        """ln scale, and over it: the weights of the energies' values, and those of their errors."""
+        """Return the kernel's factor of the product at each ln y, as ln scale and two matrices over that scale.
+
+        They are the weights of the energies' values, and those of their errors.
+        """
         spread, top = self.spread, -log_y[:, None]  # ln u at Q = 0
         w = top - softplus(-np.append(self.zeta, np.inf))
         logs = np.where(w < spread.end, self.log_kernel(w), LOG_ZERO)
@@ -116,7 +123,10 @@ class SharedNodes:
         return peak[:, 0], weights, np.hstack([errors, weights[:, -1:]])
 
     def _mend_sharp_panels(self, top: Array, peak: Array, rows: Array, panels: Array, errors: Array) -> None:
-        """Around u = 1 a narrow kernel is integrated against the polynomial through each panel's values of h."""
+        """Replace the weights and errors of the panels around u = 1, in place.
+
+        There a narrow kernel is integrated against the polynomial through each panel's values of h.
+        """
         spread, count = self.spread, len(self.edges) - 1
         middle: Array = self.edges.searchsorted(-top - np.log(-np.expm1(-top)), "right") - 1
         for shift in (-1, 0, 1):
@@ -145,7 +155,7 @@ class SharedNodes:
         return total + self.h(height - shift, depth + shift, np.log(self.kernel.point_mass) - log_scale, self.compiled)
 
     def _finished(self, total: Array, error: Array, log_scale: Array, rows: Array, log_y: Array) -> Array:
-        """F, or NaN where the tolerance is not promised."""
+        """Return F from the scaled integral and its error, or NaN where the tolerance is not promised."""
         total = self._with_point_mass(total, log_scale, rows, log_y)
         log_factor = log_scale + LOG_NORM - self.kernel.b * (log_y + np.log(self.height[rows, 0]))
         is_good = (error < self.tolerance * total) & (total > np.exp(NOTHING + 50))
@@ -161,7 +171,7 @@ class SharedNodes:
         )
 
     def finer_edges(self, rows: Array, log_y: Array) -> Array:
-        """With those panels halved that spoil these orbits, and their neighbours."""
+        """Return the edges in ζ after halving the panels that spoil these orbits, and their neighbours."""
         _, weights, errors = self._kernel_matrices(log_y)
         allowed = self.tolerance * np.abs(np.vecdot(self.values[rows], weights))[:, None]
         is_rough = np.any((self.errors[rows] * errors)[:, :-1] > allowed / 30, axis=0)
@@ -169,7 +179,7 @@ class SharedNodes:
         return np.union1d(self.edges, middles[np.flatnonzero(running_maximum(np.asarray(is_rough), 2))])
 
     def on_orbits(self, rows: Array, log_y: Array) -> Array:
-        """The same for pairs of an energy's index and a ln y."""
+        """Return F for pairs of an energy's index and a ln y, (orbits,); NaN where it is not good enough."""
         log_scale, weights, errors = self._kernel_matrices(log_y)
         total, error = np.vecdot(self.values[rows], weights), np.vecdot(self.errors[rows], errors)
         return self._finished(total, error, self.log_scale[rows] + log_scale, rows, log_y)
@@ -178,7 +188,10 @@ class SharedNodes:
 def distribution_within(
     tolerance: float, h: EnergyFunction, kernel: Kernel, anisotropy: Anisotropy, height: Array, depth: Array, L: Array
 ) -> Array:
-    """As `energy.distribution`, to a relative tolerance. It needs no compiled loop unless h is spiky."""
+    """Return F to a relative tolerance, for the arguments of `energy.distribution`.
+
+    It needs no compiled loop unless the energy function h is spiky.
+    """
     values = np.where(((height <= 0) | (depth <= 0)) & (L >= 0), 0.0, np.nan)
     waiting = np.flatnonzero((height > 0) & (height < np.inf) & (depth > 1e-30 * height) & (L > 0) & (np.inf > L))
     waiting = waiting[np.argsort(height[waiting], kind="stable")]
