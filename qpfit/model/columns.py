@@ -21,23 +21,24 @@ from qpfit.numerics.arrays import LOG_ZERO, Array, Function
 from qpfit.numerics.interpolation import interpolated
 from qpfit.numerics.quadrature import log_tail, panel_rule
 
-LINES_AT_ONCE = 32
+LINES_AT_ONCE = 32  # lines of sight, which bounds the memory
 
 
 @dataclass(frozen=True, eq=False)
 class ComponentShares:
-    """(mesh, components) on a mesh in t, beyond which they stay as they are."""
+    """Each component's share of a quantity, (mesh, components), on a mesh in t. Beyond it they are constant."""
 
     mesh: Array
     values: Array
 
     @classmethod
     def of_terms(cls, mesh: Array, terms: Array) -> "ComponentShares":
+        """Return the shares of the terms (mesh, components) in each row's sum."""
         return cls(mesh, terms / terms.sum(axis=1, keepdims=True))
 
     @classmethod
     def of_integral(cls, shares: Function, log_integrand: Function, mesh: Array, from_right: bool) -> "ComponentShares":
-        """Those of a running integral, from those of its integrand."""
+        """Return the components' shares of a running integral over t, from their `shares` of its integrand."""
         nodes, weights = panel_rule(mesh, 4)
         logs, order = np.maximum(log_integrand(nodes), LOG_ZERO) + np.log(weights), -1 if from_right else 1
         log_panels = np.logaddexp.reduce(logs, axis=1)
@@ -53,13 +54,14 @@ class ComponentShares:
 
 
 class ComponentColumns:
-    """`model` has positive weights."""
+    """The contribution of each component to a model, whose weights must be positive."""
 
     def __init__(self, model: Equilibrium) -> None:
         self.model, self.axis = model, model.well.axis
         self._of_part = cache(self._tabulate)
 
     def _tabulate(self, part: AnyPart, n: int, m: int) -> ComponentShares:
+        """Return each component's share of one part's moment μ_{2n,2m}."""
         if isinstance(part, LocalPart):
             columns = MomentRule(part.basis, part.mesh).columns(n, m).reshape(len(part.mesh), -1)
             return ComponentShares.of_terms(part.mesh, (columns + 1e-300) * part.weights)
@@ -84,9 +86,12 @@ class ComponentColumns:
         return np.concatenate([own * size[..., None] for own, size in zip(shares, of_parts, strict=True)], axis=-1)
 
     def moment_shares(self, n: int, m: int, log_r: Array) -> Array:
+        """Return each component's share of the moment μ_{2n,2m}, (*log_r.shape, components)."""
         return self._moment_at(n, m, self.axis.t(log_r))
 
     def mass_shares(self, log_r: Array) -> Array:
+        """Return each component's share of the mass within r, (*log_r.shape, components)."""
+
         def log_shell(t: Array) -> Array:
             return self.model.log_density(t) + self.axis.log_volume(t)
 
@@ -94,7 +99,10 @@ class ComponentColumns:
         return shares(self.axis.t(log_r))
 
     def projected_shares(self, name: str, log_R: Array) -> Array:
-        """Of Σ times a mean of `Projector.mean`, for a one-dimensional `log_R`."""
+        """Return each component's share of Σ, or of Σ times a mean of `Projector.mean`, (radii, components).
+
+        `log_R` is one-dimensional.
+        """
         projector, found = Projector(self.model), []
         for some in np.array_split(log_R, len(log_R) // LINES_AT_ONCE + 1):
             lines = projector.sightlines(some)
@@ -105,13 +113,13 @@ class ComponentColumns:
             found.append(terms / (terms.sum(axis=1, keepdims=True) + 1e-300))
         return np.vstack(found)
 
-    # These two are not shares, but each component's own value for a weight of 1.
-
     def df(self, E: Array, L: Array) -> Array:
+        """Return each component's F for a weight of 1, (orbits, components)."""
         height, depth = self.model.locate(E)
         return np.hstack([_df_columns(part)(height, depth, L) for part in self.model.parts])
 
     def energy_distribution(self, E: Array) -> Array:
+        """Return each component's dM/dE for a weight of 1, (energies, components)."""
         values = np.zeros((len(E), self.model.size))
         columns = {part: _df_columns(part) for part in self.model.parts}
         for rows, rules in orbits.rules_over_momentum(self.model, E):
@@ -120,7 +128,7 @@ class ComponentColumns:
 
 
 def _df_columns(part: AnyPart) -> Callable[[Array, Array, Array], Array]:
-    """What takes a height, a depth and L, each (n,), to (n, components)."""
+    """Return the function that takes a height, a depth and L, each (orbits,), to F as (orbits, components)."""
     if not isinstance(part, Part):
         return part.df_columns
     functions = [part.basis.energy_function(unit) for unit in np.eye(part.basis.size)]

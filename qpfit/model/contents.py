@@ -22,7 +22,7 @@ from qpfit.profiles.softening import Softening
 from qpfit.profiles.well import Well
 from qpfit.units import LENGTH, Units
 
-SAME_MASS = 1e-3  # in its logarithm
+SAME_MASS = 1e-3  # a larger difference in ln M between a model's gravity and its density shows a varying M/L
 BASES: dict[str, type[AnalyticBasis | SplineBasis]] = {"analytic": AnalyticBasis, "spline": SplineBasis}
 
 
@@ -42,11 +42,14 @@ class Record:
 
     @property
     def ok(self) -> bool:
+        """Return whether the fit was good or approximate, and did not fail."""
         return self.verdict != "failed"
 
 
 @dataclass(frozen=True, eq=False)
 class Contents:
+    """Everything behind a public `Model`: its equilibrium, its units, and the record of its fit."""
+
     core: Equilibrium
     units: Units | None
     record: Record
@@ -72,6 +75,7 @@ class Contents:
         return own + list(zip_longest(self.external, record.external_kinds, record.external))
 
     def to_plain(self) -> PlainData:
+        """Return the contents as plain data for a model file."""
         core, well = self.core, self.core.well
         return {
             "length_unit": self.units and self.units.length,
@@ -85,6 +89,7 @@ class Contents:
 
     @classmethod
     def from_plain(cls, saved: PlainData) -> "Contents":
+        """Return the contents that `to_plain` saved."""
         masses = tuple(map(mass_from_dict, saved["gravity"]))
         softenings = tuple(map(softening_from_dict, saved["gravity"]))
         axis, softening = Axis(_or_infinite(saved["edge"])), softening_from_dict(saved)
@@ -98,6 +103,7 @@ class Contents:
 
 
 def units_from_dict(saved: PlainData) -> Units | None:
+    """Return the units of a saved model or system, or None if it is in plain numbers."""
     units = None if saved["length_unit"] is None else Units(saved["length_unit"])
     if units:
         units.factor(LENGTH)  # refuses anything but a length
@@ -137,18 +143,22 @@ def _or_infinite(value: float | None) -> float:
 
 
 def softening_to_dict(softening: Softening | None) -> PlainData:
+    """Return a model file's entry for a softening, which is empty if there is none."""
     return {"softening": asdict(softening)} if softening else {}
 
 
 def softening_from_dict(saved: PlainData) -> Softening | None:
+    """Return the softening in a saved entry, or None if it has none."""
     return Softening(**saved["softening"]) if "softening" in saved else None
 
 
 def mass_to_dict(mass: MassCurve, softening: Softening | None = None) -> PlainData:
+    """Return a table of M(r), and any softening of its particles, as plain data. Infinities become None."""
     ends = {"edge": _finite_or_none(mass.axis.edge), "total": _finite_or_none(mass.total)}
     return ends | {"t": mass.mesh.tolist(), "log_mass": mass.log_mass.tolist()} | softening_to_dict(softening)
 
 
 def mass_from_dict(saved: dict[str, Any]) -> MassCurve:
+    """Return the M(r) that `mass_to_dict` saved, without its softening."""
     arrays = np.array(saved["t"], float), np.array(saved["log_mass"], float)
     return MassCurve(Axis(_or_infinite(saved["edge"])), *arrays, _or_infinite(saved["total"]))

@@ -26,12 +26,12 @@ INNERMOST = 16.0  # e-folds inside the aperture, within which the surface bright
 GEV2_PER_CM5 = 4447552.864 / G**2  # in one internal J; the number is that in one Msun²/kpc⁵
 GEV_PER_CM2 = 1.171482572e14 / G  # the same for D, and one Msun/kpc²
 WIDE_ANGLE = 0.4  # radians, beyond which the rings are evenly spaced
-VELOCITY_POWERS = -1, 8
+VELOCITY_POWERS = -1, 8  # the lowest and highest power of the relative speed that may weigh a J-factor
 FURTHEST = {1: 1e4, 2: 100}  # distances behind the centre at which the line of sight ends, for each power of ρ
 
 
 def density_of(masses: Sequence[Function], log_r: Array) -> Array:
-    """ρ = M (dln M/dln r)/4πr³. A point mass has none."""
+    """Return the summed density ρ = M (dln M/dln r)/4πr³ of masses given as ln M of ln r. A point mass has none."""
     total = np.zeros(log_r.shape)
     for mass in masses:
         far_in, inner, outer, far_out = (mass(log_r + k * STEP) for k in (-2, -1, 1, 2))
@@ -47,6 +47,10 @@ def dark_external(contents: Contents) -> Sequence[MassCurve]:
 
 
 def sky_factor_of_model(contents: Contents, of: Whose | None, sky: "Aperture") -> Result:
+    """Return a model's J- or D-factor in the aperture `sky`, for the masses that `of` names.
+
+    By default those are the dark ones, or the model's own if there is no external mass or none is dark.
+    """
     if of is not None and (not isinstance(of, str) or of not in get_args(Whose)):
         raise InputError(f'of must be "own", "external" or "all", not {of!r}')
     sky = sky.with_orbits({contents.own_gravity: contents.core})
@@ -77,12 +81,14 @@ class Aperture:
     def checked(
         cls, angle: Values, distance: Scalar, power: int, units: Units | None, velocity_power: float = 0.0
     ) -> "Aperture":
+        """Return the aperture for a user's angles and distance, or raise InputError."""
         far, weight = positive(distance, "distance", LENGTH, units), scalar(velocity_power, "velocity_power")
         if not VELOCITY_POWERS[0] <= weight <= VELOCITY_POWERS[1]:
             raise InputError("velocity_power must be from {} to {}, not {:g}".format(*VELOCITY_POWERS, weight))
         return cls(radians(angle, needs_unit=units is not None), far, power, units is not None, weight)
 
     def with_orbits(self, orbits: Mapping[Any, Equilibrium]) -> "Aperture":
+        """Return the aperture with the model of each mass, which a weight by the relative speed needs."""
         return replace(self, orbits=orbits)
 
     def _log_weight(self, masses: Sequence[Function]) -> Function | None:
@@ -102,6 +108,7 @@ class Aperture:
         return lambda log_r: log_mean(log_r) - self.velocity_power * np.log(LIGHT if self.is_physical else 1)
 
     def of(self, masses: Sequence[Function]) -> Result:
+        """Return the J- or D-factor of the sum of these masses at each angle, in GeV and cm if it is physical."""
         log_weight = self._log_weight(masses)
         found = [j_factor(masses, angle, self.distance, self.power, log_weight) for angle in self.angles.ravel()]
         values = np.reshape(found, self.angles.shape)[()]
@@ -112,7 +119,7 @@ class Aperture:
         return values * (GEV2_PER_CM5 * u.GeV**2 / u.cm**5 if self.power == 2 else GEV_PER_CM2 * u.GeV / u.cm**2)
 
     def of_dark(self, masses: Sequence[Function], dark: DarkParts, names: Sequence[str]) -> Result:
-        """Warn if the result depends on a mass of unknown kind."""
+        """Return the J- or D-factor of the dark masses, and warn if it depends on a mass of unknown kind."""
         plain = replace(self, velocity_power=0.0)
         found, *others = (plain.of([masses[i] for i in places]) for places in (dark.counted, *dark.alternatives))
         if not all(np.allclose(np.asarray(other), np.asarray(found), MATTERS, 0) for other in others):
@@ -149,6 +156,7 @@ def j_factor(
 
 
 def radians(angle: Values, needs_unit: bool) -> Array:
+    """Return a user's angles in radians, each above 0 and at most π. Plain numbers are taken as radians."""
     given: Any = angle
     if has_unit(angle) and not given.unit.is_equivalent("rad"):
         raise InputError(f"the angle must be in degrees or the like, but its unit is {given.unit}")

@@ -23,26 +23,25 @@ LAGRANGE_ERROR = 5 / 1024  # of six-point interpolation at mid-cell, per unit si
 KINK_ERROR = 0.008  # the same per unit eighth difference, where a sharp kernel leaves a kink in F
 EDGE_ERROR = 8.0  # times either, beside y = 1, where such a kernel may leave a cusp between two nodes
 WORTHWHILE = 40_000  # fewer points than this cost less directly
-NODE_TOLERANCE = 1e-7
+NODE_TOLERANCE = 1e-7  # on the relative error of F at the table's nodes
 NODES_PER_POINT = 0.5  # a table that needs more direct quadratures than this is no saving
-SHARED_NODES = 25  # of a finer table cost as much as one direct quadrature
+SHARED_NODES = 25  # so many nodes of a finer table cost as much as one direct quadrature
 SCOUTS, SPARE_CELLS = 8000, (6, 4)  # so many points show which rows and columns to fill, with these to spare
 FEW = 1500  # so many points that miss the table cost less directly than more table would
 ROW_STEPS = (0.6, 1.0), (0.14, 0.1)  # δ, and the step: a sharper β(r) gives F a sharper bend with energy
-COLUMN_STEP = 0.07
-NARROWEST = (
-    0.1,
-    0.01,
-    0.001,
-    0.001,
-    0.001,
-)  # each level's least width; most h are smooth enough to hide a sharp kernel's edge
-ROW_REACH, LOG_Y_REACH = 18.0, 60.0
-UNKNOWN, GOOD, BAD = 0, 1, 2
+COLUMN_STEP = 0.07  # in asinh(ln y / width), in the coarsest table
+# Each level's least width in ln y; most h are smooth enough to hide a sharp kernel's edge.
+NARROWEST = (0.1, 0.01, 0.001, 0.001, 0.001)
+ROW_REACH, LOG_Y_REACH = 18.0, 60.0  # the table's half-widths: in t about the typical radius, and in ln y
+UNKNOWN, GOOD, BAD = 0, 1, 2  # the states of a cell; `loops.interpolate_cells` takes 1 for GOOD
 
 
 class DfTable:
-    """Rows are uniform in t, the radius at which ψ = E; columns in asinh(ln y / width), with y = L²/(2 r_a² E)."""
+    """A table of one part's ln F, filled on demand.
+
+    Rows are uniform in t, the radius at which ψ = E; columns in asinh(ln y / width), with y = L²/(2 r_a² E). Each
+    `level` halves both steps.
+    """
 
     def __init__(self, part: Part, centre: float, h: EnergyFunction, level: int = 0) -> None:
         self.h, self.direct = h, partial(distribution, h, part.setting.kernel, part.anisotropy)
@@ -59,6 +58,7 @@ class DfTable:
         self.lock = Lock()
 
     def __call__(self, height: Array, depth: Array, L: Array) -> Array:
+        """Return F for orbits given by their height and depth in the well and their L, each (orbits,)."""
         height, depth, L = map(np.ascontiguousarray, (height, depth, L))
         with self.lock:
             scouts = slice(None, None, len(L) // SCOUTS + 1)
@@ -82,10 +82,11 @@ class DfTable:
             return values
 
     def _have(self, cells: Array, state: int) -> Mask:
+        """Return which of the points lie on the table, in a cell of this state."""
         return (cells >= 0) & (self.state.take(cells) == state)
 
     def _interpolate(self, height: Array, depth: Array, L: Array) -> tuple[Array, Array]:
-        """F, and for each point −1 if that is valid, −2 if it is off the table, or else its cell."""
+        """Return F, and for each point −1 if that is valid, −2 if it is off the table, or else its cell's index."""
         from qpfit.model.loops import interpolate_cells
 
         values, cells = np.empty(len(height)), np.empty(len(height), np.int32)
@@ -118,7 +119,11 @@ class DfTable:
         self.state[np.ix_(rows[3:-4], columns[3:-4])] = np.where(is_good, GOOD, BAD)
 
     def _fill_nodes(self, rows: Array, columns: Array, budget: float) -> Array:
-        """ln F. Those nodes that need the direct quadrature are left NaN if there are more than `budget` of them."""
+        """Fill these rows and columns of the table, and return their ln F.
+
+        The nodes that need the direct quadrature are left NaN if there are more than `budget` of them, and more than
+        FEW.
+        """
         known = self.log_f[np.ix_(rows, columns)]  # these must stay: good cells outside the box may use them
         height, depth = self.part.well.height_and_depth(self.origin[0] + rows * self.steps[0])
         log_y = self.width * np.sinh(self.origin[1] + columns * self.steps[1])
@@ -134,14 +139,14 @@ class DfTable:
 
 
 def _errors_down(log_f: Array) -> Array:
-    """Of interpolation along the first axis, in each cell that is three nodes from its ends."""
+    """Return the estimated error of interpolating ln F along the first axis, in each cell three nodes from its ends."""
     sixth = np.diff(log_f, 6, axis=0)
     eighth = np.pad(np.diff(sixth, 2, axis=0), ((1, 1), (0, 0)), "edge")
     return _largest(np.maximum(LAGRANGE_ERROR * np.abs(sixth), KINK_ERROR * np.abs(eighth)), 2)
 
 
 def _largest(values: Array, size: int) -> Array:
-    """In each square of this size; NaN if it holds one."""
+    """Return the largest value in each square of this size; NaN if the square holds one."""
     for _ in range(2):
         values = reduce(np.maximum, (values[shift : len(values) + shift + 1 - size] for shift in range(size))).T
     return values
@@ -155,7 +160,7 @@ class DistributionFunction:
         self.tables: dict[Part, DfTable] = {}
 
     def __call__(self, E: Array, L: Array, exact: bool) -> Array:
-        """For one-dimensional arrays."""
+        """Return F for one-dimensional E and L. Many points are interpolated in tables, unless `exact`."""
         height, depth = self.core.locate(E)
         exact = exact or len(L) < WORTHWHILE
         return reduce(np.add, (self.of_part(part, height, depth, L, exact) for part in self.core.parts))

@@ -19,19 +19,21 @@ from qpfit.units import LENGTH, positive, scalar, show
 from qpfit.wording import percent
 
 BLOCK = 2**15  # particles per random stream; fixed, so that a seed gives the same particles on any number of threads
-BLOCKS_PER_CHUNK = 16
-MOST_PARTICLES = 2**31 - 1
-MOSTLY_BEYOND = 0.5
+BLOCKS_PER_CHUNK = 16  # blocks that are handed to a writer at once
+MOST_PARTICLES = 2**31 - 1  # the largest signed 32-bit integer
+MOSTLY_BEYOND = 0.5  # a warning is given if more than this share of the mass lies beyond the fitted radii
 HARMLESS_CUT = 1e-4  # cutting off less than this share of the mass does not disturb the rest
 
 
 def particle_count(n: float) -> int:
+    """Return the number of particles as an int, or raise InputError. A whole float such as 1e6 will do."""
     if isinstance(n, bool) or not isinstance(n, Real) or not 1 <= float(n) <= MOST_PARTICLES or float(n) % 1:
         raise InputError(f"the number of particles must be a whole number from 1 to {MOST_PARTICLES}, not {n!r}")
     return int(float(n))
 
 
 def generator(rng: Seed) -> np.random.Generator:
+    """Return NumPy's random generator for a user's seed, or raise InputError."""
     try:
         return np.random.default_rng(rng)
     except (TypeError, ValueError) as error:
@@ -39,6 +41,7 @@ def generator(rng: Seed) -> np.random.Generator:
 
 
 def _warn_of_extrapolation(contents: Contents, r_min: float, sampled_mass: float) -> None:
+    """Warn if most of the sampled mass lies beyond the fitted radii."""
     if (fitted := contents.record.fitted_range) is None or r_min >= fitted[1]:
         return
     inner, outer = np.exp(contents.core.mass(np.log(np.clip([r_min, fitted[1]], 1e-200, 1e200))))
@@ -117,10 +120,12 @@ class ParticleDraw:
         return positions, velocities, masses
 
     def chunks(self) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield the positions, velocities and masses a few blocks at a time, which bounds the memory."""
         for first in range(0, self.blocks, BLOCKS_PER_CHUNK):
             yield self.arrays(first, first + BLOCKS_PER_CHUNK)
 
     def _fill(self, rng: np.random.Generator, positions: Array, velocities: Array, masses: Array) -> None:
+        """Draw one block's particles into these arrays. `masses` comes in filled with the mean mass."""
         from qpfit.model.loops import orient
 
         drawn = len(positions) // 2 if self.quiet_start else len(positions)

@@ -17,10 +17,12 @@ from qpfit.numerics.arrays import Array
 from qpfit.profiles.base import radial
 from qpfit.units import non_negative, strip
 
-TINY = 1e-100
+TINY = 1e-100  # stands for L = 0, in units of the typical radius times √E
 
 
 class InPhaseSpace(WithUnits):
+    """The methods of `Model` for F, the potential, the orbits and the speeds at one radius."""
+
     @cached_property
     def _distribution(self) -> DistributionFunction:
         return DistributionFunction(self._core)

@@ -54,7 +54,10 @@ def write_orders(
     softening: Scalar | None,
     progress: bool,
 ) -> str:
-    """`shared` holds r_range, quiet_start, rotation and refine. Return what the code's parameter file needs."""
+    """Draw the particles of each order into one file, and return what the code's parameter file needs.
+
+    `shared` holds r_range, quiet_start, rotation and refine.
+    """
     from qpfit.io.writers import choose_format, write_particles  # they load Astropy
 
     format, models = choose_format(Path(path), format), [contents_of(order.model) for order in orders]
@@ -128,6 +131,7 @@ def _softenings(models: list[Contents]) -> tuple[list[float | None], str]:
 def _stream(
     member: WrittenComponent, order: ParticleOrder, softening: float | None, per_mass: float, boxed: bool
 ) -> ParticleStream:
+    """Return one component's placed particles as a stream for the writers. Masses are divided by `per_mass`."""
     from qpfit.io.writers import ParticleStream
 
     draw, placement = member.draw, member.placement
@@ -141,7 +145,10 @@ def _stream(
 
 
 def _black_hole(members: list[WrittenComponent], mass: float, is_softened: bool) -> ParticleStream:
-    """Its softening is the least with which any of the members feels it, so that the larger of a pair is right."""
+    """Return the stream of the one particle at the centre of these members.
+
+    Its softening is the least with which any of the members feels it, so that the larger of a pair is right.
+    """
     from qpfit.io.writers import ParticleStream
 
     placement, wells = members[0].placement, [member.model.well for member in members]

@@ -14,6 +14,7 @@ EnergyTable = tuple[float, float, Array]  # `LocalPart.energy_table`
 
 @inline
 def _coefficients(table: EnergyTable, t: float, out: Array) -> None:
+    """Fill `out` with the coefficient of each spline of circularity at the energy ψ(t), by linear interpolation."""
     first, scale, rows = table
     place = min(max((t - first) * scale, 0.0), rows.shape[0] - 1.000001)
     row = int(place)
@@ -23,7 +24,10 @@ def _coefficients(table: EnergyTable, t: float, out: Array) -> None:
 
 @allocating
 def sum_over_splines(table: EnergyTable, means: Array, t: Array, reach: Array, out: Array) -> None:
-    """Σ_j a_j(t) J_j(reach), for a table of `direction_means`."""
+    """Fill `out` with Σ_j a_j(t) J_j(reach), the mean of F/F_env over directions.
+
+    `means` is a table of `direction_means`, t labels the energy, and `reach` is r v/L_circ.
+    """
     own, last = np.empty(means.shape[1]), means.shape[0] - 1
     for n in range(len(t)):
         _coefficients(table, t[n], own)
@@ -58,7 +62,10 @@ def draw_energies(
 
 @allocating
 def draw_directions(table: EnergyTable, means: Array, angles: Inverse, uniform: Array, v_r: Array, v_t: Array) -> None:
-    """After `draw_energies`: choose a spline of circularity by its share there, and an angle from that spline."""
+    """Fill v_r and v_T, from the `uniform` that `draw_energies` has left.
+
+    Each particle chooses a spline of circularity by its share there, and an angle from that spline.
+    """
     own, last = np.empty(means.shape[1]), means.shape[0] - 1
     for n in range(len(v_r)):
         _coefficients(table, uniform[0, n], own)

@@ -14,14 +14,18 @@ from qpfit.numerics.arrays import Array, Inverse
 from qpfit.numerics.quadrature import gauss, graded_mesh
 
 # An energy is labelled by how far its t lies beyond the radius. The root of that offset is ROOT_SCALE sinh w.
-ROOT_SCALE, WIDEST = 0.5, 3.2
-# Each resolution biases σ by about 1e-4 or less.
+ROOT_SCALE, WIDEST = 0.5, 3.2  # w runs from 0 to WIDEST
+# The sampler's tables: the step in t between rows, the cells of energy, the rows in √(r v/L_circ), and the cells of
+# angle. Each resolution biases σ by about 1e-4 or less.
 ROW_STEP, ENERGY_CELLS, REACH_ROWS, ANGLE_CELLS = 0.025, 256, 256, 128
-LINE_NODES, TURNS = 64, 96
+LINE_NODES, TURNS = 64, 96  # for a line profile: nodes in energy, and azimuths on each ring of directions
 
 
 class LocalSampler:
-    """Draws the energy from a table for each radius, and then the direction."""
+    """The sampler of a `LocalPart`'s velocities.
+
+    It draws the energy from a table for each radius, and then the direction.
+    """
 
     def __init__(self, part: LocalPart, mesh: Array, rarity: Array) -> None:
         from qpfit.model.local_loops import sum_over_splines
@@ -38,6 +42,7 @@ class LocalSampler:
         self.bottom = float(well.t_of_z(0.0)) if well.is_finite else -np.inf
 
     def fill(self, rng: np.random.Generator, members: Array, t: Array, r: Array, v_r: Array, v_t: Array) -> None:
+        """Draw v_r and v_T in place for the particles with the indices `members`, at the radial coordinates t."""
         from qpfit.model.local_loops import draw_directions, draw_energies
 
         uniform, velocities = rng.random((6, len(members))), np.empty((2, len(members)))
@@ -56,7 +61,10 @@ def _angle_tables(splines: Splines) -> tuple[Array, Inverse]:
 
 
 class LocalProfile:
-    """The part's contribution to a line profile: at each node of the line, ∫∫ F dE dφ over the other two velocities."""
+    """A `LocalPart`'s contribution to a line profile.
+
+    At each node of the line it is ∫∫ F dE dφ, over the other two velocities.
+    """
 
     def __init__(self, part: LocalPart, column: Array, log_r: Array, sin2: Array, cos2: Array) -> None:
         self.part, self.log_r, self.sin, self.cos = part, log_r, np.sqrt(sin2), np.sqrt(cos2)
@@ -65,6 +73,7 @@ class LocalProfile:
         self.escape = float(np.sqrt(2 * self.height.max()))
 
     def add_to(self, density: Array, speeds: Array) -> None:
+        """Add the part's probability density at each of the `speeds` |v| to `density`, in place."""
         from qpfit.model.local_loops import ring_means
 
         part, kinetic, (nodes, weights) = self.part, speeds**2 / 2, gauss(LINE_NODES)
@@ -84,5 +93,6 @@ class LocalProfile:
 
 @lru_cache(maxsize=2)
 def _polynomials(splines: Splines) -> tuple[Array, Array]:
+    """Return the breaks, and the splines' cubic coefficients (intervals, 4, splines), highest power first."""
     breaks, each = np.array(splines.breaks), scipy.interpolate.BSpline(splines.knots, np.eye(len(splines)), CUBIC)
     return breaks, np.stack([each(breaks[:-1], k) / factorial(k) for k in range(CUBIC, -1, -1)], axis=1)

@@ -13,7 +13,7 @@ CIRCULAR_SLACK = 1e-5  # an L that exceeds the circular orbit's by less than thi
 
 @inline
 def _lagrange(s: float) -> tuple[float, float, float, float, float, float]:
-    """Weights of the nodes −2 … 3 at 0 ≤ s < 1."""
+    """Return the weights of the nodes −2 … 3 in six-point Lagrange interpolation at 0 ≤ s < 1."""
     low, middle, high = (s + 2) * (s + 1), s * (s - 1), (s - 2) * (s - 3)
     a, b, c = middle * high, low * high, low * middle
     return (
@@ -28,6 +28,7 @@ def _lagrange(s: float) -> tuple[float, float, float, float, float, float]:
 
 @inline
 def _interpolated(table: Array, x: float, y: float) -> float:
+    """Return the table at the fractional row x and column y, by six-point interpolation along both."""
     i, j = int(x), int(y)
     down, across = _lagrange(x - i), _lagrange(y - j)
     first, total = np.uint64(j - 2), 0.0
@@ -50,7 +51,10 @@ def interpolate_cells(
     out: Array,
     cells: Array,
 ) -> None:
-    """`orbits` are heights, depths and L. `axes` has each axis' origin and cells per unit, then y's scale and width."""
+    """Fill `out` with F from a table of ln F, and `cells` with the codes of `DfTable._interpolate`.
+
+    `orbits` are heights, depths and L. `axes` has each axis' origin and cells per unit, then y's scale and width.
+    """
     (height, depth, L), (rows, columns) = orbits, table.shape
     first_row, per_row, first_column, per_column, log_scale, width = axes
     # Short loops let the processor overlap the work on several points, and a few hundred stay in its cache.
@@ -133,6 +137,7 @@ def search_guide(cdf: Array, buckets: int) -> Array:
 
 @inline
 def _cell(table: Inverse, row: int, u: float) -> int:
+    """Return the cell in which one row's cumulative distribution passes the probability u."""
     cdf, guide, _ = table
     cell = guide[row, int(u * guide.shape[1])]
     cell += cdf[row, cell + 1] <= u
@@ -143,6 +148,7 @@ def _cell(table: Inverse, row: int, u: float) -> int:
 
 @inline
 def inverse_at(table: Inverse, row: int, u: float) -> float:
+    """Return the value at which one row's cumulative distribution equals the probability u, linear in each cell."""
     cdf, _, edges = table
     cell = _cell(table, row, u)
     return edges[cell] + (edges[cell + 1] - edges[cell]) * (u - cdf[row, cell]) / (cdf[row, cell + 1] - cdf[row, cell])
@@ -157,6 +163,7 @@ def invert(table: Inverse, uniform: Array) -> None:
 
 @jit
 def choose_parts(shares: Inverse, row_of: Packed, t: Array, uniform: Array, out: Array) -> None:
+    """Fill `out` with each particle's part, drawn by the parts' shares of the density at its radial coordinate t."""
     for n in range(len(t)):
         out[n] = _cell(shares, int(evaluate(row_of, t[n]) + uniform[0, n]), uniform[1, n])
 
@@ -229,7 +236,10 @@ def orient(r: Array, v_r: Array, v_t: Array, uniform: Array, rotation: float, x:
 
 @allocating
 def direction_density(edges: Array, stretch: Array, weight: Array, row: Array, blend: Array, table: Array) -> Array:
-    """The density of |X| = stretch·|Y| in each cell, where |Y| has a blend of two rows of `table` as its CDF."""
+    """Return the density of the direction's factor |X| = stretch·|Y| in each cell, (lines, cells).
+
+    The cosine |Y| has a blend of two rows of `table` as its CDF.
+    """
     lines, last = edges.shape[0], table.shape[1] - 1
     density = np.zeros((lines, edges.shape[1] - 1))
     for i in range(lines):
@@ -256,7 +266,7 @@ def direction_density(edges: Array, stretch: Array, weight: Array, row: Array, b
 
 @allocating
 def product_density(v: Array, edges: Array, density: Array, scale: Array, top: Array, tail: Array, out: Array) -> None:
-    """The density of X·w, summed over lines.
+    """Add to `out` the density at v of X·w, the direction's factor times the speed, summed over lines.
 
     tail[i] is E[1/w; w > speed], on a uniform grid in s/(1 + s) from 0 to top[i], where s = speed·scale[i].
     """

@@ -19,17 +19,20 @@ from qpfit.numerics.arrays import Array, softplus
 from qpfit.numerics.cores import for_chunks
 from qpfit.numerics.quadrature import gauss, panel_rule
 
+# The tables' intervals in the tilt, the cosine Y, the factor X and the speed w, and the step of `EnergyCells`.
 # Each resolution keeps its bias of the fourth moment near 2e-5.
 TILTS, COSINES, FACTOR_CELLS, SPEED_CELLS, ENERGY_STEP = 96, 1024, 900, 4096, 0.008
-NEGLIGIBLE_COLUMN = 1e-9
+NEGLIGIBLE_COLUMN = 1e-9  # a node of the line with less than this share of Σ is left out
 NARROWEST = 1e-3  # times the rms; a profile whose Gaussian would be narrower is so peaked that none fits best
+# Edges in ln ux, within which the kernel is condensed to two nodes.
 LOG_UX_BINS = np.array([-2.0, -0.5, 1.0, 2.5, 4.0, 6.0, 9.0])
 
 
 def cosine_cdf(b: float, y: Array, tilts: int) -> Array:
-    """P(|Y| < y), for the cosine Y between the sight line and a direction drawn from sin^(−2b). y ends at 1.
+    """Return P(|Y| < y), for the cosine Y between the sight line and a direction drawn from sin^(−2b).
 
-    Rows are uniform in the tilt between the sight line and that distribution's axis, from 0 to 90°.
+    It is (tilts + 1, len(y)), and y must end at 1. Rows are uniform in the tilt between the sight line and that
+    distribution's axis, from 0 to 90°.
     """
     if b == 0:
         return np.tile(y, (tilts + 1, 1))
@@ -63,7 +66,10 @@ def two_nodes(mean: Array, variance: Array, third: Array) -> tuple[Array, Array]
 
 
 def _condense(log_ux: Array, weights: Array) -> tuple[Array, Array]:
-    """Two Gauss nodes in a = 1/(1 + ux) for each bin of ln ux. Velocity moments to the sixth are cubics in a."""
+    """Return two Gauss nodes in a = 1/(1 + ux) for each bin of ln ux, and their weights, each (radii, nodes).
+
+    Velocity moments to the sixth are cubics in a, so they stay exact.
+    """
     a = np.exp(-softplus(log_ux))
     if a.shape[1] == 1:
         return a, weights
@@ -120,6 +126,7 @@ class _PartProfile:
         self.escape = float(speeds.max())
 
     def add_to(self, density: Array, speeds: Array) -> None:
+        """Add the part's probability density at each of the `speeds` |v| to `density`, in place."""
         from qpfit.model.loops import product_density
 
         product_density(speeds, self.edges, self.density, self.scale, self.top, self.tail, density)
@@ -150,6 +157,7 @@ class LineProfile:
         self.escape = max(part.escape for part in self.parts)
 
     def __call__(self, v: Array) -> Array:
+        """Return the probability density at each velocity v, which is zero from the escape speed on."""
         bound = np.abs(v) < self.escape
         speeds, index = np.unique(np.abs(v[bound]), return_inverse=True)
         found = np.zeros(len(speeds))

@@ -24,10 +24,11 @@ class MixedAnisotropy:
         return (1 - self._core.one_minus_beta(log_r))[()]
 
     def __reduce__(self) -> tuple[Callable[[str], "MixedAnisotropy"], tuple[str]]:
-        """As a model file, which later releases can read."""
+        """Pickle it as the text of a model file, which later releases can read."""
         return from_text, (model_format.encode(Contents(self._core, self._units, Record("", "")).to_plain()),)
 
     def _samples(self) -> tuple[float, ...]:
+        """Return the rounded 1 − β on the model's mesh, by which two of these are compared."""
         return tuple(self._core.one_minus_beta(self._core.mesh).round(12))
 
     def __eq__(self, other: object) -> bool:
@@ -45,5 +46,6 @@ class MixedAnisotropy:
 
 
 def from_text(text: str) -> MixedAnisotropy:
+    """Return the anisotropy of the model in a model file's text. Pickles call this by name."""
     contents = model_format.decode(text, Contents.from_plain)
     return MixedAnisotropy(contents.core, contents.units)

@@ -38,6 +38,7 @@ PROFILE_META = {"conventions": "psi > 0; sigma_t has two components; projected c
 
 
 def moment_dimension(n: int, m: int) -> Dimension:
+    """Return the physical dimension of μ_{2n,2m}, or raise InputError unless n and m are whole numbers from 0."""
     if not all(isinstance(k, int | np.integer) and k >= 0 for k in (n, m)):
         raise InputError(f"n and m must be whole numbers of at least 0, not {n!r} and {m!r}")
     return Dimension("a moment", length=-3, mass=1, velocity=2 * (n + m))
@@ -379,11 +380,12 @@ class Model(InPhaseSpace, OnTheSky):
 
 
 def contents_of(model: Model) -> Contents:
-    """For the calls that are handed a user's model."""
+    """Return the internal contents of a `Model`, for the calls that are handed a user's model."""
     return model._contents
 
 
 def profiles_of(model: Model, r: Column) -> dict[str, Result]:
+    """Return each of the model's intrinsic, projected and derived profiles at the radii r, by name."""
     return {name: getattr(model, name)(r) for name in (*PROFILES, *PROJECTED, *DERIVED)}
 
 
@@ -395,8 +397,10 @@ def profiles_with_radii(model: Model, r: Column) -> dict[str, Result]:
 
 
 def to_text(model: Model) -> str:
+    """Return the model as the JSON text of a model file."""
     return model_format.encode(model._contents.to_plain())
 
 
 def from_text(text: str | bytes) -> Model:
+    """Return the model in a model file's text. Pickles call this by name."""
     return Model(model_format.decode(text, Contents.from_plain))

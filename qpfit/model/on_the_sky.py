@@ -18,6 +18,8 @@ CENTRAL_LINE = 25.0  # e-folds inside the typical radius at which a line of sigh
 
 
 class OnTheSky(WithUnits):
+    """The methods of `Model` for projected quantities: the surface density, dispersions and line profiles."""
+
     @cached_property
     def _projector(self) -> Projector:
         return Projector(self._core)
@@ -79,6 +81,7 @@ class OnTheSky(WithUnits):
         return self._radial(kurtosis, R, dim.NUMBER)
 
     def _by_line(self, R: Array, evaluate: Callable[[LineProfile, float, Mask], Array | float]) -> Array:
+        """Return `evaluate(line profile, ln R, mask of that R)` for each distinct radius R; NaN beyond the edge."""
         values = np.full(R.shape, np.nan)
         for radius in np.unique(R[self._core.well.axis.edge > R]):
             if radius == 0 and np.isinf(np.asarray(self.surface_density(0.0))):

@@ -15,7 +15,7 @@ INWARD = np.append(np.linspace(0, 1, 41)[:-1], np.geomspace(1, 30, 24))
 
 @dataclass(frozen=True, eq=False)
 class EnergyRows:
-    """For each energy, the L of the orbits that turn at a table of radii."""
+    """A table, for each of several energies, of the L of the orbits that turn at a set of radii."""
 
     height: Array
     depth: Array
@@ -24,17 +24,21 @@ class EnergyRows:
 
     @classmethod
     def at(cls, well: Well, t: Array) -> "EnergyRows":
+        """Return the table for the energies ψ(t), at radii inwards from each radial coordinate t."""
         (height, depth), log_r = well.height_and_depth(t), well.axis.log_r(t)[:, None] - INWARD
         kinetic = excess(well, well.axis.t(log_r), height[:, None], depth[:, None])
         return cls(height, depth, log_r, np.exp(log_r) * np.sqrt(2 * np.maximum(kinetic, 0)))
 
     @property
     def largest_L(self) -> Array:
-        """That of the circular orbit, to about 1e-3."""
+        """Return the L of the circular orbit at each energy, to about 1e-3."""
         return self.L.max(axis=1)
 
     def turning_points(self, rows: slice, circularity: Array) -> Array:
-        """ln of the pericentre and the apocentre, (2, energies, circularities), of orbits close to these."""
+        """Return ln of the pericentre and the apocentre, (2, energies, circularities), for the energies `rows`.
+
+        They are interpolated, so the orbits only come close to these L/L_circ.
+        """
         found = []
         for log_r, L in zip(self.log_r[rows], self.L[rows], strict=True):
             top, own = L.argmax(), L / L.max()
@@ -45,14 +49,17 @@ class EnergyRows:
 
 @cache
 def _running_integral(nodes: int) -> Array:
-    """Takes an even, periodic function at the midpoints of (0, π) to its integrals from 0 to each."""
+    """Return the matrix that integrates an even, periodic function from 0 to each of its midpoint nodes in (0, π)."""
     phase, k = np.pi * (np.arange(nodes) + 0.5) / nodes, np.arange(1, nodes)[:, None]
     return (phase + 2 * np.cos(k * phase).T @ (np.sin(k * phase) / k)) / nodes
 
 
 @dataclass(frozen=True, eq=False)
 class HalfOrbits:
-    """Arrays are (orbits,), or (orbits, nodes) along the way out."""
+    """The frequencies and angles of orbits, followed from pericentre to apocentre.
+
+    Arrays are (orbits,), or (orbits, nodes) along the way out.
+    """
 
     L: Array
     radial_frequency: Array
@@ -64,7 +71,10 @@ class HalfOrbits:
 
     @classmethod
     def between(cls, well: Well, log_peri: Array, log_apo: Array, nodes: int) -> "HalfOrbits":
-        """E and L follow from the turning points, so the radial speed vanishes exactly there."""
+        """Return the orbits with these ln r of pericentre and apocentre, each followed at so many nodes.
+
+        E and L follow from the turning points, so the radial speed vanishes exactly there.
+        """
         peri, apo = log_peri[:, None], log_apo[:, None]
         phase, half = np.pi * (np.arange(nodes) + 0.5) / nodes, (apo - peri) / 2
         log_r = np.hstack([peri, peri + half * (1 - np.cos(phase))])

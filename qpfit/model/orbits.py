@@ -10,12 +10,15 @@ from qpfit.numerics.arrays import Array, Function, Mask
 from qpfit.numerics.quadrature import gauss, tanh_sinh, uniform_mesh
 from qpfit.profiles.well import Well
 
-BISECTIONS, SECANTS = 20, 3
+BISECTIONS, SECANTS = 20, 3  # steps of each kind in the search for a turning point or a circular orbit
 PERIOD_LIMITS = (1e-5, 1 - 1e-4)  # of L/L_circ; the radial period barely changes beyond, but its integral degenerates
 
 
 def _bisect(is_inside: Function, inside: Array, outside: Array) -> Array:
-    """Where a smooth function turns from positive. Bisection brackets that, and secants then give all the digits."""
+    """Return where a smooth function stops being positive, between the points `inside` and `outside`.
+
+    Bisection brackets that, and secants then give all the digits.
+    """
     for _ in range(BISECTIONS):
         middle = (inside + outside) / 2
         keep = is_inside(middle) > 0
@@ -32,7 +35,10 @@ def _bisect(is_inside: Function, inside: Array, outside: Array) -> Array:
 
 
 def excess(well: Well, t: Array, height: Array, depth: Array) -> Array:
-    """ψ(t) − E, from whichever end of the well is nearer."""
+    """Return the kinetic energy ψ(t) − E at the radial coordinate t, for an energy of this height and depth.
+
+    It is measured from whichever end of the well is nearer.
+    """
     local_height, local_depth = well.height_and_depth(t)
     return (
         np.where(depth < height, depth - local_depth, local_height - height)
@@ -42,7 +48,7 @@ def excess(well: Well, t: Array, height: Array, depth: Array) -> Array:
 
 
 def circular_orbit(well: Well, height: Array, depth: Array) -> tuple[Array, Array]:
-    """The t and L of the circular orbit with each energy."""
+    """Return the radial coordinate t and the L of the circular orbit with each energy."""
     outermost = well.t_of_energy(height, depth)
 
     def too_fast(t: Array) -> Array:
@@ -92,7 +98,7 @@ class MomentumRule:
     weights: Array
 
     def summed(self, F: Array) -> Array:
-        """From F at the `orbits`, which may have further axes."""
+        """Return dM/dE at each energy, from F at the `orbits`. F may have further axes, which are kept."""
         terms = np.zeros((*self.used.shape, *F.shape[1:]))
         terms[self.used] = F
         return np.einsum("en,en...->e...", self.weights, terms)
@@ -101,7 +107,7 @@ class MomentumRule:
 def rules_over_momentum(
     model: Equilibrium, E: Array, tolerance: float | None = None
 ) -> Iterator[tuple[Array, list[MomentumRule]]]:
-    """For a few of the bound energies at a time: their indices, and a rule for each part."""
+    """Yield the indices of a few of the bound energies at a time, and a `MomentumRule` at them for each part."""
     heights, depths = model.locate(E)
     bound = np.flatnonzero((heights > 0) & (heights < np.inf) & (depths > 1e-200))
     for start in range(0, len(bound), 128):
@@ -146,7 +152,7 @@ def _circularity_rule(part: AnyPart, height: Array, depth: Array, L_circular: Ar
 
 
 def orbit_labels(well: Well, r: Array, v_r: Array, v_t: Array) -> tuple[Array, Array]:
-    """For each particle, the t at which ψ = E, which is ∞ if it is unbound, and L/L_circ(E)."""
+    """Return each particle's radial coordinate t at which ψ = E, which is ∞ if it is unbound, and its L/L_circ(E)."""
     height, depth = well.height_and_depth(well.axis.t(np.log(r)))
     kinetic = (v_r**2 + v_t**2) / 2
     bound = height > kinetic

@@ -21,25 +21,30 @@ FLAT_SLOPE = 1e-6  # a central slope of ln ρ smaller than this is a core
 
 @dataclass(frozen=True, eq=False)
 class Part:
+    """A weighted sum of the components of one basis, with its density, moments and F."""
+
     basis: Basis
     weights: Array
     _pressures: list[Curve] = field(default_factory=list, init=False, repr=False)
 
     @property
     def setting(self) -> Setting:
+        """Return the potential, the anisotropy and the mixture's exponent b that the components share."""
         return self.basis.setting
 
     @property
     def well(self) -> Well:
+        """Return the potential in which the part lies."""
         return self.setting.well
 
     @property
     def anisotropy(self) -> Anisotropy:
+        """Return the part's four-parameter β(r), in internal numbers."""
         return self.setting.anisotropy
 
     @property
     def radial_beta(self) -> float:
-        """F goes as L to the power of −2 times this, as L → 0."""
+        """Return β₀, which sets F on nearly radial orbits: F ∝ L^(−2β₀) as L → 0."""
         return self.anisotropy.beta0
 
     def kink(self, height: Array, depth: Array) -> Array:
@@ -48,11 +53,12 @@ class Part:
 
     @cached_property
     def mesh(self) -> Array:
+        """Return the radial coordinates t between which ln ρ is interpolated, and beyond which it is a power law."""
         return self.basis.mesh(self.weights)
 
     @cached_property
     def log_density(self) -> Curve:
-        """ln ρ of t."""
+        """Return ln ρ as a curve in the radial coordinate t, or raise SolverError if ρ is not positive."""
         log_scale, columns = self.basis.density_columns(self.mesh)
         density = columns @ self.weights
         if not np.all(density > 0):
@@ -61,7 +67,10 @@ class Part:
         return curve.continued(left=0.0) if abs(curve.left_slope) < FLAT_SLOPE else curve
 
     def log_pressure(self, k: int) -> Curve:
-        """ln(g Iᵏf) of t, where Iᵏ integrates k times from ψ = 0: ρ for k = 0, and ρσ_r² for k = 1."""
+        """Return ln(g Iᵏf) as a curve in the radial coordinate t, where Iᵏ integrates k times from ψ = 0.
+
+        That is ln ρ for k = 0, and ln ρσ_r² for k = 1.
+        """
         if k == 0:
             return self.log_density
         while len(self._pressures) < k:
@@ -78,21 +87,26 @@ class Part:
 
     @cached_property
     def wide_mesh(self) -> Array:
+        """Return the mesh in t extended at both ends, for the higher moments, which follow the potential further."""
         mesh, reach = self.mesh, self.well.mesh
         inner = np.arange(mesh[0], reach[0], mesh[0] - mesh[1])[:0:-1]
         outer = np.arange(mesh[-1], reach[-1], mesh[-1] - mesh[-2])[1:100]
         return np.concatenate([inner, mesh, outer])
 
     def log_moment(self, n: int, m: int, t: Array) -> Array:
-        """ln ∫ F v_r^(2n) v_T^(2m) d³v."""
+        """Return ln ∫ F v_r^(2n) v_T^(2m) d³v at the radial coordinate t."""
         logs = self.log_pressure(n + m)(t) + (n + m) * np.log(2) + gammaln(n + 0.5) - gammaln(0.5)
         return logs + safe_log(self.anisotropy.tangential_factor(m, self.well.axis.log_r(t))) if m else logs
 
     @cached_property
     def h(self) -> EnergyFunction:
+        """Return the energy function h = D^ν f of the weighted sum, which the kernel turns into F."""
         return self.basis.energy_function(self.weights)
 
     def df(self, height: Array, depth: Array, L: Array, tolerance: float | None = None) -> Array:
-        """By the direct quadrature; or, if a relative `tolerance` will do, without loading its compiled loop."""
+        """Return F for orbits given by their height and depth in the well and their L, each (orbits,).
+
+        It uses the direct quadrature; or, if a relative `tolerance` will do, shared nodes, which need no compiled loop.
+        """
         evaluate = distribution if tolerance is None else partial(distribution_within, tolerance)
         return evaluate(self.h, self.setting.kernel, self.anisotropy, height, depth, L)

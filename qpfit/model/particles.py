@@ -48,11 +48,13 @@ class Particles:
         return Particles(self.positions[rows], self.velocities[rows], self.masses[rows], dict(self.provenance))
 
     def _checked_units(self) -> Units | None:
+        """Return the particles' units, or None for plain numbers, after checking the arrays' shapes."""
         if np.ndim(self.masses) != 1 or not np.shape(self.positions) == np.shape(self.velocities) == (len(self), 3):
             raise InputError("positions and velocities must have the shape (n, 3), and masses the shape (n,)")
         return units_like(self.positions[:1])
 
     def _numbers(self, units: Units | None, rows: slice = slice(None)) -> tuple[Array, Array, Array]:
+        """Return the positions, velocities and masses of these rows in internal numbers."""
         x, v, m = (strip(getattr(self, name)[rows], dimension, units, name) for name, dimension in COLUMNS.items())
         return x, v, m
 
@@ -135,24 +137,25 @@ class Particles:
 
 
 def with_model_unit(length: Scalar | None, name: str, units: Units | None) -> Scalar | None:
-    """A plain length for a physical model is in the model's own unit. The writer checks the value."""
+    """Return a length, with the model's own unit if it is plain and the model physical. The writer checks the value."""
     is_plain = length is not None and not has_unit(length)
     return scalar(length, name) * units.of(LENGTH) if units and is_plain else length
 
 
 def checked_particle_kind(kind: ParticleKind) -> ParticleKind:
+    """Return the kind, or raise InputError unless it is "dark" or "star"."""
     if kind not in KINDS:
         raise InputError(f"kind must be one of {', '.join(KINDS)}, not {kind!r}")
     return kind
 
 
 def softening_entries(softening: Softening | None) -> dict[str, str]:
-    """For the provenance, from which the writers take the softening that a model was fitted for."""
+    """Return the provenance's entries from which the writers take the softening that a model was fitted for."""
     return {"softening": repr(softening.length), "softening_kernel": softening.kernel} if softening else {}
 
 
 def shared_softening(provenances: list[dict[str, str]]) -> dict[str, str]:
-    """The entries of the first part that has any."""
+    """Return the softening's entries from the first provenance that has any, and warn if the parts differ."""
     found: list[dict[str, str]] = [
         {key: own[key] for key in ("softening", "softening_kernel") if key in own} for own in provenances
     ]
@@ -166,4 +169,5 @@ def shared_softening(provenances: list[dict[str, str]]) -> dict[str, str]:
 
 
 def largest_radius(chunks: Iterator[tuple[Array, ...]]) -> float:
+    """Return the largest distance from the origin of any particle in the chunks, raised by a rounding margin."""
     return max(float(np.sqrt(np.einsum("ij,ij->i", x, x).max())) for x, *_ in chunks) * (1 + 1e-12)

@@ -25,7 +25,7 @@ def _vector(value: Values | None, name: str, dimension: Dimension, units: Units 
 
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """In internal numbers."""
+    """A rotation, a shift and a velocity to give to a system's particles, in internal numbers."""
 
     position: Array
     velocity: Array
@@ -35,6 +35,7 @@ class Placement:
     def of(
         cls, position: Values | None, velocity: Values | None, spin_axis: Values | None, units: Units | None
     ) -> "Placement":
+        """Return the placement for a user's three vectors, each of which may be None."""
         turn = None
         if spin_axis is not None:
             if not (axis := _vector(spin_axis, "spin_axis", NUMBER, None)).any():
@@ -44,10 +45,11 @@ class Placement:
 
     @property
     def centre(self) -> tuple[float, ...]:
-        """Components that share this are one system."""
+        """Return the position and the velocity as one key. Components that share it are one system."""
         return (*self.position.tolist(), *self.velocity.tolist())
 
     def apply(self, positions: Array, velocities: Array) -> tuple[Array, Array]:
+        """Return the positions and velocities, each (n, 3), turned to the spin axis and then shifted."""
         if self.turn is not None:
             positions, velocities = positions @ self.turn.T, velocities @ self.turn.T
         return positions + self.position, velocities + self.velocity

@@ -12,12 +12,15 @@ from qpfit.numerics.quadrature import log_cumulative, panel_rule, uniform_mesh
 
 STEP = 0.2  # the integrands are even and analytic in s, so the trapezoid rule converges geometrically
 COLUMN_LEFT = 25.0  # a line stops where e⁻²⁵ of its column density remains
-CHUNK = 512
+CHUNK = 512  # lines of sight at a time, which bounds the memory
 
 
 @dataclass(frozen=True, eq=False)
 class Sightlines:
-    """Quadrature nodes, each (lines, nodes). θ is the angle between the radius and the line of sight."""
+    """Quadrature nodes along lines of sight, each array (lines, nodes).
+
+    `sin2` and `cos2` are of the angle θ between the radius and the line of sight.
+    """
 
     log_r: Array
     log_length: Array  # ln dz, for both halves of the line
@@ -47,7 +50,7 @@ class Sightlines:
         return radial + rest * one_minus_beta
 
     def factors(self, name: str) -> dict[tuple[int, int], Array]:
-        """A mean of `Projector.mean` as the sum of the moments (n, m) times these."""
+        """Return the factor at each node by which each moment (n, m) enters the `Projector.mean` of this name."""
         if name == "surface":
             return {(0, 0): np.ones_like(self.sin2)}
         if name == "fourth":
@@ -57,6 +60,8 @@ class Sightlines:
 
 
 class Projector:
+    """The integrals of one model's density and moments along lines of sight."""
+
     def __init__(self, model: Equilibrium) -> None:
         self.model, axis = model, model.well.axis
         self._log_column = Curve.linear(
@@ -67,13 +72,17 @@ class Projector:
         )
 
     def sightlines(self, log_R: Array, column_left: float = COLUMN_LEFT, step: float = STEP) -> Sightlines:
+        """Return the nodes of a line of sight at each ln R.
+
+        It ends at the model's edge, or without one where exp(−column_left) of its column density remains.
+        """
         column, mesh = self._log_column, self.model.mesh
         target, known = column(log_R) - column_left, column(mesh)
         far = np.interp(-target, -known, mesh) + np.minimum(target - known[-1], 0) / column.right_slope
         return Sightlines.through(log_R, np.minimum(far, log_R + 300), self.model.well.axis.edge, step)
 
     def column_weights(self, lines: Sightlines) -> tuple[Array, Array]:
-        """Σ for each line, and each node's share of it."""
+        """Return the surface density Σ of each line, (lines,), and each node's share of it, (lines, nodes)."""
         logs = self.model.log_density(self.model.well.axis.t(lines.log_r)) + lines.log_length
         peak = logs.max(axis=1, keepdims=True)
         weights = np.exp(logs - peak)
@@ -81,7 +90,10 @@ class Projector:
         return (np.exp(peak) * total)[:, 0], weights / total
 
     def mean(self, name: str, log_R: Array) -> Array:
-        """Σ for "surface"; the mean v² along a direction of `Sightlines.share`; or the mean v_los⁴ for "fourth"."""
+        """Return the projected quantity of this name at each ln R, (radii,).
+
+        It is Σ for "surface"; the mean v² along a direction of `Sightlines.share`; or the mean v_los⁴ for "fourth".
+        """
         values = np.empty(len(log_R))
         for start in range(0, len(log_R), CHUNK):
             lines, surface, weights = _weighted_lines(self, log_R[start : start + CHUNK].tobytes())
@@ -91,6 +103,7 @@ class Projector:
         return self.model.inside(values, log_R)
 
     def _local(self, name: str, lines: Sightlines) -> Array:
+        """Return the mean v² along the named direction, or the mean v_los⁴ for "fourth", at each node of the lines."""
         if name == "fourth":
             factors = lines.factors(name).items()
             return np.sum([factor * self.model.moment(*order, lines.log_r, True) for order, factor in factors], axis=0)
@@ -125,11 +138,15 @@ def _weighted_lines(projector: Projector, log_R: bytes) -> tuple[Sightlines, Arr
 
 @lru_cache(maxsize=1)
 def _second_moments(model: Equilibrium, lines: Sightlines) -> tuple[Array, Array]:
+    """Return σ_r² and 1 − β at each node of the lines."""
     return model.moment(1, 0, lines.log_r, per_mass=True), model.one_minus_beta(lines.log_r)
 
 
 def mean_field(model: Equilibrium, name: str, log_r: Array) -> Array:
-    """One of the fields that `measurements.series` averages over its bins."""
+    """Return at each ln r one of the fields that `measurements.series` averages over its bins.
+
+    `name` is "mass", "density", "p_r" or "p_t" for ρσ², "surface", or "p_" and a direction for Σσ².
+    """
     if name == "mass":
         return np.exp(model.mass(log_r))
     if name in ("density", "p_r", "p_t"):

@@ -15,12 +15,15 @@ ROW_STEP, COLUMN_STEP, COLUMNS = 0.08, 0.06, 50
 FIRST_COLUMN = 0.25 * COLUMN_STEP  # short of the circular orbit, where the integrals degenerate
 CIRCULARITIES = np.exp(-np.expm1(FIRST_COLUMN + COLUMN_STEP * np.arange(COLUMNS)))
 DEEPEST = 200.0  # |ln r| beyond which the integrals overflow
-ROWS_AT_ONCE = 64
+ROWS_AT_ONCE = 64  # energies whose orbits are integrated together
 
 
 @dataclass(frozen=True, eq=False)
 class RadialMotion:
-    """Arrays are one-dimensional. Where no orbit has that E and L, the answer is NaN."""
+    """The radial periods and actions of the orbits in one potential.
+
+    Arrays are one-dimensional. Where no orbit has that E and L, the answer is NaN.
+    """
 
     well: Well  # without an edge, since an orbit may pass that of a model
     _rows: dict[int, Array] = field(default_factory=dict, init=False)

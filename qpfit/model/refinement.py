@@ -18,19 +18,19 @@ from qpfit.numerics.arrays import Array
 from qpfit.profiles.well import Well
 
 GAIN = 10.0  # the factor by which the particles inside the radius are to multiply
-CAPS = (32.0, 64.0, 128.0, 256.0, 512.0, 1024.0)  # on w
+CAPS = (32.0, 64.0, 128.0, 256.0, 512.0, 1024.0)  # trial upper limits on the relative particle mass w
 HEAVIEST = 8.0  # a larger cap is not used if it makes a particle heavier than this many unrefined ones
 NOISIEST = 4.0  # the count inside over its effective number (Σm)²/Σm²; beyond, more particles would be a sham
-BARRIER_POWER = 4.0
-ENERGY_POWERS = np.linspace(0, 4, 17)
+BARRIER_POWER = 4.0  # w grows as this power of L² over the largest that reaches the radius
+ENERGY_POWERS = np.linspace(0, 4, 17)  # trial powers of 1 + v²/(2v_c²) at the radius, by which w grows too
 PILOT, PILOT_SEED = 100_000, 0x51ED_270B  # w is tuned on a sample of its own, so that it is the same for every seed
-BATCH = 2**16
+BATCH = 2**16  # the most orbits that are drawn at a time, before they are thinned
 
 TurningOrbits = tuple[Array, Array, Array]  # r, v_r and v_T
 
 
 def _log_distances(well: Well, radius: float, orbits: TurningOrbits) -> tuple[Array, Array]:
-    """How far each orbit stays outside the radius, and how far beyond it it goes, as logarithms from 0.
+    """Return how far each orbit stays outside the radius, and how far beyond it it goes, as logarithms from 0.
 
     The first is L² over the largest that reaches the radius at this energy, which is about (pericentre/radius)².
     """
@@ -46,11 +46,14 @@ def _log_distances(well: Well, radius: float, orbits: TurningOrbits) -> tuple[Ar
 
 
 def _weights(distances: tuple[Array, Array], cap: float, energy_power: float) -> Array:
+    """Return each orbit's relative particle mass w, from 1 to `cap`, given its `_log_distances`."""
     return np.exp(np.minimum(BARRIER_POWER * distances[0] + energy_power * distances[1], np.log(cap)))
 
 
 @dataclass(frozen=True, eq=False)
 class Refinement:
+    """A sampler that draws more and lighter particles on the orbits that come within `radius`."""
+
     sampler: Sampler
     radius: float
     cap: float
@@ -59,7 +62,10 @@ class Refinement:
 
     @classmethod
     def tuned(cls, sampler: Sampler, r_min: float, radius: float) -> "Refinement":
-        """It thins the orbits that come in as little as the gain allows."""
+        """Return the refinement that thins the orbits that come in as little as the wanted gain allows.
+
+        It warns if the particles inside the radius multiply by much less than GAIN.
+        """
         rng, well = np.random.default_rng(PILOT_SEED), sampler.model.well
         everywhere = _log_distances(well, radius, sampler.draw(rng, PILOT))
         inner = Sampler(sampler.model, r_min, radius)
@@ -103,7 +109,7 @@ class Refinement:
         return cls(sampler, radius, *best, kept(*best))
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[Array, Array, Array, Array]:
-        """r, v_r, v_T and w."""
+        """Return r, v_r, v_T and the relative particle mass w, each (count,)."""
         batches, total = [], 0
         while total < count:
             orbits = self.sampler.draw(rng, min(BATCH, int(1.1 * count / self.kept) + 100))

@@ -21,6 +21,8 @@ ORBITS_AT_ONCE = 64  # their harmonics stay in the processor's cache
 
 @dataclass(frozen=True)
 class ResponseResolution:
+    """The fineness of the grid of orbits, their harmonics and the splines behind a response matrix."""
+
     energy_step: float  # in t
     circularities: int
     harmonics: int  # the largest |n₁|
@@ -28,6 +30,7 @@ class ResponseResolution:
     knot_step: float  # in ln r
 
     def times(self, factor: float) -> "ResponseResolution":
+        """Return a resolution that is `factor` times as fine in every respect."""
         circularities, harmonics, nodes = (round(factor * n) for n in (self.circularities, self.harmonics, self.nodes))
         return ResponseResolution(self.energy_step / factor, circularities, harmonics, nodes, self.knot_step / factor)
 
@@ -45,6 +48,7 @@ class PerturbationBasis:
 
     @classmethod
     def over(cls, low: float, high: float, knot_step: float) -> "PerturbationBasis":
+        """Return the orthonormal functions, with breaks at most `knot_step` apart from ln r = `low` to `high`."""
         breaks = np.linspace(low, high, int(np.ceil((high - low) / knot_step)) + 1)
         log_r = np.arange(low - MARGIN, high + MARGIN, knot_step / 24)
         envelope = np.exp(-softplus(2 * (low - log_r)) - 1.5 * softplus(2 * (log_r - high)))
@@ -60,7 +64,7 @@ class PerturbationBasis:
         return np.array([self.values[:-1], np.diff(self.values, axis=0)], np.float32)
 
     def __call__(self, log_r: Array) -> Array:
-        """(*log_r.shape, functions), in single precision."""
+        """Return each radial function at each ln r, (*log_r.shape, functions), in single precision."""
         place = np.clip((log_r - self.log_r[0]) / (self.log_r[1] - self.log_r[0]), 0, len(self.log_r) - 1.001)
         row = place.astype(int)
         return self._table[0].take(row, 0) + self._table[1].take(row, 0) * (place - row).astype(np.float32)[..., None]
@@ -95,22 +99,23 @@ def _gradients_in_cells(model: Equilibrium, energies: EnergyRows, circularity: A
 
 
 class Response:
-    """That of all the populations together. Its largest eigenvalue is 1 at the γ of a mode."""
+    """The response matrix of all the populations together. Its largest eigenvalue is 1 at the γ of a mode."""
 
     def __init__(self, models: Sequence[Equilibrium], log_radii: tuple[float, float], fine: ResponseResolution) -> None:
-        """The mode is sought between `log_radii`."""
+        """Follow each population's orbits at the resolution `fine`, to seek a mode between `log_radii`."""
         self.potentials = PerturbationBasis.over(*log_radii, fine.knot_step)
         self._populations = [OrbitResponse(model, self.potentials, log_radii, fine) for model in models]
 
     def matrix(self, rate: float) -> Array:
+        """Return the symmetric matrix (functions, functions) for a perturbation with the growth rate γ = `rate`."""
         return np.sum([population.matrix(rate) for population in self._populations], axis=0)
 
     def gains(self, rate: float) -> Array:
-        """The eigenvalues, from the largest."""
+        """Return the matrix's eigenvalues at this growth rate, from the largest."""
         return np.linalg.eigvalsh(self.matrix(rate))[::-1]
 
     def log_size(self, rate: float, k: int) -> float:
-        """Of the potential with the k-th largest gain."""
+        """Return ln of the radius that holds half of the energy in the field with the k-th largest gain."""
         return self.potentials.log_size(np.linalg.eigh(self.matrix(rate))[1][:, -1 - k])
 
 
@@ -157,7 +162,10 @@ class OrbitResponse:
             self._mean_products[rows] = weighted.swapaxes(1, 2) @ along
 
     def matrix(self, rate: float) -> Array:
-        """The harmonics that were left out count in the ∂F/∂E term, since all of them sum to an orbit's mean of u u."""
+        """Return this population's matrix (functions, functions) at the growth rate γ = `rate`.
+
+        The harmonics that were left out count in the ∂F/∂E term, since all of them sum to an orbit's mean of u_p u_q.
+        """
         rest = self._next_frequency**2 / (self._next_frequency**2 + rate**2)
         weights = (self._by_E * self.frequencies - self._by_L) * self.frequencies / (self.frequencies**2 + rate**2)
         weights = (weights - self._by_E * rest[:, None]).astype(np.float32).ravel()

@@ -14,6 +14,7 @@ from qpfit.numerics.arrays import Array, Mask
 from qpfit.numerics.cores import for_chunks
 from qpfit.numerics.quadrature import graded_mesh, log_cumulative, uniform_mesh
 
+# The steps in t of the radius' cells and of the velocities' rows, the step of `EnergyCells`, and the cells of angle.
 # Each resolution biases σ by 1e-4 or less.
 RADIUS_STEP, ROW_STEP, ENERGY_STEP, ANGLE_CELLS = 0.004, 0.04, 0.025, 4096
 RESOLVED = 2e-4  # the mass-weighted error of the tabulated ρ and σ_r² at which refinement stops
@@ -21,7 +22,10 @@ UNSAMPLED = 1e-13  # the share of the mass that each end of an open radial range
 
 
 class Sampler:
-    """Draws a radius from the density, then a part, then a velocity from that part."""
+    """The sampler of a whole model between two radii.
+
+    It draws a radius from the density, then a part, then a velocity from that part.
+    """
 
     def __init__(self, model: Equilibrium, r_min: float, r_max: float) -> None:
         self.model, axis = model, model.well.axis
@@ -64,7 +68,7 @@ class Sampler:
             self.choice = inverse_table(model.density_shares(t).T, np.arange(float(len(self.parts))))
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[Array, Array, Array]:
-        """r, v_r and v_T."""
+        """Return the radius r and the velocities v_r and v_T of random particles, each (count,)."""
         from qpfit.model.loops import invert
 
         invert(self.radius, t := rng.random(count))
@@ -91,7 +95,11 @@ def _rarity(share: Array) -> Array:
 
 
 class VelocitySampler:
-    """Draws one part's velocities. `importance` is the share of the model's mass that it has per unit t of `mesh`."""
+    """The sampler of one `Part`'s velocities.
+
+    `importance` is the share of the model's mass that the part has per unit t of `mesh`, and `rarity` widens the
+    tables' rows where particles are few.
+    """
 
     def __init__(self, part: Part, centre: float, mesh: Array, rarity: Array, importance: Array) -> None:
         self.part = part
@@ -112,6 +120,7 @@ class VelocitySampler:
         self.curves = row_curve(t), xi[np.r_[: len(t), -1]], part.well.log_height.packed
 
     def fill(self, rng: np.random.Generator, members: Array, t: Array, r: Array, v_r: Array, v_t: Array) -> None:
+        """Draw v_r and v_T in place for the particles with the indices `members`, at the radial coordinates t."""
         from qpfit.model.loops import draw_velocities
 
         while len(members):
@@ -122,6 +131,7 @@ class VelocitySampler:
             members = members[self._rejected(rng, t[members], r[members], v_r[members], v_t[members])]
 
     def _rejected(self, rng: np.random.Generator, t: Array, r: Array, v_r: Array, v_t: Array) -> Mask:
+        """Return which draws from the larger, proposed energy function to reject, so that the rest follow F."""
         kinetic = (v_r**2 + v_t**2) / 2
         height, depth = self.part.well.height_and_depth(t)
         orbit = height - kinetic, depth + kinetic, r * v_t
@@ -131,7 +141,10 @@ class VelocitySampler:
 
 @lru_cache(maxsize=16)
 def _angle_table(b: float) -> tuple[Array, Array, Array]:
-    """v_r/v = tanh y has the density sech^(2 − 2b) y, which has no singular end."""
+    """Return the table from which to draw y = artanh(v_r/v), for the mixture's exponent b.
+
+    y has the density sech^(2 − 2b) y, which has no singular end.
+    """
     power = 2 - 2 * b
     scale = 1 / np.sqrt(power)
     edges = scale * np.sinh(np.linspace(-1, 1, ANGLE_CELLS + 1) * np.arcsinh(min(1 + 25 / power, 300) / scale))

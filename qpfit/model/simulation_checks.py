@@ -15,10 +15,10 @@ from qpfit.model.placement import Placement
 from qpfit.model.stability import joint_stability
 from qpfit.numerics.arrays import Array
 
-SAME_POTENTIAL = 0.01  # in the enclosed mass
+SAME_POTENTIAL = 0.01  # the relative error of the enclosed mass above which a warning is given
 HEAVIER = 3.0  # below this ratio of particle masses, heating is no worse than ordinary relaxation
 LONG_RUN = 1000.0  # crossing times: about the age of a galaxy
-COULOMB_LOGARITHM = 5.0
+COULOMB_LOGARITHM = 5.0  # ln Λ in the heating time
 NEAREST = 30  # particles that stand for a component, at the least
 
 
@@ -33,17 +33,19 @@ class WrittenComponent:
 
     @property
     def model(self) -> Equilibrium:
+        """Return the equilibrium from which the particles are drawn."""
         return self.draw.sampler.model
 
     @cached_property
     def _by_radius(self) -> tuple[Array, Array]:
-        """The radii and masses of its first block."""
+        """Return the radii and masses of the first block of particles, from the centre outwards."""
         positions, _, masses = self.draw.arrays(0, 1)
         radii = np.linalg.norm(positions, axis=1)
         return np.sort(radii), masses[np.argsort(radii)]
 
     @property
     def half_mass_radius(self) -> float:
+        """Return the half-mass radius of the particles as drawn, from their first block."""
         radii, masses = self._by_radius
         return float(np.interp(masses.sum() / 2, np.cumsum(masses), radii))
 
@@ -54,10 +56,12 @@ class WrittenComponent:
         return float(inside @ inside / inside.sum())
 
     def dispersion(self, log_r: Array) -> float:
+        """Return the one-dimensional dispersion √((σ_r² + σ_t²)/3) at one ln r, given as (1,)."""
         return float(np.sqrt((self.model.moment(1, 0, log_r, True) + self.model.moment(0, 1, log_r, True))[0] / 3))
 
 
 def check_gravity(system: list[WrittenComponent], point_mass: float) -> None:
+    """Warn of each component whose potential is not that of the system's particles and its point mass."""
     for member in system:
         log_r = member.model.centre + np.linspace(-4, 2, 25)
         present = point_mass + sum(np.exp(other.model.mass(log_r)) for other in system)
@@ -84,7 +88,10 @@ def warn_of_instability(models: list[Contents], stacklevel: int) -> None:
 
 
 def check_heating(members: list[WrittenComponent]) -> None:
-    """Chandrasekhar's heating time, 0.34 σ_light² σ_heavy/(m ρ ln Λ), at the lighter component's half-mass radius."""
+    """Warn if one component's heavier particles would heat another within LONG_RUN crossing times.
+
+    It uses Chandrasekhar's heating time, 0.34 σ_light² σ_heavy/(m ρ ln Λ), at the lighter component's half-mass radius.
+    """
     for light, heavy in permutations(members, 2):
         size = light.half_mass_radius
         distance = float(np.hypot(size, np.linalg.norm(light.placement.position - heavy.placement.position)))

@@ -26,7 +26,10 @@ RADIUS_STEP = 0.7  # in ln r, between the radii at which pairs are averaged
 
 
 def speed_density(model: Equilibrium, v: Array, r: Array) -> Array:
-    """(4π v²/ρ) ∫ F(ψ − v²/2, r v sin η) sin η dη over 0 < η < π/2, for one-dimensional v and r."""
+    """Return the distribution of speeds f(v) at the radii r, for one-dimensional v and r.
+
+    It is (4π v²/ρ) ∫ F(ψ − v²/2, r v sin η) sin η dη over 0 < η < π/2.
+    """
     known = (r < model.well.axis.edge) & ~np.isnan(v)
     t = model.well.axis.t(np.log(np.where(known, r, np.exp(model.centre))))
     height, depth = model.well.height_and_depth(t)
@@ -61,6 +64,8 @@ def direction_rule(
 
 @dataclass(frozen=True)
 class MultipoleResolution:
+    """The highest Legendre order, and the steps in speed and direction, of an expansion of the velocities."""
+
     highest_order: int
     speed_step: float  # in ξ
     angle_step: float  # of the tanh-sinh rule over directions
@@ -72,7 +77,11 @@ FOR_OBSERVER, FOR_PAIRS = MultipoleResolution(48, 0.05, 0.03), MultipoleResoluti
 
 @dataclass(frozen=True, eq=False)
 class Multipoles:
-    """⟨P_ℓ(cos η)⟩ times the share of the particles for each unit of ξ, where η is the angle from the radius."""
+    """The Legendre expansion of the velocities at one radius.
+
+    Its values are ⟨P_ℓ(cos η)⟩ times the share of the particles for each unit of ξ, where η is the angle from the
+    radius.
+    """
 
     escape: float
     xi: Array  # (speeds,)
@@ -80,6 +89,7 @@ class Multipoles:
 
     @classmethod
     def at(cls, distribution: DistributionFunction, log_r: float, resolution: MultipoleResolution) -> "Multipoles":
+        """Return the expansion of a model's velocities at one ln r, normalised to one particle."""
         core = distribution.core
         t = core.well.axis.t(np.array([log_r]))
         height, depth = core.well.height_and_depth(t)
@@ -97,10 +107,12 @@ class Multipoles:
 
     @property
     def orders(self) -> Array:
+        """Return the even Legendre order ℓ of each column of the values."""
         return 2 * np.arange(self.values.shape[1])
 
     @property
     def slowest(self) -> float:
+        """Return the lowest speed that is tabulated."""
         return float(self.escape * np.sqrt(expit(self.xi[0])))
 
     def in_bins(self, edges: Array) -> tuple[Array, Array]:
@@ -142,6 +154,7 @@ def mean_inverse_speed(distribution: DistributionFunction, v_min: Array, r: Arra
 
 
 def _seen_by_observer(multipoles: Multipoles, v_min: float, observer: float) -> float:
+    """Return ⟨1/u⟩ over relative speeds u > v_min, for an observer of this speed across the radius."""
     slowest = max(v_min - observer, multipoles.slowest)
     if slowest >= multipoles.escape:
         return 0.0

@@ -15,19 +15,20 @@ from qpfit.units import LENGTH, MYR, Units, per_megayear, show
 from qpfit.wording import percent
 
 USUAL = ResponseResolution(energy_step=0.15, circularities=28, harmonics=16, nodes=64, knot_step=0.4)
-ROUGH, REFINEMENTS = 0.25, (0.5, 1.0, 1.5)  # times that; their gains are good to about 10%, and 2% or better
-CLEARLY_STABLE = 0.8  # the largest gain on the rough grid
+ROUGH, REFINEMENTS = 0.25, (0.5, 1.0, 1.5)  # times USUAL; their gains are good to about 10%, and 2% or better
+CLEARLY_STABLE = 0.8  # a model whose largest gain on the rough grid is below this is stable
 CONVERGED = 0.1  # the change of a rate with the resolution, as a share of it or of twice the slowest
 SLOWEST = 0.01  # e-folds in a half-mass crossing time. Osipkov–Merritt models have slower modes far out, for any r_a.
 UNRESOLVED_MASS = 0.01  # no mode is sought within the radius that holds this share
 CENTRAL = 3.0  # a mode within this factor of that radius is held up by the search, and would rather be smaller
 OUTERMOST = 3.5  # e-folds beyond the typical radius, to which modes are sought
-# e-folds in a crossing time at its own size. In one N-body run, a central mode of about 0.1 formed a bar.
+# A central mode counts as a bar above so many e-folds in a crossing time at its own size. In one N-body run, a central
+# mode of about 0.1 formed a bar.
 NOTICEABLE = 0.08
-MOST_MODES = 4
+MOST_MODES = 4  # that are sought, if the fastest is central
 # The screen, tuned on 700 random laws and anisotropies: 2T_r/T_t, and β well inside the half-mass radius
 RADIAL_OVERALL, RADIAL_INSIDE = 1.7, 0.27
-MUCH_FIXED = 0.1  # of the model's own mass within its typical radius
+MUCH_FIXED = 0.1  # external over own mass within the typical radius, above which holding it fixed may matter
 HELD_FIXED = (
     "The external masses were held fixed. If they are particles too they respond, and may be unstable together: "
     "qpfit.fit_system finds that."
@@ -42,6 +43,8 @@ _known: WeakKeyDictionary[Equilibrium, "Stability"] = WeakKeyDictionary()
 
 @dataclass(frozen=True)
 class Mode:
+    """One growing ℓ = 2 mode: its growth rate γ and its size, in internal numbers."""
+
     rate: float
     size: float  # the radius that holds half of the energy in its field
     crossing_time: float  # r/v_circ there
@@ -50,27 +53,32 @@ class Mode:
 
     @property
     def e_folds_per_crossing(self) -> float:
+        """Return the growth in one crossing time at the mode's own size, in e-folds."""
         return self.rate * self.crossing_time
 
 
 @dataclass(frozen=True)
 class Stability:
+    """The growing modes that a search found, which are none for a stable model, and how far to trust them."""
+
     modes: tuple[Mode, ...] = ()  # the fastest first; others only if that is central
     other_rate: float | None = None  # at a lower resolution, if the two disagree
     is_rough: bool = False  # good enough for a warning
 
     @property
     def rate(self) -> float:
+        """Return the growth rate γ of the fastest mode, or 0 if there is none."""
         return self.modes[0].rate if self.modes else 0.0
 
     @property
     def bar(self) -> Mode | None:
-        """The mode that a simulation would show."""
+        """Return the mode that a simulation would show as a bar, or None."""
         if self.modes and not self.modes[0].is_central:
             return self.modes[0]
         return next((mode for mode in self.modes[::-1] if mode.e_folds_per_crossing > NOTICEABLE), None)
 
     def in_words(self, units: Units | None, fastest: bool = False) -> str:
+        """Return sentences on the mode that would form a bar, or on the `fastest`, with any doubt about the rate."""
         if not self.modes:
             return f"No l = 2 mode was found. {self.doubt(units)}".rstrip()
         mode = self.modes[0] if fastest else self.bar or self.modes[0]
@@ -82,7 +90,7 @@ class Stability:
         return f"{growth} {self.doubt(units)}".rstrip()
 
     def doubt(self, units: Units | None) -> str:
-        """Why the rate has not converged, if it has not."""
+        """Return a sentence on why the rate has not converged, or "" if it has."""
         if self.modes and self.modes[0].is_central:
             return (
                 "The rate has not converged: ever smaller modes at the centre grow faster, and none was sought within "
@@ -99,7 +107,7 @@ def _time(internal: float, units: Units | None) -> str:
 
 
 def may_be_unstable(model: Equilibrium) -> bool:
-    """A screen that costs next to nothing."""
+    """Return whether the orbits are radial enough to need a search for modes. This screen costs next to nothing."""
     beta = 1 - model.one_minus_beta(model.centre + np.array([-2.5, -0.7, 1.0, 3.0, 6.0]))
     if beta.max() <= RADIAL_INSIDE:
         return False
@@ -122,7 +130,10 @@ def _rough_ratio(model: Equilibrium) -> float:
 
 
 def stability_of(model: Equilibrium, only_bars: bool = False) -> Stability:
-    """Of a model that has gravity; other masses stay fixed. With `only_bars`, slow central modes are found roughly."""
+    """Return the growing modes of a model that has gravity, with other masses held fixed. The answer is cached.
+
+    With `only_bars`, slow central modes are found roughly.
+    """
     if model not in _known or (_known[model].is_rough and not only_bars):
         with serial_blas():
             _known[model] = _converged(ModeSearch([model]), only_bars)
@@ -130,7 +141,10 @@ def stability_of(model: Equilibrium, only_bars: bool = False) -> Stability:
 
 
 def joint_stability(models: Sequence[Equilibrium], only_bars: bool = False) -> Stability:
-    """Return the same for populations in one potential, all of which respond. `only_bars` also applies the screen."""
+    """Return the growing modes of populations in one potential, all of which respond.
+
+    `only_bars` is as in `stability_of`, and also applies the screen `may_be_unstable`.
+    """
     if not models or (only_bars and not any(map(may_be_unstable, models))):
         return Stability()
     if len(models) == 1:
@@ -147,7 +161,11 @@ def holds_much_fixed(model: Equilibrium) -> bool:
 
 
 def if_it_had_gravity(tracer: Equilibrium, units: Units | None) -> str:
-    """A tracer whose density makes up its own potential is easily taken for a model with gravity."""
+    """Return a warning with the growth rate that a tracer would have with gravity of its own, or "".
+
+    It is given only for an unstable tracer whose density makes up its own potential, which is easily taken for a model
+    with gravity.
+    """
     log_r = tracer.centre + np.arange(-2.0, 2.0)
     if (
         np.abs(tracer.mass(log_r) - tracer.well.log_mass(log_r)).max() > 0.05
@@ -162,6 +180,10 @@ def if_it_had_gravity(tracer: Equilibrium, units: Units | None) -> str:
 
 
 def _converged(search: "ModeSearch", only_bars: bool) -> Stability:
+    """Return the modes at the first resolution whose rate agrees with the last, or else with both rates.
+
+    A model that is clearly stable on the rough grid gets no finer one.
+    """
     response = search.response(USUAL.times(ROUGH))
     if response.gains(search.trial_rates[0])[0] < CLEARLY_STABLE > response.gains(search.trial_rates[2])[0]:
         return Stability()
@@ -196,10 +218,13 @@ class ModeScales:
         return float(mass.axis.log_r(np.array(np.interp(np.log(share * self.whole), mass.log_mass, mass.mesh))))
 
     def crossing_time(self, log_r: float) -> float:
+        """Return r/v_circ at this ln r."""
         return float(np.exp(log_r - self.model.well.log_vc2(np.array(log_r)) / 2))
 
 
 class ModeSearch:
+    """The search for the modes of populations in one potential, over the radii and rates that cover them all."""
+
     def __init__(self, models: Sequence[Equilibrium]) -> None:
         self.models, self.scales = models, list(map(ModeScales, models))
         self.log_radii = min(own.log_radii[0] for own in self.scales), max(own.log_radii[1] for own in self.scales)
@@ -207,10 +232,14 @@ class ModeSearch:
         self.trial_rates = np.geomspace(slowest, max(fastest, 100 * slowest), 8)
 
     def response(self, resolution: ResponseResolution) -> Response:
+        """Return the populations' response matrix at this resolution."""
         return Response(self.models, self.log_radii, resolution)
 
     def modes(self, response: Response) -> Stability:
-        """The k-th mode grows at the rate at which the k-th largest gain is 1."""
+        """Return the fastest mode of this response, and slower ones too if that is central.
+
+        The k-th mode grows at the rate at which the k-th largest gain is 1.
+        """
         log_rates, gains_at = np.log(self.trial_rates), cache(lambda log_rate: response.gains(np.exp(log_rate)))
         gains = np.array([gains_at(float(log_rate)) for log_rate in log_rates])
         found: list[Mode] = []

@@ -51,6 +51,7 @@ class Constituent:
     model: Model | None = None  # of a population
 
     def density(self, log_r: Array) -> Array:
+        """Return the part's density at each ln r: its model's if that is its mass, or else from its M(r)."""
         if self.model and self.masses == (contents_of(self.model).core.mass,):
             return contents_of(self.model).core.moment(0, 0, log_r)
         return density_of(self.masses, log_r)
@@ -109,6 +110,7 @@ class System:
         return max((model.verdict for model in self.populations.values()), key=VERDICTS.index, default="good")
 
     def _chosen(self, of: str | None) -> list[Constituent]:
+        """Return the parts with gravity that have the name or kind `of`, or all of them for None."""
         if of is not None and not (isinstance(of, str) and of in (*self._parts, *KINDS)):
             raise InputError(f"of must be a part, {listing(map(repr, self._parts))}, or a kind, not {of!r}")
         chosen = [part for name, part in self._parts.items() if of in (None, name, part.kind) and part.masses]
@@ -257,16 +259,17 @@ class System:
 
 
 def parts_of(system: System) -> dict[str, Constituent]:
-    """For the calls that are handed a user's system."""
+    """Return a system's internal parts by name, for the calls that are handed a user's system."""
     return system._parts
 
 
 def units_of(system: System) -> Units | None:
+    """Return a system's units, or None if it is in plain numbers."""
     return system._units
 
 
 def live_populations(system: System) -> list[Contents]:
-    """Return those that have gravity."""
+    """Return the contents of the system's populations that have gravity."""
     return [contents_of(part.model) for part in system._parts.values() if part.model and part.masses]
 
 
@@ -279,6 +282,7 @@ def population_named(name: Any, system: System) -> str:
 
 
 def orders_of(system: System, counts: Mapping[str, int], settings: Settings) -> list[ParticleOrder]:
+    """Return a `ParticleOrder` for each population in `counts`, in the system's order. Warn of a massless tracer."""
     if not isinstance(counts, Mapping) or not counts:
         example = dict.fromkeys(system.populations, 1000)
         raise InputError(f"a system needs the number of particles of each population, as in {example}")
@@ -297,6 +301,8 @@ def orders_of(system: System, counts: Mapping[str, int], settings: Settings) -> 
 
 
 def to_plain(system: System) -> PlainData:
+    """Return the system as plain data for a model file."""
+
     def entry(name: str, part: Constituent) -> PlainData:
         if part.model:
             return {"name": name, "model": contents_of(part.model).to_plain()}
@@ -310,17 +316,20 @@ def to_plain(system: System) -> PlainData:
 
 
 def population_part(model: Model) -> Constituent:
+    """Return a model as a part of a system. A tracer's part has no masses."""
     contents = contents_of(model)
     masses = (contents.own_gravity,) * contents.record.self_gravity
     return Constituent(contents.record.kind, contents.record.source, masses, contents.core.well.softening, model)
 
 
 def mass_part_from_plain(saved: PlainData) -> Constituent:
+    """Return a saved part that has gravity but no F."""
     masses = tuple(map(mass_from_dict, saved["gravity"]))
     return Constituent(checked_kind(saved["kind"]), str(saved["description"]), masses, softening_from_dict(saved))
 
 
 def from_plain(saved: PlainData) -> "Model | System":
+    """Return the `System` or the single `Model` that this plain data holds."""
     if "system" not in saved:
         return Model(Contents.from_plain(saved))
     parts = {
@@ -335,10 +344,12 @@ def from_plain(saved: PlainData) -> "Model | System":
 
 
 def to_text(system: System) -> str:
+    """Return the system as the JSON text of a model file."""
     return model_format.encode(to_plain(system))
 
 
 def from_text(text: str | bytes) -> "Model | System":
+    """Return the system or the model in a model file's text. Pickles call this by name."""
     return model_format.decode(text, from_plain)
 
 

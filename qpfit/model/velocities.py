@@ -20,7 +20,7 @@ LOWEST, HIGHEST = -45.0, 27.0  # offsets in ξ; beyond them the speed is zero, o
 
 
 def typical_xi(part: Part, t: Array) -> Array:
-    """ξ = ln((ψ − Q)/Q) at the mean of ψ − Q, which is ν σ_r²."""
+    """Return the speed's label ξ = ln((ψ − Q)/Q) at the mean of ψ − Q, which is ν σ_r², at each radial coordinate t."""
     log_share = np.log(part.setting.order) + part.log_pressure(1)(t) - part.log_density(t) - part.well.log_height(t)
     share = np.minimum(np.exp(log_share), 0.99)
     return np.log(share / (1 - share))
@@ -36,6 +36,10 @@ class EnergyCells:
 
     @classmethod
     def at(cls, part: Part, h: EnergyFunction, t: Array, step: float) -> "EnergyCells":
+        """Return the distribution that the energy function h gives at the radial coordinates t.
+
+        `step` is the cells' width in asinh((ξ − typical_xi)/CELL_SCALE).
+        """
         order = part.setting.order
         grid = np.arange(np.arcsinh(max(LOWEST, -12 - 18 / order) / CELL_SCALE), np.arcsinh(HIGHEST / CELL_SCALE), step)
         middle = grid[:-1] + step / 2
@@ -63,7 +67,7 @@ def mixture_weights(part: Part, log_r: Array) -> tuple[Array, Array]:
 
 
 def inverse_table(mass: Array, edges: Array) -> Inverse:
-    """From rows of masses in shared cells."""
+    """Return the table from which the compiled loops draw, for masses (rows, cells) in cells that all rows share."""
     from qpfit.model.loops import search_guide
 
     mass = np.atleast_2d(mass)
@@ -74,5 +78,5 @@ def inverse_table(mass: Array, edges: Array) -> Inverse:
 
 
 def row_curve(t: Array) -> Packed:
-    """From t to the number of its row."""
+    """Return the packed curve from the radial coordinate to the fractional row number, for a table with rows at t."""
     return Curve.linear(t, np.arange(len(t)) * (1 - 1e-12)).packed
