@@ -17,7 +17,7 @@ extensions = [
     "sphinx_design",
     "generated_pages",
 ]
-myst_heading_anchors = 3
+myst_heading_anchors = 4
 nb_execution_mode = "off"  # `make notebooks` runs them
 default_role = "py:obj"
 autodoc_default_options = {"members": True, "inherited-members": "BaseException", "member-order": "alphabetical"}
