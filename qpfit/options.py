@@ -363,7 +363,7 @@ FLAGS = {flag.key: flag for flags in FLAGS_OF.values() for flag in flags}
 
 def names_beta_table(text: str) -> bool:
     """Of the anisotropy's flag, which may also be a word or a constant β."""
-    return text not in ANISOTROPY_WORDS and not re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)", text)
+    return text not in ANISOTROPY_WORDS and not re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text)
 
 
 def is_number(value: object) -> bool:

@@ -80,8 +80,10 @@ def with_pair_joined(source: Any) -> Any:
 
     positions, velocities = (part if part.shape[1] == 3 else part.T for part in source[:2])
     is_paired = positions.shape == velocities.shape
+    is_signed = is_paired and all(np.all(np.min(own, axis=0, initial=0) < 0) for own in (positions, velocities))
     if not (
-        is_snapshot(positions)
+        is_signed  # no table's radii are, so even too few particles are recognised
+        or is_snapshot(positions)
         or (is_paired and may_be_stream(np.hstack([np.array(own[:1000], float) for own in (positions, velocities)])))
     ):
         return source

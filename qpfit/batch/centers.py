@@ -64,7 +64,9 @@ def _column(table: RawTable, patterns: Any, spelling: Any, any_of_several: bool 
         found = [place for place, name in enumerate(table.names) if re.fullmatch(pattern, spelling(name) or "")]
         if len(found) > 1 and not any_of_several:
             first, second = map(table.label, found[:2])
-            raise InputError(f"{table.source} has both {first} and {second}; name the ones to use x, y, z and radius")
+            raise InputError(
+                f"{table.source} has both {first} and {second}; rename the one to use as x, y, z or radius"
+            )
         if found:
             return found[0]
     return None
@@ -143,6 +145,9 @@ def _period(particles: ParticleSource, given: Any) -> np.ndarray | None:
 def _with_particles(item: BatchItem, cut_out: CutOut, center: Any, radius: Any) -> BatchItem:
     inner, outer = range_ends(item.options.get("r_range"))
     if outer is not None:
-        radius = min(u.Quantity(outer, u.kpc) if isinstance(radius, u.Quantity) else outer, radius)
+        try:
+            radius = min(u.Quantity(outer, u.kpc) if isinstance(radius, u.Quantity) else outer, radius)
+        except u.UnitsError as error:
+            raise InputError(f"r_range (--rmax) ends at {outer}, which is not in the units of this box") from error
     options = {name: value for name, value in item.options.items() if name not in ("columns", "units")}
     return replace(item, source=cut_out, options=options | {"center": center, "r_range": (inner, radius)})

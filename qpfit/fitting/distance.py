@@ -29,17 +29,18 @@ def solve_with_distance(pose: Callable[[float], FitProblem], first: FitProblem) 
     """`pose` makes the problem at a distance in kpc, and `first` is one at any distance."""
     solution = solve(pose(first_distance(first, first.dispersions)))
     (k,) = solution.problem.parameters.places(ParameterKind.DISTANCE)
-    for _ in range(MOST_ROUNDS):
+    for rounds_left in range(MOST_ROUNDS, -1, -1):
         fit = solution.fit
         place = len(fit.trial.c) + k
         if abs(fit.trial.x[k]) < SETTLED * np.sqrt(fit.covariance[place, place]) + 1e-4:
+            break
+        if not rounds_left:
+            fit = replace(fit, converged=False)
             break
         problem = pose(fit.values["distance"])
         starts_anew = problem.others or problem.has_line_profiles
         moved = solve(problem) if starts_anew else solve_from(problem, _stretched_search(fit, problem))
         solution = replace(moved, held_back=moved.held_back or solution.held_back)
-    else:
-        fit = replace(solution.fit, converged=False)
     x = np.where(np.arange(len(fit.trial.x)) == k, 0.0, fit.trial.x)
     return replace(solution, fit=replace(fit, trial=replace(fit.trial, x=x)))
 

@@ -10,7 +10,7 @@ from qpfit.fitting.complete.match_data import FreeFit, fit_freely
 from qpfit.fitting.distance import stretched
 from qpfit.fitting.judgement.estimates import check_dark_kinds, free_estimates, list_estimates
 from qpfit.fitting.judgement.findings import Finding, Severity, What
-from qpfit.fitting.judgement.halo_checks import check_debris, check_halo, relaxation
+from qpfit.fitting.judgement.halo_checks import check_debris, check_halo, relaxation, with_tides_as_cause
 from qpfit.fitting.judgement.halo_numbers import halo_of_data
 from qpfit.fitting.judgement.intervals import Estimate, Intervals, in_units
 from qpfit.fitting.judgement.model_checks import check_model
@@ -129,6 +129,8 @@ def fit_tables(solved: SolvedFit, facts: HaloFacts, sampled: Uncertainty | None 
         *check_model(final, inconsistency, full.assumptions),
     ]
     findings[:0] = check_debris(problem, core, facts, findings)
+    if facts.bound_mass:
+        findings = list(map(with_tides_as_cause, findings))
     findings += list(check_tables_agree(comparisons, findings))
     if options.has_free_ratio:
         findings += check_free_ratio(fit, core, data_span(problem.dispersions or [lead]))

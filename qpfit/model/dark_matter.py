@@ -55,7 +55,8 @@ def sky_factor_of_model(contents: Contents, of: Whose | None, sky: "Aperture") -
         raise InputError(f'of must be "own", "external" or "all", not {of!r}')
     sky = sky.with_orbits({contents.own_gravity: contents.core})
     if of or not contents.external:
-        choices = {"own": (contents.own_gravity,), "external": contents.external, "all": contents.core.well.masses}
+        every = [mass for mass, _, _ in contents.gravitating]
+        choices = {"own": (contents.own_gravity,), "external": contents.external, "all": every}
         return sky.of(choices[of or "own"])
     masses, kinds, names = zip(*contents.gravitating, strict=True)
     dark = DarkParts.among(masses, kinds, contents.core.centre if contents.record.self_gravity else None)

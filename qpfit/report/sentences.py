@@ -207,8 +207,8 @@ SENTENCES = {
         "fit)."
     ),
     What.FLOWING: (
-        "The bins at {where} flow in or out, so they are not in equilibrium: {advice}fit a satellite among its debris "
-        "with bound=True (--bound), or else leave them out with r_range (--rmax {radius})."
+        "The bins at {where} flow in or out, so they are not in equilibrium: {advice}leave them out with r_range "
+        "(--rmax {radius})."
     ),
     What.OUTSKIRT: (
         "The density is steepest at {where}, and flattens again beyond. Around a halo that is its splashback radius, "
@@ -232,6 +232,20 @@ SENTENCES = {
     What.DEBRIS: (
         "{share} of the particles' mass is not bound to the rest, as with tidal debris. The model counts it, so its "
         "total mass and its size are not the object's: {advice}fit the bound particles with bound=True (--bound)."
+    ),
+    What.BOUND_CUT: (
+        "The bound particles are still dense where they end, at {where}. Either the satellite was cut there, and "
+        "bound_mass is too low, or a host's particles were counted, and it is too high. {advice}Compare a fit to a "
+        "larger region; if that is the same, the satellite merges into its host, and only v_max is well defined."
+    ),
+    What.DISTURBED: (
+        "{advice}Tides would explain that, as they do near pericentre. The counted bound_mass and v_max still hold; "
+        "for F, use a later snapshot, or the inner radii (--rmax)."
+    ),
+    What.SUBHALO: (
+        "The circular speed peaks at {where}, and beyond the fitted radii it rises {size:.2g} times as high, as "
+        "around a subhalo. v_max and the masses at an overdensity count all that mass. {advice}For a subhalo's own "
+        "numbers, use bound=True (--bound)."
     ),
     What.UNRELAXED: (
         "By the usual criteria the particles within {where} are not relaxed: their centre of mass is off by {size:.2g} "

@@ -24,7 +24,7 @@ from qpfit.version import __version__
 def number(value: Scalar) -> float | str | None:
     """A JSON value: JSON has no infinity or NaN."""
     value = float(getattr(value, "value", value))
-    return None if np.isnan(value) else "inf" if np.isinf(value) else value
+    return None if np.isnan(value) else str(value) if np.isinf(value) else value
 
 
 def _agreement(comparison: Comparison) -> dict[str, Any]:
@@ -46,7 +46,7 @@ def estimate_as_dict(estimate: Estimate) -> dict[str, Any]:
 
 
 def prior_as_dict(prior: Prior) -> dict[str, Any]:
-    ends = {name: number(end) if end > -np.inf else "-inf" for name, end in (("low", prior.low), ("high", prior.high))}
+    ends = {"low": number(prior.low), "high": number(prior.high)}
     return asdict(prior) | ends | {"text": str(prior)}
 
 

@@ -37,7 +37,9 @@ def _texts_of(what: What, found: Summary) -> list[str]:
 def shown(value: float | str | None, unit: str = "") -> str:
     if value is None:
         return "undefined"
-    return "infinite" if value == "inf" else f"{value:.4g} {unit.removeprefix('1 ')}".rstrip()
+    if isinstance(value, str):
+        return value.replace("inf", "infinite")
+    return f"{value:.4g} {unit.removeprefix('1 ')}".rstrip()
 
 
 def unit_of(found: Summary, dimension: str) -> str:

@@ -96,7 +96,7 @@ def test_tables_of_centres_that_cannot_be_used(box, tmp_path):
     with pytest.raises(InputError, match="goes with one snapshot"):
         qpfit.fit_many({"a": box[0], "b": box[0]}, tmp_path, centers=good)
     empty = qpfit.fit_many(box[0], tmp_path, centers=good | {"radius": [1e-3] * 3}, progress=False)
-    assert "no particle lies within" in empty["message"][0]
+    assert "holds 0 particles" in empty["message"][0]
 
 
 @pytest.mark.parametrize("under", [None, "FOF"])

@@ -62,6 +62,48 @@ def test_a_satellite_in_a_live_host_needs_only_its_centre():
     assert table.meta["bound_mass"] == pytest.approx(1, abs=0.15)
 
 
+def test_a_lopsided_satellite_is_whole():
+    points = plummer_points(3000, np.random.default_rng(0))
+    points[points[:, 0] > 1.5, 3] += 10  # stripped from one side
+    result = qpfit.fit((points[:, :3], points[:, 3:], 1 / 3000), bound=True)
+    assert result.model.mass == pytest.approx(result.estimates["bound_mass"].value, rel=0.03)
+    assert not {"bound_particles_cut", "unseen_halo"} & set(warned(result))
+
+
+def test_a_satellite_that_was_cut_says_so():
+    points = plummer_points(3000, np.random.default_rng(0))
+    points = points[np.linalg.norm(points[:, :3], axis=1) < 3]
+    assert "bound_particles_cut" in headline(qpfit.fit((points[:, :3], points[:, 3:], 1 / 3000), bound=True))
+
+
+def test_a_subhalo_is_told_that_v_max_is_its_hosts():
+    host = plummer_points(30_000, np.random.default_rng(1)) * [*[30] * 3, *[np.sqrt(10)] * 3]  # of mass 300
+    points, masses = np.vstack([host, satellite(debris=0)]), np.repeat([1e-2, 1e-3], [30_000, 1000])
+    frame = {"center": [40, -30, 10], "r_range": (None, 3)}
+    assert "inside_larger_halo" in warned(qpfit.fit((points[:, :3], points[:, 3:], masses), **frame))
+
+
+def test_the_rest_of_a_box_does_not_thin_the_sample_of_a_halo(monkeypatch):
+    monkeypatch.setattr("qpfit.measurements.particles.profile.MOST_SPEEDS", 2000)
+    rng = np.random.default_rng(0)
+    halo, field = plummer_points(2000, rng), rng.uniform(-500, 500, (60_000, 6))
+    alone, in_box = (
+        qpfit.fit((own[:, :3], own[:, 3:], 5e-4), center=[0.1, 0, 0], r_range=(None, 3)).estimates
+        for own in (halo, np.vstack([halo, field]))
+    )
+    for name in ("center_offset", "kinetic_ratio"):
+        assert in_box[name].value == pytest.approx(alone[name].value, rel=0.01)
+
+
+def test_errors_may_exceed_the_dispersion_of_a_shell():
+    points = plummer_points(2000, np.random.default_rng(0))
+    columns = dict(zip(["x", "y", "z", "vx", "vy", "vz"], points.T, strict=True))
+    errors = np.where(np.linalg.norm(points[:, :3], axis=1) > 5, 0.5, 0.01)
+    columns |= {f"v{axis}_error": errors for axis in "xyz"}
+    table = qpfit.profile_particles(columns, bins=[0.3, 0.5, 0.8, 1.2, 2, 3, 5, 10])
+    assert np.isnan(table["beta"]).any() and qpfit.fit(table).ok
+
+
 def test_a_large_snapshot_is_unbound_from_samples(monkeypatch):
     points = satellite(count=3000, debris=30_000)
     whole = qpfit.profile_particles(points[:, :3], points[:, 3:], 1 / 3000, bound=True).meta["bound_mass"]
@@ -87,6 +129,7 @@ def test_what_bound_cannot_do():
     points = satellite()
     for source, options, cause in (
         (points[:, :3], {}, "velocities and masses"),
+        (tuple(np.random.default_rng(0).normal(size=(2, 99, 3))), {}, "fewer than 100"),
         ((points[:, :3], 30 * points[:, 3:]), {}, "may have dissolved"),
         (points, {"external": qpfit.profiles.Plummer()}, "own gravity"),
         (qpfit.profiles.Plummer(), {}, "needs a snapshot"),
@@ -134,12 +177,16 @@ def test_errors_across_the_line_of_sight_are_not_dispersion(rough_intervals):
     assert model.dynamical_mass(40 * u.kpc).value == pytest.approx(3.32e11, rel=0.1)
 
 
-@pytest.mark.parametrize("shares", [(1, 1, 1), (0.1, 0.1, 2), None], ids=["equal", "along z", "across the radius"])
-def test_errors_are_taken_out_of_the_dispersions(shares):
+@pytest.mark.parametrize(
+    ("shares", "observer"),
+    [((1, 1, 1), 0), ((0.1, 0.1, 2), 0), (None, 0), (None, [-1, 0.3, 0])],
+    ids=["equal", "along z", "across the radius", "across the line from the Sun"],
+)
+def test_errors_are_taken_out_of_the_dispersions(shares, observer):
     rng = np.random.default_rng(3)
     points, size = plummer_points(40_000, rng), rng.uniform(0.05, 0.5, (40_000, 1))
     x, noise = points[:, :3], rng.normal(size=(40_000, 3)) * size * (shares or 1)
-    outward = x / np.linalg.norm(x, axis=1, keepdims=True)
+    outward = (x - observer) / np.linalg.norm(x - observer, axis=1, keepdims=True)
     noise -= 0 if shares else outward * np.sum(noise * outward, axis=1, keepdims=True)
     errors = size * (shares or np.sqrt(1 - outward**2))
     names = ["x", "y", "z", "vx", "vy", "vz", "vx_err", "e_vy", "vz_error"]

@@ -140,6 +140,9 @@ class What(Enum):
     DEBRIS = "unbound_debris"
     UNRELAXED = "not_relaxed"
     GADGET_UNITS = "gadget_default_units"
+    BOUND_CUT = "bound_particles_cut"
+    DISTURBED = "satellite_disturbed"
+    SUBHALO = "inside_larger_halo"
 
     @classmethod
     def _missing_(cls, value: object) -> "What | None":

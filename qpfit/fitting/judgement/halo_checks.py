@@ -1,6 +1,7 @@
 """Whether a simulated halo is the isolated sphere in equilibrium that the model assumes."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -27,6 +28,8 @@ def check_halo(problem: FitProblem, facts: HaloFacts) -> Iterator[Finding]:
     rotation, lowest, _ = facts.shape.get("rotation", (0.0, 0.0, 0.0))
     if 2 * lowest - rotation > ROTATING:
         yield Finding(What.SPINS, Severity.APPROXIMATE, rotation, weight=rotation / 2)
+    if facts.bound_mass and facts.counted and (end := float(np.exp(facts.counted.reach))) < np.inf:
+        yield Finding(What.BOUND_CUT, Severity.APPROXIMATE, where=((end, end),), weight=FIRST)
     lead = problem.structure[0].series
     ends = any(table.series.is_outside and table.series.value[-1] == 0 for table in problem.structure)
     if lead.role == "density" and not ends and (radius := splashback_radius(lead)):
@@ -61,6 +64,12 @@ def _surround(x: Array) -> bool:
     directions, noise = x / np.linalg.norm(x, axis=1, keepdims=True), 1 / np.sqrt(len(x))
     elongation = np.linalg.eigvalsh(directions.T @ directions / len(x))[-1] - 1 / 3
     return bool(max(elongation, np.linalg.norm(directions.mean(axis=0)) / 2) < ALL_AROUND + noise)
+
+
+def with_tides_as_cause(finding: Finding) -> Finding:
+    """Return a finding on bound particles. All their mass was counted, so none that is unseen can be its cause."""
+    is_blamed = finding.cause and finding.cause.what in (What.UNSEEN_HALO, What.UNSEEN_HOLE, What.DISPERSIONS_OFFSET)
+    return replace(finding, cause=Finding(What.DISTURBED)) if is_blamed else finding
 
 
 def check_debris(problem: FitProblem, core: Equilibrium, facts: HaloFacts, others: list[Finding]) -> list[Finding]:

@@ -35,6 +35,7 @@ LEAST_PROMINENCE = 1e-6  # in the logarithm; a lower peak is the rounding of a f
 SMALLEST_CLUSTER = np.log(200)  # kpc; tracers that reach this far are galaxies, and may reach R200
 LAW_REACH, LAW_OUTSIDE = 12.0, 0.01  # e-folds around a law's typical radius; and its least share beyond R200 as a halo
 MISCOUNT = 0.05  # of the model's mass at an overdensity, which deserves a warning
+SUBHALO_DIP = 0.03  # in ln v_circ between two peaks: beyond the noise of a thousand particles
 DIMENSIONS = {"m": MASS, "r": LENGTH, "c": NUMBER, "v": VELOCITY}  # by the first letter of an estimate's name
 
 Measure = Callable[[str, float], Estimate]  # an estimate, from its name and its logarithm at the best fit
@@ -146,6 +147,17 @@ class HaloMasses:
         found = {name: measure(name, self.best[name]) for name in names}
         return {name: in_units(own, DIMENSIONS[name[0]], self.assumptions.units) for name, own in found.items()}
 
+    def check_subhalo(self, fitted_end: float) -> Iterator[Finding]:
+        """Yield a warning if the circular speed has a peak of its own, and beyond this ln r climbs to a higher one."""
+        log_r, log_speed = self.log_r, (np.logaddexp.reduce(self._smooth_masses) - self.log_r) / 2
+        is_inside = log_r < self.best["r_max"]
+        if not (self.best["has_peak"] or self._reached) or self.best["r_max"] < fitted_end:
+            return
+        dip = np.maximum.accumulate(log_speed[is_inside]) - log_speed[is_inside]
+        if dip.max() > SUBHALO_DIP and log_r[peak := np.argmax(log_speed[: np.argmax(dip)])] < fitted_end:
+            rise = float(np.exp(self.best["v_max"] - log_speed[peak]))
+            yield Finding(What.SUBHALO, Severity.WARNING, rise, (_place(log_r[peak]),))
+
     def findings(self) -> Iterator[Finding]:
         """Yield a note on what the numbers are, and why any is missing or in doubt."""
         for own in (own for own in self.asked if own not in self._reached):
@@ -227,4 +239,4 @@ def halo_of_data(
         return found | {"r_max": found["r_max"] + np.log(draw.values["stretch"])}
 
     found = halo.estimates(lambda name, log: of_logarithm(intervals, lambda draw: logarithms(draw)[name], log))
-    return found, list(halo.findings())
+    return found, [*halo.findings(), *(halo.check_subhalo(problem.fitted_span[1]) if counted else ())]

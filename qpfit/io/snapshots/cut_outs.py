@@ -10,7 +10,7 @@ import numpy as np
 from qpfit.errors import InputError
 from qpfit.io.snapshots.particle_types import choose_types
 from qpfit.io.snapshots.reading_choices import ReadingChoices
-from qpfit.measurements.particles.chunks import Chunk, ParticleSource, row_slices
+from qpfit.measurements.particles.chunks import MIN_PARTICLES, Chunk, ParticleSource, row_slices
 from qpfit.numerics.arrays import Array
 
 TypeName = int | str | None  # a type's number, a group's name, or None for particles without types
@@ -49,8 +49,11 @@ class CutOut:
 
     def opened(self, choices: ReadingChoices) -> ParticleSource:
         counts = {name: stored.count for name, stored in self.types.items()}
-        if not any(counts.values()):
-            raise InputError("no particle lies within this sphere: check the units of its centre and its radius")
+        if (count := sum(counts.values())) < MIN_PARTICLES:
+            raise InputError(
+                f"this sphere holds {count} particles, and a profile needs {MIN_PARTICLES}: check that its centre and "
+                "its radius are both in the units of the box"
+            )
         choices.notes.extend(self.notes)
         names: list[TypeName]
         if all(isinstance(name, int) for name in counts):

@@ -43,9 +43,9 @@ def from_table(table: Table, source: str, keep_meta: bool = True) -> RawTable:
     raw = from_columns([(name, table[name], None) for name in table.colnames], source)
     if keep_meta:
         raw = replace(raw, meta=copy.deepcopy(dict(table.meta)))
-    if not raw.was_read_before:
+    if not (raw.was_read_before or "counted" in table.meta):
         return raw
-    # In the reader's own output NaN stands for an empty cell.
+    # In the output of this reader, or of `profile_particles`, NaN stands for an empty cell.
     columns = [c if c.is_text else replace(c, empty=c.empty | np.isnan(c.values)) for c in raw.columns]
     return replace(raw, columns=tuple(columns))
 

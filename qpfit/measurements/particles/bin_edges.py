@@ -24,6 +24,8 @@ THINNING = 2.3  # the ratio of those spacings is about 1 at a cut, and over 4 at
 STEEP_FALL = 0.56  # of the count from one fifth of the radius to the next, for a density slope of −5.6
 ONE_SIDED = 0.7  # the length of the last particles' mean direction; by chance it is 0.2
 SHARP_COUNT = 100  # in the last tenth of the radius; a tail that simply runs out has fewer
+CUT_SHARE = 0.01  # of a bound set, in the last tenth of its radius; a Plummer sphere cut there has lost 5%
+ONE_AXIS = 0.7  # the mean squared cosine of directions to an axis: 1/3 all round a sphere, and near 1 in tidal tails
 FILLED_BOX_SHARE = 0.1  # of the particles, in the corners of the box
 HALO_OVERDENSITY = 10.0  # the local density of a halo is about 40 times the mean at its virial radius
 
@@ -41,7 +43,7 @@ class ShellReach:
 def find_reach(census: Census, box: np.ndarray | None, particles: ParticleSource, notes: list[str]) -> ShellReach:
     from scipy.spatial import ConvexHull, QhullError
 
-    if particles.cut_at and not particles.is_whole:
+    if particles.cut_at and not particles.is_bound:
         cut = min(particles.cut_at * particles.scale("length"), np.inf if box is None else float(box.min()) / 2)
         return ShellReach(cut, True, "the sphere that was cut from the box ends")
     radii = census.radii
@@ -57,11 +59,12 @@ def find_reach(census: Census, box: np.ndarray | None, particles: ParticleSource
             f"the centre, {particles.show(census.center)}, lies outside the particles; "
             "plain numbers for center (--center) are in the units of the stored coordinates"
         )
+    if particles.is_bound:
+        return _reach_of_bound(census, radius, particles.cut_at * particles.scale("length"))
     if box is not None and radius > 0.9 * box.min() / 2:
         return ShellReach(min(radius, float(box.min()) / 2), True, "the shells reach the walls of the box")
     is_crowded = int(np.sum((radii > 0.9 * radius) & (radii <= radius))) >= SHARP_COUNT
     is_whole = body == len(radii) and _thins_out(radii) and not _is_cut_unevenly(census, radius, is_crowded)
-    is_whole = is_whole or (particles.is_whole and not is_crowded)
     tail = float(radii[max(body - MIN_COUNT, 0)])
     if tail > ELONGATED * radius:
         # Particles crowd against a cut, whereas a flattened system thins out towards its nearest face.
@@ -76,6 +79,17 @@ def find_reach(census: Census, box: np.ndarray | None, particles: ParticleSource
     if not is_whole and (is_crowded or body < len(radii)):
         return ShellReach(radius, True, "the particles stop filling whole shells")
     return ShellReach(radius, False, "the particles become too sparse to fill a shell", is_whole)
+
+
+def _reach_of_bound(census: Census, surrounded: float, cut: float) -> ShellReach:
+    """Return the reach of a bound set. It is whole, unless it is dense all round up to the `cut` of its source."""
+    radii = census.radii
+    is_last = radii > 0.9 * cut
+    count, directions = census.multiplicity[is_last].sum(), census.points.positions[is_last] / radii[is_last, None]
+    is_dense = is_last.sum() >= MIN_COUNT // 2 and count > CUT_SHARE * census.multiplicity.sum()
+    if is_dense and np.linalg.eigvalsh(directions.T @ directions / len(directions))[-1] < ONE_AXIS:
+        return ShellReach(float(radii[-1]), True, "the particles that were given, or the satellite's own, end")
+    return ShellReach(surrounded, False, "the bound particles no longer surround the centre", is_whole=True)
 
 
 def _thins_out(radii: np.ndarray) -> bool:

@@ -57,15 +57,23 @@ class BoundRegion:
     def within(self, particles: ParticleSource, slack: float = 1.0) -> ParticleSource:
         """Return the source with only those particles. It is read once to count them."""
 
-        def chunks() -> Iterator[Chunk]:
+        def marked() -> Iterator[tuple[Chunk, Array, Mask]]:
             for chunk in particles.chunks():
                 assert chunk.velocities is not None
                 x = np.multiply(chunk.positions, particles.scale("length"), dtype=float)
-                kept = self.holds(x, np.multiply(chunk.velocities, particles.scale("velocity"), dtype=float), slack)
+                v = np.multiply(chunk.velocities, particles.scale("velocity"), dtype=float)
+                yield chunk, x, self.holds(x, v, slack)
+
+        def chunks() -> Iterator[Chunk]:
+            for chunk, _, kept in marked():
                 yield Chunk(*(None if values is None else values[kept] for values in chunk))  # type: ignore[arg-type]
 
-        count = sum(len(chunk.positions) for chunk in chunks())
-        return replace(particles, chunks=chunks, count=count, is_whole=self.limit == np.inf)
+        count, farthest = 0, 0.0
+        for _, x, kept in marked():
+            count += int(kept.sum())
+            farthest = norm(offsets(x, self.center, self.gravity.box)).max(initial=farthest)
+        cut_at = min(farthest, self.limit) / particles.scale("length")
+        return replace(particles, chunks=chunks, count=count, is_bound=True, cut_at=cut_at)
 
 
 def find_bound_region(points: Points, gravity: Gravity, center: Array | None, velocity: Array | None) -> BoundRegion:

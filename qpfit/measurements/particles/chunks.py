@@ -43,7 +43,7 @@ class ParticleSource:
     origin: np.ndarray = field(default_factory=lambda: np.zeros(3))
     softening: float = 0.0
     softening_kernel: str = ""  # if the particles are in equilibrium with that softening; initial conditions may not be
-    is_whole: bool = False  # it is known that no particle of the object was left out
+    is_bound: bool = False  # they are those that a core binds, and so a whole object, however lopsided
     cut_at: float | None = None  # the radius as stored, if they are all those of a sphere about the centre given
     time: float | None = None  # as the file states it; in a cosmological run often the scale factor
     provenance: Mapping[str, Any] = field(default_factory=dict)  # of a file that qpfit wrote

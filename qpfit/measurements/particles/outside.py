@@ -51,15 +51,20 @@ def counted_shells(edges: np.ndarray, sums: Sums, bins: np.ndarray, is_whole: bo
 
 
 def without_infall(profile: Table) -> Table:
-    """Up to the first outer shell that falls in. The rest stay in `meta["counted"]`. An isolated system keeps all."""
+    """Return the rows up to the first outer shell that falls in. The rest stay in `meta["counted"]`.
+
+    An isolated system keeps all. A satellite's bound particles end at the first that flows either way.
+    """
     radius, flowing = np.array(profile["radius"]), np.array(profile.meta.get("infalling_radii", []))
     flowing, outflow = flowing[flowing > np.median(radius)], np.setdiff1d(profile.meta["flowing_radii"], flowing)
     is_isolated = profile.meta["counted"]["count"][-1] == 0 or np.any(outflow > np.median(radius))
+    if "bound_mass" in profile.meta:
+        flowing, is_isolated = np.union1d(flowing, outflow[outflow > np.median(radius)]), False
     if is_isolated or not len(flowing) or np.sum(radius < flowing[0]) < FEWEST_KEPT:
         return profile
     settled = profile[radius < flowing[0]]
     settled.meta["notes"].append(
-        f"The bins beyond r = {settled['r_outer'].quantity[-1]:.4g} were taken for infall, so only their mass is used; "
+        f"The bins beyond r = {settled['r_outer'].quantity[-1]:.4g} flow, so only their mass is used; "
         "r_range (--rmax) overrides this."
     )
     return settled

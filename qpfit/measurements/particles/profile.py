@@ -56,7 +56,7 @@ def measure_profile(
         innermost, outermost = bin_edges.counted_range(census, box, reach, extent)
         fine, first = outside.extended(edges, innermost, outermost)
         in_bins = watch and (lambda chunk, _: watch(chunk, edges))
-        speeds = _speeds(census, bulk, particles.hubble_rate) if particles.has_velocities else None
+        speeds = _speeds(census, edges[-1], bulk, particles.hubble_rate) if particles.has_velocities else None
         errors = (
             VelocityErrors.of(census.points, float(np.median(speeds.speed)) ** 2 / 3 or 1.0)
             if speeds
@@ -67,7 +67,7 @@ def measure_profile(
 
     fine_sums = shell_sums.with_mass_noise(fine_sums)
     if census.points.variances.size:
-        notes.append(errors.note)
+        notes.append(errors.note(particles.show))
         speeds = speeds if fine_sums["worth"].sum() > MATTERING_ERRORS * fine_sums["count"].sum() else None
     kept = np.arange(len(edges))
     if not isinstance(given.bins, np.ndarray):
@@ -96,13 +96,14 @@ def measure_profile(
     return BinnedParticles(table, enclosed.times(mass_of_one(particles, fine_sums)), speeds)
 
 
-def _speeds(census: Census, bulk: np.ndarray, hubble_rate: float) -> SpeedSample:
-    step = len(census.radii) // MOST_SPEEDS + 1
-    points, weights = census.points.take(np.arange(0, len(census.radii), step)), census.multiplicity[::step]
+def _speeds(census: Census, last_edge: float, bulk: np.ndarray, hubble_rate: float) -> SpeedSample:
+    """Return an even sample of the particles in the bins, and one that thins outwards of the others, such as a box."""
+    inside, count = max(int(census.radii.searchsorted(last_edge)), 1), len(census.radii)
+    beyond = np.unique(np.geomspace(inside, count, MOST_SPEEDS).round().astype(int))
+    kept = np.append(np.arange(0, inside, inside // MOST_SPEEDS + 1), beyond[beyond < count])
+    points, weights = census.points.take(kept), np.add.reduceat(census.multiplicity, kept)
     speed = norm(points.velocities - bulk + hubble_rate * points.positions)
-    return SpeedSample(
-        census.radii[::step], points.positions, speed, points.masses * weights / (points.masses @ weights)
-    )
+    return SpeedSample(census.radii[kept], points.positions, speed, points.masses * weights / (points.masses @ weights))
 
 
 def _choose_edges(
