@@ -234,9 +234,8 @@ SENTENCES = {
         "total mass and its size are not the object's: {advice}fit the bound particles with bound=True (--bound)."
     ),
     What.BOUND_CUT: (
-        "The bound particles are still dense where they end, at {where}. Either the satellite was cut there, and "
-        "bound_mass is too low, or a host's particles were counted, and it is too high. {advice}Compare a fit to a "
-        "larger region; if that is the same, the satellite merges into its host, and only v_max is well defined."
+        "The bound particles are still dense at {where}, where those that were given end, so bound_mass is too low. "
+        "{advice}Give a larger region."
     ),
     What.DISTURBED: (
         "{advice}Tides would explain that, as they do near pericentre. The counted bound_mass and v_max still hold; "

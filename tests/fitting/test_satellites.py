@@ -60,6 +60,9 @@ def test_a_satellite_in_a_live_host_needs_only_its_centre():
     points = np.vstack([host, satellite(debris=0) - [0, -30, 10, 2, 2.6, -1]])
     table = qpfit.profile_particles(points[:, :3], points[:, 3:], 1e-3, center=[40, 0, 0], bound=True)
     assert table.meta["bound_mass"] == pytest.approx(1, abs=0.15)
+    near = points[np.linalg.norm(points[:, :3] - [40, 0, 0], axis=1) < 60]
+    cut_out = qpfit.profile_particles(near[:, :3], near[:, 3:], 1e-3, center=[40, 0, 0], bound=True)
+    assert cut_out.meta["bound_mass"] == pytest.approx(table.meta["bound_mass"], rel=0.02)
 
 
 def test_a_lopsided_satellite_is_whole():

@@ -60,7 +60,7 @@ def find_reach(census: Census, box: np.ndarray | None, particles: ParticleSource
             "plain numbers for center (--center) are in the units of the stored coordinates"
         )
     if particles.is_bound:
-        return _reach_of_bound(census, radius, particles.cut_at * particles.scale("length"))
+        return _reach_of_bound(census, radius, (particles.cut_at or np.inf) * particles.scale("length"))
     if box is not None and radius > 0.9 * box.min() / 2:
         return ShellReach(min(radius, float(box.min()) / 2), True, "the shells reach the walls of the box")
     is_crowded = int(np.sum((radii > 0.9 * radius) & (radii <= radius))) >= SHARP_COUNT
@@ -88,7 +88,7 @@ def _reach_of_bound(census: Census, surrounded: float, cut: float) -> ShellReach
     count, directions = census.multiplicity[is_last].sum(), census.points.positions[is_last] / radii[is_last, None]
     is_dense = is_last.sum() >= MIN_COUNT // 2 and count > CUT_SHARE * census.multiplicity.sum()
     if is_dense and np.linalg.eigvalsh(directions.T @ directions / len(directions))[-1] < ONE_AXIS:
-        return ShellReach(float(radii[-1]), True, "the particles that were given, or the satellite's own, end")
+        return ShellReach(float(radii[-1]), True, "the particles that were given end")
     return ShellReach(surrounded, False, "the bound particles no longer surround the centre", is_whole=True)
 
 

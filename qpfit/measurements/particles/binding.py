@@ -72,8 +72,9 @@ class BoundRegion:
         for _, x, kept in marked():
             count += int(kept.sum())
             farthest = norm(offsets(x, self.center, self.gravity.box)).max(initial=farthest)
-        cut_at = min(farthest, self.limit) / particles.scale("length")
-        return replace(particles, chunks=chunks, count=count, is_bound=True, cut_at=cut_at)
+        return replace(
+            particles, chunks=chunks, count=count, is_bound=True, cut_at=farthest / particles.scale("length")
+        )
 
 
 def find_bound_region(points: Points, gravity: Gravity, center: Array | None, velocity: Array | None) -> BoundRegion:
@@ -106,8 +107,8 @@ def _about_core(
     points: Points, gravity: Gravity, core: Array, velocity: Array | None, moves: bool
 ) -> BoundRegion | None:
     region = _unbind(points, gravity, core, velocity, np.inf)
-    if region and _is_lopsided(points, region):
-        region = _unbind(points, gravity, core, velocity, _saddle(points, region))
+    if region and (limit := _edge_of_host(points, region)) < np.inf:
+        region = _unbind(points, gravity, core, velocity, limit)
     if region and moves:  # the debris no longer pulls the centre
         bound = points.take(region.holds(points.positions, points.velocities))
         region = _unbind(points, gravity, best(first_estimates(bound, gravity.box)).center, velocity, region.limit)
@@ -137,16 +138,22 @@ def _unbind(points: Points, gravity: Gravity, center: Array, given: Array | None
     return BoundRegion(gravity, center, velocity, r[is_bound], psi[is_bound], float(masses[is_bound].sum()), limit)
 
 
-def _is_lopsided(points: Points, region: BoundRegion) -> bool:
-    bound = points.take(region.holds(points.positions, points.velocities))
-    x = offsets(bound.positions, region.center, region.gravity.box)
-    return bool(np.linalg.norm(np.median(x, axis=0)) > LOPSIDED * np.median(norm(x)))
+def _edge_of_host(points: Points, region: BoundRegion) -> float:
+    """Return the radius beyond which a host's particles dominate, or ∞ if there is no host.
 
-
-def _saddle(points: Points, region: BoundRegion) -> float:
-    """Return the radius at which the circular speed is furthest below the core's peak, before a host lifts it."""
-    r = norm(offsets(points.positions, region.center, region.gravity.box))
-    order = np.argsort(r)[: np.count_nonzero(r < np.median(region.radii))]
-    square = (np.cumsum(points.masses[order]) / np.maximum(r[order], 1e-300))[CORE_COUNT:]
+    That is where the circular speed lies furthest below the core's peak, before the host lifts it.
+    """
+    x = offsets(points.positions, region.center, region.gravity.box)
+    r, is_bound = norm(x), region.holds(points.positions, points.velocities)
+    is_lopsided = np.linalg.norm(np.median(x[is_bound], axis=0)) > LOPSIDED * np.median(r[is_bound])
+    order = np.argsort(r)
+    radii, square = r[order][CORE_COUNT:], (np.cumsum(points.masses[order]) / np.maximum(r[order], 1e-300))[CORE_COUNT:]
     fall = square / np.maximum.accumulate(square)
-    return float(r[order][CORE_COUNT:][np.argmin(fall)]) if len(fall) else np.inf
+    if is_lopsided:  # the host itself was found bound
+        is_near = radii < np.median(region.radii)
+    else:  # a host outweighs the core further out, and is mostly unbound
+        core_peak = square[radii < np.quantile(region.radii, 0.9)].max(initial=0)
+        is_near = radii < radii[np.argmax(square)]
+        if square.max() <= core_peak or points.masses[is_bound].sum() > points.masses[order][: is_near.sum()].sum() / 2:
+            return np.inf
+    return float(radii[np.argmin(fall[is_near])]) if is_near.any() else np.inf

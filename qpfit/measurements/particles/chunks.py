@@ -44,7 +44,7 @@ class ParticleSource:
     softening: float = 0.0
     softening_kernel: str = ""  # if the particles are in equilibrium with that softening; initial conditions may not be
     is_bound: bool = False  # they are those that a core binds, and so a whole object, however lopsided
-    cut_at: float | None = None  # the radius as stored, if they are all those of a sphere about the centre given
+    cut_at: float | None = None  # the radius as stored, if they were taken from a sphere about the centre
     time: float | None = None  # as the file states it; in a cosmological run often the scale factor
     provenance: Mapping[str, Any] = field(default_factory=dict)  # of a file that qpfit wrote
     cosmology: dict[str, float] = field(default_factory=dict)  # redshift, h, omega_matter and hubble_rate
