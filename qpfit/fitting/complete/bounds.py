@@ -37,6 +37,7 @@ class Limit:
 
     @classmethod
     def of(cls, table: Residuals) -> "Limit":
+        """Return a table's rows as limits, each wide enough for the best model to meet it."""
         series = table.series
         assert series.error is not None
         least = np.abs(table.predicted - series.value) + LEAST_SHARE * (series.magnitude + 1e-300)
@@ -45,11 +46,14 @@ class Limit:
 
     @property
     def series(self) -> Series:
+        """The rows as a series without errors, for `LinearFields`."""
         return Series(self.role, "", np.exp(self.log_r.mean(axis=1)), self.target, rule=(self.log_r, self.weights))
 
 
 @dataclass(frozen=True, eq=False)
 class Bounds:
+    """The least and the greatest values of quantities, over all the complete library's models that meet the limits."""
+
     core: Equilibrium
     limits: list[Limit]
     breaks: Array  # of the search
@@ -62,7 +66,7 @@ class Bounds:
 
     @cached_property
     def _constraints(self) -> tuple[Array, Array, Array]:
-        """A matrix, and the least and the most that each of its rows may give."""
+        """The linear programme's matrix, and the least and the most that each of its rows may give."""
         library, fields, matrices, ends = self._library, LinearFields(self._library), [], []
         for limit in self.limits:
             rows = fields.rows(limit.series, limit.target, np.diag(limit.tolerance**2), library.isotropic)
@@ -73,7 +77,7 @@ class Bounds:
         return np.vstack([*matrices, library.density]), low, high
 
     def _extremes(self, column: Array, *held: Array) -> tuple[float, float]:
-        """Of column·weights, while each of the `held` rows gives 1."""
+        """Return the least and the greatest column·weights, while each of the `held` rows gives 1."""
         matrix, low, high = self._constraints
         limits = [scipy.optimize.LinearConstraint(matrix, low, high)]
         limits += [scipy.optimize.LinearConstraint(np.array(held), 1 - HELD, 1 + HELD)] if held else []
@@ -86,16 +90,20 @@ class Bounds:
         return found[0], found[1]
 
     def _moment(self, n: int, m: int, log_r: Array) -> Array:
-        """(*log_r.shape, weights), over the best model's density."""
+        """Return each weight's ∫ F v_r^(2n) v_T^(2m) d³v over the best model's density, (*log_r.shape, weights)."""
         mesh = self._library.mesh
         return interpolation_matrix(mesh, np.clip(log_r, mesh[0], mesh[-1])) @ self._library.moment(n, m)
 
     def moment(self, n: int, m: int, log_r: float) -> tuple[float, float]:
+        """Return the least and the greatest ∫ F v_r^(2n) v_T^(2m) d³v at this ln r."""
         at = np.array([log_r])
         return self._extremes(self._moment(n, m, at)[0] * np.exp(self.core.log_density(at)))
 
     def kurtosis_los(self, log_R: float) -> tuple[float, float]:
-        """Among the weights that give the best model's Σ and σ_los there."""
+        """Return the least and the greatest line-of-sight kurtosis at this ln R.
+
+        Only the weights that give the best model's Σ and σ_los there count.
+        """
         projector, at = Projector(self.core), np.array([log_R])
         lines = projector.sightlines(at, column_left=12.0)
         (shares,), (log_r,) = projector.column_weights(lines)[1], lines.log_r
@@ -109,6 +117,7 @@ class Bounds:
         return max(low, 1.0), high  # no distribution has less
 
     def energy_distribution(self, E: float) -> tuple[float, float]:
+        """Return the least and the greatest dM/dE at the energy E."""
         well, (height, depth) = self.core.well, self.core.locate(np.array([E]))
         if not (height[0] > 0 and depth[0] > 0):
             return 0.0, 0.0

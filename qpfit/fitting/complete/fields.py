@@ -27,7 +27,7 @@ class LinearFields:
         return interpolation_matrix(mesh, np.clip(log_r, mesh[0], mesh[-1]))
 
     def _on_mesh(self, name: str) -> tuple[Array, Array]:
-        """ln scale (mesh,), and the columns (mesh, weights) that it multiplies."""
+        """Return a field as the ln of a scale (mesh,), and the columns (mesh, weights) that this multiplies."""
         library, mesh = self.library, self.library.mesh
         radial, tangential = library.pressures
         if name in ("density", "p_r", "p_t"):
@@ -49,13 +49,16 @@ class LinearFields:
         return log_surface, along(factors[1, 0]) @ radial + along(factors[0, 1]) @ tangential
 
     def mean(self, name: str, series: Series) -> Array:
-        """(rows, weights): the field, averaged over each row's bin."""
+        """Return each weight's field, averaged over each row's bin, (rows, weights)."""
         (log_r, weights), (log_scale, columns) = series.probe, self.on_mesh(name)
         to_probe = self._interpolation(log_r)
         return np.einsum("rk,rkm->rm", weights * np.exp(to_probe @ log_scale), to_probe) @ columns
 
     def rows(self, series: Series, target: Array, covariance: Array, typical: Array) -> LeastSquaresRows:
-        """The series' value without gain or background. `typical` are weights that give roughly the right fields."""
+        """Return whitened rows that hold the series' value, without gain or background, to `target`.
+
+        `typical` are weights that give roughly the right fields.
+        """
         top, bottom = FIELDS[series.role]
         matrix, right = self.mean(top, series), target
         if bottom:

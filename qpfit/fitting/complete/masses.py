@@ -13,12 +13,12 @@ from qpfit.fitting.weights.rows import LeastSquaresRows
 from qpfit.numerics.arrays import Array
 
 WIDENING = 10.0  # the masses' prior is the search's error times this
-LONGEST_MOVE = 0.3  # over which the rows stay linear
-NUDGE = 1e-4
+LONGEST_MOVE = 0.3  # the widest such prior, in the coordinates, over which the rows stay linear
+NUDGE = 1e-4  # the share of a step that is taken for a finite difference
 
 
 def freedom_of_masses(fit: Search) -> Array:
-    """(parameters, masses): steps of one prior sigma in those that set the potential."""
+    """Return steps of one prior sigma in the parameters that set the potential, (parameters, masses)."""
     parameters, first = fit.objective.parameters, len(fit.trial.c)
     places = np.flatnonzero(
         parameters.are(ParameterKind.DYNAMICAL & ~ParameterKind.ANISOTROPY & ~ParameterKind.DISTANCE)
@@ -36,7 +36,10 @@ def with_masses_moved(
     freedom: Array,
     rng: np.random.Generator | None = None,
 ) -> FullModel:
-    """The rows are linear in the weights and nearly so in the masses, which are marginalised and then read off."""
+    """Return the search's model, refitted at the masses that the complete library prefers.
+
+    The rows are linear in the weights and nearly so in the masses, which are marginalised and then read off.
+    """
     fit, (measured, whitening) = base.fit, table_rows(library, base, processes, rng)
     effects = whitening @ _effects(fit, freedom)
     marginalise = np.linalg.inv(np.linalg.cholesky(np.eye(len(effects)) + effects @ effects.T))
@@ -48,7 +51,7 @@ def with_masses_moved(
 
 
 def _effects(fit: Search, steps: Array) -> Array:
-    """(rows, steps): how each step moves the predicted values, by the Jeans equation in the same ρ and β."""
+    """Return how each step moves the predicted values, (rows, steps), by the Jeans equation in the same ρ and β."""
     objective, (low, high) = fit.objective, fit.objective.parameters.bounds
 
     def predicted(x: Array) -> Array:

@@ -32,7 +32,7 @@ from qpfit.profiles.well import Well
 from qpfit.progress import progress_bar
 
 RIDGE = 0.003  # keeps a factor at 1 where it changes the density by less than this share
-CONVERGED = 8e-7  # in ln M
+CONVERGED = 8e-7  # the change of ln M that ends the iteration of the potential
 COUNT_MET = 0.015  # the error of M(<r) outside the fitted radii with which a smooth model may be kept
 RIDGE_HEIGHT = 1.5  # an F that falls by this factor towards more bound orbits is not one that relaxation makes
 ENLARGEMENT = 3.0  # of the Gaussian processes in the refits of a table, whose band would miss what smoothing takes away
@@ -41,7 +41,7 @@ EXCESS, ROUGH_EXCESS = 0.05, 1.3
 
 
 def in_own_potential(library: CompleteLibrary, weights: Array, assumptions: Assumptions) -> tuple[Weighted, float]:
-    """The model, and its error in Poisson's equation.
+    """Return the self-consistent model of these weights, and its error in Poisson's equation.
 
     As the potential moves, a factor on each spline of the envelope holds the density that was found.
     """
@@ -64,12 +64,13 @@ def in_own_potential(library: CompleteLibrary, weights: Array, assumptions: Assu
 
 
 def _has_ridge(base: FullModel) -> bool:
+    """Return whether the energy function h falls by more than `RIDGE_HEIGHT` towards more bound orbits."""
     log_h = base.basis.log_h_envelope(np.linspace(*base.fit.objective.smoothing.span, 100))
     return bool(np.max(log_h - np.minimum.accumulate(log_h)) > np.log(RIDGE_HEIGHT))
 
 
 def _needs_complete_library(base: FullModel) -> bool:
-    """Whether tables depart from the four-parameter model beyond their noise, or its F has a ridge."""
+    """Return whether tables depart from the four-parameter model beyond their noise, or its F has a ridge."""
     processes = filter(None, residual_processes(base))
     if _has_ridge(base) or any(process.tuned().significance > SIGNIFICANT for process in processes):
         return True
@@ -82,6 +83,8 @@ def _needs_complete_library(base: FullModel) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class FreeFit:
+    """The complete library's weights for some data, with all that is needed to finish or repeat the fit."""
+
     base: FullModel
     processes: Processes
     particles: PhaseSpace | None
@@ -91,13 +94,16 @@ class FreeFit:
     freedom: Array  # of the fitted masses, if there are any
 
     def final(self) -> tuple[Weighted, float]:
-        """The model, and how well it satisfies Poisson's equation."""
+        """Return the self-consistent model, and its error in Poisson's equation."""
         return in_own_potential(self.library, self.weights, self.base.assumptions)
 
     def refits(
         self, bases: list[FullModel], rng: np.random.Generator, orbit_spread: float, progress: bool
     ) -> list[tuple[ParameterValues, Equilibrium]]:
-        """Those that succeed. `orbit_spread` multiplies the noise of the particles' counts, to allow for a miss."""
+        """Return the values and the model of a free refit from each of the search's, leaving out those that fail.
+
+        `orbit_spread` multiplies the noise of the particles' counts, to allow for a miss.
+        """
         tasks = list(zip(bases, rng.integers(2**63, size=len(bases)), strict=True))
 
         def refit(task: tuple[FullModel, int]) -> tuple[ParameterValues, Equilibrium] | None:
@@ -110,7 +116,7 @@ class FreeFit:
             return list(filter(None, on_all_cores(refit, tasks, bar.update)))
 
     def _refit(self, base: FullModel, seed: int, orbit_spread: float) -> tuple[ParameterValues, Equilibrium]:
-        """A draw, from one of the search's refits. Its potential is its density's to a few parts in a thousand."""
+        """Return a draw from one of the search's refits. Its potential is its density's to a few parts in 1,000."""
         energies, like = self.library.basis.energies, self.processes if self.particles else _enlarged(self.processes)
         if self.freedom.size:  # the same seed gives both steps the same perturbed data
             processes, rng = residual_processes(base, like), np.random.default_rng(seed)
@@ -125,7 +131,10 @@ class FreeFit:
 
 
 def _enlarged(processes: Processes) -> Processes:
-    """What one series shows may lie hidden in the noise of another."""
+    """Return the processes enlarged, and all with the shortest of their lengths.
+
+    What one series shows may lie hidden in the noise of another.
+    """
     length = min(process.length for process in processes if process)
     return [
         p and replace(p, size=ENLARGEMENT * max(p.size, float(np.median(p.noise))), length=length) for p in processes
@@ -133,15 +142,20 @@ def _enlarged(processes: Processes) -> Processes:
 
 
 def library_over(base: FullModel, energies: Splines) -> CompleteLibrary:
+    """Return the complete library over the density of the search's model, in its potential."""
     return CompleteLibrary.over(base.basis.setting.well, base.basis.breaks, base.log_density, energies)
 
 
 def energies_for(base: FullModel, fitted: tuple[float, float]) -> Splines:
-    """`fitted` is the range of ln r that the data cover with more than a count of the mass."""
+    """Return the splines of energy for the search's model.
+
+    `fitted` is the range of ln r that the data cover with more than a count of the mass.
+    """
     return energy_splines(base.basis.breaks, base.log_density, base.fit.objective.smoothing.span, fitted)
 
 
 def tuned_processes(base: FullModel) -> Processes:
+    """Return a Gaussian process for each series' residuals about the search's model, tuned to those residuals."""
     processes = []
     for term, process in zip(base.fit.objective.terms, residual_processes(base), strict=True):
         if process and not (term.series.stated_errors or term.series.is_projected):
@@ -154,7 +168,10 @@ def tuned_processes(base: FullModel) -> Processes:
 def _smooth_model_suffices(
     base: FullModel, terms: list[WeightTerm], smoothing: AboutSmoothModel, weights: Array
 ) -> bool:
-    """Whether it has the counted mass, and by Akaike's criterion predicts other particles as well as the weights."""
+    """Return whether the four-parameter model may be kept.
+
+    It must have the counted mass, and by Akaike's criterion predict other particles as well as the weights do.
+    """
     counts, model = terms[0], base.equilibrium()
     assert isinstance(counts, OrbitCounts)
     outside = (term for term in base.fit.objective.terms if isinstance(term, CountedShells))
@@ -167,7 +184,7 @@ def _smooth_model_suffices(
 def fit_freely(
     base: FullModel, particles: PhaseSpace | None, fitted: tuple[float, float], moves_masses: bool
 ) -> FreeFit | None:
-    """None if the data say no more than the four-parameter model does."""
+    """Return the complete library's fit, or None if the data say no more than the four-parameter model does."""
     if not (particles or _needs_complete_library(base)):
         return None
     energies, steps = energies_for(base, fitted), freedom_of_masses(base.fit) if moves_masses else np.empty(0)

@@ -16,8 +16,9 @@ from qpfit.model.part import Part
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.quadrature import log_cumulative, panel_rule, subdivide
 
-CELLS = 2  # between two breaks, along each axis
-ENERGY_NODES, STRIPS, RADII = 3, 3, 160  # in each cell; and along the radii that an energy reaches
+CELLS = 2  # the number of cells between two breaks, along each axis
+# Quadrature nodes: in each cell's energy and circularity, and along the radii that an energy reaches.
+ENERGY_NODES, STRIPS, RADII = 3, 3, 160
 DEEPEST = 6.0  # e-folds inside an energy's largest radius, within which its orbits spend no time
 STRAY = 1e-3  # particles expected in any cell, so that one on an orbit that the model lacks cannot bend it
 
@@ -31,13 +32,15 @@ class OrbitCounts:
     expected_of: Callable[[Part], Array]  # for a model with one β(r)
 
     def cost(self, weights: Array) -> float:
+        """Return −ln L for these weights, up to a constant."""
         return self.cost_of(self.matrix @ weights)
 
     def cost_of(self, expected: Array) -> float:
+        """Return −ln L for these expected counts in the cells, up to a constant."""
         return float(expected.sum() - self.counts @ np.log(expected + STRAY))
 
     def derivatives(self, weights: Array) -> tuple[Array, Array]:
-        """The gradient and Fisher's information."""
+        """Return the cost's gradient (weights,) and Fisher's information (weights, weights)."""
         expected = self.matrix @ weights + STRAY
         information = self.matrix.T @ self.matrix.multiply(1 / expected[:, None])
         return (1 - self.counts / expected) @ self.matrix, information.toarray()
@@ -53,7 +56,7 @@ class Strips:
     masses: Array  # (t, circularity)
 
     def of_components(self) -> Array:
-        """(energy cells, circularity cells, weights)."""
+        """Return each weight's mass in each cell, (energy cells, circularity cells, weights)."""
         across = self.basis.circularities(self.circularity).reshape(-1, STRIPS, self.basis.shape[1])
         along = self.basis.energies(self.t).reshape(-1, ENERGY_NODES, self.basis.shape[0])
         masses = self.masses.reshape(len(along), ENERGY_NODES, len(across), STRIPS)
@@ -61,13 +64,16 @@ class Strips:
         return np.einsum("rei,recj->rcij", along, by_circularity, optimize=True).reshape(len(along), len(across), -1)
 
     def of_part(self, part: Part) -> Array:
-        """(energy cells, circularity cells), for a model in the same potential."""
+        """Return a part's mass in each cell, (energy cells, circularity cells). It must be in the same potential."""
         masses = self.masses * over_envelope(part, self.basis, self.t, self.circularity)
         return masses.reshape(len(self.t) // ENERGY_NODES, ENERGY_NODES, -1, STRIPS).sum(axis=(1, 3))
 
 
 def strips_within(basis: LocalBasis, t_edges: Array, c_edges: Array, within: tuple[float, float]) -> Strips:
-    """Only the mass that lies `within` a range of ln r counts."""
+    """Return the nodes and masses of the cells between these edges, in the energy's label t and in circularity.
+
+    Only the mass that lies `within` a range of ln r counts.
+    """
     t, dt = (array.reshape(-1, 1) for array in panel_rule(t_edges, ENERGY_NODES))
     strips = subdivide(c_edges, STRIPS)
     # The radii crowd towards the largest, where the orbits turn: ln r = t − u².
@@ -84,7 +90,7 @@ def strips_within(basis: LocalBasis, t_edges: Array, c_edges: Array, within: tup
 
 
 def orbit_counts(library: CompleteLibrary, particles: PhaseSpace) -> OrbitCounts:
-    """The bound particles against the model's mass within their range of radii."""
+    """Return the bound particles' counts in cells, against the model's mass within their range of radii."""
     basis, (low, high) = library.basis, np.log(particles.r_range)
     t_edges = subdivide(np.array(basis.energies.breaks), CELLS)
     t_edges = np.concatenate([[low], t_edges[t_edges > low + 0.02], t_edges[-1] + np.arange(0.5, 4, 0.5)])

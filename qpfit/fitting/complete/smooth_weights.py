@@ -17,21 +17,23 @@ from qpfit.measurements.residual_process import correlation
 from qpfit.numerics.arrays import Array
 
 NUGGET = 1e-4  # of the variance, which each weight has to itself
-LONGEST_STEP, MOST_STEPS, DONE = 2.5, 200, 0.02  # in ln F; and the gain in ln L that ends a search
+# The longest step in ln F, the most steps, and the gain in ln L that ends a search.
+LONGEST_STEP, MOST_STEPS, DONE = 2.5, 200, 0.02
 
 
 class WeightTerm(Protocol):
-    """−ln L as a function of the weights."""
+    """One term of −ln L, as a function of the weights."""
 
-    def cost(self, weights: Array) -> float: ...
+    def cost(self, weights: Array) -> float:
+        """Return the term's −ln L for these weights."""
 
     def derivatives(self, weights: Array) -> tuple[Array, Array]:
-        """The gradient, and a positive Hessian."""
+        """Return the cost's gradient (weights,), and a positive Hessian (weights, weights)."""
 
 
 @dataclass(frozen=True, eq=False)
 class WeightPrior:
-    """ln(weights) = mean + a·trend + a process of rms `size`, where a is a standard normal number."""
+    """A Gaussian prior: ln(weights) = mean + a·trend + a process of rms `size`, with a standard normal a."""
 
     mean: Array
     trend: Array
@@ -42,7 +44,10 @@ class WeightPrior:
     def over(
         cls, basis: LocalBasis, mean: Array, trend: Array, lengths: tuple[float, float], size: float
     ) -> "WeightPrior":
-        """`lengths` are those of the correlation: in t, and as a share of the splines of circularity."""
+        """Return the prior for this basis's weights.
+
+        `lengths` are those of the correlation: in the energy's label t, and as a share of the splines of circularity.
+        """
         places = (
             basis.energies.centres,
             np.interp(
@@ -67,7 +72,7 @@ class WeightPrior:
         return process - np.outer(pulled, pulled / norm), -2 * len(pulled) * np.log(self.size) - np.log(norm)
 
     def drawn(self, rng: np.random.Generator) -> "WeightPrior":
-        """About one of its own draws, so that a fit to perturbed data is a draw from the posterior."""
+        """Return the prior centred on one of its own draws, so that a fit to perturbed data is a posterior draw."""
         along, across = self.roots
         process = along @ rng.standard_normal((len(along), len(across))) @ across.T
         return replace(self, mean=self.mean + rng.standard_normal() * self.trend + self.size * process.ravel())
@@ -75,11 +80,14 @@ class WeightPrior:
 
 @dataclass(frozen=True, eq=False)
 class WeightOptimum:
+    """The most probable weights, with the evidence for the prior that gave them."""
+
     weights: Array
     evidence: float  # its logarithm, up to a constant, by Laplace's method
 
 
 def most_probable(terms: Sequence[WeightTerm], prior: WeightPrior, weights: Array) -> WeightOptimum:
+    """Return the peak of the posterior, by Newton's method in ln(weights) from these weights."""
     (precision, log_determinant), logs = prior.precision, np.log(weights)
 
     def cost(logs: Array) -> float:
@@ -106,6 +114,6 @@ def most_probable(terms: Sequence[WeightTerm], prior: WeightPrior, weights: Arra
 
 
 def freedom(terms: Sequence[WeightTerm], prior: WeightPrior, weights: Array) -> float:
-    """The effective number of parameters that the first term decides."""
+    """Return the effective number of parameters that the first term decides."""
     informations = [term.derivatives(weights)[1] * weights * weights[:, None] for term in terms]
     return float(np.trace(cho_solve(cho_factor(sum(informations) + prior.precision[0]), informations[0])))

@@ -17,13 +17,17 @@ from qpfit.measurements.series import OF_ALL_MASS
 from qpfit.numerics.arrays import Array
 
 DENSITY_ANCHOR, BETA_ANCHOR = 0.1, 0.3  # errors that hold the library to the search's model where no data do
-TABLE_SLACK, ANCHOR_SLACK = 2.0, 3.0  # on the errors of both, beside orbits that hold the same information
+# Factors on the errors of the tables and of the anchors, beside orbits that hold the same information.
+TABLE_SLACK, ANCHOR_SLACK = 2.0, 3.0
 
 Processes = list[ResidualProcess | None]  # one for each fitted series, but for the total mass and the outside counts
 
 
 def residual_processes(base: FullModel, like: Processes | None = None) -> Processes:
-    """About the search's model. They take their noise, size and length from `like`."""
+    """Return a Gaussian process for each series' residuals about the search's model.
+
+    They take their noise, size and length from `like`, if that is given.
+    """
     fit = base.fit
     found = [
         None
@@ -46,7 +50,7 @@ def table_rows(
     rng: np.random.Generator | None = None,
     slack: float = 1.0,
 ) -> tuple[LeastSquaresRows, Array]:
-    """The rows of all series, and the matrix (rows, rows) that takes a change of their values to those rows."""
+    """Return the rows of all series, and the matrix (rows, rows) that takes a change of their values to those rows."""
     fit, fields, measured, whitening = base.fit, LinearFields(library), [], []
     for k, (term, process) in enumerate(zip(fit.objective.terms, processes, strict=True)):
         predicted = term.predict(fit.trial.fast, fit.values)[0]
@@ -70,6 +74,7 @@ def table_rows(
 
 
 def anchor_rows(library: CompleteLibrary, base: FullModel) -> LeastSquaresRows:
+    """Return loose rows that hold the library to the search's ρ and β, where no data do."""
     mesh, (low, high) = library.mesh, base.fit.objective.smoothing.span
     beyond = np.maximum(np.maximum(low - mesh, mesh - high), 0)
     beta = 1 - base.assumptions.anisotropy.one_minus_beta(mesh)
@@ -88,7 +93,10 @@ def all_terms(
     rng: np.random.Generator | None = None,
     orbit_spread: float = 1.0,
 ) -> list[WeightTerm]:
-    """The data, and what else the library is held to. With `rng`, the data are moved by their uncertainty."""
+    """Return the terms of −ln L: the data first, and then what else the library is held to.
+
+    With `rng`, the data are moved by their uncertainty.
+    """
     anchors = anchor_rows(library, base)
     if particles is None:
         return [table_rows(library, base, processes, rng)[0], anchors]
