@@ -24,7 +24,7 @@ from qpfit.profiles.mass_ratio import MassRatio, RatioModes
 from qpfit.profiles.softening import Softening
 from qpfit.profiles.well import log_sum
 
-GAUSS_POINTS = 6
+GAUSS_POINTS = 6  # quadrature nodes in each panel of the mesh
 FLATTEST_MASS = 0.05  # the slope of ln M inside the mesh, at least; it keeps a wild trial finite
 
 
@@ -33,7 +33,7 @@ def _solve_factored(factors: Array, pivots: Array, right: Array) -> Array:
 
 
 class KnotGrid:
-    """Everything that depends on the knots alone."""
+    """The mesh in ln r, the quadrature nodes and the matrices between them: all that depends on the knots alone."""
 
     def __init__(self, breaks: Array) -> None:
         self.breaks, self.mesh = breaks, subdivide(breaks, 2)
@@ -50,11 +50,13 @@ class KnotGrid:
         self.to_panels = (np.eye(last + 1)[np.minimum(panel, last)] + np.eye(last + 1)[np.minimum(panel + 1, last)]) / 2
 
     def softened_pull(self, softening: Softening) -> SoftenedPull:
+        """Return the operator for this softening on the mesh, which is built once."""
         if softening not in self._pulls:
             self._pulls[softening] = SoftenedPull(softening, self.mesh)
         return self._pulls[softening]
 
     def ratio_modes(self, modes: RatioModes) -> Array:
+        """Return the modes of a varying mass-to-light ratio at the nodes within the mesh, which are found once."""
         if modes not in self._modes:
             self._modes[modes] = modes(self.nodes[: len(self.mesh) - 1])
         return self._modes[modes]
@@ -64,20 +66,24 @@ class KnotGrid:
         return values[: self.nodes.size].reshape(self.nodes.shape), values[self.nodes.size :]
 
     def at_nodes(self, values: Array) -> Array:
+        """Interpolate values on the mesh to the quadrature nodes, (panels, points)."""
         return (self.to_nodes.reshape(-1, len(values)) @ values).reshape(self.nodes.shape)
 
     def panel_derivative(self, terms: Array) -> Array:
-        """The derivative of each panel's sum of `terms` by a mesh function in their exponent."""
+        """Return the derivative (panels, mesh) of each panel's sum of `terms` by a mesh function in their exponent."""
         return np.matmul(terms[:, None], self.to_nodes[: len(terms)])[:, 0]
 
     @cached_property
     def lines(self) -> tuple[Sightlines, Array]:
+        """A line of sight at each radius of the mesh, and the matrix that interpolates from the mesh to their nodes."""
         lines = Sightlines.through(self.mesh, self.mesh[-1] + 4, step=0.3)
         return lines, interpolation_matrix(self.mesh, lines.log_r)
 
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
+    """All that a fast model needs beside its density: the anisotropy and the sources of gravity."""
+
     anisotropy: Anisotropy
     log_mass_scale: float  # −∞ for a tracer
     external: tuple[Function, ...]  # ln M of ln r
@@ -87,10 +93,12 @@ class Dynamics:
 
     @property
     def is_tracer(self) -> bool:
+        """Whether the population has no gravity of its own."""
         return self.log_mass_scale == -np.inf
 
     @cached_property
     def order(self) -> float:
+        """The order ν = 3/2 − b of the fractional integral that gives the density."""
         return 1.5 - mixture_exponent(self.anisotropy)
 
 
@@ -110,6 +118,7 @@ class FixedFields:
 
     @cached_property
     def log_external_at_sources(self) -> Array:
+        """The ln of the external mass, at the radii from which the softened pull is summed."""
         assert self.softened is not None
         return self._log_external(self.softened.sources)
 
@@ -122,6 +131,7 @@ class FixedFields:
 
     @cached_property
     def one_minus_beta(self) -> Array:
+        """The value of 1 − β at the nodes of the lines of sight."""
         return self.physics.anisotropy.one_minus_beta(self.grid.lines[0].log_r)
 
 
@@ -137,7 +147,7 @@ class OwnMass:
         self.log_mass = np.log(self.masses + 1e-300) + log_unit + LOG_4PI
 
     def derivative(self, central_ratio: float = 1.0, ratios: Array | float = 1.0) -> Array:
-        """Return ∂masses/∂y, with these factors on the central mass and on the shells."""
+        """Return ∂masses/∂y, (mesh, mesh), with these factors on the central mass and on the shells."""
         grid, first, second = self.grid, *np.eye(2, len(self.masses))
         by_slope = (self.slope > FLATTEST_MASS) / self.slope / (grid.mesh[1] - grid.mesh[0])
         central = central_ratio * self.masses[0] * (first - by_slope * (second - first))
@@ -145,7 +155,7 @@ class OwnMass:
 
 
 class FastModel:
-    """The potential and the observable fields of one density. Each field is a logarithm on the mesh.
+    """The potential and the observable fields of one density, y = ln ρ. Each field is a logarithm on the mesh.
 
     Nothing is computed until it is asked for: a tracer needs no mass of its own, and stars need no pressure.
     """
@@ -158,6 +168,7 @@ class FastModel:
 
     @cached_property
     def y_nodes(self) -> Array:
+        """The value of ln ρ at the quadrature nodes, (panels, points)."""
         return self.grid.at_nodes(self.y)
 
     @cached_property
@@ -166,6 +177,7 @@ class FastModel:
 
     @property
     def log_mass(self) -> Array:
+        """The density's own ln M(<r) on the mesh, before any mass scale or mass-to-light ratio."""
         return self._own.log_mass
 
     @cached_property
@@ -183,6 +195,7 @@ class FastModel:
 
     @property
     def log_own_gravity(self) -> Array:
+        """The population's gravitating ln M(<r) on the mesh, with its mass scale and any varying ratio."""
         return self._log_weighted + self.environment.physics.log_mass_scale
 
     @cached_property
@@ -193,13 +206,14 @@ class FastModel:
 
     @cached_property
     def _own_gravity_derivative(self) -> Array:
+        """The derivative of `log_own_gravity` by ln ρ, (mesh, mesh)."""
         if self.environment.physics.ratio is None:
             return self.derivative("mass")
         weighted = self._own.derivative(*self.environment.ratios) / self._weighted[:, None]
         return weighted - weighted[-1] + self.derivative("mass")[-1]
 
     def _log_pull_at_nodes(self) -> Array:
-        """ln(r² dψ/dr), which without softening is ln of all the mass within r."""
+        """Return ln(r² |dψ/dr|) at the nodes, which without softening is ln of all the mass within r."""
         environment, grid = self.environment, self.grid
         if environment.physics.is_tracer:
             total = environment.log_external
@@ -219,28 +233,29 @@ class FastModel:
         return np.logaddexp(own, self.environment.log_external_at_sources)
 
     def _log_pull(self) -> Array:
-        """The same on the mesh."""
+        """Return ln(r² |dψ/dr|) on the mesh, without the external masses whose own softening is the larger."""
         softened, total = self.environment.softened, self._log_total_mass()
         return softened.log_pull(self._log_mass_at_sources(softened), total) if softened else total
 
     def _log_whole_pull(self) -> Array:
-        """The same with the softer masses."""
+        """Return ln(r² |dψ/dr|) on the mesh, from all the masses."""
         pull, softer = self._log_pull(), self.environment.log_softer
         return pull if softer is None else np.logaddexp(pull, softer[1])
 
     def log_measure(self, c: Array, outer_slope: float) -> Array:
-        """ln(h |dψ/dt|) at the nodes."""
+        """Return ln(h |dψ/dt|) at the nodes, for the energy function h that the coefficients c of ln W give."""
         log_w = (self.grid.design @ c).reshape(self.grid.nodes.shape) + outer_slope * self.grid.beyond
         return log_w - self.environment.log_g + (1 - self.environment.physics.order) * self.log_vc2
 
     def image(self, c: Array, outer_slope: float) -> tuple[Array, FractionalSum]:
-        """Φ, and the terms that it is the sum of."""
+        """Return Φ, the ln ρ on the mesh that the coefficients c of ln W give in this potential, and its terms."""
         order = self.environment.physics.order
         terms = FractionalSum(self.grid.rule, self.log_measure(c, outer_slope), self.log_vc2, order)
         return terms.log_scale + np.log(terms.total) + self.environment.log_g_mesh, terms
 
     @cached_property
     def _vc2_derivative(self) -> Array:
+        """The derivative of ln v_c² by ln ρ, (mesh, mesh)."""
         log_scale, softened = self.environment.physics.log_mass_scale, self.environment.softened
         if log_scale == -np.inf:
             return np.zeros((len(self.y), len(self.y)))
@@ -253,18 +268,19 @@ class FastModel:
         return by_mass @ self._own_gravity_derivative
 
     def relaxation(self, terms: FractionalSum) -> Function:
-        """What applies (1 − ∂Φ/∂y)⁻¹."""
+        """Return a function that applies (1 − ∂Φ/∂y)⁻¹, which turns a change of ln ρ into the self-consistent one."""
         factors, pivots, _ = dgetrf(np.eye(len(self.y)) - self._feedback(terms))
         return partial(_solve_factored, factors, pivots)
 
     def _feedback(self, terms: FractionalSum) -> Array:
-        """∂Φ/∂y, through the potential. It takes the change of v_c² as constant on each panel."""
+        """Return ∂Φ/∂y through the potential, (mesh, mesh). It takes the change of v_c² as constant on each panel."""
         between, per_drop = terms.between, terms.over_drop() / terms.total
         response = -between * per_drop
         response[:-1] += (between[1:] - between[:-1]) * np.cumsum(per_drop[:0:-1], axis=0)[::-1]
         return (self.environment.physics.order - 1) * response.T @ self.grid.to_panels @ self._vc2_derivative
 
     def log_vc2_over_psi(self) -> Array:
+        """Return ln(v_c²/ψ) on the mesh, which is ln |dln ψ/dln r|."""
         psi = self._from_outside((self.grid.rule.weights * np.exp(self.log_vc2)).sum(axis=1))
         return self._log_whole_pull() - self.grid.mesh - np.log(psi)
 
@@ -281,6 +297,7 @@ class FastModel:
         return own + others, own[:, None] * (from_mesh @ self._own_gravity_derivative) if derivative else 0.0
 
     def field(self, name: str) -> Array:
+        """Return the logarithm of a field on the mesh: density, mass, surface, or a pressure such as p_r or p_los."""
         if name not in self._values:
             self._values[name] = self._compute(name)
         return self._values[name]
@@ -306,10 +323,11 @@ class FastModel:
         return peak + np.log(terms.sum(axis=1))
 
     def _from_outside(self, panels: Array) -> Array:
+        """Return the sum of these panels' values from each point of the mesh outwards."""
         return np.cumsum(panels[::-1], axis=0)[::-1][: len(self.y)]
 
     def derivative(self, name: str) -> Array:
-        """∂field/∂y."""
+        """Return the derivative of a field's logarithm by ln ρ, (mesh, mesh)."""
         if name not in self._derivatives:
             self.field(name)
             self._derivatives[name] = self._differentiate(name)

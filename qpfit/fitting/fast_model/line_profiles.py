@@ -21,6 +21,8 @@ from qpfit.model.projection import Sightlines
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.interpolation import interpolation_matrix
 
+# Of the direction cosine's tables: their bins, their steps in tilt, and the step in the kernel's exponent b between two
+# tables.
 COSINE_BINS, TILTS, B_STEP = 70, 24, 0.02
 # A variance in bins², from two splits between neighbours and from the cosine's bins.
 BIN_SMEAR = 1 / 6 + 1 / 6 + 1 / 12
@@ -28,12 +30,16 @@ BIN_SMEAR = 1 / 6 + 1 / 6 + 1 / 12
 
 @cache
 def _cosine_table(index: int) -> Array:
-    """The shares of |Y| in bins from 1 downwards, for b = index × B_STEP. A bin's middle is half a step below it."""
+    """Return the shares of the direction cosine |Y| in bins from 1 downwards, for each tilt and b = index × B_STEP.
+
+    A bin's middle is half a step below it.
+    """
     cdf = cosine_cdf(index * B_STEP, np.exp(-STEP * np.arange(COSINE_BINS))[::-1], TILTS)
     return np.diff(cdf, prepend=0)[:, ::-1]
 
 
 def _cosines(b: float) -> Array:
+    """Return `_cosine_table` for any exponent b of the kernel, by linear interpolation."""
     below = min(int(np.floor(b / B_STEP)), round(1 / B_STEP) - 2)
     share = b / B_STEP - below
     return (1 - share) * _cosine_table(below) + share * _cosine_table(below + 1)
@@ -52,7 +58,7 @@ def _kernel_moments(anisotropy: Anisotropy, b: float, highest: int, log_r: Array
 
 
 def _gauss_nodes(moments: Array) -> tuple[Array, Array]:
-    """Two nodes from three moments about zero, or three from five, with their weights."""
+    """Return Gauss nodes and their weights: two from three moments about zero, or three from five."""
     if len(moments) == 3:
         mean, second, third = moments
         variance = np.maximum(second - mean**2, 1e-9 * mean**2) + 1e-60
@@ -76,7 +82,7 @@ def _gauss_nodes(moments: Array) -> tuple[Array, Array]:
 
 
 class LineProfiles:
-    """At the radii and speeds of a table, along one direction: los, pmr or pmt."""
+    """The trials' line profiles at the radii and speeds of a table, along one direction: los, pmr or pmt."""
 
     def __init__(self, grid: KnotGrid, direction: str, table: SpeedGrid) -> None:
         self.direction, self.lowest = direction, table.lowest
@@ -87,7 +93,7 @@ class LineProfiles:
         self.radial = lines.share(direction, np.zeros_like(lines.log_r))  # cos² of the angle to the radius
 
     def histograms(self, trial: TrialModel) -> Array:
-        """(radii, BINS): the share of the stars at each of the table's speeds."""
+        """Return the share of the stars at each of the table's speeds, (radii, BINS)."""
         fast, physics = trial.fast, trial.fast.environment.physics
         anisotropy, b = physics.anisotropy, 1.5 - physics.order
         speeds = speed_histograms(trial.shares, trial.terms.between, trial.terms.within, self.lowest, BINS)

@@ -7,19 +7,22 @@ import numpy as np
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.compiled import allocating, inline
 
-STEP = 0.05
+STEP = 0.05  # the width of a bin, in the ln of a speed
 
 
 @inline
 def _split(position: float) -> tuple[int, float]:
-    """The bin below a position, and the share that goes to the next so that the mean square speed is kept."""
+    """Return the bin below a position, and the share that goes to the next so that the mean square speed is kept."""
     below = floor(position)
     return int(below), (exp(2 * STEP * (position - below)) - 1) / (exp(2 * STEP) - 1)
 
 
 @allocating
 def homogeneous_polynomials(coefficients: Array, arguments: Array) -> Array:
-    """(orders, points): Σ c_i outerⁱ innerᵐ⁻ⁱ, with outer = 1 − inner = expit(argument), and m = 1 in the first row."""
+    """Return Σ c_i outerⁱ innerᵐ⁻ⁱ, (orders, points), for the coefficients c in each row.
+
+    Here outer = 1 − inner = expit(argument), and m = 1 in the first row.
+    """
     found = np.empty((len(coefficients), len(arguments)))
     for point, argument in enumerate(arguments):
         odds = exp(min(argument, 600.0))
@@ -35,7 +38,7 @@ def homogeneous_polynomials(coefficients: Array, arguments: Array) -> Array:
 
 @allocating
 def speed_histograms(shares: Array, between: Array, within: Array, lowest: float, bins: int) -> Array:
-    """At each radius of the mesh, the distribution of w = √(2(ψ − Q)), from ln w = `lowest`."""
+    """Return the distribution of the speed w = √(2(ψ − Q)) at each radius, (mesh, bins), from ln w = `lowest`."""
     found, edges = np.zeros((shares.shape[2], bins)), np.exp(2 * (lowest + STEP * np.arange(bins))) / 2
     per_width = 1 / np.diff(edges)
     for row in range(len(found)):
@@ -64,10 +67,11 @@ def _add_convolution(out: Array, speed: Array, top: int, factor: Array, reach: i
 def projected_histograms(
     speeds: Array, place: Array, column: Array, stretch2: Array, tilt2: Array, weight: Array, cosines: Array
 ) -> Array:
-    """For each line of sight, the distribution of |v| = w · stretch · |Y|, on the bins of w.
+    """Return the distribution of |v| = w · stretch · |Y| along each line of sight, (lines, bins of w).
 
     Each node of a line has a `place` among the rows of `speeds`, a share `column` of the light, and a few values of
-    stretch² and of sin² of the tilt, with their `weight`. `cosines` has |Y| for uniform tilts, from 1 downwards.
+    stretch² and of sin² of the tilt, with their `weight`. `cosines` has the direction cosine |Y| for uniform tilts,
+    from 1 downwards.
     """
     lines, bins, depth, tilts = len(place), speeds.shape[1], cosines.shape[1], len(cosines) - 1
     levels, found = np.sin(np.linspace(0, np.pi / 2, tilts + 1)) ** 2, np.zeros((lines, bins))

@@ -10,14 +10,14 @@ from qpfit.model.projection import Projector
 from qpfit.numerics.arrays import Array
 
 SLOWEST, BINS = -3.5, 130  # the first bin's ln speed, over the stars' dispersion, and the number of bins
-RADIUS_STEP, MOST_RADII = 0.3, 24  # in ln R
+RADIUS_STEP, MOST_RADII = 0.3, 24  # the step in ln R between the table's radii, and their greatest number
 VELOCITIES, FASTEST = 100, 25.0  # points of the table in |v|, and its reach in dispersions
 ERROR_STEP = 0.25  # between tabulated errors, in ln √(error² + σ²/4)
-SMEAR = 0.6 * STEP  # of each bin's speed, which hides the bins from a star whose error is tiny
+SMEAR = 0.6 * STEP  # the relative blur of each bin's speed, which hides the bins from a star whose error is tiny
 
 
 def between(nodes: Array, values: Array) -> tuple[Array, Array]:
-    """For linear interpolation: the node below each value, and the share of the one above."""
+    """Return the index of the node below each value and the share of the one above, for linear interpolation."""
     place = np.interp(values, nodes, np.arange(len(nodes)) * (1 - 1e-12))
     return place.astype(int), place % 1
 
@@ -40,10 +40,11 @@ class SpeedGrid:
 
 
 class StarTable(SpeedGrid):
-    """For stars at radii R with velocities v and their errors. `sigma` is their spread.
+    """A table that turns line profiles into the likelihood of each star's velocity.
 
-    It serves for any factor on the errors between the two `error_scales`. `added_variance` blurs each star further,
-    whatever that factor.
+    The stars lie at projected radii R, and have velocities v with their errors. `sigma` is their spread. It serves for
+    any factor on the errors between the two `error_scales`. `added_variance` blurs each star further, whatever that
+    factor.
 
     Its size does not grow with the number of stars, each of which only reads eight entries.
     """
@@ -78,12 +79,13 @@ class StarTable(SpeedGrid):
         return _interpolation(places, (len(self.log_R), len(self._variances), VELOCITIES), self._is_within)
 
     def probabilities(self, histograms: Array, error_scale: float = 1.0) -> Array:
-        """p(v) of each star, from the shares (radii, BINS) of the stars at each of `speeds`."""
+        """Return each star's probability density p(v), from the shares (radii, BINS) at each of `speeds`."""
         to_stars = self._to_stars if error_scale == 1 else self._interpolation_for(error_scale)
         return to_stars @ (histograms @ self._blurred.T).ravel()
 
 
 def _interpolation(places: tuple[tuple[Array, Array], ...], shape: tuple[int, ...], is_within: Array) -> csr_array:
+    """Return the sparse matrix (stars, table entries) that interpolates in radius, variance and speed."""
     corners, weights = [], []
     for sides in np.ndindex(2, 2, 2):
         pairs = list(zip(places, sides, strict=True))

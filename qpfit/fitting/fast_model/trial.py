@@ -21,6 +21,8 @@ NEARBY = 0.01  # a step in any coordinate, which is wide enough to pass over the
 
 @dataclass(frozen=True, eq=False)
 class TrialModel:
+    """A fast model with the non-negative weights that give its density, at one trial's parameters."""
+
     fast: FastModel
     envelope: Array  # the spline coefficients of ln W
     outer_slope: float
@@ -31,12 +33,12 @@ class TrialModel:
 
     @cached_property
     def shares(self) -> Array:
-        """(panels, points, mesh): each quadrature node's share of the density."""
+        """Each quadrature node's share of the density at each radius, (panels, points, mesh)."""
         grid = self.fast.grid
         return self.terms.shares((grid.design @ self.weights).reshape(grid.nodes.shape))
 
     def equilibrium(self) -> Equilibrium:
-        """A full model, as accurate as the trial's mesh."""
+        """Return the trial as a full model, which is as accurate as the trial's mesh."""
         grid, log_scale = self.fast.grid, np.log(self.mass_scale)
         at = centres(grid.breaks)
         inner_slope = (self.envelope[4] - self.envelope[2]) / (at[4] - at[2])
@@ -73,10 +75,12 @@ class NearbyTrials:
 
     @classmethod
     def about(cls, parameters: Parameters, trial_at: Callable[[ParameterValues], TrialModel]) -> "NearbyTrials":
+        """Return the trials at and around the given values, with steps that stay below the upper bounds."""
         x = parameters.coordinates(parameters.given)
         steps = np.where(x + NEARBY <= parameters.bounds[1], NEARBY, -NEARBY)
         return cls(parameters.free, x, steps, [trial_at(parameters.values(at)) for at in (x, *(x + np.diag(steps)))])
 
     def linear(self, quantity: Callable[[TrialModel], Array]) -> LinearQuantity:
+        """Return a quantity to first order in the parameters, from its differences between the trials."""
         here, *moved = map(quantity, self.trials)
         return LinearQuantity(self.free, self.x, here, (np.reshape(moved, (-1, len(here))) - here).T / self.steps)
