@@ -21,7 +21,7 @@ CORE_SLOPES = -0.3, 0.1  # a density whose first e-fold has a slope between thes
 
 
 def blame_request(miss: Finding, term: Tabulated, full: FullModel) -> Finding | None:
-    """The miss as a failure with its cause, if the basis or the anisotropy and not the data is to blame."""
+    """Return the miss as a failure with its cause, if the basis or the anisotropy is to blame; None if the data are."""
     assumptions, objective, series = full.assumptions, full.fit.objective, term.series
     failure = replace(miss, what=What.SYSTEMATIC_MISS, severity=Severity.FAILURE)
 
@@ -57,7 +57,7 @@ def blame_request(miss: Finding, term: Tabulated, full: FullModel) -> Finding | 
 
 
 def _flat_core_radius(term: Tabulated) -> float | None:
-    """Where the profile has fallen to half its central value, if it starts flat."""
+    """Return the radius at which the profile has fallen to half its central value, or None unless it starts flat."""
     seen = term.series.take(term.series.value > 0)
     x, y = np.log(seen.radius), np.log(seen.value)
     inner, below = x <= max(x[0] + 1, x[2]), np.flatnonzero(y < y[:3].mean() - np.log(2))

@@ -24,18 +24,23 @@ GADGET_SPEED, NEAR_GADGET = (
     0.2,
 )  # √G in kpc, km/s and 1e10 Msun; and the share by which it may be off
 WIDE_RATIOS = 1.5  # ratios to the model whose central two thirds span this factor are quoted as a range
+# Each change of the mass that is tried, with how many numbers it frees.
 MASS_REMEDIES = {None: 0, What.DISPERSIONS_OFFSET: 1, What.EXTERNAL_OFFSET: 1, What.UNSEEN_HOLE: 1, What.UNSEEN_HALO: 2}
 
 
 @dataclass(frozen=True, eq=False)
 class _Jeans:
-    """The kinematics of the fitted density. x is ln of the mass scale, of another mass and of its radius, then β."""
+    """The Jeans equation in the fitted density, under trial remedies.
+
+    x holds the ln of a factor on the mass scale, of another mass and of its radius; and then β₀, β∞ and ln r_a.
+    """
 
     fit: Search
     terms: list[Tabulated]
     span: tuple[float, float]
 
     def physics(self, x: Array, remedy: What | None) -> Dynamics:
+        """Return the fit's gravity and anisotropy, changed by this remedy with the numbers x."""
         old = self.fit.trial.fast.environment.physics
         external: tuple[Function, ...] = old.external
         if remedy == What.EXTERNAL_OFFSET:
@@ -52,10 +57,12 @@ class _Jeans:
         return replace(old, anisotropy=anisotropy, log_mass_scale=old.log_mass_scale + x[0], external=external)
 
     def residuals(self, x: Array, remedy: What | None) -> Array:
+        """Return (model − data)/error of all the kinematic rows, under this remedy with the numbers x."""
         fast = FastModel(FixedFields(self.fit.objective.grid, self.physics(x, remedy)), self.fit.trial.fast.y)
         return np.concatenate([term.series.row_noise.whiten(term.predict(fast, {})[0]) for term in self.terms])
 
     def best(self, remedy: What | None, frees_scale: bool, frees_beta: bool) -> tuple[float, Array]:
+        """Return the least χ² that this remedy reaches, and its numbers x."""
         fast, (low, high) = self.fit.trial.fast, self.span
         old = fast.environment.physics.anisotropy
         place = low if remedy == What.UNSEEN_HOLE else high
@@ -81,7 +88,7 @@ class _Jeans:
 
 
 def explain_dispersions(fit: Search, kinematics: list[Tabulated]) -> Finding | None:
-    """The cause with its remedy, or None if nothing that qpfit can fit explains the miss."""
+    """Return the cause of missed dispersions with its remedy, or None if nothing that qpfit can fit explains it."""
     parameters, assumptions = fit.objective.parameters, fit.objective.parameters.assumptions
     series = [table.series for table in kinematics]
     loosened = [
@@ -118,7 +125,7 @@ def _ratios(fit: Search, kinematics: list[Tabulated]) -> Array:
 
 
 def _offset(fit: Search, kinematics: list[Tabulated], also: str) -> Finding:
-    """Return the ratio of the dispersions to the model's as it stands, or its range if that is wide."""
+    """Return a finding with the ratio of the dispersions to the model's as it stands, or its range if that is wide."""
     ratios = _ratios(fit, kinematics)
     low, middle, high = np.quantile(ratios, [0.16, 0.5, 0.84])
     if not fit.objective.parameters.assumptions.units and abs(middle / GADGET_SPEED - 1) < NEAR_GADGET:

@@ -25,7 +25,7 @@ from qpfit.profiles.matter import MATTERS
 from qpfit.units import DENSITY, MASS
 
 J_ANGLE, CENTRAL_RADIUS = np.radians(0.5), 0.15  # at which dwarfs' J-factors and densities are quoted; in kpc
-LIMIT = 95  # percent
+LIMIT = 95  # the confidence of upper limits, in percent
 
 
 def _log_own_masses(intervals: Intervals, draw: PosteriorDraw) -> Array:
@@ -37,7 +37,7 @@ def _log_own_masses(intervals: Intervals, draw: PosteriorDraw) -> Array:
 
 
 def _log_own_mass(intervals: Intervals, draw: PosteriorDraw, log_r: float) -> float:
-    """Return that within the angle that this radius has at the best distance."""
+    """Return ln of the tracer's mass within the angle that this radius has at the best distance."""
     log_mass = np.interp(log_r, intervals.fit.objective.grid.mesh, _log_own_masses(intervals, draw))
     return float(log_mass + np.log(draw.values["stretch"]))
 
@@ -63,7 +63,7 @@ def _log_size(intervals: Intervals, draw: PosteriorDraw) -> float:
 
 
 def _local_ratios(intervals: Intervals, problem: FitProblem) -> dict[str, Estimate]:
-    """A free mass-to-light ratio at three radii."""
+    """Return the estimates of a free mass-to-light ratio at three radii."""
     parameters, places = problem.parameters, list(_beta_places(problem).values())
 
     def log_ratio(draw: PosteriorDraw, log_r: Array) -> float:
@@ -80,6 +80,7 @@ def _local_ratios(intervals: Intervals, problem: FitProblem) -> dict[str, Estima
 
 
 def list_estimates(intervals: Intervals, problem: FitProblem, core: Equilibrium) -> dict[str, Estimate]:
+    """Return a fit's estimates by name: its parameters, masses, dark matter, β at three radii, and stars' motions."""
     parameters, units = problem.parameters, problem.parameters.assumptions.units
     estimates = _parameters(intervals, problem)
     own = core.well.masses[0] if parameters.ratio_modes else core.mass
@@ -109,7 +110,7 @@ def list_estimates(intervals: Intervals, problem: FitProblem, core: Equilibrium)
 
 
 def _of_stars(problem: FitProblem, error_scale: float) -> dict[str, Estimate]:
-    """What their velocities show without a model."""
+    """Return the dispersion and the systemic motion that the stars' velocities show without a model."""
     estimates = {}
     if overall := OverallDispersion.of([sample.with_errors_times(error_scale) for sample in problem.star_lists], "los"):
         shown = next(m.display for sample in problem.star_lists for m in sample.motions if m.direction == "los")
@@ -133,7 +134,7 @@ def _parameters(intervals: Intervals, problem: FitProblem) -> dict[str, Estimate
 
 
 def _dark_matter(intervals: Intervals, problem: FitProblem, core: Equilibrium) -> dict[str, Estimate]:
-    """The mass within the projected half-light radius, and the density and J-factor of any dark matter."""
+    """Return the mass within the projected half-light radius, and the density and J-factor of any dark matter."""
     parameters, assumptions = problem.parameters, problem.parameters.assumptions
     units, half_light = assumptions.units, core.mass.projected_half_radius()
     external, log_r = parameters.fast_external, np.array(np.log(half_light))
@@ -198,9 +199,10 @@ def _dark_matter(intervals: Intervals, problem: FitProblem, core: Equilibrium) -
 def _limits(
     found: dict[str, Estimate], overall: OverallDispersion, draws: list[PosteriorDraw], free_shares: Array
 ) -> dict[str, Estimate]:
-    """Each draw gives a shape, whose free mass is scaled to each dispersion that the stars allow.
+    """Return the estimates with upper limits, for stars whose dispersion is unresolved.
 
-    The draws' own masses, which the floor of their prior sets, drop out. `free_shares` are of M(<R_half).
+    Each draw gives a shape, whose free mass is scaled to each dispersion that the stars allow. The draws' own masses,
+    which the floor of their prior sets, drop out. `free_shares` are of M(<R_half).
     """
     sigma = overall.quantile(np.linspace(0.0025, 0.9975, 200))[:, None]
     total = (sigma / np.array([draw.dispersion for draw in draws])) ** 2
@@ -219,6 +221,7 @@ def _limits(
 
 
 def _beta_places(problem: FitProblem) -> dict[str, Array]:
+    """Return the three ln r at which β is quoted, by name: the middles of the thirds of the kinematics' range."""
     of_orbits = [table.series for table in problem.kinematics if table.series.role not in OF_ALL_MASS]
     of_orbits += [series for measurement in problem.others for series in measurement.dispersions]
     log_r = np.linspace(*data_span(of_orbits or [problem.structure[0].series]), 7)[1::2]
@@ -228,7 +231,7 @@ def _beta_places(problem: FitProblem) -> dict[str, Array]:
 def free_estimates(
     estimates: dict[str, Estimate], problem: FitProblem, core: Equilibrium, refits: list[Equilibrium]
 ) -> dict[str, Estimate]:
-    """The search's estimates that hold for a free fit too, and β from its own refits if there are any."""
+    """Return the search's estimates that hold for a free fit too, and β from its own refits if there are any."""
     places = _beta_places(problem)
     kept = {name: estimate for name, estimate in estimates.items() if name not in (*ANISOTROPY_NAMES, *places)}
     for name, log_r in places.items() if refits else ():

@@ -15,6 +15,8 @@ FIRST = np.inf  # the weight of a finding that makes every other meaningless
 
 
 class Severity(IntEnum):
+    """How grave a finding is, from the least to the worst. The worst sets the verdict."""
+
     NOTE = auto()
     SUMMARY = auto()  # heads the message if nothing worse does
     WARNING = auto()
@@ -146,11 +148,13 @@ class What(Enum):
 
     @classmethod
     def _missing_(cls, value: object) -> "What | None":
-        """Pickles of version 0.3 hold each kind's place in this list, so a new kind goes at its end."""
+        """Return the kind at this place in the list, as pickles of version 0.3 hold it. So a new kind goes last."""
         return list(cls)[value - 1] if isinstance(value, int) else None
 
 
 class Remedy(Enum):
+    """The advice that goes with a finding."""
+
     NONE = auto()
     SIGNED_WEIGHTS = auto()
     SPLINE_BASIS = auto()
@@ -175,6 +179,8 @@ class Remedy(Enum):
 
 @dataclass(frozen=True)
 class Finding:
+    """One thing that a check found, with its numbers but not yet its words."""
+
     what: What
     severity: Severity = Severity.NOTE
     size: float = np.nan
@@ -187,6 +193,8 @@ class Finding:
 
 @dataclass(frozen=True)
 class Ranking:
+    """A fit's findings in order of severity, with the verdict and the headline that follow from them."""
+
     verdict: Verdict
     ordered: list[Finding]  # all that hold, the worst first
     headline: Finding
@@ -195,6 +203,7 @@ class Ranking:
 
 
 def rank(findings: Iterable[Finding]) -> Ranking:
+    """Return the findings ranked, with their verdict. At least one must be other than a warning, to be the headline."""
     ordered = sorted(findings, key=lambda finding: (-finding.severity, -finding.weight))
     headline = next(finding for finding in ordered if finding.severity != Severity.WARNING)
     verdicts: dict[Severity, Verdict] = {Severity.FAILURE: "failed", Severity.APPROXIMATE: "approximate"}
@@ -207,7 +216,7 @@ def rank(findings: Iterable[Finding]) -> Ranking:
 
 
 def spans_where(r: Array, mask: Mask) -> tuple[Span, ...]:
-    """The first three stretches of r over which `mask` holds, joining any that lie within a factor of two."""
+    """Return the first three stretches of the radii r in which `mask` holds, joining any within a factor of two."""
     changes = np.flatnonzero(np.diff(mask, prepend=False, append=False))
     spans: list[Span] = []
     for first, last in zip(r[changes[::2]], r[changes[1::2] - 1], strict=True):

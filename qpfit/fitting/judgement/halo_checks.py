@@ -15,13 +15,15 @@ from qpfit.model.equilibrium import Equilibrium
 from qpfit.numerics.arrays import Array
 
 FLATTENED, ROTATING = 0.65, 0.4  # c/a and v/σ that make a fit approximate, if they are passed by two errors
-MOST_OFFSET, MOST_KINETIC = 0.07, 1.35  # of a relaxed halo (Neto et al. 2007)
-MUCH_DEBRIS = 0.05  # of the mass; the escapers of merger remnants hold less
+# Of a relaxed halo (Neto et al. 2007): its centre of mass's offset over its radius, and 2T/|U|.
+MOST_OFFSET, MOST_KINETIC = 0.07, 1.35
+MUCH_DEBRIS = 0.05  # the unbound share of the mass that is reported; the escapers of merger remnants hold less
 ALL_AROUND = 0.1  # the excess of the mean squared cosine along one axis; a stream has 0.2 to 0.67
 BOUND_CORE, FEWEST_BOUND = 0.8, 50  # without such a share and number of the inner particles, the mass is simply wrong
 
 
 def check_halo(problem: FitProblem, facts: HaloFacts) -> Iterator[Finding]:
+    """Yield a finding if the particles are flattened or rotate, or if the rows reach beyond the splashback radius."""
     ratio, _, highest = facts.shape.get("axis_ratio", (1.0, 1.0, 1.0))
     if 2 * highest - ratio < FLATTENED:
         yield Finding(What.FLATTENED, Severity.APPROXIMATE, ratio, weight=(1 - ratio) / 0.6)

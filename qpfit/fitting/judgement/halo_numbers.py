@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 USUAL = Overdensity("200c")  # of m200, r200 and concentration
 STEP, COUNT_STEP = 0.04, 0.004  # in ln r, of smooth masses and of counted ones
 REACH = 0.15  # e-folds beyond the last row's radius that its bin still covers
-NEARLY = 1.5  # and within which a note says where R200 would be
+NEARLY = 1.5  # e-folds beyond that radius within which a note says where R200 would be
 BARYONS = np.log(50)  # a peak this far inside R200 is that of a galaxy, unless there is no other
 AROUND_PEAK = np.log(3)  # the counted v_max is sought this near to the model's, clear of the noise at the centre
 LEAST_PROMINENCE = 1e-6  # in the logarithm; a lower peak is the rounding of a flat curve
@@ -42,7 +42,7 @@ Measure = Callable[[str, float], Estimate]  # an estimate, from its name and its
 
 
 def names_for(overdensity: Overdensity | None) -> tuple[str, str, str]:
-    """Return those of the mass, the radius and the concentration. None stands for the usual ones."""
+    """Return the names of the mass, the radius and the concentration at an overdensity. None gives the usual ones."""
     if overdensity is None:
         return "m200", "r200", "concentration"
     return f"m{overdensity.name}", f"r{overdensity.name}", f"c{overdensity.name}"
@@ -62,6 +62,7 @@ class HaloMasses:
 
     @cached_property
     def log_r(self) -> Array:
+        """The mesh of ln r on which the numbers are found, which reaches beyond where the masses are known."""
         return uniform_mesh(self.covered[0] - 2 * STEP, self.covered[1] + NEARLY, STEP)
 
     @cached_property
@@ -110,12 +111,15 @@ class HaloMasses:
 
     @cached_property
     def smooth(self) -> dict[str, float]:
-        """The logarithms for the best model."""
+        """The ln of each number by name, from the best model's smooth masses."""
         return self.logarithms(self._smooth_masses)
 
     @cached_property
     def best(self) -> dict[str, float]:
-        """The same, with the particles' own mass wherever they were counted. r_max and the scale stay the model's."""
+        """The ln of each number by name, with the particles' own mass wherever they were counted.
+
+        r_max and the scale radius stay the model's.
+        """
         found = dict(self.smooth)
         if not any(self.counts):
             return found
@@ -142,6 +146,7 @@ class HaloMasses:
         return [own for own in wanted if self.covered[0] < self.best[names_for(own)[1]] < self.covered[1] + REACH]
 
     def estimates(self, measure: Measure) -> dict[str, Estimate]:
+        """Return the numbers that the known radii reach, in the user's units. `measure` gives each its interval."""
         names = [name for own in self._reached for name in names_for(own)[: 2 + bool(self.best["has_scale"])]]
         names += ["v_max", "r_max"] if self.best["has_peak"] else ["v_max"] * (None in self._reached)
         found = {name: measure(name, self.best[name]) for name in names}
@@ -197,7 +202,10 @@ def _counts(assumptions: Assumptions, own: CountedMass | None) -> list[CountedMa
 def halo_of_law(
     core: Equilibrium, assumptions: Assumptions, universe: Universe, asked: tuple[Overdensity, ...]
 ) -> tuple[dict[str, Estimate], list[Finding]]:
-    """Return the numbers of a law, which have no errors. A star cluster or a galaxy lies within R200, and has none."""
+    """Return the halo's numbers for a law, which have no errors, and the findings on them.
+
+    A star cluster or a galaxy lies within R200, and has none.
+    """
     if not (assumptions.self_gravity or asked):
         return {}, []
     halo = HaloMasses(core, assumptions, universe, asked, (core.centre - LAW_REACH, core.centre + LAW_REACH), True)
@@ -216,7 +224,10 @@ def halo_of_data(
     asked: tuple[Overdensity, ...],
     counted: CountedMass | None,
 ) -> tuple[dict[str, Estimate], list[Finding]]:
-    """Return the numbers with their intervals. `counted` is the population's own mass, if it is of particles."""
+    """Return the halo's numbers with their intervals, and the findings on them.
+
+    `counted` is the population's own mass, if it is of particles.
+    """
     assumptions = problem.parameters.assumptions
     measured_hosts = [host.errors for host in assumptions.hosts if host.errors and host.kind == "dark"]
     has_mass = assumptions.self_gravity or bool(measured_hosts)

@@ -12,7 +12,7 @@ from qpfit.fitting.laws.spline_layout import lay_out
 
 
 def obstacle(feasibility: Feasibility, anisotropy: Anisotropy) -> Finding:
-    """What makes F negative, for an anisotropy that is known to be impossible."""
+    """Return what makes F negative, for an anisotropy that is known to be impossible."""
     law = feasibility.law
     layout = lay_out(law, Setting.of(feasibility.well, anisotropy))
     t, violated = feasibility.slope_violation(anisotropy, layout.checked)
@@ -27,7 +27,7 @@ def obstacle(feasibility: Feasibility, anisotropy: Anisotropy) -> Finding:
 
 
 def explained(miss: Finding, feasibility: Feasibility) -> Finding | None:
-    """The miss with its cause and remedy if F ≥ 0 is to blame for it, or else None."""
+    """Return the miss with its cause and remedy if F ≥ 0 is to blame for it, or else None."""
     anisotropy = feasibility.assumptions.anisotropy
     if feasibility.margin(anisotropy) >= 0:
         return None

@@ -11,7 +11,7 @@ from qpfit.measurements.series import OF_THE_TRACER
 from qpfit.measurements.unit_system import UnitSystem
 from qpfit.wording import listing
 
-MOST_NAMED = 40  # columns of one table
+MOST_NAMED = 40  # the most unused columns of one table that the warning names
 
 
 def check_tables_read(tables: list[Table], system: UnitSystem) -> Iterator[Finding]:
@@ -30,7 +30,10 @@ def check_tables_read(tables: list[Table], system: UnitSystem) -> Iterator[Findi
 
 
 def check_curve_is_own(problem: FitProblem) -> Iterator[Finding]:
-    """An observed rotation curve is that of all the mass, and so should not have other masses added to it."""
+    """Warn if a rotation curve gave the density, and other masses were added to it.
+
+    An observed rotation curve is that of all the mass already.
+    """
     roles = {series.role: series for series in problem.measured.series}
     is_source = "v_circ" in roles and roles.keys().isdisjoint(OF_THE_TRACER)
     if is_source and problem.parameters.assumptions.hosts:

@@ -15,7 +15,7 @@ from qpfit.numerics.arrays import Array
 from qpfit.numerics.interpolation import interpolation_matrix
 from qpfit.units import Dimension, Units, attach
 
-NUDGE = 1e-5
+NUDGE = 1e-5  # the step of a finite difference, in standard deviations
 FEWEST_DRAWS = 10  # the percentiles of fewer are too rough to leave the best fit outside
 
 
@@ -35,7 +35,7 @@ class Estimate:
 
     @classmethod
     def exactly(cls, value: float) -> "Estimate":
-        """Return one without an error, such as a count or a number of a law."""
+        """Return an estimate without an error, such as a count or a number of a law."""
         return cls(float(value), float(value), float(value))
 
     @property
@@ -44,17 +44,22 @@ class Estimate:
         return None if self.draws is None else float(np.median(self.draws))
 
     def mapped(self, rising: Callable[[Array], Array]) -> "Estimate":
+        """Return the estimate of a rising function of this number, with its interval, limit and draws."""
         value, low, high = map(float, rising(np.array([self.value, self.low, self.high])))
         limit = None if self.upper_limit is None else float(rising(np.array(self.upper_limit)))
         draws = None if self.draws is None else rising(self.draws)
         return replace(self, value=value, low=low, high=high, upper_limit=limit, draws=draws)
 
     def scaled(self, factor: float, unit: str) -> "Estimate":
+        """Return the estimate times a positive factor, labelled with this unit."""
         return replace(self.mapped(lambda value: factor * value), unit=unit)
 
 
 def one_sigma(draws: Sequence[Array | float] | Array) -> Array:
-    """The central 68%. By Weibull's rule a further draw has that chance of falling inside, however few there are."""
+    """Return the ends of the draws' central 68%, along the first axis.
+
+    By Weibull's rule a further draw has that chance of falling inside, however few there are.
+    """
     with np.errstate(invalid="ignore"):
         return np.percentile(np.asarray(draws), (15.865, 84.135), axis=0, method="weibull")
 
@@ -66,8 +71,10 @@ def from_draws(best: float, draws: Array, holds_best: bool = True) -> Estimate:
 
 
 class Intervals:
+    """The source of a fit's 68% intervals: its draws if it has any, or else the curvature at its best fit."""
+
     def __init__(self, fit: Search, uncertainty: Uncertainty, model: Equilibrium | None = None) -> None:
-        """`model` is the best fit, if that is not the search's own."""
+        """Keep a fit with its uncertainty. `model` is the best fit, if that is not the search's own."""
         self.fit, self.uncertainty, mesh = fit, uncertainty, fit.objective.grid.mesh
         self.best = (
             PosteriorDraw.of_model(fit.values, model, mesh)
@@ -121,6 +128,7 @@ class Intervals:
         return [*zip(map(PosteriorDraw, values, log_masses), nudges, strict=True), *of_hosts]
 
     def of_parameter(self, k: int) -> Estimate:
+        """Return the estimate of free parameter k, in internal units, with any upper limit."""
         parameter, best = self.fit.objective.parameters.free[k], float(self.fit.trial.x[k])
         found = Estimate(best, best, best)
         if self.uncertainty.draws:
@@ -140,6 +148,7 @@ class Intervals:
 
 
 def in_units(estimate: Estimate, dimension: Dimension, units: Units | None) -> Estimate:
+    """Return an estimate in the user's units, from internal ones."""
     factor = attach(1.0, dimension, units)
     return estimate.scaled(float(np.asarray(factor)), str(getattr(factor, "unit", "")))
 
@@ -147,12 +156,15 @@ def in_units(estimate: Estimate, dimension: Dimension, units: Units | None) -> E
 def of_logarithm(
     intervals: Intervals, logarithm: Callable[[PosteriorDraw], float], exact: float | None = None
 ) -> Estimate:
-    """`exact` replaces the search's own value at the best fit."""
+    """Return the estimate of a positive quantity, from a function that gives its logarithm for a draw.
+
+    `exact` replaces the search's own logarithm at the best fit.
+    """
     found = intervals.of(logarithm)
     shift = 0.0 if exact is None else exact - found.value
     return replace(found, constrained=found.high - found.low < 2).mapped(lambda value: np.exp(value + shift))
 
 
 def _reaches_zero(parameter: Parameter) -> bool:
-    """Whether the prior lets a mass be negligible. If the user's does not, the data cannot show that it is."""
+    """Return whether the prior lets a mass be negligible. If the user's does not, the data cannot show that it is."""
     return not parameter.prior.text or parameter.prior.high - parameter.prior.low > np.log(100)

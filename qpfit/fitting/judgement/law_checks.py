@@ -19,11 +19,13 @@ MODEST = 0.01  # a density or a prescribed β(r) that is missed by less than thi
 
 
 def radii_of(law: Law, span: tuple[float, float]) -> Span:
+    """Return the radii at the two ends of a span of the law's radial coordinate t."""
     low, high = np.exp(law.axis.log_r(np.array(span)))
     return float(low), float(high)
 
 
 def check_law(law: Law, assumptions: Assumptions, match: LawMatch) -> Finding:
+    """Return the finding on how well the model matches the law's density, with the cause of any miss."""
     t = uniform_mesh(*match.span, CHECK_STEP)
     error = np.abs(np.expm1(np.minimum(match.fit.core.log_density(t) - law.log_density_at(t), 300)))
     worst = float(error.max())
@@ -41,6 +43,7 @@ def check_law(law: Law, assumptions: Assumptions, match: LawMatch) -> Finding:
 
 
 def check_law_and_beta(law: Law, prescribed: match_beta.PrescribedBeta, match: LawMatch) -> Finding:
+    """Return the finding on how well the model matches both the law's density and the prescribed β(r)."""
     core, t = match.fit.core, uniform_mesh(*match.span, CHECK_STEP)
     log_r, log_density = law.axis.log_r(t), law.log_density_at(t)
     r, beta = np.exp(log_r), prescribed.beta(log_r)
@@ -62,7 +65,7 @@ def check_law_and_beta(law: Law, prescribed: match_beta.PrescribedBeta, match: L
 
 
 def law_miss(law: Law, t: Array, error: Array) -> Finding:
-    """Where the error is large, and its size in the bulk of the mass."""
+    """Return a failure with where the relative error on the mesh t is large, and its size in the bulk of the mass."""
     bulk = bulk_span(law, 1e-4, 0.99, 100)
     in_bulk = error[(t >= bulk[0]) & (t <= bulk[1])].max(initial=0)
     threshold = min(max(in_bulk / 3, TOLERANCE), 0.1, error.max() / 3)
@@ -72,6 +75,7 @@ def law_miss(law: Law, t: Array, error: Array) -> Finding:
 
 
 def law_extrapolation(law: Law, fitted_range: Span) -> Finding:
+    """Return the note that the model is an extrapolation outside the fitted radii."""
     if law.axis.edge == np.inf:
         return Finding(What.LAW_CONTINUED, where=(fitted_range,))
     return Finding(What.LAW_ENDS, where=(fitted_range,), details={"edge": (law.axis.edge, law.axis.edge)})

@@ -10,12 +10,17 @@ from qpfit.fitting.judgement.findings import Finding, Severity, What
 from qpfit.fitting.outcome import Outcome
 from qpfit.measurements.stars.sky import VELOCITIES, has_velocities, is_star_list
 
-FEWEST_SHARED, LEAST_SHARED = 3, 0.01  # the second as a share of the shorter list; rounded places may coincide
+# Stars in two lists that deserve a warning: their number, and their share of the shorter list. Rounded places may
+# coincide.
+FEWEST_SHARED, LEAST_SHARED = 3, 0.01
 CLEARLY, FAR_APART = 5.0, 0.5  # between two systemic velocities: in their errors, and in the members' dispersion
 
 
 def check_list_pairs(tables: dict[str, list[Table]], outcomes: dict[str, Outcome]) -> Iterator[Finding]:
-    """Both are by the population's name."""
+    """Yield a finding for each two populations that share stars, or whose systemic velocities differ.
+
+    `tables` and `outcomes` are both by the population's name.
+    """
     stars = {name: _identities(own) for name, own in tables.items()}
     for first, second in combinations(tables, 2):
         details: dict[str, float | str] = {"first": first, "second": second}

@@ -15,18 +15,21 @@ from qpfit.numerics.arrays import Array, Mask
 CLEAR, PLAIN = 3.5, 5.0  # standard errors of a stretch's mean: enough beside correlated residuals, and enough alone
 SMALLEST = 0.005  # no table is held to more than this, in the logarithm or in β
 STEEP = 4.0  # or to more in proportion where it is steeper than this, as at an edge, where the radius matters more
-DOUBT = 1.5  # standard errors by which a miss must pass those limits to be large
+DOUBT = 1.5  # standard errors by which a miss must pass its limit in `LARGE` to be large
 WIDE = 1.9  # a stretch that covers this factor in radius is more than a subhalo or a shell
 LARGE = {"beta": 0.25, "sigma": 0.21, "pm": 0.21, "h4": 0.06, "density": 0.35}  # the largest modest misses
 SCATTERED = 2.0  # χ² for each row at which the rows are not met, although no stretch is off to one side
 
 
 def largest_modest(series: Series) -> float:
+    """Return the largest miss of this series that still counts as modest: in the logarithm, or in β or h₄."""
     return LARGE.get(series.role.split("_")[0], LARGE["density"])
 
 
 @dataclass(frozen=True)
 class Miss:
+    """A stretch of a series, from the radius `low` to `high`, in which the model is off to one side."""
+
     series: Series
     low: float
     high: float
@@ -37,6 +40,7 @@ class Miss:
     is_large: bool
 
     def finding(self) -> Finding:
+        """Return the miss as a finding: a failure if it is large, and otherwise approximate."""
         what, severity = (
             (What.SYSTEMATIC_MISS, Severity.FAILURE) if self.is_large else (What.MODEST_MISS, Severity.APPROXIMATE)
         )
@@ -63,6 +67,7 @@ class Residuals:
     background: float = 0.0
 
     def comparison(self, fitted: bool) -> Comparison:
+        """Return the rows and the model's values as the report shows them."""
         series = self.series
         return Comparison(
             series.role,
@@ -88,7 +93,7 @@ class Residuals:
 
     @property
     def chi2(self) -> float:
-        """That of all the rows, with any correlation between them, and with the model's own errors."""
+        """The χ² of all the rows, with any correlation between them, and with the model's own errors."""
         residuals, errors, correlation = self.residuals, self.model_errors, self.series.correlation
         if correlation is None:
             return float(np.sum(residuals**2 / (1 if errors is None else 1 + np.sum(errors**2, axis=1))))
@@ -96,16 +101,18 @@ class Residuals:
 
     @cached_property
     def _stretches(self) -> tuple[Array, Array]:
-        """The first and last row of each."""
+        """The first and the last row of every stretch of consecutive rows."""
         first, last = np.triu_indices(len(self.series))
         return first, last
 
     def _mean(self, values: Array) -> Array:
+        """Return the mean of the rows' values over each stretch."""
         (first, last), sums = self._stretches, np.append(0, np.cumsum(values))
         return (sums[last + 1] - sums[first]) / (last - first + 1)
 
     @cached_property
     def _sizes(self) -> Array:
+        """Each stretch's mean offset of the data from the model: in the logarithm, or in β or h₄."""
         series = self.series
         if series.role == "beta":  # a very tangential β changes much for a small change of the orbits
             return self._mean((series.value - self.predicted) / (1 - np.minimum(series.value, 0) / 2))
@@ -117,12 +124,14 @@ class Residuals:
 
     @cached_property
     def _scatters(self) -> Array:
+        """Each stretch's mean residual without its sign, in units of one row's error."""
         # A capped residual keeps one wild row from making its neighbours look systematic.
         cap = max(3 * np.median(np.abs(self.residuals)), 8.0)
         return np.abs(self._mean(self.residuals.clip(-cap, cap)))
 
     @cached_property
     def _scores(self) -> Array:
+        """Each stretch's mean residual without its sign, in units of that mean's error."""
         first, last = self._stretches
         variance = 1 / (last - first + 1)
         if self.series.correlation is not None:  # the mean of each square block
@@ -134,7 +143,10 @@ class Residuals:
 
     @cached_property
     def _is_wide(self) -> Mask:
-        """Each row counts for half of the gap to its neighbours. Two rows must be off, not one and its neighbour."""
+        """Whether each stretch covers a factor of `WIDE` in radius.
+
+        Each row counts for half of the gap to its neighbours. Two rows must be off, not one and its neighbour.
+        """
         (first, last), x = self._stretches, np.log(self.series.radius)
         if self.series.role == "projected_mass":  # each row counts all the radii inside it
             return np.ones(len(first), bool)
@@ -144,6 +156,7 @@ class Residuals:
 
     @cached_property
     def _least_sizes(self) -> Array | float:
+        """The smallest offset of each stretch that counts as a miss, which is larger where a density is steep."""
         if self.series.is_kinematic:
             return self.smallest
         x, y = np.log(self.series.radius), np.log(np.maximum(self.predicted, 1e-300))
@@ -151,7 +164,7 @@ class Residuals:
         return self.smallest * np.maximum(self._mean(slope) / STEEP, 1)
 
     def worst_miss(self) -> Miss | None:
-        """The stretch that is most significantly off to one side, preferring one that is off by much."""
+        """Return any stretch that is most significantly off to one side, preferring one that is off by much."""
         series, sizes, scores = self.series, self._sizes, self._scores
         found = (scores > CLEAR) & (np.abs(sizes) > self._least_sizes)
         if not found.any():
@@ -177,7 +190,7 @@ class Residuals:
         return ResidualProcess.about(self.series, self.predicted).tuned(self.model_errors).significance > SIGNIFICANT
 
     def excess_scatter(self) -> Finding | None:
-        """For stated errors: whether the rows scatter beyond them."""
+        """Return a finding if the rows scatter beyond their stated errors, or else None."""
         chi2, rows = self.chi2 / len(self.series), len(self.series)
         is_excess = chi2 > max(SCATTERED, chdtri(rows, 1e-4) / rows)
         offsets = np.abs(self.series.value - self.predicted) / (self.series.magnitude + 1e-300)

@@ -18,6 +18,10 @@ LIGHT_SPEED, RELATIVISTIC = 299_792.458, 0.1  # km/s, and the share of it beyond
 
 
 def check_model(fit: Weighted, inconsistency: float, assumptions: Assumptions) -> Iterator[Finding]:
+    """Yield a finding if the model is relativistic, not self-consistent, or not solved as it was asked.
+
+    Orbits faster than light raise an `InputError`.
+    """
     speed = float(np.exp(fit.core.well.log_vc2(np.array(fit.core.centre)) / 2)) / LIGHT_SPEED
     if assumptions.units and speed > 1:
         raise InputError(
@@ -35,12 +39,16 @@ def check_model(fit: Weighted, inconsistency: float, assumptions: Assumptions) -
 
 
 def kind_unknown(dark: DarkParts, assumptions: Assumptions, quantity: str) -> Finding:
+    """Return the warning that this quantity depends on which masses were taken to be dark."""
     names = ("the fitted density",) * assumptions.self_gravity + assumptions.external_names
     return Finding(What.KIND_UNKNOWN, Severity.WARNING, details={"quantity": quantity, "choice": dark.in_words(names)})
 
 
 def check_stability(core: Equilibrium, assumptions: Assumptions, others: list[Finding], is_law: bool) -> list[Finding]:
-    """Only of a model that the other findings leave usable."""
+    """Return the finding on whether the model forms a bar, if it has its own gravity and may be unstable.
+
+    Only a model that the other findings leave usable is tested.
+    """
     if not assumptions.self_gravity or rank(others).verdict == "failed" or not may_be_unstable(core):
         return []
     remark = HELD_FIXED if holds_much_fixed(core) else ""
@@ -48,6 +56,7 @@ def check_stability(core: Equilibrium, assumptions: Assumptions, others: list[Fi
 
 
 def stability_finding(found: Stability, units: Units | None, has_data: bool, remark: str) -> Finding:
+    """Return a warning if a bar grows, or else a note that none does."""
     what, severity = (What.UNSTABLE, Severity.WARNING) if found.bar else (What.STABILITY, Severity.NOTE)
     cause = Finding(What.MODE_FROM_DATA) if has_data and found.bar else None
     return Finding(what, severity, cause=cause, details={"mode": f"{found.in_words(units)} {remark}".rstrip()})

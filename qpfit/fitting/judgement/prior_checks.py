@@ -15,13 +15,15 @@ from qpfit.model.equilibrium import Equilibrium
 
 DEFAULT = "the default"
 TENSION = 3.0  # standard deviations of its prior, by which the data may pull a value without remark
-PLACES = np.log([0.4, 1, 2.5])  # in half-mass radii
-NOTICEABLE, ERRORS = np.log(1.1), 2.0  # a best mass that lies further than both from the posterior's median
+PLACES = np.log([0.4, 1, 2.5])  # where the best fit's mass is compared with the draws', in half-mass radii
+# A best mass is atypical if it lies further from the posterior's median than this in ln M, and than so many errors.
+NOTICEABLE, ERRORS = np.log(1.1), 2.0
 
 
 def check_priors(
     parameters: list[Parameter], values: ParameterValues, estimates: dict[str, Estimate]
 ) -> Iterator[Finding]:
+    """Yield a finding for each parameter that its prior holds back or decides, and one for all unconstrained ones."""
     for parameter in parameters:
         estimate, x = estimates[parameter.public_name], parameter.coordinate(values[parameter.name])
         details = {"name": parameter.public_name, "prior": parameter.prior.text or DEFAULT}
@@ -41,7 +43,10 @@ def check_priors(
 def check_undetected_masses(
     parameters: Parameters, tables: Sequence[Tabulated], estimates: dict[str, Estimate]
 ) -> Iterator[Finding]:
-    """Most of a log-uniform prior lies at masses too small to matter, and there one dispersion does fix β."""
+    """Warn if an external mass is undetected, and could be traded for another β.
+
+    Most of a log-uniform prior lies at masses too small to matter, and there one dispersion does fix β.
+    """
     masses = [parameters.free[k] for k in parameters.places(ParameterKind.EXTERNAL_MASS)]
     names = [mass.public_name for mass in masses if mass.public_name in estimates and not mass.prior.text]
     undetected = [name for name in names if not estimates[name].constrained]
@@ -60,7 +65,10 @@ def _tension(parameter: Parameter, x: float) -> float:
 
 
 def blaming_priors(findings: list[Finding]) -> list[Finding]:
-    """If the data strain a prior of the user's, that is the first thing to try against any miss."""
+    """Return the findings, with a wider prior as the remedy for every miss if the data strain one of the user's.
+
+    That is then the first thing to try.
+    """
     strained = [
         str(finding.details["name"])
         for finding in findings
@@ -76,6 +84,7 @@ def blaming_priors(findings: list[Finding]) -> list[Finding]:
 
 
 def check_best_is_typical(intervals: Intervals, problem: FitProblem, core: Equilibrium) -> Iterator[Finding]:
+    """Warn if the best fit's enclosed mass lies far from the median of the posterior's draws."""
     known = intervals.uncertainty
     if not (known.is_sampled and problem.parameters.vary(ParameterKind.ANISOTROPY) and problem.dispersions):
         return

@@ -17,12 +17,13 @@ from qpfit.numerics.arrays import Array
 TAIL_SHARE = 0.5  # a flat tail that holds this much of the mass decides the result
 WIDE_SCATTER = 0.5  # the rms of ln(data/model) beyond which rows without errors are not taken as met
 WILD_SCATTER, LEAST_FALL = 0.3, 3.0  # rows that scatter by this, and fall by fewer standard errors, are no profile
-BY_CHANCE, LEAST_CHI2, LEAST_OFFSET = 1e-5, 4.0, 0.1  # the second for each row; the third an rms, in the logarithm
-FEWEST_SHARED = 3  # rows of one table within the radii of the other
+# Two tables disagree beyond all three: this chance, this χ² for each row, and this rms offset in the logarithm.
+BY_CHANCE, LEAST_CHI2, LEAST_OFFSET = 1e-5, 4.0, 0.1
+FEWEST_SHARED = 3  # rows of one table within the radii of the other, for the two to be compared
 
 
 def check_flat_tail(series: Series, core: Equilibrium) -> Iterator[Finding]:
-    """For a projected profile that was fitted without a background."""
+    """Yield a failure if a flat tail holds most of the mass of a projected profile that has no background."""
     plateau = find_plateau(series, None)
     if plateau is None or np.sum(series.radius > plateau.last_radius) < 3:
         return
@@ -33,6 +34,7 @@ def check_flat_tail(series: Series, core: Equilibrium) -> Iterator[Finding]:
 
 
 def check_is_profile(series: Series) -> Iterator[Finding]:
+    """Yield a failure if the rows scatter wildly and hardly fall with radius, so that they are no profile."""
     seen = series.take(series.value > 0)
     x, y = np.log(seen.radius), np.log(seen.value)
     scatter = float(np.std(np.diff(y)) / np.sqrt(2))
@@ -44,7 +46,7 @@ def check_is_profile(series: Series) -> Iterator[Finding]:
 
 
 def check_flow(series: Series) -> Iterator[Finding]:
-    """For a binned snapshot: whether its outer bins stream in or out."""
+    """Yield a finding if the outer bins of a binned snapshot stream in or out."""
     radius, flowing = series.radius, np.array(series.flowing)
     flowing = flowing[(flowing > np.median(radius)) & (flowing < radius[-1] * 1.001)]
     if len(flowing):
@@ -57,14 +59,20 @@ def check_flow(series: Series) -> Iterator[Finding]:
 
 
 def check_scatter(series: Series, rms: float) -> Iterator[Finding]:
-    """Errors that were estimated from the scatter excuse any scatter, even that of two data sets in one table."""
+    """Yield a finding if rows without errors scatter widely about the model.
+
+    Errors that were estimated from the scatter excuse any scatter, even that of two data sets in one table.
+    """
     if not series.stated_errors and rms > WIDE_SCATTER:
         severity = Severity.FAILURE if rms > 2 * WIDE_SCATTER else Severity.APPROXIMATE
         yield Finding(What.WIDE_SCATTER, severity, np.exp(rms), weight=rms, details={"series": series.name})
 
 
 def check_tables_agree(comparisons: list[Comparison], findings: list[Finding]) -> Iterator[Finding]:
-    """It explains any miss among the `findings`, and is then as grave as the worst of them."""
+    """Yield a finding if there is a miss, and two tables of one quantity contradict each other.
+
+    It explains any miss among the `findings`, and is then as grave as the worst of them.
+    """
     misses = [finding.severity for finding in findings if finding.what in (What.SYSTEMATIC_MISS, What.MODEST_MISS)]
     usable = [c for c in comparisons if c.error is not None and c.role not in SIGNED]
     for first, second in combinations(usable if misses else [], 2):

@@ -21,17 +21,18 @@ DOUBTS = {
 }
 SIGNIFICANT, LARGE_GRADIENT = 16.0, 0.5  # χ² of a gradient's two components; its rise across the system, in spreads
 USUAL_SPEED = 200.0  # km/s of a satellite along one direction
-NOTICEABLE = 1.0  # the χ² of the dispersion that this may fake
-WRONG_ERRORS = 11.0  # a χ² that chance passes once in 1,000
+NOTICEABLE = 1.0  # the χ² of the dispersion that the perspective of such a motion may fake without a warning
+WRONG_ERRORS = 11.0  # the χ² from which the stated errors count as wrong; chance passes it once in 1,000
 LEAST_INFORMATION = 1e-3  # with less, the errors are so alike that a factor of ten in all of them would not show
-MASS_BIAS = 0.03  # the least effect on a mass that counts
-OUTLYING = 4.0  # dispersions, at which a velocity is capped in that test
+MASS_BIAS = 0.03  # the least relative effect of wrong errors on a mass that counts
+OUTLYING = 4.0  # dispersions, at which a velocity is capped in the test of the errors
 FAR_OUT = 3.0  # half-light radii, beyond which a Plummer sphere has a tenth of its stars
 # Orbits are taken to have mixed where v_circ/r is above this many times H: within about twice R200.
 SETTLED_RATE, MOST_UNSETTLED = 4.5, 0.2
 
 
 def check_sample(sample: StarSample, members: float) -> Iterator[Finding]:
+    """Yield findings on one list: its members, any doubt about them, rotation, and perspective motion."""
     details: dict[str, float | str] = {"source": sample.source}
     if sample.mixture.stars.has_field:
         yield Finding(What.FOREGROUND, details=details | {"members": members, "stars": len(sample.R)})
@@ -50,6 +51,7 @@ def check_sample(sample: StarSample, members: float) -> Iterator[Finding]:
 
 
 def _peak(sample: StarSample, mixture: Mixture) -> str:
+    """Return the number, the mean velocity and the dispersion of a mixture's members, in words."""
     role, (*_, shown) = next(iter(sample.systemic.items()), ("v", (sample.motions[0].display,)))
     mean, spread = shown(mixture.systemic[0]), shown(mixture.dispersion[0])
     return f"{mixture.membership.sum():.0f} stars at {role} = {mean:.4g} {shown.unit}".rstrip() + (
@@ -58,6 +60,7 @@ def _peak(sample: StarSample, mixture: Mixture) -> str:
 
 
 def _check_gradient(sample: StarSample) -> Iterator[Finding]:
+    """Yield a finding if the line-of-sight velocity has a large and significant gradient across the system."""
     for motion in sample.motions:
         if motion.direction == "los" and sample.offsets is not None:
             weights, offsets = sample.mixture.membership[motion.stars], sample.offsets[:, motion.stars]
@@ -71,9 +74,10 @@ def _check_gradient(sample: StarSample) -> Iterator[Finding]:
 
 
 def check_errors(sample: StarSample) -> Iterator[Finding]:
-    """Whether stars with large errors look hotter, or colder, than their neighbours with small ones.
+    """Yield a finding if stars with large errors look hotter, or colder, than their neighbours with small ones.
 
-    Each velocity's variance is σ² + s²e², with one σ for each ring and component. This is a score test of s = 1.
+    Each velocity's variance is σ² + s²e², with e its stated error and one σ for each ring and component. This is a
+    score test of s = 1.
     """
     score = information = variance = bias = count = 0.0
     for motion in sample.motions if not sample.found.doubt else ():
@@ -95,7 +99,10 @@ def check_errors(sample: StarSample) -> Iterator[Finding]:
 
 
 def check_lists(measured: GatheredData, core: Equilibrium, hubble_rate: float | None) -> Iterator[Finding]:
-    """`hubble_rate` is None for plain numbers."""
+    """Yield findings on where the star lists lie, whether they agree, and whether their members have settled.
+
+    `hubble_rate` is None for plain numbers.
+    """
     if source := measured.density_from_spectra:
         yield Finding(What.DENSITY_FROM_SPECTRA, Severity.WARNING, details={"source": source})
     for off in measured.off_centre:

@@ -22,7 +22,10 @@ ONE_POTENTIAL = 0.01  # a larger error of ln M in a population's potential makes
 def check_system(
     system: System, mismatches: dict[str, float], agreement: PotentialAgreement | None, has_data: bool
 ) -> list[Finding]:
-    """`mismatches` has that error for each population."""
+    """Return the findings on a whole system: whether its populations share one potential, and its stability.
+
+    `mismatches` has the error of ln M in each population's potential.
+    """
     findings = [
         Finding(What.PARTS_DISAGREE, Severity.APPROXIMATE, size, details={"name": name})
         for name, size in mismatches.items()

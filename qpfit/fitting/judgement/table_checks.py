@@ -21,22 +21,22 @@ from qpfit.measurements.comparison import Comparison
 from qpfit.model.equilibrium import Equilibrium
 
 HIDDEN_INSIDE, HIDDEN_OUTSIDE = 0.1, 0.5  # shares of the mass, unseen by the data, that deserve a warning
-HALF_LIGHT_UNSURE = 0.25  # and beyond the data, if masses are quoted at the half-light radius
+HALF_LIGHT_UNSURE = 0.25  # the share beyond the data that does, if masses are quoted at the half-light radius
 INFLATED = 1.2  # stated errors that had to grow by more than this are reported
 EXACT_MISS = 1e-3  # a miss of the density this small still counts if the anisotropy that was asked for causes it
 WORTH_EXPLAINING = 0.1  # a miss of the dispersions above this gets a cause
 OFFSET = 1.15  # a mass column that is off by this factor throughout is in other units
-INNER_MASS = 0.12
+INNER_MASS = 0.12  # a larger difference of ln M between the paper's components and the search's model fails the fit
 REMEDIES = {"h4": Remedy.LINE_SHAPE, "projected_mass": Remedy.TOTAL_MASS, "v_circ": Remedy.TOTAL_MASS}
 
 
 def _by_rows(table: Tabulated) -> Tabulated:
-    """Return it with each residual that of one row, whatever their correlation."""
+    """Return the table with each residual that of one row, whatever their correlation."""
     return table if table.series.correlation is None else replace(table, series=replace(table.series, correlation=None))
 
 
 def check_alone(measurement: Measurement, core: Equilibrium, remedy: Remedy) -> Iterator[Finding]:
-    """By the usual rule, for a measurement that took no part in the search."""
+    """Yield the findings, by the usual rule, on a measurement that took no part in the search."""
     values = {"model_scale": 1.0}
     for rows in measurement.residuals(core, values):
         if found := miss.finding() if (miss := rows.worst_miss()) else rows.excess_scatter():
@@ -73,7 +73,10 @@ class TableChecks:
         return self.searched + [rows for rows, own in self.compared.items() if isinstance(own, Tabulated)]
 
     def comparisons(self) -> list[Comparison]:
-        """For the report, with every row that was given. Guessed errors are shown as the fit found them."""
+        """Return the comparisons for the report, with every row that was given.
+
+        Guessed errors are shown as the fit found them.
+        """
         fit, found = self.full.fit, []
         for table, rows, scale in zip(fit.objective.terms, self.searched, fit.tuning.scales, strict=True):
             if table.series.is_outside:
@@ -86,6 +89,7 @@ class TableChecks:
         return found + [rows.comparison(fitted=True) for rows in self.others]
 
     def _as_given(self, measurement: Measurement, rows: Residuals) -> Residuals:
+        """Return the residuals of the rows as they were given, before any were merged or given errors."""
         if not isinstance(measurement, Tabulated) or (series := measurement.as_given) is None:
             return rows
         if len(series) == len(rows.series):
@@ -93,7 +97,7 @@ class TableChecks:
         return measurement.with_rows(series).residuals(self.core, self.full.values)[0]
 
     def excess_chi2(self) -> list[float]:
-        """For each fitted series that is missed, its χ² beyond what noise gives."""
+        """Return each fitted series' χ² beyond what noise gives, or 0 if it is not missed."""
         return [max(r.chi2 - len(r.series), 0.0) if self.misses[r] else 0.0 for r in self.searched]
 
     @property
@@ -103,6 +107,7 @@ class TableChecks:
         return all(np.median(offset) < EXACT_MISS for offset in offsets)
 
     def findings(self) -> Iterator[Finding]:
+        """Yield every measurement's miss or excess scatter, with its cause and remedy, and its own findings."""
         fit, speeds = self.full.fit, []
         for k, (residuals, miss) in enumerate(self.misses.items()):
             series, is_searched = residuals.series, k < len(self.searched)
@@ -138,6 +143,7 @@ class TableChecks:
             yield Finding(What.INNER_MASS, Severity.FAILURE, np.exp(change))
 
     def _density(self, residuals: Residuals, term: Tabulated) -> Finding | None:
+        """Return the finding on a missed density, as a failure if the request is to blame; or None."""
         miss = self.misses[residuals]
         slight = None if self.core.has_free_beta else miss or replace(residuals, smallest=EXACT_MISS).worst_miss()
         if slight and slight.in_scatters > 1.5 and (failure := blame_request(slight.finding(), term, self.full)):
@@ -147,7 +153,10 @@ class TableChecks:
         return replace(miss.finding(), remedy=Remedy.CUT_RADII if miss.is_large else Remedy.RIPPLES)
 
     def _mass_column(self, residuals: Residuals) -> Finding | None:
-        """Its rows are not independent, and it may count other mass too, so it cannot fail a fit."""
+        """Return a finding if a column of enclosed mass that was not fitted is off by a factor throughout.
+
+        Its rows are not independent, and it may count other mass too, so it cannot fail a fit.
+        """
         offset = np.median(residuals.series.value / residuals.predicted)
         return (
             Finding(What.MASS_COLUMN_OFFSET, Severity.APPROXIMATE, offset)
@@ -161,6 +170,7 @@ class TableChecks:
         return len(self.problem.parameters.places(ParameterKind.ANISOTROPY)) < len(ANISOTROPY_NAMES)
 
     def _beta(self, miss: Miss, is_fitted: bool) -> Finding:
+        """Return the finding on a missed β, with the remedy that suits how it was fitted."""
         if self.is_free:
             return replace(miss.finding(), remedy=Remedy.CUT_RADII if miss.is_large else Remedy.RIPPLES)
         return replace(
@@ -169,7 +179,10 @@ class TableChecks:
         )
 
     def _dispersions(self, misses: list[Miss]) -> Iterator[Finding]:
-        """Only the worst, with its cause: they share one."""
+        """Yield only the worst miss of the dispersions, with its cause: they share one.
+
+        Without a miss, yield a warning if they call for a free mass-to-light ratio.
+        """
         kinematics = [
             replace(self._as_tables[rows], series=rows.series)
             for rows in self.misses
@@ -193,11 +206,13 @@ class TableChecks:
 
 
 def _unseen_shares(core: Equilibrium, fitted_range: Span) -> tuple[float, float]:
+    """Return the shares of the model's mass inside and beyond the fitted radii."""
     first, last = np.exp(core.mass(np.log(fitted_range))) / core.mass.total
     return float(first), float(1 - last)
 
 
 def check_unseen_mass(core: Equilibrium, fitted_range: Span) -> Iterator[Finding]:
+    """Warn if much of the model's mass lies inside the first row, or beyond the last."""
     inside, outside = _unseen_shares(core, fitted_range)
     if inside > HIDDEN_INSIDE:
         yield Finding(What.MASS_INSIDE, Severity.WARNING, inside)
@@ -206,11 +221,13 @@ def check_unseen_mass(core: Equilibrium, fitted_range: Span) -> Iterator[Finding
 
 
 def check_half_light(core: Equilibrium, fitted_range: Span) -> Iterator[Finding]:
+    """Warn if so much light lies beyond the data that the half-light radius is unsure."""
     if (outside := _unseen_shares(core, fitted_range)[1]) > HALF_LIGHT_UNSURE:
         yield Finding(What.HALF_LIGHT_UNSURE, Severity.WARNING, outside)
 
 
 def data_extrapolation(core: Equilibrium, fitted_range: Span) -> Finding:
+    """Return the note on the model outside the data: its far slopes, and its shares of the mass there."""
     far = np.log(fitted_range) + [-8, 8]
     inner_slope, outer_slope = core.log_density(far + 0.5) - core.log_density(far - 0.5)
     inside, outside = _unseen_shares(core, fitted_range)
@@ -220,6 +237,7 @@ def data_extrapolation(core: Equilibrium, fitted_range: Span) -> Finding:
 
 
 def check_search(converged: bool, held_back: bool, refits_asked: int, uncertainty: Uncertainty) -> Iterator[Finding]:
+    """Yield findings on the method: no convergence, failed refits, or parameters that F ≥ 0 limits."""
     if not converged:
         yield Finding(What.NOT_CONVERGED, Severity.WARNING)
     if held_back:

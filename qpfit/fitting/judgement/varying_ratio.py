@@ -15,14 +15,17 @@ from qpfit.measurements.series import data_span
 from qpfit.model.equilibrium import Equilibrium
 from qpfit.profiles.mass_ratio import MassRatio, RatioModes
 
-NUDGE = 1e-4
-CALLED_FOR = 8.0  # twice the ln of the odds
+NUDGE = 1e-4  # the share of a mode's usual amplitude that is taken for a finite difference
+CALLED_FOR = 8.0  # twice the ln of the odds from which a free ratio is advised
 STEEP = 2.5  # globular clusters whose ratio rose by more came out far heavier than their multimass models
 UNMEASURED = 0.25  # the share of the mass beyond the dispersions that deserves a warning
 
 
 def check_free_ratio(fit: Search, core: Equilibrium, span: tuple[float, float]) -> Iterator[Finding]:
-    """`span` is the range of ln r that the dispersions cover."""
+    """Yield a note on a free mass-to-light ratio, and warnings if it trades with β, rises steeply or is extrapolated.
+
+    `span` is the range of ln r that the dispersions cover.
+    """
     parameters, own, where = fit.objective.parameters, core.well.masses[0], ((np.exp(span[0]), np.exp(span[1])),)
     ratio, (inner, outer) = parameters.ratio(fit.values), parameters.variations
     assert ratio is not None
@@ -37,7 +40,10 @@ def check_free_ratio(fit: Search, core: Equilibrium, span: tuple[float, float]) 
 
 
 def calls_for_free_ratio(fit: Search, is_missed: bool) -> bool:
-    """By the evidence for the ratio's modes in the Jeans equation, with all that was fitted free to follow."""
+    """Return whether the dispersions favour a mass-to-light ratio that varies with radius.
+
+    The test is the evidence for the ratio's modes in the Jeans equation, with all that was fitted free to follow.
+    """
     fit = fit.with_stated_errors() if is_missed else fit  # or they have grown to hide the miss
     objective, fast = fit.objective, fit.trial.fast
     speeds = [series for term in objective.terms for series in term.dispersions]
