@@ -20,33 +20,37 @@ from qpfit.numerics.quadrature import subdivide, uniform_mesh
 from qpfit.profiles.mass import Law
 from qpfit.qp.solve import triangular_form
 
-SLOPE_NOISE = 1e-7
+SLOPE_NOISE = 1e-7  # a smaller outward slope of ln(ρ/g) is rounding, and does not break −dlnρ/dlnr ≥ 2β
 PLANE_NOISE = 1e-6  # near a point mass F is a small difference of large terms, and known only to this share of them
 R_A_REACH = 12.0  # e-folds either side of the scale radius in which r_a is sought
-MOST_TANGENTIAL = -3.0
+MOST_TANGENTIAL = -3.0  # the lowest β that is tried in the search for one that works
 
 
 def _free_weights(layout: KnotLayout) -> Array:
+    """Return the weights that match the law without any constraint on their signs."""
     problem = layout.target.problem(layout.basis, layout.penalty(SMOOTHING))
     return solve_triangular(*triangular_form(problem.matrix, problem.target))
 
 
 class Feasibility:
-    """Tests anisotropies against one law in its potential, at the radii within `span` (in t)."""
+    """A test of anisotropies against one law in its potential, within `span` of the radial coordinate t."""
 
     def __init__(self, law: Law, assumptions: Assumptions, span: tuple[float, float] = (-np.inf, np.inf)) -> None:
         self.law, self.assumptions, self.span, self.well = law, assumptions, span, assumptions.setting(law.mass).well
         self._solved: dict[Anisotropy, tuple[Array, Array, bool]] = {}
 
     def slope_violation(self, anisotropy: Anisotropy, span: tuple[float, float]) -> tuple[Array, Mask]:
-        """Where −dlnρ/dlnr < 2β, that is, where f falls with ψ."""
+        """Return a mesh of t, and a mask of where −dlnρ/dlnr < 2β on it: that is, where f = ρ/g falls with ψ."""
         t = uniform_mesh(max(span[0], self.span[0]), min(span[1], self.span[1]), 0.05)
         setting = Setting.of(self.well, anisotropy)
         rise = np.gradient(self.law.log_density_at(t) - setting.log_g(t), t)
         return t, (rise > SLOPE_NOISE) & (anisotropy.beta0 <= 0.5)
 
     def unconstrained(self, anisotropy: Anisotropy) -> tuple[Array, Array, bool]:
-        """t, the exact h over its expected size there, and whether the law's two ends allow any h ≥ 0."""
+        """Solve for the exact energy function h, whatever its sign.
+
+        Return a mesh of t, h over its expected size there, and whether the law's two ends allow any h ≥ 0.
+        """
         if anisotropy not in self._solved:
             self._solved[anisotropy] = self._solve(anisotropy)
         return self._solved[anisotropy]
@@ -61,12 +65,12 @@ class Feasibility:
         return t, Curve.from_bspline(knots_from(layout.basis.breaks), weights)(t), ends
 
     def margin(self, anisotropy: Anisotropy) -> float:
-        """Non-negative if h ≥ 0."""
+        """Return the least value of h over its expected size, which is non-negative if the law admits h ≥ 0."""
         _, h, ends = self.unconstrained(anisotropy)
         return float(h.min() if ends else min(h.min(), -1e-3))
 
     def plane_allows(self, layout: KnotLayout) -> bool:
-        """Whether β falls, and the exact F is non-negative on every fitted orbit whatever the sign of h."""
+        """Return whether β falls, and the exact F is non-negative on every fitted orbit whatever the sign of h."""
         basis, anisotropy = layout.basis, layout.basis.setting.anisotropy
         if not anisotropy.is_falling or not layout.tail_is_possible:
             return False
@@ -78,17 +82,19 @@ class Feasibility:
         return bool(ratios.min() > -PLANE_NOISE)
 
     def needs_signed_weights(self, anisotropy: Anisotropy) -> bool:
+        """Return whether signed weights would give F ≥ 0, for an anisotropy whose h is known to be negative."""
         return self.plane_allows(lay_out(self.law, Setting.of(self.well, anisotropy)))
 
     def boundary(self, path: Callable[[float], Anisotropy], bad: float, good: float, tolerance: float) -> float:
+        """Return the place between `bad` and `good` at which a path of anisotropies just reaches h ≥ 0."""
         return float(scipy.optimize.brentq(lambda x: self.margin(path(x)), bad, good, xtol=tolerance))
 
     def widest(self, anisotropy: Anisotropy) -> Anisotropy:
-        """The anisotropy with the largest r_a that `critical_radius` tries."""
+        """Return the anisotropy with the largest r_a that `critical_radius` tries."""
         return replace(anisotropy, r_a=self.law.scales[0] * float(np.exp(R_A_REACH / 2)))
 
     def critical_radius(self, anisotropy: Anisotropy) -> float | None:
-        """The smallest r_a with h ≥ 0; None if there is none."""
+        """Return the smallest r_a with h ≥ 0: 0 if the smallest that is tried works, and None if none does."""
 
         def path(log_r_a: float) -> Anisotropy:
             return replace(anisotropy, r_a=float(np.exp(log_r_a)))
@@ -100,7 +106,10 @@ class Feasibility:
         return 0.0 if first == 0 else float(np.exp(self.boundary(path, trials[first - 1], trials[first], 1e-6)))
 
     def nearest(self, anisotropy: Anisotropy) -> Anisotropy | None:
-        """A working anisotropy, reached by changing as few parameters as possible and rounded to the safe side."""
+        """Return a nearby anisotropy that works, or None if none is found.
+
+        It changes as few parameters as possible, and is rounded to the safe side.
+        """
         a = anisotropy
         if not a.is_constant and not a.is_falling:
 

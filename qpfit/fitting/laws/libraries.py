@@ -18,19 +18,20 @@ from qpfit.numerics.quadrature import graded_mesh, no_steeper, uniform_mesh
 from qpfit.profiles.mass import TABLE_REACH, Law, MassCurve
 from qpfit.profiles.well import Well
 
-PANELS = 2  # between two breaks, as in a fit
-STEEPEST = 10.0  # a density is continued as a power law from where it falls this fast
+PANELS = 2  # quadrature panels between two breaks, as in a fit
+STEEPEST = 10.0  # a density is continued as a power law from where −dln ρ/dln r reaches this
 FAINT_SHELL = 1e-6  # dln M/dln r below which M(r) no longer shows the density
 
 
 def spline_library(law: Law, setting: Setting) -> Equilibrium:
+    """Return a model of splines laid over the law, with weights that roughly give its density."""
     basis = replace(lay_out(law, setting).basis, panels=PANELS)
     mesh = basis.mesh_with(PANELS)
     return Equilibrium.of(basis, factors_towards(basis, law.log_density_at, mesh))
 
 
 def complete_library(law: Law, well: Well) -> Equilibrium:
-    """The law has no edge."""
+    """Return a model of the complete library that roughly gives the law's density. The law must have no edge."""
     span = bulk_span(law, 1e-5, 1 - 1e-3, 300)
     t = uniform_mesh(span[0] - 5, span[1] + 5, 0.05)
     step = np.where((t > span[0]) & (t < span[1]), 0.3, 0.6)
@@ -42,13 +43,14 @@ def complete_library(law: Law, well: Well) -> Equilibrium:
 
 
 def without_edge(law: Law) -> Law:
+    """Return the law with its edge replaced by a power law, from where it starts to fall steeply."""
     log_r = np.arange(np.log(min(law.scales)) - TABLE_REACH / 2, np.log(max(law.scales)) + TABLE_REACH / 2, 0.05)
     log_r = log_r[log_r < np.log(law.axis.edge) - 0.05]
     return _continued(log_r, law.log_density(log_r), law.name, law.scales[0])
 
 
 def law_of_mass(masses: tuple[MassCurve, ...], name: str) -> Law | None:
-    """Roughly the density of these masses; None if they are points."""
+    """Return roughly the density of these masses as a law, or None if they are all points."""
     extended = [mass for mass in masses if not mass.is_point]
     if not extended:
         return None
@@ -65,5 +67,6 @@ def law_of_mass(masses: tuple[MassCurve, ...], name: str) -> Law | None:
 
 
 def _continued(log_r: Array, log_density: Array, name: str, scale: float) -> Law:
+    """Return a law through these values up to where they fall faster than `STEEPEST`, and a power law beyond."""
     gentle = np.logical_and.accumulate(np.gradient(log_density, log_r) > -STEEPEST)
     return Law(Curve.through(log_r[gentle], log_density[gentle]), (scale,), name=name)

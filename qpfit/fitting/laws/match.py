@@ -23,13 +23,16 @@ from qpfit.profiles.well import Well
 TOLERANCE = 1e-4  # the largest relative error of ρ in a good fit
 EXACT = 2e-6  # below this the model is the law, and takes the law's own M(r) and potential
 CHECK_STEP = 0.047  # in t; finer than the QP's rows, so that the check falls between them
-SIGNED_STAGES = ((12, 1.0, 20),)  # these rounds are slow, and non-negative weights come nearly as close
-MOST_KNOTS = 220
+# As `STAGES`, for signed weights: their rounds are slow, and non-negative weights come nearly as close.
+SIGNED_STAGES = ((12, 1.0, 20),)
+MOST_KNOTS = 220  # no more knots are halved once there are this many splines
 CLOSEST_SMOOTHING = 5e-3  # keeps the closest model to an impossible request free of spikes
 
 
 @dataclass(frozen=True, eq=False)
 class LawMatch:
+    """The model that matches a law or comes closest, with its range and its error in Poisson's equation."""
+
     fit: Weighted
     span: tuple[float, float]  # the range of t over which it must follow the law
     inconsistency: float
@@ -37,6 +40,7 @@ class LawMatch:
 
 
 def match_law(law: Law, assumptions: Assumptions, r_range: tuple[float, float]) -> LawMatch:
+    """Return the model with F ≥ 0 that matches the law within `r_range`, or comes closest to it."""
     layout = lay_out(law, assumptions.setting(law.mass))
     if assumptions.basis != "analytic":
         best = _best_attempt(law, layout)
@@ -49,6 +53,7 @@ def match_law(law: Law, assumptions: Assumptions, r_range: tuple[float, float]) 
 
 
 def within_range(law: Law, span: tuple[float, float], r_range: tuple[float, float]) -> tuple[float, float]:
+    """Return the part of a span of the radial coordinate t that lies within `r_range`."""
     with np.errstate(divide="ignore"):
         limits = np.where(np.array(r_range) < law.axis.edge, law.axis.t(np.log(r_range)), np.inf)
     low, high = max(span[0], limits[0]), min(span[1], limits[1])
@@ -58,7 +63,7 @@ def within_range(law: Law, span: tuple[float, float], r_range: tuple[float, floa
 
 
 def bulk_span(law: Law, inner: float, outer: float, reach: float) -> tuple[float, float]:
-    """The range of t between two mass fractions, within a factor `reach` of the scale radius."""
+    """Return the range of t between two mass fractions, within a factor `reach` of the scale radius."""
     mass, centre = law.mass, np.log(law.scales[0])
     low, high = centre - np.log(reach), centre + np.log(reach)
     if mass.total == np.inf:
@@ -77,6 +82,7 @@ class _Attempt:
 
     @classmethod
     def of(cls, law: Law, layout: KnotLayout, signed: bool = False, solver: str = "auto") -> "_Attempt":
+        """Fit the weights on this layout, and measure the largest error of ln ρ."""
         target = layout.target.for_model_on(layout.basis.mesh(np.ones(layout.basis.size)))
         problem = target.problem(layout.basis, layout.penalty(SMOOTHING))
         fit = solve_weights(problem, layout.basis, layout.basis.breaks, signed, solver)
@@ -85,10 +91,12 @@ class _Attempt:
 
     @property
     def is_blocked(self) -> bool:
+        """Whether the law is missed while a constraint on the weights is active."""
         return self.fit.solution.constrained and self.error > EXACT
 
 
 def _best_attempt(law: Law, layout: KnotLayout) -> _Attempt:
+    """Return the best of several layouts: with a rough core, finer knots, a recentred envelope, or split knots."""
     best, setting, rough_core = _Attempt.of(law, layout), layout.basis.setting, False
     if best.error > EXACT / 4 and layout.basis.slopes[0] > 0.01:
         rough = _Attempt.of(law, lay_out(law, setting, rough_core=True))
@@ -125,6 +133,7 @@ def _sharpened(law: Law, attempt: _Attempt) -> _Attempt:
 
 
 def _spline(law: Law, assumptions: Assumptions, best: _Attempt, r_range: tuple[float, float]) -> LawMatch:
+    """Return the match in the spline basis: the best attempt if it is close enough, or else the closest model."""
     signed, is_falling = assumptions.signed, assumptions.anisotropy.is_falling
     if signed and best.is_blocked and is_falling:
         # Constraints on the whole plane of orbits are costly, and are kept for a request that they can meet.
@@ -153,7 +162,7 @@ def _signed_attempt(law: Law, layout: KnotLayout, solver: str) -> _Attempt | Non
 
 
 def _mass_error(law: Law, fit: Weighted, span: tuple[float, float]) -> float:
-    """The largest difference of ln M between the model and the law that arises within the span."""
+    """Return the largest difference of ln M between the model and the law that arises within the span."""
     t = uniform_mesh(*span, CHECK_STEP)
     wanted = law.mass.at(t)
     made = log_cumulative(lambda x: fit.core.log_density(x) + law.axis.log_volume(x), t, start=wanted[0])
@@ -163,7 +172,10 @@ def _mass_error(law: Law, fit: Weighted, span: tuple[float, float]) -> float:
 def _closest(
     law: Law, assumptions: Assumptions, signed: bool, best: _Attempt, span: tuple[float, float]
 ) -> tuple[Weighted, float]:
-    """The model in its own potential, or if it has none in the law's, and its error in Poisson's equation."""
+    """Return the model that comes closest to a law that it cannot match, and its error in Poisson's equation.
+
+    It lies in its own potential, or in the law's if it has none.
+    """
     layout = best.layout
     # The closest model is judged where the mass is, or a forced cusp at tiny radii would decide everything.
     mesh = layout.target.mesh
@@ -208,7 +220,10 @@ def _has_finite_centre(fit: Weighted) -> bool:
 
 
 def _infinite_cusp(law: Law, assumptions: Assumptions, layout: KnotLayout) -> InputError:
-    """In a well with no bottom, h ≥ 0 makes ρ/g rise at least as ψ^(ν − 1), and a low β∞ makes ν large."""
+    """Return the error, with a remedy, for a request whose every model has an infinite central mass.
+
+    In a well with no bottom, h ≥ 0 makes ρ/g rise at least as ψ^(ν − 1), and a low β∞ makes ν large.
+    """
     feasibility, anisotropy = Feasibility(law, assumptions), assumptions.anisotropy
     if not assumptions.signed and feasibility.plane_allows(layout):
         remedy = 'A DF exists, which signed weights can reach: use weights="signed" (--weights signed)'
@@ -228,7 +243,7 @@ def _analytic_target(law: Law, layout: KnotLayout, span: tuple[float, float]) ->
 
 
 def _analytic_span(law: Law, layout: KnotLayout, signed: bool) -> tuple[float, float]:
-    """A wide range if the paper's components can follow the law there, or else the bulk of its mass."""
+    """Return the range of t to fit: a wide one if the paper's components can follow the law there, or else its bulk."""
     wide = bulk_span(law, 1e-7, 1 - 1e-4, 1e4)
     with suppress(SolverError):
         target = _analytic_target(law, layout, wide)

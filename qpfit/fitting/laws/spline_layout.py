@@ -16,32 +16,39 @@ from qpfit.numerics.quadrature import graded_mesh, no_steeper, subdivide
 from qpfit.profiles.mass import TABLE_REACH, Law
 from qpfit.profiles.well import Well
 
-SCAN_STEP = 0.1
+SCAN_STEP = 0.1  # in t, of the mesh on which the law's range and derivatives are found
 REACH = 14.0  # e-folds either side of the scale radius that are always fitted
 EDGE_REACH = 10.0  # in t beyond ln(edge): to within 5e-5 of the edge
 FAINTEST = 45.0  # a steep tail is followed until the mass per e-fold has fallen by e⁻⁴⁵
 DEAF = 1e-7  # in a core, h is not fitted where it contributes less than this to ρ
 KNOT_SCALE, WIDEST_KNOT, NARROWEST_KNOT = 0.29, 0.6, 0.02  # spacing = KNOT_SCALE / |sixth derivative|^(1/6)
-SIXTH_DIFFERENCE = np.array([1.0, -6, 15, -20, 15, -6, 1])
-SPARE_KNOTS = 2  # their rows count for little, which lets h make up for a tail that is not quite a power law
+SIXTH_DIFFERENCE = np.array([1.0, -6, 15, -20, 15, -6, 1])  # the stencil from which the knots' spacing follows
+# The last knots, whose rows count for little: that lets h make up for a tail that is not quite a power law.
+SPARE_KNOTS = 2
 SMOOTHING = 1e-6  # weight on third differences; it matters only where ρ hardly feels h
 
 
 @dataclass(frozen=True, eq=False)
 class KnotLayout:
+    """A spline basis laid over a law, with the QP's target and the range in which it must be met."""
+
     basis: SplineBasis
     target: DensityTarget
     checked: tuple[float, float]  # the range of t over which the model must match the law
     tail_is_possible: bool  # false if the law ends more abruptly than any h ≥ 0 allows
 
     def penalty(self, strength: Array | float) -> qp.Problem:
+        """Return rows that smooth the weights: third differences, and first differences at both ends."""
         identity = np.eye(self.basis.size)
         rows = np.vstack([np.diff(identity, 3, axis=0), np.diff(identity[:4], axis=0), np.diff(identity[-4:], axis=0)])
         local = np.abs(rows) @ np.broadcast_to(strength, len(identity)) / np.abs(rows).sum(axis=1)
         return qp.Problem(rows * local[:, None], np.zeros(len(rows)))
 
     def recentred(self, weights: Array) -> "KnotLayout":
-        """Move positive weights into the envelope. In a core, also continue h inwards as they show it to go."""
+        """Return the layout with these positive weights moved into the envelope.
+
+        In a core, h is also continued inwards as they show it to go.
+        """
         envelope, (inner, outer) = self.basis.envelope + np.log(weights), self.basis.slopes
         if inner > 0.01:
             at = centres(self.basis.breaks)
@@ -61,10 +68,10 @@ class KnotLayout:
         return replace(self, basis=basis, target=target)
 
     def with_inner_spares(self) -> "KnotLayout":
-        """In a well with no bottom, free the first knots too.
+        """Return the layout with its first knots freed too, if the well has no bottom.
 
-        Inside them h must be non-negative, though the exact h of a falling β is not. That would
-        leave a spike where there is no mass to speak of, so the density is continued from the fit instead.
+        Inside them h must be non-negative, though the exact h of a falling β is not. That would leave a spike where
+        there is no mass to speak of, so the density is continued from the fit instead.
         """
         if self.basis.setting.well.is_finite:
             return self
@@ -76,14 +83,17 @@ class KnotLayout:
 
 
 def _core_slope(setting: Setting, slope: float) -> float:
-    """`slope` for ln W, or exactly the one that makes h constant if it is near that."""
+    """Return `slope` as the inner slope of ln W, or exactly the one that makes h constant if it is near that."""
     far = setting.well.mesh[:2]
     flat = float(np.diff(setting.log_g(far) + setting.order * setting.well.log_slope(far))[0] / np.diff(far)[0])
     return flat if abs(slope - flat) < 0.05 else float(slope)
 
 
 def _tail_slope(setting: Setting, last_step: Array, slope: float) -> tuple[float, bool]:
-    """`slope` for ln W and true; or a steeper one and false, if with that slope ∫ h dQ diverges at Q = 0."""
+    """Return the outer slope of ln W, and whether the law's tail is possible.
+
+    That is `slope` and True; or a steeper one and False, if with `slope` ∫ h dQ diverges at Q = 0.
+    """
     # The potential of a mass that still grows, such as NFW's, goes on steepening beyond the last knot.
     steps = np.array([last_step, setting.well.mesh[-2:]])
     of_g, of_well = (np.diff(log(steps)) / np.diff(steps) for log in (setting.log_g, setting.well.log_slope))
@@ -106,6 +116,7 @@ class _Scan:
 
 
 def _scan_mesh(law: Law) -> Array:
+    """Return an even mesh of t over the law, which ends where its mass has faded."""
     axis, logs = law.axis, np.log(law.scales)
     end = min(logs.max() + TABLE_REACH - 4, np.log(axis.edge) + EDGE_REACH)
     t = np.arange(logs.min() - TABLE_REACH + 4, end, SCAN_STEP)
@@ -135,17 +146,25 @@ def _scan(law: Law, well: Well) -> _Scan:
 
 
 def _is_bent(t: Array, logs: Array) -> Mask:
+    """Return where these logarithms depart from a straight line in t, which would be a power law."""
     bent = np.abs(logs[2:] - 2 * logs[1:-1] + logs[:-2]) > 3e-3 * (t[1] - t[0]) ** 2
     return np.concatenate([[False], bent, [False]])
 
 
 def _padded(values: Array, count: int) -> Array:
-    """With each end repeated. This and `np.convolve` are several times as fast as `np.pad` and `np.diff`."""
+    """Return the values with each end repeated `count` times.
+
+    This and `np.convolve` are several times as fast as `np.pad` and `np.diff`.
+    """
     return values.take(np.arange(-count, len(values) + count), mode="clip")
 
 
 def lay_out(law: Law, setting: Setting, fineness: float = 1.0, rough_core: bool = False) -> KnotLayout:
-    """`rough_core` expects an f that is finite at ψ₀ but not smooth there, so that h diverges."""
+    """Return the knots, the envelope and the target for fitting a law in this potential and anisotropy.
+
+    `fineness` divides the knots' spacing. `rough_core` expects an f = ρ/g that is finite at ψ₀ but not smooth there, so
+    that the energy function h diverges.
+    """
     scan, order = _scan(law, setting.well), setting.order
     t, log_rho, step, log_g = scan.t, scan.log_rho, scan.t[1] - scan.t[0], setting.log_g(scan.t)
 
