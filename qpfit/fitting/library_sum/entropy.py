@@ -14,22 +14,27 @@ from qpfit.numerics.arrays import Array
 
 EMPTY = 1e-3  # F is compared with F₀ after adding this share of F₀, so that emptying a cell has a finite price
 LAST_BARRIER, DONE = 1e-5, 0.02  # the barrier's final height for each weight, and the gain that ends the search
-MOST_STEPS = 120
+MOST_STEPS = 120  # Newton steps, after which the search fails
 WEAKEST, STRONGEST = 1e-2, 3e3  # limits on λ
 
 
 @dataclass(frozen=True, eq=False)
 class Divergence:
-    """Σ share (q ln q − q + 1) over cells, where q = ratios·weights is F/F₀ and the shares sum to 1."""
+    """The relative entropy of F from a reference F₀: Σ share (q ln q − q + 1) over cells of orbits.
+
+    q = ratios·weights is F/F₀, and the shares sum to 1.
+    """
 
     ratios: Array
     shares: Array
 
     def cost(self, weights: Array) -> float:
+        """Return the divergence for these weights."""
         q = self.ratios @ weights + EMPTY
         return float(self.shares @ (q * np.log(q) - q + 1))
 
     def derivatives(self, weights: Array) -> tuple[Array, Array]:
+        """Return the cost's gradient (weights,) and Hessian (weights, weights)."""
         q = self.ratios @ weights + EMPTY
         root = self.ratios * np.sqrt(self.shares / q)[:, None]
         return (self.shares * np.log(q)) @ self.ratios, root.T @ root
@@ -37,11 +42,14 @@ class Divergence:
 
 @dataclass(frozen=True, eq=False)
 class EntropyOptimum:
+    """The weights that minimise χ²/2 + λ × the divergence, with that λ."""
+
     weights: Array
     strength: float  # λ
 
 
 def _longest_step(values: Array, change: Array) -> float:
+    """Return the share of a change, at most 1, that keeps all the values positive."""
     return min(1.0, 0.99 / max(float(np.max(-change / values)), 1e-9))
 
 
@@ -52,7 +60,10 @@ def most_entropic(
     *,
     excess: float | None = None,
 ) -> EntropyOptimum:
-    """With `excess`, λ moves from its start until the entropy costs that much in the data's χ²."""
+    """Return the positive weights that minimise χ²/2 + λ × the divergence.
+
+    With `excess`, λ moves from its start until the entropy costs that much in the data's χ².
+    """
     weights, strength = start.weights, start.strength
     prices = 1 / weights  # the multipliers of weights ≥ 0
     retunings = 0  # each is bolder than the next, so that λ settles

@@ -29,7 +29,10 @@ NEGLIGIBLE = 1e-4  # a library that never supplies this share of ρ or of a pres
 def spread_of_anisotropies(
     span: tuple[float, float], step: float, most: int, inner_slope: float, extra: tuple[float, ...] = ()
 ) -> list[Anisotropy]:
-    """The isotropic library, other constant ones, and radial ones whose ln r_a covers `span` in up to `most` steps."""
+    """Return the anisotropies of a sum's libraries: the isotropic one, other constant ones, and radial ones.
+
+    The radial ones' ln r_a covers `span` in up to `most` steps.
+    """
     # Any weight at all on a constant β > 0 makes a central cusp of r^(−2β).
     allowed = sorted(
         {round(beta, 6) for beta in (*CONSTANT, *extra) if beta <= max(-inner_slope / 2 + 1e-4, 0)} - {0.0}
@@ -43,7 +46,10 @@ def spread_of_anisotropies(
 
 @dataclass(frozen=True, eq=False)
 class LibrarySum:
-    """`unknown_of[k, ℓ]` numbers the unknown that is the weight of library k's component ℓ. Far ones share one."""
+    """Spline libraries of several anisotropies, whose weights are the unknowns of one fit.
+
+    `unknown_of[k, ℓ]` numbers the unknown that is the weight of library k's component ℓ. Far ones share one.
+    """
 
     bases: tuple[SplineBasis, ...]
     unknown_of: Array
@@ -53,6 +59,10 @@ class LibrarySum:
     def over(
         cls, anisotropies: list[Anisotropy], well: Well, breaks: Array, log_density: Function, span: tuple[float, float]
     ) -> "LibrarySum":
+        """Return a library for each anisotropy, with envelopes that follow this density.
+
+        `span` is the range of the radial coordinate t that is fitted.
+        """
         at, bases = centres(breaks), []
         unknown_of: list[Array] = []
         for anisotropy in anisotropies:
@@ -71,30 +81,38 @@ class LibrarySum:
 
     @property
     def well(self) -> Well:
+        """The potential that all the libraries share."""
         return self.bases[0].setting.well
 
     @property
     def breaks(self) -> Array:
+        """The knots that all the libraries share, in the radial coordinate t."""
         return self.bases[0].breaks
 
     @property
     def size(self) -> int:
+        """The number of unknowns, which is at most the number of components."""
         return int(self.unknown_of[-1, -1]) + 1
 
     @cached_property
     def mesh(self) -> Array:
+        """The values of t at which the moments are given: the knots and their midpoints."""
         return subdivide(self.breaks, 2)
 
     def moved_to(self, well: Well) -> "LibrarySum":
+        """Return the same libraries in another potential."""
         return replace(self, bases=tuple(basis.moved_to(well) for basis in self.bases))
 
     def joined(self, columns: list[Array]) -> Array:
-        """From a column for each component of each library to one for each unknown."""
+        """Add up the columns of each library's components into one column for each unknown."""
         firsts = np.flatnonzero(np.diff(self.unknown_of.ravel(), prepend=-1))
         return np.add.reduceat(np.concatenate(columns, axis=-1), firsts, axis=-1)
 
     def columns(self, integrals: int = 0) -> list[Array]:
-        """Each library's `density_columns` over the density. Those of one order share the costly part of it."""
+        """Return each library's `density_columns` over the envelopes' density, (mesh, components).
+
+        With `integrals` = 1 they are those of ρσ_r². Libraries of one order share the costly part of the work.
+        """
         rule = rule_for(self.mesh, GAUSS_POINTS, self.breaks)
         log_slope, log_density = self.well.log_slope(rule.nodes), self.log_density(self.mesh)
         shared, found = {}, []
@@ -109,12 +127,12 @@ class LibrarySum:
 
     @cached_property
     def density(self) -> Array:
-        """(mesh, unknowns): ρ over the density that the envelopes follow. So are the pressures."""
+        """Each unknown's ρ over the density that the envelopes follow, (mesh, unknowns)."""
         return self.joined(self.columns())
 
     @cached_property
     def pressures(self) -> tuple[Array, Array]:
-        """ρσ_r² and ρσ_t²."""
+        """Each unknown's ρσ_r² and ρσ_t² over the density that the envelopes follow, both (mesh, unknowns)."""
         radial, log_r = self.columns(1), self.well.axis.log_r(self.mesh)
         ratios = (2 * basis.setting.anisotropy.one_minus_beta(log_r) for basis in self.bases)
         return self.joined(radial), self.joined([p * ratio[:, None] for p, ratio in zip(radial, ratios, strict=True)])
@@ -134,11 +152,12 @@ class LibrarySum:
         return (self.isotropic + 1 / np.maximum(self.density.max(axis=0), 1) / len(self.bases)) / 2
 
     def beta(self, unknowns: Array) -> Array:
+        """Return β on the mesh, for these unknowns."""
         radial, tangential = (pressure @ unknowns for pressure in self.pressures)
         return 1 - tangential / (2 * radial)
 
     def pruned(self, unknowns: Array) -> tuple["LibrarySum", list[Array]]:
-        """The libraries that matter, and the weights of each."""
+        """Return the sum of only the libraries that matter, and the weights of each."""
         firsts = self.unknown_of[:, 0]
         shares = [
             np.add.reduceat(field * unknowns, firsts, axis=1) / (field @ unknowns)[:, None]
@@ -149,4 +168,5 @@ class LibrarySum:
         return libraries, list(unknowns[libraries.unknown_of])
 
     def parts(self, weights: list[Array]) -> tuple[Part, ...]:
+        """Return one part of a model for each library, with these weights."""
         return tuple(map(Part, self.bases, weights))

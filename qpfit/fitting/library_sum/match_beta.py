@@ -23,10 +23,11 @@ from qpfit.profiles.mass import Law, MassCurve
 from qpfit.profiles.well import Well
 
 RIDGE = 0.003  # keeps a factor at 1 where it changes the density by less than this share
-CONVERGED = 8e-7  # in ln M; each round costs as much as many fits with one library
+CONVERGED = 8e-7  # the change of ln M that ends the iteration; each round costs as much as many fits with one library
 TOLERANCE = 2e-3  # the largest error of β, and of ln ρ, in a good fit
-LOOSE_ERROR, ROW_ERROR = 1e-2, 4e-4
-R_A_STEP, MOST_STEPS, WIDEST_KNOT = 0.6, 22, 0.4  # in ln r
+LOOSE_ERROR, ROW_ERROR = 1e-2, 4e-4  # the errors of β in the first and the final fit; ln ρ has half of them
+# The step in ln r_a, the most such steps, and the knots' widest spacing in ln r within the judged range.
+R_A_STEP, MOST_STEPS, WIDEST_KNOT = 0.6, 22, 0.4
 MARGIN = 5.0  # e-folds of knots beyond the range that is judged
 SAME = 1e-7  # a β(r) this close to the four-parameter one is that one
 EXCESS = 0.3  # the χ² for each radius that entropy may cost
@@ -35,7 +36,7 @@ EXCESS = 0.3  # the χ² for each radius that entropy may cost
 def in_own_potential(
     libraries: LibrarySum, unknowns: Array, assumptions: Assumptions, mass: MassCurve
 ) -> tuple[Weighted, float]:
-    """The model, and its error in Poisson's equation.
+    """Return the self-consistent model of these unknowns, and its error in Poisson's equation.
 
     As the potential moves, one factor for each energy, shared by all anisotropies, holds the density that was found.
     """
@@ -55,11 +56,13 @@ def in_own_potential(
 
 @dataclass(frozen=True, eq=False)
 class PrescribedBeta:
+    """A β(r) of any shape that the model must have."""
+
     beta: Function  # of ln r
     span: tuple[float, float] = (-np.inf, np.inf)  # the range of ln r over which it is given
 
     def as_anisotropy(self, centre: float) -> Anisotropy | None:
-        """The four-parameter anisotropy that this is, if it is one. `centre` is a typical ln r."""
+        """Return the four-parameter anisotropy that has this β(r), or None. `centre` is a typical ln r."""
         log_r = np.linspace(max(self.span[0], centre - 10), min(self.span[1], centre + 10), 100)
         beta = self.beta(log_r)
         if np.ptp(beta) < SAME:
@@ -80,6 +83,7 @@ class PrescribedBeta:
 def match_beta(
     law: Law, prescribed: PrescribedBeta, assumptions: Assumptions, r_range: tuple[float, float]
 ) -> LawMatch:
+    """Return the sum of libraries that comes closest to the law's density and the prescribed β(r)."""
     limits = max(r_range[0], np.exp(prescribed.span[0])), min(r_range[1], np.exp(prescribed.span[1]))
     layout = lay_out(law, assumptions.setting(law.mass))
     low, high = bulk_span(law, 1e-6, 1 - 1e-3, 300)
@@ -107,6 +111,7 @@ def match_beta(
 
 
 def _libraries(law: Law, prescribed: PrescribedBeta, layout: KnotLayout, span: tuple[float, float]) -> LibrarySum:
+    """Return the libraries for this match, on knots that are fine enough for both the law and β(r)."""
     own = layout.basis.breaks  # they follow the law's own features
     t = uniform_mesh(span[0] - MARGIN, min(span[1] + MARGIN, own[-1]), 0.05)
     beyond = np.maximum(np.maximum(span[0] - t, t - span[1]), 0)

@@ -17,21 +17,23 @@ from qpfit.model.orbits import circular_orbit, radial_period_and_action
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.quadrature import panel_rule, subdivide
 
-COLUMNS = 12
-GRADING = 1.6  # the cells narrow towards L = 0, where radial orbits gather
+COLUMNS = 12  # cells in L/L_circ at each energy
+GRADING = 1.6  # the power with which the cells narrow towards L = 0, where radial orbits gather
 STRIPS = 3  # of each cell, across which the power of L counts as constant
 SMALL_SHIFT = 0.2  # while L²/(2r_a²) is below this share of the distance to either end of the well, h is smooth
 
 
 @dataclass(frozen=True, eq=False)
 class OrbitCells:
+    """A grid of cells in energy and L/L_circ, for a sum of libraries."""
+
     libraries: LibrarySum
     t_edges: Array  # energies, by the t at which ψ = E
     columns: int  # cells at each energy
 
     @cached_property
     def masses(self) -> Array:
-        """(energies, columns, unknowns), from dM = 4π² F T_r dE dL²."""
+        """Each unknown's mass in each cell, (energies, columns, unknowns), from dM = 4π² F T_r dE dL²."""
         well = self.libraries.well
         t, dt = (array.reshape(-1, 1) for array in panel_rule(self.t_edges, 1))
         height, depth = well.height_and_depth(t)
@@ -45,7 +47,7 @@ class OrbitCells:
 
 
 def divergence(libraries: LibrarySum) -> Divergence:
-    """From the isotropic F₀. Each e-fold of radius counts alike."""
+    """Return the divergence of a sum's F from the isotropic F₀. Each e-fold of radius counts alike."""
     masses = OrbitCells(libraries, libraries.mesh, COLUMNS).masses
     reference, width = masses @ libraries.isotropic, np.diff(libraries.mesh)[:, None]
     shares = reference / reference.sum(axis=1, keepdims=True) * width / width.sum()
@@ -53,7 +55,10 @@ def divergence(libraries: LibrarySum) -> Divergence:
 
 
 def _mean_df(basis: SplineBasis, t: Array, L: Array) -> Array:
-    """Each component's F at the energies t (n, 1), averaged over the strips between the edges L (n, k + 1)."""
+    """Return each component's mean F in strips of angular momentum, (n, k, components).
+
+    t (n, 1) labels the energies, and L (n, k + 1) has the strips' edges.
+    """
     setting, well = basis.setting, basis.setting.well
     ell = (L / setting.anisotropy.r_a) ** 2 / 2
     mean_power = np.diff(ell ** (1 - setting.b)) / (1 - setting.b) / np.diff(ell)
@@ -72,11 +77,12 @@ def _mean_df(basis: SplineBasis, t: Array, L: Array) -> Array:
 
 
 def _h(basis: SplineBasis, t: Array) -> Array:
+    """Return each component's energy function h at the energies' labels t, (*t.shape, components)."""
     return basis.h_columns(t).reshape(*t.shape, -1) * np.exp(basis.log_h_envelope(t))[..., None]
 
 
 def _h_below(basis: SplineBasis, height: Array, depth: Array) -> Array:
-    """∫ h dQ of each component, from Q = 0 to these energies."""
+    """Return ∫ h dQ of each component, from Q = 0 to these energies."""
     well = basis.setting.well
     edges = np.append(subdivide(basis.breaks, 12), basis.breaks[-1] + np.arange(0.1, 20, 0.1))
     middle = (edges[1:] + edges[:-1]) / 2
