@@ -13,30 +13,37 @@ from qpfit.model.equilibrium import Equilibrium
 
 
 class Measurement(ABC):
-    """`values` holds every parameter by name. A nuisance parameter that is not fitted may be missing from it."""
+    """A set of data that a model can be fitted to, and judged by.
+
+    In every method, `values` holds every parameter by name. A nuisance parameter that is not fitted may be missing from
+    it.
+    """
 
     @property
     def nuisance(self) -> Sequence[Parameter]:
-        """Its own parameters, each with its prior. They join the fit's list, its estimates and its posterior."""
+        """The measurement's own parameters, with their priors. They join the fit's list, estimates and posterior."""
         return ()
 
     @abstractmethod
     def misfit(self, model: Equilibrium, values: ParameterValues) -> Misfit:
-        """χ² = −2 ln L of any model, up to a constant."""
+        """Return χ² = −2 ln L of any model, up to a constant."""
 
     @abstractmethod
     def residuals(self, model: Equilibrium, values: ParameterValues) -> list[Residuals]:
-        """Rows against radius, beside the model's values. The verdict tests all such rows by one rule."""
+        """Return rows against radius, beside the model's values. The verdict tests all such rows by one rule."""
 
     def findings(self, model: Equilibrium, values: ParameterValues) -> Iterable[Finding]:
-        """Anything else that the verdict should know, which rows against radius cannot show."""
+        """Return anything else that the verdict should know, which rows against radius cannot show."""
         return ()
 
     def trial_misfit(self, trial: TrialModel, values: ParameterValues) -> Misfit:
-        """`misfit` in the inner loop. A kind may read the fast model instead, if that gives the same."""
+        """Return `misfit` for a trial of the inner loop. A kind may read the fast model, if that gives the same."""
         return self.misfit(trial.equilibrium(), values)
 
     @property
     def dispersions(self) -> Sequence[Series]:
-        """Any that it shows without a model. They set the starting values and the ranges of the default priors."""
+        """Any velocity dispersions that the data show without a model.
+
+        They set the starting values and the ranges of the default priors.
+        """
         return ()

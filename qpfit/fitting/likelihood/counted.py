@@ -10,13 +10,15 @@ from qpfit.fitting.likelihood.tabulated import Tabulated
 from qpfit.fitting.parameters import ParameterValues
 from qpfit.model.equilibrium import Equilibrium
 
-MISCOUNT, NOISES = 0.05, 4.0  # an error of M(<r) beyond both deserves a warning
+MISCOUNT, NOISES = 0.05, 4.0  # an error of M(<r) beyond this share, and so many sigma of noise, deserves a warning
 
 
 @dataclass(frozen=True, eq=False)
 class CountedShells(Tabulated):
+    """The shells in which particles were only counted, inside or beyond the fitted radii."""
+
     def miscount(self, model: Equilibrium, values: ParameterValues) -> tuple[float, float]:
-        """The largest relative error of M(<r) that these shells add beyond their noise, and its radius."""
+        """Return the largest relative error of M(<r) that these shells add beyond their noise, and its radius."""
         series = self.series
         assert series.edges is not None and series.count_unit is not None
         volume = 4 * np.pi / 3 * np.diff(series.edges**3, axis=0)[0] * values["model_scale"]
@@ -27,6 +29,7 @@ class CountedShells(Tabulated):
         return float(errors[worst]), float(series.edges[1, worst])
 
     def findings(self, model: Equilibrium, values: ParameterValues) -> Iterator[Finding]:
+        """Yield a warning if the model's enclosed mass departs from the count by more than `MISCOUNT`."""
         error, radius = self.miscount(model, values)
         if abs(error) > MISCOUNT:
             yield Finding(What.MISCOUNTED, Severity.WARNING, 1 + error, ((radius, radius),))

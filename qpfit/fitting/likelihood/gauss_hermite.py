@@ -68,13 +68,13 @@ class BinProfiles:
 
     @cached_property
     def _to_probes(self) -> list[Array]:
-        """For each series, (rows, k, radii): from the grid's radii to those at which its bins are sampled."""
+        """The matrices (rows, k, radii) from the grid's radii to the k at which each bin of each series is sampled."""
         log_R = self._grid.log_R
         return [interpolation_matrix(log_R, np.clip(series.probe[0], log_R[0], log_R[-1])) for series in self.rows]
 
     @cached_property
     def _first_alike(self) -> list[int]:
-        """For each series, the first that has the same bins."""
+        """For each series, the index of the first one that has the same bins."""
         probes = [np.array(series.probe) for series in self.rows]
         return [next(k for k, other in enumerate(probes) if np.array_equal(other, probe)) for probe in probes]
 
@@ -109,7 +109,9 @@ class BinProfiles:
 
 @dataclass(frozen=True, eq=False)
 class GaussHermite(Tabulated):
-    """The search through the density has only the Jeans equation. There the shape of each line is linear in the
+    """A column of Gauss–Hermite σ or h₄, which is predicted from line profiles.
+
+    The search through the density has only the Jeans equation. There the shape of each line is linear in the
     parameters, about the peak that the posterior has found.
     """
 
@@ -118,18 +120,23 @@ class GaussHermite(Tabulated):
     shape: LinearQuantity | None = None  # for each row: h₄, or the ratio of σ to the rms
 
     def with_rows(self, series: Series) -> "GaussHermite":
+        """Return the measurement for other rows of the same quantity, with line profiles for their bins."""
         return GaussHermite(series, profiles=BinProfiles([series], self.profiles.speeds))
 
     def _predicted(self, model: TrialModel | Equilibrium) -> Array:
         return self.profiles.values(model)[self.place]
 
     def residuals(self, model: Equilibrium, values: ParameterValues) -> list[Residuals]:
+        """Return the rows beside the values from the full model's own line profiles."""
         return [Residuals(self.series, self._predicted(model))]
 
     def trial_misfit(self, trial: TrialModel, values: ParameterValues) -> Misfit:
+        """Return Huber's χ² of the rows, from the trial's fast line profiles."""
         return self._robust(self.series.noise.whiten(self._predicted(trial)))
 
     def near(self, trials: NearbyTrials) -> "GaussHermite":
+        """Return the measurement with the shape of each line made linear in the parameters, about these trials."""
+
         def shape(trial: TrialModel) -> Array:
             rms = Tabulated.predict(self, trial.fast, {})[0] if self.series.is_speed else 1.0
             return self._predicted(trial) / rms
@@ -137,6 +144,10 @@ class GaussHermite(Tabulated):
         return replace(self, shape=trials.linear(shape))
 
     def predict(self, fast: FastModel, values: ParameterValues, derivative: bool = False) -> tuple[Array, Array]:
+        """Return each row's value, (rows,), and its derivative by ln ρ, from the Jeans equation and `shape`.
+
+        Without a `shape`, every line is a Gaussian.
+        """
         rows, is_speed = len(self.series), self.series.is_speed
         shape = self.shape(values) if self.shape else np.full(rows, float(is_speed))  # or else a Gaussian's
         if not is_speed:

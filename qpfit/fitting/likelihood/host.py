@@ -29,6 +29,8 @@ UNCOVERED = 0.1  # the share of the model's mass, on one side of the rows, that 
 
 @dataclass(frozen=True, eq=False)
 class HostRows(Measurement):
+    """A host's table, with the smooth M(r) that was fitted to it and the errors of that fit."""
+
     series: Series  # as it was fitted
     mass: MassCurve
     covered: tuple[float, float]  # the radii of its first and last row
@@ -37,7 +39,10 @@ class HostRows(Measurement):
 
     @classmethod
     def fitted(cls, rows: Series) -> "HostRows":
-        """Ripples count as noise. A point mass is added only if no density alone meets an enclosed mass."""
+        """Return the host that fits these rows of density or enclosed mass.
+
+        Ripples count as noise. A point mass is added only if no density alone meets an enclosed mass.
+        """
         outer = rows.radius if rows.edges is None else rows.edges[1]
         covered = float(rows.radius[0]), float(outer[-1])
         if rows.role == "mass" and rows.value.min() > 0 and np.ptp(np.log(rows.value)) < KEPLERIAN:
@@ -63,7 +68,7 @@ class HostRows(Measurement):
     def _searched(
         cls, series: Series, covered: tuple[float, float], central_mass: float = 0.0
     ) -> tuple["HostRows", bool]:
-        """The host, and whether its density is rippled."""
+        """Return the host from one search through the series, and whether its density is rippled."""
         point = background_parameter(0, series.take(slice(3)), central_mass)
         point = replace(point, prior=replace(point.prior, low=0.0))
         table, filled = Tabulated.of(series, 0, (point,) * bool(central_mass)), np.log(series.radius[series.value > 0])
@@ -75,7 +80,7 @@ class HostRows(Measurement):
         return cls(judged, mass, covered, remarks, fit.density_errors()), is_rippled(fit)
 
     def _offset_from(self, masses: Series) -> float:
-        """The rms of ln(row/model)."""
+        """Return the rms of ln(row/model), for rows of enclosed mass."""
         return float(np.sqrt(np.mean((np.log(masses.value) - self.mass(np.log(masses.radius))) ** 2)))
 
     def _rows(self) -> Residuals:
@@ -85,13 +90,15 @@ class HostRows(Measurement):
         return Residuals(self.series, self.series.predict(field))
 
     def misfit(self, model: Equilibrium, values: ParameterValues) -> Misfit:
-        """It is the same for every model in this host."""
+        """Return the χ² of the host's rows, which is the same for every model in this host."""
         return Misfit.of_residuals(self.series.noise.whiten(self._rows().predicted))
 
     def residuals(self, model: Equilibrium, values: ParameterValues) -> list[Residuals]:
+        """Return the host's rows beside its own fitted mass, whatever the model."""
         return [self._rows()]
 
     def findings(self, model: Equilibrium, values: ParameterValues) -> Iterator[Finding]:
+        """Yield the remarks from fitting the host, and a warning if much of the model lies outside its rows."""
         yield from self.remarks
         whole = model.mass.total if model.mass.total < np.inf else np.exp(model.mass.at(model.mesh[-1]))
         first, last = np.exp(model.mass(np.log(self.covered))) / whole
@@ -105,13 +112,14 @@ class HostRows(Measurement):
 
 
 def _with_least_error(rows: Series, share: float) -> Series:
+    """Return the positive rows, with this share of each value added to its error."""
     rows = rows if rows.value.min() > 0 else rows.take(rows.value > 0)
     rows = replace(rows, error=np.zeros((2, len(rows))) if rows.error is None else rows.error, stated_errors=True)
     return rows.with_added_error(share * rows.value)
 
 
 def _levels_off_inwards(mass: Series) -> bool:
-    """As an enclosed mass does around a point mass, where the circular speed falls outwards."""
+    """Return whether an enclosed mass levels off inwards, as around a point mass, where v_c falls outwards."""
     if mass.value.min() <= 0:
         return False
     log_r = np.log(mass.radius)

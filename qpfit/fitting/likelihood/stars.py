@@ -24,7 +24,10 @@ from qpfit.numerics.arrays import Array
 
 
 class StarVelocities(Measurement):
-    """A star's components count as independent: their joint distribution is not used."""
+    """The likelihood of one list of stars' velocities, each star a member or foreground.
+
+    A star's components count as independent: their joint distribution is not used.
+    """
 
     fits_errors = False
 
@@ -36,11 +39,13 @@ class StarVelocities(Measurement):
 
     @property
     def nuisance(self) -> Sequence[Parameter]:
+        """The shift of the foreground's odds, if there is a foreground, and any factor on the errors."""
         declares_scale = self.fits_errors and self.foreground.owner.index == 0  # all the lists share it
         return [self.foreground] * self.sample.mixture.stars.has_field + [error_scale_parameter()] * declares_scale
 
     @property
     def dispersions(self) -> Sequence[Series]:
+        """The stars' velocity dispersions, binned in radius."""
         return self.sample.dispersions
 
     @cached_property
@@ -52,16 +57,18 @@ class StarVelocities(Measurement):
         ]
 
     def misfit(self, model: Equilibrium, values: ParameterValues) -> Misfit:
+        """Return −2 ln L of all the stars, from the full model's own line profiles."""
         return self._misfit(self._histograms(model), values)
 
     def trial_misfit(self, trial: TrialModel, values: ParameterValues) -> Misfit:
+        """Return −2 ln L of all the stars, from the trial's fast line profiles."""
         if (grid := trial.fast.grid) not in self._profiles:
             pairs = zip(self.sample.motions, self._tables, strict=True)
             self._profiles[grid] = [LineProfiles(grid, motion.direction, table) for motion, table in pairs]
         return self._misfit([profiles.histograms(trial) for profiles in self._profiles[grid]], values)
 
     def membership(self, model: Equilibrium, values: ParameterValues) -> Array:
-        """Each star's probability under this model; or from the mixture alone, if the stars were not fitted."""
+        """Return each star's probability of membership in this model; or in the mixture, if they were not fitted."""
         if self.foreground.name not in values:
             return self.sample.mixture.membership
         if model not in self._membership:
@@ -74,6 +81,7 @@ class StarVelocities(Measurement):
         return [table.histograms_of(model, motion.direction) for table, motion in pairs]
 
     def _as_member(self, histograms: list[Array], values: ParameterValues) -> Array:
+        """Return the probability density of each star's velocity if it is a member, (stars,)."""
         as_member = np.ones(len(self.sample.R))
         for motion, table, shares in zip(self.sample.motions, self._tables, histograms, strict=True):
             as_member[motion.stars] *= table.probabilities(shares, values.get("error_scale", 1.0))
@@ -84,10 +92,12 @@ class StarVelocities(Measurement):
         return Misfit.of_objects(np.log(self.sample.mixture.likelihoods(self._as_member(histograms, values), shift)))
 
     def residuals(self, model: Equilibrium, values: ParameterValues) -> list[Residuals]:
+        """Return the binned dispersions beside the model's. They are only judged, and not fitted."""
         dispersions = self.sample.with_errors_times(values.get("error_scale", 1.0)).dispersions
         return [rows for series in dispersions for rows in Tabulated(series).residuals(model, values)]
 
     def findings(self, model: Equilibrium, values: ParameterValues) -> Iterator[Finding]:
+        """Yield any doubts about the members, and about their stated errors unless a factor on those was fitted."""
         yield from check_sample(self.sample, float(self.membership(model, values).sum()))
         if "error_scale" not in values:
             yield from check_errors(self.sample)

@@ -26,7 +26,10 @@ ROTATING = 0.1  # the share of the second moment from which rotation deserves a 
 
 @dataclass(frozen=True, eq=False)
 class Tabulated(Measurement):
-    """The rows are gain × model + background. `index` numbers those two among the parameters."""
+    """One column of a table as a measurement, whose rows are gain × model + background.
+
+    `index` numbers that gain and that background among the parameters.
+    """
 
     series: Series
     index: int = -1
@@ -37,7 +40,7 @@ class Tabulated(Measurement):
 
     @classmethod
     def of(cls, series: Series, index: int = -1, parameters: tuple[Parameter, ...] = ()) -> "Tabulated":
-        """With a very long series averaged into fewer rows."""
+        """Return the measurement of a series, with a very long one averaged into fewer rows."""
         rows = merged(series)
         return cls(rows, index, parameters, None if rows is series else series)
 
@@ -48,30 +51,35 @@ class Tabulated(Measurement):
 
     @property
     def nuisance(self) -> Sequence[Parameter]:
+        """The table's gain and background, if they are fitted."""
         return self.parameters
 
     @property
     def dispersions(self) -> Sequence[Series]:
+        """The series itself if it is a velocity dispersion, and otherwise nothing."""
         return [self.series] if self.series.is_speed else []
 
     def misfit(self, model: Equilibrium, values: ParameterValues) -> Misfit:
+        """Return Huber's χ² of the rows, for a full model."""
         return self._robust(self.series.noise.whiten(self.residuals(model, values)[0].predicted))
 
     def trial_misfit(self, trial: TrialModel, values: ParameterValues) -> Misfit:
+        """Return Huber's χ² of the rows, from the trial's fast model."""
         return self._robust(self.residual(trial.fast, values)[0])
 
     def residuals(self, model: Equilibrium, values: ParameterValues) -> list[Residuals]:
+        """Return the rows beside a full model's values, with the gain and the background applied."""
         gain, background = self.gain_and_background(values)
         predicted = gain * self.series.predict(partial(mean_field, model)) + background
         return [Residuals(self.series, predicted, gain=gain, background=background)]
 
     def _robust(self, residuals: Array) -> Misfit:
-        """Huber's χ², as the squares of smaller residuals."""
+        """Return Huber's χ², as the squares of smaller residuals."""
         share = np.minimum(self.huber / (np.abs(residuals) + 1e-300), 1) if self.huber < np.inf else 1.0
         return Misfit.of_residuals(residuals * np.sqrt(2 * share - share**2))
 
     def gain_and_background(self, values: ParameterValues) -> tuple[float, float]:
-        """For a full model, whose density is a mass."""
+        """Return the gain and the background that take a full model, whose density is a mass, to the rows."""
         scale = 1.0 if self.series.is_kinematic else values["model_scale"]
         return self._gain(values) / scale, values.get(f"background{self.index}", 0.0)
 
@@ -81,22 +89,27 @@ class Tabulated(Measurement):
         return values.get(f"gain{self.index}", 1.0)
 
     def findings(self, model: Equilibrium, values: ParameterValues) -> Iterator[Finding]:
+        """Yield a warning if rotation holds much of the table's second moment."""
         if (share := self.series.rotation_share) > ROTATING:
             yield Finding(What.ROTATES, Severity.WARNING, share, details={"source": self.series.source})
 
     def as_judged(self, fitted_scale: float) -> "Tabulated":
-        """Rows are judged by the errors that they came with. Only guessed errors may be found too large."""
+        """Return the table with the errors by which the verdict judges it: those that it came with.
+
+        Only guessed errors may be found too large, and shrink by `fitted_scale`.
+        """
         return self if self.series.stated_errors else self.with_errors_times(min(fitted_scale, 1.0))
 
     def with_rows(self, series: Series) -> "Tabulated":
-        """Return it for other rows of the same quantity."""
+        """Return the measurement for other rows of the same quantity."""
         return replace(self, series=series)
 
     def near(self, trials: NearbyTrials) -> "Tabulated":
-        """Return it with whatever `predict` cannot find from the Jeans equation taken from these trials."""
+        """Return the measurement, with what `predict` cannot find from the Jeans equation taken from these trials."""
         return self
 
     def with_errors_times(self, factor: float) -> "Tabulated":
+        """Return the table with its errors, or the noise of its counts, times this factor."""
         series = self.series
         assert series.error is not None
         count_unit = None if series.count_unit is None else series.count_unit * factor**2
@@ -104,12 +117,12 @@ class Tabulated(Measurement):
 
     @cached_property
     def relative_error(self) -> float:
-        """That of a typical row."""
+        """The median of the rows' relative errors."""
         assert self.series.error is not None
         return float(np.median(self.series.error.mean(axis=0) / (self.series.magnitude + 1e-300)))
 
     def predict(self, fast: FastModel, values: ParameterValues, derivative: bool = False) -> tuple[Array, Array]:
-        """The fast model's value for each row, (rows,), and if asked its derivative by y, (rows, mesh)."""
+        """Return the fast model's value for each row, (rows,), and if asked its derivative by ln ρ, (rows, mesh)."""
         top, bottom = FIELDS[self.series.role]
         log_ratio, slope = self._log_mean(fast, top, derivative)
         if bottom:
@@ -120,13 +133,13 @@ class Tabulated(Measurement):
         return gain * value + background, gain * change[:, None] * slope
 
     def residual(self, fast: FastModel, values: ParameterValues, derivative: bool = False) -> tuple[Array, Array]:
-        """The same as (model − data)/error."""
+        """Return each row's (model − data)/error, (rows,), and if asked its derivative by ln ρ, (rows, mesh)."""
         predicted, slope = self.predict(fast, values, derivative)
         noise = self.series.noise
         return noise.whiten(predicted), noise.whiten_changes(predicted, slope) if derivative else slope
 
     def _log_mean(self, fast: FastModel, name: str, derivative: bool) -> tuple[Array, Array | float]:
-        """Of one field over each row's bin."""
+        """Return ln of one field's mean over each row's bin, and if asked its derivative by ln ρ."""
         if fast.grid not in self._probes:
             self._probes[fast.grid] = interpolation_matrix(fast.grid.mesh, self.series.probe[0])
         probe = self._probes[fast.grid]
@@ -143,6 +156,6 @@ class Tabulated(Measurement):
 
 
 def trades_with_beta(parameters: Parameters, tables: Sequence[Tabulated]) -> bool:
-    """Whether the mass and the anisotropy are both fitted to one kind of dispersion, which cannot tell them apart."""
+    """Return whether the mass and β are both fitted to one kind of dispersion, which cannot tell them apart."""
     roles = {table.series.role for table in tables if table.series.is_kinematic}
     return parameters.vary(ParameterKind.MASS_SCALE) and parameters.vary(ParameterKind.ANISOTROPY) and len(roles) == 1

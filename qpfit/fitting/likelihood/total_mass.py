@@ -23,6 +23,8 @@ STEP, REACH = 0.5, 25.0
 
 @dataclass(frozen=True, eq=False)
 class TotalMass(Tabulated):
+    """A column of projected masses or circular speeds, which measure all the mass in the potential."""
+
     @property
     def _is_speed(self) -> bool:
         return self.series.role == "v_circ"
@@ -42,18 +44,20 @@ class TotalMass(Tabulated):
         return np.log(np.outer(self.series.radius, np.cosh(s))), weights / weights.sum()
 
     def _gain(self, values: ParameterValues) -> float:
-        """At a larger distance, the same angles and speeds need more mass."""
+        """Return the factor on the model's values: at a larger distance, the same angles and speeds need more mass."""
         return 1.0 if self._is_speed else values.get("stretch", 1.0)
 
     def _from_mass(self, mass: Array) -> Array:
         return np.sqrt(mass / self.series.radius) if self._is_speed else mass
 
     def residuals(self, model: Equilibrium, values: ParameterValues) -> list[Residuals]:
+        """Return the rows beside the values from all the masses in a full model's potential."""
         (log_r, weights), gain = self._rule, self._gain(values)
         mass = np.exp(log_sum(model.well.masses, log_r)) @ weights
         return [Residuals(self.series, gain * self._from_mass(mass), gain=gain)]
 
     def predict(self, fast: FastModel, values: ParameterValues, derivative: bool = False) -> tuple[Array, Array]:
+        """Return the fast model's value for each row, (rows,), and if asked its derivative by ln ρ, (rows, mesh)."""
         (log_r, weights), mesh = self._rule, fast.grid.mesh
         if fast.grid not in self._probes:  # the tracer has no mass beyond the mesh
             self._probes[fast.grid] = interpolation_matrix(mesh, np.minimum(log_r, mesh[-1]).ravel())
