@@ -11,12 +11,14 @@ from qpfit.fitting.priors import gravity_factor
 
 @dataclass(frozen=True)
 class PotentialAgreement:
+    """The factor on the mass that each population asks for, and how much better the fit is with them."""
+
     factors: dict[str, float]  # for each population with kinematics, against the first
     gain: float  # by which they lower χ²
 
 
 def agreement_of(ends: list[Ended]) -> PotentialAgreement | None:
-    """Return None unless two populations have velocities.
+    """Return how well the populations agree on the potential, or None unless two of them have velocities.
 
     Errors that were enlarged to cover a miss would hide it. So the tables keep their first errors, and the gain is
     measured against the scatter that remains when the populations are apart.

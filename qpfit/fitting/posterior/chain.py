@@ -10,6 +10,7 @@ from qpfit.fitting.posterior.importance import WeightedDraws
 from qpfit.fitting.posterior.moves import ChainMoves
 from qpfit.numerics.arrays import Array
 
+# The fewest walkers; the steps between two checks of convergence; and the usual limits on the number of steps.
 WALKERS, STEPS_PER_ROUND, FEWEST_STEPS, MOST_STEPS = 48, 10, 80, 2000
 FEWEST_TIMES = 5.0  # autocorrelation times that the kept part of each walker must span
 SETTLED = 4.0  # standard errors by which the means of the chain's two halves may differ
@@ -18,6 +19,8 @@ STUCK = 15.0  # a walker whose ln p is this far below the others' in the burn-in
 
 @dataclass(frozen=True, eq=False)
 class ChainDraws:
+    """Equally weighted draws from a posterior, with what they are worth and whether the sampler converged."""
+
     draws: Array  # (n, coordinates), in random order
     effective: float  # the number of independent draws that the whole sample was worth
     converged: bool
@@ -62,13 +65,16 @@ def run_chain(
 
 
 def _length_of(chain: Array, wanted: int) -> tuple[float, float]:
-    """The independent draws that a chain (steps, walkers, coordinates) is worth, and the steps that it lacks."""
+    """Return the independent draws that a chain (steps, walkers, coordinates) is worth, and the steps that it lacks."""
     time, (steps, walkers, _) = autocorrelation_time(chain), chain.shape
     return steps * walkers / time, time * max(FEWEST_TIMES, wanted / walkers) - steps
 
 
 def autocorrelation_time(chain: Array) -> float:
-    """The longest of any coordinate, about the mean of all walkers, so that it sees walkers that stay apart."""
+    """Return the longest autocorrelation time of any coordinate of a chain (steps, walkers, coordinates), in steps.
+
+    It is taken about the mean of all walkers, so that it sees walkers that stay apart.
+    """
     steps, offsets = len(chain), chain - chain.mean(axis=(0, 1))
     power = np.abs(np.fft.rfft(offsets, 2 * steps, axis=0)) ** 2
     covariances = np.fft.irfft(power.mean(axis=1), axis=0)[:steps]
@@ -79,5 +85,6 @@ def autocorrelation_time(chain: Array) -> float:
 
 
 def _is_settled(chain: Array, effective: float) -> bool:
+    """Return whether the means of the chain's two halves agree within their errors."""
     first, second = (half.mean(axis=(0, 1)) for half in np.array_split(chain, 2))
     return bool(np.all(np.abs(first - second) < SETTLED * 2 * chain.std(axis=(0, 1)) / np.sqrt(effective)))

@@ -20,8 +20,9 @@ from qpfit.model.equilibrium import Equilibrium
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.thinning import representative
 
-FEWEST_EFFECTIVE, MOST_EFFECTIVE = 100, 2000
-QUICK_EFFECTIVE, QUICK_DRAWS = 60, 60  # without bands; they fix the ends of an interval to a tenth of its width
+FEWEST_EFFECTIVE, MOST_EFFECTIVE = 100, 2000  # limits on the independent draws that a sample for bands must be worth
+# The independent and the kept draws without bands; they fix the ends of an interval to a tenth of its width.
+QUICK_EFFECTIVE, QUICK_DRAWS = 60, 60
 POOL = 600  # more draws than are wanted, from which those are chosen
 
 Place = tuple[ParameterValues, Array]  # of one population in one draw: its values, and the offset of its density
@@ -72,6 +73,7 @@ def sampled_uncertainties(ends: list[Ended], count: int, rng: np.random.Generato
 
 
 def _draws(population: PopulationLikelihood, problem: FitProblem, places: list[Place]) -> list[PosteriorDraw]:
+    """Return one population's draws, with the model's dispersion in each if the stars' own is unresolved."""
     dispersions = [np.nan] * len(places)
     if problem.unresolved:
         table = min(
@@ -94,6 +96,7 @@ def _quoted(posterior: Posterior, x: Array) -> Array:
 
 
 def _models_at(posterior: Posterior, places: list[Place]) -> list[Equilibrium]:
+    """Return each population's full model in one draw, or none at all if any fails."""
     try:
         return [own.trial(*place)[0].equilibrium() for own, place in zip(posterior.populations, places, strict=True)]
     except InputError:

@@ -16,11 +16,13 @@ from qpfit.numerics.weights import effective_number, pareto_smoothed, tempered
 
 FEWEST_TO_FIT, SHARE_TO_FIT = 5.0, 0.15  # effective draws behind a proposal: for each coordinate, and of all draws
 PEAKS_SHARE = 0.04  # of each proposal, which stays at the peaks from which it started
-WIDE_SHARE, WIDER = 0.15, 1.5  # and which is the rest, made this much wider, to find what that misses
+WIDE_SHARE, WIDER = 0.15, 1.5  # the share that is the fitted mixture made this much wider, to find what that misses
 
 
 @dataclass(frozen=True, eq=False)
 class WeightedDraws:
+    """All the draws of an importance sampler, with their weights."""
+
     points: Array  # (n, coordinates)
     log_density: Array  # (n,)
     weights: Array  # (n,), Pareto-smoothed, with a sum of 1
@@ -28,6 +30,7 @@ class WeightedDraws:
 
     @property
     def effective(self) -> float:
+        """The number of independent draws that these are worth."""
         return effective_number(self.weights)
 
     def resampled(self, count: int, rng: np.random.Generator) -> Array:
@@ -38,12 +41,15 @@ class WeightedDraws:
 
 @dataclass(eq=False)
 class _Stream:
+    """One of the two streams of draws, with all the proposals that they came from."""
+
     points: Array
     log_density: Array = field(default_factory=lambda: np.empty(0))
     proposals: list[StudentMixture] = field(default_factory=list)
     log_proposed: Array = field(default_factory=lambda: np.empty(0))  # the sum of all proposals, at each point
 
     def add(self, proposal: StudentMixture, points: Array, log_density: Array) -> None:
+        """Add the points (n, coordinates) that were drawn from a new proposal, with the posterior's ln p at each."""
         self.proposals.append(proposal)
         at_earlier = np.logaddexp(self.log_proposed, proposal.log_density(self.points))
         self.log_proposed = np.append(at_earlier, logsumexp([each.log_density(points) for each in self.proposals], 0))
@@ -51,9 +57,11 @@ class _Stream:
 
     @property
     def log_weights(self) -> Array:
+        """The ln of the posterior over the sum of all proposals, at each point."""
         return self.log_density - self.log_proposed
 
     def fitted(self, rng: np.random.Generator) -> StudentMixture:
+        """Return a proposal for the other stream, fitted to this one's weighted draws."""
         fewest = max(FEWEST_TO_FIT * self.points.shape[1], SHARE_TO_FIT * len(self.points))
         found = StudentMixture.fitted_to(self.points, tempered(self.log_weights, fewest), rng)
         return found.blended(found.widened(WIDER), WIDE_SHARE).blended(self.proposals[0], PEAKS_SHARE)

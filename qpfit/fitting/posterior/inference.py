@@ -26,15 +26,15 @@ from qpfit.numerics.arrays import Array
 
 NO_WORSE = 6.0  # a larger rise of the rows' χ² shows that they are too precise for the posterior's coarser knots
 AT_WALL = 1.0  # the χ² of the closest F ≥ 0, which is below 0.1 where nothing is in the way
-FIRST_ERROR = 0.05  # of rows whose errors are only relative weights
+FIRST_ERROR = 0.05  # the least relative error at the start, for rows whose errors are only relative weights
 NEUTRAL = {name: getattr(Anisotropy(), name) for name in ANISOTROPY_NAMES} | {"mass_scale": 1.0}
 
 
 class Inference:
-    """Makes one population's share of the posterior, and its fit at any parameters."""
+    """The maker of one population's share of the posterior, and of its fit at any parameters."""
 
     def __init__(self, problem: FitProblem, first_scales: Array | None = None) -> None:
-        """`first_scales` are the factors on the kinematic tables' errors, if an earlier search has found them."""
+        """Keep the problem, and `first_scales`: factors on the kinematic tables' errors, from any earlier search."""
         guesses = [
             1.0 if t.series.stated_errors else max(FIRST_ERROR / t.relative_error, 1) for t in problem.kinematics
         ]
@@ -51,7 +51,10 @@ class Inference:
         return TracerDensity(JointSearch(problem.structure, [], neutral, problem.span).density(expects_core=False))
 
     def likelihood(self, parameters: Parameters, error_scales: Array) -> PopulationLikelihood:
-        """Return it with a factor on the errors of each kinematic table, and as yet without modes of the density."""
+        """Return the population's likelihood, with a factor on each kinematic table's errors.
+
+        It has no modes of the density yet.
+        """
         problem = self.problem
         tables: list[Measurement] = [
             table.with_errors_times(scale) for table, scale in zip(problem.kinematics, error_scales, strict=True)
@@ -62,13 +65,13 @@ class Inference:
         return PopulationLikelihood(self.tracer, parameters, tables + problem.others, log_pivot, no_modes)
 
     def first_likelihood(self) -> PopulationLikelihood:
-        """Return it before any search, with only the dynamical parameters free."""
+        """Return the population's likelihood before any search, with only the dynamical parameters free."""
         problem = self.problem
         held = replace(problem.parameters, given=problem.parameters.given | self.tracer.nuisance_values)
         return self.likelihood(held.only(ParameterKind.DYNAMICAL), self.first_scales)
 
     def needs_negative_df(self, fit: Search) -> bool:
-        """Whether no F ≥ 0 gives the density, within its errors, at this fit's parameters."""
+        """Return whether no F ≥ 0 gives the density, within its errors, at this fit's parameters."""
         end = SearchEnd.of(fit)
         return Posterior((self.likelihood(end.parameters, end.error_scales),)).cost_of_positivity(end.x) > AT_WALL
 
@@ -82,7 +85,10 @@ class Inference:
         return self.at_peak(refined(fit, len(self.problem.structure)))
 
     def density_at(self, parameters: Parameters, values: ParameterValues) -> Search:
-        """Any background starts at its first guess, which sets the knots: every draw is on the tracer's mesh."""
+        """Return the fit with the density searched for at these values of the dynamical parameters.
+
+        Any background starts at its first guess, which sets the knots: every draw is on the tracer's mesh.
+        """
         problem = self.problem
         given = values | {name: problem.parameters.given[name] for name in self.tracer.nuisance_values}
         return JointSearch(
@@ -90,6 +96,7 @@ class Inference:
         ).as_given()
 
     def _kinematics_near(self, parameters: Parameters, values: ParameterValues) -> list[Tabulated]:
+        """Return the kinematic tables, with the shapes of any line profiles made linear about these values."""
         if not self.problem.has_line_profiles:
             return self.problem.kinematics
         offset, varied = (
@@ -119,7 +126,7 @@ Ended = tuple[Inference, SearchEnd]  # a population, and where its search ended
 
 
 def best_values(inferences: list[Inference]) -> list[ParameterValues]:
-    """Return each population's at the highest of the peaks that several starts reach."""
+    """Return each population's parameter values at the highest of the peaks that several starts reach."""
     posterior = Posterior(tuple(inference.first_likelihood() for inference in inferences))
     x = highest_peak(posterior)
     # The joint search takes only one population's tables, so the densities give way to any other data here.
@@ -138,7 +145,7 @@ def peak_near(ends: list[Ended]) -> tuple[Posterior, Minimum]:
 
 
 def resolves(posterior: Posterior, peak: Minimum, ends: list[Ended]) -> bool:
-    """Whether the posterior's coarser knots and few modes of the density serve for data as precise as these."""
+    """Return whether the posterior's coarser knots and few modes of the density serve for data as precise as these."""
     chi2 = peak.chi2 - posterior.cost_of_positivity(posterior.nearest_allowed(peak.x))
     fits_as_well = chi2 < sum(end.kinematic_chi2 for _, end in ends) + NO_WORSE
     lacks_modes = any(own.lacks_modes for own in posterior.populations)

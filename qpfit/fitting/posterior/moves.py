@@ -17,8 +17,8 @@ from qpfit.numerics.mixtures import StudentMixture
 
 HALVES = slice(0, None, 2), slice(1, None, 2)
 PEAKS_SHARE = 0.08  # of the mixture, which stays at the peaks from which the sampler started
-JUMPS, STEPS = 200, 500  # in one move on the emulator
-STEP_SIZES = 0.03, 0.6  # as shares of the way between the two points
+JUMPS, STEPS = 200, 500  # the jumps, or the most steps, in one move on the emulator
+STEP_SIZES = 0.03, 0.6  # the least and the greatest step, as shares of the way between the two points
 LENIENT = 2.5  # a factor on the tables' errors, with which steps reach the tails that the emulator has not learnt
 LEAST_SHARE = 0.06  # of the moves that are of any one kind
 
@@ -26,6 +26,8 @@ Proposal = tuple[Array, Array]  # points (walkers, coordinates), and ln of the c
 
 
 class ChainMoves:
+    """The kinds of move that a chain can propose, with a record of how far each has taken the walkers."""
+
     def __init__(self, emulator: Emulator, around_peaks: StudentMixture, rng: np.random.Generator) -> None:
         self.emulator, self.around_peaks, self.rng = emulator, around_peaks, rng
         self.mixtures = [around_peaks] * 2  # one for each half of the walkers
@@ -40,11 +42,12 @@ class ChainMoves:
         self.last = 0
 
     def start(self, points: Array) -> None:
+        """Take these points (n, coordinates) as those between which steps are drawn, and fit the emulator."""
         self.earlier = points
         self.emulator.learn()
 
     def adapt(self, chain: Array) -> None:
-        """Learn from a chain (steps, walkers, coordinates)."""
+        """Refit the steps, the emulator and the mixtures to a chain (steps, walkers, coordinates)."""
         self.start(np.concatenate(chain))
         # Each half learns from the other. A mixture that knew a walker's own place would hurry it out of a tail.
         halves = [np.unique(np.concatenate(chain[:, half]), axis=0, return_counts=True) for half in HALVES[::-1]]
@@ -53,12 +56,13 @@ class ChainMoves:
         ]
 
     def propose(self, points: Array) -> Proposal:
+        """Return a proposal for every walker, by one kind of move that is chosen at random."""
         shares = LEAST_SHARE + (1 - LEAST_SHARE * len(self.kinds)) * self.progress / self.progress.sum()
         self.last = self.rng.choice(len(self.kinds), p=shares)
         return self.kinds[self.last](points)
 
     def note_progress(self, moved: Array) -> None:
-        """`moved` (walkers, coordinates) is how far the last move took each walker."""
+        """Credit the last kind of move with `moved` (walkers, coordinates): how far it took each walker."""
         square = np.mean(moved**2 / self.earlier.var(axis=0))
         self.progress[self.last] = 0.4 * self.progress[self.last] + 0.6 * square + 1e-9
 
@@ -73,16 +77,19 @@ class ChainMoves:
         return points + self._steps(1, len(points))[0], np.zeros(len(points))
 
     def _steps(self, count: int, walkers: int) -> Array:
+        """Return steps (count, walkers, coordinates), each a random part of the way between two earlier points."""
         first, second = self.earlier[self.rng.integers(len(self.earlier), size=(2, count, walkers))]
         least, greatest = np.log(STEP_SIZES)
         return np.exp(self.rng.uniform(least, greatest, (count, walkers, 1))) * (first - second)
 
     def _emulated(self, walk: Callable[[Array, Function], Array], leniency: float, points: Array) -> Proposal:
+        """Return the end of a whole `walk` on the emulator, as one proposal for the true posterior."""
         log_density = partial(self.emulator.log_density, leniency=leniency)
         new = walk(points, log_density)
         return new, log_density(points) - log_density(new)
 
     def _many_jumps(self, points: Array, log_density: Function) -> Array:
+        """Return where the walkers end after `JUMPS` Metropolis–Hastings jumps on this density."""
         ends = np.empty_like(points)
         for half, mixture in zip(HALVES, self.mixtures, strict=True):
             count = len(points[half])
@@ -94,7 +101,10 @@ class ChainMoves:
         return ends
 
     def _many_steps(self, points: Array, log_density: Function) -> Array:
-        """Some walkers stop early, and so stay where the emulator is about as wrong as at their start."""
+        """Return where the walkers end after up to `STEPS` Metropolis steps on this density.
+
+        Some walkers stop early, and so stay where the emulator is about as wrong as at their start.
+        """
         here, lengths = log_density(points), STEPS ** self.rng.uniform(0.3, 1.4, len(points))
         for count, step in enumerate(self._steps(STEPS, len(points))):
             there = log_density(points + step)

@@ -12,14 +12,14 @@ from qpfit.fitting.priors import log_virial_mass
 from qpfit.numerics.arrays import Array
 
 ROUGH_STEPS, POLISHED = 5, 2  # steps from every start; and how many of the best are then followed to the end
-LIGHTER, SCALE_SHIFT = -2.5, 0.8  # of the starts, in the logarithms of an external mass and of its scale
-DRAWN_STARTS, DRAWN_STEPS = 8, 8
-QUICK_STEPS = 2  # which reach the ridge of good fits, but not its top
+LIGHTER, SCALE_SHIFT = -2.5, 0.8  # offsets of the starts, in the ln of an external mass and of its scale
+DRAWN_STARTS, DRAWN_STEPS = 8, 8  # starts that are spread over the priors, and the optimiser's steps from each
+QUICK_STEPS = 2  # the steps in a quick run, which reach the ridge of good fits but not its top
 NEGLIGIBLE = 16.0  # a peak whose χ² is this much above the best holds no draws
 
 
 def highest_peak(posterior: Posterior) -> Array:
-    """Return its x, from starts at the masses that the dispersions suggest."""
+    """Return the coordinates x of the highest peak, from starts at the masses that the dispersions suggest."""
     parameters = posterior.parameters
     middle, widths = np.transpose([(p.prior.mean, p.prior.width) for p in parameters.free])
     log_mass = _guessed_mass(posterior, posterior.log_pivot)
@@ -54,7 +54,10 @@ def _guessed_mass(posterior: Posterior, log_r: float) -> float:
 
 
 def other_peaks(posterior: Posterior, best: Minimum, rng: np.random.Generator, is_quick: bool) -> list[Minimum]:
-    """From starts that are spread over the priors. A flat one on a mass, or without an end, is no guide."""
+    """Return the peaks not far below the best, from starts that are spread over the priors.
+
+    A flat prior on a mass, or one without an end, is no guide, so those coordinates start at the best peak.
+    """
     parameters, found = posterior.parameters, []
     is_open = [p.prior.is_flat and (p.kind in ParameterKind.MASS or p.prior.high == np.inf) for p in parameters.free]
     means, widths = np.transpose([(p.prior.mean, p.prior.half_interval) for p in parameters.free])

@@ -17,13 +17,16 @@ from qpfit.fitting.posterior.tracer import TracerDensity
 from qpfit.fitting.priors import density_mode
 from qpfit.numerics.arrays import Array
 
-TRIED_MODES, MOST_MODES = 15, 8
+TRIED_MODES, MOST_MODES = 15, 8  # modes of the density that are tested, and the most that become parameters
 LEAST_EFFECT = 0.35  # a mode becomes a parameter if one sigma of it moves the kinematics by this many of their own
 
 
 @dataclass(frozen=True, eq=False)
 class PopulationLikelihood:
-    """x holds the coordinates of its `parameters`: its own, and those that all the populations share."""
+    """The likelihood of one population's measurements, for any potential, anisotropy and shift of its density.
+
+    x holds the coordinates of its `parameters`: its own, and those that all the populations share.
+    """
 
     tracer: TracerDensity
     parameters: Parameters
@@ -40,7 +43,7 @@ class PopulationLikelihood:
 
     @cached_property
     def _nuisance_directions(self) -> Array:
-        """(all modes, those places): how the density follows each."""
+        """How the density follows each background and gain, (all modes, those parameters)."""
         return self.tracer.following_nuisance[:, : len(self._nuisance)]
 
     def offset(self, x: Array) -> Array:
@@ -51,7 +54,7 @@ class PopulationLikelihood:
         return offset
 
     def random_offset(self, x: Array, rng: np.random.Generator) -> Array:
-        """Return the same, with random shifts along the modes that x does not fix."""
+        """Return the density's shift, with random amounts along the modes that the coordinates x do not fix."""
         random, fixed = rng.standard_normal(len(self.modes)), np.hstack([self.modes, self._nuisance_directions])
         return self.offset(x) + random - fixed @ np.linalg.lstsq(fixed, random)[0]
 
@@ -82,7 +85,7 @@ class PopulationLikelihood:
         return misfit.vector[rows][(misfit.pulls != 1)[rows]]
 
     def with_modes(self, x: Array, values: ParameterValues) -> "PopulationLikelihood":
-        """Return it with the modes of the density that matter at x as further parameters."""
+        """Return the likelihood with the modes of the density that matter at x as further parameters."""
         if not self.measurements:
             return self
         tried, offset = self.tracer.largest_modes(TRIED_MODES, beside=self._nuisance_directions), self.offset(x)

@@ -17,7 +17,10 @@ NO_MODEL = 1e12  # χ² where a trial is not finite
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """x holds the parameters' coordinates, and z the same after `reparametrised`. Modes of the densities come last."""
+    """The joint posterior of all the populations' parameters.
+
+    x holds the parameters' coordinates, and z the same after `reparametrised`. Modes of the densities come last.
+    """
 
     populations: tuple[PopulationLikelihood, ...]
 
@@ -41,11 +44,12 @@ class Posterior:
 
     @cached_property
     def parameters(self) -> Parameters:
-        """For their kinds and priors. Ask `values` for what they mean."""
+        """All the free parameters, each once, for their kinds and priors. Ask `values` for what they mean."""
         return replace(self.populations[0].parameters, free=self._layout[0])
 
     @property
     def places(self) -> list[Array]:
+        """For each population, the indices of its own coordinates in x."""
         return self._layout[1]
 
     @cached_property
@@ -56,14 +60,14 @@ class Posterior:
         )
 
     def joined(self, own_x: list[Array]) -> Array:
-        """Return x from each population's own, with a zero for any mode that those lack."""
+        """Return the coordinates x from each population's own, with a zero for any mode that those lack."""
         x = np.zeros(len(self.parameters))
         for places, own in zip(self.places, own_x, strict=True):
             x[places[: len(own)]] = own
         return x
 
     def values(self, x: Array) -> list[ParameterValues]:
-        """Return each population's, with the masses that the others' give to its potential."""
+        """Return each population's values at the coordinates x, with the masses that the others give its potential."""
         found = [own.parameters.values(x[places]) for own, places in zip(self.populations, self.places, strict=True)]
         if len(found) == 1:
             return found
@@ -89,7 +93,7 @@ class Posterior:
             return float(sum(np.sum(own.trial(values, own.offset(at))[1] ** 2) for own, at, values in self.each(x)))
 
     def rows_of_positivity(self, x: Array) -> Array:
-        """Return where the residuals of that cost lie in a misfit's vector."""
+        """Return the indices in a misfit's vector of the residuals that make up `cost_of_positivity`."""
         rows, first = [], len(self.parameters)
         for own, own_x, values in self.each(x):
             rows.append(first + np.arange(len(own.tracer.y)))
@@ -102,7 +106,7 @@ class Posterior:
         return {self.parameters.free[k].owner.index: k for k in self.parameters.places(ParameterKind.EXTERNAL_MASS)}
 
     def _log_masses_within_pivot(self, x: Array) -> Array:
-        """(len(x),): of each free mass at its given normalisation, and zero for the other coordinates."""
+        """Return ln M within the pivot of each free mass at its given normalisation, and 0 elsewhere, (len(x),)."""
         found, bare = np.zeros(len(x)), x.copy()
         if self.masses:
             bare[list(self.masses.values())] = 0
@@ -113,27 +117,29 @@ class Posterior:
         return found
 
     def reparametrised(self, x: Array) -> Array:
-        """With each free mass replaced by ln of its part within the pivot.
+        """Return z: the coordinates x, with each free mass replaced by ln of its part within the pivot.
 
         That straightens the degeneracy between a halo's mass, scale and slope, and its Jacobian is 1.
         """
         return x + self._log_masses_within_pivot(x)
 
     def original(self, z: Array) -> Array:
-        """The inverse. A mass may then lie outside its bounds."""
+        """Return the coordinates x for z, by undoing `reparametrised`. A mass may then lie outside its bounds."""
         return z - self._log_masses_within_pivot(z)
 
     @cached_property
     def reparametrised_bounds(self) -> tuple[Array, Array]:
+        """The lowest and the highest z. The free external masses have no bounds there."""
         low, high = (bound.copy() for bound in self.parameters.bounds)
         low[list(self.masses.values())], high[list(self.masses.values())] = -np.inf, np.inf
         return low, high
 
     def nearest_allowed(self, z: Array) -> Array:
+        """Return the coordinates x for the reparametrised z, clipped to the priors' bounds."""
         return np.clip(self.original(np.clip(z, *self.reparametrised_bounds)), *self.parameters.bounds)
 
     def descend(self, x: Array, most: int = 40) -> Minimum:
-        """The nearest minimum, in z."""
+        """Return the nearest minimum of χ² from the coordinates x. Note that the result's own `x` holds z."""
         start, bounds = self.reparametrised(np.clip(x, *self.parameters.bounds)), self.reparametrised_bounds
         found = minimise_misfit(lambda z: self.misfit(self.nearest_allowed(z)), start, bounds, most)
         return replace(found, x=self.reparametrised(self.nearest_allowed(found.x)))
@@ -152,7 +158,7 @@ class Posterior:
         )
 
     def with_modes(self, x: Array) -> "Posterior":
-        """Return it with the modes of the densities that matter at x as further parameters."""
+        """Return the posterior with the modes of the densities that matter at x as further parameters."""
         return Posterior(tuple(own.with_modes(own_x, values) for own, own_x, values in self.each(x)))
 
     def padded(self, x: Array) -> Array:

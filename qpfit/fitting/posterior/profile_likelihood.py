@@ -11,13 +11,13 @@ from qpfit.fitting.uncertainty import MassNeed
 from qpfit.numerics.arrays import Array
 
 ONE_SIDED_95, DETECTED = 2.71, 6.0  # rises of χ²; noise alone passes the last once in 140 times
-MOST_STEPS, LONGEST_STEP = 14, 2.5
+MOST_STEPS, LONGEST_STEP = 14, 2.5  # along a profile: the most steps, and the longest in ln M
 STRIDE = 1.3  # standard deviations in a step
 REFINEMENTS = 2  # of an upper limit, between the steps on either side
 
 
 def need_for_mass(posterior: Posterior, best: Minimum, k: int) -> MassNeed:
-    """Return what the profile of coordinate k shows."""
+    """Return whether the data need the external mass whose coordinate is k, and if not, any upper limit."""
     step = min(float(np.sqrt(np.linalg.inv(best.curvature + np.eye(len(best.x)))[k, k])), 0.7)
     if _profile(posterior, best, k, -2 * step)[1][-1] >= DETECTED:
         return MassNeed(True)
@@ -55,6 +55,7 @@ def _profile(posterior: Posterior, best: Minimum, k: int, step: float) -> tuple[
 
 
 def _best_with_held(posterior: Posterior, x: Array, k: int) -> tuple[Array, float]:
+    """Return the best coordinates with coordinate k held as it is in x, and their χ²."""
     low, high = (np.delete(bound, k) for bound in posterior.parameters.bounds)
     found = minimise_misfit(
         lambda others: posterior.misfit(np.insert(others, k, x[k])), np.delete(x, k), (low, high), most=8, done=0.04

@@ -17,11 +17,11 @@ LEAST_SENSITIVITY = 0.05  # of the data to β∞ − β₀, when r_a lies far fr
 
 @dataclass(frozen=True, eq=False)
 class SampledCoordinates:
-    """u is the posterior's z with two more changes.
+    """The sampler's coordinates u, which are the posterior's z with two more changes.
 
     A bounded coordinate is stretched so that a uniform distribution becomes Gaussian. And if β₀ and β∞ are both free,
-    they give way to what data measure: β/(2 − β) at the pivot, and about the slope of β there. That makes the chain
-    two to three times shorter.
+    they give way to what data measure: β/(2 − β) at the pivot, and about the slope of β there. That makes the chain two
+    to three times shorter.
     """
 
     posterior: Posterior
@@ -46,7 +46,7 @@ class SampledCoordinates:
         return boxed, low[boxed], (high - low)[boxed]
 
     def _transition(self, x: Array, population: int) -> tuple[Array, Array]:
-        """How far β has gone from β₀ to β∞ at the pivot, and about how much its slope there feels their difference."""
+        """Return how far β is from β₀ to β∞ at the pivot, and about how much its slope there feels their difference."""
         own, places = self.posterior.populations[population], self.posterior.places[population]
         log_r_a, delta = np.array(np.log(own.parameters.given["r_a"])), np.array(own.parameters.given["delta"])
         for k in own.parameters.places(ParameterKind.BETA_RADIUS):
@@ -57,6 +57,7 @@ class SampledCoordinates:
         return share, np.sqrt(4 * share * (1 - share) * delta + LEAST_SENSITIVITY)
 
     def of(self, x: Array) -> Array:
+        """Return the sampler's coordinates u for the parameters' coordinates x."""
         (boxed, start, length), u = self._box, self.posterior.reparametrised(x)
         u[boxed] = ndtri(np.clip((u[boxed] - start) / length, 1e-7, 1 - 1e-7))
         for population, pair in self._betas.items():
@@ -104,6 +105,7 @@ class SampledCoordinates:
         return [np.array(masses + [k for k in betas if k in places[i]], int) for i in self._with_tables]
 
     def evaluate(self, u: Array) -> Evaluated:
+        """Return ln of the posterior's density in u, and the tables' residuals; −∞ and none where there is no model."""
         (x, log_jacobian), posterior = self.inverse(u), self.posterior
         if np.any(x < posterior.parameters.bounds[0]) or np.any(x > posterior.parameters.bounds[1]):
             return -np.inf, []

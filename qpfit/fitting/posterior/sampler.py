@@ -24,7 +24,7 @@ EVEN = 0.2  # or the share of all draws that they must be worth, if their tail i
 USUAL_DRAWS, MOST_DRAWS, FEWEST_BEFORE_CHAIN = 10, 60, 12_000
 QUICK_DRAWS, QUICK_ENOUGH = 2400, 1 / 3  # the most for a quick run, and the share of its aim that will then do
 HOPELESS = 0.005  # if that many are worth less than this share, the chain takes over at once
-DRAWS_AT_PEAK = 200
+DRAWS_AT_PEAK = 200  # from the curvature at each peak, which shape the first proposal
 
 
 def sample(
@@ -36,7 +36,7 @@ def sample(
     progress: bool,
     is_quick: bool,
 ) -> ChainDraws:
-    """Return draws of the posterior's x, as `explore` does."""
+    """Return `kept` draws of the posterior's coordinates x, from a sample that is worth `wanted` independent ones."""
     coordinates = SampledCoordinates(posterior)
     around = [np.array(list(map(coordinates.of, posterior.draws_near(peak, DRAWS_AT_PEAK, rng)))) for peak in peaks]
     start, emulator = StudentMixture.of_groups(around), Emulator(coordinates.curved, coordinates.allows)

@@ -26,18 +26,25 @@ LEAST_ERROR, ERROR_BEYOND = 0.003, 0.1  # of ln ρ; the second for each e-fold b
 INWARD_GROWTH = 1.5  # the power of 1/r with which that error grows inside the data
 INNER_SLOPE_ERROR = 0.6  # the most that one sigma changes the slope of ln ρ inside the data
 SMOOTH_CHANGE = 0.3  # the size of a change of ln ρ, over an e-fold, that only the rows can rule out
-RIDGE, SMOOTHING, FLOOR = 0.02, 0.05, 1e-4  # on the weights, which are about 1
+# On the weights, which are about 1: the pull towards 1, that on second differences, and their least value.
+RIDGE, SMOOTHING, FLOOR = 0.02, 0.05, 1e-4
 
 
 def _tamed_inwards(modes: Array, mesh: Array, first_row: float) -> Array:
-    """Far inside a core the linear response is huge, and one draw of it could outweigh the whole system."""
+    """Return the modes (mesh, modes) with their growth inside the first row capped.
+
+    Far inside a core the linear response is huge, and one draw of it could outweigh the whole system.
+    """
     sizes = np.linalg.norm(modes, axis=1)
     largest = np.interp(first_row, mesh, sizes) + INNER_SLOPE_ERROR * (first_row - mesh)
     return modes * np.where(mesh < first_row, np.minimum(largest / sizes, 1), 1)[:, None]
 
 
 class TracerDensity:
-    """From a search that fitted the density alone. An `offset` moves that fit along `modes`, each of one sigma."""
+    """A population's density with its uncertainty, from a search that fitted the density alone.
+
+    An `offset` moves that fit along `modes`, each of one sigma.
+    """
 
     def __init__(self, density: Search) -> None:
         assert density.linear is not None
@@ -78,7 +85,7 @@ class TracerDensity:
         return self._nuisance_rows @ (x - self.nuisance) + self._nuisance_misses
 
     def _allowed_changes(self, density: Search) -> Array:
-        """The covariance of the smooth changes of ln ρ that the rows allow.
+        """Return the covariance (mesh, mesh) of the smooth changes of ln ρ that the rows allow.
 
         The modes alone are too stiff: in a core they hold none of the slight cusps that another potential would need.
         """
@@ -92,7 +99,7 @@ class TracerDensity:
 
     @cached_property
     def log_half_mass_radius(self) -> float:
-        """Of the part that the data cover."""
+        """The ln r that encloses half of the mass within the data's last radius."""
         fast = self.fast
         within = np.interp(self.span[1], fast.grid.mesh, fast.log_mass)
         return float(np.interp(within - np.log(2), fast.log_mass, fast.grid.mesh))
@@ -108,11 +115,12 @@ class TracerDensity:
         return np.linalg.svd(nearness[:, None] * others)[2][:count].T
 
     def log_mass_within(self, log_r: float) -> float:
+        """Return ln of the tracer's mass within this ln r, for a `mass_scale` of 1."""
         return float(np.interp(log_r, self.fast.grid.mesh, self.fast.log_mass))
 
     @property
     def mass(self) -> MassCurve:
-        """That of a `mass_scale` of 1."""
+        """The tracer's M(r), for a `mass_scale` of 1."""
         return MassCurve.continuing(self.fast.grid.mesh, self.fast.y, self._outer_slope, Axis())[1]
 
     def log_mass_at(self, offset: Array) -> Array:
@@ -120,7 +128,7 @@ class TracerDensity:
         return FastModel(self.fast.environment, self.fast.y + self.fine_modes @ offset).log_mass
 
     def closest(self, parameters: Parameters, values: ParameterValues, offset: Array) -> tuple[TrialModel, Array]:
-        """The model with F ≥ 0 that comes closest to the density at this offset, and its residuals (mesh,).
+        """Return the model with F ≥ 0 that comes closest to the density at this offset, and its residuals (mesh,).
 
         They vanish unless F ≥ 0 is in the way.
         """
@@ -137,7 +145,10 @@ class TracerDensity:
         return trial, self.whiten @ (ratio - 1)
 
     def _envelope(self, wanted: FastModel) -> tuple[Array, float]:
-        """The coefficients of ln W as in `laws.spline_layout`, so that the weights are about 1; and its far slope."""
+        """Return the coefficients of ln W, and its far slope, for which the weights are about 1.
+
+        The rule is that of `laws.spline_layout`.
+        """
         physics, mesh = wanted.environment.physics, self.grid.mesh
         slope = self.to_slopes @ wanted.y
         rate = slope + 2 * (1 - physics.anisotropy.one_minus_beta(mesh))
@@ -146,7 +157,7 @@ class TracerDensity:
         return self.to_centres @ (wanted.y + physics.order * log_kappa), float(outer_slope)
 
     def _weights(self, columns: Array) -> Array:
-        """Those of at least FLOOR that bring columns·weights closest to 1, within the density's errors."""
+        """Return the weights ≥ FLOOR that bring columns·weights closest to 1, within the density's errors."""
         matrix = np.concatenate([self.whiten @ columns, self.penalty])
         _, unbounded, failed = dposv(matrix.T @ matrix, self.target @ matrix)  # the penalty keeps this well conditioned
         if not failed and unbounded.min() >= FLOOR:
