@@ -21,12 +21,12 @@ from qpfit.numerics.arrays import Array
 from qpfit.numerics.interpolation import interpolation_matrix
 
 SUSPECT, WORSE = 6.0, 12.0  # rises of the density's χ² that may mean, and that do mean, that F ≥ 0 is in the way
-INVISIBLE = 3e-4  # unless its relative errors still need be no larger than this
+INVISIBLE = 3e-4  # an rms of data/model below which the density counts as met, whatever its χ²
 CORE_COST = 3.0  # the rise of χ² at which the data reject the assumption of a smooth core
 
 
 class JointSearch:
-    """What the stages of one search share."""
+    """The stages of one search, which share its first guess, knots and objective."""
 
     def __init__(
         self, structure: list[Tabulated], kinematics: list[Tabulated], parameters: Parameters, span: tuple[float, float]
@@ -37,7 +37,10 @@ class JointSearch:
         self.joint = Objective(grid, smoothing, (*structure, *kinematics), parameters)
 
     def density_for(self, x: Array, guess: Array, expects_core: bool = True) -> Search:
-        """The density alone, with the anisotropy and the masses held as in x."""
+        """Fit the density alone, with the anisotropy and the masses held at the coordinates x.
+
+        `guess` is ln ρ on the mesh.
+        """
         joint, parameters = self.joint, self.joint.parameters
         held = replace(
             joint, terms=joint.terms[: self.first], parameters=parameters.holding(ParameterKind.DYNAMICAL, x)
@@ -45,12 +48,12 @@ class JointSearch:
         return _density_alone(held, guess, expects_core)
 
     def density(self, expects_core: bool = True) -> Search:
-        """The same at their given values."""
+        """Fit the density alone, with the anisotropy and the masses held at their given values."""
         parameters, guess = self.joint.parameters, self.first_guess(self.joint.grid.mesh)
         return self.density_for(parameters.coordinates(parameters.given), guess, expects_core)
 
     def as_given(self) -> Search:
-        """With the kinematics too, for given values that already fit them."""
+        """Fit the density alone and then add the kinematics, for given values that already fit those."""
         joint, density = self.joint, self.density()
         residuals = [term.residual(density.trial.fast, density.values)[0] for term in joint.terms[self.first :]]
         objective = replace(joint, smoothing=density.objective.smoothing)
@@ -60,7 +63,7 @@ class JointSearch:
 
 
 def _with_outside(structure: list[Tabulated]) -> Series:
-    """The leading density, with the rows of any shells that were counted on either side of it."""
+    """Return the leading density, with the rows of any shells that were counted on either side of it."""
     parts = [structure[0].series, *(table.series for table in structure if isinstance(table, CountedShells))]
     parts.sort(key=lambda series: series.radius[0])
     rows = {name: np.concatenate([getattr(part, name) for part in parts], -1) for name in ("radius", "value", "error")}
@@ -68,7 +71,7 @@ def _with_outside(structure: list[Tabulated]) -> Series:
 
 
 def refined(fit: Search, densities: int) -> Search:
-    """The nearest best fit. The errors of the density's terms, which come first, may hardly grow."""
+    """Return the nearest best fit. The errors of the first `densities` terms, the density's, may hardly grow."""
     is_density = np.arange(len(fit.tuning.scales)) < densities
     return search(replace(fit, converged=False), largest_scales=np.where(is_density, fit.tuning.scales * 1.05, np.inf))
 
@@ -117,7 +120,7 @@ def best_fit(
 
 
 def _strains(fit: Search, density: Search, most: float) -> bool:
-    """Whether the density's rows fit worse than they did alone, by more than this χ², and visibly."""
+    """Return whether the density's rows fit worse than they did alone, by more than this χ², and visibly."""
     scales = np.append(density.tuning.scales, fit.tuning.scales[len(density.tuning.scales) :])
     residuals = replace(fit, tuning=replace(fit.tuning, scales=scales)).evaluation.residuals
     return np.sum(residuals[: len(density.objective.term_of_row)] ** 2) > density.data_chi2 + most and not _is_exact(
@@ -130,6 +133,7 @@ def _chi2(fit: Search, tuning: Tuning) -> float:
 
 
 def _is_exact(fit: Search) -> bool:
+    """Return whether the model follows the shape of every density table to within `INVISIBLE`."""
     fast, terms = fit.trial.fast, fit.objective.terms
     return all(
         np.std(t.series.value / t.predict(fast, fit.values)[0]) < INVISIBLE for t in terms if not t.series.is_kinematic
@@ -137,7 +141,7 @@ def _is_exact(fit: Search) -> bool:
 
 
 def search_from(objective: Objective, y: Array) -> Search:
-    """From the guess y = ln ρ."""
+    """Return the best fit that the search reaches from the guess y, which is ln ρ on the mesh."""
     mesh, centres, parameters = objective.grid.mesh, objective.smoothing.centres, objective.parameters
     x = parameters.coordinates(parameters.given)
     c = interpolation_matrix(mesh, centres) @ y + objective.smoothing.trend
@@ -149,7 +153,7 @@ def search_from(objective: Objective, y: Array) -> Search:
 
 
 def _density_alone(objective: Objective, y: Array, expects_core: bool) -> Search:
-    """A core in the guess y may be assumed smooth, unless the data object."""
+    """Fit the density from the guess y = ln ρ. A core in the guess may be assumed smooth, unless the data object."""
     fast = objective.fast(objective.parameters.coordinates(objective.parameters.given), y)
     if not expects_core or (with_core := objective.smoothing.with_core(fast)) is None:
         return search_from(objective, y)

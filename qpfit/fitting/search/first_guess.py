@@ -13,11 +13,12 @@ from qpfit.numerics.bsplines import smoothed
 class FirstGuess:
     """A rough ln ρ(ln r), straight from the numbers in the table."""
 
-    t: Array
+    t: Array  # ln r
     log_density: Array
 
     @classmethod
     def of(cls, series: Series, background: float, span: tuple[float, float]) -> "FirstGuess":
+        """Return the smoothed rows of a density, surface density or enclosed mass, roughly turned into ρ."""
         assert series.error is not None
         signal, error = series.value - background, series.error.mean(axis=0)
         clear = signal > (2 * error if series.stated_errors else 0.0) + 0.3 * background
@@ -35,9 +36,11 @@ class FirstGuess:
         return cls(t, smooth)
 
     def slope(self, t: Array) -> Array:
+        """Return dln ρ/dln r at t = ln r."""
         return np.interp(t, self.t, np.gradient(self.log_density, self.t))
 
     def __call__(self, t: Array) -> Array:
+        """Return ln ρ at t = ln r, continued as power laws beyond the rows."""
         inner, outer = np.clip(self.slope(self.t[0]), -2.5, 0), np.minimum(self.slope(self.t[-1]), -3.0)
         beyond = t - np.clip(t, self.t[0], self.t[-1])
         return np.interp(t, self.t, self.log_density) + beyond * np.where(beyond < 0, inner, outer)

@@ -35,19 +35,23 @@ class FullModel:
         )
 
     def equilibrium(self) -> Equilibrium:
-        """As accurate as the search's own mesh, which is enough for a refit."""
+        """Return the search's own model, with weights of 1. It is as accurate as its mesh, which suits a refit."""
         return Equilibrium.of(self.basis, np.ones(self.basis.size), self.mass)
 
     def law(self) -> Law:
+        """Return the model's density as a law, so that the checks for laws can be run on it."""
         core = self.equilibrium()
         return Law(core.log_density, (float(np.exp(core.centre)),))
 
     def final(self) -> tuple[Weighted, float]:
-        """The weights, and how well they satisfy Poisson's equation."""
+        """Return the self-consistent model from the final QP, and its error in Poisson's equation."""
         return self._analytic() if self.assumptions.basis == "analytic" else self._spline()
 
     def _spline(self) -> tuple[Weighted, float]:
-        """The weights hold the search's density, not its W: in a steep cusp, nearly the same W can give another."""
+        """Return `final` in the spline basis.
+
+        The weights hold the search's density, not its envelope W: in a steep cusp, nearly the same W can give another.
+        """
         assumptions, mesh, size = self.assumptions, self.fit.objective.grid.mesh, self.basis.size
         target = DensityTarget(mesh, self.log_density(mesh), np.ones(len(mesh)), self.basis.breaks)
         target = target.for_model_on(self.basis.mesh(np.ones(size)))
@@ -60,6 +64,7 @@ class FullModel:
         return settle(fit_in, assumptions, self.mass, self.span)
 
     def _analytic(self) -> tuple[Weighted, float]:
+        """Return `final` in the paper's components, fitted to the data's rows linearised about the search's density."""
         fit, mesh, (low, high) = self.fit, self.fit.objective.grid.mesh, self.fit.objective.smoothing.span
         assert fit.linear is not None
         data = fit.linear.data_by_y * fit.evaluation.weights[:, None]

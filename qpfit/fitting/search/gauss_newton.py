@@ -19,11 +19,12 @@ from qpfit.numerics.arrays import Array
 from qpfit.profiles.mass import DensityErrors
 from qpfit.qp.solve import triangular_form
 
-TYPICAL_ROUGHNESS, ROUGHNESS_SPREAD = 0.5, 1.0  # a log-normal hyperprior; Hernquist has 0.2 and Plummer 1.5
-ROUGHNESS_FACTORS = np.exp(np.linspace(-1.2, 1.2, 121))
-LONGEST_STEP = 2.0  # in ln W
+# The median and the width of a log-normal hyperprior on the roughness; Hernquist has 0.2 and Plummer 1.5.
+TYPICAL_ROUGHNESS, ROUGHNESS_SPREAD = 0.5, 1.0
+ROUGHNESS_FACTORS = np.exp(np.linspace(-1.2, 1.2, 121))  # the changes of the roughness that one retuning tries
+LONGEST_STEP = 2.0  # of one Gauss–Newton step, in ln W
 RETUNE = 0.05  # smaller relative changes of the roughness or the errors are not worth another step
-MAIN_ERRORS = 12
+MAIN_ERRORS = 12  # the modes of a fit's uncertainty that are kept for each series that it predicts
 ERRORS_REACH = 1.5  # e-folds beyond the data, from which an error of the density no longer grows
 ON_BOUND = 1e-4  # a coordinate this near its bound rests on it
 DEGENERATE = 0.6  # the share of a mass's variance that comes from the anisotropy
@@ -32,7 +33,11 @@ SHARED_VARIATION = 0.35  # a free ratio that changes in one half of the radii ch
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """Where a search stands: a `Point` of the optimiser, whose coordinates are c and then x."""
+    """Where a search stands: a `SearchPoint` of the optimiser.
+
+    Its coordinates are c, the spline coefficients of the envelope's logarithm ln W, and then x, those of the free
+    parameters.
+    """
 
     objective: Objective
     trial: SearchTrial
@@ -45,18 +50,22 @@ class Search:
 
     @property
     def values(self) -> dict[str, float]:
+        """Every parameter's value by name, at the trial."""
         return self.objective.parameters.values(self.trial.x)
 
     @cached_property
     def evaluation(self) -> Evaluation:
+        """The trial's residuals and cost, under the present tuning."""
         return self.objective.evaluate(self.trial, self.tuning)
 
     @property
     def far_slopes(self) -> Array:
+        """The slopes of ln W in ln r, far inside and far outside the data."""
         return self.objective.smoothing.far_slopes(self.trial.c, self.trial.fast.environment.physics)
 
     @cached_property
     def _matrix_and_pull(self) -> tuple[Array, Array]:
+        """The residuals' derivatives by (c, x), and the part of them from `Objective.pull_on_parameters`."""
         assert self.linear is not None
         matrix = self.objective.matrix(self.evaluation, self.linear, self.tuning)
         return matrix, self.objective.pull_on_parameters(matrix)
@@ -69,32 +78,37 @@ class Search:
 
     @property
     def chi2(self) -> float:
+        """The cost that the optimiser compares, less any `discount`."""
         return self.evaluation.cost - self.discount
 
     @property
     def kinematic_chi2(self) -> float:
-        """That of the kinematic rows and the priors of the dynamical parameters."""
+        """The χ² of the kinematic rows and of the priors of the dynamical parameters."""
         residuals = self.evaluation.residuals
         return float(np.sum(residuals[self.objective.dynamical_rows(len(residuals))] ** 2))
 
     @property
     def data_chi2(self) -> float:
-        """Without the priors."""
+        """The χ² of all the data's rows, without the smoothing and the priors."""
         return float(np.sum(self.evaluation.residuals[: len(self.objective.term_of_row)] ** 2))
 
     @property
     def room(self) -> tuple[Array, Array]:
+        """The least and the greatest step in (c, x). Only x has bounds."""
         (low, high), free = self.objective.parameters.bounds, np.full(len(self.trial.c), np.inf)
         return np.append(-free, low - self.trial.x), np.append(free, high - self.trial.x)
 
     @property
     def stiffness(self) -> Array:
+        """How strongly damping holds each of (c, x): the parameters most, and the splines beyond the data least."""
         return np.append(np.where(self.objective.smoothing.inside, 1.0, 0.1), np.full(len(self.trial.x), 3.0))
 
     def linearised(self) -> "Search":
+        """Return the search with the derivatives at its trial, computed only if it lacks them."""
         return self if self.linear else replace(self, linear=self.objective.linearise(self.trial), discount=0.0)
 
     def moved(self, step: Array) -> "Search | None":
+        """Return the search one step in (c, x) away; None if the step is too long, or has no self-consistent model."""
         objective, trial, linear, size = self.objective, self.trial, self.linear, len(self.trial.c)
         assert linear is not None
         if np.abs(step[:size] * np.where(objective.smoothing.inside, 1.0, 0.2)).max() >= LONGEST_STEP:
@@ -110,16 +124,17 @@ class Search:
         return Search(objective, moved, self.tuning, at_wall=self.at_wall, discount=discount)
 
     def with_stated_errors(self) -> "Search":
-        """With the errors of the kinematics as they were given, if they were."""
+        """Return the search with the errors of the kinematics as they were given, if they were."""
         is_stated = [term.series.stated_errors and term.series.is_kinematic for term in self.objective.terms]
         return replace(self, tuning=replace(self.tuning, scales=np.where(is_stated, 1.0, self.tuning.scales)))
 
     def spread_of(self, index: int) -> float:
+        """Return the factor that widens one term's errors in the intervals, to allow for a miss."""
         return 1.0 if self.spreads is None else float(self.spreads[index])
 
     @property
     def row_spreads(self) -> Array:
-        """The same for every residual."""
+        """The factor of `spread_of` for every residual; 1 for those of the smoothing and the priors."""
         spreads = np.ones(len(self.evaluation.residuals))
         if self.spreads is not None:
             spreads[: len(self.objective.term_of_row)] = self.spreads[self.objective.term_of_row]
@@ -133,12 +148,12 @@ class Search:
 
     @property
     def parameter_response(self) -> Array:
-        """(parameters, residuals): how x follows a shift of each residual by its noise."""
+        """How the parameters' coordinates follow a shift of each residual by its noise, (parameters, residuals)."""
         return self._response[0][len(self.trial.c) :] * self.row_spreads
 
     @cached_property
     def covariance(self) -> Array:
-        """Of (c, x), in the Gaussian approximation."""
+        """The covariance of the coordinates (c, x), in the Gaussian approximation."""
         response = self._response[0] * self.row_spreads
         return response @ response.T
 
@@ -188,7 +203,10 @@ class Search:
         )
 
     def allowing_for(self, excess_chi2: list[float]) -> "Search":
-        """With spreads that make each term's band as wide as its miss. A miss does not average away as noise does."""
+        """Return the search with spreads that make each term's band as wide as its miss.
+
+        A miss does not average away as noise does.
+        """
         rows = self.objective.term_of_row
         freedom = np.maximum(np.bincount(rows, self._response[1][: len(rows)]), 2)
         return replace(
@@ -197,7 +215,10 @@ class Search:
         )
 
     def prediction_errors(self, terms: list[Tabulated]) -> list[Array]:
-        """For series that were not fitted, (rows, k): how this fit's main uncertainties move their residuals."""
+        """Return how the fit's main uncertainties move the residuals of series that were not fitted.
+
+        Each series gets an array (rows, modes).
+        """
         if not terms:
             return []
         other = replace(self.objective, terms=tuple(terms))
@@ -209,6 +230,10 @@ class Search:
 
 
 def start(objective: Objective, c: Array, x: Array, y: Array, tuning: Tuning) -> Search:
+    """Return a search at the self-consistent model for the coefficients c of ln W and the coordinates x.
+
+    y is a guess at its ln ρ on the mesh.
+    """
     trial = objective.settle(c, x, y, 1e-4, None)
     if trial is None:
         raise SolverError("no self-consistent potential was found for the first guess at this density")
@@ -216,7 +241,7 @@ def start(objective: Objective, c: Array, x: Array, y: Array, tuning: Tuning) ->
 
 
 def _evidence(whitened: Array, remaining: Array, factors: Array) -> Array:
-    """−2 ln of the marginal likelihood, if the prior of these rows were wider by each factor."""
+    """Return −2 ln of the marginal likelihood, if the prior of these rows were wider by each factor."""
     shares, vectors = np.linalg.eigh(whitened @ whitened.T)
     extra, shares = factors[:, None] ** -2 - 1, np.minimum(shares, 1)
     cost = (extra * (remaining @ vectors) ** 2 / (1 + extra * shares) + np.log1p(extra * shares)).sum(axis=1)
@@ -224,7 +249,7 @@ def _evidence(whitened: Array, remaining: Array, factors: Array) -> Array:
 
 
 def _whitened(fit: Search) -> tuple[Array, Array]:
-    """The system's matrix with orthonormal columns, and the residuals that its best step leaves."""
+    """Return the system's matrix with orthonormal columns, and the residuals that its best step leaves."""
     matrix, residuals = fit.system
     triangle, projected = triangular_form(matrix, residuals)
     whitened = matrix @ dtrtri(triangle)[0]
@@ -232,7 +257,10 @@ def _whitened(fit: Search) -> tuple[Array, Array]:
 
 
 def _best_variations(fit: Search) -> Array:
-    """Of any free ratio. It gets the first chance to explain a miss, before the errors are enlarged to hide that."""
+    """Return the inner and the outer rms slope of any free ln(M/L), each averaged over the evidence.
+
+    The ratio gets the first chance to explain a miss, before the errors are enlarged to hide that.
+    """
     objective, variations = fit.objective, fit.objective.parameters.variations
     if not len(variations):
         return variations
@@ -248,6 +276,7 @@ def _best_variations(fit: Search) -> Array:
 
 
 def _best_tuning(fit: Search, largest_scales: Array) -> Tuning:
+    """Return the roughness of most marginal likelihood, and the factor on each term's errors that its scatter asks."""
     objective, tuning, (whitened, remaining) = fit.objective, fit.tuning, _whitened(fit)
     rows = len(objective.term_of_row)
 
@@ -273,7 +302,7 @@ def _best_tuning(fit: Search, largest_scales: Array) -> Tuning:
 
 
 def with_kinematic_errors_tuned(fit: Search) -> Search:
-    """Return it with the factors on the kinematics' errors that a search would choose, but without any step."""
+    """Return the fit with the factors on the kinematics' errors that a search would choose, but without any step."""
     is_kinematic = [term.series.is_kinematic for term in fit.objective.terms]
     scales = np.where(is_kinematic, _best_tuning(fit, np.full(len(is_kinematic), np.inf)).scales, fit.tuning.scales)
     return replace(fit, tuning=replace(fit.tuning, scales=scales))
@@ -282,7 +311,10 @@ def with_kinematic_errors_tuned(fit: Search) -> Search:
 def search(
     fit: Search, *, retune: bool = True, largest_scales: Array | None = None, most: int = 60, done: float = DONE
 ) -> Search:
-    """Without `retune` the smoothing and the errors stay as they are, and no final derivative is taken."""
+    """Return the nearest best fit, by at most `most` Gauss–Newton steps.
+
+    Without `retune` the smoothing and the errors stay as they are, and no final derivative is taken.
+    """
     largest = np.full(len(fit.objective.terms), np.inf) if largest_scales is None else largest_scales
 
     def retuned(fit: Search) -> Search | None:

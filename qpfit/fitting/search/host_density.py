@@ -28,23 +28,29 @@ from qpfit.numerics.quadrature import uniform_mesh
 from qpfit.profiles.mass import TABLE_REACH, TABLE_STEP, Axis, MassCurve
 
 ISOTHERMAL = -2.0  # the shallowest far slope: beyond its rows a rotation curve does not rise for ever
-SLOPE_ERROR = 1e-4  # of the search, on an exact table
-RIPPLED = 4.0  # the sum of the slope's rises outwards; a bulge and a disc in a halo give 1 to 2
-OVERSHOOT = 0.25  # of ln ρ, while the slope turns from the last row's to the far one
-TURN_LENGTHS = 0.04, 1.0  # in ln r
+SLOPE_ERROR = 1e-4  # the search's error in dln ρ/dln r, on an exact table
+RIPPLED = 4.0  # the sum of the slope's rises outwards that counts as ripples; a bulge and a disc in a halo give 1 to 2
+OVERSHOOT = 0.25  # the change of ln ρ that is allowed while the slope turns from the last row's to the far one
+TURN_LENGTHS = 0.04, 1.0  # the shortest and the longest such turn, in ln r
 
 
 class _Smoothing(Smoothing):
+    """The smoothing of a host's ln ρ, whose far slopes need not allow any F."""
+
     def far_slopes(self, c: Array, physics: Dynamics) -> Array:
+        """Return the slopes of ln ρ far inside and far outside the data, from its spline coefficients c."""
         return np.clip(self.end_slopes @ c, [STEEPEST_CUSP, self.steepest], [0, ISOTHERMAL])
 
 
 class _Objective(Objective):
+    """The objective for a host, whose ln ρ is the spline itself and needs no self-consistency."""
+
     @cached_property
     def _design(self) -> Array:
         return design_matrix(self.grid.breaks, self.grid.mesh)
 
     def image(self, fast: FastModel, c: Array) -> tuple[Array, Any]:
+        """Return ln ρ on the mesh from its spline coefficients c, and None in place of the terms."""
         return self._design @ c, None
 
     def _response(self, trial: SearchTrial) -> tuple[Array, Function]:
@@ -52,7 +58,10 @@ class _Objective(Objective):
 
 
 def fit_host_density(table: Tabulated, span: tuple[float, float], central_mass: float = 0.0) -> Search:
-    """`central_mass` is the first value of a background to an enclosed mass, which is a point mass."""
+    """Return the smooth density that fits a host's table over this range of ln r.
+
+    `central_mass` is the first value of a background to an enclosed mass, which is a point mass.
+    """
     first_guess = FirstGuess.of(table.series, central_mass, span)
     smoothing = _Smoothing(span, first_guess, finite_well=False)
     given = {name: getattr(Anisotropy(), name) for name in ANISOTROPY_NAMES} | {"background0": central_mass}
@@ -62,14 +71,17 @@ def fit_host_density(table: Tabulated, span: tuple[float, float], central_mass: 
 
 
 def is_rippled(fit: Search) -> bool:
-    """Whether the density's slope swings back and forth within the rows."""
+    """Return whether the density's slope swings back and forth within the rows."""
     fast, (low, high) = fit.trial.fast, fit.objective.smoothing.span
     slopes = np.gradient(fast.y, fast.grid.mesh)[(fast.grid.mesh >= low) & (fast.grid.mesh <= high)]
     return bool(np.maximum(np.diff(slopes), 0).sum() > RIPPLED)
 
 
 def continued_mass(fit: Search, last_row: float) -> MassCurve:
-    """Beyond the ln r of the last row, the slope turns to its mean over the last e-fold: one row's may be a ripple."""
+    """Return a host's M(r), continued beyond the last row, which lies at ln r = `last_row`.
+
+    There the slope turns to its mean over the last e-fold: one row's may be a ripple.
+    """
     fast, (first_row, _), central = fit.trial.fast, fit.objective.smoothing.span, fit.values["background0"]
     log_density = Curve.through(fast.grid.mesh, fast.y)
     log_density = log_density.continued(left=float(np.clip(log_density.left_slope, STEEPEST_CUSP, 0)))
@@ -88,7 +100,7 @@ def continued_mass(fit: Search, last_row: float) -> MassCurve:
 
 
 def _turned(curve: Curve, start: float, far_slope: float) -> Function:
-    """The curve, whose slope beyond `start` gives way to `far_slope`. It does so smoothly: a kink would show in F."""
+    """Return the curve with its slope giving way to `far_slope` beyond `start`; smoothly, as a kink would show in F."""
     before, here, after = curve(start + np.array([-1e-3, 0, 1e-3]))
     excess, bend = (after - before) / 2e-3 - far_slope, (after - 2 * here + before) / 1e-6
     if max(abs(excess), abs(bend)) < SLOPE_ERROR:  # a power law, which needs no turn

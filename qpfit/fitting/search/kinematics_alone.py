@@ -13,7 +13,10 @@ WRONG_SCALE = 2.0  # dispersions off by this factor cannot be mended by any anis
 
 
 def kinematics_alone(joint: Objective, x: Array, density: Search, first: int) -> tuple[Array, Array]:
-    """The parameters that the Jeans equation prefers in a fixed density, and the factor on each series' errors."""
+    """Return the coordinates that the Jeans equation prefers in a fixed density, and a factor on each series' errors.
+
+    The search starts from the coordinates x. `first` is the index of the first kinematic term.
+    """
     parameters, y, terms = joint.parameters, density.trial.fast.y, joint.terms[first:]
     x = x.copy()
     speeds = [term for term in terms if term.series.is_speed]
@@ -69,7 +72,7 @@ def kinematics_alone(joint: Objective, x: Array, density: Search, first: int) ->
 
 
 def error_scales(joint: Objective, residuals: list[Array]) -> Array:
-    """From the residuals of the kinematic terms, which come last."""
+    """Return a factor of at least 1 on the errors of each kinematic term, from its residuals. Those terms come last."""
     first = len(joint.terms) - len(residuals)
     pooled = [
         np.concatenate([residuals[other - first] for other in joint.sharing_errors(k)])

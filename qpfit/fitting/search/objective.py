@@ -16,12 +16,12 @@ from qpfit.numerics.interpolation import interpolation_matrix
 
 HARMLESS_CUSP = -1.3  # a black hole or radial orbits may need this slope inside the data
 STEEPENING = 0.1  # a slope this much steeper, for one e-fold, costs one unit of χ²
-DIFFERENCE = 1e-6
+DIFFERENCE = 1e-6  # the step of a parameter's coordinate in a finite difference
 
 
 @dataclass(frozen=True, eq=False)
 class Tuning:
-    """What the evidence chooses, and the search holds fixed during a step."""
+    """The smoothing and the noise levels, which the evidence chooses and the search holds fixed during a step."""
 
     roughness: float  # the rms third derivative of ln W
     scales: Array  # a factor on the errors of each term
@@ -39,6 +39,8 @@ class SearchTrial:
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
+    """A trial's cost and weighted residuals, with the pieces from which their derivatives are assembled."""
+
     cost: float
     residuals: Array  # weighted: data, roughness, extrapolation, parameters, steepening
     weights: Array  # of the data rows
@@ -49,16 +51,22 @@ class Evaluation:
 
 @dataclass(frozen=True, eq=False)
 class Linearised:
-    """Derivatives by the unknowns (c, then x), with the potential following."""
+    """A trial's derivatives by the unknowns (c, then x), with the potential following the density."""
 
     data: Array  # of the unscaled residuals
-    data_by_y: Array
-    y: Array
+    data_by_y: Array  # of the same by ln ρ on the mesh, (rows, mesh)
+    y: Array  # of ln ρ on the mesh, (mesh, unknowns)
     relax: Function  # applies (1 − ∂Φ/∂y)⁻¹
 
 
 @dataclass(frozen=True, eq=False)
 class Objective:
+    """The function that the search minimises: the χ² of the tables, the smoothing and the priors.
+
+    Throughout, c holds the spline coefficients of the envelope's logarithm ln W, x the free parameters' coordinates,
+    and y is ln ρ on the mesh. Φ is the ln ρ that c gives in the potential of y.
+    """
+
     grid: KnotGrid
     smoothing: Smoothing
     terms: tuple[Tabulated, ...]
@@ -69,6 +77,7 @@ class Objective:
 
     @cached_property
     def term_of_row(self) -> Array:
+        """The index of the term that each row of the data belongs to."""
         return np.repeat(np.arange(len(self.terms)), [len(term.series) for term in self.terms])
 
     @cached_property
@@ -76,7 +85,7 @@ class Objective:
         return np.array([term.huber for term in self.terms])[self.term_of_row]
 
     def sharing_errors(self, k: int) -> list[int]:
-        """The terms whose errors grow with term k's: enlarging one dispersion of a table alone would tilt β."""
+        """Return the terms whose errors grow with term k's: enlarging one dispersion of a table alone would tilt β."""
         fits_beta = self.parameters.vary(ParameterKind.ANISOTROPY)
 
         def group(index: int) -> object:
@@ -95,7 +104,7 @@ class Objective:
         return slopes, first, np.sqrt(np.diff(mesh)[inside]) / STEEPENING
 
     def _steepening(self, y: Array) -> tuple[Array, Array]:
-        """Residuals against a cusp that steepens inside the first row, and their derivative by y.
+        """Return residuals against a cusp that steepens inside the first row, and their derivative by y = ln ρ.
 
         No row sees that mass, so the search could use it to make W smoother elsewhere.
         """
@@ -105,13 +114,18 @@ class Objective:
         return excess, (follows * first - slopes) * (weights * (excess > 0))[:, None]
 
     def fast(self, x: Array, y: Array) -> FastModel:
+        """Return the fast model of the density y = ln ρ, at the parameters' coordinates x."""
         return FastModel(_environment(self.grid, self.parameters, np.asarray(x, float).tobytes()), y)
 
     def image(self, fast: FastModel, c: Array) -> tuple[Array, FractionalSum]:
+        """Return Φ, the ln ρ that the coefficients c of ln W give in this model's potential, and its terms."""
         return fast.image(c, self.smoothing.far_slopes(c, fast.environment.physics)[1])
 
     def settle(self, c: Array, x: Array, y: Array, tolerance: float, relax: Function | None) -> SearchTrial | None:
-        """The self-consistent model, by Newton's method with a borrowed derivative; None if that does not converge."""
+        """Return the self-consistent model for (c, x), from the guess y = ln ρ; None if that does not converge.
+
+        It uses Newton's method, and borrows the derivative `relax` for as long as that works.
+        """
         fast, last = self.fast(x, y), np.inf
         for _ in range(25):
             image, terms = self.image(fast, c)
@@ -127,10 +141,12 @@ class Objective:
         return None
 
     def data_residuals(self, fast: FastModel, x: Array) -> Array:
+        """Return (model − data)/error for the rows of all terms, before any factor on their errors."""
         values = self.parameters.values(x)
         return np.concatenate([term.residual(fast, values)[0] for term in self.terms])
 
     def evaluate(self, trial: SearchTrial, tuning: Tuning) -> Evaluation:
+        """Return a trial's cost and all its residuals, with outlying rows weighted down by Huber's rule."""
         scales, rows = tuning.scales[self.term_of_row], len(self.term_of_row)
         parts = [
             self.data_residuals(trial.fast, trial.x) / scales,
@@ -152,7 +168,7 @@ class Objective:
         return Evaluation(cost, residuals, weights / scales, beyond_by_c, steepening_by_y, slopes)
 
     def matrix(self, found: Evaluation, linear: Linearised, tuning: Tuning) -> Array:
-        """The derivatives of the residuals `found`."""
+        """Return the derivatives of the residuals `found` by (c, x), as (residuals, unknowns)."""
         spline = np.concatenate([self.smoothing.roughness / tuning.roughness, found.extrapolation_by_c])
         rows, size = spline.shape
         priors = np.zeros((rows + len(self.parameters), size + len(self.parameters)))
@@ -181,6 +197,7 @@ class Objective:
         return pull
 
     def linearise(self, trial: SearchTrial) -> Linearised:
+        """Return the derivatives of a trial's rows and density: exact by c, and from finite differences by x."""
         fast, x, values = trial.fast, trial.x, self.parameters.values(trial.x)
         by_c, relax = self._response(trial)
         parts = [term.residual(fast, values, True) for term in self.terms]
@@ -202,12 +219,12 @@ class Objective:
         return Linearised(by_y @ y + direct, by_y, y, relax)
 
     def _response(self, trial: SearchTrial) -> tuple[Array, Function]:
-        """∂Φ/∂c, (mesh, splines), and what applies (1 − ∂Φ/∂y)⁻¹."""
+        """Return ∂Φ/∂c, (mesh, splines), and the function that applies (1 − ∂Φ/∂y)⁻¹."""
         relax = trial.fast.relaxation(trial.terms) if self.parameters.assumptions.self_gravity else np.asarray
         return trial.terms.columns() / trial.terms.total[:, None], relax
 
     def _image_changes(self, trial: SearchTrial) -> Callable[[FastModel, ParameterKind], Array]:
-        """What gives the change of Φ in a model that differs slightly from the trial's, by one parameter of a kind."""
+        """Return a function for the change of Φ in a model that differs slightly from the trial's, in one parameter."""
         fast, terms, c = trial.fast, trial.terms, trial.c
         base = cache(lambda: self.image(fast, c)[0])
 
@@ -227,7 +244,10 @@ class Objective:
         return change
 
     def _step(self, parameter: Parameter, x: float, fast: FastModel) -> float:
-        """A finite-difference step that stays in bounds, and on one side of β₀ = β∞, where the exponent b jumps."""
+        """Return a finite-difference step that stays in bounds, and on one side of β₀ = β∞, where b jumps.
+
+        b is the exponent of L in the kernel's mixture, and x is the parameter's coordinate.
+        """
         falling = fast.environment.physics.anisotropy.is_falling
         step = DIFFERENCE * {"beta0": 1 if falling else -1, "beta_inf": -1 if falling else 1}.get(parameter.name, -1)
         return step if x + step <= parameter.prior.high else -step

@@ -16,9 +16,10 @@ from qpfit.progress import progress_bar
 def refits(
     fit: Search, count: int, rng: np.random.Generator, progress: bool, held: list[ParameterValues] | None = None
 ) -> list[Search]:
-    """Draws from the posterior: each fits data and prior that were moved by their own errors, potential and all.
+    """Return draws from the posterior: each fits data and prior that were moved by their own errors, potential and all.
 
-    With `held`, one for each, the parameters were drawn already and only the density follows.
+    With `held`, one set of values for each, the parameters were drawn already and only the density follows. Refits that
+    fail are left out.
     """
     if not count:
         return []
@@ -59,7 +60,7 @@ def refits(
 
 
 def _balanced_shifts(fit: Search, count: int, rng: np.random.Generator) -> Array:
-    """Normal numbers (count, residuals), whose variance is exactly 1 along the directions that move the parameters.
+    """Return normal numbers (count, residuals), whose variance is exactly 1 in the directions that move the parameters.
 
     By chance, a few dozen would otherwise make some of the intervals a third too narrow.
     """
@@ -74,7 +75,7 @@ def _balanced_shifts(fit: Search, count: int, rng: np.random.Generator) -> Array
 
 
 def with_density_for(fit: Search, x: Array) -> Search:
-    """The fit with its dynamical parameters as in x, and the density fitted again."""
+    """Return the fit with its dynamical parameters at the coordinates x, and the density fitted again."""
     trial = _with_held(fit, x, ParameterKind.DYNAMICAL)
     return replace(fit, trial=trial, linear=fit.objective.linearise(trial))
 

@@ -11,19 +11,26 @@ from qpfit.numerics.arrays import Array, softplus
 from qpfit.numerics.bsplines import centres
 from qpfit.numerics.quadrature import graded_mesh, widening_offsets
 
+# Within the data: the widest spacing in ln r, and the range of the number of intervals.
 WIDEST_KNOT, FEWEST_KNOTS, MOST_KNOTS = 0.36, 12, 90
 MARGIN = 0.15  # e-folds beyond the data that are smoothed like the rest
 INNER_SPAN, OUTER_SPAN = 5.0, 7.0  # e-folds of knots beyond the data
-OUTER_SLOPE = -4.0  # of a system of finite mass whose orbits fill the energies up to E = 0
-STEEPEST_CUSP, FINITE_WELL_CUSP = -2.8, -1.4  # the second leaves the paper's components the ψ₀ that they need
-CORE_SLOPE = 1.6  # of v_c² in ln r: 2 in a core, 1 in an r⁻¹ cusp
+OUTER_SLOPE = -4.0  # dln ρ/dln r of a system of finite mass whose orbits fill the energies up to E = 0
+# The steepest inner slopes of ln W; the second leaves the paper's components the ψ₀ that they need.
+STEEPEST_CUSP, FINITE_WELL_CUSP = -2.8, -1.4
+CORE_SLOPE = 1.6  # the least slope of ln v_c² in ln r that counts as a core: it is 2 in a core, and 1 in an r⁻¹ cusp
 TANGENTIAL = 0.05  # a β₀ below minus this is no longer isotropic
-USUAL_ENDS, END_SPREAD = (-2.0, -1.0), 0.3  # the steepest first slope and the shallowest last one that cost nothing
-RELAXATION, SLOPE_SPREAD = 1.5, 0.4  # beyond the data the slope forgets its last value over this many e-folds
+# The steepest first slope and the shallowest last one that cost nothing; and the excess that costs one unit of χ².
+USUAL_ENDS, END_SPREAD = (-2.0, -1.0), 0.3
+# Beyond the data the slope forgets its last value over this many e-folds, and has this rms about the far one.
+RELAXATION, SLOPE_SPREAD = 1.5, 0.4
 
 
 class Smoothing:
-    """Inside the data, the third derivative of ln W is white noise. Outside, its slope relaxes to a physical one."""
+    """The knots of the envelope W, and the prior on the spline coefficients c of ln W.
+
+    Inside the data, the third derivative of ln W is white noise. Outside, its slope relaxes to a physical one.
+    """
 
     def __init__(self, span: tuple[float, float], first_guess: FirstGuess, finite_well: bool) -> None:
         self.span, self.steepest_cusp = span, FINITE_WELL_CUSP if finite_well else STEEPEST_CUSP
@@ -61,7 +68,7 @@ class Smoothing:
         self.inside = (at > low) & (at < high)
 
     def shifted(self, by: float) -> "Smoothing":
-        """The same prior, further out in ln r."""
+        """Return the same prior, moved outwards by this much in ln r."""
         moved = copy(self)
         moved.span, moved.breaks, moved.centres = (
             (self.span[0] + by, self.span[1] + by),
@@ -71,7 +78,7 @@ class Smoothing:
         return moved
 
     def with_core(self, fast: FastModel) -> "Smoothing | None":
-        """The prior that expects a constant h in this model's core, if it has one.
+        """Return the prior that expects a constant energy function h in this model's core, or None if it has no core.
 
         That gives W a sharp turn, which must not count as roughness; and ρ hardly feels h there, so without a prior its
         slope would drift. The turn is ν ln(v_c²/ψ), in the form that this has for Plummer's sphere.
@@ -89,7 +96,10 @@ class Smoothing:
         return cored
 
     def far_slopes(self, c: Array, physics: Dynamics) -> Array:
-        """The slopes of ln W far inside and far outside the data: the data's own last ones, within physical limits."""
+        """Return the slopes of ln W far inside and far outside the data, from its coefficients c.
+
+        They are the data's own last ones, within physical limits.
+        """
         inner, outer = self.end_slopes @ c
         anisotropy, order = physics.anisotropy, physics.order
         # No steeper than a constant h in a core; and level if the centre is tangential, or it would be hollow.
@@ -99,7 +109,7 @@ class Smoothing:
         return np.array([inner, min(max(outer, self.steepest), OUTER_SLOPE, integrable)])
 
     def extrapolation(self, c: Array, physics: Dynamics) -> tuple[Array, Array]:
-        """The residuals of the slopes beyond the data and in a core, and their derivative by c."""
+        """Return the residuals of the slopes beyond the data and in a core, and their derivative by c."""
         far = self.far_slopes(c, physics)
         ends = self.end_slopes @ c
         # A wild last slope would hide a large mass just beyond the data, where no row can object.
@@ -110,4 +120,5 @@ class Smoothing:
 
 
 def _derivative(rows: Array, at: Array) -> tuple[Array, Array]:
+    """Return the difference quotients of neighbouring rows, and the midpoints at which they hold."""
     return np.diff(rows, axis=0) / np.diff(at)[:, None], (at[1:] + at[:-1]) / 2
