@@ -9,12 +9,17 @@ from qpfit.numerics.bsplines import centres
 from qpfit.numerics.curves import Curve
 from qpfit.profiles.mass import Axis, MassCurve
 
-LARGEST_STEP = 5.0  # in the ln of a weight
-STEEPER_INSIDE = 0.15  # than the density, at most. Where a core meets a point mass, the envelope can turn sharply.
+LARGEST_STEP = 5.0  # of the ln of a weight, in one round of `factors_towards`
+# The most by which the envelope's inner slope is steeper than the density's. Where a core meets a point mass, the
+# envelope can turn sharply.
+STEEPER_INSIDE = 0.15
 
 
 def basis_following(setting: Setting, breaks: Array, log_density: Function) -> SplineBasis:
-    """With weights of 1 a library gives roughly the density; a radial one only near r_a, fading on either side."""
+    """Return a spline library that gives roughly this density with weights of 1.
+
+    A radial library does so only near r_a, and fades on either side.
+    """
     at, well, anisotropy = centres(breaks), setting.well, setting.anisotropy
     slope = (log_density(at + 0.3) - log_density(at - 0.3)) / 0.6
     reach = np.exp(well.log_slope(at) - well.log_height(at))
@@ -30,7 +35,7 @@ def basis_following(setting: Setting, breaks: Array, log_density: Function) -> S
 
 
 def factors_towards(basis: SplineBasis, log_density: Function, mesh: Array) -> Array:
-    """Weights that give the density on the mesh to a few per cent, if any do."""
+    """Return weights that give the density on the mesh to a few per cent, if any do."""
     (log_scale, columns), factors = basis.density_columns(mesh), np.ones(basis.size)
     for _ in range(3):
         excess = log_scale + np.log(columns @ factors) - log_density(mesh)
@@ -39,6 +44,6 @@ def factors_towards(basis: SplineBasis, log_density: Function, mesh: Array) -> A
 
 
 def mass_on_mesh(mesh: Array, log_density: Array, axis: Axis) -> MassCurve:
-    """M(r) as far as a library's own mesh shows it."""
+    """Return the M(r) of a density on a library's own mesh, with a tail at least as steep as r^−3.5 beyond it."""
     outer_slope = min(Curve.through(mesh, log_density).right_slope, -3.5)
     return MassCurve.continuing(mesh, log_density, outer_slope, axis)[1]

@@ -18,12 +18,12 @@ from qpfit.numerics.arrays import Array
 from qpfit.numerics.quadrature import subdivide
 
 ROUNDING = 1e-8  # of the typical weight: a solver's zero may come out so far below it
-STRAY = np.log(30)
+STRAY = np.log(30)  # a jump between neighbouring weights, or an excess of density, that counts as stray; in the ln
 SMOOTH = 3.0  # the largest ratio of neighbouring weights for which a fit's own mesh will do
 
 
 def with_weights(reference: Equilibrium, weights: Array) -> tuple[Equilibrium, str]:
-    """The reference's components with other weights, and what was established about F ≥ 0."""
+    """Return a model of the reference's components with other weights, and what was established about F ≥ 0."""
     if not weights.max() > 0:
         raise InputError("no weight is positive, so there is no model")
     ends = np.cumsum([part.basis.size for part in reference.parts])[:-1]
@@ -35,7 +35,7 @@ def with_weights(reference: Equilibrium, weights: Array) -> tuple[Equilibrium, s
 
 
 def stray_density(model: Equilibrium, reference: Equilibrium) -> tuple[Span, ...]:
-    """The radii at which single weights, which no row of the user's held, have raised the density."""
+    """Return the ranges of radius in which single weights, which no row of the user's held, raised the density."""
     if not _has_huge_jump(model, reference):  # a density of another shape has weights that change smoothly
         return ()
     t = reference.mesh
@@ -45,6 +45,7 @@ def stray_density(model: Equilibrium, reference: Equilibrium) -> tuple[Span, ...
 
 
 def _has_huge_jump(model: Equilibrium, reference: Equilibrium) -> bool:
+    """Return whether the weights, over the reference's, jump by more than `STRAY` between neighbouring energies."""
     for part, known in zip(model.parts, reference.parts, strict=True):
         if part.weights.shape == known.weights.shape:
             relative = part.weights / known.weights
@@ -55,6 +56,7 @@ def _has_huge_jump(model: Equilibrium, reference: Equilibrium) -> bool:
 
 
 def _part(reference: AnyPart, weights: Array, typical: float) -> tuple[AnyPart, str]:
+    """Return one part with other weights, and what was established about its F ≥ 0."""
     basis, size = reference.basis, typical * reference.weights
     if isinstance(basis, SplineBasis | LocalBasis):  # the model holds ln ρ, which must be finite everywhere
         weights = np.where((weights <= 0) & (weights > -ROUNDING * size), SPLINE_FLOOR * size, weights)
@@ -71,7 +73,7 @@ def _is_smooth(weights: Array) -> bool:
 
 
 def _proof(part: Part, expected: Array) -> str:
-    """The checks of a fit with signed weights."""
+    """Return how F ≥ 0 is established, by the checks of a fit with signed weights; or raise an `InputError`."""
     knots = part.basis.breaks if isinstance(part.basis, SplineBasis) else part.mesh[::12]
     if is_non_negative_on_the_line(part, knots):
         return ON_THE_LINE
@@ -83,7 +85,10 @@ def _proof(part: Part, expected: Array) -> str:
 
 
 def _local_part(basis: LocalBasis, weights: Array) -> LocalPart:
-    """On finer breaks the same F has weights that are closer to its values, so a positive F gets positive ones."""
+    """Return a part of the complete library with non-negative weights, halving its breaks until it has them.
+
+    On finer breaks the same F has weights that are closer to its values, so a positive F gets positive ones.
+    """
     if not _is_smooth(weights):
         basis = replace(basis, isotropic=replace(basis.isotropic, panels=MOST_PANELS))
     given = weights
@@ -96,7 +101,7 @@ def _local_part(basis: LocalBasis, weights: Array) -> LocalPart:
 
 
 def _halved(splines: Splines) -> tuple[Splines, Array]:
-    """Splines on twice as many breaks, and the matrix that takes coefficients to theirs."""
+    """Return splines on twice as many breaks, and the matrix that takes coefficients to theirs."""
     finer = replace(splines, breaks=tuple(subdivide(np.array(splines.breaks), 2)))
     matrix = np.linalg.solve(finer(finer.centres), splines(finer.centres))
     return finer, np.where(matrix > 1e-12, matrix, 0)

@@ -25,22 +25,27 @@ from qpfit.numerics.quadrature import graded_mesh
 from qpfit.profiles.mass import MassCurve
 from qpfit.profiles.well import Well
 
-STEP, REACH = 0.05, 45.0  # in z = ln[ψ/(ψ₀ − ψ)]
+# The finest step of the grid on which h ≥ 0 is imposed, and its outer end, in z = ln[ψ/(ψ₀ − ψ)].
+STEP, REACH = 0.05, 45.0
 FAR = np.geomspace(0.25, 1000, 30)  # beyond the reach, as far as any power law can still take over
-FIRST_STRIDE, MOST_NEW = 40, 60
+FIRST_STRIDE, MOST_NEW = 40, 60  # the QP starts with one constraint in so many, and gains at most so many in a round
+# Added to the tail's own exponent p, in the components ψ^p (1 − ψ^s)^q.
 P_STEPS = (0, 0.1, 0.25, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 12, 18, 27, 40, 60)
-Q_SHARES = (1, 0.9, 0.75, 0.5, 0.25, 0)
-S_VALUES = (0.25, 0.5, 1, 2, 4)
+Q_SHARES = (1, 0.9, 0.75, 0.5, 0.25, 0)  # of the cusp's own exponent q
+S_VALUES = (0.25, 0.5, 1, 2, 4)  # of the exponent s, beside 2δ
 STEEPEST_TAIL = 6.0  # a law that ends more steeply than this slope gets a library that starts from it
 NEGLIGIBLE = 1e-8  # a component that never supplies this share of the density is dropped
-FEW = 4
+FEW = 4  # the most components with which an exact match is sought
 INDEPENDENT = 1e-7  # signed weights use columns that are at least this far from the span of the others
 
 Iterate = Callable[[Callable[[Well, str], Weighted]], tuple[Weighted, float]]
 
 
 class FixedConstraints:
-    """The non-negative weights `reference` give h its expected size."""
+    """Linear constraints that keep the energy function h of the paper's components positive in any potential.
+
+    The non-negative weights `reference` give h its expected size.
+    """
 
     def __init__(self, basis: AnalyticBasis, problem: qp.Problem, reference: Array) -> None:
         z = np.arange(-REACH, DEEPEST, STEP)
@@ -55,7 +60,11 @@ class FixedConstraints:
         self.floor += CANCELLATION_MARGIN * np.abs(self.rows) @ np.abs(self.solve(problem, "nnls").x)
 
     def solve(self, problem: qp.Problem, solver: str) -> qp.Solution:
-        """Only the constraints that have been broken, here or in an earlier problem, are handed to the solver."""
+        """Return the QP's solution under all the constraints.
+
+        Only those that have been broken, here or in an earlier problem, are added to the few that the solver starts
+        with.
+        """
         while True:
             watched = replace(problem, constraints=self.rows[self.watched], floor=self.floor[self.watched])
             solution = qp.solve(watched, solver)
@@ -66,7 +75,7 @@ class FixedConstraints:
 
 
 def library(log_density: Function, setting: Setting, target: DensityTarget, signed: bool) -> AnalyticBasis:
-    """Components that include the density's own power laws at both ends, and none that would overshoot them.
+    """Return components that include the density's own power laws at both ends, and none that would overshoot them.
 
     Only those whose own F is non-negative enter.
     """
@@ -112,7 +121,7 @@ def _subset(basis: AnalyticBasis, chosen: Array) -> AnalyticBasis:
 
 
 def _pruned(basis: AnalyticBasis, target: DensityTarget) -> AnalyticBasis:
-    """A well-conditioned subset that spans the library, and holds the best non-negative sum."""
+    """Return a well-conditioned subset that spans the library, and holds the best non-negative sum."""
     problem = target.problem(basis)
     columns = problem.matrix / np.linalg.norm(problem.matrix, axis=0)
     chosen = np.flatnonzero(qp.solve(problem).x > 0)
@@ -127,6 +136,7 @@ def _with_ridge(problem: qp.Problem) -> qp.Problem:
 
 
 def fit_library(basis: AnalyticBasis, target: DensityTarget, signed: bool, solver: str) -> Weighted:
+    """Return the best sum of these components, in a fixed potential. Non-negative fits drop the unused ones."""
     if signed:
         return solve_weights(_with_ridge(target.problem(basis)), basis, target.knots, True, solver)
     fit = solve_weights(target.problem(basis), basis, target.knots, False, solver)
@@ -136,11 +146,15 @@ def fit_library(basis: AnalyticBasis, target: DensityTarget, signed: bool, solve
 
 
 def largest_error(fit: Weighted, target: DensityTarget) -> float:
+    """Return the largest difference of ln ρ between the model and the target, on the target's mesh."""
     return float(np.abs(fit.core.log_density(target.mesh) - target.log_density).max())
 
 
 def _sparsest(basis: AnalyticBasis, target: DensityTarget) -> AnalyticBasis:
-    """A few components that match the target exactly, if greedy choice finds some; many sums may be exact."""
+    """Return a few components that match the target exactly, if greedy choice finds some; or else all of them.
+
+    Many sums may be exact.
+    """
     problem = target.problem(basis)
     columns, residual, chosen = problem.matrix / np.linalg.norm(problem.matrix, axis=0), problem.target, []
     for _ in range(FEW):
@@ -153,7 +167,10 @@ def _sparsest(basis: AnalyticBasis, target: DensityTarget) -> AnalyticBasis:
 
 
 def _settle_signed(basis: AnalyticBasis, target: DensityTarget, iterate: Iterate) -> tuple[Weighted, float] | None:
-    """Under constraints that are set up once. None unless the answer passes the usual check of h ≥ 0."""
+    """Return a self-consistent fit with signed weights and its error, under constraints that are set up once.
+
+    It is None unless the answer passes the usual check of h ≥ 0.
+    """
     first = _with_ridge(target.problem(basis))
     constraints = FixedConstraints(basis, first, qp.solve(first).x)
 
@@ -175,9 +192,10 @@ def fit_self_consistently(
     exact: float = 0,
     line_suffices: bool = False,
 ) -> tuple[Weighted, float]:
-    """Fit in the potential of the model's own density. A fit within `exact` of the target keeps the target's.
+    """Return a fit in the potential of the model's own density, and its error in Poisson's equation.
 
-    `line_suffices` says that the target needs no negative h, which a falling β would allow at a great cost in time.
+    A fit within `exact` of the target keeps the target's potential. `line_suffices` says that the target needs no
+    negative energy function h, which a falling β would allow at a great cost in time.
     """
     basis = library(log_density, assumptions.setting(mass), target, assumptions.signed)
 

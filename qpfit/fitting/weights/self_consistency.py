@@ -14,9 +14,9 @@ from qpfit.numerics.quadrature import uniform_mesh
 from qpfit.profiles.mass import TABLE_REACH, TABLE_STEP, MassCurve
 from qpfit.profiles.well import Well
 
-CONVERGED = 1e-8  # in ln M
-ACCEPTABLE = 1e-5
-RUNAWAY = 20.0
+CONVERGED = 1e-8  # the change of ln M that ends the iteration
+ACCEPTABLE = 1e-5  # a larger error of ln M fails the model
+RUNAWAY = 20.0  # a change of ln M from its start at which the iteration is given up
 # The memory, step and number of rounds of each try. Acceleration can overshoot when the set of active components keeps
 # changing; plain, short steps are the fallback.
 STAGES = ((12, 1.0, 80), (1, 0.4, 150))
@@ -31,7 +31,10 @@ def settle(
     converged: float = CONVERGED,
     stages: tuple[tuple[int, float, int], ...] = STAGES,
 ) -> tuple[Weighted, float]:
-    """Alternate `fit_in` with Poisson's equation. Returns the fit, and how far its M(r) is from the potential's."""
+    """Alternate `fit_in` with Poisson's equation, and return the fit and how far its ln M is from the potential's.
+
+    `fit_in` takes a potential and the name of a solver, and gives the best weights there.
+    """
     if not assumptions.self_gravity:
         return fit_in(assumptions.well(start), assumptions.solver), 0.0
     axis = start.axis

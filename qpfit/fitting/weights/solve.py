@@ -20,12 +20,14 @@ from qpfit.numerics.quadrature import subdivide
 SPLINE_FLOOR = 1e-10  # of the envelope; keeps ln ρ finite where the fit would rather have nothing
 MARGIN = 1e-5  # constraints hold h or F this far above zero, relative to its expected size, so that the rounds end
 CANCELLATION_MARGIN = 1e-9  # and this far relative to the sum of the terms' sizes, which sets the rounding error
-ROUNDS = 40
-MOST_NEW_ORBITS = 150
+ROUNDS = 40  # the most times that constraints are added and the QP is solved again
+MOST_NEW_ORBITS = 150  # of the grid's orbits with F < 0, that become constraints in one round
+# The values of L/L_circ at which F ≥ 0 is checked.
 CIRCULARITIES = np.concatenate([[1e-8, 1e-5, 1e-3, 0.01, 0.03], np.linspace(0.07, 1.0001, 14)])
 
 
 def solve_weights(problem: qp.Problem, basis: Basis, knots: Array, signed: bool, solver: str) -> Weighted:
+    """Return the model with F ≥ 0 whose weights solve the QP. `knots` span the energies that matter."""
     spline = isinstance(basis, SplineBasis)
     if signed:
         return solve_signed(problem, basis, knots, np.ones(basis.size) if spline else qp.solve(problem).x, solver)
@@ -34,7 +36,11 @@ def solve_weights(problem: qp.Problem, basis: Basis, knots: Array, signed: bool,
 
 
 def solve_signed(problem: qp.Problem, basis: Basis, knots: Array, reference: Array, solver: str) -> Weighted:
-    """`knots` span the energies that matter, and the non-negative weights `reference` give h its expected size."""
+    """Return the best model with signed weights, adding constraints until F ≥ 0 everywhere.
+
+    `knots` span the energies that matter, and the non-negative weights `reference` give the energy function h its
+    expected size.
+    """
     solution = qp.solve(replace(problem, constraints=np.empty((0, basis.size)), floor=np.empty(0)), "nnls")
     core = Equilibrium.of(basis, solution.x)
     h = core.only_part.h
@@ -71,18 +77,22 @@ def solve_signed(problem: qp.Problem, basis: Basis, knots: Array, reference: Arr
 
 
 def _negative_minima(h: EnergyFunction) -> Array:
-    """Return the t of every minimum of h that lies below zero."""
+    """Return the radial coordinate t of every minimum of the energy function h that lies below zero."""
     minima = h.shape.lowest_points()
     return minima[h.shape(minima) < 0]
 
 
 def is_non_negative_on_the_line(part: Part, knots: Array) -> bool:
+    """Return whether a part's energy function h is non-negative at all energies, far tails included."""
     outside = _energies(part.h, knots)[1]
     return part.h.is_non_negative and bool(np.all(part.basis.h_columns(outside) @ part.weights >= 0))
 
 
 def _energies(h: EnergyFunction, knots: Array) -> tuple[Array, Array]:
-    """Where h ≥ 0 is first imposed: among the knots, and outside them as far as any power law can still take over."""
+    """Return the energies' labels t at which h ≥ 0 is first imposed.
+
+    One set lies among the knots, and one outside them, as far as any power law can still take over.
+    """
     table, (low, high) = h.shape.breaks, knots[[0, -1]]
     inside, far = subdivide(knots, 3), max(table[-1], high) + np.geomspace(0.25, 1000, 30)
     inner = np.append(table[table < low][::2], low - 20 if table[0] >= low else [])
@@ -90,7 +100,10 @@ def _energies(h: EnergyFunction, knots: Array) -> tuple[Array, Array]:
 
 
 class OrbitPlane:
-    """F relative to its expected size, over the orbits that exist. An orbit is (t of its energy, L/L_circ)."""
+    """A check of F ≥ 0 over the orbits that exist, for a falling β, which may allow a negative energy function h.
+
+    F is taken relative to its expected size. An orbit is (t, L/L_circ), with t the radial coordinate at which ψ = E.
+    """
 
     def __init__(self, basis: Basis, knots: Array, reference: Array) -> None:
         self.setting, self.expected = basis.setting, basis.energy_function(reference)
@@ -99,10 +112,11 @@ class OrbitPlane:
 
     @property
     def proof(self) -> str:
+        """The sentence that says how F ≥ 0 was checked."""
         return IN_THE_PLANE.format(len(self.t) * len(CIRCULARITIES))
 
     def ratios(self, functions: list[EnergyFunction], t: Array, circularity: Array) -> Array:
-        """(functions, *orbits)."""
+        """Return each energy function's F over the expected F on these orbits, (functions, *orbits)."""
         well, kernel, anisotropy = self.setting.well, self.setting.kernel, self.setting.anisotropy
         height, depth = well.height_and_depth(t)
         L = circularity * circular_orbit(well, height, depth)[1]
@@ -116,7 +130,7 @@ class OrbitPlane:
         return minima[(minima < self.t[0]) | (minima > self.t[-1])]
 
     def violations(self, h: EnergyFunction) -> tuple[Array, Array]:
-        """Orbits with F < 0: the worst on the grid, and local minima followed between its points."""
+        """Return t and L/L_circ of orbits with F < 0: the worst on the grid, and local minima between its points."""
         grid = self.ratios([h], self.t[:, None], CIRCULARITIES)[0]
         rows, columns = np.nonzero((grid == scipy.ndimage.minimum_filter(grid, 3, mode="nearest")) & (grid < 0.2))
         place, step, offsets = np.array([rows, columns], float), 0.5, np.mgrid[-1:2, -1:2].reshape(2, 1, 9)
@@ -130,6 +144,7 @@ class OrbitPlane:
         return self._orbit(np.hstack([place[:, lowest < 0], [negative, grid[negative].argmin(axis=1)]]))
 
     def _orbit(self, index: Array) -> tuple[Array, Array]:
+        """Return t and L/L_circ at fractional indices (2, ...) of the grid."""
         t, circularity = (
             np.interp(i, np.arange(len(x)), x) for i, x in zip(index, (self.t, CIRCULARITIES), strict=True)
         )

@@ -18,6 +18,8 @@ IN_THE_PLANE = (
 
 @dataclass(frozen=True, eq=False)
 class Weighted:
+    """A model with the solution of the QP that gave its weights, and how F ≥ 0 was established."""
+
     core: Equilibrium
     solution: Solution
     positivity: str  # what was established about F ≥ 0
