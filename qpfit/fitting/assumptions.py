@@ -22,6 +22,8 @@ _well = lru_cache(maxsize=4)(Well)
 
 @dataclass(frozen=True, eq=False)
 class Assumptions:
+    """What a fit takes as given, in internal units: the anisotropy, the sources of gravity, and the method."""
+
     anisotropy: Anisotropy
     units: Units | None = None
     basis: str = "auto"
@@ -40,14 +42,15 @@ class Assumptions:
 
     @property
     def radius_display(self) -> Display:
+        """The unit in which radii are shown: the table's, or else the fit's own unit of length."""
         return self.table_radii or Display.of(LENGTH, self.units)
 
     def gravitating(self, own: MassCurve) -> MassCurve:
-        """The mass that goes with a model of this M(r)."""
+        """Return the gravitating mass of a model whose own M(r) is `own`, after any varying mass-to-light ratio."""
         return self.ratio.applied_to(own) if self.ratio else own
 
     def well(self, own: MassCurve) -> Well:
-        """The potential that a model with this M(r) lives in."""
+        """Return the potential that a model lives in, given its own M(r)."""
         masses = (self.gravitating(own), *self.external) if self.self_gravity else self.external
         softenings = (None,) * self.self_gravity + tuple(host.softening for host in self.hosts)
         cover = own.mesh[0], own.mesh[-1]
@@ -65,4 +68,5 @@ class Assumptions:
         return Record(source, positivity, "good", "", None, *gravity)
 
     def setting(self, own: MassCurve) -> Setting:
+        """Return the potential and the anisotropy in which to build components, given the model's own M(r)."""
         return Setting.of(self.well(own), self.anisotropy)

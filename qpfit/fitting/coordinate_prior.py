@@ -11,7 +11,7 @@ from qpfit.numerics.arrays import Array
 FLAT = (
     30.0  # a flat prior lends the search the curvature of a Gaussian this many times wider, so that steps are defined
 )
-CENTRAL = (0.15865, 0.5, 0.84135)  # the ends and the middle of a 68% interval
+CENTRAL = (0.15865, 0.5, 0.84135)  # the quantiles at the ends and the middle of a 68% interval
 PLAUSIBLE = 2.0  # standard deviations of a prior within which a search may start
 
 
@@ -24,7 +24,7 @@ class PriorVariable(Enum):
     SYMMETRISED = auto()  # β/(2 − β). In β itself tangential orbits have more room than radial ones.
 
     def of(self, x: Any) -> Any:
-        """Return u."""
+        """Return the prior's variable u at the coordinate x."""
         if self is PriorVariable.COORDINATE:
             return x
         return (
@@ -36,7 +36,7 @@ class PriorVariable(Enum):
         )
 
     def coordinate(self, u: Any) -> Any:
-        """Return x."""
+        """Return the coordinate x at which the prior's variable is u."""
         if self is PriorVariable.COORDINATE:
             return u
         if self is PriorVariable.SYMMETRISED:
@@ -58,9 +58,9 @@ class PriorVariable(Enum):
 
 @dataclass(frozen=True, eq=False)
 class CoordinatePrior:
-    """Within its bounds it is a Gaussian, flat, or any other shape as a table of `residual`.
+    """A prior on one coordinate x: within its bounds a Gaussian, flat, or any shape as a table of `residual`.
 
-    Of the last two, `mean` and `width` are the median and half of the central 68%.
+    For the last two, `mean` and `width` are the median and half of the central 68%.
     """
 
     mean: float
@@ -75,6 +75,7 @@ class CoordinatePrior:
 
     @classmethod
     def flat(cls, low: float = -np.inf, high: float = np.inf) -> "CoordinatePrior":
+        """Return a uniform prior between these bounds, either of which may be infinite."""
         if np.isfinite(high - low):
             return cls((low + high) / 2, (CENTRAL[2] - 0.5) * (high - low), low, high, is_flat=True)
         return cls(0.0, FLAT, low, high, is_flat=True)
@@ -102,7 +103,7 @@ class CoordinatePrior:
 
     @property
     def half_interval(self) -> float:
-        """About half of the central 68%."""
+        """About half the width of the prior's central 68%."""
         return min(self.width, (CENTRAL[2] - 0.5) * (self.high - self.low))
 
     def start_near(self, guess: float) -> float:

@@ -22,11 +22,14 @@ from qpfit.model.local_part import LocalPart
 from qpfit.model.part import Part
 from qpfit.profiles.well import Well
 
-SETTLED, MOST_ROUNDS = 0.15, 4  # the first in errors of the distance
+SETTLED, MOST_ROUNDS = 0.15, 4  # the shift that ends the rounds, in errors of the distance; and their greatest number
 
 
 def solve_with_distance(pose: Callable[[float], FitProblem], first: FitProblem) -> BestFit:
-    """`pose` makes the problem at a distance in kpc, and `first` is one at any distance."""
+    """Return the best fit with a free distance, by posing the problem again at each distance found.
+
+    `pose` makes the problem at a distance in kpc, and `first` is one at any distance.
+    """
     solution = solve(pose(first_distance(first, first.dispersions)))
     (k,) = solution.problem.parameters.places(ParameterKind.DISTANCE)
     for rounds_left in range(MOST_ROUNDS, -1, -1):
@@ -46,7 +49,7 @@ def solve_with_distance(pose: Callable[[float], FitProblem], first: FitProblem) 
 
 
 def _stretched_search(fit: Search, problem: FitProblem) -> Search:
-    """The same fit, as a start for the problem that is posed at its own distance."""
+    """Return a fit rescaled to its own best distance, as a start for the problem that is posed there."""
     old, parameters, shift = fit.objective.parameters, problem.parameters, np.log(fit.values["stretch"])
     assert old.posed_at is not None
     parameters = parameters.with_variations(old.variations)
@@ -65,7 +68,7 @@ def _stretched_search(fit: Search, problem: FitProblem) -> Search:
 
 
 def first_distance(problem: FitProblem, speeds: list[Series]) -> float:
-    """The distance at which the proper motions equal the nearest line-of-sight dispersions."""
+    """Return the distance, in kpc, at which the proper motions equal the nearest line-of-sight dispersions."""
     assert problem.distance is not None
     along = [series for series in speeds if series.role == "sigma_los"]
     log_r, log_sigma = (np.log(np.concatenate([getattr(s, name) for s in along])) for name in ("radius", "value"))
@@ -81,7 +84,10 @@ def first_distance(problem: FitProblem, speeds: list[Series]) -> float:
 
 
 def stretched(model: Equilibrium, factor: float) -> Equilibrium:
-    """With its lengths and masses times this factor, and the same velocities. It has no edge and no softening."""
+    """Return the model with its lengths and masses times this factor, and the same velocities.
+
+    The model must have no edge and no softening.
+    """
     if factor == 1:
         return model
     shift, old = np.log(factor), model.well

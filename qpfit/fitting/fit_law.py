@@ -19,6 +19,7 @@ from qpfit.units import DENSITY
 
 
 def fit_law(law: Law, assumptions: Assumptions, r_range: tuple[float, float]) -> Outcome:
+    """Return the judged model of a density law, for the four-parameter anisotropy in `assumptions`."""
     match = match_law(law, assumptions, r_range)
     return _outcome(law, assumptions, match, check_law(law, assumptions, match))
 
@@ -26,6 +27,7 @@ def fit_law(law: Law, assumptions: Assumptions, r_range: tuple[float, float]) ->
 def fit_law_and_beta(
     law: Law, prescribed: PrescribedBeta, assumptions: Assumptions, r_range: tuple[float, float]
 ) -> Outcome:
+    """Return the judged model of a density law with a prescribed β(r) of any shape."""
     if anisotropy := prescribed.as_anisotropy(np.log(law.scales[0])):
         return fit_law(law, replace(assumptions, anisotropy=anisotropy), r_range)
     match = match_beta(law, prescribed, assumptions, r_range)
@@ -38,6 +40,7 @@ def fit_law_and_beta(
 
 
 def _outcome(law: Law, assumptions: Assumptions, match: LawMatch, agreement: Finding) -> Outcome:
+    """Return a match with all its findings. `agreement` is the one on how well it follows the law."""
     findings = [agreement, *check_model(match.fit, match.inconsistency, assumptions)]
     comparison, fitted_range = _compare(law, match, assumptions), radii_of(law, match.span)
     return Outcome(
@@ -54,6 +57,7 @@ def _outcome(law: Law, assumptions: Assumptions, match: LawMatch, agreement: Fin
 
 
 def _compare(law: Law, match: LawMatch, assumptions: Assumptions) -> Comparison:
+    """Return the law's density beside the model's, over the bulk of the mass."""
     t, (low, high) = uniform_mesh(*match.span, CHECK_STEP), bulk_span(law, 1e-6, 1 - 1e-4, 1e3)
     in_bulk = (t > low) & (t < high)
     t = t[in_bulk] if in_bulk.sum() > 10 else t

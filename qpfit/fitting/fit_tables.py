@@ -73,11 +73,15 @@ class SolvedFit:
 
     @property
     def ended(self) -> Ended:
+        """The population and where its search ended, from which the posterior is made."""
         return self.solution.inference, SearchEnd.of(self.searched)
 
 
 def fit_tables(solved: SolvedFit, facts: HaloFacts, sampled: Uncertainty | None = None) -> Outcome:
-    """`sampled` is this population's share of the draws, if it was fitted jointly with others."""
+    """Return the outcome of a fit to data: the model, its estimates with their intervals, and its findings.
+
+    `sampled` is this population's share of the draws, if it was fitted jointly with others.
+    """
     problem, options, orbits, free, full = solved.problem, solved.options, solved.orbits, solved.free, solved.full
     (final, inconsistency), checks, searched = solved.weighted, solved.checks, solved.searched
     core, fit, held_back = final.core, full.fit.allowing_for(checks.excess_chi2()), solved.solution.held_back
@@ -166,7 +170,10 @@ def fit_tables(solved: SolvedFit, facts: HaloFacts, sampled: Uncertainty | None 
 
 
 def _bounds(checks: TableChecks, breaks: Array) -> Bounds | None:
-    """They need rows that are linear in F. The potential is held, so those of the total mass say nothing."""
+    """Return what finds bounds by linear programming, or None unless the rows are linear in F.
+
+    The potential is held, so rows of the total mass say nothing.
+    """
     problem, tables = checks.problem, [rows for rows in checks.tables if rows.series.role not in OF_ALL_MASS]
     if problem.star_lists or any(rows.series.is_gauss_hermite for rows in tables):
         return None
@@ -176,7 +183,10 @@ def _bounds(checks: TableChecks, breaks: Array) -> Bounds | None:
 def _weights(
     full: FullModel, problem: FitProblem, particles: PhaseSpace | None, options: FitOptions
 ) -> tuple[FreeFit | None, tuple[Weighted, float], list[Finding]]:
-    """Any free fit; the model with its error in Poisson's equation; and why a free fit was not kept."""
+    """Solve for the final weights.
+
+    Return any free fit; the model with its error in Poisson's equation; and why a free fit was not kept.
+    """
     if not options.is_free:
         return None, full.final(), []
     try:
@@ -188,7 +198,10 @@ def _weights(
 
 
 def _uncertainty(solved: SolvedFit, known: Uncertainty | None) -> Uncertainty:
-    """Draw i always belongs to model i."""
+    """Return the fit's uncertainty, from the posterior or from refits where the curvature will not do.
+
+    Draw i always belongs to model i.
+    """
     fit, free, options = solved.searched, solved.free, solved.options
     count, rng = int(options.bands), generator(options.rng)
     if known is None:
@@ -219,6 +232,6 @@ def _radii(span: tuple[float, float]) -> tuple[float, float]:
 
 
 def _rms(comparisons: list[Comparison]) -> float:
-    """Of ln(model/data)."""
+    """Return the rms of ln(model/data), over the rows in which both are positive."""
     ratios = np.concatenate([c.predicted[c.value > 0] / c.value[c.value > 0] for c in comparisons])
     return float(np.sqrt(np.mean(np.log(ratios[ratios > 0]) ** 2)))

@@ -7,13 +7,17 @@ from qpfit.profiles.adjustable import Adjustable
 
 
 def free_externals(options: FitOptions, assumptions: Assumptions) -> list[tuple[int, str]]:
-    """Return (index, name) of each that `fit_external` or a `Mass` frees. A halo that the fit added comes last."""
+    """Return (index of the mass, name) for each number that `fit_external` or a `Mass` frees.
+
+    A halo that the fit added comes last.
+    """
     laws, hosts = assumptions.external_laws, assumptions.hosts
     asked = _asked(options.fit_external, laws[:-1] if options.halo else laws)
     return list(dict.fromkeys(asked + [(i, name) for i, host in enumerate(hosts) for name in host.free]))
 
 
 def _asked(wish: FitExternal, laws: tuple[Adjustable | None, ...]) -> list[tuple[int, str]]:
+    """Return (index of the mass, name) for each number that the option `fit_external` names, and check them."""
     if wish is False or wish is None:
         return []
     if not laws:

@@ -27,6 +27,7 @@ def with_given_priors(free: list[Parameter], given: dict[str, GivenPrior], dista
 
 
 def _with_prior(parameter: Parameter, given: GivenPrior, distance: float | None) -> Parameter:
+    """Return the parameter with a user's distribution of its value tabulated as the prior on its coordinate."""
     distribution = given.in_unit(parameter.display.unit, distance)
     per_coordinate = parameter.size / parameter.display.factor
     x, open_ends = _places(parameter, distribution)

@@ -29,7 +29,11 @@ class Marginals:
 
     @classmethod
     def near(cls, x: Array, step: Array, covariance: Array, priors: Mapping[int, CoordinatePrior]) -> "Marginals":
-        """Refine the Gaussian about x + step that a least-squares search has at x, with its priors linearised there."""
+        """Return the posterior's Gaussian and intervals, refined with the exact priors.
+
+        It starts from the Gaussian about x + step that a least-squares search has at the coordinates x, with its priors
+        linearised there.
+        """
         mean, intervals, stand_ins = x + step, {}, {}
         for k, prior in priors.items():
             slope = prior.slope(x[k])

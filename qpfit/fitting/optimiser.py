@@ -15,10 +15,10 @@ from qpfit.errors import SolverError
 from qpfit.numerics.arrays import Array
 
 DONE = 0.02  # a step that promises less than this in χ² ends a search
-DIFFERENCE = 1e-3  # wide enough to step over the kinks of interpolation
+DIFFERENCE = 1e-3  # of a coordinate, in finite differences; wide enough to step over the kinks of interpolation
 LONGEST_STEP = 1.5  # in any coordinate, where the derivatives are differences
 LEAST_CURVATURE = 1e-3  # keeps a step defined along a coordinate that changes nothing
-FEW_COORDINATES = 12
+FEW_COORDINATES = 12  # up to this many, plain least squares is tried before the QP
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,12 +34,15 @@ class Misfit:
 
     @classmethod
     def of_residuals(cls, residuals: Array) -> "Misfit":
-        """For (model − data)/error."""
+        """Return the misfit of Gaussian rows, from each one's (model − data)/error."""
         return cls(float(residuals @ residuals), residuals, residuals)
 
     @classmethod
     def of_objects(cls, log_likelihoods: Array) -> "Misfit":
-        """For many independent objects, whose gradients' outer products estimate the curvature."""
+        """Return the misfit of many independent objects, from each one's ln L.
+
+        The outer products of their gradients estimate the curvature.
+        """
         return cls(-2 * float(log_likelihoods.sum()), -log_likelihoods, np.ones(len(log_likelihoods)))
 
     def __add__(self, other: "Misfit") -> "Misfit":
@@ -47,8 +50,11 @@ class Misfit:
 
 
 class SearchPoint(Protocol):
+    """A place in a search, with all that `minimise` needs to step on from it."""
+
     @property
-    def chi2(self) -> float: ...
+    def chi2(self) -> float:
+        """The χ² here, which the search minimises."""
 
     @property
     def system(self) -> tuple[Array, Array]:
@@ -62,17 +68,18 @@ class SearchPoint(Protocol):
     def stiffness(self) -> Array:
         """How strongly damping holds each coordinate, (n,)."""
 
-    def linearised(self) -> Self: ...
+    def linearised(self) -> Self:
+        """Return the same point with its derivatives computed."""
 
     def moved(self, step: Array) -> Self | None:
-        """None if there is no model there."""
+        """Return the point one step (n,) away, or None if there is no model there."""
 
 
 P = TypeVar("P", bound=SearchPoint)
 
 
 def minimise(point: P, most: int, done: float = DONE, retuned: Callable[[P], P | None] | None = None) -> tuple[P, bool]:
-    """The best point within `most` steps, and whether it converged.
+    """Return the best point within `most` steps, and whether the search converged.
 
     Before each step but the last ten, `retuned` may replace the point by one whose χ² is defined anew.
     """
@@ -92,7 +99,7 @@ def minimise(point: P, most: int, done: float = DONE, retuned: Callable[[P], P |
 
 
 def _advance(point: P, damping: float, done: float) -> tuple[P | None, float, float]:
-    """One step: the better point (None if there is none), the next damping, and the gain in χ²."""
+    """Take one step, and return the better point (None if there is none), the next damping, and the gain in χ²."""
     matrix, residuals = point.system
     for attempt in range(12):
         step = _step(point, damping)
@@ -112,6 +119,7 @@ def _advance(point: P, damping: float, done: float) -> tuple[P | None, float, fl
 
 
 def _step(point: SearchPoint, damping: float) -> Array:
+    """Return the damped least-squares step (n,) that stays within the bounds."""
     (matrix, residuals), (least, greatest) = point.system, point.room
     target, identity, floor = -residuals, np.eye(len(least)), np.concatenate([least, -greatest])
     if damping:
@@ -132,7 +140,7 @@ def _step(point: SearchPoint, damping: float) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Minimum:
-    """A `SearchPoint` of any function that gives a `Misfit`."""
+    """A `SearchPoint` at the coordinates x of any function that gives a `Misfit`, with finite differences."""
 
     function: Callable[[Array], Misfit]
     x: Array
@@ -144,29 +152,34 @@ class Minimum:
 
     @property
     def chi2(self) -> float:
+        """The function's χ² at x."""
         return self.misfit.chi2
 
     @property
     def system(self) -> tuple[Array, Array]:
+        """The Jacobian and the pulls, with a ridge below them that keeps every step defined."""
         assert self.jacobian is not None
         ridge = np.diag(LEAST_CURVATURE + 1e-7 * np.linalg.norm(self.jacobian, axis=0))
         return np.concatenate([self.jacobian, ridge]), np.pad(self.misfit.pulls, (0, len(self.x)))
 
     @property
     def room(self) -> tuple[Array, Array]:
+        """The least and the greatest step (n,), within the bounds and `LONGEST_STEP`."""
         return np.maximum(self.low - self.x, -LONGEST_STEP), np.minimum(self.high - self.x, LONGEST_STEP)
 
     @property
     def stiffness(self) -> Array:
+        """How strongly damping holds each coordinate: all alike."""
         return np.ones(len(self.x))
 
     @property
     def curvature(self) -> Array:
-        """Of χ²/2, (n, n)."""
+        """The Gauss–Newton Hessian of χ²/2, (n, n)."""
         matrix = self.linearised().system[0]
         return matrix.T @ matrix
 
     def linearised(self) -> "Minimum":
+        """Return the point with its Jacobian, from differences that step away from any upper bound."""
         if self.jacobian is not None:
             return self
         steps = np.diag(np.where(self.x + self.difference <= self.high, self.difference, -self.difference))
@@ -174,6 +187,7 @@ class Minimum:
         return replace(self, jacobian=np.transpose(columns))
 
     def moved(self, step: Array) -> "Minimum":
+        """Return the point one step away, clipped to the bounds."""
         x = np.clip(self.x + step, self.low, self.high)
         return replace(self, x=x, misfit=self.function(x), jacobian=None)
 
@@ -186,5 +200,9 @@ def minimise_misfit(
     done: float = DONE,
     difference: float = DIFFERENCE,
 ) -> Minimum:
+    """Return the local minimum of a function within bounds, starting from the coordinates x.
+
+    It stops after `most` steps, and does not say whether it converged.
+    """
     x = np.clip(x, *bounds)
     return minimise(Minimum(function, x, *bounds, function(x), difference), most if len(x) else 0, done)[0]

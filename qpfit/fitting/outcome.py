@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 
 @dataclass(eq=False)
 class Outcome:
+    """A fitted model with its comparisons, estimates and findings, before those are ranked and worded."""
+
     source: str
     assumptions: Assumptions  # with any fitted anisotropy and masses
     fit: Weighted

@@ -49,7 +49,10 @@ class ParameterKind(Flag):
 
 @dataclass(frozen=True)
 class Owner:
-    """Whose a parameter is. `index` counts the populations, the external masses or the data sets."""
+    """The population, external mass, data set or system that a parameter belongs to.
+
+    `index` counts the populations, the external masses or the data sets.
+    """
 
     role: Literal["population", "external", "data", "system"] = "population"
     index: int = 0
@@ -57,6 +60,8 @@ class Owner:
 
 @dataclass(frozen=True, eq=False)
 class Parameter:
+    """One number that a fit varies, with its prior and the map from its coordinate to its value."""
+
     name: str  # its key among the values, which no other parameter has
     prior: CoordinatePrior  # on the coordinate that is varied
     logarithmic: bool = False
@@ -71,18 +76,24 @@ class Parameter:
 
     @property
     def public_name(self) -> str:
+        """The name by which users know it, in the estimates and in their own priors."""
         return self.label or self.name
 
     def value(self, x: float) -> float:
+        """Return the value, in internal units, at the coordinate x."""
         return self.size * float(np.exp(x) if self.logarithmic else x)
 
     def coordinate(self, value: float) -> float:
+        """Return the coordinate at which the parameter has this value."""
         return float(np.log(value / self.size)) if self.logarithmic else value / self.size
 
 
 @dataclass(frozen=True, eq=False)
 class Parameters:
-    """The free ones, and the given values of all others."""
+    """A fit's free parameters, and the given values of all others.
+
+    x is always the vector of the free ones' coordinates, and `values` has every parameter's value by name.
+    """
 
     free: tuple[Parameter, ...]
     given: ParameterValues
@@ -96,17 +107,19 @@ class Parameters:
 
     @property
     def names(self) -> list[str]:
+        """The free parameters' keys among the values, in the order of x."""
         return [parameter.name for parameter in self.free]
 
     def are(self, kinds: ParameterKind) -> Mask:
-        """Return which of the free ones are of these kinds."""
+        """Return a mask of the free parameters that are of these kinds."""
         return np.array([parameter.kind in kinds for parameter in self.free], bool)
 
     def places(self, kinds: ParameterKind) -> list[int]:
-        """Return the places in x of the free ones of these kinds."""
+        """Return the indices in x of the free parameters of these kinds."""
         return [k for k, parameter in enumerate(self.free) if parameter.kind in kinds]
 
     def vary(self, kinds: ParameterKind) -> bool:
+        """Return whether any parameter of these kinds is free."""
         return bool(self.places(kinds))
 
     def only(self, kinds: ParameterKind) -> "Parameters":
@@ -116,9 +129,11 @@ class Parameters:
 
     @cached_property
     def bounds(self) -> tuple[Array, Array]:
+        """The lowest and the highest coordinates x that the priors allow."""
         return np.array([p.prior.low for p in self.free], float), np.array([p.prior.high for p in self.free], float)
 
     def prior_residuals(self, x: Array) -> Array:
+        """Return each prior's residual at the coordinates x. Their squares add to χ²."""
         return np.array([parameter.prior.residual(v) for parameter, v in zip(self.free, x, strict=True)])
 
     def log_jacobian(self, x: Array) -> float:
@@ -126,10 +141,15 @@ class Parameters:
         return float(sum(p.prior.variable.log_jacobian(v) for p, v in zip(self.free, x, strict=True)))
 
     def prior_slopes(self, x: Array) -> Array:
+        """Return the derivative of each prior's residual at the coordinates x."""
         return np.array([parameter.prior.slope(v) for parameter, v in zip(self.free, x, strict=True)])
 
     def values(self, x: Array) -> ParameterValues:
-        """With the `stretch` of `fitting.distance`, and the `model_scale` that is `mass_scale` before that stretch."""
+        """Return every parameter's value by name, at the coordinates x.
+
+        They include the `stretch` of `fitting.distance`, and the `model_scale` that is `mass_scale` before that
+        stretch.
+        """
         free = {parameter.name: parameter.value(v) for parameter, v in zip(self.free, x, strict=True)}
         if "beta" in free:  # a constant one
             free["beta0"] = free["beta_inf"] = free["beta"]
@@ -139,13 +159,16 @@ class Parameters:
         return values | {"stretch": stretch, "model_scale": values.get("mass_scale", 1.0) * stretch ** (power - 1)}
 
     def coordinates(self, values: ParameterValues) -> Array:
+        """Return the coordinates x of these values, clipped to the priors' bounds."""
         x = [parameter.coordinate(values[parameter.name]) for parameter in self.free]
         return np.clip(np.array(x, float), *self.bounds)
 
     def anisotropy(self, values: ParameterValues) -> Anisotropy:
+        """Return the anisotropy that these values give, with r_a at the distance at which the problem is posed."""
         return Anisotropy(values["beta0"], values["beta_inf"], values["r_a"] / values["stretch"], values["delta"])
 
     def ratio(self, values: ParameterValues) -> MassRatio | None:
+        """Return the varying mass-to-light ratio that these values give, or None if it is constant."""
         if (modes := self.ratio_modes) is None:
             return None
         return MassRatio(
@@ -154,28 +177,31 @@ class Parameters:
 
     @property
     def ratio_halves(self) -> list[Array]:
-        """The places of the inner and of the outer modes of a free ratio, if those are varied."""
+        """The indices in x of the inner and of the outer modes of a free mass-to-light ratio, if those vary."""
         places = np.flatnonzero(self.are(ParameterKind.RATIO_MODE))
         return np.split(places, 2) if len(places) else []
 
     @property
     def variations(self) -> Array:
-        """For each half, the rms slope of the ratio's logarithm in its prior."""
+        """The prior's rms of dln(M/L)/dln r, in the inner and in the outer half of the radii."""
         return np.array([self.free[half[0]].prior.width for half in self.ratio_halves])
 
     def with_variations(self, variations: Array) -> "Parameters":
+        """Return the list with these rms slopes of ln(M/L), inner and outer, as the widths of its modes' priors."""
         widths = {k: rms for half, rms in zip(self.ratio_halves, variations, strict=True) for k in half}
         free = (replace(p, prior=CoordinatePrior(0, widths[k])) if k in widths else p for k, p in enumerate(self.free))
         return replace(self, free=tuple(free))
 
     @cached_property
     def _of_externals(self) -> dict[int, list[Parameter]]:
+        """The free and held parameters of each external mass, by its index."""
         found: dict[int, list[Parameter]] = {}
         for parameter in (p for p in (*self.held, *self.free) if p.kind in ParameterKind.EXTERNAL):
             found.setdefault(parameter.owner.index, []).append(parameter)
         return found
 
     def _changes(self, values: ParameterValues) -> Iterator[tuple[int, Adjustable, Changes]]:
+        """Yield the index, the law and the new numbers of each external mass that has parameters."""
         for i, own in self._of_externals.items():
             law = self.assumptions.external_laws[i]
             assert law is not None
@@ -183,7 +209,7 @@ class Parameters:
 
     @cached_property
     def host_errors(self) -> dict[int, list[str]]:
-        """For each external mass that was measured, the names among the values of the amplitudes of its errors.
+        """The keys among the values of the amplitudes of each measured external mass's errors.
 
         They are no parameters: the best fit has none, and each draw may have random ones.
         """
@@ -191,6 +217,7 @@ class Parameters:
         return {i: [f"external{i}_error{k}" for k in range(len(host.errors))] for i, host in hosts if host.errors}
 
     def random_host_errors(self, rng: np.random.Generator) -> ParameterValues:
+        """Return a standard normal amplitude for each error of the measured external masses."""
         return {name: rng.standard_normal() for names in self.host_errors.values() for name in names}
 
     def _given_external(self, values: ParameterValues) -> list[MassCurve]:
@@ -207,6 +234,7 @@ class Parameters:
 
     @cached_property
     def _followers(self) -> dict[int, Host]:
+        """The external masses that are other populations of the same joint fit, by index."""
         return {i: host for i, host in enumerate(self.assumptions.hosts) if host.is_fitted_jointly}
 
     def following(self, by_part: dict[str, ParameterValues]) -> ParameterValues:
@@ -222,6 +250,7 @@ class Parameters:
         return values.get(f"external{follower}_model_scale", 1.0)
 
     def fast_external(self, values: ParameterValues) -> tuple[Function, ...]:
+        """Return ln M(ln r) of each external mass at these values, as plain functions for the fast model."""
         changed = {i: law.log_mass(changes) for i, law, changes in self._changes(values)}
         masses = [changed.get(i, mass) for i, mass in enumerate(self._given_external(values))]
         for i, mass in enumerate(masses):
@@ -232,7 +261,7 @@ class Parameters:
         return tuple(masses)
 
     def assumed(self, values: ParameterValues) -> Assumptions:
-        """With the anisotropy and the external masses that these values give."""
+        """Return the assumptions with the anisotropy and the external masses that these values give."""
         masses, names = self._given_external(values), list(self.assumptions.external_names)
         for i, law, changes in self._changes(values):
             host = law.host(changes)
@@ -252,6 +281,7 @@ class Parameters:
         return {i: host.softening for i, host in hosts if host.softening and of_pair(own, host.softening) != own}
 
     def physics(self, values: ParameterValues) -> Dynamics:
+        """Return the anisotropy and the gravity that these values give, as the fast model takes them."""
         log_mass_scale = float(np.log(values["model_scale"])) if self.assumptions.self_gravity else -np.inf
         masses, softening = self.fast_external(values), self.assumptions.softening
         if gain := np.log(values.get("gravity_factor", 1.0)):
@@ -279,4 +309,5 @@ def _with_ratio(mass: MassCurve, modes: RatioModes, amplitudes: tuple[float, ...
 
 
 def _moved(log_mass: Function, gain: float, inwards: float, log_r: Array) -> Array:
+    """Return ln M at these ln r, for a mass that is e^gain times heavier and lies `inwards` e-folds further in."""
     return log_mass(log_r + inwards) + gain

@@ -40,6 +40,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class FitProblem:
+    """A fit to data as it is posed: the measurements, sorted by what they fix, and the parameters."""
+
     structure: list[Tabulated]  # these fix the density
     kinematics: list[Tabulated]  # these fix the anisotropy and any mass
     others: list[Measurement]  # and so do these, which the joint search cannot take
@@ -55,11 +57,12 @@ class FitProblem:
 
     @property
     def dispersions(self) -> list[Series]:
-        """Those that are fitted."""
+        """The velocity dispersions of all the measurements that are fitted."""
         return [series for measurement in (*self.kinematics, *self.others) for series in measurement.dispersions]
 
     @property
     def star_lists(self) -> list[StarSample]:
+        """The samples of single stars, whether they are fitted or only compared."""
         return self.measured.stars
 
     @cached_property
@@ -76,16 +79,18 @@ class FitProblem:
         return overall if overall and not overall.is_resolved else None
 
     def for_keeping(self) -> "FitProblem":
-        """Return it without the megabytes that its tables cached in the fit, and without what is only compared."""
+        """Return the problem without the megabytes that its tables cached, and without what is only compared."""
         structure, kinematics = ([replace(table) for table in tables] for tables in (self.structure, self.kinematics))
         return replace(self, structure=structure, kinematics=kinematics, compared=[])
 
     @property
     def fits_stars(self) -> bool:
+        """Whether the velocities of single stars are fitted, and not only compared."""
         return bool(self.star_lists and self.others)
 
     @property
     def has_line_profiles(self) -> bool:
+        """Whether any fitted table holds Gauss–Hermite moments, which the Jeans equation cannot give."""
         return any(table.series.is_gauss_hermite for table in self.kinematics)
 
     @property
@@ -114,7 +119,11 @@ def pose_problem(
     options: FitOptions,
     all_speeds: list[Series] | None = None,
 ) -> FitProblem:
-    """`ready` are measurements that needed no reader. In a joint fit, `all_speeds` are those of every population."""
+    """Return the problem that these measurements and options pose: what is fitted, and what varies.
+
+    `ready` are measurements that needed no reader. In a joint fit, `all_speeds` are the dispersions of every
+    population.
+    """
     densities, columns = choose_structure(measured.series, system)
     assumptions = replace(assumptions, table_radii=densities[0].radius_display)
     stars = _star_lists(measured.stars, wants_fit(options.error_scale))
@@ -187,6 +196,7 @@ def pose_problem(
 
 
 def _check_fixes_distance(speeds: list[Series]) -> None:
+    """Raise an `InputError` unless there are both line-of-sight dispersions and tabulated proper motions."""
     across = [series for series in speeds if series.role.startswith("sigma_pm")]
     lacking = "proper motions" if not across else None
     lacking = lacking or (None if any(series.role == "sigma_los" for series in speeds) else "line-of-sight velocities")
@@ -214,7 +224,10 @@ def _star_lists(samples: list[StarSample], fits_errors: bool) -> "list[StarVeloc
 
 
 def _starting_values(free: list[Parameter], guesses: ParameterValues) -> ParameterValues:
-    """A user's prior knows better than a guess that lies outside its bulk."""
+    """Return the values from which the search starts: the guesses, or the middles of the priors.
+
+    A user's prior knows better than a guess that lies outside its bulk.
+    """
     values = dict(guesses)
     for parameter in free:
         prior, middle = parameter.prior, parameter.value(parameter.prior.mean)
@@ -231,6 +244,7 @@ def _starting_values(free: list[Parameter], guesses: ParameterValues) -> Paramet
 
 
 def _fitted_columns(columns: list[Series], *, fits_beta: bool, fits_speeds: bool, fits_mass: bool) -> list[Series]:
+    """Return the kinematic columns to fit, leaving out those that repeat what others hold."""
     betas = [series for series in columns if series.role == "beta" and fits_beta]
     if fits_mass:  # particles' σ_r and σ_t hold their β, and unlike it are independent of each other
         betas = [series for series in betas if not series.is_sampled]
@@ -255,7 +269,7 @@ def _structure(
     assumptions: Assumptions,
     options: FitOptions,
 ) -> tuple[list[Tabulated], ParameterValues, tuple[float, float]]:
-    """The density's tables, the given or first values of their gains and backgrounds, and the ln r that they cover."""
+    """Return the density's tables, the given or first values of their gains and backgrounds, and their span in ln r."""
     if options.background is not None and not any(series.is_projected for series in densities):
         raise InputError("a background applies to a surface density; if the table is one, say so with --projected")
     densities = [_noisy(series, system) for series in densities]
@@ -282,7 +296,11 @@ def _structure(
 def _above_background(
     series: Series, wish: Scalar | Literal["fit"], system: UnitSystem, assumptions: Assumptions
 ) -> tuple[Series, float, float]:
-    """The series with any unevenness in its errors, the last radius at which it shows the object, and the level."""
+    """Separate a surface density from its background.
+
+    Return the series with any unevenness in its errors, the last radius at which it shows the object, and the
+    background's level.
+    """
     level = _background(series, wish)
     plateau = find_plateau(series, None if wants_fit(wish) else level)
     if plateau is None:
@@ -296,6 +314,7 @@ def _above_background(
 
 
 def _noisy(series: Series, system: UnitSystem) -> Series:
+    """Return the series with errors, and add any note on how they were found to the system's."""
     series, note = with_noise(series)
     system.notes.extend([note] if note else [])
     return series
@@ -304,6 +323,7 @@ def _noisy(series: Series, system: UnitSystem) -> Series:
 def _anisotropy(
     others: list[Series], system: UnitSystem, options: FitOptions
 ) -> tuple[dict[str, float], list[Parameter]]:
+    """Return the given or starting values of the anisotropy's parameters, and those that are free."""
     asked, fixed = options.anisotropy, dict(options.fixed or {})
     if isinstance(asked, Anisotropy):
         fixed = {name: getattr(asked, name) for name in ANISOTROPY_NAMES}
@@ -337,6 +357,7 @@ def _anisotropy(
 
 
 def _mass_scale(series: Series, system: UnitSystem, assumptions: Assumptions, value: MassScale) -> float:
+    """Return `mass_scale` as a plain number, checked against the density's unit; 1 if it is to be fitted."""
     if isinstance(value, str):
         if value not in ("fit", "free"):
             raise InputError(f'mass_scale must be a number, "fit" or "free", not {value!r}')
@@ -362,6 +383,7 @@ def _mass_scale(series: Series, system: UnitSystem, assumptions: Assumptions, va
 
 
 def _first_gain(series: Series, leading: Series) -> float:
+    """Return the median ratio of a density table to the leading one, as the start of its gain."""
     if series.role != leading.role:
         raise InputError(
             f"{series.source} and {leading.source} give different kinds of density in different units; fit one of them"
@@ -373,6 +395,7 @@ def _first_gain(series: Series, leading: Series) -> float:
 
 
 def _background(series: Series, level: Scalar | Literal["fit"]) -> float:
+    """Return the background's level as it was given, or a first guess from the outermost rows if it is fitted."""
     if wants_fit(level):
         outermost = series.value[-max(len(series) // 8, 2) :]
         return max(0.8 * min(float(np.median(outermost)), float(outermost[-2:].mean())), 0.0)

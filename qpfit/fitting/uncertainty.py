@@ -12,12 +12,15 @@ from qpfit.numerics.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class PosteriorDraw:
+    """One draw's parameters and mass profile, from which each estimate is computed."""
+
     values: dict[str, float]  # of the parameters
     log_mass: Array  # on the search's mesh, the tracer's, per unit `model_scale`
     dispersion: float = np.nan  # the model's rms over the stars, if theirs is unresolved
 
     @classmethod
     def of_model(cls, values: dict[str, float], model: Equilibrium, mesh: Array) -> "PosteriorDraw":
+        """Return the draw that a full model stands for, with its mass on this mesh of ln r."""
         return cls(values, model.mass(mesh) - np.log(values["model_scale"]))
 
 
@@ -32,6 +35,7 @@ class SearchEnd:
 
     @classmethod
     def of(cls, fit: Search) -> "SearchEnd":
+        """Return the end of this search, with each table's errors enlarged for its scatter and for any miss."""
         terms = fit.objective.terms
         scales = [fit.tuning.scales[k] * fit.spread_of(k) for k, term in enumerate(terms) if term.series.is_kinematic]
         return cls(fit.objective.parameters, fit.trial.x, np.array(scales), fit.kinematic_chi2)
@@ -47,6 +51,8 @@ class MassNeed:
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
+    """The draws that give a fit's intervals and bands, if there are any, and how they were made."""
+
     draws: list[PosteriorDraw] = field(default_factory=list)  # without any, the search's curvature gives the intervals
     models: list[Equilibrium] = field(default_factory=list)  # of the draws, if bands were asked for
     needs: dict[str, MassNeed] = field(default_factory=dict)  # by parameter
@@ -56,7 +62,7 @@ class Uncertainty:
     is_sampled: bool = False  # the draws are from the posterior itself, and not refits
 
     def moved(self, parameters: Parameters, step: Array) -> "Uncertainty":
-        """Return it about a best fit whose coordinates have moved by this step. It keeps no models."""
+        """Return the uncertainty about a best fit whose coordinates have moved by this step. It keeps no models."""
 
         def moved_draw(draw: PosteriorDraw) -> PosteriorDraw:
             x = np.clip(parameters.coordinates(draw.values) + step, *parameters.bounds)
