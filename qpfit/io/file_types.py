@@ -17,19 +17,22 @@ from qpfit.wording import shorten
 
 HDF5_OFFSETS = (0, 512, 1024, 2048, 4096)  # a block of the user's may come first
 MOST_ARRAYS, LONGEST_ENTRY = 2000, 1000  # of an npz archive; the second in bytes of its directory
-ALWAYS_UNPACKED, GROWTH = 500_000_000, 20  # bytes, and a ratio for particles, which hardly compress
+ALWAYS_UNPACKED, GROWTH = 500_000_000, 20  # an npz may unpack to these bytes, or this ratio; particles hardly compress
 
 
 def is_hdf5(path: Path) -> bool:
+    """Return whether the file has HDF5's signature, at its start or after a user block."""
     start = _start(path)
     return any(start.startswith(b"\x89HDF\r\n\x1a\n", offset) for offset in HDF5_OFFSETS)
 
 
 def is_npy(path: Path) -> bool:
+    """Return whether the file starts with the signature of a NumPy array."""
     return _start(path).startswith(b"\x93NUMPY")
 
 
 def is_npz(path: Path) -> bool:
+    """Return whether the file is a zip archive of NumPy arrays. An archive beyond the limits is refused."""
     if not _start(path).startswith(b"PK\x03\x04"):
         return False
     count, directory = _zip_directory(path)
@@ -46,7 +49,10 @@ def is_npz(path: Path) -> bool:
 
 
 def _zip_directory(path: Path) -> tuple[int, int]:
-    """Its entries and its bytes, from the archive's last record. `zipfile` would first parse every entry."""
+    """Return the number of entries and the size in bytes of a zip archive's directory.
+
+    They come from the archive's last record; `zipfile` would first parse every entry.
+    """
     with path.open("rb") as file:
         file.seek(max(path.stat().st_size - 2**16 - 22, 0))  # the record, and the longest comment
         record = file.read().rpartition(b"PK\x05\x06")
@@ -54,7 +60,10 @@ def _zip_directory(path: Path) -> tuple[int, int]:
 
 
 def check_written(dataset: h5py.Dataset) -> None:
-    """HDF5 fills in zeros, without an error, for a part that was never written or whose file is missing."""
+    """Refuse a dataset of which a part was never written, or lies in a missing file.
+
+    HDF5 would fill in zeros for that part, without an error.
+    """
     if dataset.is_virtual:
         folder = Path(dataset.file.filename).parent
         for source in dataset.virtual_sources():
@@ -71,7 +80,7 @@ def check_written(dataset: h5py.Dataset) -> None:
 
 
 def attribute_words(node: h5py.HLObject, keys: tuple[str, ...]) -> list[str]:
-    """The first of these HDF5 attributes, whatever its case, as text."""
+    """Return as text the items of the first HDF5 attribute whose name, in lower case, is among `keys`."""
     for key in node.attrs:
         if key.lower() in keys:
             items = np.ravel(node.attrs[key]).tolist()
@@ -80,16 +89,21 @@ def attribute_words(node: h5py.HLObject, keys: tuple[str, ...]) -> list[str]:
 
 
 def dataset_unit(dataset: h5py.Dataset) -> str | None:
+    """Return the unit that a dataset's attributes state, or None."""
     return " ".join(attribute_words(dataset, ("unit", "units", "bunit"))) or None
 
 
 def open_bytes(path: Path) -> gzip.GzipFile | io.BufferedReader:
+    """Open a file to read its bytes, unpacking it if it is gzipped."""
     return gzip.open(path) if _start(path).startswith(b"\x1f\x8b") else path.open("rb")
 
 
 @contextmanager
 def reporting_damage(source: str, content: str) -> Iterator[None]:
-    """The libraries raise nearly every kind of exception on a damaged file."""
+    """Turn any exception in the block into an `InputError` that names the source and its expected `content`.
+
+    The libraries raise nearly every kind of exception on a damaged file.
+    """
     try:
         yield
     except InputError:
@@ -102,6 +116,7 @@ def reporting_damage(source: str, content: str) -> Iterator[None]:
 
 
 def _start(path: Path) -> bytes:
+    """Return enough of a file's first bytes to recognise its type; none for a folder or a pipe."""
     if path.exists() and not path.is_file():  # a folder, or a pipe, which can be read only once
         return b""
     with path.open("rb") as file:

@@ -15,7 +15,7 @@ from qpfit.io.text_decoding import find_encoding
 from qpfit.options import ANISOTROPY_WORDS, FLAGS, HOST_ROLES, names_beta_table
 from qpfit.wording import encodable
 
-VERSION = 1
+VERSION = 1  # of the job file's format
 HEADING = "# Written by qpfit, which replaces this file when it saves another fit here.\n"
 FOREIGN_NAME = "# A ? in a path stands for a byte that is not UTF-8. To run this job, rename that file.\n"
 DEEPEST = 8  # the longest legal path, a value in a list in a table's select, has five levels
@@ -64,6 +64,7 @@ TABLE_OPTIONS: dict[str, tuple[type, ...]] = {
 
 
 def _check(entries: Any, allowed: dict[str, tuple[type, ...]], where: str) -> None:
+    """Refuse a section with an unknown key, or with a value of the wrong type."""
     if not isinstance(entries, dict):
         raise InputError(f"{where} must be a section, such as [[table]] or [part.stars]")
     for key, value in entries.items():
@@ -93,7 +94,7 @@ def _with_plain_words(job: Job) -> Job:
 
 
 def names_file(external: str) -> bool:
-    """Whether this is a path, and not a law: it has a dot or a slash before any parameters."""
+    """Return whether an external mass is a path, and not a law: it has a dot or a slash before any parameters."""
     return not re.fullmatch(r"[\w -]*(:(?![\\/]).*)?", external, re.DOTALL)
 
 
@@ -107,7 +108,10 @@ def split_settings(external: str) -> tuple[str, str]:
 
 
 def _depth(job: Job) -> int:
-    """Found level by level, since recursion would fail on the files that this is to refuse."""
+    """Return how deeply the job's lists and sections are nested.
+
+    It goes level by level, since recursion would fail on the files that this is to refuse.
+    """
     depth, level = 0, list(job.values())
     while level:
         nested = [item.values() if isinstance(item, dict) else item for item in level if isinstance(item, dict | list)]
@@ -129,6 +133,7 @@ def _text(path: PathLike) -> str:
 
 
 def _parse(path: PathLike) -> Job:
+    """Return the TOML of a job file, or refuse it if it is invalid or nested too deeply."""
     text = _text(path)
     too_deep = InputError(
         f"{path} is not a job: its keys or brackets are nested too deeply; the limit is {DEEPEST} levels"
@@ -147,7 +152,10 @@ def _parse(path: PathLike) -> Job:
 
 
 def read_job(path: PathLike) -> Job:
-    """The job, with its paths taken from the job file's own folder. A system has a job for each part under "part"."""
+    """Read and check a job file, and take its paths from the file's own folder.
+
+    A system has a job for each part under "part".
+    """
     job = _parse(path)
     if (version := job.pop("version", VERSION)) not in (VERSION, str(VERSION), str(float(VERSION))):
         raise InputError(f"{path} has format version {version!r}, and this qpfit reads version {VERSION}")
@@ -160,6 +168,7 @@ def read_job(path: PathLike) -> Job:
 
 
 def _checked(job: Any, allowed: dict[str, tuple[type, ...]], where: str) -> Job:
+    """Check the keys, types and tables of a job or of one part, and return it with its words in lower case."""
     _check(job, allowed, where)
     for key in (key for key, types in allowed.items() if key != "table" and types[0] is list):
         if isinstance(job.get(key), list) and not all(isinstance(item, str) for item in job[key]):
@@ -204,7 +213,10 @@ def with_paths(job: Job, change: Callable[[str], str]) -> Job:
 
 
 def job_text(job: Job, directory: PathLike) -> str:
-    """The job as a file in `directory`. Paths are relative, so that the results can move together with the data."""
+    """Return the job as the text of a file in `directory`.
+
+    Paths are relative, so that the results can move together with the data.
+    """
     import tomli_w
 
     def relative(path: str) -> str:
@@ -221,6 +233,7 @@ def job_text(job: Job, directory: PathLike) -> str:
 
 
 def _inline(table: dict[str, Any]) -> str:
+    """Return the entries of one table as TOML, without a heading."""
     import tomli_w
 
     return tomli_w.dumps({"table": table}).removeprefix("[table]\n")

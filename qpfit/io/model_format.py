@@ -12,7 +12,7 @@ from qpfit.errors import InputError
 from qpfit.version import __version__
 
 LARGEST = 20_000_000  # bytes; a model takes about 0.1 MB
-MOST_PARTS, MOST_MASSES = 200, 200
+MOST_PARTS, MOST_MASSES = 200, 200  # in one model; the second also limits the parts of a system
 MOST_FUNCTIONS, MOST_IN_ALL = 2000, 20_000  # breaks or components, in a part and in all parts
 MOST_LOCAL_BREAKS = 200  # of the complete library: along either axis, and of its envelope
 MOST_POINTS = 50_000  # in the table of one mass
@@ -24,11 +24,14 @@ Built = TypeVar("Built")
 
 
 class BeyondLimitError(Exception):
-    """Says which limit."""
+    """A model file exceeds a limit on its size. The message says which."""
 
 
 def check_limits(content: dict[str, Any]) -> None:
-    """Of any format version. What is missing or of the wrong type is left for the loader to report."""
+    """Raise `BeyondLimitError` if a model's plain data, of any format version, exceed a limit.
+
+    What is missing or of the wrong type is left for the loader to report.
+    """
     _at_most(len(content.get("system", [])), MOST_MASSES, "parts of a system")
     for constituent in content.get("system", []):
         check_limits(constituent | {"system": []})
@@ -62,7 +65,10 @@ def _at_most(count: int, limit: int, what: str) -> None:
 
 
 def _from_version_1(saved: PlainData) -> PlainData:
-    """It held its single part's entries at the top, and `ok` in place of a verdict."""
+    """Convert a model from format version 1 to 2.
+
+    Version 1 held its single part's entries at the top, and `ok` in place of a verdict.
+    """
     part = {key: saved[key] for key in ("anisotropy", "basis", "weights")}
     record = dict(saved["record"])
     record["verdict"] = "good" if record.pop("ok") else "failed"
@@ -74,6 +80,7 @@ MIGRATIONS: dict[int, Callable[[PlainData], PlainData]] = {1: _from_version_1, 2
 
 
 def migrated(content: PlainData, version: int) -> PlainData:
+    """Return a model's plain data, brought from format `version` to the present one."""
     if version > VERSION:
         raise InputError(f"the model has format version {version}, and this qpfit reads up to {VERSION}; upgrade qpfit")
     for older in range(int(version), VERSION):
@@ -82,6 +89,7 @@ def migrated(content: PlainData, version: int) -> PlainData:
 
 
 def _plain(item: Any) -> Any:
+    """Return the data with every number as a float, and −0.0 as 0.0, so that equal values print alike."""
     if isinstance(item, dict):
         return {key: _plain(value) for key, value in item.items()}
     if isinstance(item, list | tuple):
@@ -90,12 +98,13 @@ def _plain(item: Any) -> Any:
 
 
 def _canonical(content: Any, allow_nan: bool = True) -> tuple[str, str]:
-    """One text for these values, whatever their layout, and its checksum. So the file may be reformatted."""
+    """Return one text for these values, whatever their layout, and its checksum. So the file may be reformatted."""
     text = json.dumps(_plain(content), sort_keys=True, allow_nan=allow_nan)
     return text, hashlib.sha256(text.encode()).hexdigest()
 
 
 def encode(content: PlainData) -> str:
+    """Return the text of a model file: the format, its version, a checksum and the content."""
     text, checksum = _canonical(content, allow_nan=False)
     head = {"format": FORMAT, "version": VERSION, "written_by": f"qpfit {__version__}", "sha256": checksum}
     return json.dumps(head).removesuffix("}") + f', "model": {text}}}\n'
@@ -127,7 +136,7 @@ def decode(text: str | bytes, build: Callable[[PlainData], Built], name: str = "
 
 
 def read(path: PathLike, build: Callable[[PlainData], Built]) -> Built:
-    """`path` may also be the output directory of a fit."""
+    """Read a model file, and `build` from its content. `path` may also be the output directory of a fit."""
     try:
         file = Path(path) / "model.json" if Path(path).is_dir() else Path(path)
         with file.open("rb") as stream:

@@ -26,7 +26,7 @@ SEXAGESIMAL = re.compile(
 
 
 def _tidy(cell: str) -> str:
-    """A number respelled as Python writes it, apart from its commas."""
+    """Return a number respelled as Python writes it, apart from its commas."""
     cell = cell.strip().strip("$").replace("−", "-").replace("–", "-")
     if _SPACE_GROUPS.fullmatch(cell):
         return re.sub(r"[\s'’]", "", cell)
@@ -34,11 +34,12 @@ def _tidy(cell: str) -> str:
 
 
 def is_blank(cell: str) -> bool:
+    """Return whether the cell is empty, or holds a mark for no value such as "--" or "n/a"."""
     return cell.strip().lower() in BLANKS
 
 
 def is_number(cell: str) -> bool:
-    """Whether the cell is a number by any convention."""
+    """Return whether the cell is a number by any convention."""
     if len(cell) > 100:
         return False
     if PLAIN_NUMBER.fullmatch(cell):
@@ -48,17 +49,17 @@ def is_number(cell: str) -> bool:
 
 
 def is_value(cell: str) -> bool:
-    """A number, alone or with its error, or a sexagesimal angle."""
+    """Return whether the cell is a number, alone or with its error, or a sexagesimal angle."""
     return is_number(cell) or (len(cell) <= 100 and any(f.fullmatch(cell.strip()) for f in (WITH_ERROR, SEXAGESIMAL)))
 
 
 def has_doubtful_comma(cell: str) -> bool:
-    """Whether it could mark decimals or thousands, as in 1,234."""
+    """Return whether the cell's comma could mark either decimals or thousands, as in 1,234."""
     return "," in cell and all(form.fullmatch(_tidy(cell[:100])) for form in (_DECIMAL_COMMA, _COMMA_GROUPS))
 
 
 def uses_decimal_comma(cells: Sequence[str], delimiter: str | None, source: str) -> bool:
-    """Whether a comma is this file's decimal mark; 1,234 with nothing to settle it is refused."""
+    """Return whether a comma is this file's decimal mark; 1,234 with nothing to settle it is refused."""
     with_comma = [_tidy(cell) for cell in cells if "," in cell and len(cell) <= 100]
     doubtful = None
     for cell in with_comma:
@@ -75,6 +76,7 @@ def uses_decimal_comma(cells: Sequence[str], delimiter: str | None, source: str)
 
 
 def doubtful_comma_error(cell: str, where: str) -> InputError:
+    """Return the error for a number such as 1,234, with advice on how to save the table."""
     return InputError(
         f"{where}: the comma in {cell!r} may mark decimals or thousands; "
         "save the table with decimal points and without thousands separators"
@@ -82,7 +84,7 @@ def doubtful_comma_error(cell: str, where: str) -> InputError:
 
 
 def respell(cell: str, decimal_comma: bool) -> str:
-    """A number as Python writes it, "" for a blank, and any other cell as it is."""
+    """Return a number as Python writes it, "" for a blank, and any other cell as it is."""
     if is_blank(cell):
         return ""
     if len(cell) > 100:
@@ -99,6 +101,7 @@ def respell(cell: str, decimal_comma: bool) -> str:
 
 
 def to_number(cell: str, decimal_comma: bool) -> float | None:
+    """Return the cell's number, or None if it is blank or text."""
     if not PLAIN_NUMBER.fullmatch(cell):
         cell = respell(cell, decimal_comma)
     return float(cell) if PLAIN_NUMBER.fullmatch(cell) else None

@@ -19,13 +19,14 @@ LONG = 16  # a list of this many numbers is stored as an array
 
 
 class _Packer:
-    """Lays arrays end to end. Refits share many, which are stored once."""
+    """A store that lays arrays end to end. Refits share many, which are stored once."""
 
     def __init__(self) -> None:
         self.starts: dict[bytes, int] = {}
         self.size = 0
 
     def packed(self, item: Any) -> Any:
+        """Store the item's arrays and long lists of floats, and return it with offsets and shapes for them."""
         if isinstance(item, dict):
             return {key: self.packed(value) for key, value in item.items()}
         if isinstance(item, list | tuple):
@@ -39,6 +40,7 @@ class _Packer:
 
 
 def encode(content: PlainData) -> bytes:
+    """Return the bytes of a result file: an uncompressed npz archive of one JSON text and one array of numbers."""
     packer, buffer = _Packer(), BytesIO()
     head = {"format": FORMAT, "version": VERSION, "written_by": f"qpfit {__version__}"}
     text = json.dumps(head | {"result": packer.packed(content)})
@@ -48,6 +50,7 @@ def encode(content: PlainData) -> bytes:
 
 
 def _unpacked(item: Any, numbers: Array) -> Any:
+    """Return the item with each offset and shape replaced by its array, from `numbers`."""
     if isinstance(item, list):
         return [_unpacked(value, numbers) for value in item]
     if not isinstance(item, dict):
@@ -58,7 +61,7 @@ def _unpacked(item: Any, numbers: Array) -> Any:
 
 
 def read(path: Path, build: Callable[[PlainData], Built]) -> Built:
-    """Whatever fails in `build` is damage."""
+    """Read a result file, and `build` from its content. Whatever fails in `build` is reported as damage."""
     try:
         with zipfile.ZipFile(path) as archive:
             # Nothing is compressed, so no member can ask for more memory than the file's size.
@@ -85,6 +88,7 @@ def read(path: Path, build: Callable[[PlainData], Built]) -> Built:
 
 
 def _member(content: bytes, kind: str) -> Array:
+    """Return the data of an npy file as a flat array of the dtype `kind`, whatever its header claims."""
     stream = BytesIO(content)
     np.lib.format.read_magic(stream)
     np.lib.format.read_array_header_1_0(stream)

@@ -17,7 +17,7 @@ _INVISIBLE = "\ufeff\u200b\u200e\u200f\u2060"
 
 
 def decode(content: bytes, source: str) -> tuple[str, list[str]]:
-    """The text, with every line ending as a newline, and a note if the encoding had to be guessed."""
+    """Return the text, with every line ending as a newline, and a note if the encoding had to be guessed."""
     notes = []
     encoding = find_encoding(content)
     try:
@@ -36,6 +36,7 @@ def decode(content: bytes, source: str) -> tuple[str, list[str]]:
 
 
 def find_encoding(content: bytes) -> str:
+    """Return the encoding that a byte-order mark or the pattern of zero bytes shows, or else UTF-8."""
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return encoding

@@ -32,6 +32,11 @@ RoleOf = Callable[[str], str | None]  # the role of a name that the reader knows
 
 @dataclass(frozen=True)
 class Header:
+    """The names and units of a text table's columns, with notes on the lines that were not used.
+
+    `positional` means that there is no sure header, so that roles may be guessed from the order of the columns.
+    """
+
     names: tuple[str, ...] = ()
     units: tuple[str | None, ...] = ()
     positional: bool = True
@@ -39,7 +44,7 @@ class Header:
 
 
 def find_header(preamble: list[tuple[int, str]], delimiter: str | None, width: int, role_of: RoleOf) -> Header:
-    """Choose among the numbered lines above data of `width` columns."""
+    """Return the header of data with `width` columns, chosen among the numbered lines above them."""
     # A row of (1) (2) (3) gives neither names nor units.
     lines = {number: line for number, line in preamble[-500:] if not _COLUMN_NUMBERS.fullmatch(line)}
     fitting = {number: cells for number, line in lines.items() if (cells := _cells(line, delimiter, width, role_of))}
@@ -84,7 +89,7 @@ def _count_known(names: list[str], role_of: RoleOf) -> int:
 
 
 def _cells(line: str, delimiter: str | None, width: int, role_of: RoleOf) -> list[str] | None:
-    """The line as `width` names, if some way of splitting it gives that many."""
+    """Return the line as `width` names, if some way of splitting it gives that many."""
     if len(line) > 100_000:
         return None
     commented = bool(_MARKER.match(line))
@@ -114,6 +119,7 @@ def _cells(line: str, delimiter: str | None, width: int, role_of: RoleOf) -> lis
 
 
 def _join_units(words: list[str]) -> list[str]:
+    """Join each unit in brackets, or after a slash, to the word before it."""
     joined: list[str] = []
     for word in words:
         if joined and (word[0] in "[(/" or joined[-1].endswith("/")):
@@ -124,6 +130,7 @@ def _join_units(words: list[str]) -> list[str]:
 
 
 def _join_phrases(words: list[str]) -> list[str]:
+    """Join the words of names such as "log rho" and "surface density"."""
     joined: list[str] = []
     for word in words:
         if joined and joined[-1].lower().rpartition(" ")[2] in _FIRST_OF_TWO:
@@ -134,10 +141,12 @@ def _join_phrases(words: list[str]) -> list[str]:
 
 
 def _unwrap(cell: str) -> str:
+    """Return the cell without the brackets around it."""
     return cell[1:-1] if cell[0] + cell[-1] in ("()", "[]") else cell
 
 
 def _is_unit_row(cells: list[str], role_of: RoleOf, all_of_them: bool = True) -> bool:
+    """Return whether the filled cells are all plausible units; or, without `all_of_them`, whether any is a unit."""
     filled = ["deg" if _SEXAGESIMAL.fullmatch(cell) else cell for cell in cells if not is_blank(cell)]
     stated = [parse_unit(_unwrap(cell)) for cell in filled]
     if not all_of_them:
@@ -149,7 +158,7 @@ def _is_unit_row(cells: list[str], role_of: RoleOf, all_of_them: bool = True) ->
 
 
 def _numbered_names(lines: dict[int, str], width: int) -> list[str]:
-    """Names given one to a line, as in '# column 1: radius [kpc]'."""
+    """Return the names that are given one to a line, as in '# column 1: radius [kpc]'."""
     matches = [match for line in lines.values() if (match := _NUMBERED_LINE.fullmatch(_MARKER.sub("", line).strip()))]
     if [int(match[1]) for match in matches] in (list(range(width)), list(range(1, width + 1))):
         return [match[2] for match in matches]
@@ -157,14 +166,14 @@ def _numbered_names(lines: dict[int, str], width: int) -> list[str]:
 
 
 def names_columns(line: str, role_of: RoleOf) -> bool:
-    """Whether a line consists mostly of the names of quantities."""
+    """Return whether a line consists mostly of the names of quantities."""
     words = _join_units(_WORD.findall(re.sub(r"[,;|\"]", " ", _MARKER.sub("", line[:1000]))))
     known = _count_known(words, role_of)
     return known >= 2 and known >= 0.5 * len(words)
 
 
 def find_column(names: Sequence[str], key: object, source: str) -> int | None:
-    """The index of the column with this name or number."""
+    """Return the index of the column with this name or number, or None if there is none."""
     if isinstance(key, str):
         for simplify in (str.strip, squeeze, lambda name: squeeze(re.split(r"[\[(]", name)[0])):
             found = [i for i, name in enumerate(names) if name and simplify(name) == simplify(key)]
@@ -180,5 +189,5 @@ def find_column(names: Sequence[str], key: object, source: str) -> int | None:
 
 
 def squeeze(text: str) -> str:
-    """The form in which names are compared: no case, spaces or underscores."""
+    """Return the text in the form in which names are compared: no case, spaces or underscores."""
     return re.sub(r"[\s_]+", "", text).casefold()

@@ -15,14 +15,17 @@ _TRAILING_COMMENT = re.compile(r"\s#(?![A-Z/0]{3,5}[!?]|N/A)")
 _OPEN_CELL = re.compile(r"""(?:^|[,;\t]) *"(?:[^"]|"")*+$""")
 _CELL_END = re.compile(r"""(?:[^"]|"")*+" *(?:[,;\t]|$)""")
 _LONE_QUOTE = re.compile(r"""(?:^|[,;\t]) *" *(?:[,;\t]|$)""")  # a ditto mark, or seconds of arc
-_MOST_LINES_IN_ROW = 100
+_MOST_LINES_IN_ROW = 100  # over which the quoted cells of one row may run
 _DELIMITERS = ("\t", ";", "|", "&", ",", None)
-_SAMPLE_LINES = 24
-_SAMPLE_CELLS = 200
+_SAMPLE_LINES = 24  # the fewest from which a long file's delimiter and layout are judged
+_SAMPLE_CELLS = 200  # of each such line that are looked at
 
 
 def sort_lines(lines: Iterable[str], first: int = 1) -> tuple[list[tuple[int, str]], list[int], list[str]]:
-    """The numbered comments; and the numbers and the text of the other lines that hold something."""
+    """Separate the comments from the other lines that hold something.
+
+    Returns the comments as (line number, text), and then the numbers and the texts of those other lines.
+    """
     comments, numbers, content = [], [], []
     for number, line in enumerate(lines, first):
         if not line[:1].isdigit():
@@ -67,11 +70,12 @@ def _pieces_of_row(lines: list[str]) -> list[str]:
 
 
 def _holds_numbers(line: str) -> bool:
-    """Whether it has two before any quote, as a row has, and as the end of a quoted cell seldom has."""
+    """Return whether a line has two numbers before any quote, as a row has and a quoted cell's end seldom has."""
     return sum(is_value(cell.strip()) for cell in re.split("[,;\t]", line.partition('"')[0])) >= 2
 
 
 def without_comment(line: str) -> str:
+    """Return the line without a trailing # comment. A # within quotes is kept."""
     for start in _TRAILING_COMMENT.finditer(line) if "#" in line else ():
         if not (_OPEN_CELL.search(line, 0, start.start()) and '"' in line[start.end() :]):
             return line[: start.start()]
@@ -79,6 +83,7 @@ def without_comment(line: str) -> str:
 
 
 def split_line(line: str, delimiter: str | None) -> list[str]:
+    """Split a line into cells, keeping quoted ones whole. A delimiter of None stands for whitespace."""
     if '"' not in line:
         return line.split(delimiter)
     if delimiter is None:
@@ -90,11 +95,12 @@ def split_line(line: str, delimiter: str | None) -> list[str]:
 
 
 def sample(lines: list[str]) -> list[str]:
+    """Return a few dozen evenly spaced lines, or all if there are few."""
     return lines[:: max(1, len(lines) // _SAMPLE_LINES)]
 
 
 def find_delimiter(lines: list[str]) -> str | None:
-    """The delimiter that turns most lines into numbers; None stands for whitespace."""
+    """Return the delimiter that turns most lines into numbers; None stands for whitespace."""
     lines = [line[:5000] for line in sample(lines)]
     scores = {}
     for delimiter in _DELIMITERS:
@@ -107,6 +113,7 @@ def find_delimiter(lines: list[str]) -> str | None:
 
 
 def _is_split_well(cells: list[str], delimiter: str | None) -> bool:
+    """Return whether a split gave at least two values, and at tabs or commas no cell with several numbers."""
     if delimiter in ("\t", ",") and any(
         holds_several_numbers(cell) and not SEXAGESIMAL.fullmatch(cell.strip()) for cell in cells
     ):
@@ -115,12 +122,13 @@ def _is_split_well(cells: list[str], delimiter: str | None) -> bool:
 
 
 def holds_several_numbers(cell: str) -> bool:
+    """Return whether the cell is two or more numbers with spaces between them."""
     words = [word for word in cell.split(" ") if word]
     return len(words) > 1 and all(is_number(word) for word in words)
 
 
 def _census(line: str, delimiter: str | None) -> tuple[int, int, int]:
-    """The number of cells, and of numbers and words among the first of them."""
+    """Return the number of cells in a line, and how many of the first of them are numbers and words."""
     cells = split_line(line, delimiter)
     filled = [cell for cell in cells[:_SAMPLE_CELLS] if not is_blank(cell)]
     numeric = sum(map(is_value, filled))
@@ -128,7 +136,10 @@ def _census(line: str, delimiter: str | None) -> tuple[int, int, int]:
 
 
 def find_data(lines: list[str], delimiter: str | None) -> tuple[int, int]:
-    """The slice of the lines that are data. A doubtful line counts as data, so that it is refused and not lost."""
+    """Return the start and end of the lines that are data.
+
+    A doubtful line counts as data, so that it is refused and not lost.
+    """
     counts = [count for line in sample(lines) if (count := _census(line, delimiter))[1] >= 2]
     if not counts:
         return 0, 0
@@ -152,6 +163,7 @@ def find_data(lines: list[str], delimiter: str | None) -> tuple[int, int]:
 
 
 def _is_prose(line: str, delimiter: str | None, words_in_data: int) -> bool:
+    """Return whether a line below the data reads as a sentence or a footnote."""
     cells, numeric, wordy = _census(line, delimiter)
     is_one_sentence = cells == 1 and not numeric and delimiter == "\t"
     return bool(re.match(r"""[\s"'(*^†‡$]*[^\W\d]""", line)) and (wordy > words_in_data or is_one_sentence)

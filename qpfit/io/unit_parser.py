@@ -71,18 +71,19 @@ def parse_unit(stated: UnitLike) -> StatedUnit:
 
 
 def without_column_number(name: str) -> str:
-    """A small whole number in brackets counts the columns or marks a footnote: it is no unit."""
+    """Remove any small whole number in brackets, which counts the columns or marks a footnote and is no unit."""
     return re.sub(r"\s*\^?[(\[]\s*\d{1,3}\s*[)\]]", "", name)
 
 
 def mentions_unit(words: list[str]) -> bool:
-    """Whether the end of a column's name is meant as a unit, readable or not."""
+    """Return whether the end of a column's name is meant as a unit, readable or not."""
     stems = [word.rstrip("0123456789") for word in words]
     signs = ("kpc", "mpc", "msun", "msol", "arcsec", "arcmin", "gev", "gcm")
     return any(stem in ("pc", "cm", "km") or any(sign in stem for sign in signs) for stem in stems)
 
 
 def _from_astropy(text: str, unit: u.UnitBase) -> StatedUnit:
+    """Return what an Astropy unit states, with counts as plain numbers and GeV/cm³ as a mass density."""
     powers = dict(zip(unit.bases, unit.powers, strict=True))
     # Astropy reads the Hubble parameter h as an hour.
     if any(base.name in ("h", "littleh") for base in powers):
@@ -98,6 +99,7 @@ def _from_astropy(text: str, unit: u.UnitBase) -> StatedUnit:
 
 @lru_cache(maxsize=1024)
 def _parse_text(text: str) -> StatedUnit:
+    """Read a unit's text by qpfit's own spellings first, and by Astropy's if those fail."""
     if len(text) > 100:
         return StatedUnit(text[:100], understood=False)
     spelled = _normalise(text)
@@ -122,13 +124,17 @@ def _parse_text(text: str) -> StatedUnit:
 
 
 def _has_foreign_word(text: str) -> bool:
-    """Astropy would refuse it too, but only after a slow search for similar names."""
+    """Return whether the text has a word that is no unit of Astropy's.
+
+    Astropy would refuse it too, but only after a slow search for similar names.
+    """
     known = u.get_current_unit_registry().registry
     words = re.findall(r"[^\W\d]+", text)
     return any(word.isascii() and len(word) > 2 and word not in known and word not in _FUNCTIONS for word in words)
 
 
 def _normalise(text: str) -> str:
+    """Respell a unit in lower case, with its LaTeX, superscripts and symbols as plain text."""
     text = re.sub(r"[⁻⁺]?[⁰¹²³⁴-⁹]+", lambda match: "^" + match[0], text)
     text = unicodedata.normalize("NFKC", text).lower().replace("−", "-").replace("**", "^").replace("′", "'")
     text = re.sub(r"\\[,;! ]|~(?=\S)", " ", text)  # LaTeX's spaces
@@ -143,6 +149,7 @@ def _normalise(text: str) -> str:
 
 
 def _product(text: str) -> u.UnitBase | None:
+    """Return the unit of a text such as "1e10 msun/kpc3", a scale times powers of known words; or None."""
     scale = 1.0
     if number := _SCALE.match(text):
         scale = float(number[3]) if number[3] else float(number[1] or 1) * 10.0 ** int(number[2])

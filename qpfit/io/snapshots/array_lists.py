@@ -22,7 +22,7 @@ from qpfit.io.text_header import squeeze
 from qpfit.io.writers.tables import companion_path
 from qpfit.measurements.particles.chunks import check_limit
 
-MAX_COLUMNS = 64
+MAX_COLUMNS = 64  # an array with more is read transposed, or not at all if both its axes are longer
 SHARED_MASS = re.compile(r"(particlemass|partmass|mp(art)?)(?![a-z])")
 
 Opener = Callable[[], np.ndarray | h5py.Dataset]
@@ -30,7 +30,7 @@ Opener = Callable[[], np.ndarray | h5py.Dataset]
 
 @dataclass(frozen=True)
 class _Array:
-    """Numbers of shape (N,) or (N, k), or () for one that all particles share."""
+    """A stored array of shape (N,) or (N, k) for N particles, or () for one number that they all share."""
 
     name: str
     shape: tuple[int, ...]
@@ -39,6 +39,7 @@ class _Array:
 
     @property
     def columns(self) -> list[str]:
+        """Return a name for each column, such as pos_x, pos_y and pos_z for an array of shape (N, 3)."""
         if self.shape[1:] in ((), (1,)):
             return [self.name]
         stem, unit = split_unit(self.name)
@@ -47,6 +48,7 @@ class _Array:
 
 
 def open_npy(path: Path) -> ParticleList:
+    """Open an npy file as a list of particles, with the names and units of any JSON file beside it."""
     table = joined(arrays_in("", partial(_map, path)))
     if table is None:
         array = _map(path)
@@ -58,7 +60,10 @@ def open_npy(path: Path) -> ParticleList:
 
 
 def open_npz(path: Path, stack: ExitStack) -> ParticleList:
-    """The arrays are unpacked into a temporary folder, from which they can be read in parts."""
+    """Open an npz archive as a list of particles, which lasts until `stack` closes.
+
+    The arrays are unpacked into a temporary folder, from which they can be read in parts.
+    """
     folder, arrays = Path(stack.enter_context(tempfile.TemporaryDirectory())), []
     with zipfile.ZipFile(path) as archive:
         for number, member in enumerate(archive.infolist()):
@@ -72,7 +77,10 @@ def open_npz(path: Path, stack: ExitStack) -> ParticleList:
 
 
 def open_hdf5_lists(path: Path, stack: ExitStack) -> dict[str, ParticleList]:
-    """The list in each group that has one. There are none in a simulation code's layout, which has its own rules."""
+    """Return the list of particles in each HDF5 group that has one.
+
+    There are none in a simulation code's layout, which has its own rules.
+    """
     file = stack.enter_context(h5py.File(path, "r"))
     nodes: list[h5py.HLObject] = [file]
     file.visititems(lambda _, node: nodes.append(node))
@@ -84,6 +92,7 @@ def open_hdf5_lists(path: Path, stack: ExitStack) -> dict[str, ParticleList]:
 
 
 def _group_arrays(group: h5py.Group) -> list[_Array]:
+    """Return the numeric datasets of an HDF5 group, and its attributes that are one number."""
     datasets = {name: node for name in group if isinstance(node := group.get(name), h5py.Dataset) and node.size}
     arrays = []
     for name, dataset in datasets.items():
@@ -95,17 +104,21 @@ def _group_arrays(group: h5py.Group) -> list[_Array]:
 
 
 def _written(dataset: h5py.Dataset) -> h5py.Dataset:
+    """Return the dataset, after checking that all of it was written."""
     check_written(dataset)
     return dataset
 
 
 def _map(path: Path) -> np.ndarray:
-    """Mapped anew each time: the pages of a map that stays open count as this process's memory."""
+    """Map an npy file into memory.
+
+    That is done anew each time: the pages of a map that stays open count as this process's memory.
+    """
     return np.load(path, mmap_mode="r", allow_pickle=False)
 
 
 def arrays_in(name: str, stored: Opener, unit: str | None = None) -> list[_Array]:
-    """The numbers that a stored array holds: itself, its transpose or its fields."""
+    """Return the numbers that a stored array holds: itself, its transpose or its fields."""
     dtype, shape = stored().dtype, stored().shape
 
     def field(name: str, rows: slice) -> np.ndarray:
@@ -124,7 +137,10 @@ def arrays_in(name: str, stored: Opener, unit: str | None = None) -> list[_Array
 
 
 def joined(arrays: list[_Array]) -> ParticleList | None:
-    """The arrays that are as long as the positions, or else the longest, and a mass that they share."""
+    """Join arrays side by side into one list of particles, or return None if none has rows.
+
+    It takes those that are as long as the positions, or else the longest, and a mass that they share.
+    """
 
     def names_of(count: int) -> list[str]:
         return [column for array in arrays if array.shape[:1] == (count,) for column in array.columns]
@@ -151,6 +167,7 @@ def joined(arrays: list[_Array]) -> ParticleList | None:
 
 
 def _read_companion(path: Path, shape: tuple[int, ...]) -> tuple[list[str], dict[str, str], dict[str, str]]:
+    """Return the column names, units and provenance in the JSON file beside an npy file, or empty ones."""
     companion = companion_path(path)
     if not companion.is_file():
         return [], {}, {}

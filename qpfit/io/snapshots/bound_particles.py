@@ -20,7 +20,10 @@ NEARLY_BOUND = 1.5  # in kinetic over potential energy: the particles of a large
 def bound_region(
     source: Snapshot, particles: ParticleSource, choices: ReadingChoices, given: GivenGeometry
 ) -> BoundRegion:
-    """`particles` are the chosen types of the source. Its other types are opened here."""
+    """Return the region of phase space that all the types of a snapshot bind together.
+
+    `particles` are the chosen types of the source. Its other types are opened here.
+    """
     if not particles.has_velocities or (particles.physical and not particles.has_masses):
         raise InputError("bound=True (--bound) needs the particles' velocities and masses")
 
@@ -46,6 +49,7 @@ def bound_region(
 
 
 def _survey(particles: ParticleSource, near: BoundRegion | None) -> Survey | None:
+    """Return a survey of the particles, or of those nearly bound to the region `near`; None if there are none."""
     particles = near.within(particles, NEARLY_BOUND) if near else particles
     return take_survey(make_reader(particles, lambda _: None), particles.count) if particles.count else None
 

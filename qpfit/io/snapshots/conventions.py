@@ -21,6 +21,8 @@ HUBBLE_100 = 0.1  # 100 km/s/Mpc in km/s/kpc
 
 @dataclass(frozen=True)
 class SnapshotCosmology:
+    """The scale factor a, h = H0/(100 km/s/Mpc), Ω_m and the expansion rate of a cosmological snapshot."""
+
     a: float
     h: float
     omega_matter: float
@@ -33,6 +35,7 @@ class SnapshotCosmology:
             )
 
     def as_facts(self) -> dict[str, float]:
+        """Return the cosmology as a `ParticleSource` keeps it, with the redshift in place of a."""
         return {
             "redshift": 1 / self.a - 1,
             "h": self.h,
@@ -42,7 +45,7 @@ class SnapshotCosmology:
 
 
 def expansion_rate(a: float, omega_matter: float, omega_lambda: float) -> float:
-    """H(a)/H0, or NaN if there is no such universe."""
+    """Return H(a)/H0 at the scale factor `a`, or NaN if there is no such universe."""
     if not a > 0:
         return math.nan
     square = omega_matter / a**3 + (1 - omega_matter - omega_lambda) / a**2 + omega_lambda
@@ -50,13 +53,16 @@ def expansion_rate(a: float, omega_matter: float, omega_lambda: float) -> float:
 
 
 def looks_cosmological(time: float, redshift: float, omega_matter: float, box: float) -> bool:
-    """For a header with no flag: in a cosmological run, Time is the scale factor 1/(1 + z)."""
+    """Return whether a header with no flag for it is that of a cosmological run.
+
+    In such a run, Time is the scale factor 1/(1 + z).
+    """
     agrees = time > 0 and abs(time * (1 + redshift) - 1) < 1e-3
     return agrees and (redshift > 1e-3 or (omega_matter > 0 and box > 0))
 
 
 def physical_scales(base: Scales, cosmology: SnapshotCosmology | None, powers: Powers, notes: list[str]) -> Scales:
-    """The file's units times its factors of a and h."""
+    """Return the file's units times its factors of a and h, and add a note that gives those factors."""
     if cosmology is None:
         return base
     factors = {key: cosmology.a ** powers[key][0] * cosmology.h ** powers[key][1] for key in powers}
@@ -73,7 +79,7 @@ def written_softening(provenance: Mapping[str, Any], particle_type: int | str) -
 
 
 def with_provenance(provenance: object, particles: ParticleSource, types: Sequence[int | str] = ()) -> ParticleSource:
-    """With any provenance of qpfit's own particles, and the softening that these types were drawn for."""
+    """Return the particles with any provenance that qpfit wrote, and the softening that these types were drawn for."""
     if not isinstance(provenance, Mapping):
         return particles
     particles = replace(particles, provenance=provenance)
@@ -85,7 +91,7 @@ def with_provenance(provenance: object, particles: ParticleSource, types: Sequen
 
 
 def first_piece(path: Path) -> Path:
-    """The file that a name stands for: itself, or the first piece if it is the base name of a snapshot."""
+    """Return the file that a name stands for: itself, or the first piece if it is the base name of a snapshot."""
     if path.is_file():
         return path
     names = [f"{path}{ending}" for ending in (".hdf5", ".h5", ".0.hdf5", ".0.h5", ".0")]
@@ -98,7 +104,7 @@ def first_piece(path: Path) -> Path:
 
 
 def all_pieces(path: Path, count: int) -> list[Path]:
-    """Every file of the snapshot to which `path` belongs."""
+    """Return every file of the snapshot to which `path` belongs."""
     if count <= 1:
         return [path]
     match = re.fullmatch(PIECE, path.name)

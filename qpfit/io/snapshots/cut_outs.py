@@ -27,9 +27,11 @@ class StoredSphere:
 
     @property
     def count(self) -> int:
+        """Return the number of particles, from the size of the file."""
         return self.path.stat().st_size // (8 * sum(self.widths)) if self.path.exists() else 0
 
     def chunks(self) -> Iterator[Chunk]:
+        """Yield the particles from the file, a chunk at a time."""
         width = sum(self.widths)
         for rows in row_slices(self.count):
             values = np.fromfile(self.path, float, (rows.stop - rows.start) * width, offset=8 * width * rows.start)
@@ -41,13 +43,14 @@ class StoredSphere:
 
 @dataclass(frozen=True)
 class CutOut:
-    """A source of particles that answers as its box would."""
+    """The particles of one sphere by type, which can be opened as the box that they came from would be."""
 
     types: dict[TypeName, StoredSphere] = field(default_factory=dict)
     chosen: tuple[TypeName, ...] = ()  # when the box was read
     notes: tuple[str, ...] = ()  # on how it was read
 
     def opened(self, choices: ReadingChoices) -> ParticleSource:
+        """Return the particles of the chosen types, and record in `choices` which were taken and left out."""
         counts = {name: stored.count for name, stored in self.types.items()}
         if (count := sum(counts.values())) < MIN_PARTICLES:
             raise InputError(

@@ -24,11 +24,13 @@ FIRST_SPARE_TYPE = 6  # for families that Gadget does not number
 
 
 def is_pynbody(source: object) -> bool:
+    """Return whether the source is a pynbody snapshot, without importing pynbody."""
     module = sys.modules.get("pynbody")
     return module is not None and isinstance(source, module.snapshot.SimSnap)
 
 
 def load_with_pynbody(path: Path) -> Any:
+    """Return pynbody's snapshot of a file in a format that qpfit does not read itself."""
     pynbody = import_extra("pynbody", "snapshots", f"{path} is in no format that qpfit reads itself; trying others")
     try:
         with one_at_a_time(), ignoring_warnings():
@@ -38,6 +40,7 @@ def load_with_pynbody(path: Path) -> Any:
 
 
 def read_pynbody(snapshot: Any, choices: ReadingChoices) -> ParticleSource:
+    """Return the particles of the chosen families of a pynbody snapshot, with their units, box and cosmology."""
     with reporting_damage("pynbody's snapshot", "particles"), one_at_a_time(), ignoring_warnings():
         return _read(snapshot, choices)
 
@@ -74,6 +77,7 @@ def _read(snapshot: Any, choices: ReadingChoices) -> ParticleSource:
 
 
 def _family(part: Any, name: str, context: dict[str, float], choices: ReadingChoices) -> ParticleSource:
+    """Return the particles of one family. `context` holds the a and h with which pynbody converts units."""
     available = {*part.keys(), *part.loadable_keys()}
     arrays = {key: part[array] for key, (array, _) in ARRAYS.items() if array in available or key == "length"}
     # pynbody.new() makes these arrays of zeros whether or not they are ever filled.
@@ -91,7 +95,10 @@ def _has_unit(unit: Any) -> bool:
 
 
 def _check_gadget_file(snapshot: Any, header: GadgetHeader, choices: ReadingChoices) -> None:
-    """pynbody guesses units, and may load one piece, with little or no warning."""
+    """Refuse a Gadget-like file that pynbody misreads, and note guessed units or missing pieces.
+
+    pynbody guesses units, and may load one piece, with little or no warning.
+    """
     subsampled = np.any(np.ravel(header.values.get("SubSampleFractions", 1)) < 1)
     if subsampled or (not choices.scales and (has_own_gravity(header) or _misreads_gizmo(snapshot, header))):
         raise InputError("pynbody does not apply this file's units, G or sub-sampling: pass the path instead")
@@ -106,6 +113,7 @@ def _check_gadget_file(snapshot: Any, header: GadgetHeader, choices: ReadingChoi
 
 
 def _misreads_gizmo(snapshot: Any, header: GadgetHeader) -> bool:
+    """Return whether pynbody's units for a GIZMO file are more than 1% off the header's."""
     stated = stated_units(header, {}) if header.gizmo else {}
     context = {"a": 1.0, "h": header.number("HubbleParam") if header.number("ComovingIntegrationOn") else 1.0}
     read = {key: snapshot.infer_original_units(ARRAYS[key][1]).ratio(ARRAYS[key][1], **context) for key in stated}
@@ -113,6 +121,7 @@ def _misreads_gizmo(snapshot: Any, header: GadgetHeader) -> bool:
 
 
 def _cosmology(snapshot: Any, header: GadgetHeader | None, choices: ReadingChoices) -> SnapshotCosmology | None:
+    """Return the cosmology from a Gadget-like header or else from pynbody, or None if the run has none."""
     # pynbody gives factors of a and h to any Gadget file with a HubbleParam, so the file has the last word.
     if header is not None:
         return read_cosmology(header, choices)
@@ -134,7 +143,10 @@ def _cosmology(snapshot: Any, header: GadgetHeader | None, choices: ReadingChoic
 
 
 def _length_units(snapshot: Any) -> list[Any]:
-    """The unit of the positions now, and on disk: physical_units() removes the a that marks a cosmological run."""
+    """Return the unit of the positions now, and any that they have on disk.
+
+    physical_units() removes the a that marks a cosmological run.
+    """
     units = [snapshot["pos"].units]
     if Path(str(snapshot.ancestor.filename)).exists() and _has_unit(units[0]):
         units.append(snapshot.infer_original_units("kpc"))
@@ -142,6 +154,7 @@ def _length_units(snapshot: Any) -> list[Any]:
 
 
 def _box(snapshot: Any, context: dict[str, float]) -> np.ndarray | None:
+    """Return the three sides of the box in the unit of the positions, or None if there is no box."""
     size = dict(snapshot.properties).get("boxsize")
     if size is None:
         return None

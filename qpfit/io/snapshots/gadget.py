@@ -40,6 +40,7 @@ class FlatVectors:
 
 
 def is_gadget(path: Path) -> bool:
+    """Return whether the file has the layout of a Gadget-like snapshot, in HDF5 or binary."""
     if not is_hdf5(path):
         return gadget_byte_order(path) is not None
     with _open(path) as (header, groups):
@@ -47,6 +48,7 @@ def is_gadget(path: Path) -> bool:
 
 
 def header_of(path: Path) -> GadgetHeader:
+    """Return the header of a Gadget-like file, in HDF5 or binary."""
     with _open(path) as (header, _):
         return header()
 
@@ -58,7 +60,7 @@ def _piece_count(header: GadgetHeader) -> int:
 
 
 def is_one_piece(path: Path) -> bool:
-    """Whether the file is one of several that make up a snapshot. It never raises."""
+    """Return whether the file is one of several that make up a snapshot. It never raises."""
     try:
         return is_gadget(path) and _piece_count(header_of(path)) > 1
     except Exception:  # its fit will say what is wrong
@@ -66,6 +68,7 @@ def is_one_piece(path: Path) -> bool:
 
 
 def read_gadget(path: Path, choices: ReadingChoices) -> ParticleSource:
+    """Return the chosen types from all the pieces of a snapshot. The particles are read later, in chunks."""
     header = header_of(path)
     pieces = all_pieces(path, _piece_count(header))
     if header.groups_only:
@@ -103,7 +106,7 @@ def read_gadget(path: Path, choices: ReadingChoices) -> ParticleSource:
 
 @contextmanager
 def _open(path: Path) -> Iterator[tuple[Callable[[], GadgetHeader], dict[int, h5py.Group]]]:
-    """A way to read the header, and the datasets of each particle type."""
+    """Yield a function that reads the file's header, and the datasets of each particle type."""
     if is_hdf5(path):
         with h5py.File(path, "r") as file:
             top = file["FOF"] if holds_groups_only(file) else file
@@ -117,7 +120,10 @@ def _open(path: Path) -> Iterator[tuple[Callable[[], GadgetHeader], dict[int, h5
 
 
 def _groups(pieces: list[Path], chosen: list[int] | None) -> Iterator[tuple[int, h5py.Group]]:
-    """The groups of these types (None: all) that hold particles, with one file open at a time."""
+    """Yield the number and the group of each of these types (None: all) that holds particles.
+
+    One file is open at a time.
+    """
     for piece in pieces:
         with _open(piece) as (_, groups):
             for number, group in groups.items():
@@ -126,17 +132,20 @@ def _groups(pieces: list[Path], chosen: list[int] | None) -> Iterator[tuple[int,
 
 
 def _dataset(group: h5py.Group, dimension: str) -> h5py.Dataset:
+    """Return a group's dataset of "length", "velocity" or "mass" under any of its names, or None."""
     found = next((group[name] for name in DATASET_NAMES[dimension] if name in group), None)
     is_flat = dimension != "mass" and isinstance(found, h5py.Dataset) and found.ndim == 1 and len(found) % 3 == 0
     return FlatVectors(found) if is_flat and group.parent.name == "/FOF" else found
 
 
 def _table_mass(header: GadgetHeader, number: int) -> float:
+    """Return the particle mass of type `number` in the header's MassTable, or 0 if it has none."""
     table = np.ravel(header.values.get("MassTable", ()))
     return float(table[number]) if number < len(table) else 0.0
 
 
 def _masses(group: h5py.Group, number: int, header: GadgetHeader, rows: slice) -> np.ndarray:
+    """Return the masses of these rows of type `number`, raised to make up for any sub-sampling."""
     dataset, shared = _dataset(group, "mass"), _table_mass(header, number)
     # Gadget and AREPO ignore the dataset when MassTable has an entry; SWIFT ignores MassTable.
     if dataset is None or (shared and not header.swift):
@@ -155,7 +164,7 @@ def _total_mass(pieces: list[Path], header: GadgetHeader) -> float:
 
 
 def _count(pieces: list[Path], header: GadgetHeader) -> Counter[int]:
-    """The particles of each type, checked against the headers."""
+    """Return the number of particles of each type, checked against the headers."""
     counts: Counter[int] = Counter()
     positionless = set()
     for piece in pieces:
@@ -180,7 +189,7 @@ def _count(pieces: list[Path], header: GadgetHeader) -> Counter[int]:
 
 
 def _inspect(pieces: list[Path], chosen: list[int], header: GadgetHeader) -> tuple[dict[str, Attributes], bool, bool]:
-    """The datasets' attributes, and whether there are velocities and masses."""
+    """Return the datasets' attributes, and whether there are velocities and masses."""
     attributes, with_velocities, with_masses = {}, set(), set()
     for number, group in _groups(pieces, chosen):
         count = len(_dataset(group, "length"))

@@ -14,8 +14,8 @@ from qpfit.io.snapshots.gadget_header import Attributes, GadgetHeader
 from qpfit.io.writers.tables import companion_path
 from qpfit.io.writers.unit_systems import UNITS_KEY
 
-LABEL_BYTES = 8
-MOST_TYPES = 32
+LABEL_BYTES = 8  # of the record that names each block in format 2
+MOST_TYPES = 32  # particle types in a Gadget-4 header that can be recognised
 PARAMETER_FILE = "parameters-usedvalues"
 UNLABELLED_ORDER = ("HEAD", "POS", "VEL", "ID", "MASS")
 DATASETS = {"POS": ("Coordinates", (3,)), "VEL": ("Velocities", (3,)), "MASS": ("Masses", ())}
@@ -39,6 +39,7 @@ GADGET2_HEADER = np.dtype(
 
 
 def _gadget4_header(types: int) -> np.dtype:
+    """Return the layout of Gadget-4's binary header, for a build with this many particle types."""
     counts = [("NumPart_ThisFile", "i8", (types,)), ("NumPart_Total", "i8", (types,)), ("MassTable", "f8", (types,))]
     return np.dtype([*counts, ("Time", "f8"), ("Redshift", "f8"), ("BoxSize", "f8"), ("NumFilesPerSnapshot", "i4")])
 
@@ -64,7 +65,7 @@ class _Dataset:
 
 
 def gadget_byte_order(path: Path) -> Literal["<", ">"] | None:
-    """'<' or '>' if the file starts as a Gadget snapshot does, else None."""
+    """Return the byte order, '<' or '>', if the file starts as a Gadget snapshot does, else None."""
     with open(path, "rb") as file:
         start = file.read(max(HEADERS) + 8).ljust(4)
     for order in ("<", ">"):
@@ -76,6 +77,7 @@ def gadget_byte_order(path: Path) -> Literal["<", ">"] | None:
 
 
 def scan_binary(path: Path) -> tuple[GadgetHeader, dict[int, dict[str, _Dataset]]]:
+    """Return a binary file's header, and each type's datasets by their HDF5 names, without reading particles."""
     order = gadget_byte_order(path)
     if order is None:
         raise InputError(f"{path} is not a piece of a Gadget snapshot")
@@ -109,7 +111,7 @@ def scan_binary(path: Path) -> tuple[GadgetHeader, dict[int, dict[str, _Dataset]
 
 
 def _companion(path: Path, count: int) -> dict[str, Any]:
-    """The units and provenance that qpfit saved beside a file of its own."""
+    """Return the units and provenance that qpfit saved beside a file of its own."""
     try:
         facts = json.loads(companion_path(path).read_bytes())
         is_ours = UNITS_KEY in facts["provenance"] and isinstance(facts["parameters"], dict) and facts["rows"] == count
@@ -119,7 +121,7 @@ def _companion(path: Path, count: int) -> dict[str, Any]:
 
 
 def _find_blocks(path: Path, order: str) -> dict[str, tuple[int, int]]:
-    """The offset and size of each block, in bytes."""
+    """Return the offset and size of each block, in bytes."""
     blocks: dict[str, tuple[int, int]] = {}
     with open(path, "rb") as file:
         labelled, label = file.read(8)[4:] == b"HEAD", ""
@@ -139,7 +141,10 @@ def _find_blocks(path: Path, order: str) -> dict[str, tuple[int, int]]:
 
 
 def _run_parameters(path: Path, header: Attributes) -> dict[str, str]:
-    """Gadget-4's header has no units and no cosmology, but the run saves its parameters beside its snapshots."""
+    """Return the parameters that a Gadget-4 run saved beside its snapshots, or none if that file is absent.
+
+    Gadget-4's header has no units and no cosmology.
+    """
     here = path.absolute().parent
     folders = [here, here.parent] if here.name.startswith("snapdir") else [here]
     file = next((folder / PARAMETER_FILE for folder in folders if (folder / PARAMETER_FILE).is_file()), None)

@@ -45,10 +45,15 @@ DATASET_CGS_KEYS = (
 
 @dataclass(frozen=True)
 class Attributes:
+    """The named values of a header, a dataset or a parameter file."""
+
     values: dict[str, Any]
 
     def number(self, *names: str, default: float = math.nan) -> float:
-        """The first of these attributes that is present; codes store them as scalars, arrays or text."""
+        """Return the first of these attributes that is present, as a float.
+
+        Codes store them as scalars, arrays or text.
+        """
         for name in names:
             try:
                 return float(np.ravel(self.values[name])[0])
@@ -59,6 +64,8 @@ class Attributes:
 
 @dataclass(frozen=True)
 class GadgetHeader(Attributes):
+    """The attributes of all the groups that describe a snapshot, and which code's conventions they follow."""
+
     swift: bool = False
     provenance: dict[str, Any] = field(default_factory=dict)
     groups_only: bool = False  # SUBFIND's output, whose header counts the particles of the whole box
@@ -66,10 +73,11 @@ class GadgetHeader(Attributes):
 
     @property
     def gizmo(self) -> bool:
+        """Return whether the header names its units as GIZMO does."""
         return GIZMO_UNIT_KEYS["length"] in self.values
 
     def kept_share(self, number: int) -> float:
-        """The share of this type's particles that a sub-sampled snapshot holds."""
+        """Return the share of this type's particles that a sub-sampled snapshot holds."""
         shares = np.ravel(self.values.get("SubSampleFractions", ()))
         share = float(shares[number]) if number < len(shares) else 1.0
         if not 0 < share <= 1:
@@ -78,13 +86,14 @@ class GadgetHeader(Attributes):
 
     @property
     def box(self) -> np.ndarray | None:
-        """The sides of the box, unless the run says that it is not periodic."""
+        """Return the sides of the box, unless the run says that it is not periodic."""
         sides = np.ravel(self.values.get("BoxSize", 0.0)).astype(float)
         periodic = self.number("PeriodicBoundariesOn", "InitialConditions:periodic", default=1)
         return np.broadcast_to(sides, 3) if periodic and np.all((sides > 0) & np.isfinite(sides)) else None
 
 
 def read_header(file: h5py.File) -> GadgetHeader:
+    """Return the header of an HDF5 snapshot. Where two of `GROUPS` share an attribute, the earlier counts."""
     values: dict[str, Any] = {}
     for group in reversed(GROUPS):
         if group in file:
@@ -102,21 +111,21 @@ def read_header(file: h5py.File) -> GadgetHeader:
 
 
 def holds_groups_only(file: h5py.File) -> bool:
-    """Whether the particles lie under FOF/, and not at the top."""
+    """Return whether the particles lie under FOF/, and not at the top."""
     tops = (file, file.get("FOF"))
     here, in_groups = (isinstance(top, h5py.Group) and any(n.startswith("PartType") for n in top) for top in tops)
     return in_groups and not here
 
 
 def stated_units(header: GadgetHeader, datasets: dict[str, Attributes]) -> Scales:
-    """The header's units, and for the rest those of the datasets."""
+    """Return the header's units, and for the rest those of the datasets."""
     of_datasets = _from_cgs({key: attributes.number(*DATASET_CGS_KEYS) for key, attributes in datasets.items()})
     gadget = _from_cgs({key: header.number(GIZMO_UNIT_KEYS[key], GADGET_UNIT_KEYS[key]) for key in CGS})
     return of_datasets | _swift_units(header) | gadget
 
 
 def internal_units(header: GadgetHeader) -> Scales:
-    """The units of the run's parameters and constants."""
+    """Return the units of the run's parameters and constants."""
     return stated_units(header, {}) | header.internal
 
 
@@ -131,11 +140,12 @@ def _swift_parameter_units(parameters: Attributes) -> Scales:
 
 
 def _from_cgs(sizes: dict[str, float]) -> Scales:
+    """Convert units from cgs to kpc, km/s and Msun, leaving out any that is not positive and finite."""
     return {key: size / CGS[key] for key, size in sizes.items() if 0 < size < math.inf}
 
 
 def stated_gravity(header: GadgetHeader) -> float:
-    """The run's G in the snapshot's numbers, or NaN if the file does not say."""
+    """Return the run's G in the snapshot's numbers, or NaN if the file does not say."""
     gravity = header.number(*GRAVITY_KEYS)
     if gravity == 0:  # Gadget then takes G from the units
         return _gravity_in(stated_units(header, {}))
@@ -145,22 +155,24 @@ def stated_gravity(header: GadgetHeader) -> float:
 
 
 def gives_gravity(units: Scales, gravity: float) -> bool:
+    """Return whether nature's G, in these units, is `gravity` to within the tolerance."""
     return abs(_gravity_in(units) / gravity - 1) < GRAVITY_TOLERANCE
 
 
 def has_own_gravity(header: GadgetHeader) -> bool:
-    """Whether the run's G is not nature's, so that the units that it states mean nothing."""
+    """Return whether the run's G is not nature's, so that the units that it states mean nothing."""
     gravity = stated_gravity(header)
     return gravity > 0 and not gives_gravity(stated_units(header, {}), gravity)
 
 
 def _gravity_in(units: Scales) -> float:
+    """Return nature's G in these units, or NaN if one of them is missing."""
     length, velocity, mass = (units.get(key, math.nan) for key in CGS)
     return G * mass / (length * velocity**2)
 
 
 def read_cosmology(header: GadgetHeader, choices: ReadingChoices) -> SnapshotCosmology | None:
-    """None for a run that is not cosmological."""
+    """Return the snapshot's cosmology, or None for a run that is not cosmological."""
     notes = choices.notes
     time, redshift = header.number("Time"), header.number("Redshift")
     omega_matter = header.number(
@@ -199,6 +211,7 @@ def read_cosmology(header: GadgetHeader, choices: ReadingChoices) -> SnapshotCos
 
 
 def _hubble_rate(header: GadgetHeader, a: float, h: float, omega_matter: float, choices: ReadingChoices) -> float:
+    """Return H in km/s/kpc at the scale factor `a`, or 0 with a note if the file does not give enough."""
     units = choices.scales if has_own_gravity(header) else internal_units(header)
     inverse_time = units.get("velocity", math.nan) / units.get("length", math.nan)
     stated = header.number("H [internal units]") * inverse_time

@@ -32,7 +32,7 @@ from qpfit.io.writers.unit_systems import MODEL, UNITS_KEY
 from qpfit.measurements.particles.chunks import UNIT_NAMES, Chunk, ParticleSource, Scales
 
 CRITICAL_DENSITY = 277.5  # in h² Msun/kpc³
-GADGET_MASS_UNIT = 1e10
+GADGET_MASS_UNIT = 1e10  # Msun/h; assumed for a cosmological run that states none
 LARGEST_BOX_IN_MPC = 5000  # few runs are larger, so a larger BoxSize is in kpc/h
 LIGHTEST_SYSTEM_IN_G = 1e20  # a small asteroid
 DATASET_A_KEYS = ("a_scaling", "aexp-scale-exponent", "a-scale exponent")
@@ -48,7 +48,7 @@ def apply_header(
     total_mass: Callable[[], float],
     choices: ReadingChoices,
 ) -> ParticleSource:
-    """The particles of the `chosen` types, with all that is needed to make their numbers physical."""
+    """Return the particles of the `chosen` types, with all that is needed to make their numbers physical."""
     cosmology = read_cosmology(header, choices)
     stated, gravity = stated_units(header, datasets), stated_gravity(header)
     if cosmology is None and math.isnan(gravity) and _are_placeholders(stated, total_mass):
@@ -87,12 +87,13 @@ def apply_header(
 
 
 def _are_placeholders(stated: Scales, total_mass: Callable[[], float]) -> bool:
+    """Return whether the stated units are all 1 in cgs, although the total mass is then absurdly small."""
     all_one = bool(stated) and all(math.isclose(scale * CGS[key], 1) for key, scale in stated.items())
     return all_one and total_mass() < LIGHTEST_SYSTEM_IN_G
 
 
 def _with_unit_gravity(stored: ParticleSource, gravity: float, notes: list[str]) -> ParticleSource:
-    """A model in plain numbers has G = 1, so G goes into the masses."""
+    """Return the particles with their masses multiplied by the run's G, since a model in plain numbers has G = 1."""
     scaled = "" if gravity == 1 else f", except that masses were multiplied by {gravity:.6g} to make G = 1"
     notes.append(
         f"The run had G = {gravity:.6g}, which no units in the file give: its numbers are used as they are{scaled}."
@@ -106,6 +107,7 @@ def _with_unit_gravity(stored: ParticleSource, gravity: float, notes: list[str])
 
 
 def _check_gravity(base: Scales, gravity: float, choices: ReadingChoices) -> None:
+    """Refuse the file's units if they contradict the run's G. The user's units only get a note."""
     if math.isnan(gravity) or len(base) < len(CGS) or gives_gravity(base, gravity):
         return
     if not choices.scales:
@@ -125,7 +127,7 @@ def _base_units(
     total_mass: Callable[[], float],
     choices: ReadingChoices,
 ) -> Scales:
-    """The units before any factor of a and h. A cosmological run that states none gets Gadget's usual ones."""
+    """Return the units before any factor of a and h. A cosmological run that states none gets Gadget's usual ones."""
     base = choices.scales_over(stated)
     if base:
         sizes = [f"{base[key]:.6g} {unit}" for key, unit in UNIT_NAMES.items() if key in base]
@@ -148,6 +150,7 @@ def _base_units(
 
 
 def _guess_length_unit(cosmology: SnapshotCosmology, box: float, mass: float) -> tuple[float, str]:
+    """Return the unit of length in kpc/h, 1 or 1000, and the reason. `mass` is the whole box's, in Msun/h."""
     for scale, name in ((1.0, "kpc/h"), (1e3, "Mpc/h")):
         expected = cosmology.omega_matter * CRITICAL_DENSITY * (box * scale) ** 3
         if 0.5 * expected < mass < 2 * expected:
@@ -161,7 +164,7 @@ def _guess_length_unit(cosmology: SnapshotCosmology, box: float, mass: float) ->
 
 
 def _read_powers(header: GadgetHeader, datasets: dict[str, Attributes]) -> Powers:
-    """A dataset's own powers of a and h come before the code's convention."""
+    """Return the powers of a and h for each dimension: a dataset's own, or else the code's convention."""
     powers = dict(SWIFT_POWERS if header.swift else GADGET_POWERS)
     for key, attributes in datasets.items():
         a, h = powers[key]
@@ -170,7 +173,7 @@ def _read_powers(header: GadgetHeader, datasets: dict[str, Attributes]) -> Power
 
 
 def _read_softening(header: GadgetHeader, number: int, a: float | None, scales: Scales, base: Scales) -> float:
-    """The Plummer-equivalent softening of one type in the table's units, or 0 if the file gives none."""
+    """Return the Plummer-equivalent softening of one type in the table's units, or 0 if the file gives none."""
     if (written := written_softening(header.provenance, number)) is not None:
         return float(written) * scales.get("length", 1.0)
     if header.swift:

@@ -19,6 +19,7 @@ from qpfit.measurements.particles.chunks import Chunk, ParticleSource, Scales, r
 def read_arrays(
     positions: Values, velocities: Values | None, masses: Values | None, choices: ReadingChoices
 ) -> ParticleSource:
+    """Return particles from arrays, in the units that the user gave or else those of Astropy quantities."""
     given = {"length": positions, "velocity": velocities, "mass": masses}
     stated: Scales = {
         dimension: unit_scale(unit, dimension)
@@ -39,6 +40,7 @@ def read_arrays(
 def from_arrays(
     name: str, positions: Values, velocities: Values | None, masses: Values | None, scales: Scales
 ) -> ParticleSource:
+    """Return particles from positions (N, 3), any velocities (N, 3), and any masses (N,) or one mass for all."""
     x = _numbers(positions, "positions")
     if x.ndim != 2 or x.shape[1] != 3:
         raise InputError(f"positions must have the shape (N, 3), not {x.shape}")
@@ -71,13 +73,14 @@ def _numbers(values: Values, name: str) -> np.ndarray:
 
 
 def is_list(source: object) -> bool:
-    """Whether it has columns, and is not just positions."""
+    """Return whether the source has columns, and is not just an array of positions."""
     if isinstance(source, np.ndarray):
         return bool(source.dtype.names) or (source.ndim == 2 and source.shape[1] != 3)
     return isinstance(source, Mapping) or hasattr(source, "columns")
 
 
 def lists_particles(source: Any) -> bool:
+    """Return whether the rows of a table in memory are particles, and not the bins of a profile."""
     table = open_list(source)
     if not table.names:
         return table.holds_particles()
@@ -86,6 +89,7 @@ def lists_particles(source: Any) -> bool:
 
 
 def open_list(source: Any) -> ParticleList:
+    """Return an array, a dict, a table or a data frame as a list of particles, with its columns' units."""
     named = {"": source} if isinstance(source, np.ndarray) else {name: source[name] for name in _names(source)}
     arrays = []
     for name, values in named.items():

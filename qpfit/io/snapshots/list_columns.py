@@ -38,32 +38,38 @@ ColumnLayout = dict[str, int]
 
 
 def split_unit(name: str) -> tuple[str, str | None]:
+    """Return the stem of a column's name, and any unit in brackets or in a suffix such as _kpc."""
     name = without_column_number(name).strip()
     match = re.fullmatch(r"(.+?)\s*[\[(](.*)[\])]", name) or UNIT_SUFFIX.fullmatch(name)
     return (match[1], match[2] or None) if match else (name, None)
 
 
 def split_name(name: str) -> tuple[str | None, str | None]:
-    """The role and the unit in a column name such as 'v_x [km/s]' or 'x_kpc'."""
+    """Return the role and the unit in a column name such as 'v_x [km/s]' or 'x_kpc'."""
     stem, unit = split_unit(name)
     word = re.sub(r"^\d+[:.]|[\s_.\-]", "", stem.lower())
     return next((role for role, pattern in SPELLINGS.items() if re.fullmatch(pattern, word)), None), unit
 
 
 def names_profile(names: Sequence[str]) -> bool:
-    """Whether these are the columns of a radial profile. A particle has a radius and a mass too."""
+    """Return whether these are the columns of a radial profile. A particle has a radius and a mass too."""
     roles = {role_of(name) for name in names}
     return bool(roles & set(RADII)) and bool(roles & set(MEASURED) - {"mass"})
 
 
 def names_positions(names: Sequence[str]) -> bool:
+    """Return whether x, y and z are all among these names, in any known spelling."""
     return set(POSITION) <= {split_name(name)[0] for name in names}
 
 
 def choose_layout(
     names: Sequence[str], sample: np.ndarray, count: int, columns: ParticleColumns | None, notes: list[str]
 ) -> ColumnLayout:
-    """From the user's `columns`, else the header's `names`, else the values in `sample` (of `count` rows)."""
+    """Return the index of each role's column.
+
+    It comes from the user's `columns`, else the header's `names`, else the values in `sample`, of shape (rows,
+    columns), which is taken from `count` rows.
+    """
     if columns is not None:
         layout = _given(columns, names, sample.shape[1])
     elif names:
@@ -90,7 +96,7 @@ def choose_layout(
 
 
 def looks_like_particles(sample: np.ndarray) -> bool:
-    """Whether three neighbouring columns scatter as coordinates do, unlike those of a radial profile."""
+    """Return whether three neighbouring columns scatter as coordinates do, unlike those of a radial profile."""
     width = sample.shape[1]
     for start in range(min(width - 2, 16)):
         positions, velocities = sample[:, start : start + 3], sample[:, start + 3 : start + 6]
@@ -104,13 +110,14 @@ def looks_like_particles(sample: np.ndarray) -> bool:
 
 
 def may_be_stream(points: np.ndarray) -> bool:
-    """Whether six columns may be the particles of tidal debris, whose axes are unequal and correlated."""
+    """Return whether six columns may be the particles of tidal debris, whose axes are unequal and correlated."""
     if points.shape[1] != 6 or len(points) < MIN_PARTICLES or not np.isfinite(points).all():
         return False
     return all(_is_varied(triple) and _is_unordered(triple) for triple in np.hsplit(points, 2))
 
 
 def _may_be_vectors(triple: np.ndarray, signed: bool) -> bool:
+    """Return whether three columns scatter as a vector's components do; if `signed`, each about zero."""
     triple = triple[np.isfinite(triple).all(axis=1)]
     if triple.shape[1] < 3 or len(triple) < MIN_PARTICLES:
         return False
@@ -118,11 +125,12 @@ def _may_be_vectors(triple: np.ndarray, signed: bool) -> bool:
 
 
 def _is_on_sky(triple: np.ndarray) -> bool:
-    """Whether the columns are x, y and the projected radius."""
+    """Return whether the columns are x, y and the projected radius."""
     return bool(np.mean(np.isclose(np.hypot(triple[:, 0], triple[:, 1]), triple[:, 2], rtol=0.01)) > 0.9)
 
 
 def _given(columns: ParticleColumns, names: Sequence[str], width: int) -> ColumnLayout:
+    """Return the layout that the user gave, with each name or number checked and turned into an index."""
     if not isinstance(columns, Mapping) or not set(columns) <= set(SPELLINGS):
         raise InputError(f"the columns (--columns) of particles have the keys {', '.join(SPELLINGS)}; got {columns!r}")
     layout = {}
@@ -148,7 +156,10 @@ def _from_header(names: Sequence[str]) -> ColumnLayout:
 
 
 def _from_values(sample: np.ndarray, count: int) -> ColumnLayout:
-    """Try x y z [vx vy vz] with a mass before or after, once the columns of IDs and of text are set aside."""
+    """Infer the layout from the values, and refuse them unless exactly one layout fits.
+
+    Try x y z [vx vy vz] with a mass before or after, once the columns of IDs and of text are set aside.
+    """
     numeric = [i for i in range(sample.shape[1]) if not np.isnan(sample[:, i]).all()]
     sample = sample[np.isfinite(sample[:, numeric]).all(axis=1)]
     ids = [i for i in numeric if _is_id(sample[:, i])]
@@ -171,6 +182,7 @@ def _from_values(sample: np.ndarray, count: int) -> ColumnLayout:
 
 
 def _fits(layout: ColumnLayout, sample: np.ndarray) -> bool:
+    """Return whether the values suit this layout: scattered positions, any velocities, and positive masses."""
     triples = [[layout[role] for role in roles] for roles in (POSITION, VELOCITY) if roles[0] in layout]
     if not all(_is_vector(sample[:, triple]) for triple in triples) or not _is_scattered(sample[:, triples[0]]):
         return False
@@ -180,35 +192,44 @@ def _fits(layout: ColumnLayout, sample: np.ndarray) -> bool:
 
 
 def _fits_stream(layout: ColumnLayout, sample: np.ndarray) -> bool:
+    """Return whether the values suit this layout as tidal debris, which needs velocities."""
     if "vx" not in layout or not may_be_stream(sample[:, [layout[role] for role in POSITION + VELOCITY]]):
         return False
     return "mass" not in layout or bool(sample[:, layout["mass"]].min() > 0)
 
 
 def _is_id(column: np.ndarray) -> bool:
+    """Return whether the column holds distinct whole numbers, none of them negative."""
     whole = np.all((column >= 0) & (column < 2.0**64) & (column == np.rint(column)))
     return bool(whole and len(column) and len(np.unique(column)) == len(column))
 
 
 def _is_vector(triple: np.ndarray) -> bool:
+    """Return whether three columns each take many values, and have similar interquartile ranges."""
     low, high = np.quantile(triple, [0.25, 0.75], axis=0)
     return bool(_is_varied(triple) and (high - low).max() < SPREAD_RATIO * (high - low).min())
 
 
 def _is_varied(triple: np.ndarray) -> bool:
+    """Return whether each column takes many distinct values."""
     return all(len(np.unique(column)) >= min(20, len(column) // 2) for column in triple.T)
 
 
 def _is_signed(triple: np.ndarray) -> bool:
+    """Return whether each column has both negative and positive values."""
     return bool(np.all((triple.min(axis=0) < 0) & (triple.max(axis=0) > 0)))
 
 
 def _is_scattered(triple: np.ndarray) -> bool:
-    """A list may be sorted by one coordinate, but a profile is ordered or correlated in two columns or more."""
+    """Return whether three columns are neither ordered nor strongly correlated.
+
+    A list may be sorted by one coordinate, but a profile is ordered or correlated in two columns or more.
+    """
     ranks = triple.argsort(axis=0).argsort(axis=0)
     return bool(_is_unordered(triple) and np.abs(np.corrcoef(ranks.T) - np.eye(3)).max() < CORRELATED)
 
 
 def _is_unordered(triple: np.ndarray) -> bool:
+    """Return whether at most one of three columns is nearly sorted."""
     steps = np.diff(triple, axis=0)
     return bool(np.sum(np.maximum((steps >= 0).mean(axis=0), (steps <= 0).mean(axis=0)) > ORDERED) < 2)

@@ -37,12 +37,14 @@ from qpfit.measurements.particles.chunks import (
     row_slices,
 )
 
-SAMPLE_BLOCKS, SAMPLE_BLOCK_ROWS = 40, 100
-MAX_TYPE = 255
+SAMPLE_BLOCKS, SAMPLE_BLOCK_ROWS = 40, 100  # evenly spaced runs of rows from which the columns are guessed
+MAX_TYPE = 255  # the largest number that a column of particle types may hold
 
 
 @dataclass(frozen=True)
 class ParticleList:
+    """A table of `count` particles, whose `read` gives a slice of rows as an array of shape (rows, columns)."""
+
     count: int
     read: Callable[[slice], np.ndarray]
     names: list[str] = field(default_factory=list)
@@ -51,12 +53,13 @@ class ParticleList:
     provenance: dict[str, str] = field(default_factory=dict)  # of a file that qpfit wrote
 
     def sample(self) -> np.ndarray:
-        """Rows from all through the list, which may be sorted by radius or by type."""
+        """Return rows from all through the list, which may be sorted by radius or by type."""
         step = max(self.count // SAMPLE_BLOCKS, SAMPLE_BLOCK_ROWS)
         starts = range(0, max(self.count, 1), step)
         return np.concatenate([self.read(slice(i, min(i + SAMPLE_BLOCK_ROWS, self.count))) for i in starts])
 
     def holds_particles(self) -> bool:
+        """Return whether the names, or else the values, are those of particles and not of a profile."""
         return names_positions(self.names) or (not names_profile(self.names) and looks_like_particles(self.sample()))
 
 
@@ -81,6 +84,7 @@ def open_text_list(path: Path, head: TextHead, stack: ExitStack) -> ParticleList
 
 
 def read_list(name: str, table: ParticleList, choices: ReadingChoices) -> ParticleSource:
+    """Return the particles of a list, once its columns, types and units are settled. `name` is for messages."""
     if table.count < MIN_PARTICLES:
         raise InputError(f"{name} has {table.count} rows, and a profile needs at least {MIN_PARTICLES} particles")
     layout = choose_layout(table.names, table.sample(), table.count, choices.columns, choices.notes)
@@ -125,6 +129,7 @@ def _count_types(table: ParticleList, column: int) -> Counter[int]:
 
 
 def _stated_units(table: ParticleList, layout: ColumnLayout, given: Scales) -> Scales:
+    """Return the units that the list states. One that cannot be read is refused, unless the user has `given` it."""
     scales: Scales = {}
     for role, dimension in DIMENSIONS.items():
         if role not in layout:

@@ -22,7 +22,10 @@ NUMBERS = {
 
 
 def choose_types(counts: Mapping[int, int], choices: ReadingChoices) -> list[int]:
-    """The types asked for; by default the dark matter, or the only type apart from black holes."""
+    """Return the types to read, and record in `choices` which were taken and left out.
+
+    They are those asked for; by default the dark matter, or the only type apart from black holes.
+    """
     present = {number: count for number, count in sorted(counts.items()) if count}
     if not present:
         raise InputError("the snapshot holds no particles")
@@ -60,11 +63,13 @@ def kind_of_type(particle_type: int | str, particles: ParticleSource) -> Matter 
 
 
 def refuse_types(choices: ReadingChoices) -> None:
+    """Refuse a choice of particle type, for a source that has no types."""
     if choices.particle_type is not None:
         raise InputError("particle_type (--particle-type) was given, but these particles have no types")
 
 
 def _parse(value: ParticleTypes, present: list[int]) -> list[int]:
+    """Return the numbers of the types that the user named. "all" stands for those `present`."""
     if isinstance(value, str):
         value = value.split(",")
     items = value if isinstance(value, Iterable) else [value]

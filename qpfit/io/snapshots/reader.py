@@ -75,7 +75,9 @@ def bin_particles(
     progress: bool = False,
     watch: Watcher | None = None,
 ) -> BinnedParticles:
-    """`profile_particles`, calling `watch(chunk, edges)` in the last pass if there are velocities.
+    """Bin particles as `profile_particles` does, and return the table with what else was measured.
+
+    If there are velocities, the last pass calls `watch(chunk, edges)`.
 
     The chunks hold every particle once, also those outside the edges. Unless the user gave the edges, sparse bins are
     merged after that pass, so the table's edges are a subset of these.
@@ -97,6 +99,7 @@ def bin_particles(
 
 
 def _bound_part(particles: ParticleSource, region: BoundRegion, notes: list[str]) -> ParticleSource:
+    """Return the particles within the bound region, with a note of their number. Too few are refused."""
     bound = region.within(with_equal_masses(particles))
     if bound.count < MIN_PARTICLES:
         raise InputError(f"only {bound.count} of these particles are bound, and a profile needs {MIN_PARTICLES}")

@@ -31,7 +31,7 @@ class ReadingChoices:
     left_out: list[int | str] = field(default_factory=list)  # the others that it found
 
     def scales_over(self, stated: Scales) -> Scales:
-        """The units that the user gave, and the file's own for the rest."""
+        """Return the units that the user gave, and the file's own for the rest."""
         replaced = [key for key in self.scales if key in stated and abs(stated[key] / self.scales[key] - 1) > 1e-3]
         if replaced:
             self.notes.append(f"The units given replace the source's own for {' and '.join(replaced)}.")
@@ -39,7 +39,7 @@ class ReadingChoices:
 
 
 def unit_scale(stated: UnitLike, dimension: str) -> float:
-    """How many kpc, km/s or Msun one such unit is."""
+    """Return the size of a unit in kpc, km/s or Msun, for the dimension "length", "velocity" or "mass"."""
     parsed, target = parse_unit(stated), TABLE_UNITS[dimension]
     if parsed.unit is None or parsed.logarithmic or not parsed.unit.is_equivalent(target):
         raise InputError(
@@ -52,6 +52,7 @@ def unit_scale(stated: UnitLike, dimension: str) -> float:
 def reading_choices(
     columns: ParticleColumns | None, units: ParticleUnits | None, particle_type: ParticleTypes | None
 ) -> ReadingChoices:
+    """Check the user's units, and return fresh choices with no notes yet."""
     if units is not None and not (isinstance(units, Mapping) and set(units) <= {*TABLE_UNITS, "h"}):
         raise InputError(
             f"the units (--units) of particles have the keys length, velocity and mass, and h; got {units!r}"

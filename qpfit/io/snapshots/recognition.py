@@ -33,8 +33,11 @@ if TYPE_CHECKING:
 
 
 class HasPositions(Protocol):
+    """Any object with particles' `positions`. Its `velocities` and `masses` are used if it has them."""
+
     @property
-    def positions(self) -> Values: ...
+    def positions(self) -> Values:
+        """Return the positions, of shape (N, 3)."""
 
 
 Snapshot: TypeAlias = Union[str, os.PathLike[str], Values, HasPositions, "SimSnap"]
@@ -42,7 +45,7 @@ Snapshot: TypeAlias = Union[str, os.PathLike[str], Values, HasPositions, "SimSna
 
 
 def is_snapshot(source: object) -> bool:
-    """Whether `source` holds particles rather than a radial profile. It reads little, and never raises."""
+    """Return whether `source` holds particles rather than a radial profile. It reads little, and never raises."""
     try:
         if isinstance(source, str | os.PathLike):
             return _is_snapshot_file(first_piece(Path(source)))
@@ -59,6 +62,7 @@ def is_snapshot(source: object) -> bool:
 def open_particles(
     source: Snapshot, velocities: Values | None, masses: Values | None, choices: ReadingChoices
 ) -> Iterator[ParticleSource]:
+    """Yield the particles of any source. Those of a file can be read only within the block."""
     if isinstance(source, CutOut):
         yield source.opened(choices)
         return
@@ -86,6 +90,7 @@ def open_particles(
 
 
 def _holds_particles(source: object) -> bool:
+    """Return whether the object has an attribute `positions`."""
     # The class is asked first, so that a lazy property is not evaluated.
     return hasattr(type(source), "positions") or hasattr(source, "positions")
 
@@ -114,6 +119,7 @@ def _is_snapshot_file(path: Path) -> bool:
 
 
 def _read_file(path: Path, choices: ReadingChoices, stack: ExitStack) -> ParticleSource:
+    """Return the particles of a file or folder, from the reader for its format or else from pynbody."""
     if not path.exists():
         raise InputError(f"there is no file {path}")
     if not (path.is_file() or path.is_dir()):
@@ -140,7 +146,7 @@ def _read_file(path: Path, choices: ReadingChoices, stack: ExitStack) -> Particl
 
 
 def _read_group(path: Path, lists: dict[str, ParticleList], choices: ReadingChoices) -> ParticleSource:
-    """In plain HDF5, the groups are the types of particle."""
+    """Return the particles of one group of a plain HDF5 file, whose groups are the types of particle."""
     name = str(choices.particle_type)
     if name in lists:
         choices = replace(choices, particle_type=None)

@@ -20,9 +20,9 @@ from qpfit.io.text_header import find_column, find_header
 from qpfit.io.tokeniser import find_delimiter, sample, sort_lines, split_line, without_comment
 from qpfit.thread_safety import ignoring_warnings
 
-HEAD_CHARACTERS = 2**20
-HEAD_ROWS = 2000
-BATCH_LINES = 2**16
+HEAD_CHARACTERS = 2**20  # read from the start of a file to find its layout
+HEAD_ROWS = 2000  # the most from which the layout is judged
+BATCH_LINES = 2**16  # parsed at once, which bounds the memory
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class TextHead:
 
 
 def read_head(path: Path, wanted_names: Sequence[str] = ()) -> TextHead | None:
-    """None if the file does not start as a table of numbers does."""
+    """Return the layout and first rows of a text file, or None if it does not start as a table of numbers does."""
     with _open_text(path) as file:
         text = file.read(HEAD_CHARACTERS)
     lines = text.split("\n")[: -1 if len(text) == HEAD_CHARACTERS else None]
@@ -76,7 +76,7 @@ def read_head(path: Path, wanted_names: Sequence[str] = ()) -> TextHead | None:
 
 
 def read_batches(path: Path, head: TextHead) -> Iterator[np.ndarray]:
-    """All rows, with NaN in the columns of text."""
+    """Yield all rows, in arrays of shape (rows, columns), with NaN in the columns of text."""
     done = len(head.preamble)
     with _open_text(path) as file:
         lines = islice(file, done, None)
@@ -86,7 +86,10 @@ def read_batches(path: Path, head: TextHead) -> Iterator[np.ndarray]:
 
 
 def _parse(batch: list[str], first_line: int, head: TextHead, path: Path) -> np.ndarray:
-    """By NumPy's compiled parser if it can; else cell by cell, which also finds the line at fault."""
+    """Return a batch of lines as numbers, of shape (rows, columns).
+
+    It uses NumPy's compiled parser if it can; else it goes cell by cell, which also finds the line at fault.
+    """
     width = head.sample.shape[1]
     words: dict = {i: lambda _: np.nan for i in range(width) if np.isnan(head.sample[:, i]).all()}
     respelling = str.maketrans("Dd,", "ee." if head.decimal_comma else "ee,")
@@ -117,6 +120,7 @@ def _open_text(path: Path) -> io.TextIOWrapper:
 
 
 def _trim(line: str, delimiter: str | None) -> str:
+    """Return the line without a trailing comment or delimiter."""
     return without_comment(line.replace("#", " #")).rstrip().removesuffix(delimiter or "")
 
 
@@ -125,6 +129,7 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
 
 
 def _is_particle(row: list[float | None], typical: list[float | None]) -> bool:
+    """Return whether a row is data like the `typical` one, and not a title, a header or the columns' numbers."""
     words = row.count(None)
     counts_columns = row in (list(range(len(row))), [None, *range(len(row) - 1)])  # as pandas writes
     return len(row) - words >= 3 and not counts_columns and (words <= typical.count(None) or len(row) == len(typical))

@@ -30,12 +30,15 @@ PARAMETERS = ("dKpcUnit", "dMsolUnit", "bComove", "dHubble0", "dOmega0", "dLambd
 
 @dataclass(frozen=True)
 class TipsyHeader:
+    """The byte order of a Tipsy file, its time, and its numbers of gas, dark and star particles."""
+
     order: str
     time: float
     counts: dict[int, int]
 
 
 def tipsy_header(path: Path) -> TipsyHeader | None:
+    """Return the file's header, or None if it does not start as Tipsy does in either byte order."""
     with open(path, "rb") as file:
         start = file.read(28)
     for order in "><" if len(start) == 28 else "":
@@ -46,6 +49,7 @@ def tipsy_header(path: Path) -> TipsyHeader | None:
 
 
 def read_tipsy(path: Path, header: TipsyHeader, choices: ReadingChoices) -> ParticleSource:
+    """Return the chosen types of a Tipsy file, with the units and the cosmology of its parameter file."""
     sections = _sections(path, header)
     check_limit(header.counts[STAR])
 
@@ -89,7 +93,10 @@ def read_tipsy(path: Path, header: TipsyHeader, choices: ReadingChoices) -> Part
 
 
 def _sections(path: Path, header: TipsyHeader) -> dict[int, tuple[int, np.dtype]]:
-    """The offset and record of each family. Only the file's size tells the header's padding and the precision."""
+    """Return the offset in bytes and the record type of each family.
+
+    Only the file's size tells the header's padding and the precision.
+    """
     size, single = path.stat().st_size, f"{header.order}f4"
     for offset, (position, velocity) in product((32, 28), (("f4", "f4"), ("f8", "f4"), ("f8", "f8"))):
         sections = {}
@@ -104,7 +111,7 @@ def _sections(path: Path, header: TipsyHeader) -> dict[int, tuple[int, np.dtype]
 
 
 def _find_parameters(path: Path, choices: ReadingChoices) -> dict[str, float]:
-    """From the .param file of the same name, or else from those of the run, here or one folder up."""
+    """Return the parameters in the .param file of the same name, or else in the run's, here or one folder up."""
     here = path.absolute().parent
     for candidates in (
         [path.with_name(path.name + ".param")],
@@ -130,6 +137,7 @@ def _find_parameters(path: Path, choices: ReadingChoices) -> dict[str, float]:
 
 
 def _parse_parameters(text: str) -> dict[str, float]:
+    """Return those of `PARAMETERS` that the text sets. A file in qpfit's model units loses its unit of length."""
     parameters = {}
     for line in text.splitlines():
         key, _, value = (part.strip() for part in line.split("#")[0].partition("="))
@@ -144,6 +152,7 @@ def _parse_parameters(text: str) -> dict[str, float]:
 
 
 def _units(parameters: dict[str, float]) -> Scales:
+    """Return the units of length and mass, and the unit of velocity that makes G = 1; or none if either lacks."""
     length, mass = parameters.get("dKpcUnit", 0.0), parameters.get("dMsolUnit", 0.0)
     if not (length > 0 and mass > 0):
         return {}
@@ -151,6 +160,7 @@ def _units(parameters: dict[str, float]) -> Scales:
 
 
 def _cosmology(parameters: dict[str, float], a: float, base: Scales) -> SnapshotCosmology | None:
+    """Return the cosmology at the scale factor `a`, or None if the run is not comoving."""
     if not parameters.get("bComove"):
         return None
     if not {"length", "velocity"} <= set(base) or not {"dHubble0", "dOmega0"} <= set(parameters):

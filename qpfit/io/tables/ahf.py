@@ -18,7 +18,10 @@ _NOTE = (
 
 
 def read_as_ahf(raw: RawTable) -> RawTable:
-    """Any other table is returned as it is. Halos follow one another, and get a column that counts them from 0."""
+    """Return an AHF profile with its roles fixed, and any other table as it is.
+
+    Halos follow one another, and get a column that counts them from 0.
+    """
     if [without_column_number(name).lstrip("#") for name in raw.names[:5]] != _FIRST_NAMES:
         return raw
     radius, enclosed_count = numbers(raw, 0), numbers(raw, 1)

@@ -13,8 +13,12 @@ from qpfit.io.unit_parser import UnitLike
 
 
 class DataFrame(Protocol):
+    """Any table that lists its `columns` and gives one by name, as a pandas frame does."""
+
     @property
-    def columns(self) -> Any: ...
+    def columns(self) -> Any:
+        """Return the names of the columns."""
+
     def __getitem__(self, name: Any, /) -> Any: ...
 
 

@@ -18,10 +18,11 @@ from qpfit.io.text_header import squeeze
 from qpfit.wording import listing
 
 CDS_DESCRIPTION = re.compile(r"^Byte-by-byte Description of file:?(.*)$", re.IGNORECASE | re.MULTILINE)
-_MAX_README_BYTES = 2_000_000
+_MAX_README_BYTES = 2_000_000  # a larger ReadMe is taken to describe nothing
 
 
 def read_fits(content: bytes, source: str, groups: Sequence[str]) -> list[RawTable]:
+    """Return the table extensions named in `groups`, or all. A file's only table also gets any covariance images."""
     from astropy.io import fits
 
     with fits.open(io.BytesIO(content)) as file:
@@ -44,13 +45,14 @@ def read_fits(content: bytes, source: str, groups: Sequence[str]) -> list[RawTab
 
 
 def _unfold(table: Table) -> Table:
-    """IDL writes a table as a single row of arrays."""
+    """Return a table that is a single row of arrays, as IDL writes it, with those arrays as its columns."""
     if len(table) == 1 and any(column.ndim == 2 for column in table.itercols()):
         return Table({name: table[name][0] for name in table.colnames if table[name].ndim >= 2})
     return table
 
 
 def read_votable(content: bytes, source: str, groups: Sequence[str]) -> list[RawTable]:
+    """Return the tables of a VOTable that `groups` names, or all. One that only links to its data is refused."""
     from astropy.io import votable
 
     if re.search(rb"<(?:\w+:)?STREAM[^>]*\bhref", content):
@@ -64,7 +66,7 @@ def read_votable(content: bytes, source: str, groups: Sequence[str]) -> list[Raw
 
 
 def read_ascii(text: str, source: str, form: str, readme: Path | None = None, name: str = "") -> RawTable:
-    """ECSV, IPAC or CDS text; `readme` describes the CDS file `name` if the text does not."""
+    """Return the table in ECSV, IPAC or CDS text. `readme` describes the CDS file `name` if the text does not."""
     from astropy.io import ascii
 
     lines = text.rstrip().split("\n")
@@ -78,13 +80,14 @@ def read_ascii(text: str, source: str, form: str, readme: Path | None = None, na
 
 
 def readme_text(readme: Path) -> str:
+    """Return the text of a CDS ReadMe, or "" if it is absent or too large."""
     if not readme.is_file() or readme.stat().st_size > _MAX_README_BYTES:
         return ""
     return decode(readme.read_bytes(), str(readme))[0]
 
 
 def described_files(readme: Path) -> list[Path]:
-    """The files beside a CDS ReadMe that it describes."""
+    """Return the files beside a CDS ReadMe that it describes."""
     patterns = " ".join(CDS_DESCRIPTION.findall(readme_text(readme)))
     return [path for path in sorted(readme.parent.iterdir()) if _is_among(path.name, patterns)] if patterns else []
 
@@ -94,7 +97,7 @@ def _is_among(name: str, patterns: str) -> bool:
 
 
 def _cds_section(readme: str, name: str) -> list[str]:
-    """The description of one file: its title, and the lines down to the third rule."""
+    """Return a ReadMe's description of one file: its title, and the lines down to the third rule."""
     match = next(m for m in CDS_DESCRIPTION.finditer(readme) if _is_among(name, m[1]))
     lines = readme[match.start() :].split("\n")
     rules = [number for number, line in enumerate(lines) if line.startswith(("------", "======"))]
@@ -102,7 +105,7 @@ def _cds_section(readme: str, name: str) -> list[str]:
 
 
 def choose(names: list[str], groups: Sequence[str], source: str) -> list[str]:
-    """The named tables of a file, or all of them."""
+    """Return those `names` of a file's tables that `groups` asks for, or all of them if it is empty."""
     if not names:
         raise InputError(f"{source} holds no table")
     known = {squeeze(name): name for name in names}
@@ -113,4 +116,5 @@ def choose(names: list[str], groups: Sequence[str], source: str) -> list[str]:
 
 
 def _part(table: Table, source: str, name: str, count: int) -> RawTable:
+    """Return one of a file's `count` tables as raw columns, labelled with its name if there are several."""
     return replace(from_table(table, source if count == 1 else f"{source}:{name}", keep_meta=False), group=name)

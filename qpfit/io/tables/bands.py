@@ -21,14 +21,17 @@ _ANY_BAND = re.compile(
     r"|f\d{3,4}[a-z]{0,2}|(?:ch|irac|mips|wise)\d*|\d[.p]\d(?:um)?|\d+(?:um|nm))"
 )
 _SAME_BAND = {"RC": "R", "IC": "I", "KP": "K", "KS": "Ks"}
-USUAL = 10.0, 35.0  # mag/arcsec²
-CLEAR_TREND = 0.7  # in rank correlation with the radius
+USUAL = 10.0, 35.0  # mag/arcsec²; within this range, a name such as m_r is a magnitude and not a mass
+CLEAR_TREND = 0.7  # the least rank correlation with the radius, for magnitudes to be a surface brightness
 
 
 def mark_magnitudes(
     raw: RawTable, meanings: list[ColumnMeaning], taken: Collection[int], notes: list[str]
 ) -> list[ColumnMeaning]:
-    """For a table without any other density."""
+    """Return the meanings, with magnitudes that grow fainter outwards marked as a surface brightness.
+
+    It is for a table without any other density.
+    """
     radius = next((i for i, m in enumerate(meanings) if m.role in ("radius", "r_outer") and not m.error), None)
     if radius is None or raw.columns[radius].is_text:
         return meanings
@@ -71,10 +74,11 @@ def band_named(column: RawColumn) -> tuple[str, str] | None:
 
 
 def _is_usual(values: np.ndarray) -> bool:
-    """The logarithms of masses stay below 15."""
+    """Return whether the values lie where surface brightnesses do. The logarithms of masses stay below 15."""
     low, high = np.percentile(values, (10, 90))
     return bool(low > USUAL[0] and 15 < high < USUAL[1])
 
 
 def _trend(radii: np.ndarray, values: np.ndarray) -> float:
+    """Return the rank correlation of the values with the radii."""
     return float(np.nan_to_num(np.asarray(np.corrcoef(np.argsort(np.argsort([radii, values]))))[0, 1]))

@@ -34,6 +34,7 @@ class _Quantity(NamedTuple):
 
 
 def _quantity(meaning: ColumnMeaning, name: str) -> _Quantity:
+    """Return the key by which a column is grouped with the others of its measurement. Σ and σ differ."""
     capital = meaning.role == "sigma" and is_capital(name)
     return _Quantity(meaning.role, meaning.qualifier, meaning.log, meaning.squared, capital)
 
@@ -41,7 +42,7 @@ def _quantity(meaning: ColumnMeaning, name: str) -> _Quantity:
 def mark_bounds(
     raw: RawTable, meanings: list[ColumnMeaning], roles: tuple[str, ...], taken: set[int], notes: list[str]
 ) -> list[ColumnMeaning]:
-    """The meanings, with the pair of limits nearest to ±1σ as errors, for those of these roles that have none.
+    """Return the meanings, with the pair of limits nearest to ±1σ as errors, for those of these roles that have none.
 
     The user has given other roles to the columns that are `taken`.
     """
@@ -83,6 +84,7 @@ def mark_bounds(
 
 
 def _brackets(raw: RawTable, *indices: int) -> bool:
+    """Return whether, in most rows, the second of three columns lies between the first and the third."""
     if any(raw.columns[index].is_text for index in indices):
         return False
     low, value, high = (np.where(raw.columns[i].empty, np.nan, raw.columns[i].values) for i in indices)

@@ -17,7 +17,7 @@ from qpfit.wording import listing, shorten
 
 MEMBER = re.compile(r"m|y|t|yes|true|mem|member|\*")
 NO_MEMBER = re.compile(r"n|f|nm|no|false|(non|not)[- ]?(a )?mem(ber)?|field|fg|foreground")
-UNSURE = 0.5
+UNSURE = 0.5  # the probability of membership for a flag that says neither yes nor no
 # The names of an angle's parts, in lower case and without separators.
 PARTS = {
     "ra": ("rah(r|ours?)?", "ram(in)?", "ras(ec)?"),
@@ -27,7 +27,10 @@ SIGN = re.compile(r"dec?(-|_?sign|_?sgn)", re.IGNORECASE)
 
 
 def with_errors_apart(raw: RawTable) -> RawTable:
-    """A column of cells such as 17.4 ± 1.1 keeps its values, and its errors become a last column e_NAME."""
+    """Return the table with cells such as 17.4 ± 1.1 split.
+
+    Their column keeps the values, and the errors become a last column e_NAME.
+    """
     columns = list(raw.columns)
     for index, column in enumerate(raw.columns):
         matches = [WITH_ERROR.fullmatch(cell) for cell in column.values] if column.is_text else []
@@ -40,7 +43,7 @@ def with_errors_apart(raw: RawTable) -> RawTable:
 
 
 def with_angles_joined(raw: RawTable, named: dict[str, str]) -> tuple[RawTable, dict[str, int]]:
-    """RA and Dec that are split over columns, as last columns in degrees, and their places.
+    """Join any RA and Dec that are split over columns into last columns in degrees, and return their places too.
 
     `named` has any that the user gave as "HOURS:MINUTES:SECONDS"; a fourth column in front holds the sign.
     """
@@ -62,6 +65,7 @@ def with_angles_joined(raw: RawTable, named: dict[str, str]) -> tuple[RawTable, 
 
 
 def _joined(raw: RawTable, parts: list[int]) -> Array:
+    """Return degrees or hours from the columns of whole units, minutes and seconds, after any column of signs."""
     if len(parts) not in (3, 4):
         raise InputError("an angle is split over three columns, or four with its sign first, as in ra=1:2:3")
     whole, minutes, seconds = (numbers(raw, index) for index in parts[-3:])
@@ -74,11 +78,12 @@ def _joined(raw: RawTable, parts: list[int]) -> Array:
 
 
 def is_sexagesimal(column: RawColumn) -> bool:
+    """Return whether any of the column's first cells is an angle such as 12:34:56."""
     return column.is_text and any(SEXAGESIMAL.fullmatch(cell) for cell in column.values[:100])
 
 
 def degrees_of(raw: RawTable, index: int, in_hours: bool) -> Array:
-    """Of a sexagesimal column. NaN where it is empty."""
+    """Return a sexagesimal column in degrees, with NaN where it is empty."""
     from astropy.coordinates import Angle
 
     column, degrees = raw.columns[index], np.full(len(raw), np.nan)
@@ -97,19 +102,23 @@ def degrees_of(raw: RawTable, index: int, in_hours: bool) -> Array:
 
 
 def marked(column: RawColumn) -> Mask:
-    """The rows with a 1, or a flag such as Y."""
+    """Return the mask of the rows with a 1, or a flag such as Y."""
     if not column.is_text:
         return ~column.empty & (column.values == 1)
     return np.array([bool(MEMBER.fullmatch(cell.lower())) or cell == "1" for cell in column.values])
 
 
 def holds_flags(column: RawColumn) -> bool:
+    """Return whether the column has any word or letter for a member or a non-member, such as Y or N."""
     cells = column.values[~column.empty] if column.is_text else []
     return any(MEMBER.fullmatch(cell.lower()) or NO_MEMBER.fullmatch(cell.lower()) for cell in set(cells))
 
 
 def memberships_of(raw: RawTable, index: int, notes: list[str]) -> Array:
-    """Of a column of letters. A blank is a non-member if only members are marked, and a member in the reverse case."""
+    """Return each row's probability of membership, from a column of letters.
+
+    A blank is a non-member if only members are marked, and a member in the reverse case.
+    """
     column = raw.columns[index]
     cells = np.where(column.empty, "", column.values)
     chances = {

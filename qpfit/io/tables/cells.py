@@ -17,7 +17,7 @@ SIGNS = {"", "+", "-", "−", "–"}
 def make_column(
     name: str, cells: Sequence[str], unit: UnitLike | None = None, decimal_comma: bool = False
 ) -> RawColumn:
-    """A column of numbers if every cell is one or is blank, else of text."""
+    """Return a column of numbers if every cell is one or is blank, else of text."""
     if not decimal_comma and (values := _plain_numbers(cells)) is not None:
         return RawColumn(name, values, np.zeros(len(cells), dtype=bool), unit)
     if (signs := {cell.strip() for cell in cells}) <= SIGNS and signs & {"-", "−", "–"}:
@@ -36,7 +36,7 @@ def make_column(
 
 
 def numbers(raw: RawTable, index: int) -> np.ndarray:
-    """A column as floats, with NaN in empty cells; a cell that is not a number is refused."""
+    """Return a column as floats, with NaN in empty cells; a cell that is not a number is refused."""
     column = raw.columns[index]
     for row, cell in enumerate(column.values if column.is_text else ()):
         if not column.empty[row] and (len(cell) > 100 or not PLAIN_NUMBER.fullmatch(cell)):
@@ -50,6 +50,7 @@ def numbers(raw: RawTable, index: int) -> np.ndarray:
 
 
 def _plain_numbers(cells: Sequence[str]) -> np.ndarray | None:
+    """Return the cells as integers if they can be, else as floats; or None if any is no plain number."""
     if "_" in "".join(cells):  # Python would read 1_2 as 12
         return None
     # Ids can be too long for a float, and an integer would lose the sign of −00 degrees.

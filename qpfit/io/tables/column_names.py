@@ -12,6 +12,7 @@ LN10 = math.log(10)
 
 
 def _spellings(stems: str, endings: str) -> str:
+    """Return every stem joined to every ending, with spaces between the words."""
     return " ".join(stem + ending for stem in stems.split() for ending in endings.split())
 
 
@@ -82,7 +83,10 @@ _GLUED_END = re.compile(r"(.*?)(error|err|unc)(low|lo|down|high|hi|up|m|p)?")
 
 @dataclass(frozen=True)
 class ColumnMeaning:
-    """`role` is None for a name that is not known, and for a bare "error"."""
+    """What a column holds: its quantity, its unit, and whether it is a logarithm, a square or an error.
+
+    `role` is None for a name that is not known, and for a bare "error".
+    """
 
     role: str | None = None
     qualifier: str = ""  # "dm" in dm_density
@@ -96,11 +100,13 @@ class ColumnMeaning:
 
     @property
     def known(self) -> bool:
+        """Return whether the name was recognised, as a quantity or as a bare "error"."""
         return self.role is not None or (bool(self.error) and not self.qualifier)
 
 
 @lru_cache(maxsize=4096)
 def interpret(name: str) -> ColumnMeaning:
+    """Return what a column's name says, judged without its values or the other columns."""
     if len(name) > 200:
         return ColumnMeaning()
     stem, unit = split_unit(without_column_number(name).strip())
@@ -123,16 +129,21 @@ def interpret(name: str) -> ColumnMeaning:
 
 
 def role_of(name: str) -> str | None:
+    """Return the role that a name suggests, "error" for a bare error, or None."""
     meaning = interpret(name)
     return meaning.role or ("error" if meaning.known else None)
 
 
 def is_capital(name: str) -> bool:
-    """Whether a sigma is Σ and not σ."""
+    """Return whether a sigma is Σ and not σ."""
     return "Σ" in name or "Sig" in name
 
 
 def split_unit(name: str) -> tuple[str, str | None]:
+    """Return a column's name without its unit, and the unit's text or None.
+
+    The brackets in log(rho), rho(r) and M(<r) hold no unit.
+    """
     name = re.sub(r"\(\s*<\s*[rR]\s*\)|(?<=[Mm])_in_r\b", "_enc", name)
     name = re.sub(r"(?i)(?<![a-z\[])(log_?10|log|ln|lg)\s*[(\[](.*?)[)\]](?![)\]])", r"\1 \2", name, count=1)
     name = re.sub(r"(?i)^(err|error|e|sigma|delta)\((?=rho|dens|log|sig|beta)(.*?)\)", r"\1 \2", name)
@@ -151,7 +162,7 @@ def split_unit(name: str) -> tuple[str, str | None]:
 
 
 def _is_unit_ending(words: list[str]) -> bool:
-    """Whether a unit starts at the first word. Short ones do not count: r_s is not in seconds."""
+    """Return whether a unit starts at the first word. Short ones do not count: r_s is not in seconds."""
     if not words:
         return False
     if mentions_unit(words[:1]) or re.fullmatch(r"x?\d+e-?\d+|cgs|si", words[0]):
@@ -162,6 +173,7 @@ def _is_unit_ending(words: list[str]) -> bool:
 
 
 def _words(stem: str) -> list[str]:
+    """Split a name into words in lower case, with Greek letters and signs spelled out."""
     stem = re.sub(r"\\(?:rm|mathrm|text)", " ", unicodedata.normalize("NFKC", stem)).replace("−", "-")
     stem = "".join(_GREEK.get(character, character) for character in stem).lower().replace("+/-", " err ")
     stem = re.sub(r"(?<=[ml])_?[☉⊙]|(?<=[ml])_sun", "sun", stem).replace("log_10", "log10")
@@ -171,6 +183,7 @@ def _words(stem: str) -> list[str]:
 
 
 def _interpret_words(words: list[str]) -> ColumnMeaning:
+    """Return the meaning of a name's words, among which some may mark an error, its side or a logarithm."""
     words = [part for word in words for part in _unglue(word)]
     if len(words) > 1 and words[-1] in _SIDED_ENDINGS:
         words = [*words[:-1], "err", _SIDED_ENDINGS[words[-1]]]
@@ -198,7 +211,10 @@ def _interpret_words(words: list[str]) -> ColumnMeaning:
 
 
 def _interpret_square(words: list[str]) -> ColumnMeaning | None:
-    """The square of a dispersion (sigma_r^2, sigma2_r, var_r), or the variance of a measurement (rho_var)."""
+    """Return the meaning of a name for a square, or None if it is not one.
+
+    That is the square of a dispersion (sigma_r^2, sigma2_r, var_r), or the variance of a measurement (rho_var).
+    """
     for index, word in enumerate(words):
         before, after = words[:index], words[index + 1 :]
         if word in ("var", "variance"):

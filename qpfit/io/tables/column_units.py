@@ -61,7 +61,7 @@ class ColumnConversion:
 def settle_units(
     raw: RawTable, chosen: dict[str, ColumnChoice], units: ColumnUnits, projected: bool | None
 ) -> tuple[dict[str, ColumnConversion], list[str]]:
-    """A reading for each role and error, under the role that its unit implies, and notes."""
+    """Return a conversion for each role and error, under the role that its unit implies, and notes."""
     given = _user_units(units)
     notes: list[str] = []
     readings: dict[str, ColumnConversion] = {}
@@ -91,6 +91,7 @@ def settle_units(
 
 
 def _user_units(units: ColumnUnits) -> dict[str, StatedUnit]:
+    """Return the user's units, parsed and by role. One that cannot be read is refused."""
     given = {}
     for key, unit in units.items():
         name, _ = split_key(key, "--units")
@@ -107,14 +108,14 @@ def _user_units(units: ColumnUnits) -> dict[str, StatedUnit]:
 
 
 def _pixel_size(stated: StatedUnit) -> StatedUnit:
-    """In '0.05 arcsec/pix' the pixel is the column's own unit."""
+    """Return a unit of radius without its "per pixel": in '0.05 arcsec/pix' the pixel is the column's own unit."""
     if stated.unit is not None and (stated.unit * u.pix).is_equivalent((u.m, u.rad)):
         return replace(stated, unit=stated.unit * u.pix)
     return StatedUnit(stated.text) if stated.unit == u.pix else stated
 
 
 def _unit_keys(role: str, chosen: dict[str, ColumnChoice]) -> list[str]:
-    """The keys of `units` that speak for a role, best first."""
+    """Return the keys of `units` that speak for a role, best first."""
     if role in RADII:
         return [role, "radius"]
     if role in DENSITIES:
@@ -130,7 +131,10 @@ def _agree(
     notes: list[str],
     owner: StatedUnit | None = None,
 ) -> StatedUnit:
-    """The one unit that the file and the user state between them."""
+    """Return the one unit that the file and the user state between them, and refuse two that differ.
+
+    For an error's column, `owner` is the unit that the user gave for its quantity.
+    """
     label = raw.label(choice.index)
     own = _own_units(raw, choice)
     if detector := next(filter(_is_of_detector, own), None):
@@ -170,23 +174,25 @@ def _agree(
 
 
 def _own_units(raw: RawTable, choice: ColumnChoice) -> list[StatedUnit]:
+    """Return the units that the file states for a column: apart from its name, and within it."""
     texts = [text for text in (raw.columns[choice.index].unit, choice.meaning.unit) if text is not None]
     # Beside a name, a number such as (0.5) or (2019) is more likely a label than a factor.
     return [StatedUnit(str(text), understood=False) if _is_label(text) else parse_unit(text) for text in texts]
 
 
 def _is_label(text: UnitLike) -> bool:
+    """Return whether the text is a bare number other than a power of ten."""
     return bool(re.fullmatch(r"\d+\.?\d*", str(text)) and not re.fullmatch(r"10*(\.0*)?|0\.0*1", str(text)))
 
 
 def _is_of_detector(stated: StatedUnit) -> bool:
-    """Pixels, and counts in them, mean nothing until the user says what one is."""
+    """Return whether the unit is pixels or counts in them, which mean nothing until the user says what one is."""
     unit = stated.unit
     return unit is not None and (u.pix in unit.bases or unit in (u.adu, u.adu / u.s, u.electron, u.electron / u.s))
 
 
 def _per(stated: StatedUnit) -> StatedUnit:
-    """In density_arcmin2 the "per" is understood."""
+    """Return the inverse of a density's unit if that is an area or a volume: in density_arcmin2 "per" is understood."""
     if stated.unit is not None and stated.unit.is_equivalent((u.m**2, u.m**3, u.sr)):
         return replace(stated, unit=stated.unit**-1)
     return stated
@@ -200,6 +206,10 @@ def _final_role(
     projected: bool | None,
     notes: list[str],
 ) -> str:
+    """Return a density's role, per volume, per area or in magnitudes, from its unit, `projected` or the radius.
+
+    Any other role is returned as it is.
+    """
     if role not in DENSITIES:
         return role
     final = role
@@ -229,6 +239,7 @@ def _final_role(
 def _value_reading(
     raw: RawTable, role: str, choice: ColumnChoice, stated: StatedUnit, notes: list[str]
 ) -> ColumnConversion:
+    """Return the conversion of a quantity's column, and refuse a unit that does not suit its role."""
     label, unit = raw.label(choice.index), stated.unit
     log = choice.meaning.log or (LN10 if stated.logarithmic else 0.0)
     in_pixels = any(own.unit == u.pix for own in _own_units(raw, choice))
@@ -271,6 +282,7 @@ def _value_reading(
 def _error_reading(
     raw: RawTable, key: str, choice: ColumnChoice, stated: StatedUnit, value: ColumnConversion
 ) -> ColumnConversion:
+    """Return the conversion of an error's column, given the conversion `value` of its quantity."""
     label, unit, meaning = raw.label(choice.index), stated.unit, choice.meaning
     # Only an error that is named as the dispersion's own, or has its unit, is not that of the column beside it.
     of_root = (meaning.role is not None and not meaning.squared) or (unit is not None and unit.is_equivalent(_SPEEDS))
@@ -310,7 +322,7 @@ def _error_reading(
 
 
 def _bound_reading(choice: ColumnChoice, value: ColumnConversion) -> ColumnConversion:
-    """A limit is on the scale of its value's column."""
+    """Return the conversion of a lower or upper limit, which is on the scale of its value's column."""
     factor = value.log or value.factor
     return ColumnConversion(
         choice.index, value.unit, factor, relative=bool(value.log), bound=choice.meaning.bound, of_square=value.root
@@ -322,7 +334,7 @@ def _is_squared_speed(unit: u.UnitBase | None) -> bool:
 
 
 def _conversions(raw: RawTable, key: str, reading: ColumnConversion) -> Iterator[str]:
-    """A note for everything that makes a value differ from the number in its cell."""
+    """Yield a note for everything that makes a value differ from the number in its cell."""
     label, role = raw.label(reading.index), key.split("_error")[0]
     if reading.bound:
         yield f"The {label} is a limit of {role}: its distance from the value was taken as {reading.bound:.3g}σ."

@@ -31,7 +31,10 @@ SPEED_ERROR = re.compile(r"(?i)(e|err|d|Δ|δ|delta|sig|sigma|σ)_?(v|vel|vc|v_?
 def mark_sky_kinematics(
     raw: RawTable, meanings: list[ColumnMeaning], present: Collection[str | None], taken: Collection[int]
 ) -> list[ColumnMeaning]:
-    """`present` are the table's other roles."""
+    """Return the meanings, with any σ_t/σ_r on the sky, Gauss–Hermite σ and mean velocity marked.
+
+    `present` are the table's other roles, and the user has given roles to the columns that are `taken`.
+    """
     marked = list(meanings)
     radii = [column for column, meaning in zip(raw.columns, meanings, strict=True) if meaning.role == "radius"]
     is_two_sided = any(not column.is_text and np.any(column.values < 0) for column in radii)
@@ -59,7 +62,10 @@ def mark_sky_kinematics(
 def mark_rotation_curve(
     raw: RawTable, meanings: list[ColumnMeaning], measured: Collection[str | None], taken: Collection[int]
 ) -> list[ColumnMeaning]:
-    """`measured` are the table's quantities. Beside a density or a mass, a circular speed must be named to be used."""
+    """Return the meanings, with a rotation curve and its errors marked as v_circ.
+
+    `measured` are the table's quantities. Beside a density or a mass, a circular speed must be named to be used.
+    """
     if {"density", "mass"} & set(measured):
         return [ColumnMeaning(qualifier="v_circ") if meaning.role == "v_circ" else meaning for meaning in meanings]
     marked = list(meanings)

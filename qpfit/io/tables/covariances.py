@@ -51,6 +51,7 @@ def with_given_matrices(raw: RawTable, covariance: Covariance, named: Columns) -
 
 
 def _given_matrix(source: Any, role: str) -> RawColumn:
+    """Return a covariance that the user gave as an array or a path, named for messages."""
     if isinstance(source, str | os.PathLike):
         values, unit = _read_matrix(source)
         return RawColumn(f"{os.fsdecode(source)}{f' for {role}' * bool(role)}", values, np.empty(0), unit)
@@ -64,7 +65,10 @@ def _given_matrix(source: Any, role: str) -> RawColumn:
 
 
 def _read_matrix(path: str | os.PathLike[str]) -> tuple[np.ndarray, UnitLike | None]:
-    """Return it and any unit, from a FITS image or any table of numbers, less a first row and column of labels."""
+    """Return a matrix and any unit, from a FITS image or any table of numbers.
+
+    A first row and column of labels are left out.
+    """
     with reporting_damage(os.fsdecode(path), "a covariance"), open_bytes(Path(path).expanduser()) as file:
         if file.read(9) == b"SIMPLE  =":
             from astropy.io import fits
@@ -116,7 +120,7 @@ def with_variances(
 
 
 def _role_of(raw: RawTable, matrix: RawColumn, chosen: dict[str, ColumnChoice], given: str | None) -> str | None:
-    """None if the matrix is no covariance of any column that is read."""
+    """Return the role whose covariance the matrix is, or None if it is that of no column that is read."""
     roles = [role for role in MEASURED if role in chosen]
     if given is None and (matrix.values.ndim != 2 or not COVARIANCE_WORD.search(matrix.name)):
         return None
@@ -142,6 +146,7 @@ def _role_of(raw: RawTable, matrix: RawColumn, chosen: dict[str, ColumnChoice], 
 
 
 def _check_shape(raw: RawTable, matrix: RawColumn, role: str) -> None:
+    """Refuse a covariance of the wrong size or role, or one that is asymmetric or has a negative variance."""
     values, what = matrix.values, f"{raw.source}: the covariance {matrix.name!r}"
     if role in COMBINED:
         raise InputError(f"{what} cannot be that of {role}, which is not fitted by itself; give {COMBINED[role]}")
@@ -162,7 +167,10 @@ def _check_shape(raw: RawTable, matrix: RawColumn, role: str) -> None:
 
 
 def _with_errors_replaced(raw: RawTable, matrix: RawColumn, errors: ColumnChoice) -> RawTable:
-    """A column that only repeats the diagonal counts as used. Any other is later named as unused."""
+    """Return the table, with a column of errors counted as used if it only repeats the matrix's diagonal.
+
+    Any other is later named as unused.
+    """
     variances, stated = np.diag(matrix.values), np.abs(numbers(raw, errors.index))
     ratios = np.sqrt(variances / (stated if errors.meaning.variance else stated**2))
     if not np.any(np.abs(ratios - 1) > SAME_ERRORS):
@@ -176,7 +184,7 @@ def _with_errors_replaced(raw: RawTable, matrix: RawColumn, errors: ColumnChoice
 
 
 def covariances_of(rows: TableRows) -> dict[str, np.ndarray]:
-    """Return that of each role that has one, for the rows that are left and in the role's unit."""
+    """Return the covariance (rows, rows) of each role that has one, for the rows left and in the role's unit."""
     raw, found = rows.raw, {}
     matrices = {matrix.name: matrix.values for matrix in reversed(raw.matrices)}
     for role in (role for role in MEASURED if f"{role}_error" in rows.readings and role in rows.values):

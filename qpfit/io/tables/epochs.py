@@ -17,7 +17,9 @@ BEYOND_CHANCE = 10  # rows repeat a place this many times more often than roundi
 
 
 def star_numbers(raw: RawTable, places: Array, ids: Array | None, is_given: bool, notes: list[str]) -> Array:
-    """For each row, its star's number, in the order of appearance. `places` is (axes, rows); `ids` are text.
+    """Return the number of each row's star, in the order of appearance.
+
+    `places` is (axes, rows); `ids` are text, and `is_given` says that the user named their column.
 
     A row with neither a place nor a name continues the one above, as in a journal's table.
     """
@@ -31,7 +33,7 @@ def star_numbers(raw: RawTable, places: Array, ids: Array | None, is_given: bool
 
 
 def _by_id(raw: RawTable, places: Array, ids: Array, is_given: bool, notes: list[str]) -> Array:
-    """For each row, the first of its star."""
+    """Return for each row the first row with its id. Ids that join distant places are not used, or are refused."""
     rows, has_id = np.arange(len(raw)), ids != ""
     first = np.where(has_id, _first_alike(ids), rows)
     first = first[np.maximum.accumulate(np.where(has_id | np.isfinite(places).all(axis=0), rows, 0))]
@@ -47,7 +49,7 @@ def _by_id(raw: RawTable, places: Array, ids: Array, is_given: bool, notes: list
 
 
 def _by_place(places: Array, has_place: Mask) -> Array:
-    """Likewise, unless rounding could have made the places alike."""
+    """Return for each row the first row at its place, unless rounding could have made the places alike."""
     rows = np.arange(len(has_place))
     if len(places) == 1:
         return rows
@@ -60,6 +62,7 @@ def _by_place(places: Array, has_place: Mask) -> Array:
 
 
 def _first_alike(values: Array) -> Array:
+    """Return for each value the index of the first one that equals it."""
     _, first, inverse = np.unique(values, return_index=True, return_inverse=True, axis=0)
     return first[inverse.ravel()]
 
@@ -67,7 +70,10 @@ def _first_alike(values: Array) -> Array:
 def joined(
     raw: RawTable, values: dict[str, Array], stars: Array, notes: list[str]
 ) -> tuple[RawTable, dict[str, Array]]:
-    """One row for each star. Its velocities are weighted means, and the rest is the first value that it has."""
+    """Return the table and its values with one row for each star.
+
+    Its velocities are weighted means, and the rest is the first value that it has.
+    """
     first = np.unique(stars, return_index=True)[1]
     if len(first) == len(stars):
         return raw, values
@@ -92,6 +98,7 @@ def joined(
 
 
 def _first_value(column: Array, stars: Array) -> Array:
+    """Return each star's first finite value in the column, or NaN."""
     found, has = np.full(stars.max() + 1, np.nan), np.flatnonzero(np.isfinite(column))
     numbers, first = np.unique(stars[has], return_index=True)
     found[numbers] = column[has[first]]
@@ -99,7 +106,10 @@ def _first_value(column: Array, stars: Array) -> Array:
 
 
 def _mean(v: Array, error: Array, stars: Array) -> tuple[Array, Array, Array]:
-    """Each star's weighted mean, its error, and the chance of its χ². One value in all its rows is a copy."""
+    """Return each star's weighted mean of the velocities `v`, its error, and the chance of its χ².
+
+    One value in all of a star's rows is a copy, and counts once.
+    """
     count, has = stars.max() + 1, np.flatnonzero(np.isfinite(v))
     distinct = has[np.unique(np.column_stack([stars, v, error])[has], axis=0, return_index=True)[1]]
     has = np.union1d(distinct, has[np.bincount(stars[distinct], minlength=count)[stars[has]] > 1])

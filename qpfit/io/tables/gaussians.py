@@ -21,15 +21,18 @@ NAMES = {
 }
 SIZES = {"gaussian_peak", "gaussian_total"}  # either says how bright a Gaussian is
 _LOGARITHM = re.compile(r"^(log_?10|log|lg|ln)[ _]?", re.IGNORECASE)
-MOST_GAUSSIANS = 60
+MOST_GAUSSIANS = 60  # rows; a longer table is an expansion only if the user says so
 INNERMOST, OUTERMOST = 0.5, 3.0  # in σ of the narrowest and widest Gaussian: beyond, the sum is not the galaxy
-ROWS_PER_E_FOLD = 10
+ROWS_PER_E_FOLD = 10  # in radius, of the table that the sum is sampled into
 ACCURACY = 0.02  # an expansion states no errors, and follows its image to about this
 _COLUMNS = "--columns gaussian_peak=0,gaussian_sigma=1,axis_ratio=2, with gaussian_total for a total light"
 
 
 def sum_gaussians(raw: RawTable, columns: Columns, units: ColumnUnits) -> tuple[RawTable, Columns, ColumnUnits]:
-    """The table, the columns that are left to assign, and the units. Any other table is returned as it is."""
+    """Sum a multi-Gaussian expansion into a surface density; any other table is returned as it is.
+
+    Returns the table, the columns that are left to assign, and the units.
+    """
     prefixes = {_LOGARITHM.sub("", role): _base(role) for role in columns}
     found = _coefficient_columns(raw, {_LOGARITHM.sub("", role): column for role, column in columns.items()})
     if not found:
@@ -95,22 +98,24 @@ def _per_area(raw: RawTable, total: UnitLike | None, length: UnitLike | None, un
 
 
 def expansion_hint(raw: RawTable) -> str:
-    """For a table without a radius."""
+    """Return advice for the message about a table without a radius, if it may be an expansion; else ""."""
     return f". If it is a multi-Gaussian expansion, give {_COLUMNS}" if "axis_ratio" in _by_name(raw) else ""
 
 
 def _base_of_column(name: str, role: str) -> float:
+    """Return the natural logarithm of the base if a coefficient's name marks a logarithm, or 0."""
     match = _match(name, role)
     return _base(name) or (interpret("radius" + match[2]).log if match else 0.0)
 
 
 def _base(name: str) -> float:
-    """The natural logarithm of the base that the name starts with, or 0."""
+    """Return the natural logarithm of the base that the name starts with, or 0."""
     match = _LOGARITHM.match(name.strip())
     return 0.0 if match is None else 1.0 if match[1].lower() == "ln" else LN10
 
 
 def _coefficient_columns(raw: RawTable, columns: Columns) -> dict[str, int]:
+    """Return the column of each coefficient of an expansion, or nothing if the table is not one."""
     if {*SIZES, "gaussian_sigma"} & set(columns):
         given = {role: raw.find(column) for role, column in columns.items() if role in NAMES and column is not None}
         if len(SIZES & set(given)) != 1 or "gaussian_sigma" not in given or len(given) < len(columns):
@@ -132,12 +137,13 @@ def _coefficient_columns(raw: RawTable, columns: Columns) -> dict[str, int]:
 
 
 def _match(name: str, role: str) -> re.Match[str] | None:
-    """The second group is whatever follows the name, such as a unit."""
+    """Match a column's name to the spellings of a role. The second group is whatever follows, such as a unit."""
     stem = _LOGARITHM.sub("", re.sub(r"(?i)^(log10|log|lg|ln)\((.*?)\)", r"\1 \2", name.strip()))
     return re.fullmatch(rf"({NAMES[role]})([\s_\[(].*|)", stem, re.IGNORECASE)
 
 
 def _by_name(raw: RawTable) -> dict[str, int]:
+    """Return the first column whose name suits each coefficient."""
     return {role: i for role in NAMES for i, name in reversed(list(enumerate(raw.names))) if _match(name, role)}
 
 
@@ -148,6 +154,7 @@ def _unit(raw: RawTable, index: int, role: str) -> UnitLike | None:
 
 
 def _looks_like_coefficients(raw: RawTable) -> bool:
+    """Return whether unnamed columns look like falling peaks, rising widths and axis ratios."""
     if len(raw) < 3 or len(raw.columns) not in (3, 4) or any(column.is_text for column in raw.columns):
         return False
     peak, sigma, q = (column.values for column in raw.columns[:3])

@@ -25,11 +25,13 @@ _ASTROPY_META = ".__table_column_meta__"
 
 
 def table_names(path: Path) -> list[str]:
+    """Return the names of the groups and datasets that hold a table, with "/" for the top level."""
     with h5py.File(path, "r") as file:
         return _tables_under(file)
 
 
 def read_hdf5(path: Path | io.BytesIO, source: str, groups: Sequence[str]) -> Iterator[RawTable]:
+    """Yield each table under the named groups, or in the whole file if none is named."""
     with h5py.File(path, "r") as file:
         names = []
         for group in groups or ["/"]:
@@ -51,7 +53,7 @@ def read_hdf5(path: Path | io.BytesIO, source: str, groups: Sequence[str]) -> It
 
 
 def read_npz(path: Path, source: str, groups: Sequence[str]) -> list[RawTable]:
-    """An archive of named arrays is read as an HDF5 file of them would be."""
+    """Return the tables of an archive of named arrays, which is read as an HDF5 file of them would be."""
     copy, left_out = io.BytesIO(), []
     with np.load(path, allow_pickle=False) as archive, h5py.File(copy, "w", track_order=True) as file:
         check_bytes(source, sum(member.file_size for member in archive.zip.infolist()))
@@ -73,6 +75,7 @@ def read_npz(path: Path, source: str, groups: Sequence[str]) -> list[RawTable]:
 
 
 def _tables_under(top: h5py.HLObject) -> list[str]:
+    """Return the names of the tables at or below a node."""
     names, seen, waiting = [], set(), [top]
     while waiting:
         node = waiting.pop()
@@ -95,6 +98,7 @@ def _tables_under(top: h5py.HLObject) -> list[str]:
 
 
 def _members(group: h5py.Group) -> dict[str, h5py.HLObject]:
+    """Return a group's members by name, without Astropy's metadata and broken links."""
     members = {name: group.get(name) for name in group if not name.endswith(_ASTROPY_META)}
     return {name: member for name, member in members.items() if member is not None}
 
@@ -109,6 +113,7 @@ def _is_compound(node: h5py.HLObject) -> bool:
 
 
 def _read_group(group: h5py.Group, source: str) -> RawTable:
+    """Return a group's datasets as one table, with any bin edges and covariances among them."""
     if shape := profile_shape(group):
         return read_row_per_object(group, source, *shape)
     datasets = {name: member for name, member in _members(group).items() if _is_column(member)}
@@ -143,6 +148,7 @@ def _read_group(group: h5py.Group, source: str) -> RawTable:
 
 
 def _read_dataset(dataset: h5py.Dataset, source: str) -> RawTable:
+    """Return a compound or two-dimensional dataset as a table, with any names and units in its attributes."""
     check_size(source, max(dataset.shape), min(dataset.shape) if dataset.ndim == 2 else len(dataset.dtype.names))
     if dataset.name + _ASTROPY_META in dataset.file:
         return from_table(Table.read(dataset.file, path=dataset.name, format="hdf5"), source)

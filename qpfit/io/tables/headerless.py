@@ -12,7 +12,10 @@ MOST_BINS = 150  # a longer table is more often a list of stars
 
 
 def guess_by_position(raw: RawTable, given: dict[str, int], measured: Sequence[str], linear: bool) -> dict[str, int]:
-    """Columns for the roles that the user has not `given`."""
+    """Return columns for the roles that the user has not `given`, or refuse a table that leaves doubt.
+
+    `linear` says that none of the given columns is a logarithm.
+    """
     labels = label_columns(raw)
     free = [i for i, c in enumerate(raw.columns) if i not in labels and i not in raw.selected and not c.empty.all()]
     quantities = [role for role in measured if role in given]
@@ -42,7 +45,7 @@ def guess_by_position(raw: RawTable, given: dict[str, int], measured: Sequence[s
 
 
 def list_hint(raw: RawTable) -> str:
-    """For the end of a message about a table in which no profile was found."""
+    """Return the end of a message about a table without a profile, if it may list stars or particles; else ""."""
     if len(raw) < MOST_BINS or label_columns(raw):
         return ""
     return (
@@ -52,7 +55,10 @@ def list_hint(raw: RawTable) -> str:
 
 
 def _is_error(raw: RawTable, first: int, second: int, third: int) -> bool:
-    """An error is mostly below its density and falls with it, unlike a mass, a dispersion or an anisotropy."""
+    """Return whether the third column looks like the error of a density in the second, at radii in the first.
+
+    An error is mostly below its density and falls with it, unlike a mass, a dispersion or an anisotropy.
+    """
     radius, value, error = (numbers(raw, index) for index in (first, second, third))
     good = np.isfinite(radius) & np.isfinite(value) & np.isfinite(error) & (value > 0) & (error > 0)
     if good.sum() < 3 or np.mean(error < 0) > 0.1 or 3 * len(np.unique(radius)) <= len(radius):
@@ -68,6 +74,7 @@ def _is_error(raw: RawTable, first: int, second: int, third: int) -> bool:
 
 
 def _are_signed_errors(raw: RawTable, low: int, high: int) -> bool:
+    """Return whether two columns are a negative and a positive error, of similar size."""
     below, above = numbers(raw, low), numbers(raw, high)
     if np.any(below > 0) or np.any(above < 0):
         return False

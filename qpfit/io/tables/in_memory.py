@@ -20,6 +20,7 @@ from qpfit.wording import listing
 
 
 def from_object(source: object) -> RawTable:
+    """Return the raw columns of an Astropy table, a dict, a data frame or an array."""
     if isinstance(source, Table):
         return from_table(source, "the table")
     if isinstance(source, Mapping):
@@ -40,6 +41,7 @@ def from_object(source: object) -> RawTable:
 
 
 def from_table(table: Table, source: str, keep_meta: bool = True) -> RawTable:
+    """Return the raw columns of an Astropy table, with a copy of its metadata if `keep_meta`."""
     raw = from_columns([(name, table[name], None) for name in table.colnames], source)
     if keep_meta:
         raw = replace(raw, meta=copy.deepcopy(dict(table.meta)))
@@ -51,6 +53,7 @@ def from_table(table: Table, source: str, keep_meta: bool = True) -> RawTable:
 
 
 def from_array(array: np.ndarray, source: str) -> RawTable:
+    """Return the raw columns of a structured or two-dimensional array, transposed if each row is a quantity."""
     if array.dtype.names:
         check_size(source, array.size)
         return from_columns([(name, array[name], None) for name in array.dtype.names], source)
@@ -64,7 +67,7 @@ def from_array(array: np.ndarray, source: str) -> RawTable:
 
 
 def holds_rows(count: int, first: np.ndarray) -> bool:
-    """Whether `count` unnamed rows, of which this is the first, are each a quantity and not a bin."""
+    """Return whether `count` unnamed rows, of which this is the first, are each a quantity and not a bin."""
     if count < 2 or len(first) <= max(count, 4):
         return False
     in_order = bool(np.all(first[1:] > first[:-1]) or np.all(first[1:] < first[:-1]))
@@ -72,7 +75,10 @@ def holds_rows(count: int, first: np.ndarray) -> bool:
 
 
 def from_columns(entries: Sequence[tuple[str, Any, UnitLike | None]], source: str) -> RawTable:
-    """From (name, values, unit) triples; entries that are not one value per row are left out with a note."""
+    """Return a table from (name, values, unit) triples.
+
+    Entries that are not one value per row are left out with a note, unless they may be covariances or bin edges.
+    """
     columns, matrices, left_out = [], [], []
     for name, values, unit in entries:
         if (matrix := _matrix(name, values, unit)) is not None:
@@ -100,7 +106,7 @@ def from_columns(entries: Sequence[tuple[str, Any, UnitLike | None]], source: st
 
 
 def lists_edges(name: str, values: Any, has_radius: bool) -> bool:
-    """Whether an array with one value more than the others holds the edges of their bins."""
+    """Return whether an array with one value more than the others holds the edges of their bins."""
     if "edges" in name.lower():
         return True
     is_candidate = not has_radius and role_of(name) is None and values.dtype.kind in "fiu" and len(values) > 2
@@ -108,11 +114,13 @@ def lists_edges(name: str, values: Any, has_radius: bool) -> bool:
 
 
 def may_be_covariance(name: str, shape: tuple[int, ...]) -> bool:
+    """Return whether an array's shape, or its name, suggests a covariance matrix."""
     is_square = len(shape) == 2 and shape[0] == shape[1] > 3  # three rows of three are more often vectors
     return is_square or (len(shape) >= 2 and COVARIANCE_WORD.search(name) is not None)
 
 
 def _matrix(name: str, values: Any, unit: UnitLike | None) -> RawColumn | None:
+    """Return the entry as a matrix of floats if it may be a covariance, or None."""
     if isinstance(values, list | tuple) and values and isinstance(values[0], u.Quantity):
         values = u.Quantity(values)
     array = np.ma.asarray(getattr(values, "value", values))
@@ -123,7 +131,7 @@ def _matrix(name: str, values: Any, unit: UnitLike | None) -> RawColumn | None:
 
 
 def _split_edges(column: RawColumn) -> list[RawColumn]:
-    """A list of the n + 1 edges of n bins becomes two columns."""
+    """Return the columns r_inner and r_outer, from a list of the n + 1 edges of n bins."""
     before, found, after = column.name.lower().partition("edges")
     if not found and (unit := split_unit(column.name)[1]):
         after = f" [{unit}]"
@@ -135,13 +143,14 @@ def _split_edges(column: RawColumn) -> list[RawColumn]:
 
 
 def _series(series: Any) -> Any:
-    """A frame marks its empty cells with NaN or its own null."""
+    """Return a frame's column with its empty cells masked. A frame marks them with NaN or its own null."""
     if hasattr(series, "isna"):
         return np.ma.array(np.asarray(series), mask=np.asarray(series.isna()))
     return series
 
 
 def _column(name: str, values: Any, unit: UnitLike | None, source: str) -> RawColumn | None:
+    """Return the entry as a column, or None if it is not one value per row."""
     if isinstance(values, list | tuple) and values and isinstance(values[0], u.Quantity):
         values = u.Quantity(values)
     unit = getattr(values, "unit", None) if unit is None else unit

@@ -17,10 +17,12 @@ _DATA = re.compile(r"[+-]?\.?\d|INDEF\b")
 
 
 def is_iraf(head: str) -> bool:
+    """Return whether the start of a text defines at least two columns as IRAF does."""
     return sum(bool(_TYPED.fullmatch(line.strip()[:200])) for line in head.splitlines()) >= 2
 
 
 def read_iraf(text: str, source: str) -> RawTable:
+    """Return the columns of an IRAF table, whose rows may run over several lines."""
     defined, cells = [], []
     line_of_cell: list[int] = []
     for number, line in enumerate(map(str.strip, text.splitlines()), 1):

@@ -62,7 +62,10 @@ def circularise(raw: RawTable, chosen: dict[str, ColumnChoice], shapes: Columns)
 
 
 def to_magnitudes(rows: TableRows, zero_point: UnitLike) -> TableRows:
-    """μ = μ₁ − 2.5 log₁₀ I, where μ₁ is the surface brightness of one unit of intensity."""
+    """Return the rows with their intensities I as a surface brightness, μ = μ₁ − 2.5 log₁₀ I.
+
+    μ₁ is the surface brightness of one unit of intensity.
+    """
     readings, values = dict(rows.readings), dict(rows.values)
     if (
         "surface_density" not in values
@@ -91,6 +94,7 @@ def to_magnitudes(rows: TableRows, zero_point: UnitLike) -> TableRows:
 
 
 def _brightness_of_one(zero_point: UnitLike, rows: TableRows) -> float:
+    """Return the surface brightness of one unit of intensity in mag/arcsec², from the zero point."""
     match = re.fullmatch(r"\s*([+-]?\d+\.?\d*)(.*)", str(zero_point))
     per = parse_unit(match[2].strip() or "mag").unit if match else None
     if match is None or per not in (u.mag, MAG_PER_ARCSEC2):

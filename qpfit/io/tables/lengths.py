@@ -11,7 +11,7 @@ from qpfit.wording import listing
 
 
 def side_by_side(tables: list[RawTable]) -> RawTable:
-    """One table, in which the shorter columns end in empty cells."""
+    """Join tables into one, in which the shorter columns end in empty cells."""
     if len(tables) == 1:
         return tables[0]
     longest, columns = max(tables, key=len), [column for table in tables for column in table.columns]
@@ -29,7 +29,7 @@ def side_by_side(tables: list[RawTable]) -> RawTable:
 
 
 def of_one_length(raw: RawTable, used: Iterable[int]) -> RawTable:
-    """The rows that the `used` columns have."""
+    """Return the table cut to the rows that the `used` columns have, which must be equally long."""
     lengths = {raw.names[index]: raw.lengths[index] for index in used if index in raw.lengths}
     if len(set(lengths.values())) > 1:
         found = listing([f"{name} has {length}" for name, length in lengths.items()])

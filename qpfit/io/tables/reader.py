@@ -96,10 +96,10 @@ def read_tables(
 
 
 def read_raw(source: TableSource, *, select: Selection = None, group: Groups = None) -> RawTable:
-    """The columns of a source before roles are assigned or values checked.
+    """Return the columns of a source before roles are assigned or values checked.
 
-    The result has `len()`, `names` ("" for a column without one) and `columns`, each with `name`, `values` (numbers,
-    or str objects if `is_text`), the mask `empty` and `unit`. It can be pickled, and passed to `read_table`.
+    The result has `len()`, `names` ("" for a column without one) and `columns`, each with `name`, `values` (numbers, or
+    str objects if `is_text`), the mask `empty` and `unit`. It can be pickled, and passed to `read_table`.
     """
     raws = load(source, group)
     if len(raws) > 1:
@@ -110,11 +110,15 @@ def read_raw(source: TableSource, *, select: Selection = None, group: Groups = N
 def split_table(
     source: TableSource, by: str | int, *, select: Selection = None, group: Groups = None
 ) -> Iterator[tuple[str, RawTable]]:
-    """(name, raw table) for each value of the column `by`, in order of first appearance, with all the columns."""
+    """Yield (name, raw table) for each value of the column `by`, in order of first appearance.
+
+    Each table has all the columns.
+    """
     return split(read_raw(source, select=select, group=group), by)
 
 
 def _several(source: TableSource, groups: list[str]) -> InputError:
+    """Return the error for a source with several tables where one is needed."""
     return InputError(f"{source} holds {len(groups)} tables ({listing(groups, 8)}); choose one with --group NAME")
 
 
@@ -128,6 +132,10 @@ def _read(
     r_range: RadialRange,
     covariance: Covariance,
 ) -> dict[str, Table]:
+    """Return each profile of the source by its group's name.
+
+    A group with nothing to fit is skipped, unless the user named it or no other is left.
+    """
     for name, option in (("columns", columns), ("units", units)):
         if option is not None and not isinstance(option, Mapping):
             raise InputError(f"{name} must be a dict with roles as its keys, not {option!r}")
@@ -188,6 +196,7 @@ def _plan(
 
 
 def _refuse_rival_densities(source: TableSource, plans: list[tuple[RawTable, dict[str, ColumnConversion]]]) -> None:
+    """Refuse a file in which several groups have the same kind of density, or a mass."""
     for role in (*DENSITIES, "mass"):
         groups = [raw.group for raw, readings in plans if role in readings]
         if len(groups) > 1:
@@ -204,6 +213,7 @@ def _build(
     r_range: RadialRange,
     zero_point: UnitLike | None,
 ) -> Table:
+    """Return the finished table of one profile, with its rows converted, checked and sorted."""
     raw, readings = with_shell_edges(raw, readings, list(named))
     as_given, raw = raw, fold_slit(raw, readings)
     readings = without_systemic(raw, readings)
@@ -236,6 +246,7 @@ def _build(
 
 
 def _meta(rows: TableRows, keys: list[str], notes: list[str], empty_radii: list[float]) -> dict[str, Any]:
+    """Return the table's metadata. One that was read before keeps its first source, origins and notes."""
     raw, readings = rows.raw, rows.readings
     origins = {key: raw.label(reading.index) for key, reading in readings.items()}
     if "sigma_theta" in origins:

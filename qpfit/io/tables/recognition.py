@@ -31,7 +31,7 @@ _SPARE_LINES = 10_000  # for headers, comments and blank lines
 
 
 def load(source: TableSource, group: Groups = None) -> list[RawTable]:
-    """Every table of the source, or of its named groups."""
+    """Return every table of the source, or of its named groups."""
     if isinstance(source, RawTable):
         return [source]
     name = os.fsdecode(source) if isinstance(source, str | os.PathLike) else "the table"
@@ -44,19 +44,21 @@ def load(source: TableSource, group: Groups = None) -> list[RawTable]:
 
 
 def group_names(group: Groups) -> list[str]:
+    """Return the option `group` as a list of names, which is empty for None."""
     if group is None:
         return []
     return [str(name) for name in group] if isinstance(group, list | tuple) else [str(group)]
 
 
 def list_groups(path: str | os.PathLike[str]) -> list[str]:
-    """The groups of an HDF5 file that hold a table ("/" for its top level); none for other formats."""
+    """Return the groups of an HDF5 file that hold a table ("/" for its top level); none for other formats."""
     with reporting_damage(os.fsdecode(path), "a table"):
         file = Path(path).expanduser()
         return table_names(file) if is_hdf5(file) else []
 
 
 def _load_file(path: Path, source: str, groups: list[str]) -> list[RawTable]:
+    """Return the tables of a file, whose format is told by its content; or those of a CDS catalogue."""
     if path.is_dir() or path.name.lower() == "readme":
         return _load_catalogue(path / "ReadMe" if path.is_dir() else path, source, groups)
     if is_hdf5(path):
@@ -80,6 +82,7 @@ def _load_file(path: Path, source: str, groups: list[str]) -> list[RawTable]:
 
 
 def _load_text(content: bytes, path: Path, source: str) -> RawTable:
+    """Return the table in a text file: ECSV, CDS, IPAC, IRAF, or plain columns."""
     if max(content.count(b"\n"), content.count(b"\r")) > MAX_ROWS + _SPARE_LINES:
         check_size(source, MAX_ROWS + 1)
     text, notes = decode(content, source)
@@ -102,6 +105,7 @@ def _load_text(content: bytes, path: Path, source: str) -> RawTable:
 
 
 def _load_catalogue(readme: Path, source: str, groups: list[str]) -> list[RawTable]:
+    """Return the tables that a CDS ReadMe describes, or those of them that `groups` names."""
     files = {path.name: path for path in described_files(readme)}
     if not files:
         raise InputError(f"{source} is not a table, nor a CDS ReadMe with its tables beside it; name the table's file")
@@ -113,6 +117,7 @@ def _load_catalogue(readme: Path, source: str, groups: list[str]) -> list[RawTab
 
 
 def _content(path: Path, source: str) -> bytes:
+    """Return a file's bytes, unpacked if it is gzipped. Reading stops at the limit on a table's size."""
     check_bytes(source, path.stat().st_size)
     content = bytearray()
     with open_bytes(path) as file:

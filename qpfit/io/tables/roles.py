@@ -42,7 +42,7 @@ class ColumnChoice:
 
 
 def split_key(key: str, flag: str) -> tuple[str, ColumnMeaning]:
-    """A key such as 'log_density_high' as the column that it fills, density_error_high, and how to read that."""
+    """Return the column that a key fills, and how to read it: 'log_density_high' fills density_error_high."""
     match = _KEY.fullmatch(str(key).strip().lower())
     if match is not None:
         prefix, role, square, ending = match.groups("")
@@ -59,11 +59,12 @@ def split_key(key: str, flag: str) -> tuple[str, ColumnMeaning]:
 
 
 def is_none(column: str | int | None) -> bool:
+    """Return whether the user switched a role off, with None or "none"."""
     return column is None or (isinstance(column, str) and column.strip().lower() == "none")
 
 
 def assign_roles(raw: RawTable, columns: Columns, units: ColumnUnits) -> tuple[dict[str, ColumnChoice], list[str]]:
-    """The chosen column for each role and error, and a note for each guess."""
+    """Return the chosen column for each role and error, and a note for each guess."""
     if not len(raw):
         raise NoProfileError(f"{raw.source} has no rows of data")
     meanings = [interpret(name) for name in raw.names]
@@ -101,6 +102,7 @@ def assign_roles(raw: RawTable, columns: Columns, units: ColumnUnits) -> tuple[d
 def _from_user(
     raw: RawTable, columns: Columns, meanings: list[ColumnMeaning]
 ) -> tuple[dict[str, ColumnChoice], set[str]]:
+    """Return the columns that the user chose, by role, and the roles that were switched off."""
     chosen: dict[str, ColumnChoice] = {}
     off = set()
     for given, column in columns.items():
@@ -166,6 +168,7 @@ def _settle_by_context(
 def _role_of_sigma(
     raw: RawTable, index: int, unit: u.UnitBase | None, present: set[str | None], units: ColumnUnits
 ) -> str | None:
+    """Return the role of a column called only sigma, from its unit, its case and the other columns; or None."""
     name = raw.names[index]
     if unit is not None and unit.is_equivalent(u.mas / u.yr):
         return "sigma_pm"
@@ -190,6 +193,7 @@ def _role_of_sigma(
 def _choose_values(
     raw: RawTable, meanings: list[ColumnMeaning], chosen: dict[str, ColumnChoice], off: set[str], notes: list[str]
 ) -> None:
+    """Add to `chosen` the best column for each role that is still open, and refuse a tie."""
     density_named = any(role in chosen for role in DENSITIES)
     for role in ROLES:
         taken = {choice.index for choice in chosen.values()}
@@ -225,6 +229,7 @@ def _choose_values(
 def _choose_errors(
     raw: RawTable, meanings: list[ColumnMeaning], chosen: dict[str, ColumnChoice], off: set[str], notes: list[str]
 ) -> None:
+    """Add to `chosen` the columns that hold the errors of its quantities, and refuse a tie."""
     values = {role: choice for role, choice in chosen.items() if role in ("radius", *MEASURED)}
     taken = {choice.index for choice in chosen.values()}
     found: dict[str, list[int]] = {}
@@ -261,7 +266,10 @@ def _name(meaning: ColumnMeaning) -> tuple[str | None, str]:
 
 
 def _owner_of_bare_error(index: int, meanings: list[ColumnMeaning], values: dict[str, ColumnChoice]) -> str | None:
-    """A column called only "error" belongs to the quantity on its left, or to the only one there is."""
+    """Return the role that a column called only "error" belongs to, or None.
+
+    That is the quantity on its left, or the only one there is.
+    """
     measured = {choice.index: role for role, choice in values.items() if role != "radius"}
     left = next((i for i in reversed(range(index)) if not meanings[i].error), None)
     if left in measured:

@@ -18,10 +18,10 @@ from qpfit.ranges import radial_range, range_ends
 from qpfit.wording import listing
 
 _ROUNDING = 1e-12  # a limit typed from the file must keep its row after a change of unit
-_LARGEST_LOGARITHM = 100.0
+_LARGEST_LOGARITHM = 100.0  # if all densities are smaller in size, negative ones may be logarithms
 LARGEST_H4 = 0.65  # a little above that of the most sharply peaked profile
-_FEWEST_FOR_TREND = 5
-_RISING = 0.8  # in rank correlation with the radius
+_FEWEST_FOR_TREND = 5  # rows to note a rising density; twice as many to refuse it
+_RISING = 0.8  # the rank correlation with the radius from which a density counts as rising outwards
 
 
 @dataclass(frozen=True)
@@ -34,9 +34,11 @@ class TableRows:
     notes: list[str] = field(default_factory=list)
 
     def take(self, rows: np.ndarray) -> "TableRows":
+        """Return these rows only, given as a mask or as indices. The list of notes stays shared."""
         return TableRows(self.raw.take(rows), self.readings, {k: v[rows] for k, v in self.values.items()}, self.notes)
 
     def drop(self, rows: np.ndarray, why: str) -> "TableRows":
+        """Return the table without the rows in this mask, and note `why`. Dropping them all is refused."""
         if not rows.any():
             return self
         self.notes.append(f"Dropped {self.raw.describe_rows(rows)} {why}.")
@@ -45,6 +47,7 @@ class TableRows:
         return self.take(~rows)
 
     def load(self, key: str) -> np.ndarray:
+        """Convert the column of a role or an error, store it in `values`, and return it."""
         reading = self.readings[key]
         values = numbers(self.raw, reading.index)
         if reading.bound:
@@ -59,6 +62,7 @@ class TableRows:
         return self.values[key]
 
     def refuse(self, key: str, bad: np.ndarray, rule: str, fix: str = "correct or remove the row") -> None:
+        """Raise an error at the first `bad` row, if there is one, with the `rule` that it breaks and the `fix`."""
         if bad.any():
             row = int(np.argmax(bad))
             index = self.readings[key if key in self.readings else "r_outer"].index
@@ -67,21 +71,25 @@ class TableRows:
             raise InputError(f"{self.raw.where(row)}: {self.raw.label(index)} is {cell}{more}, but {key} {rule}; {fix}")
 
     def require_finite(self, key: str, rows: np.ndarray | bool = True) -> None:
+        """Refuse a cell of this column, among `rows`, that is filled but not finite."""
         filled = ~self.raw.columns[self.readings[key].index].empty
         fix = "correct it, leave the cell empty, or cut the row with --rmin or --rmax"
         self.refuse(key, rows & filled & ~np.isfinite(self.values[key]), "must be a finite number", fix)
 
     def blank(self, role: str, rows: np.ndarray, why: str) -> None:
+        """Set one role to NaN in these rows, and note `why`. Their other values stay."""
         if rows.any():
             self.values[role][rows] = np.nan
             self.notes.append(f"Dropped the {role} of {self.raw.describe_rows(rows)}: {why}.")
 
 
 def radius_unit(readings: dict[str, ColumnConversion]) -> u.UnitBase | None:
+    """Return the unit of the radii, or of the outer edges if there are only edges."""
     return readings["radius" if "radius" in readings else "r_outer"].unit
 
 
 def load_radii(raw: RawTable, readings: dict[str, ColumnConversion]) -> TableRows:
+    """Return the rows with a radius each: the column's own, or one that follows from the bin's edges."""
     rows = TableRows(raw, readings)
     if "radius" in readings:
         rows.load("radius")
@@ -100,6 +108,7 @@ def load_radii(raw: RawTable, readings: dict[str, ColumnConversion]) -> TableRow
 
 
 def cut_to_range(rows: TableRows, r_range: RadialRange) -> TableRows:
+    """Return the rows whose radius lies within `r_range`, and refuse a range that holds none."""
     low, high = radial_range(r_range, partial(_limit, rows))
     first = range_ends(r_range)[0]
     if first is None or _limit(rows, first, "r_min") < 0:
@@ -115,6 +124,7 @@ def cut_to_range(rows: TableRows, r_range: RadialRange) -> TableRows:
 
 
 def _limit(rows: TableRows, limit: Scalar, name: str) -> float:
+    """Return one end of the range as a plain number, in the unit of the radii."""
     unit = radius_unit(rows.readings)
     if isinstance(limit, u.Quantity):
         if not limit.unit.is_equivalent(unit or u.one):
@@ -130,7 +140,7 @@ def _limit(rows: TableRows, limit: Scalar, name: str) -> float:
 
 
 def check_rows(rows: TableRows) -> tuple[TableRows, list[float]]:
-    """The usable rows, and the radii of the empty bins whose density was dropped."""
+    """Return the usable rows, and the radii of the empty bins whose density was dropped."""
     if "weight" in rows.readings:
         weight = rows.load("weight")
         rows.require_finite("weight")
@@ -164,6 +174,7 @@ def check_rows(rows: TableRows) -> tuple[TableRows, list[float]]:
 
 
 def _check_radii(rows: TableRows) -> TableRows:
+    """Drop the rows with no radius or at zero, and refuse negative radii and impossible bins."""
     for key in (key for key in ("radius", "r_inner", "r_outer") if key in rows.readings):
         rows.load(key)
         rows.require_finite(key)
@@ -235,6 +246,7 @@ def _check_density(rows: TableRows, role: str) -> np.ndarray:
 
 
 def _advice_on_negative_density(rows: TableRows) -> str:
+    """Return the remedies that suit these negative densities: a cut in radius, logarithms, or --projected."""
     radius, density, index = rows.values["radius"], rows.values["density"], rows.readings["density"].index
     negative = radius[density < 0]
     inside, outside = (
@@ -254,13 +266,13 @@ def _advice_on_negative_density(rows: TableRows) -> str:
 
 
 def _between(low: float, high: float) -> str:
-    """A short number that separates two radii."""
+    """Return a short number that separates two radii."""
     middles = (f"{(low + high) / 2:.{digits}g}" for digits in range(3, 18))
     return next((text for text in middles if low < float(text) < high), str(low))
 
 
 def _check_falling(rows: TableRows, role: str) -> None:
-    """What rises outwards is probably no density."""
+    """Note a density that rises outwards, which is probably no density; refuse it if only its position chose it."""
     usable = np.isfinite(rows.values[role])
     density = rows.values[role][usable][np.argsort(rows.values["radius"][usable])]
     if len(density) < _FEWEST_FOR_TREND or np.ptp(density) == 0 or rows.raw.was_read_before:
@@ -280,6 +292,7 @@ def _check_falling(rows: TableRows, role: str) -> None:
 
 
 def _check_quantity(rows: TableRows, role: str, empty_bin: np.ndarray) -> None:
+    """Refuse impossible values of any role but the two linear densities, and blank those that say nothing."""
     values = rows.values[role]
     _note_empty_cells(rows, role)
     if role in ("beta", "pm_ratio", "h4", "v_rotation", *DISPERSIONS):
@@ -304,6 +317,7 @@ def _note_empty_cells(rows: TableRows, role: str) -> None:
 
 
 def _check_errors(rows: TableRows, role: str) -> None:
+    """Make a role's errors absolute, refuse any that is not positive, and blank the values that lack one."""
     values = rows.values
     keys = [f"{role}_{error}" for error in ERRORS if f"{role}_{error}" in values]
     if not keys:
@@ -337,7 +351,10 @@ def _check_errors(rows: TableRows, role: str) -> None:
 
 
 def _check_enclosed_mass(rows: TableRows) -> None:
-    """A column called "mass" may be the mass of each shell, or belong to the outer edge of its bin."""
+    """Refuse or ignore a mass that falls outwards, and ignore a guessed one whose radius is not known.
+
+    A column called "mass" may be the mass of each shell, or belong to the outer edge of its bin.
+    """
     values = rows.values
     if "mass" not in values or rows.raw.was_read_before:
         return
@@ -357,6 +374,7 @@ def _check_enclosed_mass(rows: TableRows) -> None:
 
 
 def _combine_tangential(rows: TableRows) -> None:
+    """Replace σ_θ and σ_φ by σ_t = √(σ_θ² + σ_φ²), and propagate their errors."""
     values = rows.values
     if "sigma_theta" not in values:
         return

@@ -14,11 +14,14 @@ from qpfit.io.tables.roles import MEASURED
 from qpfit.wording import listing
 
 INDEX = "halo_index"  # the column that numbers the objects, from 0
-FEWEST_BINS, MOST_GROUPS = 5, 20
+FEWEST_BINS, MOST_GROUPS = 5, 20  # radii that make a profile; top-level members that are searched for one
 
 
 def profile_shape(group: h5py.Group) -> tuple[int, int] | None:
-    """The number of objects and of bins, if the group has radii and some other dataset with a row for each object."""
+    """Return the numbers of objects and of bins, or None if the group has no row for each object.
+
+    It needs radii, and some other dataset with such rows.
+    """
     shapes = {name: node.shape for name, node in _numeric(group).items() if not COVARIANCE_WORD.search(name)}
     rows = Counter(shape for name, shape in shapes.items() if len(shape) == 2 and not _is_edges(name))
     for objects, bins in sorted(rows, key=lambda shape: (-rows[shape], shape[1])):
@@ -35,13 +38,17 @@ def profile_shape(group: h5py.Group) -> tuple[int, int] | None:
 
 
 def holds_row_per_object(path: Path) -> bool:
+    """Return whether the top of an HDF5 file, or one of its first groups, has a row for each object."""
     with h5py.File(path, "r") as file:
         groups = [file, *(node for name in list(file)[:MOST_GROUPS] if isinstance(node := file.get(name), h5py.Group))]
         return any(map(profile_shape, groups))
 
 
 def read_row_per_object(group: h5py.Group, source: str, objects: int, bins: int) -> RawTable:
-    """One long table. A dataset with a value at each edge gives that at the outer one, as an enclosed mass needs."""
+    """Return the profiles of all the objects as one long table, with a column that numbers them.
+
+    A dataset with a value at each edge gives that at the outer one, as an enclosed mass needs.
+    """
     datasets = _numeric(group)
     check_size(source, objects * bins, len(datasets))
     entries, left_out = [(INDEX, np.repeat(np.arange(objects), bins), None)], []
@@ -67,6 +74,8 @@ def read_row_per_object(group: h5py.Group, source: str, objects: int, bins: int)
 
 
 class _Transposed:
+    """A two-dimensional dataset with its axes swapped, which can only be read whole."""
+
     def __init__(self, dataset: h5py.Dataset) -> None:
         self.dataset, self.shape, self.ndim, self.attrs = dataset, dataset.shape[::-1], 2, dataset.attrs
 
@@ -82,7 +91,7 @@ def _numeric(group: h5py.Group) -> dict[str, h5py.Dataset]:
 
 
 def _runs_down(datasets: dict[str, h5py.Dataset]) -> bool:
-    """Whether the radii follow the first axis of the profiles, and not the second."""
+    """Return whether the radii follow the first axis of the profiles, and not the second."""
     profiles = [own.shape for name, own in datasets.items() if own.ndim == 2 and interpret(name).role in MEASURED]
     radii = [own for name, own in datasets.items() if _is_radius(name) and own.ndim <= 2]
     if not (profiles and radii):
@@ -98,6 +107,7 @@ def _rises(values: np.ndarray) -> bool:
 
 
 def _along_bins(shape: tuple[int, ...], objects: int, bins: int) -> bool:
+    """Return whether a shape has a value for each bin or edge, shared or for each object."""
     return shape[:-1] in ((), (objects,)) and shape[-1] in (bins, bins + 1)
 
 

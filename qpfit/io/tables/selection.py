@@ -25,6 +25,7 @@ _ORIGIN_NAME = re.compile(
 
 
 def apply_select(raw: RawTable, select: Selection) -> RawTable:
+    """Return the rows that `select` asks for, with a note of how many they are."""
     if select is None:
         return raw
     for key, wanted in select.items() if isinstance(select, Mapping) else [(None, select)]:
@@ -68,6 +69,7 @@ def _matching(wanted: str, labels: list[str], keys: list[Label]) -> set[Label]:
 
 
 def split(raw: RawTable, by: str | int) -> Iterator[tuple[str, RawTable]]:
+    """Yield the name and the rows of each object, by its value in the column `by`."""
     index = raw.find(by)
     if raw.columns[index].empty.any():
         row = int(np.argmax(raw.columns[index].empty))
@@ -116,6 +118,7 @@ def check_one_object(raw: RawTable, used: set[int], radius: np.ndarray) -> list[
 
 
 def _ranges_overlap(codes: np.ndarray, radius: np.ndarray) -> bool:
+    """Return whether the ranges in radius of any two sets of rows overlap. `codes` numbers each row's set."""
     low, high = np.full(codes.max() + 1, np.inf), np.full(codes.max() + 1, -np.inf)
     np.fmin.at(low, codes, radius)
     np.fmax.at(high, codes, radius)
@@ -124,19 +127,19 @@ def _ranges_overlap(codes: np.ndarray, radius: np.ndarray) -> bool:
 
 
 def _holds_words(column: RawColumn) -> bool:
-    """True for names, and False for numbers with a damaged cell among them."""
+    """Return whether a column holds names, and not numbers with a damaged cell among them."""
     cells = column.values[~column.empty][:50] if column.is_text else []
     return 2 * sum(not is_number(cell) for cell in cells) > len(cells)
 
 
 def is_label(column: RawColumn) -> bool:
-    """Whether it names an object, or the origin or quality of a row."""
+    """Return whether the column names an object, or the origin or quality of a row."""
     name = squeeze(column.name)
     return _holds_words(column) or bool(name and (_ID_NAME.fullmatch(name) or _ORIGIN_NAME.fullmatch(name)))
 
 
 def label_columns(raw: RawTable) -> list[int]:
-    """The columns that name things and do not measure them."""
+    """Return the columns that name things and do not measure them."""
     return [i for i, c in enumerate(raw.columns) if _holds_words(c) or (c.name and _ID_NAME.fullmatch(squeeze(c.name)))]
 
 
@@ -152,7 +155,7 @@ def _is_single_precision(values: np.ndarray) -> bool:
 
 
 def _factorise(column: RawColumn) -> tuple[list[str], np.ndarray]:
-    """The distinct values in order of appearance, and each row's place among them."""
+    """Return the distinct values in order of appearance, and each row's place among them."""
     cells = column.values.tolist()
     if column.is_text:  # every kind of space is one space
         cells = [" ".join(cell.split()) for cell in cells]
@@ -166,6 +169,7 @@ def _factorise(column: RawColumn) -> tuple[list[str], np.ndarray]:
 
 
 def _key(label: str) -> Label:
+    """Return the form in which labels are compared: a number, or text without case, spaces and underscores."""
     for number in (int, float) if "_" not in label else ():
         with suppress(ValueError):
             return number(label)
@@ -173,6 +177,7 @@ def _key(label: str) -> Label:
 
 
 def _nearest(missing: list[str], labels: list[str]) -> list[str]:
+    """Return up to five labels to suggest: those like the first missing value, or else the first."""
     known = {squeeze(label): label for label in labels[:20_000]}
     near = difflib.get_close_matches(squeeze(missing[0]), known, n=5, cutoff=0.5) if missing else []
     return [repr(known[key]) for key in near or list(known)[:5]]

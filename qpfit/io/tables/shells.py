@@ -12,7 +12,7 @@ from qpfit.io.tables.column_units import ColumnConversion
 from qpfit.io.tables.raw import RawColumn, RawTable
 from qpfit.io.tables.roles import RADII
 
-FEWEST_ROWS, EVEN = 5, 0.02  # the share of a width by which printed radii may be off
+FEWEST_ROWS, EVEN = 5, 0.02  # radii that show an even spacing; the share of a width by which printed radii may be off
 FIRST_EDGE = 0.15  # widths from the centre; pynbody starts at the innermost particle
 
 
@@ -36,7 +36,11 @@ def with_named_edges(raw: RawTable, columns: Columns) -> tuple[RawTable, Columns
 def with_shell_edges(
     raw: RawTable, readings: dict[str, ColumnConversion], named: list[str]
 ) -> tuple[RawTable, dict[str, ColumnConversion]]:
-    """If the first radius is half of the even spacing. In a cusp, a shell's mean is far from the density there."""
+    """Return the table and its conversions with edges added, if its densities are those of equal shells.
+
+    They are taken to be so if the first radius is half of the even spacing. In a cusp, a shell's mean is far from the
+    density there.
+    """
     has_edges = "r_inner" in readings or "r_inner" in named
     if (
         "density" not in readings

@@ -13,13 +13,16 @@ from qpfit.io.tables.raw import RawTable
 from qpfit.io.tables.roles import MEASURED
 
 ALONG_SLITS = {"sigma_los", "v_rms", "v_rotation", "h4", "surface_density", "surface_brightness"}
-FEWEST_ON_A_SIDE = 2
+FEWEST_ON_A_SIDE = 2  # rows on each side of the centre, for a table to count as a slit
 WIDEST_LOGARITHM = 3.5  # plain radii that stay within this of zero may be logarithms
 SYSTEMIC = 1.0  # a velocity that is this many dispersions even at the centre is no rotation
 
 
 def fold_slit(raw: RawTable, readings: dict[str, ColumnConversion]) -> RawTable:
-    """With |R| for the radius, and the velocity about the systemic one. Any other table is returned as it is."""
+    """Return a slit's table with |R| for the radius, and the velocity about the systemic one.
+
+    Any other table is returned as it is.
+    """
     if "radius" not in readings or readings["radius"].log or "r_inner" in readings:
         return raw
     index = readings["radius"].index
@@ -40,6 +43,7 @@ def fold_slit(raw: RawTable, readings: dict[str, ColumnConversion]) -> RawTable:
 
 
 def _is_slit(raw: RawTable, readings: dict[str, ColumnConversion], radius: np.ndarray) -> bool:
+    """Return whether the negative radii are the other side of a slit, and not logarithms."""
     roles = {role for role in MEASURED if role in readings}
     if not roles <= ALONG_SLITS or min(np.sum(radius < 0), np.sum(radius > 0)) < FEWEST_ON_A_SIDE:
         return False
@@ -49,7 +53,7 @@ def _is_slit(raw: RawTable, readings: dict[str, ColumnConversion], radius: np.nd
 
 
 def _systemic(raw: RawTable, radius: np.ndarray, velocity: np.ndarray) -> float:
-    """Where both sides have rows, the mean of the two."""
+    """Return the systemic velocity: the median, where both sides have rows, of the mean of the two."""
     usable = np.isfinite(radius + velocity)
     order = np.argsort(radius[usable])
     radius, velocity = radius[usable][order], velocity[usable][order]
@@ -63,7 +67,10 @@ def _systemic(raw: RawTable, radius: np.ndarray, velocity: np.ndarray) -> float:
 
 
 def without_systemic(raw: RawTable, readings: dict[str, ColumnConversion]) -> dict[str, ColumnConversion]:
-    """A velocity that still holds the systemic one is left unused if it was guessed, and refused if it was named."""
+    """Return the conversions without a guessed mean velocity that still holds the systemic one.
+
+    Such a velocity is refused if the user named it.
+    """
     dispersion = readings.get("sigma_los") or readings.get("v_rms")
     if "v_rotation" not in readings or dispersion is None or "radius" not in readings or dispersion.log:
         return readings

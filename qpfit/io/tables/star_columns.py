@@ -56,7 +56,7 @@ _SPELLINGS |= {
 SPELLINGS = {role: "|".join(groups) for role, groups in _SPELLINGS.items()}
 SIDES = {"low": "low(er)?|lo|min(us)?|down|m", "high": "high|hi|up(per)?|max|plus|p"}  # endings of two-sided errors
 HOURS = re.compile(r"h|hr|hours?|hourangle|hms|\W*h+\W+m+\W+s[s.]*\W*")
-HIGHEST_REDSHIFT = 3.0
+HIGHEST_REDSHIFT = 3.0  # a column called z is a redshift only if the size of its median is below this
 ENDINGS = "arcmin|arcsec|deg|[km]?pc|km_?s|mas_?yr"
 KINDS = {"ra": [u.deg], "dec": [u.deg], "v_los": [u.km / u.s], "membership": [u.one], "redshift": [u.one]}
 KINDS |= {role: [u.deg, u.pc] for role in ("x", "y", "radius")}
@@ -65,7 +65,10 @@ PARTNERS = {"dec": "ra", "y": "x", "pm_dec": "pm_ra", "v_pmt": "v_pmr"}  # each 
 
 
 def _stem_and_unit(name: str) -> tuple[str, str | None]:
-    """Without a footnote's mark or an equinox. A unit may also end the name, as in R_arcmin."""
+    """Return a name's stem and unit, without a footnote's mark or an equinox.
+
+    A unit may also end the name, as in R_arcmin.
+    """
     stem, unit = split_unit(re.sub(r"\\(?:mathrm|rm)|\^\w(,\w)*|\s*[(\[][jJ]?2000(\.0)?[)\]]", "", name))
     if unit is None and (ending := re.fullmatch(rf"(.+?)[_ ]({ENDINGS})", stem, re.IGNORECASE)):
         return ending[1], ending[2].replace("_", "")
@@ -73,18 +76,19 @@ def _stem_and_unit(name: str) -> tuple[str, str | None]:
 
 
 def plain_name(name: str) -> str:
+    """Return a column's name without its unit, in lower-case letters and digits alone."""
     return re.sub(r"[^a-z0-9]", "", _stem_and_unit(name)[0].lower())
 
 
 def star_role_of(name: str) -> str | None:
-    """Of the names that nothing but a star list would have."""
+    """Return the role of a name that nothing but a star list would have, or None."""
     plain = plain_name(name)
     roles = (role for role, spellings in SPELLINGS.items() if re.fullmatch(spellings, plain))
     return next((role for role in roles if role not in ("id", "redshift", "variable")), None)
 
 
 def names_stars(names: Collection[object]) -> bool:
-    """Whether there is a v_los or a proper motion that is not the mean beside a binned density or dispersion."""
+    """Return whether there is a v_los or a proper motion that is not the mean beside a binned density or dispersion."""
     roles = (role_of(name) or "" for name in names if isinstance(name, str) and not star_role_of(name))
     has_motions = any(star_role_of(name) in ("pm_ra", "v_pmr") for name in names if isinstance(name, str))
     return ("v_los" in names or has_motions) and not any(
@@ -93,6 +97,7 @@ def names_stars(names: Collection[object]) -> bool:
 
 
 def check_roles(columns: Columns, units: ColumnUnits) -> None:
+    """Refuse `columns` or `units` unless each is a dict whose keys are roles of a star list."""
     for flag, given in (("columns", columns), ("units", units)):
         if not isinstance(given, Mapping):
             raise InputError(f"{flag} must be a dict with roles as its keys, not {given!r}")
@@ -101,7 +106,7 @@ def check_roles(columns: Columns, units: ColumnUnits) -> None:
 
 
 def with_two_sided_errors(raw: RawTable, columns: Columns) -> tuple[RawTable, dict[str, Any]]:
-    """Return it with one column for each pair of a lower and an upper error: their mean."""
+    """Return the table with the mean of each pair of a lower and an upper error as one column, and the roles."""
     found: dict[str, Any] = dict(columns)
     for role in (f"{role}_error" for role in MEASURED if f"{role}_error" not in columns):
         given = [found.pop(f"{role}_{side}", None) for side in SIDES]
@@ -115,6 +120,7 @@ def with_two_sided_errors(raw: RawTable, columns: Columns) -> tuple[RawTable, di
 
 
 def _side_of(raw: RawTable, role: str, side: str, given: Any) -> int | None:
+    """Return the index of the "low" or "high" column of an error, or None."""
     if given is not None:
         return raw.find(given)
     spelling = f"({SPELLINGS[role]})({SIDES[side]})"
@@ -122,7 +128,10 @@ def _side_of(raw: RawTable, role: str, side: str, given: Any) -> int | None:
 
 
 def with_constant_errors(raw: RawTable, columns: Columns) -> tuple[RawTable, dict[str, Any]]:
-    """A number in place of an error's column becomes one. A whole number is a column's, if there are that many."""
+    """Return the table with a column for each error that was given as one number, and the roles.
+
+    A whole number is taken for a column's index, if there are that many columns.
+    """
     found: dict[str, Any] = dict(columns)
     for role, given in columns.items():
         if not role.endswith("_error") or given is None or is_none(given) or isinstance(given, bool):
@@ -143,6 +152,7 @@ def with_constant_errors(raw: RawTable, columns: Columns) -> tuple[RawTable, dic
 
 
 def assign(raw: RawTable, columns: Columns) -> dict[str, int]:
+    """Return the column of each role in a star list, with one kind of position. The user's `columns` come first."""
     chosen = {role: raw.find(column) for role, column in columns.items() if column is not None and not is_none(column)}
     if len(set(chosen.values())) < len(chosen):
         raise InputError(
@@ -170,7 +180,7 @@ def assign(raw: RawTable, columns: Columns) -> dict[str, int]:
 
 
 def _candidates(raw: RawTable, role: str, chosen: dict[str, int], columns: Columns) -> list[int]:
-    """The columns whose names and contents suit a role best."""
+    """Return the columns whose names and contents suit a role best."""
     measured = role.removesuffix("_error")
     other = {"redshift": "v_los", "v_los": "redshift"}.get(measured)
     if other in chosen or (measured == "redshift" and "v_los" in columns):
@@ -194,7 +204,7 @@ def _candidates(raw: RawTable, role: str, chosen: dict[str, int], columns: Colum
 
 
 def _is_plausible(raw: RawTable, index: int, role: str, chosen: dict[str, int], columns: Columns) -> bool:
-    """Of a name that could also mean something else."""
+    """Return whether a column suits the role, for a name that could also mean something else."""
     column = raw.columns[index]
     values = np.empty(0) if column.is_text else column.values[~column.empty & (column.values == column.values)]
     if role == "ra":
@@ -211,6 +221,7 @@ def _is_plausible(raw: RawTable, index: int, role: str, chosen: dict[str, int], 
 
 
 def _check_velocities(raw: RawTable, chosen: dict[str, int]) -> None:
+    """Refuse velocities without errors, half of a proper motion, and roles that do not go together."""
     if {"v_los", "redshift"} <= set(chosen):
         raise InputError(f"give either v_los or redshift for {raw.source}, not both (--columns)")
     for role in MEASURED:
@@ -232,7 +243,7 @@ def _check_velocities(raw: RawTable, chosen: dict[str, int]) -> None:
 
 
 def unit_of_role(raw: RawTable, chosen: dict[str, int], role: str, units: ColumnUnits) -> u.UnitBase | None:
-    """That given, or the column's own, or else that of the role that it goes with."""
+    """Return a role's unit: the one given, or the column's own, or else that of the role that it goes with."""
     column = raw.columns[chosen[role]]
     in_name = _stem_and_unit(column.name)[1]
     own = None if "J2000" in str(column.unit) else column.unit

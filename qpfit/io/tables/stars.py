@@ -38,7 +38,9 @@ from qpfit.numerics.arrays import Array, Mask
 from qpfit.units import LIGHT, has_unit
 
 WIDEST = 20.0  # degrees from the centre, within which most stars of one system lie
-OTHER_FIELD, APART, FEWEST_IN_FIELD = 3.0, 8.0, 4  # degrees; and times as far away as the last star before the gap
+# Stars belong to another field beyond a gap in radius that spans OTHER_FIELD degrees, if the first is over APART times
+# as far away as the last star before the gap, and more than FEWEST_IN_FIELD stars lie inside.
+OTHER_FIELD, APART, FEWEST_IN_FIELD = 3.0, 8.0, 4
 
 
 def read_stars(
@@ -101,7 +103,7 @@ def read_stars(
 
 
 def _with_whole_columns(source: TableSource) -> TableSource:
-    """In a dict, one number stands for the error of every star."""
+    """Return a dict of columns with any error that is one number repeated for every star; other sources as they are."""
     if not isinstance(source, Mapping):
         return source
     count = max(map(np.size, source.values()), default=0)
@@ -112,6 +114,7 @@ def _with_whole_columns(source: TableSource) -> TableSource:
 
 
 def _columns_by_role(raw: RawTable, columns: Columns) -> tuple[RawTable, dict[str, int]]:
+    """Return the table with its errors and angles each in one column, and the column of each role."""
     raw, given = with_constant_errors(*with_two_sided_errors(with_errors_apart(raw), columns))
     split = {role: text for role in ("ra", "dec") if ":" in (text := str(given.get(role))) and text not in raw.names}
     raw, angles = with_angles_joined(raw, split)
@@ -121,6 +124,7 @@ def _columns_by_role(raw: RawTable, columns: Columns) -> tuple[RawTable, dict[st
 def _numbers_and_units(
     raw: RawTable, chosen: dict[str, int], units: ColumnUnits, notes: list[str]
 ) -> tuple[dict[str, Array], dict[str, Any]]:
+    """Return the values and the unit of each role, with any redshift turned into v_los."""
     values: dict[str, Array] = {}
     found: dict[str, Any] = {}
     for role, index in chosen.items():
@@ -146,7 +150,10 @@ def _numbers_and_units(
 
 
 def _in_a_plane(places: Array, units: dict[str, Any]) -> Array:
-    """Roughly, for telling whether two rows lie at one place."""
+    """Project RA and Dec, of shape (2, rows), roughly on a plane, for telling whether two rows lie at one place.
+
+    Other kinds of position are returned as they are.
+    """
     if "ra" not in units:
         return places
     ra, dec = places[0] * units["ra"].to(u.rad), places[1] * units["dec"].to(u.rad)
@@ -154,7 +161,7 @@ def _in_a_plane(places: Array, units: dict[str, Any]) -> Array:
 
 
 def _settle_units(values: dict[str, Array], units: dict[str, Any], notes: list[str]) -> None:
-    """Assume the usual ones where the positions show that the list is physical, and put each pair in one unit."""
+    """Assume the usual units where the positions show that the list is physical, and put each pair in one unit."""
     if "ra" in units and units["ra"] is None:
         units["ra"], units["dec"] = u.deg, units["dec"] or u.deg
         is_small = np.nanmax(np.abs(values["ra"])) < 2 * np.pi and np.nanmax(np.abs(values["dec"])) < np.pi / 2
@@ -180,7 +187,7 @@ def _settle_units(values: dict[str, Array], units: dict[str, Any], notes: list[s
 
 
 def _is_marker(values: Array, or_zero: bool = False) -> Mask:
-    """A number such as −999 that lies beyond all the others, or that several rows share by no chance."""
+    """Return the mask of numbers such as −999 that lie beyond all the others, or that too many rows share."""
     suspect = looks_like_marker(values) | (or_zero & (values == 0))
     others = values[~suspect & np.isfinite(values)]
     low, high = (others.min(), others.max()) if len(others) else (0, 0)
@@ -188,13 +195,14 @@ def _is_marker(values: Array, or_zero: bool = False) -> Mask:
 
 
 def _is_crowded(values: Array) -> Mask:
-    """Whether far more rows hold exactly this value than hold the distinct values on either side."""
+    """Return the mask of values that far more rows hold than hold the distinct values on either side."""
     _, place, counts = np.unique(values, return_inverse=True, return_counts=True)
     beside = np.maximum(np.append(counts[1:], 0), np.append(0, counts[:-1]))
     return (counts > 2 * np.maximum(beside, 1))[place]
 
 
 def _blank_missing_velocities(raw: RawTable, role: str, v: Array, error: Array, notes: list[str]) -> None:
+    """Set the velocities `v` and their errors to NaN, in place, where either is blank or a marker."""
     with np.errstate(invalid="ignore"):
         is_placeholder = _is_marker(v, or_zero=True) | ((v == 0) & (error == 0))
         has_no_error = (looks_like_marker(error) & (error > 5 * np.nanmedian(error))) | (error < 0)
@@ -210,6 +218,7 @@ def _blank_missing_velocities(raw: RawTable, role: str, v: Array, error: Array, 
 
 
 def _usable_rows(raw: RawTable, values: dict[str, Array], notes: list[str]) -> Mask:
+    """Return the mask of rows that lack no position or membership, and refuse values that are out of range."""
     dropped = np.zeros(len(raw), bool)
     for role in (role for role in ("ra", "dec", "x", "y", "radius", "membership") if role in values):
         column = values[role]
@@ -234,6 +243,7 @@ def _usable_rows(raw: RawTable, values: dict[str, Array], notes: list[str]) -> M
 
 
 def _placed(table: Table, center: Values | None) -> Table:
+    """Return the stars with their offsets from the centre: the one given, one found from RA and Dec, or x = y = 0."""
     source = table.meta["source"]
     if "x" not in table.colnames and "ra" not in table.colnames:
         if center is not None:
@@ -261,7 +271,10 @@ def _placed(table: Table, center: Values | None) -> Table:
 
 
 def _without_other_systems(table: Table) -> Table:
-    """One catalogue may hold several, far apart on the sky."""
+    """Return the stars without those beyond a wide gap in radius.
+
+    One catalogue may hold several systems, far apart on the sky.
+    """
     R = np.sort(table["radius"])
     gaps = np.flatnonzero((R[1:] > APART * R[:-1]) & (R[1:] > 60 * OTHER_FIELD) & (R[:-1] < 60 * OTHER_FIELD))
     if "ra" not in table.colnames or not len(gaps) or gaps[-1] < FEWEST_IN_FIELD:
@@ -273,7 +286,7 @@ def _without_other_systems(table: Table) -> Table:
 
 
 def within(stars: Table, low: Scalar | None, high: Scalar | None) -> Table:
-    """A plain limit is in the unit of the radii."""
+    """Return the stars whose radius lies from `low` to `high`. A plain limit is in the unit of the radii."""
     if low is None and high is None:
         return stars
     unit = stars["radius"].unit

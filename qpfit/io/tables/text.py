@@ -28,10 +28,11 @@ from qpfit.io.tokeniser import (
 from qpfit.wording import listing, shorten
 
 _BULK_ROWS = 2_000  # from here on NumPy's compiled parser is worth trying first
-_MAX_FIXED_WIDTH = 1000
+_MAX_FIXED_WIDTH = 1000  # characters in a line; longer ones are not tried as aligned columns
 
 
 def read_text(text: str, source: str) -> RawTable:
+    """Return the columns of a text table, after finding its delimiter, its data and its header."""
     whole_rows, joined = with_whole_rows(text.split("\n"))
     comments, numbers, lines = sort_lines(whole_rows)
     if not lines:
@@ -83,7 +84,10 @@ def _list_of_radii(
 
 
 def _check_last_number(rows: RawTable, body: list[str], delimiter: str | None) -> None:
-    """Without a final line break, a last number that is shorter than its column's fixed format was cut short."""
+    """Refuse a file without a final line break if it seems to be cut short.
+
+    The sign of that is a last number that is shorter than its column's fixed format.
+    """
     cells = [(split_line(line, delimiter) or [""])[-1].strip() for line in body[-20:]]
     tails = [cell.lstrip("+-").lstrip("0123456789") for cell in cells]  # from the decimal point on
     *others, last = (re.sub(r"\d", "0", tail).replace("+", "-") for tail in tails)
@@ -98,6 +102,7 @@ def _check_last_number(rows: RawTable, body: list[str], delimiter: str | None) -
 def _read_in_bulk(
     rows: RawTable, body: list[str], above: list[tuple[int, str]], delimiter: str | None
 ) -> RawTable | None:
+    """Return a long table of plain numbers from NumPy's parser, or None if it must be read cell by cell."""
     if len(body) < _BULK_ROWS:
         return None
     try:
@@ -114,6 +119,7 @@ def _read_in_bulk(
 
 
 def _read_cells(rows: RawTable, body: list[str], above: list[tuple[int, str]], delimiter: str | None) -> RawTable:
+    """Return the table, read cell by cell, which allows for text, blanks, decimal commas and a quantity to a line."""
     fields = _fields(rows, body, above, delimiter)
     header = find_header(above, delimiter, len(fields), _any_role_of)
     while len(fields) > 2 and not header.names and not "".join(fields[-1]).strip():  # delimiters at the ends of lines
@@ -136,7 +142,7 @@ def _read_cells(rows: RawTable, body: list[str], above: list[tuple[int, str]], d
 
 
 def _column_among_doubtful_commas(cells: list[str]) -> RawColumn:
-    """A column that has any stays text, so that it is refused only if it is used."""
+    """Return a column, as text if it has a number such as 1,234, so that it is refused only if it is used."""
     if not any(map(has_doubtful_comma, cells)):
         return make_column("", cells)
     texts = np.array([cell.strip() for cell in cells], dtype=object)
@@ -144,7 +150,7 @@ def _column_among_doubtful_commas(cells: list[str]) -> RawColumn:
 
 
 def _fields(rows: RawTable, body: list[str], above: list[tuple[int, str]], delimiter: str | None) -> list[list[str]]:
-    """The cells of each column."""
+    """Return the cells of each column."""
     cells: list[str] = []
     widths = []
     for line in body:
@@ -173,7 +179,10 @@ def _fields(rows: RawTable, body: list[str], above: list[tuple[int, str]], delim
 
 
 def _with_continuations(body: list[str], widths: list[int]) -> list[str] | None:
-    """A journal ends every cell with a tab, and leaves out the last cells of a row that continues the one above."""
+    """Return tab-separated lines with the short ones filled out, or None if those are no continuations.
+
+    A journal ends every cell with a tab, and leaves out the last cells of a row that continues the one above.
+    """
     full = max(widths)
     short = [line for line, width in zip(body, widths, strict=True) if width < full]
     if not (all(line.endswith("\t") for line in body) and all(line.startswith("\t") for line in short)):
@@ -204,6 +213,7 @@ def _turn(
 
 
 def _any_role_of(name: str) -> str | None:
+    """Return the role that a name has in a profile or else in a star list, or None."""
     return role_of(name) or star_role_of(name)
 
 
@@ -214,7 +224,7 @@ def _with_header(rows: RawTable, columns: list[RawColumn], header: Header) -> Ra
 
 
 def fixed_width_fields(lines: list[str]) -> list[list[str]] | None:
-    """The columns of aligned lines, in which names may hold spaces and inner cells may be blank."""
+    """Return the columns of aligned lines, in which names may hold spaces and inner cells may be blank."""
     lines = [line if line.isascii() else re.sub(r"\s", " ", line) for line in lines]
     width = max(map(len, lines))
     if width > _MAX_FIXED_WIDTH:
@@ -235,7 +245,10 @@ def fixed_width_fields(lines: list[str]) -> list[list[str]] | None:
 
 
 def _continues_name(lines: list[str], first: list[int], second: list[int]) -> bool:
-    """Whether the second field is the 104 of NGC 104: left-aligned, one space on, and the same for rows on end."""
+    """Return whether the second field is the 104 of NGC 104.
+
+    It is then left-aligned, one space on, and the same for rows on end.
+    """
     if second[0] - first[1] != 1 or any(is_number(line[first[0] : first[1]].strip()) for line in sample(lines)):
         return False
     cells = [line[second[0] : second[1]].rstrip() for line in lines]

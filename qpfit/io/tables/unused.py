@@ -38,11 +38,13 @@ MAGNITUDES = ("V", "z", "Z")  # or a position; not velocities
 
 
 def ignored_note(raw: RawTable, ignored: list[int]) -> list[str]:
+    """Return a list with the note that names the ignored columns, or an empty one."""
     labels = [repr(raw.names[index]) if raw.names[index] else str(index) for index in ignored]
     return [f"Ignored columns: {listing(labels, 12)}."] if labels else []
 
 
 def names_dispersions(raw: RawTable) -> bool:
+    """Return whether any column's name is that of a particular dispersion, such as sigma_los."""
     return any((meaning.role or "").startswith("sigma_") and not meaning.error for meaning in map(interpret, raw.names))
 
 
@@ -55,6 +57,7 @@ def without_ignored(raw: RawTable, given: Any) -> tuple[RawTable, set[int]]:
 
 
 def ignores_rest(given: Any) -> bool:
+    """Return whether the user gave ignore=*, which accepts every column that is not read."""
     return isinstance(given, str) and given.strip() == "*"
 
 
@@ -91,11 +94,12 @@ def unused_in_profile(raw: RawTable, ignored: list[int], read: Collection[str], 
 
 
 def _counts_rows(values: np.ndarray) -> bool:
+    """Return whether the values, once sorted, rise in steps of one."""
     return len(values) > 2 and values.dtype.kind in "iuf" and bool(np.all(np.diff(np.sort(values)) == 1))
 
 
 def unused_in_star_list(raw: RawTable, ignored: list[int], roles: Collection[str]) -> list[str]:
-    """Velocities and memberships, if the list has none."""
+    """Return the names of ignored columns that may be velocities or memberships of a kind that the list lacks."""
     known = {*roles, *["pm_ra"] * ("v_pmr" in roles), *["v_los"] * ("redshift" in roles)}
     patterns = [pattern for role, pattern in OF_STARS.items() if role not in known]
     names = [raw.names[index] for index in ignored if raw.names[index] not in MAGNITUDES]

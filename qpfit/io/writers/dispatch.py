@@ -75,7 +75,7 @@ def write_particles(
 def _softened(
     streams: list[ParticleStream], given: float | None, provenance: dict[str, str]
 ) -> tuple[list[ParticleStream], dict[str, str]]:
-    """Return them with the softening given, or else each with its own; and a provenance that claims no other."""
+    """Return the streams with the softening given, or else each with its own; and a provenance that claims no other."""
     shared = float(provenance["softening"]) if "softening" in provenance else None
     provenance = {key: value for key, value in provenance.items() if key != "softening"}
     streams = [replace(stream, softening=shared) if stream.softening is None else stream for stream in streams]
@@ -94,6 +94,7 @@ def _softened(
 
 
 def choose_format(path: Path, name: str | None) -> str:
+    """Return the format that `name` gives, or else the one that the path's suffix stands for."""
     if name is None:
         if path.suffix.lower() in SUFFIXES:
             return SUFFIXES[path.suffix.lower()]
@@ -108,6 +109,7 @@ def choose_format(path: Path, name: str | None) -> str:
 
 
 def _checked_streams(streams: Iterable[ParticleStream]) -> list[ParticleStream]:
+    """Return the streams that hold particles, and refuse any whose kind, count, mass or radius is invalid."""
     filled = [stream for stream in streams if stream.count != 0]
     if not filled:
         raise InputError("there are no particles to write")
@@ -122,6 +124,7 @@ def _checked_streams(streams: Iterable[ParticleStream]) -> list[ParticleStream]:
 
 
 def _length(value: Scalar | None, name: str, physical: bool) -> float | None:
+    """Return a box size or a softening as a plain number, in kpc if the particles are physical."""
     if value is None:
         return None
     if isinstance(value, units.Quantity) and not physical:
@@ -136,7 +139,7 @@ def _length(value: Scalar | None, name: str, physical: bool) -> float | None:
 
 
 def _check_room(path: Path, count: int) -> None:
-    """Fail now, rather than after minutes of sampling."""
+    """Refuse a path that is a folder or whose disk lacks the room, now rather than after minutes of sampling."""
     try:
         is_folder = path.is_dir()
         free = shutil.disk_usage(
@@ -154,7 +157,10 @@ def _check_room(path: Path, count: int) -> None:
 
 
 def with_types(streams: list[ParticleStream], format: str) -> tuple[ParticleStream, ...]:
-    """Return them in the order of their types. Streams of one kind, name and softening share a type."""
+    """Give each stream a particle type, and return them in the order of their types.
+
+    Streams of one kind, name and softening share a type.
+    """
     # Tipsy has only its families, and SWIFT a softening for dark matter and one for baryons.
     spare = [] if format in ("tipsy", "swift") else list(SPARE_TYPES)
     types: dict[object, int] = {}

@@ -20,7 +20,10 @@ REMEDY = "keep every system within {reach:.2g} of the origin, in a box of twice 
 
 
 def write_gadget_binary(path: Path, contents: FileContents) -> None:
-    """The header has no room for units or provenance, so they go into a JSON file, and into one for pynbody."""
+    """Write the particles in Gadget's binary format 2.
+
+    The header has no room for units or provenance, so they go into a JSON file, and into one for pynbody.
+    """
     if contents.count > MOST_PARTICLES:
         raise InputError(f"one file in Gadget's binary format holds at most {MOST_PARTICLES:,} particles; write HDF5")
     box, mass_unit = contents.box_size or 0.0, MASS_UNIT_MSUN if contents.physical else 1.0

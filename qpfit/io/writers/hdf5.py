@@ -43,13 +43,16 @@ class _Skeleton(io.RawIOBase):
         self.size = 0
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        """Move to an offset from the start, the present position or the end, and return the new position."""
         self.position = offset + (0, self.position, self.size)[whence]
         return self.position
 
     def tell(self) -> int:
+        """Return the present position, in bytes."""
         return self.position
 
     def write(self, data: Any) -> int:
+        """Record the bytes with their offset, and return their number."""
         written = bytes(data)
         self.writes.append((self.position, written))
         self.position += len(written)
@@ -57,6 +60,7 @@ class _Skeleton(io.RawIOBase):
         return len(written)
 
     def readinto(self, buffer: Any) -> int:
+        """Fill the buffer from the recorded writes, with zeros where nothing was written."""
         start, found = self.position, bytearray(len(buffer))
         for offset, data in self.writes:
             low, high = max(start, offset), min(start + len(found), offset + len(data))
@@ -67,11 +71,13 @@ class _Skeleton(io.RawIOBase):
         return len(found)
 
     def truncate(self, size: int | None = None) -> int:
+        """Set the file's size, by default to the present position. The recorded writes are kept."""
         self.size = self.position if size is None else size
         return self.size
 
 
 def write_hdf5(path: Path, contents: FileContents, code: str) -> None:
+    """Write the particles as HDF5 initial conditions for `code`, which is "gadget4", "arepo" or "swift"."""
     box = box_side(contents, code)
     skeleton, offsets = _lay_out(contents, code, box)
     mass_unit = MASS_UNIT_MSUN if contents.physical else 1.0
@@ -96,7 +102,7 @@ def write_hdf5(path: Path, contents: FileContents, code: str) -> None:
 
 
 def box_side(contents: FileContents, code: str) -> float:
-    """The side of the box, or 0 for particles about the origin in open space."""
+    """Return the side of the box, or 0 for particles about the origin in open space."""
     if contents.box_size is not None or code != "swift":
         return contents.box_size or 0.0
     box = 2 * BOX_MARGIN * max(stream.max_radius for stream in contents.streams)
@@ -106,6 +112,7 @@ def box_side(contents: FileContents, code: str) -> float:
 
 
 def shifted(positions: np.ndarray, box: float) -> np.ndarray:
+    """Return positions (particles, 3) with the origin moved to the middle of the box, if there is a box."""
     if not box:
         return positions
     inside = positions + box / 2
@@ -115,7 +122,7 @@ def shifted(positions: np.ndarray, box: float) -> np.ndarray:
 
 
 def _lay_out(contents: FileContents, code: str, box: float) -> tuple[_Skeleton, dict[tuple[int, str], int]]:
-    """The file without its particles, and the offset of each dataset by type and name."""
+    """Return the file without its particles, and the offset of each dataset by type and name."""
     import h5py
 
     cgs = cgs_units(contents.physical)
@@ -153,6 +160,7 @@ def _swift_units(cgs: tuple[float, float, float]) -> dict[str, float]:
 
 
 def _gadget_groups(counts: np.ndarray, box: float, cgs: tuple[float, float, float], code: str) -> dict[str, dict]:
+    """Return the attributes of each group that describes a Gadget-4 or AREPO file."""
     units = gadget_units(cgs)
     flags = ("Flag_Sfr", "Flag_Cooling", "Flag_StellarAge", "Flag_Metals", "Flag_Feedback")
     header = {
@@ -177,9 +185,10 @@ def _gadget_groups(counts: np.ndarray, box: float, cgs: tuple[float, float, floa
 
 
 def _swift_groups(counts: np.ndarray, box: float, cgs: tuple[float, float, float]) -> dict[str, dict]:
-    """SWIFT itself reads only Header and Units; the rest lets swiftsimio and pynbody open the file as a snapshot.
+    """Return the attributes of each group that describes a SWIFT file.
 
-    Units has no Gadget spellings here, because swiftsimio fails on a name that it does not know.
+    SWIFT itself reads only Header and Units; the rest lets swiftsimio and pynbody open the file as a snapshot. Units
+    has no Gadget spellings here, because swiftsimio fails on a name that it does not know.
     """
     units = {name: [value] for name, value in _swift_units(cgs).items()}
     header = {
@@ -208,7 +217,7 @@ def _swift_groups(counts: np.ndarray, box: float, cgs: tuple[float, float, float
 
 
 def _add_single_cell(file: Any, counts: np.ndarray, box: float) -> None:
-    """A spatial index of one cell: pynbody finds a SWIFT file's particle types there."""
+    """Add a spatial index of one cell, since pynbody finds a SWIFT file's particle types there."""
     file["Cells/Centres"] = np.full((1, 3), box / 2)
     file.create_group("Cells/Meta-data").attrs.update(
         {"dimension": np.ones(3, np.int32), "nr_cells": np.ones(1, np.int32), "size": np.full(3, box)}
@@ -220,6 +229,7 @@ def _add_single_cell(file: Any, counts: np.ndarray, box: float) -> None:
 
 
 def _swift_field_units(name: str, powers: tuple[int, int, int], cgs: tuple[float, float, float]) -> dict[str, Any]:
+    """Return SWIFT's attributes for the unit of a dataset with these powers of length, mass and time."""
     factor = math.prod(unit**power for unit, power in zip(cgs, powers, strict=True))
     exponents = dict(zip(("U_L", "U_M", "U_t"), powers, strict=True)) | {"U_I": 0, "U_T": 0, "a-scale": 0, "h-scale": 0}
     return {f"{base} exponent": [float(power)] for base, power in exponents.items()} | {

@@ -11,6 +11,8 @@ Advice = tuple[dict[str, object], list[str]]  # the entries of the parameter fil
 
 
 class SimulationCode(NamedTuple):
+    """A code of the Gadget family: its parameters' names for softenings, and the options to build it with."""
+
     name: str
     # Its tags for the softenings of a class, and for a type's class. It stops at any tag that it does not know.
     softenings: tuple[str, str]
@@ -37,7 +39,7 @@ GADGETS = {  # each format's ICFormat, and the codes that read it
 
 
 def run_settings(path: Path, format: str, contents: FileContents) -> str:
-    """Empty for a plain table."""
+    """Return the text that says how to run a simulation code on this file. It is empty for a plain table."""
     if format in GADGETS:
         number, codes = GADGETS[format]
         advice = {code.name: _gadget(path, code, number, contents) for code in codes}
@@ -58,6 +60,7 @@ def run_settings(path: Path, format: str, contents: FileContents) -> str:
 
 
 def _gadget(path: Path, code: SimulationCode, number: int, contents: FileContents) -> Advice:
+    """Return the parameters and remarks for a code of the Gadget family. `number` is the file's ICFormat."""
     entries: dict[str, object] = {
         "InitCondFile": str(path).removesuffix(".hdf5") if number == 3 else path,
         "ICFormat": number,
@@ -94,6 +97,7 @@ def _gadget(path: Path, code: SimulationCode, number: int, contents: FileContent
 
 
 def _swift(path: Path, contents: FileContents) -> Advice:
+    """Return the parameters and remarks for SWIFT."""
     length, mass, time = cgs_units(contents.physical)
     units = {"Mass": mass, "Length": length, "Velocity": length / time, "Current": 1, "Temp": 1}
     entries: dict[str, object] = {f"InternalUnitSystem:Unit{name}_in_cgs": size for name, size in units.items()}
@@ -112,6 +116,7 @@ def _swift(path: Path, contents: FileContents) -> Advice:
 
 
 def _tipsy(path: Path, contents: FileContents) -> str:
+    """Return the advice for ChaNGa or Gasoline: where the parameter file is, and the particles' softening."""
     lengths = {stream.name or stream.kind: tipsy_softening(stream, contents) for stream in contents.streams}
     if len(set(lengths.values())) == 1:
         eps = f"Every particle has eps = {lengths.popitem()[1]:.4g}"
@@ -128,6 +133,7 @@ def _tipsy(path: Path, contents: FileContents) -> str:
 
 
 def _kernel_remark(contents: FileContents) -> list[str]:
+    """Return a remark if the model was fitted for Plummer's kernel, to which these codes prefer a spline."""
     if contents.provenance.get("softening_kernel") != "plummer":
         return []
     return ['The model was fitted for Plummer\'s kernel. For this code, softening_kernel="spline" is closer.']

@@ -10,18 +10,18 @@ from qpfit.errors import InputError
 from qpfit.io.writers.unit_systems import MODEL, MODEL_UNITS_TEXT, PHYSICAL, UNITS_KEY
 
 PARTICLE_TYPES = {"dark": 1, "star": 4, "black_hole": 5}
-TYPE_COUNT, SPARE_TYPES = 6, (2, 3)
-FEWEST_WITH_A_SIZE = 10
+TYPE_COUNT, SPARE_TYPES = 6, (2, 3)  # Gadget's types; the spare ones take further components of one kind
+FEWEST_WITH_A_SIZE = 10  # particles in a block; with fewer, rounding is not checked against their radius
 SINGLE_PRECISION = 1e-3  # the rounding that float32 may cause, as a share of a system's median radius
 BLOCK_ROWS = 2**16  # bounds the writers' copies, however large a stream's own chunks are
 
 
 @dataclass(frozen=True)
 class ParticleStream:
-    """`count` particles, none farther than `max_radius` from the origin.
+    """A source of `count` particles of one kind, none farther than `max_radius` from the origin.
 
-    `chunks()` yields (positions, velocities), each of shape (k, 3), and the same particles on every call. If
-    there is no one `particle_mass`, their masses (k,) follow.
+    `chunks()` yields (positions, velocities), each of shape (k, 3), and the same particles on every call. If there is
+    no one `particle_mass`, their masses (k,) follow.
     """
 
     kind: Literal["dark", "star", "black_hole"]
@@ -49,6 +49,7 @@ class ParticleBlock:
 
     @property
     def ids(self) -> np.ndarray:
+        """Return the particles' IDs, of shape (particles,)."""
         return np.arange(self.first_id, self.first_id + len(self), dtype=np.uint64)
 
     def check_resolved(self, shift: float, dtype: type[np.floating], share: float, remedy: str) -> None:
@@ -63,7 +64,7 @@ class ParticleBlock:
 
 
 def centre_and_size(positions: np.ndarray) -> tuple[np.ndarray, float]:
-    """The median position of a subset of the particles, and their median distance from it."""
+    """Return the median position of a subset of the particles, and their median distance from it."""
     subset = positions[:: len(positions) // 2000 + 1]
     centre = np.median(subset, axis=0)
     return centre, float(np.median(np.linalg.norm(subset - centre, axis=1)))
@@ -81,26 +82,29 @@ class FileContents:
 
     @property
     def count(self) -> int:
+        """Return the number of particles in all streams."""
         return sum(stream.count for stream in self.streams)
 
     def count_of(self, *kinds: str) -> int:
+        """Return the number of particles of these kinds, such as "dark" and "star"."""
         return sum(stream.count for stream in self.streams if stream.kind in kinds)
 
     @property
     def types(self) -> dict[int, ParticleStream]:
-        """The first stream of each particle type, in the order of the types."""
+        """Return the first stream of each particle type, in the order of the types."""
         return dict(sorted({stream.particle_type: stream for stream in self.streams[::-1]}.items()))
 
     @property
     def softenings(self) -> dict[int, float]:
-        """That of each particle type; empty if there is none."""
+        """Return the softening of each particle type that has one."""
         return {number: stream.softening for number, stream in self.types.items() if stream.softening is not None}
 
     def counts_by_type(self) -> list[int]:
+        """Return the number of particles of each of Gadget's six types."""
         return [sum(stream.count for stream in self.streams if stream.particle_type == n) for n in range(TYPE_COUNT)]
 
     def description(self) -> dict[str, str]:
-        """The provenance, the kind of units and the IDs of each stream, each value on one line."""
+        """Return the provenance, the kind of units and the IDs of each stream, each value on one line."""
         entries = {**self.provenance, UNITS_KEY: PHYSICAL if self.physical else MODEL}
         if not self.physical:
             entries["model_units"] = MODEL_UNITS_TEXT
@@ -119,7 +123,7 @@ class FileContents:
         return {_one_line(key): _one_line(value) for key, value in entries.items()}
 
     def blocks(self) -> Iterator[ParticleBlock]:
-        """Every particle once, checked."""
+        """Yield every particle once, in blocks whose shapes, counts and values have been checked."""
         next_id = 1
         for stream in self.streams:
             end = next_id + stream.count
@@ -156,6 +160,7 @@ class FileContents:
 
 
 def check_single_precision(masses: np.ndarray, *others: np.ndarray) -> None:
+    """Refuse values that would overflow float32, and masses that would underflow it."""
     single = np.finfo(np.float32)
     too_small = np.any((masses > 0) & (masses < float(single.tiny)))
     if too_small or any(np.abs(values).max() > float(single.max) for values in (masses, *others)):

@@ -17,11 +17,15 @@ NUMBER_FORMATS = ("%r",) * 7 + ("%d",) * 2  # repr gives back the same float64
 
 
 def companion_path(path: Path) -> Path:
-    """Where the columns, units and provenance of an npy file are kept."""
+    """Return the path of the JSON file beside an npy or Gadget binary file.
+
+    It keeps the units and the provenance, and for npy the columns.
+    """
     return path.with_name(path.name + ".json")
 
 
 def write_text_table(path: Path, contents: FileContents, style: str) -> None:
+    """Write a line for each particle, in the `style` "ecsv", "csv" or "txt"."""
     separator = "," if style == "csv" else " "
     line = separator.join(NUMBER_FORMATS) + "\n"
     with replacing(path) as temporary, open(temporary, "w", encoding="utf-8", newline="\n") as file:
@@ -31,6 +35,7 @@ def write_text_table(path: Path, contents: FileContents, style: str) -> None:
 
 
 def write_npy(path: Path, contents: FileContents) -> None:
+    """Write one array of shape (particles, columns), and a JSON file with its columns, units and provenance."""
     shape = (int(contents.count), len(COLUMNS))
     facts = {
         "columns": COLUMNS,
@@ -49,6 +54,7 @@ def write_npy(path: Path, contents: FileContents) -> None:
 
 
 def _rows(block: ParticleBlock) -> np.ndarray:
+    """Return a block as an array of shape (particles, columns), in the order of `COLUMNS`."""
     rows = np.empty((len(block), len(COLUMNS)))
     rows[:, 0:3] = block.positions
     rows[:, 3:6] = block.velocities

@@ -23,11 +23,12 @@ BLACK_HOLE_FORMATION_TIME = -1.0  # Gasoline and ChaNGa take a star with a negat
 LONGEST_LINE = 250  # bytes; ChaNGa aborts beyond 255
 SPLINE_PER_PLUMMER = 1.4  # the spline's radius is 2 eps here, and 2.8 Plummer-equivalent lengths in Gadget
 DEFAULT_SOFTENING = 0.1  # of median radius/N^(1/3): a twentieth of the spacing of the particles inside that radius
-DARK_WIDTH, STAR_WIDTH = 9, 11
-FORMATION_TIME_COLUMN, SOFTENING_COLUMN = 8, -2
+DARK_WIDTH, STAR_WIDTH = 9, 11  # numbers in the record of one particle
+FORMATION_TIME_COLUMN, SOFTENING_COLUMN = 8, -2  # places in a record; only a star's has the first
 
 
 def write_tipsy(path: Path, contents: FileContents) -> None:
+    """Write the particles as a Tipsy file, and start a parameter file with its units."""
     dark, stars = contents.count_of("dark"), contents.count_of("star", "black_hole")
     eps = {id(stream): tipsy_softening(stream, contents) for stream in contents.streams}
 
@@ -41,7 +42,10 @@ def write_tipsy(path: Path, contents: FileContents) -> None:
 
 
 def tipsy_softening(stream: ParticleStream, contents: FileContents) -> float:
-    """The `eps` of a stream's particles. ChaNGa aborts on zero, so there is always one unless zero was asked for."""
+    """Return the softening `eps` of a stream's particles.
+
+    ChaNGa aborts on zero, so there is always one unless zero was asked for.
+    """
     if stream.softening is not None:
         is_spline = contents.provenance.get("softening_kernel") == "spline"
         return stream.softening * (SPLINE_PER_PLUMMER if is_spline else 1)
@@ -50,7 +54,10 @@ def tipsy_softening(stream: ParticleStream, contents: FileContents) -> float:
 
 
 def parameter_path(path: Path) -> Path:
-    """halo.param for halo.tipsy; but halo.tipsy.param if halo.param belongs to a run or to another file."""
+    """Return the path of a Tipsy file's parameter file.
+
+    It is halo.param for halo.tipsy; but halo.tipsy.param if halo.param belongs to a run or to another file.
+    """
     if path.suffix.lower() == ".param":
         raise InputError(f"cannot write {path}: the suffix .param is that of a Tipsy file's parameter file")
     usual, own = path.with_suffix(".param"), path.with_name(path.name + ".param")
@@ -66,6 +73,7 @@ def parameter_path(path: Path) -> Path:
 
 
 def _parameters(path: Path, contents: FileContents) -> str:
+    """Return the text of the parameter file: the provenance as comments, the units and any box."""
     # The units are the same in every file, because pynbody takes whichever .param file it finds first.
     lines = [
         SIGNATURE + path.name,
@@ -88,11 +96,12 @@ def _parameters(path: Path, contents: FileContents) -> str:
 
 
 def _wrapped(text: str) -> list[str]:
-    """A character may take four bytes."""
+    """Split text into lines short enough for ChaNGa, allowing four bytes a character unless it is ASCII."""
     return textwrap.wrap(text, (LONGEST_LINE - 10) // (1 if text.isascii() else 4), subsequent_indent="  ")
 
 
 def _records(block: ParticleBlock, contents: FileContents, eps: float) -> np.ndarray:
+    """Return a block as big-endian Tipsy records in the file's units, of shape (particles, fields)."""
     mass_unit, velocity_unit = (MASS_UNIT_MSUN, G1_VELOCITY_KMS) if contents.physical else (1.0, 1.0)
     records = np.zeros((len(block), DARK_WIDTH if block.stream.kind == "dark" else STAR_WIDTH))
     records[:, 0] = block.masses / mass_unit
