@@ -55,6 +55,7 @@ def items_at_centers(box: BatchItem, centers: Any) -> list[BatchItem]:
 
 
 def _word(name: str) -> str:
+    """Return a column's name in lower case, without its unit and separators."""
     return re.sub(r"[\s_.#-]", "", split_unit(name)[0].lower())
 
 
@@ -143,6 +144,7 @@ def _period(particles: ParticleSource, given: Any) -> np.ndarray | None:
 
 
 def _with_particles(item: BatchItem, cut_out: CutOut, center: Any, radius: Any) -> BatchItem:
+    """Return the item with its cut-out as the source, about its centre and out to its radius at most."""
     inner, outer = range_ends(item.options.get("r_range"))
     if outer is not None:
         try:

@@ -43,6 +43,7 @@ def fingerprints(items: list[BatchItem]) -> list[str]:
 
 
 def _fingerprint(item: BatchItem, of_path: Callable[[Path], list[bytes]]) -> str:
+    """Return the digest of one item's data, files and options, or a random one if any cannot be digested."""
     files: list[list[bytes]] = []
 
     def digested(path: Any) -> Any:
@@ -65,6 +66,7 @@ def _fingerprint(item: BatchItem, of_path: Callable[[Path], list[bytes]]) -> str
 
 
 def _file_digest(path: Path) -> bytes:
+    """Return the hash of a file's content, or the size and time of a very large file."""
     try:
         if not path.is_file():  # a pipe can be read only once, and never holds the same for sure
             return uuid.uuid4().bytes if path.exists() and not path.is_dir() else b"absent"
@@ -77,6 +79,7 @@ def _file_digest(path: Path) -> bytes:
 
 
 def _feed(digest: Any, value: Any) -> None:
+    """Add a value's type and whole state to the digest, recursively."""
     digest.update(f"{type(value).__name__}(".encode())
     if isinstance(state := _state_of(value), bytes):
         digest.update(b"%d:" % len(state) + state)
@@ -117,6 +120,7 @@ def _state_of(value: Any) -> bytes | list[Any]:
 
 
 def _array_state(array: Any) -> list[Any]:
+    """Return all that an array holds, with any name, unit and mask."""
     if type(array) in (Column, MaskedColumn):
         return [array.name, array.unit, array.data]
     if type(array) is np.ma.MaskedArray:
@@ -135,6 +139,7 @@ def _array_state(array: Any) -> list[Any]:
 
 
 def _astropy_state(value: Any) -> list[Any]:
+    """Return all that an Astropy table, unit or cosmology holds."""
     if isinstance(value, Table):
         return [list(value.columns.items()), dict(value.meta)]
     if isinstance(value, u.UnitBase):  # a user may define a unit again under the same name
@@ -147,13 +152,13 @@ def _astropy_state(value: Any) -> list[Any]:
 
 
 def _frame_state(frame: Any) -> list[Any]:
-    """Of a pandas data frame or series. Its empty cells count as None."""
+    """Return the name, type and cells of each column of a pandas frame or series. Empty cells count as None."""
     frame = frame.reset_index(allow_duplicates=True)
     return [(name, str(cells.dtype), cells.to_numpy(object, na_value=None)) for name, cells in frame.items()]
 
 
 def _is_named_distribution(distribution: Any) -> bool:
-    """Whether this is one of SciPy's own families, which its name and arguments fix. A histogram is not."""
+    """Return whether this is one of SciPy's own families, which its name and arguments fix. A histogram is not."""
     if not type(distribution).__module__.startswith("scipy.stats"):
         return False
     family: Any = getattr(scipy.stats, str(distribution.name), None)

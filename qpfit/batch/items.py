@@ -32,6 +32,7 @@ class ListedInput:
     flags: Job | None = None  # the command's, which override a job key by key, in place of the batch's options
 
     def marked(self, source: Any) -> Any:
+        """Return the source, wrapped as a `StarFile` if this input is a list of stars."""
         return StarFile(source) if self.stars else source
 
 
@@ -47,6 +48,8 @@ class Sphere:
 
 @dataclass(frozen=True, eq=False)
 class BatchItem:
+    """One object of a batch: its name, and the source and options with which a worker fits it."""
+
     name: str
     source: Any
     options: dict[str, Any]
@@ -56,12 +59,15 @@ class BatchItem:
     sphere: Sphere | None = None  # if its source is a box
 
     def with_paths(self, change: Callable[[Any], Any]) -> "BatchItem":
-        """Return it with every path that its source and its options name changed."""
+        """Return the item with `change` applied to every path that its source and its options name."""
         return replace(self, source=_with_paths(self.source, change), options=_options_with_paths(self.options, change))
 
     @property
     def stem(self) -> str:
-        """A safe file name. The suffix keeps names distinct that would otherwise collide, even ignoring case."""
+        """Return a safe file name for the object, without an extension.
+
+        A hash at its end keeps names distinct that would otherwise collide, even ignoring case.
+        """
         safe = re.sub(
             r"[^A-Za-z0-9_+-][^A-Za-z0-9_+.-]*", lambda m: "." if m.group() == "." and m.start() else "_", self.name
         )[:80]
@@ -71,6 +77,7 @@ class BatchItem:
 
 
 def is_path(source: Any) -> bool:
+    """Return whether the source names a file, as a string or a path object."""
     return isinstance(source, str | os.PathLike)
 
 
@@ -105,7 +112,7 @@ def _matrices_with_paths(given: Any, change: Callable[[Any], Any]) -> Any:
 
 
 def find_items(sources: Any, by: Any, options: dict[str, Any]) -> list[BatchItem]:
-    """One item for each file, job, halo of an HDF5 file, entry of a mapping, or value of the column `by`."""
+    """Return one item for each file, job, halo of an HDF5 file, entry of a mapping, or value of the column `by`."""
     if holds_parts(sources):
         raise InputError(
             "these are the parts of one system; fit_many takes a dict from each system's name to its parts"
@@ -153,7 +160,7 @@ def _whole_snapshot(listed: ListedInput) -> Path | None:
 
 
 def _without_further_pieces(inputs: list[ListedInput]) -> list[ListedInput]:
-    """Any piece stands for its whole snapshot."""
+    """Return the inputs with only the first piece of each snapshot, since any piece stands for the whole."""
     first_of: dict[Any, ListedInput] = {}
     for place, listed in enumerate(inputs):
         first_of.setdefault(_whole_snapshot(listed) or place, listed)
@@ -172,6 +179,7 @@ def _is_job(source: Any) -> bool:
 
 
 def _item(name: str, listed: ListedInput, options: dict[str, Any]) -> BatchItem:
+    """Return the item for one input. A job that cannot be read gives an item with a `problem`, and no error."""
     shared = options | listed.reading
     if not _is_job(listed.source):
         return BatchItem(name, listed.marked(listed.source), shared, is_system=holds_parts(listed.source))
@@ -187,6 +195,7 @@ def _item(name: str, listed: ListedInput, options: dict[str, Any]) -> BatchItem:
 
 
 def _by_column(inputs: list[ListedInput], by: Any, options: dict[str, Any]) -> list[BatchItem]:
+    """Return an item for each value of the column `by`, with its rows from all the catalogues."""
     grouped = defaultdict(list)
     for listed in inputs:
         if _is_job(listed.source):
@@ -207,7 +216,7 @@ def _by_column(inputs: list[ListedInput], by: Any, options: dict[str, Any]) -> l
 
 
 def _separate_groups(path: Path, options: dict[str, Any]) -> list[Any]:
-    """The groups of a file that holds several objects; none if its groups describe one object together."""
+    """Return the groups of a file that holds several objects; none if its groups describe one object together."""
     from qpfit.io.snapshots import is_snapshot
 
     groups: list[str] = []

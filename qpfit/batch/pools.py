@@ -11,14 +11,15 @@ from qpfit.errors import InputError, import_extra
 from qpfit.numerics.cores import core_count
 from qpfit.numerics.processes import interpreters, may_start_processes
 
-CONNECT_SECONDS = 15
+CONNECT_SECONDS = 15  # to wait for a Dask scheduler
 QUEUED_PER_WORKER = 3  # enough to hide the round trip, and few enough that memory does not grow with the catalogue
 
 
 class InProcess(Executor):
-    """Does each task as it is submitted."""
+    """An executor that does each task as it is submitted, for where no process may be started."""
 
     def submit(self, work: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Future:
+        """Do the work now, and return a future that is already finished."""
         future: Future = Future()
         future.set_result(work(*arguments, **keywords))
         return future
@@ -26,7 +27,7 @@ class InProcess(Executor):
 
 @contextmanager
 def open_pool(workers: int | None, scheduler: str | None, tasks: int) -> Iterator[tuple[Executor, int]]:
-    """An executor, and how many fits to have under way."""
+    """Yield an executor, local or on Dask, and the number of fits to have under way at once."""
     cores = core_count(for_batch=True)
     if scheduler is None and not may_start_processes():
         yield InProcess(), 1

@@ -34,6 +34,8 @@ TEXT_COLUMNS = (
 
 
 class BatchDirectory:
+    """The output of a batch: a model and a record for each object, and the summary tables."""
+
     def __init__(self, directory: PathLike) -> None:
         self.directory = Path(directory)
         for folder in (self.directory, self.directory / "models", self.directory / "records"):
@@ -41,16 +43,20 @@ class BatchDirectory:
         refuse_foreign_files(directory, BATCH_FILES)
 
     def _paths(self, item: BatchItem) -> tuple[Path, Path]:
+        """Return the paths of an object's model and of its record."""
         return self.directory / "models" / f"{item.stem}.json", self.directory / "records" / f"{item.stem}.json"
 
     def refuse_foreign_model(self, item: BatchItem) -> None:
-        """A model with a record beside it is ours, even if it is damaged."""
+        """Refuse to overwrite a file that qpfit did not write with this object's model.
+
+        A model with a record beside it is ours, even if it is damaged.
+        """
         model, record = self._paths(item)
         if model.exists() and not record.exists():
             refuse_foreign_files(model.parent, [model.name], like="model.json")
 
     def finished(self, item: BatchItem, fingerprint: str) -> dict[str, Any] | None:
-        """The row of an earlier fit of the same input with the same options and code, if its model is whole."""
+        """Return the row of an earlier fit of the same input with the same options and code, if its model is whole."""
         model, record = self._paths(item)
         try:
             saved = json.loads(record.read_bytes())
@@ -63,6 +69,7 @@ class BatchDirectory:
             return None
 
     def keep(self, item: BatchItem, fingerprint: str, done: FinishedFit) -> dict[str, Any]:
+        """Write a fit's model and record, and return its row of the summary."""
         model, record = self._paths(item)
         row = {"name": item.name} | done.row | {"model": f"models/{model.name}" if done.model else ""}
         row["qpfit_version"] = done.made_by
@@ -82,6 +89,7 @@ class BatchDirectory:
 
     @one_at_a_time()
     def summarise(self, rows: list[dict[str, Any]]) -> Table:
+        """Write the rows as summary.csv and summary.ecsv, and return them as a table."""
         names = dict.fromkeys(
             ["name", "status", "ok"] + [key for row in rows for key in row if key not in TEXT_COLUMNS] + [*TEXT_COLUMNS]
         )
@@ -104,5 +112,5 @@ class BatchDirectory:
 
 
 def _as_text(cell: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
+    """Put a quote before text that starts like a formula, which a spreadsheet would run."""
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@")) else cell

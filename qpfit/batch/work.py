@@ -15,6 +15,8 @@ NOT_FITTED = "not_fitted"  # stands for the findings of an object that has no re
 
 @dataclass(frozen=True)
 class FinishedFit:
+    """What a worker sends back for one object: its row of the summary, its model and its full summary."""
+
     row: dict[str, Any]
     model: str | None = None  # the text of the model file
     summary: dict[str, Any] | None = None
@@ -23,11 +25,13 @@ class FinishedFit:
 
 
 def failure(reason: str, final: bool = True) -> FinishedFit:
+    """Return the outcome for an object that could not be fitted. Unless it is `final`, a rerun tries again."""
     row = {"status": "failed", "ok": False, "verdict": "failed", "message": reason, "findings": NOT_FITTED}
     return FinishedFit(row, final=final)
 
 
 def fit_item(item: BatchItem) -> FinishedFit:
+    """Fit one object. An error in the fit becomes a failed row, so that the batch goes on."""
     from qpfit.api.fit import fit
     from qpfit.api.fit_system import fit_system
     from qpfit.api.result import FitResult
@@ -69,6 +73,7 @@ def fit_item(item: BatchItem) -> FinishedFit:
 
 
 def _numbers(summary: dict[str, Any]) -> dict[str, Any]:
+    """Return the columns of the batch's table for one population, from its summary."""
     units = {f"{name}_unit": (summary["units"] or {}).get(name, "") for name in ("length", "mass")}
     found = summary["anisotropy"] | {name: summary[name] for name in NUMBERS} | units
     found |= {"beta": summary["mean_beta"]}
