@@ -11,11 +11,15 @@ from qpfit.cli.parser import build_parser
 from qpfit.errors import FitWarning, InputError
 from qpfit.numerics.forks import owns_process
 
-BAD_INPUT, INTERRUPTED = 2, 130
-NEW_OBJECTS_PER_COLLECTION = 100_000
+BAD_INPUT, INTERRUPTED = 2, 130  # exit statuses; the second is the shell's for Ctrl-C
+NEW_OBJECTS_PER_COLLECTION = 100_000  # the garbage collector's first threshold; see `main`
 
 
 def main(argv: list[str] | None = None) -> int:
+    """Run the command and return its exit status.
+
+    Without `argv` it takes the process for its own, and also sets up its garbage collection, threads and streams.
+    """
     if argv is not None:
         return _run(argv)
     # In a process of its own, most objects come from imports and never die. Searching them for garbage is wasted.
@@ -36,6 +40,7 @@ def main(argv: list[str] | None = None) -> int:
 
 
 def _run(argv: list[str]) -> int:
+    """Run the subcommand, and turn bad input, an interrupt or a closed pipe into an exit status."""
     arguments = build_parser().parse_args(argv)
     arguments.argv = argv
 

@@ -14,7 +14,7 @@ from qpfit.atomic import check_writable, replacing
 from qpfit.cli.parser import DEFAULT_BANDS
 from qpfit.errors import FitWarning, InputError
 
-GOOD, NOT_OK = 0, 3
+GOOD, NOT_OK = 0, 3  # exit statuses; with the second, the files were written but a fit failed
 
 
 def _refuse_overwriting(inputs: list[str], outputs: list[Path]) -> None:
@@ -23,6 +23,7 @@ def _refuse_overwriting(inputs: list[str], outputs: list[Path]) -> None:
 
 
 def fit(arguments: Namespace) -> int:
+    """Fit one object or system, write the output directory, and print the summary."""
     from qpfit.api.job import fit_arguments, is_system, system_arguments
     from qpfit.api.saved_results import save_result
     from qpfit.cli.job_flags import job_from
@@ -64,6 +65,7 @@ def fit(arguments: Namespace) -> int:
 
 
 def batch(arguments: Namespace) -> int:
+    """Fit many objects, and print the count of each verdict and the first ten fits that are not ok."""
     from qpfit.api.job import fit_options, table_options
     from qpfit.batch.items import ListedInput
     from qpfit.cli.job_flags import with_flags
@@ -94,6 +96,7 @@ def batch(arguments: Namespace) -> int:
 
 
 def sample(arguments: Namespace) -> int:
+    """Draw particles from saved models into one file, and print what the N-body code must be told."""
     from qpfit.cli.sample_flags import components_from
 
     _refuse_overwriting(arguments.models, [Path(arguments.output)])
@@ -113,6 +116,7 @@ def sample(arguments: Namespace) -> int:
 
 
 def profile(arguments: Namespace) -> int:
+    """Bin a snapshot in shells, and write the table as ECSV, CSV or FITS."""
     output = Path(arguments.output)
     given = {key: value for key, value in vars(arguments).items() if value not in (None, "auto")}
     _refuse_overwriting([arguments.snapshot], [output])
@@ -144,6 +148,7 @@ def profile(arguments: Namespace) -> int:
 
 
 def critical_radius(arguments: Namespace) -> int:
+    """Print the smallest anisotropy radius for which F ≥ 0."""
     if (arguments.table is None) == (arguments.profile is None):
         raise InputError("give either a table or --profile")
     source = arguments.table or law(arguments.profile)

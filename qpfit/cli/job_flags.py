@@ -10,6 +10,7 @@ from qpfit.io.job_file import OPTIONS, Job, read_job
 
 
 def job_from(arguments: Namespace, paths: list[str]) -> Job:
+    """Return the job that the command line describes: one job file or any tables, with the flags applied."""
     job: Job = {"table": [{"path": path} for path in paths]}
     if any(path.lower().endswith(".toml") for path in paths):
         if len(paths) > 1:
@@ -19,7 +20,7 @@ def job_from(arguments: Namespace, paths: list[str]) -> Job:
 
 
 def with_flags(job: Job, arguments: Namespace) -> Job:
-    """Flags override the job."""
+    """Apply the flags to the job in place, and return it. A flag overrides the job's own value."""
     earlier_priors = job.get("prior", [])
     job |= {
         key: value for key, value in vars(arguments).items() if key in OPTIONS and key != "psf" and value is not None
@@ -49,6 +50,7 @@ def with_flags(job: Job, arguments: Namespace) -> Job:
 
 
 def _add_covariance(tables: list[dict[str, Any]], text: str) -> None:
+    """Attach a matrix, given as PATH or ROLE=PATH, to the one table in `tables`."""
     if len(tables) != 1:
         raise InputError("--covariance belongs to one table of profiles; give its number, as in --covariance 2:PATH")
     role, path = match.groups() if (match := re.fullmatch(r"(\w+)=(.+)", text, re.DOTALL)) else ("", text)
@@ -57,6 +59,7 @@ def _add_covariance(tables: list[dict[str, Any]], text: str) -> None:
 
 
 def _addressed(text: str, tables: list[dict[str, Any]], flag: str) -> tuple[list[dict[str, Any]], str]:
+    """Return the tables that a prefix such as "2:" names, or all without one; and the rest of the text."""
     if not tables:
         raise InputError(f"--{flag} needs a table")
     match = re.match(r"(\d+):(.*)", text, re.DOTALL)
@@ -68,6 +71,7 @@ def _addressed(text: str, tables: list[dict[str, Any]], flag: str) -> tuple[list
 
 
 def _combined(flag: str, earlier: Any, text: str) -> Any:
+    """Return a table's columns, units, select or group, with one more use of that flag merged in."""
     if flag == "group":
         return ([earlier] if isinstance(earlier, str) else earlier or []) + text.split(",")
     if flag != "select":

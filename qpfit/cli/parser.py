@@ -8,7 +8,7 @@ from typing import Any
 from qpfit.options import BINNING, FLAGS, Flag
 from qpfit.version import __version__
 
-DEFAULT_BANDS = 40
+DEFAULT_BANDS = 40  # draws for the error bands of `qpfit fit` on data without a softening
 SECTIONS = {
     "anisotropy": "Values given are held. The others are fitted if beta is tabulated, or else take their defaults."
 }
@@ -22,15 +22,21 @@ LAW_HELP = (
 
 
 class Parser(argparse.ArgumentParser):
+    """An argument parser that gives one-line errors, suggests similar flags, and takes no abbreviations."""
+
     def __init__(self, **options: Any) -> None:
         super().__init__(allow_abbrev=False, **options)  # an abbreviation could break when a flag is added
         self._negative_number_matcher = re.compile(r"-\.?\d")  # so that -1e-2 and -1,0,0 are values
 
     def error(self, message: str) -> Any:
+        """Exit with status 2 and a one-line message, without the usage text."""
         self.exit(2, f"qpfit: error: {message} (see {self.prog} --help)\n")
 
     def parse_known_args(self, *arguments: Any, **options: Any) -> Any:
-        """Refuses an unknown flag here, in the subcommand that knows the similar ones."""
+        """Parse the arguments, and refuse an unknown flag that resembles a known one.
+
+        That is done here, in the subcommand that knows the similar ones.
+        """
         parsed, unknown = super().parse_known_args(*arguments, **options)
         for flag in (word.partition("=")[0] for word in unknown if word.startswith("--")):
             if similar := get_close_matches(flag, self._option_string_actions, 1, 0.7):
@@ -39,11 +45,13 @@ class Parser(argparse.ArgumentParser):
 
 
 def _range(group: Any, what: str) -> None:
+    """Add --rmin and --rmax, whose help ends in `what`."""
     group.add_argument("--rmin", metavar="R", help=f"smallest radius {what}")
     group.add_argument("--rmax", metavar="R", help=f"largest radius {what}")
 
 
 def _add(group: Any, flag: Flag, bands: int = 0) -> None:
+    """Add the flag of one of `fit`'s options. `bands` is the default that its help may quote."""
     actions: dict[str, dict[str, Any]] = {
         "number": {"type": float},
         "integer": {"type": int},
@@ -58,6 +66,7 @@ def _add(group: Any, flag: Flag, bands: int = 0) -> None:
 
 
 def _reading(parser: Any) -> Any:
+    """Add the flags that say how to read a table, and return their group."""
     group = parser.add_argument_group(
         "reading", "With several tables, start a value with 2: to mean only the second. Columns count from 0."
     )
@@ -85,6 +94,7 @@ def _reading(parser: Any) -> Any:
 
 
 def _fit_flags(parser: Any, bands: int) -> None:
+    """Add the flags that `fit` and `batch` share, in their sections."""
     parser.add_argument(
         "--system",
         action="store_true",
@@ -102,6 +112,7 @@ def _fit_flags(parser: Any, bands: int) -> None:
 
 
 def build_parser() -> argparse.ArgumentParser:
+    """Return the parser of the `qpfit` command, with all its subcommands."""
     parser = Parser(
         prog="qpfit",
         description="Non-negative distribution functions F(E, L) for spherical systems with a general anisotropy.",

@@ -11,9 +11,10 @@ from qpfit.units import has_unit
 
 
 def components_from(arguments: Namespace, sources: list[Model | System]) -> list[Any]:
-    """A system counts as one model for each of its populations, but as one in an address such as 2:.
+    """Return the components for `write_initial_conditions`, from the flags of `sample`.
 
-    A plain length is in the first model's own unit, and a plain velocity in km/s if that has units.
+    A system counts as one model for each of its populations, but as one in an address such as "2:". A plain length is
+    in the first model's own unit, and a plain velocity in km/s if that has units.
     """
     members = [
         (i, name)
@@ -50,7 +51,10 @@ def components_from(arguments: Namespace, sources: list[Model | System]) -> list
 
 
 def _counts(text: str, names: list[str]) -> list[Any]:
-    """From a list in the models' order, or from NAME=N pairs; None for a population that those leave out."""
+    """Return each component's number of particles, from a list in the models' order or from NAME=N pairs.
+
+    A population that the pairs leave out gets None.
+    """
     if "=" not in text:
         return [quantity(own, "-n") for own in _each(text, len(names), "-n")]
     given = pairs(text, "-n")
@@ -61,6 +65,7 @@ def _counts(text: str, names: list[str]) -> list[Any]:
 
 
 def _each(text: str, count: int, flag: str) -> list[str]:
+    """Split a flag's text at its commas into `count` values. A single value stands for all."""
     values = text.split(",")
     if len(values) not in (1, count):
         raise InputError(f"{flag} has {len(values)} values for {count} model{'s' * (count > 1)}")
@@ -68,6 +73,7 @@ def _each(text: str, count: int, flag: str) -> list[str]:
 
 
 def _with_unit(value: Any, unit: Any) -> Any:
+    """Return a plain number as a quantity in `unit`, if there is one, and anything else as it is."""
     if unit is None or has_unit(value) or isinstance(value, str):
         return value
     from astropy.units import Quantity
@@ -76,7 +82,7 @@ def _with_unit(value: Any, unit: Any) -> Any:
 
 
 def _addressed(address: str, count: int, flag: str) -> list[int]:
-    """From "2" or "3,4"; without an address, all of the models."""
+    """Return the models, counted from 0, that an address such as "2" or "3,4" names; all if it is empty."""
     chosen = address.split(",") if address else [str(number + 1) for number in range(count)]
     if not all(number.isdecimal() and 1 <= int(number) <= count for number in chosen):
         raise InputError(f"{flag} names the model {address!r}, but the models are numbered 1 to {count}")
