@@ -16,6 +16,8 @@ SUNK = 1.3  # the cluster is lost where the total is below this many times the b
 
 @dataclass(frozen=True, eq=False)
 class Plateau:
+    """The flat outer part of a projected profile, where it has sunk into its background."""
+
     series: Series  # with the field's own unevenness added to its errors
     level: float
     last_radius: float  # beyond this the data tell nothing about the cluster
@@ -23,7 +25,10 @@ class Plateau:
 
 
 def find_plateau(series: Series, level: float | None) -> Plateau | None:
-    """Without this, a flexible profile would take an uneven field for a halo of the cluster, and add it to the mass."""
+    """Return where a surface density flattens into a background, or None. `level` is any that was given.
+
+    Without this, a flexible profile would take an uneven field for a halo of the cluster, and add it to the mass.
+    """
     assert series.error is not None
     seen = series.take(np.flatnonzero(series.value > 0)[:: len(series) // 2000 + 1])
     if len(seen) < 3:
@@ -51,7 +56,7 @@ def find_plateau(series: Series, level: float | None) -> Plateau | None:
 
 
 def background_level(series: Series, given: Scalar) -> float:
-    """Internal numbers. A plain level is in the column's own unit, which may be magnitudes."""
+    """Return a user's background in internal numbers. A plain one is in the column's unit, which may be magnitudes."""
     shown, level = series.value_display, given
     if has_unit(level):
         if not (shown.unit and level.unit.is_equivalent(shown.unit)):

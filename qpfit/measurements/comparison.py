@@ -35,5 +35,6 @@ class Comparison:
 
     @property
     def chi2(self) -> float:
+        """The χ² of all the rows, allowing for any correlation between their errors."""
         offsets = self.in_errors
         return float(offsets @ (offsets if self.correlation is None else np.linalg.solve(self.correlation, offsets)))

@@ -12,11 +12,14 @@ from qpfit.measurements.splashback import splashback_radius
 MOST_COUNTED = 1e4  # particles in a shell. Those radii were left out for a reason, so they are followed to 1% at best.
 BEYOND_EDGE = 0.03  # the share of one particle that a system with an edge may have beyond it
 TOTAL_SLACK, LEAST_TOTAL_ERROR = 0.1, 1e-3  # the total's error: a share of Poisson's, and of itself
-SAME = 1e-4
+SAME = 1e-4  # the relative tolerance within which the rows are still those that were counted
 
 
 def outside_series(density: Series, counted: Mapping[str, Any]) -> list[Series]:
-    """Return those within the first row, those beyond the last, and any total; none if the rows were changed since."""
+    """Return the counted shells within a density's first row, those beyond its last, and any total mass.
+
+    There are none if the rows were changed since the particles were counted.
+    """
     if density.edges is None or not len(density):
         return []
     try:

@@ -18,9 +18,11 @@ class Display:
 
     @classmethod
     def of(cls, dimension: Dimension, units: Units | None) -> "Display":
+        """Return the display of a dimension in a model's units; for plain numbers it changes nothing."""
         return cls(units.factor(dimension), str(units.of(dimension))) if units else cls()
 
     def __call__(self, internal: Array) -> Array:
+        """Return internal numbers in the shown unit. In magnitudes, those that are not positive become NaN."""
         if not self.magnitudes:
             return internal / self.factor
         return -2.5 * np.log10(np.where(internal > 0, internal / self.factor, np.nan))

@@ -21,6 +21,7 @@ SPARSE_SHARE, SPARSE_WINDOW = 0.3, 11  # where this share of nearby bins is empt
 
 
 def _errors(table: Table, role: str) -> Array | None:
+    """Return a column's errors down and up, (2, rows), or None."""
     if f"{role}_error" not in table.colnames:
         return None
     sides = (f"{role}_error_{side}" for side in ("low", "high"))
@@ -28,6 +29,7 @@ def _errors(table: Table, role: str) -> Array | None:
 
 
 def _correlation(table: Table, role: str) -> Array | None:
+    """Return the correlation of a column's errors, (rows, rows), or None if it has no covariance."""
     if f"{role}_covariance" not in table.colnames:
         return None
     covariance = np.array(table[f"{role}_covariance"], float)
@@ -35,6 +37,7 @@ def _correlation(table: Table, role: str) -> Array | None:
 
 
 def series_of(table: Table, system: UnitSystem) -> list[Series]:
+    """Return a series in internal numbers for each measured column, and β if σ_r and σ_t imply it."""
     source, radius_unit = str(table.meta.get("source", "the table")), unit_of(table, "radius")
     length = system.length(radius_unit, f"the radius in {source}")
     edges = None
@@ -80,6 +83,7 @@ def as_gauss_hermite(dispersion: Series, notes: list[str]) -> Series:
 
 
 def _convert(table: Table, role: str, blank: Series, system: UnitSystem) -> Series:
+    """Return one column as a series in internal numbers. `blank` has the radii that the table's columns share."""
     value, error, unit = np.array(table[role], float), _errors(table, role), unit_of(table, role)
     name, amount, logarithmic = f"{role} in {blank.source}", "", role in table.meta.get("logarithmic", ())
     blank = replace(blank, correlation=_correlation(table, role), is_gauss_hermite=role == "h4")
@@ -111,6 +115,7 @@ def _convert(table: Table, role: str, blank: Series, system: UnitSystem) -> Seri
 
 
 def _mass_display(system: UnitSystem, unit: u.UnitBase | None, name: str) -> Display:
+    """Return the display of a projected mass, and refuse one that lacks the unit or the distance that it needs."""
     if system.units is None and system.angular:
         raise InputError(f"to use {name}, give the distance (--distance) or the redshift (--redshift)")
     factor, amount = system.density(unit, system.radius_unit, 0, name) if unit else (1.0, "")
@@ -120,7 +125,7 @@ def _mass_display(system: UnitSystem, unit: u.UnitBase | None, name: str) -> Dis
 
 
 def _value_per_count(series: Series, count: Array, is_binned_here: bool) -> Array | None:
-    """What one particle adds to each row; None unless the noise is Poisson's, as qpfit's own always is."""
+    """Return what one particle adds to each row; None unless the noise is Poisson's, as qpfit's own always is."""
     filled, x = (count > 0) & (series.value > 0), np.log(series.radius)
     if filled.sum() < 2:
         return None
@@ -132,7 +137,10 @@ def _value_per_count(series: Series, count: Array, is_binned_here: bool) -> Arra
 
 
 def _with_counts(table: Table, series: Series) -> Series:
-    """Errors from counts, or their relative sizes from weights."""
+    """Return the series with errors from the table's counts, or with their relative sizes from its weights.
+
+    Rows that cannot be used become NaN.
+    """
     if "count" in table.colnames and series.role != "mass" and series.correlation is None:
         each = _value_per_count(series, np.nan_to_num(np.array(table["count"], float)), "counted" in table.meta)
         if each is not None:
@@ -164,6 +172,7 @@ def _without_sparse(series: Series, empty: Array, system: UnitSystem) -> Series:
 
 
 def _derived_beta(radial: Series, tangential: Series) -> list[Series]:
+    """Return β = 1 − σ_t²/(2σ_r²) at the radii that both series have, as a list of one series or none."""
     radial, tangential = (
         radial.take(np.isin(radial.radius, tangential.radius)),
         tangential.take(np.isin(tangential.radius, radial.radius)),
@@ -180,7 +189,10 @@ def _derived_beta(radial: Series, tangential: Series) -> list[Series]:
 
 
 def second_moment(dispersion: Series | None, rms: Series | None, rotation: Series | None, notes: list[str]) -> Series:
-    """One of the first two must be given. All come from one table, and have all its rows."""
+    """Return the line-of-sight second moment: `rms`, or else `dispersion` and any `rotation` in quadrature.
+
+    One of the first two must be given. All come from one table, and have all its rows.
+    """
     given = rms or dispersion
     assert given is not None
     known = np.zeros(len(given), bool) if rotation is None else np.isfinite(rotation.value)

@@ -24,13 +24,17 @@ from qpfit.measurements.stars.sky import (
 )
 from qpfit.measurements.unit_system import UnitSystem, unit_of
 
-IMAGE_ERROR, IMAGE_REACH = 0.02, 1.0  # the first as for a Gaussian expansion; the second in e-folds of radius
+# The relative error of a law that stands for an image, as for a Gaussian expansion; and the e-folds of radius by which
+# that image reaches beyond the kinematics.
+IMAGE_ERROR, IMAGE_REACH = 0.02, 1.0
 SAME_RADII = 0.1  # in ln R; two tables of the same bins may state their radii differently
 MOSTLY_MEMBERS = 0.9  # a list with a smaller share of them does not show the centre by its places alone
 
 
 @dataclass(frozen=True)
 class StarOptions:
+    """The options of a fit that concern lists of stars."""
+
     systemic_velocity: Any = None
     complete: bool = False  # the stars with velocities were chosen alike at every radius
     has_background: bool = False
@@ -40,6 +44,8 @@ class StarOptions:
 
 @dataclass(frozen=True, eq=False)
 class GatheredData:
+    """All the series and star samples of one population, in internal numbers."""
+
     series: list[Series]
     stars: list[StarSample]
     has_raw_counts: bool = False  # the density comes from photometry without memberships, so it may hold a background
@@ -49,6 +55,10 @@ class GatheredData:
 
 
 def gather(tables: list[Table], system: UnitSystem, options: StarOptions, needs_density: bool = True) -> GatheredData:
+    """Turn tables and lists of stars into series and samples of members.
+
+    If `needs_density` and nothing else gives one, the radii of the stars with velocities are counted for it.
+    """
     series, outside, laws = [], [], []
     for table in (table for table in tables if not is_star_list(table)):
         series += (own := series_of(table, system))
@@ -86,7 +96,10 @@ def gather(tables: list[Table], system: UnitSystem, options: StarOptions, needs_
 
 
 def _as_surface_photometry(law: Series, others: list[Series], notes: list[str]) -> Series:
-    """A law stands for counted stars. But kinematics of integrated light come with a far better image."""
+    """Return a law's series with the errors of an image around any kinematics of integrated light.
+
+    Otherwise a law stands for counted stars, but such kinematics come with a far better image.
+    """
     of_light = [s for s in others if s.is_kinematic and len(s) and (s.is_gauss_hermite or s.is_rms or s.psf)]
     if not of_light:
         return law
@@ -100,7 +113,10 @@ def _as_surface_photometry(law: Series, others: list[Series], notes: list[str]) 
 
 
 def with_widths_marked(series: list[Series], notes: list[str]) -> list[Series]:
-    """A dispersion also stands beside an h₄ that comes in a table of its own, at about the same radii."""
+    """Return the series with the dispersion that belongs to each h₄ marked as its Gauss–Hermite σ.
+
+    This also pairs an h₄ that comes in a table of its own, at about the same radii.
+    """
     marked = list(series)
     for h4 in (own for own in series if own.role == "h4" and len(own)):
         gaps = {
@@ -118,7 +134,10 @@ def with_widths_marked(series: list[Series], notes: list[str]) -> list[Series]:
 
 
 def _widest(lists: list[Table], system: UnitSystem) -> int:
-    """The list that reaches furthest, since a slit mask favours the centre."""
+    """Return the index of the list that reaches furthest, since a slit mask favours the centre.
+
+    A list with FEWEST_STARS goes before any with fewer.
+    """
 
     def merit(k: int) -> tuple[float, float]:
         weights = weights_of(lists[k])
@@ -129,6 +148,7 @@ def _widest(lists: list[Table], system: UnitSystem) -> int:
 
 
 def _samples(lists: list[Table], system: UnitSystem, options: StarOptions, counted: list[int]) -> list[StarSample]:
+    """Return the sample of each list, with its members found. `counted` indexes the lists that give the density."""
     catalogues = [
         Catalogue.of(table, system, members_by_radius(table) if k in counted and options.has_background else None)
         for k, table in enumerate(lists)
@@ -138,7 +158,10 @@ def _samples(lists: list[Table], system: UnitSystem, options: StarOptions, count
 
 
 def _about_members(lists: list[Table], stars: list[StarSample]) -> list[Table] | None:
-    """With the members' centre, if it was found from stars of which many are not members."""
+    """Return the lists moved to the members' centre, or None to leave them.
+
+    They move if their centre was found from stars of which many are not members.
+    """
     if not all("ra" in table.colnames and not table.meta["center_given"] for table in lists):
         return None
     sample = max(stars, key=lambda sample: sample.mixture.membership.sum())
@@ -150,7 +173,7 @@ def _about_members(lists: list[Table], stars: list[StarSample]) -> list[Table] |
 
 
 def _counts(lists: list[tuple[Table, StarSample]], system: UnitSystem) -> list[Series]:
-    """Of the members of all these lists; or of all their stars, if a background is to be fitted."""
+    """Return the surface density of these lists' members; or of all their stars, if a background is fitted."""
     radii, weights, unit = [], [], unit_of(lists[0][0], "radius")
     for table, sample in lists:
         weights.append(weights_of(table))

@@ -25,7 +25,10 @@ def mass_from_speed(speeds: Series, units: Units | None = None) -> Series:
 
 
 def potential_errors(radius: Array, potential: Array, printed: Array) -> Array:
-    """For rows without any: the larger of their scatter and their rounding. `printed` are the numbers as given."""
+    """Return errors for a potential that has none: the larger of its rows' scatter and their rounding.
+
+    `printed` are the numbers as given.
+    """
     scatter = np.abs(row_scatter(np.log(radius), potential)[0])
     local = np.median(sliding_window_view(np.pad(scatter, WINDOW // 2, "reflect"), WINDOW), axis=1) / 0.675
     local = np.interp(np.linspace(0, 1, len(radius)), np.linspace(0, 1, len(local)), local)
@@ -51,7 +54,10 @@ def first_reversal(potential: Array, error: Array) -> int | None:
 
 
 def mass_from_potential(source: str, radius: Array, potential: Array, error: Array) -> Series:
-    """Each difference between two rows is ∫ M/r dln r, whatever the potential's sign and zero."""
+    """Return the enclosed mass between rows of a potential that differ by well over their errors.
+
+    Each difference between two rows is ∫ M/r dln r, whatever the potential's sign and zero.
+    """
     rising, kept = potential * np.sign(potential[-1] - potential[0]), [len(radius) - 1]
     for row in range(len(radius) - 2, -1, -1):
         if rising[kept[-1]] - rising[row] > RESOLVED * np.hypot(error[row], error[kept[-1]]):

@@ -8,11 +8,14 @@ from qpfit.measurements.noise import FLOOR
 from qpfit.measurements.series import Series
 from qpfit.numerics.arrays import Array
 
-MOST_ROWS, MERGED_ROWS = 1000, 300
+MOST_ROWS, MERGED_ROWS = 1000, 300  # a series with more rows than the first is averaged down to the second
 
 
 def merged(series: Series) -> Series:
-    """At most MERGED_ROWS averages of neighbouring rows, so that the cost of a fit does not grow with the table."""
+    """Return a series of over MOST_ROWS as at most MERGED_ROWS averages of neighbouring rows; a shorter one as it is.
+
+    So the cost of a fit does not grow with the table.
+    """
     if len(series) <= MOST_ROWS:
         return series
     assert series.error is not None

@@ -12,9 +12,11 @@ from qpfit.measurements.series import WELL_MEASURED, Series
 from qpfit.numerics.arrays import Array
 from qpfit.wording import percent
 
-FLOOR = 3e-6  # the relative accuracy of the search's own quadrature
+FLOOR = 3e-6  # the least relative error: the accuracy of the search's own quadrature
 SMOOTH = 5e-4  # scatter below this is the rounding or curvature of an exact table, not noise
-FEW_ROWS, GUESS = 8, 0.05  # fewer rows cannot show their scatter, which is then started from this
+FEW_ROWS, GUESS = 8, 0.05  # fewer rows cannot show their scatter, which is then started from this relative error
+# The rows that must remain when an interpolated table is thinned; and those above which only third differences are
+# taken, and are not cached.
 FEWEST_INDEPENDENT, MANY_ROWS = 9, 5000
 OVERLAP = 2.5  # differences share rows, so only one in this many is independent
 OUTLIER = 9.0  # squared deviations are capped at this many variances
@@ -39,7 +41,10 @@ _remembered_differences = lru_cache(maxsize=12)(_differences)  # the series of o
 
 
 def row_scatter(x: Array, y: Array) -> tuple[Array, Array]:
-    """Local differences of y, which have the variance of its noise, and their weights."""
+    """Return local differences of the values y at x = ln r, which have the variance of their noise; and their weights.
+
+    The shapes are (rows − order,) and (rows − order, order + 1), for the order of difference that is chosen.
+    """
     best = None
     for order in (3, 4, 6, 8):
         if best is not None and (len(x) < 2 * order or len(x) > MANY_ROWS):
@@ -54,7 +59,10 @@ def row_scatter(x: Array, y: Array) -> tuple[Array, Array]:
 
 
 def _variance_profile(x: Array, squares: Array, at: Array) -> Array:
-    """ln variance as a polynomial in x, of the degree up to 2 that the Bayesian information criterion picks."""
+    """Return the noise's variance at the ln r `at`, from squared differences at x = ln r.
+
+    ln variance is a polynomial in x, of the degree up to 2 that the Bayesian information criterion picks.
+    """
     low, span = x.min(), np.ptp(x) or 1.0
     best: tuple[float, Array] | None = None
     for degree in range(min(len(x) // 10, 2) + 1):
@@ -78,7 +86,7 @@ def _variance_profile(x: Array, squares: Array, at: Array) -> Array:
 
 
 def with_noise(series: Series) -> tuple[Series, str | None]:
-    """The series with errors that cover its scatter from row to row, and a note if that changed them."""
+    """Return the series with errors that cover its scatter from row to row, and a note if that changed them."""
     if series.error is not None and series.stated_errors:
         return _checked(series, series.error)
     stride = _resampling(series)
@@ -108,18 +116,22 @@ def _resampling(series: Series) -> int:
 
 
 def _scatter_of(series: Series) -> tuple[Array, Array]:
+    """Return `row_scatter` of the logarithm of a series, or of the values themselves for β and h₄."""
     return row_scatter(np.log(series.radius), series.value if series.is_signed else np.log(series.value))
 
 
 def _variance_of_differences(weights: Array, noise: Array) -> Array:
+    """Return the variance of each of `row_scatter`'s differences, if the rows have this independent noise."""
     return (weights**2 * sliding_window_view(noise**2, weights.shape[1])).sum(axis=1)
 
 
 def _shown(series: Series, noise: float) -> str:
+    """Return a level of noise as text: a plain number for β and h₄, and otherwise a percentage."""
     return f"{noise:.2g}" if series.is_signed else percent(noise)
 
 
 def _checked(series: Series, error: Array) -> tuple[Series, str | None]:
+    """Return the series with its stated errors enlarged if it scatters clearly more than they allow, and any note."""
     usable = np.full(len(series), series.is_signed) | (series.value > WELL_MEASURED * error.mean(axis=0))
     if usable.sum() < 2 * FEW_ROWS or series.correlation is not None:  # the fit itself tests a covariance
         return series, None
@@ -139,7 +151,10 @@ def _checked(series: Series, error: Array) -> tuple[Series, str | None]:
 
 
 def _estimated(series: Series) -> tuple[Series, str]:
-    """Any errors that the series has came from weights, and fix only the ratios between rows."""
+    """Return the series with errors estimated from its scatter, and a note that says so.
+
+    Any errors that the series has came from weights, and fix only the ratios between rows.
+    """
     name, x = series.name, np.log(series.radius)
     if len(series) < FEW_ROWS:
         noise, note = np.full(len(series), GUESS), f"{name} has no errors and too few rows to show its scatter."

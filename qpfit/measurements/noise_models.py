@@ -11,11 +11,13 @@ from qpfit.numerics.arrays import Array, Mask
 
 
 class Noise(Protocol):
+    """The interface of a noise model, which turns a model's values into residuals of unit variance."""
+
     def whiten(self, predicted: Array) -> Array:
         """Return the residuals (rows,) of the model's values (rows,). The sum of their squares is −2 ln L."""
 
     def whiten_changes(self, predicted: Array, changes: Array) -> Array:
-        """Return the changes of those residuals, (rows, n), for small changes (rows, n) of the model's values."""
+        """Return the changes of the residuals, (rows, n), for small changes (rows, n) of the model's values."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,7 @@ class GaussianNoise:
         return np.where(predicted > self.value, self.error[1], self.error[0])
 
     def whiten(self, predicted: Array) -> Array:
+        """Return (model − data)/error of each row, taken in the logarithm for the rows `in_logarithm`."""
         offset = predicted - self.value
         if self.in_logarithm.any():
             model, value = np.maximum(predicted, 1e-300), np.where(self.in_logarithm, self.value, 1.0)
@@ -37,6 +40,7 @@ class GaussianNoise:
         return offset / self._error_towards(predicted)
 
     def whiten_changes(self, predicted: Array, changes: Array) -> Array:
+        """Return the changes of the residuals, (rows, n), for small changes (rows, n) of the model's values."""
         gain = np.where(self.in_logarithm, self.value, 1.0) / np.where(
             self.in_logarithm, np.maximum(predicted, 1e-300), 1
         )
@@ -52,14 +56,16 @@ class CorrelatedNoise:
 
     @cached_property
     def _inverse_root(self) -> Array:
-        """The symmetric one, which keeps each residual as near to its own row as can be."""
+        """The symmetric inverse root of the correlation, which keeps each residual as near its own row as can be."""
         variances, axes = np.linalg.eigh(self.correlation)
         return axes / np.sqrt(variances) @ axes.T
 
     def whiten(self, predicted: Array) -> Array:
+        """Return the rows' residuals with their correlation removed, (rows,)."""
         return self._inverse_root @ self.rows.whiten(predicted)
 
     def whiten_changes(self, predicted: Array, changes: Array) -> Array:
+        """Return the changes of the decorrelated residuals, (rows, n), for small changes of the model's values."""
         return self._inverse_root @ self.rows.whiten_changes(predicted, changes)
 
 
@@ -71,13 +77,16 @@ class PoissonNoise:
     count_unit: Array  # what one particle adds to the value of its row
 
     def _counts(self, predicted: Array) -> tuple[Array, Array]:
+        """Return the observed and the expected number of particles in each row."""
         return self.value / self.count_unit, np.maximum(predicted / self.count_unit, 1e-300)
 
     def whiten(self, predicted: Array) -> Array:
+        """Return the root of each row's Poisson deviance, positive where the model expects more than was counted."""
         seen, expected = self._counts(predicted)
         return np.sign(expected - seen) * np.sqrt(np.abs(2 * (expected - seen + xlogy(seen, seen / expected))))
 
     def whiten_changes(self, predicted: Array, changes: Array) -> Array:
+        """Return the changes of the residuals, (rows, n), for small changes (rows, n) of the model's values."""
         (seen, expected), residual = self._counts(predicted), self.whiten(predicted)
         small = np.abs(residual) < 1e-4  # where the exact slope is 0/0
         slope = np.where(small, expected**-0.5, (1 - seen / expected) / np.where(small, 1.0, residual))
@@ -113,8 +122,10 @@ class MeanSquareNoise:
         return sign * root, sign * slope, change
 
     def whiten(self, predicted: Array) -> Array:
+        """Return the root of each row's deviance, positive where the model lies above the data."""
         return self._terms(predicted)[0]
 
     def whiten_changes(self, predicted: Array, changes: Array) -> Array:
+        """Return the changes of the residuals, (rows, n), for small changes (rows, n) of the model's values."""
         _, slope, change = self._terms(predicted)
         return (slope * change)[:, None] * changes

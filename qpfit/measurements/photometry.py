@@ -30,17 +30,18 @@ SOLAR_MAGNITUDES = IN_VEGA_BY_DEFAULT | IN_AB_BY_DEFAULT
 
 @dataclass(frozen=True)
 class Band:
-    """What a column's name says of its magnitudes."""
+    """The passband and the magnitude system that a column's name states."""
 
     name: str = ""
     stated_system: str = ""  # "Vega" or "AB"
 
     @property
     def is_unknown(self) -> bool:
+        """Whether a band was named in which the Sun's magnitude is not tabulated."""
         return bool(self.name) and self.name not in SOLAR_MAGNITUDES
 
     def solar_magnitude(self) -> tuple[float, str]:
-        """Return the Sun's, and in words for what it holds."""
+        """Return the Sun's absolute magnitude, and in words its band: this one if it is known, or else V."""
         if self.name not in SOLAR_MAGNITUDES:
             return SOLAR_MAGNITUDES["V"][0], "in V" + ", since the column names no band" * (not self.name)
         system = self.stated_system or ("Vega" if self.name in IN_VEGA_BY_DEFAULT else "AB")

@@ -13,18 +13,20 @@ from qpfit.numerics.arrays import Array
 from qpfit.numerics.quadrature import gauss
 from qpfit.units import positive
 
-REACH = 6.0  # standard deviations
-MOST_GAUSSIANS = 20
+REACH = 6.0  # standard deviations, at which each Gaussian is cut off
+MOST_GAUSSIANS = 20  # in one PSF
 
 
 @dataclass(frozen=True)
 class Psf:
+    """A point-spread function of circular Gaussians, whose standard deviations are internal lengths."""
+
     sigmas: tuple[float, ...]
     weights: tuple[float, ...]  # the shares of the light, which sum to 1
 
     @classmethod
     def of(cls, given: Any, to_length: Callable[[Scalar, str], float]) -> "Psf":
-        """From one standard deviation, or a dict of `sigma` and `weight`."""
+        """Return the PSF of one standard deviation, or of a dict of `sigma` and `weight`."""
         if not isinstance(given, Mapping):
             if isinstance(given, list | tuple) or np.ndim(given):
                 raise InputError(
@@ -43,7 +45,10 @@ class Psf:
         return cls(tuple(to_length(sigma, "psf") for sigma in sigmas), tuple(shares / shares.sum()))
 
     def blurred(self, log_r: Array, weights: Array) -> tuple[Array, Array]:
-        """A rule of ln R and weights, each (rows, k), as the rule that gives the same mean of the blurred image."""
+        """Return the quadrature rule that takes the same mean of the blurred image as the given one does of the sharp.
+
+        A rule is ln R and weights, each (rows, nodes). The new one is applied to the sharp image, and has more nodes.
+        """
         sigmas = np.array(self.sigmas)[:, None]
         R, (nodes, shares) = np.exp(log_r)[..., None, None] / sigmas, gauss(32)
         # Uniform in √R', which is kind to a central cusp.

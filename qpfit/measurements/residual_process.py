@@ -7,25 +7,25 @@ import numpy as np
 from qpfit.measurements.series import Series
 from qpfit.numerics.arrays import Array
 
-LENGTHS = (0.18, 0.35, 0.7, 1.4)  # of the correlation, in ln r
-SIZES = np.geomspace(1e-4, 1, 41)
+LENGTHS = (0.18, 0.35, 0.7, 1.4)  # the correlation lengths that are tried, in ln r
+SIZES = np.geomspace(1e-4, 1, 41)  # the rms departures that are tried: relative, or absolute for β and h₄
 SIGNIFICANT = 10.0  # a `significance` that noise alone reaches about once in a thousand series
-LEAST_NOISE = 3e-4  # no series is followed more closely than this
+LEAST_NOISE = 3e-4  # relative, or absolute for β and h₄; no series is followed more closely than this
 RIPPLES = {"density": 0.04, "beta": 0.04, "sigma_r": 0.02, "sigma_t": 0.02}  # by which streams ripple a real profile
 SMOOTHED_RIPPLE = 0.005  # the same after projection or integration
-RIPPLE_NOISES = 4.0  # a table whose rows scatter little has small ripples too
+RIPPLE_NOISES = 4.0  # ripples are at most this many times the noise, so a table that scatters little has small ones
 RIPPLE_LENGTH, TREND_RIPPLE = 1.4, 0.03  # over longer stretches of ln r, only this share of their variance remains
 
 
 def correlation(x: Array, length: float) -> Array:
-    """Matérn's, of order 5/2."""
+    """Return Matérn's correlation of order 5/2 between the places x = ln r, (n, n)."""
     distance = np.sqrt(5) * np.abs(x[:, None] - x) / length
     return (1 + distance + distance**2 / 3) * np.exp(-distance)
 
 
 @dataclass(frozen=True, eq=False)
 class ResidualProcess:
-    """The data less the model, and their noise, in units of `scale`."""
+    """A Gaussian process in ln r for the data less the model. That departure and its noise are in units of `scale`."""
 
     log_r: Array
     departure: Array
@@ -39,6 +39,7 @@ class ResidualProcess:
 
     @classmethod
     def about(cls, series: Series, predicted: Array) -> "ResidualProcess":
+        """Return the departures of a series from a model's values, before any size or length is chosen."""
         residual, slope = series.residual(predicted)
         scale = np.ones(len(series)) if series.is_signed else np.maximum(predicted, 1e-300)
         noise = 1 / (slope * scale)
@@ -51,7 +52,10 @@ class ResidualProcess:
         return np.eye(len(self.noise)) if self.noise_correlation is None else self.noise_correlation
 
     def tuned(self, model_errors: Array | None = None) -> "ResidualProcess":
-        """With the size and length of most evidence. `model_errors` (n, k) are the model's own, in units of noise."""
+        """Return the process with the size and length of most evidence.
+
+        `model_errors` (rows, k) are the model's own, in units of noise.
+        """
         best, spacing = self, np.ptp(self.log_r) / len(self.log_r)
         whiten: Array = np.diag(1 / self.noise)
         if model_errors is not None or self.noise_correlation is not None:
@@ -72,9 +76,10 @@ class ResidualProcess:
         return self.length <= LENGTHS[1] and self.significance > 5
 
     def with_particle_noise(self, log_shell_mass: Array) -> "ResidualProcess":
-        """For a simulation's table without errors, whose shells hold these masses.
+        """Return the process with the noise of particles, for a simulation's table without errors.
 
-        Noise from particles falls as their number grows, so scatter that grows with it is real structure.
+        `log_shell_mass` is ln of the mass in each row's shell. Noise from particles falls as their number grows, so
+        scatter that grows with it is real structure.
         """
         log_poisson = np.min(np.log(self.noise) + log_shell_mass / 2) - log_shell_mass / 2
         return replace(self, noise=np.maximum(np.exp(log_poisson), self.noise.min()), significance=0.0)

@@ -29,13 +29,16 @@ FIELDS: dict[str, tuple[str, str | None]] = {
 OF_THE_TRACER = ("density", "mass", "surface_density")
 OF_ALL_MASS = ("projected_mass", "v_circ")  # whichever part holds it
 SIGNED = ("beta", "h4")  # pure numbers of either sign, which are compared by their difference and not by their ratio
-FEWEST_TO_DOUBT = 3  # rows
+FEWEST_TO_DOUBT = 3  # kinematics with fewer rows are taken as stated, with no outliers and no enlarged errors
 WELL_MEASURED = 3.0  # a value this many errors above zero is compared in the logarithm
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """Internal numbers, sorted by radius. A density is per unit `mass_scale`."""
+    """One measured quantity against radius, in internal numbers and sorted by radius.
+
+    A density is per unit `mass_scale`.
+    """
 
     role: str
     source: str
@@ -67,6 +70,7 @@ class Series:
 
     @property
     def name(self) -> str:
+        """The quantity and its source, as messages call the series."""
         return f"{self.role} in {self.source}"
 
     @property
@@ -76,6 +80,7 @@ class Series:
 
     @property
     def is_signed(self) -> bool:
+        """Whether it is β or h₄, which are compared by their difference and not by their ratio."""
         return self.role in SIGNED
 
     @property
@@ -90,6 +95,7 @@ class Series:
 
     @property
     def is_speed(self) -> bool:
+        """Whether it is a velocity dispersion. A circular speed does not count."""
         return self.role.startswith("sigma")
 
     @property
@@ -103,12 +109,13 @@ class Series:
         return np.ones(len(self)) if self.is_signed else np.abs(self.value)
 
     def take(self, rows: Array | slice) -> "Series":
+        """Return the series with only these rows. Any `rule` is left as it is."""
         names = ("radius", "value", "error", "edges", "count_unit")
         taken = {name: getattr(self, name)[..., rows] for name in names if getattr(self, name) is not None}
         return replace(self, correlation=None if self.correlation is None else self.correlation[rows][:, rows], **taken)
 
     def with_added_error(self, extra: Array | float) -> "Series":
-        """Return it with independent errors added in quadrature to its own."""
+        """Return the series with independent errors added in quadrature to its own. Its noise is then not Poisson's."""
         assert self.error is not None
         error = np.hypot(self.error, extra)
         correlation = correlation_of_sum([(self.error, self.correlation), (extra * np.ones_like(error), None)])
@@ -116,7 +123,7 @@ class Series:
 
     @cached_property
     def bin_rule(self) -> tuple[Array, Array]:
-        """ln r and weights, each (n, k), that average over each row's bin."""
+        """The quadrature rule that averages over each row's bin: ln r and weights, each (rows, nodes)."""
         if self.rule is not None:
             return self.rule
         if self.edges is None or self.role == "mass":
@@ -129,11 +136,15 @@ class Series:
 
     @cached_property
     def probe(self) -> tuple[Array, Array]:
-        """The same after blurring by the PSF. A dispersion is a ratio of two such means, so the light weights it."""
+        """The rule of `bin_rule` after blurring by any PSF: ln r and weights, each (rows, nodes).
+
+        A dispersion is a ratio of two such means, so the light weights it.
+        """
         return self.psf.blurred(*self.bin_rule) if self.psf and self.is_projected else self.bin_rule
 
     @cached_property
     def _in_log(self) -> Mask:
+        """Which rows are compared with a model in the logarithm."""
         assert self.error is not None
         if self.is_signed or (self.is_kinematic and not self.logarithmic and self.stated_errors):
             return np.zeros(len(self), bool)
@@ -143,11 +154,12 @@ class Series:
 
     @cached_property
     def noise(self) -> Noise:
+        """The noise model of all the rows together, with any correlation between them."""
         return self.row_noise if self.correlation is None else CorrelatedNoise(self.row_noise, self.correlation)
 
     @cached_property
     def row_noise(self) -> Noise:
-        """That of each row by itself, whatever its correlation with the others."""
+        """The noise model of each row by itself, whatever its correlation with the others."""
         assert self.error is not None
         if self.count_unit is not None:
             return PoissonNoise(self.value, self.count_unit)
@@ -167,7 +179,7 @@ class Series:
         return (np.sqrt(ratio), np.sqrt(ratio) / 2) if self.is_kinematic else (ratio, ratio)
 
     def to_ratio(self, value: Array) -> Array:
-        """The inverse of `from_ratio`."""
+        """Return the ratio of the two fields that gives this value of the quantity; the inverse of `from_ratio`."""
         if self.role == "beta":
             return 2 * np.maximum(1 - value, 1e-3)
         return value**2 if self.is_kinematic else value
@@ -185,7 +197,10 @@ class Series:
 
 
 def correlation_of_sum(terms: list[tuple[Array, Array | None]]) -> Array | None:
-    """Return that of a sum of independent errors, from each one's sizes (2, n) and its own correlation, if any."""
+    """Return the correlation (n, n) of a sum of independent errors; None if no term has one.
+
+    Each term is an error's sizes (2, n) and its own correlation, if any.
+    """
     if all(correlation is None for _, correlation in terms):
         return None
     sizes = [np.nan_to_num(errors.mean(axis=0)) for errors, _ in terms]
@@ -195,7 +210,7 @@ def correlation_of_sum(terms: list[tuple[Array, Array | None]]) -> Array | None:
 
 
 def as_counts(series: Series, each: Array) -> Series:
-    """With Poisson's noise, if one particle adds `each` to the value of its row."""
+    """Return the series with Poisson's noise, if one particle adds `each` to the value of its row."""
     error = np.sqrt(np.maximum(np.nan_to_num(series.value), each) * each)
     return replace(series, error=np.array([error, error]), count_unit=each)
 

@@ -18,6 +18,8 @@ from qpfit.units import G
 
 @dataclass(frozen=True)
 class HaloFacts:
+    """The cosmology in which a halo is judged, and what its particles show that its rows do not."""
+
     universe: Universe
     overdensities: tuple[Overdensity, ...] = ()  # that were asked for
     # The value, low and high of the axis ratio and the rotation, by the estimate's name
@@ -28,7 +30,10 @@ class HaloFacts:
 
     @classmethod
     def of(cls, table: Table, options: FitOptions, binned: BinnedParticles | None) -> "HaloFacts":
-        """`options` are those of the fit. A user's own table may hold anything in its meta, so only qpfit's is read."""
+        """Collect the facts from a table's meta, the fit's options and any particles.
+
+        A user's own table may hold anything in its meta, so only qpfit's is read.
+        """
         meta = table.meta if "counted" in table.meta else {}
         universe = Universe.of(options.redshift, options.cosmology, meta.get("cosmology"))
         gravity, counted = 1.0 if table["radius"].unit is None else G, None
@@ -40,7 +45,10 @@ class HaloFacts:
 
 
 def _number(mass_scale: Any) -> float:
-    """It is a pure number, or the mass of one particle. Posing the problem refuses anything else."""
+    """Return `mass_scale` as a float: a pure number, or the mass of one particle in Msun.
+
+    Anything else gives 1 here, and is refused when the problem is posed.
+    """
     try:
         scale = u.Quantity(mass_scale)
         return float(scale.to_value(u.Msun if scale.unit.is_equivalent(u.Msun) else u.one))

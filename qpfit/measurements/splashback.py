@@ -6,8 +6,9 @@ from qpfit.measurements.series import Series
 from qpfit.numerics.bsplines import smoothed
 
 # A halo steepens beyond the first slope. Infall goes as r^−1.5, and the mean density is level.
+# All three are in dln ρ/dln r. The outskirt must be flatter than the second, and than the steepest slope by the third.
 HALO_SLOPE, OUTSKIRT_SLOPE, LEAST_TURN = -2.6, -2.0, 1.0
-OUTSKIRT, FEWEST_ROWS = 0.5, 8  # the last stretch of ln r, whose slope is taken
+OUTSKIRT, FEWEST_ROWS = 0.5, 8  # the last stretch of ln r, whose slope is taken; the rows that the test needs
 
 
 def splashback_radius(density: Series) -> float | None:

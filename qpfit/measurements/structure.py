@@ -12,14 +12,18 @@ from qpfit.measurements.series import Series, as_counts
 from qpfit.measurements.unit_system import UnitSystem
 from qpfit.numerics.arrays import Array
 
-FEWEST_ROWS = 5
-LEAST_RISE = 1.02  # of an enclosed mass, from its first row to its last
-FEW_PARTICLES, EMPTY_SHELLS = 60, 2  # in a shell; and the shells that are kept beyond the last particle
+FEWEST_ROWS = 5  # radii with a positive density that a fit needs
+LEAST_RISE = 1.02  # the factor by which an enclosed mass must grow from its first row to its last
+# Shells with fewer particles than the first are tested for whole numbers. The second are kept beyond the last particle.
+FEW_PARTICLES, EMPTY_SHELLS = 60, 2
 CLIFF, CLIFF_SLOPE = 30.0, 100.0  # a last row that falls by this factor, and this steeply, lies at an edge
 
 
 def shells_from_mass(series: Series) -> Series | None:
-    """The mean density between the radii of an enclosed-mass table, whose noise is then independent from row to row."""
+    """Return the mean density between the radii of an enclosed-mass table; None if it must be fitted as it is.
+
+    The noise of the shells is independent from row to row.
+    """
     mass, outer = np.diff(series.value, prepend=0), series.radius
     inner = np.append(0, outer[:-1])
     if series.error is not None or np.any(mass < 0) or np.any(outer == inner):
@@ -43,7 +47,10 @@ def shells_from_mass(series: Series) -> Series | None:
 
 
 def _particle_mass(shells: Array, log_r: Array) -> float | None:
-    """If some shells hold only a few particles. Their scatter in the logarithm then says nothing of their noise."""
+    """Return the mass of one particle, if some of these shell masses show only a few; else None.
+
+    Their scatter in the logarithm then says nothing of their noise.
+    """
     filled = np.flatnonzero(shells)
     if len(filled) < FEWEST_ROWS:
         return None
@@ -63,7 +70,10 @@ def _particle_mass(shells: Array, log_r: Array) -> float | None:
 
 
 def _short_of_edge(series: Series, system: UnitSystem) -> Series:
-    """A fit to a table has no sharp edge, and a row on the very brink of one would bend it."""
+    """Return the series without its last row, if that drops to almost nothing.
+
+    A fit to a table has no sharp edge, and a row on the very brink of one would bend it.
+    """
     if len(series) <= FEWEST_ROWS or series.error is not None or series.role == "mass":
         return series
     fall, step = np.log(series.value[-2] / series.value[-1]), np.log(series.radius[-1] / series.radius[-2])

@@ -16,6 +16,8 @@ DIMENSIONS = {"density": 3, "mass": 0, "surface_density": 2}
 
 @dataclass
 class UnitSystem:
+    """The conversion of a set of tables to internal numbers, with notes on what it assumed."""
+
     radius_unit: u.UnitBase | None  # of the leading table
     solar_magnitude: float | None = None  # if it was given
     distance: float | None = None  # kpc
@@ -24,10 +26,12 @@ class UnitSystem:
 
     @property
     def angular(self) -> bool:
+        """Whether the leading table's radii are angles on the sky."""
         return self.radius_unit is not None and self.radius_unit.is_equivalent(u.rad)
 
     @property
     def units(self) -> Units | None:
+        """The units of the model; None for plain numbers, as with angles that have no distance."""
         if self.radius_unit is None or (self.angular and self.distance is None):
             return None
         return Units("pc" if self.angular else self.radius_unit.to_string())
@@ -54,7 +58,7 @@ class UnitSystem:
         return float(unit.to(u.rad)) * self.distance
 
     def radius(self, value: Scalar, name: str) -> float:
-        """A radius that the user gave; a plain number is in the table's own unit."""
+        """Return a radius that the user gave as an internal number; a plain one is in the table's own unit."""
         if not has_unit(value):
             return positive(value, name) * self.length(self.radius_unit, name)
         if self.radius_unit is None:
@@ -62,6 +66,7 @@ class UnitSystem:
         return positive(value.value, name) * self.length(value.unit, name)
 
     def speed(self, unit: u.UnitBase | None, name: str) -> float:
+        """Return the internal value of one `unit`, a speed or a proper motion."""
         if self.units is None:
             if unit is not None or self.angular:
                 needs = "the distance (--distance)" if self.angular else "units for the radius and density (--units)"
@@ -97,10 +102,12 @@ class UnitSystem:
 
 
 def has_density(table: Table) -> bool:
+    """Return whether the table has a density, an enclosed mass, a surface density or a surface brightness."""
     return not {*DIMENSIONS, "surface_brightness"}.isdisjoint(table.colnames)
 
 
 def leading_table(tables: list[Table]) -> Table:
+    """Return the table whose unit of radius serves for all: the first with a density, or else the first."""
     return next(filter(has_density, tables), tables[0])
 
 
@@ -110,6 +117,7 @@ def unit_system_of(
     solar_magnitude: float | None = None,
     redshift: float | None = None,
 ) -> UnitSystem:
+    """Return the unit system of these tables, and refuse a distance that cannot go with their radii."""
     solar = None if solar_magnitude is None else scalar(solar_magnitude, "solar_magnitude")
     system = UnitSystem(unit_of(leading_table(tables), "radius"), solar, redshift=redshift)
     if wants_fit(distance):
@@ -134,5 +142,6 @@ def unit_system_of(
 
 
 def unit_of(table: Table, name: str) -> u.UnitBase | None:
+    """Return a column's unit; None if it has none or is dimensionless."""
     unit = table[name].unit
     return None if unit is None or unit == u.one else unit

@@ -10,17 +10,19 @@ from qpfit.measurements.particles.chunks import (
     ParticleSource,
 )
 
-MIN_COUNT = 20
-SMALL_SAMPLE_BINS, SMALLEST_COUNT = 15, 6
+MIN_COUNT = 20  # particles in a bin, if their masses are equal; also the last few that show how a system ends
+SMALL_SAMPLE_BINS, SMALLEST_COUNT = 15, 6  # a small sample lowers that to fill so many bins, but not below the second
 JUST_INSIDE = 1 - 1e-12  # so that rounding does not decide the bin of the particle that sets an edge
-FEWEST_BINS, MOST_BINS = 15, 60
+FEWEST_BINS, MOST_BINS = 15, 60  # the range of the default number of bins
 CENTER_NOISES = 3.0  # beyond this many errors of the centre, they change a cusp's density by a few per cent at most
-ESCAPER_SHARE = 0.05
+ESCAPER_SHARE = 0.05  # the largest share of the particles that can be stragglers beyond an abrupt edge
 EDGE_INSIDE, EDGE_OUTSIDE = 50, 10  # particles over which the number per unit ln r is measured on each side
 EDGE_DROP = 30.0  # no smooth profile thins out by this factor within so few particles
 EDGE_GAP = 0.01  # in ln r; a smaller gap comes from rounded or gridded coordinates
 ELONGATED = 2.0  # farthest over nearest boundary; a cube has 1.73
-THINNING = 2.3  # the ratio of those spacings is about 1 at a cut, and over 4 at a King sphere's edge or in a tail
+# The spacing in ln r of the last particles, over that of those before them, above which a system thins out. It is about
+# 1 at a cut, and over 4 at a King sphere's edge or in a tail.
+THINNING = 2.3
 STEEP_FALL = 0.56  # of the count from one fifth of the radius to the next, for a density slope of −5.6
 ONE_SIDED = 0.7  # the length of the last particles' mean direction; by chance it is 0.2
 SHARP_COUNT = 100  # in the last tenth of the radius; a tail that simply runs out has fewer
@@ -32,7 +34,10 @@ HALO_OVERDENSITY = 10.0  # the local density of a halo is about 40 times the mea
 
 @dataclass(frozen=True)
 class ShellReach:
-    """Shells are filled out to `radius`. Beyond a `sharp` limit, particles are missing rather than sparse."""
+    """The radius out to which particles fill whole shells, and why they end there.
+
+    Beyond a `sharp` limit, particles are missing rather than sparse.
+    """
 
     radius: float
     sharp: bool
@@ -41,6 +46,7 @@ class ShellReach:
 
 
 def find_reach(census: Census, box: np.ndarray | None, particles: ParticleSource, notes: list[str]) -> ShellReach:
+    """Return how far the particles fill whole shells, and whether they were cut there or simply thin out."""
     from scipy.spatial import ConvexHull, QhullError
 
     if particles.cut_at and not particles.is_bound:
@@ -100,7 +106,10 @@ def _thins_out(radii: np.ndarray) -> bool:
 
 
 def _is_cut_unevenly(census: Census, radius: float, is_crowded: bool) -> bool:
-    """A cube, or a sphere off centre, thins out too. But it is dense at the last whole shell, or ends on one side."""
+    """Return whether particles that thin out were cut all the same, to a cube or to a sphere off centre.
+
+    Such a cut is dense at the last whole shell, or ends on one side.
+    """
     inner, outer = np.histogram(census.radii, radius * np.array([0.64, 0.8, 1]), weights=census.multiplicity)[0]
     last = census.radii[-MIN_COUNT:]
     leaning = np.linalg.norm(np.mean(census.points.positions[-MIN_COUNT:] / last[:, None], axis=0))
@@ -123,6 +132,7 @@ def choose_range(
     given: tuple[float | None, float | None],
     notes: list[str],
 ) -> tuple[float, float]:
+    """Return the inner and outer radius of the bins, and note the reasons. An end `given` as None is chosen."""
     inner, outer = given
     if outer is None:
         outer, reason = reach.radius, reach.reason
@@ -154,6 +164,7 @@ def choose_range(
 
 
 def check_edges(edges: np.ndarray, reach: ShellReach, particles: ParticleSource, notes: list[str]) -> None:
+    """Add a note if the user's edges pass a sharp cut, or start inside the softening length."""
     if reach.sharp and edges[-1] > reach.radius:
         notes.append(f"The density is too low in bins beyond {particles.show(reach.radius)}, where {reach.reason}.")
     if edges[0] < particles.softening:
@@ -161,13 +172,13 @@ def check_edges(edges: np.ndarray, reach: ShellReach, particles: ParticleSource,
 
 
 def default_bin_count(census: Census, inner: float, outer: float) -> int:
-    """15 for a thousand particles, and ten more for each factor of ten."""
+    """Return the default number of bins: 15 for a thousand particles, and ten more for each factor of ten."""
     count = census.multiplicity[(census.radii >= inner) & (census.radii < outer)].sum()
     return int(np.clip(round(10 * np.log10(max(count, 1)) - 15), FEWEST_BINS, MOST_BINS))
 
 
 def least_count(total: float, inequality: float) -> int:
-    """Return the fewest particles that a bin may hold, among `total` whose masses have this ⟨m²⟩/⟨m⟩²."""
+    """Return the fewest particles that a bin may hold, among `total` whose `inequality` of mass is ⟨m²⟩/⟨m⟩²."""
     return round(min(MIN_COUNT * inequality, max(total / SMALL_SAMPLE_BINS, SMALLEST_COUNT)))
 
 

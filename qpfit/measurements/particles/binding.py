@@ -55,7 +55,7 @@ class BoundRegion:
         return (speed**2 / 2 < slack * psi) & (r < self.limit)
 
     def within(self, particles: ParticleSource, slack: float = 1.0) -> ParticleSource:
-        """Return the source with only those particles. It is read once to count them."""
+        """Return the source with only the particles that the region `holds`. It is read once to count them."""
 
         def marked() -> Iterator[tuple[Chunk, Array, Mask]]:
             for chunk in particles.chunks():
@@ -90,7 +90,10 @@ def find_bound_region(points: Points, gravity: Gravity, center: Array | None, ve
 
 
 def _likely_cores(points: Points, box: Array | None) -> list[Array]:
-    """Shrinking spheres may settle on a stream, so the densest place in phase space is tried too."""
+    """Return two candidates for the core: that of shrinking spheres, and the densest place in phase space.
+
+    Shrinking spheres alone may settle on a stream.
+    """
     from scipy.spatial import KDTree
 
     shrunk = best(first_estimates(points, box)).center
@@ -106,6 +109,10 @@ def _likely_cores(points: Points, box: Array | None) -> list[Array]:
 def _about_core(
     points: Points, gravity: Gravity, core: Array, velocity: Array | None, moves: bool
 ) -> BoundRegion | None:
+    """Return the region that is bound to one core, cut off from any host; None if too few particles are bound.
+
+    With `moves`, the centre is found again from the bound particles.
+    """
     region = _unbind(points, gravity, core, velocity, np.inf)
     if region and (limit := _edge_of_host(points, region)) < np.inf:
         region = _unbind(points, gravity, core, velocity, limit)

@@ -17,12 +17,15 @@ from qpfit.measurements.particles.shrinking_spheres import (
 )
 from qpfit.measurements.particles.survey import Points, Reader, Survey, gather_core, join, norm, offsets
 
-BOX_TOLERANCE = 1.02  # codes wrap their particles only now and then
-BULK_SHARE = 0.2  # of the particles in the profile: the inner ones, clear of satellites and infall
-BULK_FEWEST = 500
-RIM_COUNT, RIM_WIDTH = 20, 1.25  # by chance, so many lie within this factor of the nearest once in a million times
+BOX_TOLERANCE = 1.02  # particles may span this many sides of a periodic box, since codes wrap them only now and then
+# The share of the profile's particles that gives the bulk velocity: the inner ones, clear of satellites and infall.
+BULK_SHARE = 0.2
+BULK_FEWEST = 500  # particles for the bulk velocity, if there are so many
+# A central hole has a rim: so many particles within this factor of the nearest one's radius. By chance that happens
+# once in a million times.
+RIM_COUNT, RIM_WIDTH = 20, 1.25
 RIM_SPREAD = 0.03  # the least variance of their directions along any axis; all round a sphere it is 1/3
-RIM_REACH = 3.0  # in radii of the hole
+RIM_REACH = 3.0  # in radii of the hole; a centre found further from its middle is not on its rim
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,7 @@ class Census:
 def choose_box(
     particles: ParticleSource, survey: Survey, given: np.ndarray | None, notes: list[str]
 ) -> np.ndarray | None:
+    """Return the sides (3,) of the periodic box, as given or from the file; None if there is none to use."""
     box = given
     if box is None and particles.box is not None:
         box = particles.box * particles.scale("length")
@@ -62,6 +66,10 @@ def take_census(
     given: np.ndarray | None,
     notes: list[str],
 ) -> Census:
+    """Find the centre unless it is `given`, and return the particles in order of radius about it.
+
+    Of a large snapshot the census holds the whole core, and a random sample further out.
+    """
     estimates = first_estimates(survey.sample, box) if given is None else [CentreEstimate(given, 0.0, np.inf)]
     points, multiplicity = survey.sample, np.ones(len(survey.sample.masses))
     if survey.fraction < 1:
@@ -102,7 +110,10 @@ def find_bulk_velocity(particles: ParticleSource, census: Census, outer_radius: 
 def _prefer_origin(
     found: CentreEstimate, points: Points, particles: ParticleSource, box: np.ndarray | None, notes: list[str]
 ) -> tuple[np.ndarray, float]:
-    """A centre that is off by its noise would put a false core in a system that was centred exactly."""
+    """Return the centre to use and its error: the origin or the middle of the box, if the one `found` allows that.
+
+    A centre that is off by its noise would put a false core in a system that was centred exactly.
+    """
     origin = particles.origin * particles.scale("length")
     natural = {"the middle of the box" if origin.any() else "the origin": origin}
     if box is not None:

@@ -20,6 +20,8 @@ Scales = dict[str, float]  # kpc, km/s and Msun per stored number, under the key
 
 
 class Chunk(NamedTuple):
+    """Some consecutive particles, with their numbers as stored: masses (k,), and the other arrays (k, 3)."""
+
     positions: np.ndarray
     velocities: np.ndarray | None
     masses: np.ndarray | None
@@ -28,9 +30,10 @@ class Chunk(NamedTuple):
 
 @dataclass(frozen=True)
 class ParticleSource:
-    """`chunks()` yields the numbers as stored; `box` and `origin` are in those numbers too.
+    """Particles that can be read again and again in chunks, with their units and what their file says of them.
 
-    `scales` is empty for plain numbers. `softening` and the Hubble rate are in the units of the profile table.
+    `chunks()` yields the numbers as stored; `box` and `origin` are in those numbers too. `scales` is empty for plain
+    numbers. `softening` and the Hubble rate are in the units of the profile table.
     """
 
     name: str
@@ -51,13 +54,16 @@ class ParticleSource:
 
     @property
     def hubble_rate(self) -> float:
+        """H(z) of a cosmological snapshot in km/s/kpc, and otherwise 0."""
         return self.cosmology.get("hubble_rate", 0.0)
 
     @property
     def physical(self) -> bool:
+        """Whether the particles have units, and are not plain numbers with G = 1."""
         return "length" in self.scales
 
     def scale(self, dimension: str) -> float:
+        """Return the kpc, km/s or Msun per stored "length", "velocity" or "mass"; 1 for plain numbers."""
         return self.scales.get(dimension, 1.0)
 
     def show(self, value: ArrayLike, dimension: str = "length", digits: int = 4) -> str:
@@ -68,7 +74,10 @@ class ParticleSource:
 
 
 def with_equal_masses(particles: ParticleSource) -> ParticleSource:
-    """Plain particles without masses weigh 1 in all. Before some are left out, give each its share."""
+    """Return plain particles without masses with a mass of 1/N each; any others as they are.
+
+    They weigh 1 in all, so each needs its share before some are left out.
+    """
     if particles.has_masses or particles.physical:
         return particles
     share = 1 / particles.count
@@ -80,9 +89,11 @@ def with_equal_masses(particles: ParticleSource) -> ParticleSource:
 
 
 def row_slices(count: int) -> Iterator[slice]:
+    """Return the slices that cover `count` rows, CHUNK_ROWS at a time."""
     return (slice(start, min(start + CHUNK_ROWS, count)) for start in range(0, count, CHUNK_ROWS))
 
 
 def check_limit(count: int) -> None:
+    """Refuse more particles than MAX_PARTICLES."""
     if count > MAX_PARTICLES:
         raise InputError(f"there are {count:,} particles, and the limit is {MAX_PARTICLES:,}: cut out the halo first")

@@ -14,7 +14,7 @@ from qpfit.measurements.particles.chunks import (
 )
 from qpfit.ranges import radial_range
 
-MAX_BINS = 10_000
+MAX_BINS = 10_000  # that a user may ask for
 
 Vector: TypeAlias = Literal["auto"] | Values
 """Three numbers in the units of the stored particles, a physical quantity of shape (3,), or "auto" to find it."""
@@ -24,7 +24,7 @@ Bins: TypeAlias = int | Values | None
 
 @dataclass(frozen=True)
 class GivenGeometry:
-    """In the table's units. What is None is found from the particles."""
+    """The user's centre, box, bulk velocity and bins, in the table's units. What is None comes from the particles."""
 
     center: np.ndarray | None
     box: np.ndarray | None
@@ -41,6 +41,7 @@ def given_geometry(
     r_range: RadialRange,
     box_size: Values | None,
 ) -> GivenGeometry:
+    """Check the user's options for binning, and convert them to the table's units."""
     given = GivenGeometry(
         _vector(center, "center", "length", particles),
         _box_sides(box_size, particles),
@@ -54,7 +55,7 @@ def given_geometry(
 
 
 def _vector(value: Vector, name: str, dimension: str, particles: ParticleSource) -> np.ndarray | None:
-    """None for "auto". Plain numbers are in the units of the stored particles."""
+    """Return a vector (3,) in the table's units, or None for "auto". Plain numbers are in the stored units."""
     if isinstance(value, str) and value == "auto":
         return None
     numbers = _numbers(value, name, dimension, particles, particles.scale(dimension))
@@ -64,6 +65,7 @@ def _vector(value: Vector, name: str, dimension: str, particles: ParticleSource)
 
 
 def _box_sides(value: Values | None, particles: ParticleSource) -> np.ndarray | None:
+    """Return the three sides of a box in the table's units, from one length or three; None if none was given."""
     if value is None:
         return None
     sides = _numbers(value, "box_size", "length", particles, particles.scale("length"))
@@ -73,7 +75,7 @@ def _box_sides(value: Values | None, particles: ParticleSource) -> np.ndarray | 
 
 
 def _range_limits(r_range: RadialRange, particles: ParticleSource) -> tuple[float | None, float | None]:
-    """None stands for an open end. Plain numbers are in the table's units."""
+    """Return the ends of `r_range` in the table's units, as plain numbers are already; None for an open end."""
 
     def to_number(end: Scalar, name: str) -> np.ndarray | float:
         if np.all(getattr(end, "value", end) == np.inf):
@@ -102,6 +104,7 @@ def _bin_choice(value: Bins, particles: ParticleSource) -> int | np.ndarray | No
 def _numbers(
     value: Values, name: str, dimension: str, particles: ParticleSource, plain_scale: float = 1.0
 ) -> np.ndarray:
+    """Return finite numbers in the table's units. Those without a unit are multiplied by `plain_scale`."""
     items = value if isinstance(value, list | tuple) else [value]
     has_unit = any(isinstance(item, u.Quantity) for item in items)
     if has_unit and not particles.physical:

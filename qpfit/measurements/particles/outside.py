@@ -6,25 +6,26 @@ from astropy.table import Table
 from qpfit.measurements.particles.shell_sums import Sums
 
 STEP = 0.05  # in ln r, of the fine shells that are joined after the pass
-WIDTH, FEWEST = 0.25, 30  # the least ln r and count of a joined shell
-EMPTY_WIDTH = 0.5  # of the shell beyond the last particle, which shows that the system ends
+WIDTH, FEWEST = 0.25, 30  # the least width in ln r, and number of particles, of a joined shell
+EMPTY_WIDTH = 0.5  # in ln r, of the shell beyond the last particle, which shows that the system ends
 # If the last few particles lie within this ln r, the system has an edge: in a tail of r⁻⁵ they would span 1.8. The edge
 # of a King sphere lies about this share of their spread further out. It gets an empty shell on each side.
 LAST_FEW, EDGE_SPREAD, TO_EDGE = 20, 0.6, 0.6
-FEWEST_KEPT = 8
+FEWEST_KEPT = 8  # shells; infall is not cut off if that would leave fewer
 
 
 def extended(edges: np.ndarray, innermost: float, outermost: float) -> tuple[np.ndarray, int]:
-    """With fine edges added on both sides, and the index of the first of the given ones."""
+    """Return the edges with fine ones added on both sides, and the index of the first of the given ones."""
     inner = edges[0] * np.exp(-np.arange(STEP, np.log(edges[0] / min(innermost, edges[0])), STEP))[::-1]
     steps = int(np.log(max(outermost, edges[-1]) / edges[-1]) / STEP)
     return np.concatenate([inner, edges, np.geomspace(edges[-1], outermost, steps + 1)[1:]]), len(inner)
 
 
 def counted_shells(edges: np.ndarray, sums: Sums, bins: np.ndarray, is_whole: bool) -> dict[str, np.ndarray]:
-    """`edges`, `mass` and `count` of shells from the centre outwards. `bins` are the indices of the table's own edges.
+    """Return the `edges`, `mass` and `count` of the table's bins and of wide shells around them, from the centre out.
 
-    The count is that of equal particles with the same noise. `is_whole` says that no particle was left out.
+    `bins` are the indices of the table's own edges. The count is that of equal particles with the same noise.
+    `is_whole` says that no particle was left out.
     """
     count, log_r, enclosed = sums["count"], np.log(edges), np.cumsum(sums["count"])
     inner = [bins[0]]

@@ -13,12 +13,12 @@ if TYPE_CHECKING:  # it imports Astropy, which a fit to a law does without
     from qpfit.measurements.particles.shell_sums import SphericalChunk
 
 MOST_KEPT = 200_000  # more particles than this are merged in cells
-CELLS = (128, 96, 24)  # in radius, speed and direction
+CELLS = (128, 96, 24)  # the numbers of those cells in ln r, speed and direction
 
 
 @dataclass(frozen=True, eq=False)
 class PhaseSpace:
-    """Points (n,) that each stand for one particle, or for a few that are nearly alike."""
+    """Radii, velocities and masses (n,) of points that each stand for one particle, or a few that are nearly alike."""
 
     r: Array
     v_r: Array
@@ -44,7 +44,10 @@ class SpeedSample:
 
 
 class PhaseSpaceCollector:
-    """Watches a pass over particles. For each point it holds Σm, Σm², Σm ln r, Σm v² and Σm (v_T/v)²."""
+    """A watcher of a pass over the particles, which keeps their radii and velocities in bounded memory.
+
+    For each point it holds Σm, Σm², Σm ln r, Σm v² and Σm (v_T/v)².
+    """
 
     def __init__(self) -> None:
         self.kept: list[Array] = []
@@ -52,6 +55,7 @@ class PhaseSpaceCollector:
         self.log_range, self.typical_speed = (0.0, 0.0), 0.0
 
     def __call__(self, chunk: SphericalChunk, edges: Array) -> None:
+        """Add the particles of a chunk that lie between the first and the last edge."""
         self.log_range = np.log(edges[0]), np.log(edges[-1])
         r, v_r, v_t2, m = (values[(chunk.r > edges[0]) & (chunk.r < edges[-1])] for values in chunk)
         v2 = v_r**2 + v_t2
@@ -60,6 +64,7 @@ class PhaseSpaceCollector:
             self._merge()
 
     def _merge(self) -> None:
+        """Add the particles kept so far into the CELLS, and forget them as individuals."""
         sums, self.kept = np.hstack(self.kept), []
         log_r, speed, sine = sums[2] / sums[0], np.sqrt(sums[3] / sums[0]), np.sqrt(sums[4] / sums[0])
         if self.cells is None:
@@ -73,7 +78,7 @@ class PhaseSpaceCollector:
             total += np.bincount(index, values, len(total))
 
     def within(self, r_min: float, r_max: float) -> PhaseSpace | None:
-        """None if there were no velocities."""
+        """Return the collected points between two radii; None if there were no velocities."""
         if self.cells is None and not self.kept:
             return None
         sums = np.hstack(self.kept) if self.cells is None else self.cells[:, self.cells[0] > 0]

@@ -37,6 +37,10 @@ class BinnedParticles:
 def measure_profile(
     particles: ParticleSource, given: GivenGeometry, notes: list[str], progress: bool, watch: shell_sums.Watcher | None
 ) -> BinnedParticles:
+    """Centre and bin the particles, and return their table of density, dispersions and β.
+
+    What was assumed is added to `notes`. `watch` is shown each chunk that has velocities, in the last pass.
+    """
     _check(particles)
     passes = 3 if particles.count > SAMPLE_SIZE else 2
     with progress_bar(passes * particles.count, "Reading", progress) as bar:
@@ -114,6 +118,7 @@ def _choose_edges(
     given: GivenGeometry,
     notes: list[str],
 ) -> np.ndarray:
+    """Return the user's edges of the bins, or else logarithmic ones over the chosen range."""
     if isinstance(given.bins, np.ndarray):
         bin_edges.check_edges(given.bins, reach, particles, notes)
         return given.bins
@@ -123,6 +128,7 @@ def _choose_edges(
 
 
 def _check(particles: ParticleSource) -> None:
+    """Refuse too many or too few particles, and units for only some of their quantities."""
     check_limit(particles.count)
     if particles.count < MIN_PARTICLES:
         raise InputError(f"there are {particles.count} particles, and a profile needs at least {MIN_PARTICLES}")
@@ -138,6 +144,10 @@ def _check(particles: ParticleSource) -> None:
 def _survey(
     particles: ParticleSource, advance: Callable[[int], object], notes: list[str]
 ) -> tuple[ParticleSource, Reader, Survey]:
+    """Make the first pass, and return the source, a reader of it and the survey.
+
+    If the masses or the velocities are all zero, the source that is returned has none.
+    """
     read = make_reader(particles, advance)
     survey = take_survey(read, particles.count)
     if survey is None:

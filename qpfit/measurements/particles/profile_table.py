@@ -20,6 +20,7 @@ def tabulate(
     counted: dict[str, np.ndarray],
     notes: list[str],
 ) -> Table:
+    """Return the profile's table from the sums over its shells, with units, and with notes and counts in its meta."""
     count = sums["count"]
     if not count[1:-1].any():
         raise InputError("no particle lies in the bins: check their units and the centre")

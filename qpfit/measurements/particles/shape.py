@@ -5,9 +5,9 @@ import numpy as np
 from qpfit.measurements.particles.census import Census
 from qpfit.measurements.particles.survey import SAMPLE_SEED, norm
 
-MOST_USED, RESAMPLES = 20_000, 8
-FEWEST = 100  # particles within the half-mass radius
-ITERATIONS, SETTLED = 30, 3e-3
+MOST_USED, RESAMPLES = 20_000, 8  # particles from which the shape is measured; bootstrap samples for its error
+FEWEST = 100  # particles within the half-mass radius; with fewer no shape is given
+ITERATIONS, SETTLED = 30, 3e-3  # the most rounds of fitting the ellipsoid, and the change of c/a that ends them
 CENTRE = 0.3  # half-mass radii, within which particles count alike
 FLATTENED_BY_NOISE = 3.0  # 1 − c/a of a sphere, times the root of its particles' number
 NEAR = 2.5  # half-mass radii that an ellipsoid can reach
@@ -16,7 +16,10 @@ NEAR = 2.5  # half-mass radii that an ellipsoid can reach
 def measure_shape(
     census: Census, outer_radius: float, is_whole: bool, bulk: np.ndarray | None
 ) -> dict[str, list[float]]:
-    """[value, low, high] of `axis_ratio`, and of `rotation` with a `bulk` velocity. Few particles give none."""
+    """Return [value, low, high] of the `axis_ratio` c/a, and of the `rotation` v/σ if there is a `bulk` velocity.
+
+    Few particles give neither.
+    """
     masses = census.points.masses * census.multiplicity
     enclosed = np.cumsum(masses[census.radii < outer_radius])
     half = (masses.sum() if is_whole else enclosed.max(initial=0)) / 2
@@ -44,7 +47,10 @@ def measure_shape(
 
 
 def _axis_ratio(x: np.ndarray, masses: np.ndarray, metric: np.ndarray) -> tuple[float, np.ndarray]:
-    """c/a of the particles in an ellipsoid of their own shape, with the volume of the unit sphere; and its metric."""
+    """Return c/a of the particles in an ellipsoid of their own shape, and that ellipsoid's metric (3, 3).
+
+    x are the positions (n, 3) in half-mass radii, and the ellipsoid has the volume of the unit sphere.
+    """
     ratio = np.inf
     for _ in range(ITERATIONS):
         square = np.einsum("ij,ij->i", x @ metric, x)
@@ -63,7 +69,10 @@ def _axis_ratio(x: np.ndarray, masses: np.ndarray, metric: np.ndarray) -> tuple[
 
 
 def _rotation(x: np.ndarray, v: np.ndarray, masses: np.ndarray) -> float:
-    """The mean v_φ about the angular momentum, over the one-dimensional dispersion that is left."""
+    """Return the mean v_φ about the angular momentum, over the one-dimensional dispersion that is left.
+
+    x and v are the positions and the velocities about the centre's, each (n, 3).
+    """
     around = np.cross(masses @ np.cross(x, v), x)
     around /= norm(around)[:, None] + 1e-300
     speed = np.average(np.einsum("ij,ij->i", v, around), weights=masses)

@@ -10,7 +10,8 @@ from qpfit.measurements.particles.velocity_errors import VelocityErrors
 from qpfit.numerics.arrays import Array
 from qpfit.profiles.mass import CountedMass
 
-STEP, FURTHEST = 0.002, 120.0  # in ln r; the second holds any radius that a reader accepts
+# In ln r: the width of the shells of `MassCounter`, and their reach, which holds any radius that a reader accepts.
+STEP, FURTHEST = 0.002, 120.0
 # The sums of 1, m, m² and m⁴. With a = v_r² and b = v_t², each less its error's variance, and w the weight of a
 # particle's velocity: those of its worth w/m, w, w², then w v_r, w a, w b, and w² times a, b, a², b² and ab.
 Sums = dict[str, np.ndarray]
@@ -18,19 +19,22 @@ PRIOR_COUNT = 5.0  # a few particles underestimate their fourth moments, so thos
 # A shell's noise is judged with its neighbours, until so many particles decide it. From its own alone, a shell that is
 # low by chance would get small errors, and pull the fit down.
 FOR_VELOCITY_NOISE, FOR_MASS_NOISE = 200, 30
-FEWEST_FOR_DISPERSION = 3
+FEWEST_FOR_DISPERSION = 3  # particles in a shell; with fewer its dispersions are NaN
 
 
 class MassCounter:
+    """A fine histogram of the particles' mass in ln r, which gives their enclosed mass without any smoothing."""
+
     def __init__(self) -> None:
         self.shells = np.zeros(int(2 * FURTHEST / STEP) + 1)
 
     def add(self, r: Array, masses: Array) -> None:
+        """Add the masses of particles at the radii r to their shells."""
         shell = ((np.log(np.maximum(r, np.exp(-FURTHEST))) + FURTHEST) / STEP).astype(int)
         self.shells += np.bincount(shell, masses, len(self.shells))
 
     def counted(self, reach: float = np.inf) -> CountedMass:
-        """`reach` is the radius out to which the particles fill whole shells."""
+        """Return the enclosed mass so far. `reach` is the radius out to which the particles fill whole shells."""
         edges = np.unique(np.flatnonzero(self.shells) + np.array([[0], [1]]))
         return CountedMass(STEP * edges - FURTHEST, np.append(0, np.cumsum(self.shells))[edges], float(np.log(reach)))
 
@@ -51,7 +55,7 @@ Watcher = Callable[[SphericalChunk, np.ndarray], object]  # is given a chunk and
 
 
 class Frame(NamedTuple):
-    """About which the particles are measured, in the table's units."""
+    """The centre, the motion and the velocity errors with which the particles are measured, in the table's units."""
 
     center: np.ndarray
     box: np.ndarray | None
@@ -61,7 +65,10 @@ class Frame(NamedTuple):
 
 
 def accumulate(read: Reader, edges: np.ndarray, frame: Frame, watch: Watcher | None = None) -> tuple[Sums, MassCounter]:
-    """Each sum has an entry for the inside of the first edge, one per shell, and one for the outside."""
+    """Pass over the particles, and return their `Sums` in each shell and the count of their enclosed mass.
+
+    Each sum has an entry for the inside of the first edge, one per shell, and one for the outside.
+    """
     sums: Sums = {}
     counter = MassCounter()
     for points in read():
@@ -111,11 +118,12 @@ def with_mass_noise(sums: Sums) -> Sums:
 
 
 def regroup(sums: Sums, kept: np.ndarray) -> Sums:
-    """The sums for the edges of index `kept` alone."""
+    """Return the sums for wider shells, which keep only the edges of index `kept`."""
     return {name: np.add.reduceat(values, np.r_[0, kept + 1]) for name, values in sums.items()}
 
 
 def density_columns(sums: Sums, edges: np.ndarray, mass_unit: float) -> dict[str, np.ndarray]:
+    """Return the columns of radius, edges, count, density and its error, each (shells,)."""
     volume = 4 / 3 * np.pi * np.diff(edges**3)
     count = sums["count"][1:-1]
     one_particle = sums["m"].sum() / sums["count"].sum()  # the error of an empty shell
@@ -130,14 +138,20 @@ def density_columns(sums: Sums, edges: np.ndarray, mass_unit: float) -> dict[str
 
 
 def velocity_columns(sums: Sums) -> dict[str, np.ndarray]:
-    """Mass-weighted second moments about zero, so they include rotation and radial flow; NaN in near-empty shells."""
+    """Return the columns of σ_r, σ_t and β with their errors, each (shells,), and NaN in near-empty shells.
+
+    They are mass-weighted second moments about zero, so they include rotation and radial flow.
+    """
     s = {name: np.where(sums["count"] >= FEWEST_FOR_DISPERSION, values, np.nan)[1:-1] for name, values in sums.items()}
     mean = {"a": s["w a"] / s["w"], "b": s["w b"] / s["w"]}
     mean = {name: np.where(values >= 0, values, np.nan) for name, values in mean.items()}  # the errors may exceed it
     effective = s["w"] ** 2 / s["w2"]
 
     def relative_covariance(p: str, q: str, gaussian: float) -> np.ndarray:
-        """Return that of the means of p and q, from Σ w² (p/⟨p⟩ − 1)(q/⟨q⟩ − 1) in this shell and its neighbours."""
+        """Return the relative covariance of the means of p and q, each "a" for v_r² or "b" for v_t².
+
+        It comes from Σ w² (p/⟨p⟩ − 1)(q/⟨q⟩ − 1) in this shell and its neighbours.
+        """
         product = s[f"w2 {p}{q}"] / (mean[p] * mean[q]) - s[f"w2 {p}"] / mean[p] - s[f"w2 {q}"] / mean[q] + s["w2"]
         terms = np.array([effective * product / s["w2"], effective - 1])
         scatter, count = _pooled(np.where(np.isfinite(product), terms, 0), lambda pool: pool[1] > FOR_VELOCITY_NOISE)
@@ -160,6 +174,6 @@ def velocity_columns(sums: Sums) -> dict[str, np.ndarray]:
 
 
 def flowing_shells(sums: Sums) -> np.ndarray:
-    """Shells whose mean radial velocity is beyond the noise (4σ) and adds a tenth or more to σ_r²."""
+    """Return which shells have a mean v_r that is beyond the noise (4σ) and adds a tenth or more to σ_r²."""
     flow, square = sums["w vr"][1:-1] ** 2, (sums["w"] * sums["w a"])[1:-1]
     return (flow > 16 * np.abs(sums["w2 a"] * sums["count"] / (sums["worth"] + 1e-300))[1:-1]) & (flow > 0.1 * square)

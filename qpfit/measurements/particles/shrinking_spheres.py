@@ -6,24 +6,27 @@ import numpy as np
 
 from qpfit.measurements.particles.survey import Points, norm, offsets
 
-SHRINK = 0.93  # slowly enough that the sphere follows the main body rather than a dense satellite
-SMALLEST_SPHERE = 100  # particles
+# The factor on the radius at each step: slow enough that the sphere follows the main body, and not a dense satellite.
+SHRINK = 0.93
+SMALLEST_SPHERE = 100  # particles, below which the shrinking stops
 RIM = 0.8  # the density at a sphere's edge is measured outside this fraction of its radius
 SIGNIFICANCE = 4.0  # a three-dimensional error exceeds this many standard deviations once in 900 times
-CAPPED_ABOVE = 0.98  # the quantile of the masses; for Kroupa's spectrum a few suns
-GRID_CELLS = 32
-START_RADIUS_IN_BOXES = 1 / 6
+CAPPED_ABOVE = 0.98  # the quantile at which masses are capped; for Kroupa's spectrum a few suns
+GRID_CELLS = 32  # along each side of a periodic box, in the search for its densest place
+START_RADIUS_IN_BOXES = 1 / 6  # of the first sphere about that place, if most particles lie outside it
 
 
 @dataclass(frozen=True)
 class CentreEstimate:
+    """The centre (3,) that one sphere of particles gives, with its error."""
+
     center: np.ndarray
     noise: float  # the standard error of each coordinate
     radius: float  # of the sphere that it comes from
 
 
 def first_estimates(sample: Points, box: np.ndarray | None) -> list[CentreEstimate]:
-    """Estimates from ever smaller spheres, starting with the whole system."""
+    """Return estimates of the centre from ever smaller spheres, starting with the whole system."""
     positions, masses, whole = sample.positions, _capped(sample.masses), True
     if box is not None:
         peak = _densest_cell(positions, masses, box)
@@ -64,6 +67,7 @@ def best(estimates: list[CentreEstimate]) -> CentreEstimate:
 
 
 def shrink(positions: np.ndarray, masses: np.ndarray, center: np.ndarray, radius: float) -> list[CentreEstimate]:
+    """Return the centre of mass of each of a series of shrinking spheres, until too few particles are left."""
     estimates: list[CentreEstimate] = []
     fewest = min(SMALLEST_SPHERE, len(masses) // 3)
     while True:
@@ -89,15 +93,17 @@ def shrink(positions: np.ndarray, masses: np.ndarray, center: np.ndarray, radius
 
 
 def _capped(masses: np.ndarray) -> np.ndarray:
-    """A small sphere would settle on one massive star, wherever that is."""
+    """Return the masses with the heaviest capped. A small sphere would settle on one massive star, wherever that is."""
     return np.minimum(masses, np.quantile(masses, CAPPED_ABOVE))
 
 
 def effective_count(masses: np.ndarray) -> float:
+    """Return (Σm)²/Σm², the number of equal particles that would be as noisy."""
     return float(masses.sum() ** 2 / np.sum(masses**2))
 
 
 def _densest_cell(positions: np.ndarray, masses: np.ndarray, box: np.ndarray) -> np.ndarray:
+    """Return the middle (3,) of the densest cell of a smoothed grid over the periodic box."""
     cells = np.floor(np.mod(positions / box, 1) * GRID_CELLS).astype(int) % GRID_CELLS
     shape = (GRID_CELLS,) * 3
     grid = np.bincount(np.ravel_multi_index(tuple(cells.T), shape), masses, GRID_CELLS**3).reshape(shape)

@@ -11,7 +11,7 @@ from qpfit.measurements.particles.chunks import (
     ParticleSource,
 )
 
-SAMPLE_SIZE = 300_000  # of the whole system, and again of its centre
+SAMPLE_SIZE = 300_000  # particles kept in memory: of the whole system, and again of its centre
 # Fixed, so that a file always gives the same table. Not a common seed: had the particles' radii been drawn with the
 # same one, the sample would be the innermost of them.
 SAMPLE_SEED = 0x9C4F_27D1_B85E_63A7
@@ -27,6 +27,7 @@ class Points(NamedTuple):
     variances: np.ndarray  # of the errors of the velocities
 
     def take(self, index: np.ndarray) -> "Points":
+        """Return the particles that an index array or a mask selects."""
         return Points(*(values[index] for values in self))
 
 
@@ -35,6 +36,8 @@ Reader = Callable[[], Iterator[Points]]
 
 @dataclass(frozen=True)
 class Survey:
+    """What a first pass over the particles finds: a random sample, their number, and their extent on each axis."""
+
     sample: Points  # a random share `fraction` of the particles
     fraction: float
     count: int  # of those with mass
@@ -42,7 +45,7 @@ class Survey:
 
 
 def make_reader(particles: ParticleSource, advance: Callable[[int], object]) -> Reader:
-    """A pass over the particles: checked, in the table's units, and without any of zero mass."""
+    """Return a function that makes a pass over the particles: checked, in the table's units, and none of zero mass."""
 
     def read() -> Iterator[Points]:
         done = 0
@@ -71,7 +74,7 @@ def make_reader(particles: ParticleSource, advance: Callable[[int], object]) -> 
 
 
 def take_survey(read: Reader, total: int) -> Survey | None:
-    """None if no particle has mass."""
+    """Pass over the particles, and keep a random sample of about SAMPLE_SIZE at most; None if no particle has mass."""
     fraction = min(1.0, SAMPLE_SIZE / total)
     rng = np.random.default_rng(SAMPLE_SEED)
     kept, count, low, high = [], 0, np.full(3, np.inf), np.full(3, -np.inf)
@@ -90,11 +93,12 @@ def gather_core(read: Reader, survey: Survey, center: np.ndarray, box: np.ndarra
 
 
 def join(parts: list[Points]) -> Points:
+    """Return several sets of particles as one, in the same order."""
     return Points(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
 
 
 def offsets(positions: np.ndarray, center: np.ndarray, box: np.ndarray | None) -> np.ndarray:
-    """From the centre to the nearest periodic image."""
+    """Return the vectors from the centre to each position, or to its nearest image in a periodic box."""
     difference = positions - center
     if box is not None:
         difference -= box * np.rint(difference / box)
@@ -102,10 +106,12 @@ def offsets(positions: np.ndarray, center: np.ndarray, box: np.ndarray | None) -
 
 
 def norm(vectors: np.ndarray) -> np.ndarray:
+    """Return the length of each row of `vectors`, from (n, 3) to (n,)."""
     return np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
 
 
 def _checked(values: np.ndarray, scale: float, name: str, done: int) -> np.ndarray:
+    """Return the values times `scale`, and refuse any that is not a usable number. `done` particles came before."""
     with np.errstate(over="ignore", invalid="ignore"):
         scaled = np.multiply(values, scale, dtype=float)
     if scaled.size and not (scaled.min() > -LARGEST_VALUE and scaled.max() < LARGEST_VALUE):

@@ -7,21 +7,27 @@ import scipy
 
 from qpfit.numerics.arrays import Array
 
-MOST_STARS, MANY_STARS, FEWEST_STARS, NEGLIGIBLE = 20_000, 300, 20, 0.01  # the last: of the largest weight
-CLEAR_GAIN = 15.0  # in ln L; a chance clump does not reach it
+# A longer list than MOST_STARS is thinned. With over MANY_STARS, a fit with a field that lies near the plain one needs
+# no clear gain; with under FEWEST_STARS no field is tried. Stars below NEGLIGIBLE times the largest weight are left
+# out.
+MOST_STARS, MANY_STARS, FEWEST_STARS, NEGLIGIBLE = 20_000, 300, 20, 0.01
+CLEAR_GAIN = 15.0  # in ln L, for which the centre moves from the plain one; a chance clump does not reach it
+# Unit vectors (2, 72), along which the distance to the outline is taken.
 DIRECTIONS = np.array([f(np.linspace(0, 2 * np.pi, 72, endpoint=False)) for f in (np.cos, np.sin)])
-CELLS, SMOOTHINGS = 96, (1, 2, 4, 8)  # of the map in which the peak is sought, and in its cells
+CELLS, SMOOTHINGS = 96, (1, 2, 4, 8)  # the side of the map in which the peak is sought, and its blurs, in cells
 
 
 @dataclass(frozen=True)
 class Centre:
+    """A system's place on the sky, with its projected half-light radius, all in the unit of the points."""
+
     place: Array  # (2,)
     half_radius: float
     error: float  # in each coordinate
 
 
 def fit_centre(points: Array, weights: Array) -> Centre:
-    """For points (n, 2), of which each counts with its weight.
+    """Return the centre of points (n, 2) on the sky, of which each counts with its weight.
 
     It is that of a Plummer sphere, unless one on a uniform field and cut by the outline is clearly likelier elsewhere.
     """
@@ -71,9 +77,10 @@ def _without_field(points: Array, weights: Array) -> Centre:
 
 
 def _share_within(sides: Array, centre: Array, radius2: float) -> float:
-    """Of a Plummer sphere's stars, inside a convex outline whose `sides` are (normal, offset).
+    """Return the share of a Plummer sphere's stars inside a convex outline whose `sides` are (normal, offset).
 
-    A centre beyond a side counts as just within it, which makes such a place unlikely.
+    `radius2` is its squared scale radius. A centre beyond a side counts as just within it, which makes such a place
+    unlikely.
     """
     gaps = np.maximum(-(sides[:, :2] @ centre + sides[:, 2]), 1e-3)
     reach2 = np.min(gaps[:, None] / np.maximum(sides[:, :2] @ DIRECTIONS, 1e-9), axis=0) ** 2
@@ -81,7 +88,7 @@ def _share_within(sides: Array, centre: Array, radius2: float) -> float:
 
 
 def _peak(points: Array, weights: Array) -> Array:
-    """A start: the place that stands out most from its surroundings, at any of a few sizes."""
+    """Return a start for the fit, at the place that stands out most from its surroundings at any of a few sizes."""
     reach = float(np.quantile(np.abs(points), 0.99))
     counts, edges, _ = np.histogram2d(points[:, 0], points[:, 1], CELLS, [[-reach, reach]] * 2, weights=weights)
     blurred = {k: scipy.ndimage.gaussian_filter(counts, k) for width in SMOOTHINGS for k in (width, 2 * width)}

@@ -8,13 +8,16 @@ from qpfit.errors import InputError
 from qpfit.measurements.stars.sky import weights_of
 from qpfit.numerics.arrays import Array
 
-FEWEST_STARS, LEAST_SURVEYED = 30, 0.2
-FEWEST_BINS, MOST_BINS = 6, 30
-CLEAR_BACKGROUND = 5.0  # its gain in ln L
+FEWEST_STARS, LEAST_SURVEYED = 30, 0.2  # members that a density needs; the share of stars that whole rings must hold
+FEWEST_BINS, MOST_BINS = 6, 30  # the range of the number of rings, besides the central one
+CLEAR_BACKGROUND = 5.0  # the gain in ln L at which a uniform background is accepted
 
 
 def surveyed_radius(stars: Table) -> float:
-    """Of the largest circle about the centre that lies within the stars' outline. Rings beyond it are cut short."""
+    """Return the radius of the largest circle about the centre that lies within the stars' outline.
+
+    Rings beyond it are cut short.
+    """
     if "x" not in stars.colnames or len(stars) < FEWEST_STARS:
         return np.inf
     try:
@@ -57,7 +60,10 @@ def members_by_radius(stars: Table) -> Array | None:
 
 
 def count_table(stars: Table, weights: Array, surveyed: float = np.inf) -> Table:
-    """Counts in rings, which are taken to be complete out to `surveyed`. Each star counts with its weight."""
+    """Return a table of surface density from counts in rings, which are taken to be complete out to `surveyed`.
+
+    Each star counts with its weight.
+    """
     source, R, total = stars.meta["source"], np.array(stars["radius"]), weights.sum()
     if total < FEWEST_STARS:
         raise InputError(

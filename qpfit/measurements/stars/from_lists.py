@@ -21,7 +21,7 @@ from qpfit.units import LIGHT, has_unit, scalar
 
 FASTEST = 3000.0  # km/s; no bound system of stars has such a dispersion
 LARGEST_SATELLITE = 3.0  # kpc; a list with a larger median radius is not seen through the Milky Way's stars
-CHECKED_MEMBERS = 15  # with fewer, chance could make the errors look too large
+CHECKED_MEMBERS = 15  # needed to check a spread; with fewer, chance could make the errors look too large
 
 Systemic = dict[str, float]  # by the names in AXES, as internal speeds
 
@@ -40,7 +40,10 @@ class Catalogue:
 
     @classmethod
     def of(cls, table: Table, system: UnitSystem, counted_members: Array | None = None) -> "Catalogue":
-        """`counted_members` has each row's chance of being a member, if the counts' background tells that."""
+        """Convert a list of stars to internal numbers, and refuse one with too few members.
+
+        `counted_members` has each row's chance of being a member, if the counts' background tells that.
+        """
         source, roles = table.meta["source"], [role for role in VELOCITIES if role in table.colnames]
         roles = [role for role in roles if np.isfinite(table[role]).any()]
         units = {role: unit_of(table, role) for role in roles}
@@ -57,19 +60,22 @@ class Catalogue:
         return cls(table, rows, displays, stars, length, directions, system.units is not None)
 
     def assuming(self, has_field: bool, error_scale: float) -> "Catalogue":
+        """Return the catalogue with or without field stars, and with its errors multiplied by `error_scale`."""
         return replace(
             self, stars=replace(self.stars, has_field=has_field, variance=self.stars.variance * error_scale**2)
         )
 
     def members(self, hint: Systemic) -> Found:
+        """Search for the members, near any systemic motion in `hint`."""
         in_milky_way = self.is_physical and bool(np.median(self.stars.R) < LARGEST_SATELLITE)
         return find_members(self.stars, in_milky_way, np.array([hint.get(role, np.nan) for role in self.displays]))
 
     def systemic_of(self, found: Found) -> Systemic:
+        """Return the members' mean motion, for those of v_los, pm_ra and pm_dec that the list has."""
         return {role: v for role, v in zip(self.displays, found.mixture.systemic, strict=True) if role in AXES}
 
     def without_perspective(self, found: Found, systemic: Systemic) -> Found:
-        """Fitted again to the velocities that the stars would show at the centre."""
+        """Return the members fitted again, to the velocities that the stars would show at the centre."""
         if not self.directions:
             return found
         changes = self.directions.change_of(np.array([systemic.get(role, 0.0) for role in AXES]))
@@ -79,6 +85,7 @@ class Catalogue:
 
 
 def _directions(table: Table, length: Display, system: UnitSystem) -> Directions | None:
+    """Return the stars' directions on the sky; None unless they have RA and Dec, or x, y and a distance."""
     if "ra" in table.colnames and system.units:
         stars = np.array([table[name].quantity.to_value(u.rad) for name in ("ra", "dec")])
         return Directions(stars, np.radians(table.meta["center"]))
@@ -88,7 +95,10 @@ def _directions(table: Table, length: Display, system: UnitSystem) -> Directions
 
 
 def given_systemic(given: Any, system: UnitSystem) -> Systemic:
-    """From v_los, or from v_los and the two proper motions. A plain number is in km/s or mas/yr, if there are units."""
+    """Convert `systemic_velocity` to internal speeds, from v_los or from v_los and the two proper motions.
+
+    A plain number is in km/s or mas/yr, if there are units.
+    """
     if given is None:
         return {}
     parts = list(given) if isinstance(given, list | tuple) or np.ndim(given) else [given]
@@ -106,7 +116,10 @@ def given_systemic(given: Any, system: UnitSystem) -> Systemic:
 
 
 def samples_of(catalogues: list[Catalogue], hint: Systemic) -> list[StarSample]:
-    """The lists describe one system, so each lends the others what it knows of the systemic motion."""
+    """Find the members of each list, and return their velocities about the systemic motion.
+
+    The lists describe one system, so each lends the others what it knows of that motion.
+    """
     found = [catalogue.members(hint) for catalogue in catalogues]
     systemic = dict(hint)
     for catalogue, own in sorted(zip(catalogues, found, strict=True), key=lambda p: p[1].mixture.membership.sum()):
@@ -122,6 +135,7 @@ def samples_of(catalogues: list[Catalogue], hint: Systemic) -> list[StarSample]:
 
 
 def _sample(catalogue: Catalogue, found: Found, known: Systemic) -> StarSample:
+    """Return a list's sample: its velocities about the systemic ones, along the line of sight and on the sky."""
     table, mixture, displays = catalogue.table[catalogue.rows], found.mixture, catalogue.displays
     source, stars = table.meta["source"], mixture.stars
     if not found.doubt:
@@ -144,11 +158,13 @@ def _sample(catalogue: Catalogue, found: Found, known: Systemic) -> StarSample:
 
 
 def _motion(direction: str, v: Array, error: Array, display: Display, from_depth: Array | float = 0.0) -> Motion:
+    """Return one component for the stars whose velocity v is finite, with `from_depth` added to their errors."""
     has, from_depth = np.isfinite(v), np.broadcast_to(from_depth, v.shape)
     return Motion(direction, has, v[has], np.hypot(error, from_depth)[has], display, from_depth[has] ** 2)
 
 
 def _unprojected(catalogue: Catalogue, known: Systemic) -> dict[str, Array]:
+    """Return the stars' angles from the centre, for each direction that an unknown systemic motion leaks into."""
     if not catalogue.directions:
         return {}
     lacks = {"los": "pm_ra" not in known, "pmr": "v_los" not in known and "pm_ra" in catalogue.displays}
@@ -158,9 +174,10 @@ def _unprojected(catalogue: Catalogue, known: Systemic) -> dict[str, Array]:
 def _radial_and_tangential(
     east: tuple[Array, Array], north: tuple[Array, Array], catalogue: Catalogue, found: Found, offsets: Array | None
 ) -> list[Motion]:
-    """The correlation between the two errors is left out.
+    """Rotate the proper motions east and north, each (values, errors), into radial and tangential ones.
 
-    A star that is nearer than the centre shows a larger share of the systemic proper motion, which adds to its error.
+    The correlation between the two errors is left out. A star that is nearer than the centre shows a larger share of
+    the systemic proper motion, which adds to its error.
     """
     directions, mixture = catalogue.directions, found.mixture
     outwards = directions.outwards if directions else offsets
@@ -187,6 +204,7 @@ def _require_members(count: float, source: str) -> None:
 
 
 def _check_spreads(catalogue: Catalogue, mixture: Mixture) -> None:
+    """Refuse velocities whose spread is impossibly large, or far below their errors, as a wrong unit makes it."""
     source, stars = catalogue.table.meta["source"], mixture.stars
     for k, (role, shown) in enumerate(catalogue.displays.items()):
         if (weights := mixture.membership * stars.seen[k]).sum() < CHECKED_MEMBERS:

@@ -14,28 +14,40 @@ from qpfit.measurements.stars.field import BROADER, OVERLAP, Bump, Field, FieldP
 from qpfit.measurements.stars.membership import USUAL_RISE, Galaxy, Mixture
 from qpfit.numerics.arrays import Array
 
-FEWEST_MEMBERS, FEW_STARS = 4.5, 100  # among few, the densest range may be so by chance
+# The search was tuned on mocks of benchmarks/faint.py, with seeds below those on which that measures it.
+
+# The expected number of members that a fit needs. With fewer stars than the second, the densest range of velocity may
+# be so by chance, and a wider one is tried too.
+FEWEST_MEMBERS, FEW_STARS = 4.5, 100
 # In km/s. No part of the Milky Way's field is colder than the first, and none of its satellites hotter than the second.
 COLDEST_FIELD, HOTTEST_SATELLITE = 20.0, 25.0
 SMALLEST_HOT = 0.3  # kpc; only nuclei are smaller, and hotter than that
+# The ln L that a peak, a Gaussian of the field and a uniform part must each gain.
 # Tuned on fields without a galaxy, of 60 to 2,000 stars, whose best clump gains the first in under 1%.
 PEAK_COST, BUMP_COST, FLAT_COST = 12.0, 6.0, 4.0
-HINTED_COST = 5.0  # of a peak whose place is known
-MAJORITY_BONUS = 8.0  # most of the stars are likelier to be the system than a clump among them is
+HINTED_COST = 5.0  # in ln L, of a peak whose place is known
+MAJORITY_BONUS = 8.0  # in ln L; most of the stars are likelier to be the system than a clump among them is
 RIVAL = 3.0  # an answer whose score is within this of the best is about as likely
 APART = 2.5  # dispersions, by which two answers must differ
-WORTH_FITTING, MOST_PEAKS, MOST_BUMPS = 4.0, 4, 3  # the first: a gain of ln L in the scan
+# The gain of ln L in the scan for which a peak is fitted; the most peaks that are; and the most Gaussians in a field.
+WORTH_FITTING, MOST_PEAKS, MOST_BUMPS = 4.0, 4, 3
+# The most stars in a scan; the velocities that it tries for a peak, and for a Gaussian of the field; and the rounds of
+# fitting that test whether a part of the field is needed.
 SCANNED, PEAK_PLACES, BUMP_PLACES, SHORT_FIT = 1500, 200, 20, 12
 COUNTS = np.array([0.02, 0.06, 0.2, 0.5])  # the shares of all stars that a scan tries
-FAR_COLDER = 0.1  # than all the stars together
-CONCENTRATED, PURE = 0.55, 0.9  # the median radius over the 95th percentile, which is 0.73 for a uniform field
+FAR_COLDER = 0.1  # a dispersion below this share of the scatter of all the stars
+# A hot system's median radius over its 95th percentile is below the first; a uniform field has 0.73. With more than the
+# second as its share of members, it need not lie inside the field.
+CONCENTRATED, PURE = 0.55, 0.9
 # A clump with less than this share of the stars does not beat a nucleus, or a bulk as concentrated as that. Plummer's
 # law has 0.23.
 HANDFUL, LIKE_A_TRACER = 0.03, 0.35
-RAISED = 1.2  # a factor on the dispersion
+RAISED = 1.2  # the factor by which field stars must raise the dispersion to be worth a doubt
 
 
 class Doubt(Enum):
+    """A reason to distrust the members that were found."""
+
     NO_GALAXY = auto()  # no peak stands out, and what is there looks like the field
     NOT_AT_HINT = auto()
     TWO_ANSWERS = auto()
@@ -45,13 +57,19 @@ class Doubt(Enum):
 
 @dataclass(frozen=True, eq=False)
 class Found:
+    """The answer of a search for members: the best mixture, any doubt about it, and any rival answer."""
+
     mixture: Mixture
     doubt: Doubt | None = None
     rival: Mixture | None = None
 
 
 def find_members(stars: Velocities, in_milky_way: bool, hint: Array) -> Found:
-    """`in_milky_way` if velocities are in km/s, and may be that galaxy's. `hint` (components,) is NaN if unknown."""
+    """Search the stars' velocities for the system among the field.
+
+    `in_milky_way` says that the velocities are in km/s, and may be that galaxy's. `hint` (components,) is the systemic
+    motion, and NaN where that is unknown.
+    """
     least = np.full_like(stars.scatter, COLDEST_FIELD) if in_milky_way else stars.scatter / 4
     if not stars.has_field:
         mean, radius = stars.quantiles(stars.v, 0.5), float(np.median(stars.R))
@@ -77,11 +95,16 @@ def _is_hidden_in(part: Mixture, whole: Mixture) -> bool:
 
 
 def _elsewhere(answers: list[Mixture], empty: Mixture) -> Found:
+    """Choose among the answers without knowing the field: one that holds the centre, or stands out as far colder.
+
+    `empty` is the field alone.
+    """
     possible = [a for a in answers if _holds_centre(a) or (_stands_out(a, empty, PEAK_COST) and _is_far_colder(a))]
     return _against_rivals(max(possible or answers, key=_rank), possible)
 
 
 def _in_milky_way(answers: list[Mixture], empty: Mixture) -> Found:
+    """Choose among the answers where the field is the Milky Way's, so that a cold peak that stands out goes first."""
     answers = [answer for answer in answers if not (_is_cold(answer) and _is_clump(answer, answers))]
     cold = [answer for answer in answers if _is_cold(answer) and not _is_part_of_hotter(answer, answers)]
     if clear := [answer for answer in cold if _stands_out(answer, empty, PEAK_COST)]:
@@ -95,6 +118,7 @@ def _in_milky_way(answers: list[Mixture], empty: Mixture) -> Found:
 
 
 def _at_hint(answers: list[Mixture], empty: Mixture, hint: Array, in_milky_way: bool) -> Found:
+    """Choose among the answers near the hinted velocity, with a doubt if none of them is a system."""
     near = [answer for answer in answers if _is_near(answer, hint)]
     clear = [answer for answer in near if _stands_out(answer, empty, HINTED_COST)]
     if in_milky_way:
@@ -109,16 +133,18 @@ def _at_hint(answers: list[Mixture], empty: Mixture, hint: Array, in_milky_way: 
 
 
 def _against_rivals(best: Mixture, others: list[Mixture]) -> Found:
+    """Return the best answer, with a doubt if another at a different velocity ranks within RIVAL of it."""
     rivals = [answer for answer in others if are_apart(answer, best) and _rank(answer) > _rank(best) - RIVAL]
     return Found(best, Doubt.TWO_ANSWERS, max(rivals, key=_rank)) if rivals else Found(best)
 
 
 def _stands_out(answer: Mixture, empty: Mixture, cost: float) -> bool:
+    """Return whether an answer's score beats that of the field alone, `empty`, by more than `cost`."""
     return _score(answer) - cost > _score(empty)
 
 
 def _is_part_of_hotter(cold: Mixture, answers: list[Mixture]) -> bool:
-    """Whether it is part of a hotter system, such as the sharp peak that radial orbits give to its velocities."""
+    """Return whether a cold answer is part of a hotter system, such as the sharp peak that radial orbits give."""
 
     def margin(hot: Mixture) -> float:
         is_centred = np.all(np.abs(hot.systemic - cold.systemic) < hot.dispersion / 3)
@@ -128,16 +154,18 @@ def _is_part_of_hotter(cold: Mixture, answers: list[Mixture]) -> bool:
 
 
 def _is_clump(cold: Mixture, answers: list[Mixture]) -> bool:
-    """Whether it is a handful of stars beside a bulk that does not look like the field."""
+    """Return whether a cold answer is a handful of stars beside a bulk that does not look like the field."""
     is_handful = cold.membership.sum() < HANDFUL * len(cold.stars)
     return is_handful and any(_is_small(hot) or _spread(hot) < LIKE_A_TRACER for hot in _hot_systems(answers))
 
 
 def _hot_systems(answers: list[Mixture]) -> list[Mixture]:
+    """Return the answers that are too hot for a satellite, and in which the stars are all one system."""
     return [answer for answer in answers if not _is_cold(answer) and _is_all_one_system(answer)]
 
 
 def _is_small(mixture: Mixture) -> bool:
+    """Return whether half of the members lie within SMALLEST_HOT."""
     return bool(mixture.stars.radius_holding(0.5, mixture.membership) < SMALLEST_HOT)
 
 
@@ -148,16 +176,19 @@ def _spread(mixture: Mixture) -> float:
 
 
 def _cost(part: FieldPart) -> float:
+    """Return the ln L that a part of the field must gain to be worth keeping."""
     if isinstance(part, Bump):
         return PEAK_COST if part.is_stream else BUMP_COST
     return FLAT_COST if isinstance(part, Flat) else 0.0
 
 
 def _score(mixture: Mixture) -> float:
+    """Return a mixture's ln posterior, less the costs of the parts of its field."""
     return mixture.log_posterior - sum(map(_cost, mixture.field.parts))
 
 
 def _rank(mixture: Mixture) -> float:
+    """Return the score by which answers are ordered, with a bonus if most of the stars are members."""
     return _score(mixture) + MAJORITY_BONUS * _is_majority(mixture)
 
 
@@ -166,7 +197,7 @@ def _is_majority(mixture: Mixture) -> bool:
 
 
 def _is_cold(mixture: Mixture) -> bool:
-    """By the component that shows its dispersion best."""
+    """Return whether the members are as cold as a satellite, by the component that shows their dispersion best."""
     return bool(mixture.dispersion[np.argmin(mixture.systemic_error)] < HOTTEST_SATELLITE)
 
 
@@ -178,7 +209,7 @@ def _holds_centre(mixture: Mixture) -> bool:
 
 
 def _is_far_colder(mixture: Mixture) -> bool:
-    """Than a group within a cluster would be."""
+    """Return whether the members are far colder, beside all the stars, than a group within a cluster would be."""
     return bool(np.min(mixture.dispersion / mixture.stars.scatter[:, 0]) < FAR_COLDER)
 
 
@@ -193,20 +224,22 @@ def _is_all_one_system(mixture: Mixture) -> bool:
 
 
 def _reach(mixture: Mixture) -> Array:
+    """Return how far a velocity may lie from the systemic one and still be that of the same system, (components,)."""
     return APART * np.hypot(mixture.dispersion, mixture.systemic_error)
 
 
 def are_apart(first: Mixture, second: Mixture) -> bool:
+    """Return whether two answers' systemic velocities differ too much, in any component, to be one system's."""
     return bool(np.any(np.abs(first.systemic - second.systemic) > np.maximum(_reach(first), _reach(second))))
 
 
 def _is_near(mixture: Mixture, hint: Array) -> bool:
-    """A hint may be rounded, by a few percent of the range of all velocities."""
+    """Return whether an answer agrees with the hint, which may be rounded by a few percent of the velocity range."""
     return not np.any(np.abs(mixture.systemic - hint) > _reach(mixture) + 0.1 * mixture.stars.scatter[:, 0])
 
 
 def _field_alone(stars: Velocities, least: Array) -> Mixture:
-    """Components are added for as long as each repays its cost."""
+    """Fit the stars as a field without any system, adding components for as long as each repays its cost."""
     tails = Tails(stars.quantiles(stars.v, 0.5), np.maximum(stars.scatter, least), least)
     mixture = Mixture(stars, None, Field((tails,), np.ones(1))).fitted()
     for _ in range(MOST_BUMPS):
@@ -222,9 +255,10 @@ def _field_alone(stars: Velocities, least: Array) -> Mixture:
 def _scan(
     field: Mixture, places: int, widths: list[Array], radii: list[float]
 ) -> Iterator[tuple[float, Array, Array, float, float]]:
-    """For a Gaussian at the velocities of many stars in turn: its best gain of ln L, mean, width, share and radius.
+    """Try a Gaussian at the velocities of many stars in turn.
 
-    It uses the components that most stars have, and with a finite radius the stars nearest to the centre.
+    Yield for each its best gain of ln L, mean, width, share and radius. It uses the components that most stars have,
+    and with a finite radius the stars nearest to the centre.
     """
     stars, is_central = field.stars, np.isfinite(radii[0])
     counts = stars.seen.sum(axis=1, keepdims=True)
@@ -279,7 +313,7 @@ def _peaks(empty: Mixture, hint: Array) -> list[tuple[Galaxy, float]]:
 
 
 def _completed(stars: Velocities, galaxy: Galaxy) -> Galaxy:
-    """With a mean for the components that the scan left out, from the stars that the others pick."""
+    """Return the galaxy with a mean for the components that the scan left out, from the stars that the others pick."""
     counts = stars.seen.sum(axis=1, keepdims=True)
     is_scanned = counts >= counts.max() / 2
     offset2 = is_scanned * stars.seen * (stars.v - galaxy.mean) ** 2 / (galaxy.spread2 + stars.variance)
@@ -290,7 +324,10 @@ def _completed(stars: Velocities, galaxy: Galaxy) -> Galaxy:
 
 
 def _peak_start(empty: Mixture, galaxy: Galaxy, peaks: list[tuple[Galaxy, float]]) -> Mixture:
-    """Other clear peaks start as streams, so that only their places on the sky tell them from the system."""
+    """Return a starting mixture with this peak as the system.
+
+    Other clear peaks start as streams, so that only their places on the sky tell them from the system.
+    """
     field, stars = empty.field, empty.stars
     for other, gain in peaks:
         if other is not galaxy and gain > PEAK_COST / 2:
@@ -300,7 +337,7 @@ def _peak_start(empty: Mixture, galaxy: Galaxy, peaks: list[tuple[Galaxy, float]
 
 
 def _majority_start(empty: Mixture, hint: Array, share: float) -> Mixture:
-    """From the narrowest range that holds this share of the inner stars."""
+    """Return a starting mixture whose system is the narrowest range of velocity with this share of the inner stars."""
     stars = empty.stars
     radius = float(stars.radius_holding(0.5, stars.prior))
     weights = stars.seen * (stars.prior * (1 + (stars.R / radius) ** 2) ** -USUAL_RISE + 1e-9)
@@ -330,7 +367,7 @@ def _densest(values: Array, weights: Array, share: float) -> tuple[float, float]
 
 
 def _pruned(mixture: Mixture) -> Mixture:
-    """Without the components of the field that do not repay their cost beside this system."""
+    """Return the mixture without the components of the field that do not repay their cost beside its system."""
     for index in range(len(mixture.field.parts) - 1, 0, -1):
         mixture = max(mixture, replace(mixture, field=mixture.field.without(index)).fitted(SHORT_FIT), key=_score)
     return mixture.fitted()

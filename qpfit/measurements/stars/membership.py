@@ -13,8 +13,9 @@ from scipy.special import expit
 from qpfit.measurements.stars.field import Field, Velocities, average
 from qpfit.numerics.arrays import Array
 
-MOST_ROUNDS, SETTLED = 60, 0.01  # the second: a change of ln L
-WIDTHS, MOST_WINGS = np.array([1.0, 2.2])[:, None, None], 0.25  # of the members' two Gaussians; the wider's share
+MOST_ROUNDS, SETTLED = 60, 0.01  # of expectation–maximisation, and the change of ln L that ends it
+# The relative widths of the members' two Gaussians, the core and the wings; and the largest share of the wings.
+WIDTHS, MOST_WINGS = np.array([1.0, 2.2])[:, None, None], 0.25
 MANY = 100  # members, from which their wings and the run of their dispersion are measured
 # The odds rise as this power of 1 + (R/R_half)², within this prior. A uniform field around a Plummer sphere has 2.
 USUAL_RISE, RISE_WIDTH, STEEPEST_RISE = 2.0, 1.0, 4.0
@@ -24,7 +25,7 @@ NO_MORE = -7.0  # the ln odds of more field than the counts show
 
 @dataclass(frozen=True, eq=False)
 class Galaxy:
-    """Or any other system of members."""
+    """The members' velocity distribution and their odds against the field, for a galaxy or any other system."""
 
     mean: Array  # (components, 1)
     spread2: Array  # (components, 1 or n): the variance without the errors
@@ -34,9 +35,11 @@ class Galaxy:
     wings: float = 0.0
 
     def outward(self, stars: Velocities) -> Array:
+        """Return ln(1 + R²/R_half²) of each star, in which the ln odds of the field rise linearly."""
         return np.log1p((stars.R / self.half_radius) ** 2)
 
     def log_odds(self, stars: Velocities) -> Array:
+        """Return the ln odds that each star belongs to the field, before its velocity is known."""
         if stars.is_field_counted:
             return np.full(len(stars), NO_MORE)
         return self.level + self.rise * self.outward(stars)
@@ -51,13 +54,15 @@ def member_share(stars: Velocities, log_odds: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
+    """A list of stars described as members and field together. With `galaxy` None it is the field alone."""
+
     stars: Velocities
     galaxy: Galaxy | None
     field: Field
 
     @cached_property
     def log_odds(self) -> Array:
-        """Of the field, beyond what the given memberships say."""
+        """Each star's ln odds of belonging to the field, beyond what the given memberships say."""
         return self.galaxy.log_odds(self.stars) if self.galaxy else np.full(len(self.stars), np.inf)
 
     @cached_property
@@ -71,49 +76,54 @@ class Mixture:
 
     @cached_property
     def _gaussians(self) -> Array:
-        """(1 or 2, n): the members' density, in their core and any wings."""
+        """The members' probability density at each star, in their core and any wings, (1 or 2, n)."""
         if not (galaxy := self.galaxy):
             return np.zeros((1, len(self.stars)))
         shares = np.array([[1 - galaxy.wings], [galaxy.wings]])[: 1 + bool(galaxy.wings)]
         return shares * self.stars.gaussian(galaxy.mean, WIDTHS[: len(shares)] ** 2 * galaxy.spread2)
 
     def likelihoods(self, as_member: Array, shift: float = 0.0) -> Array:
-        """Of each star, from its density as a member, with the ln odds moved by `shift`."""
+        """Return each star's likelihood, from its density `as_member`, with the field's ln odds moved by `shift`."""
         share = member_share(self.stars, self.log_odds + shift)
         return share * as_member + (1 - share) * self.foreground
 
     def probabilities(self, as_member: Array, shift: float = 0.0) -> Array:
-        """That each star is a member, likewise."""
+        """Return the probability that each star is a member, for the same arguments as `likelihoods`."""
         if not self.stars.has_field:
             return np.ones(len(self.stars))
         return member_share(self.stars, self.log_odds + shift) * as_member / self.likelihoods(as_member, shift)
 
     @cached_property
     def membership(self) -> Array:
+        """The probability that each star is a member, for the mixture's own Gaussians, (n,)."""
         return self.probabilities(self._gaussians.sum(axis=0))
 
     @cached_property
     def log_posterior(self) -> float:
+        """The ln L of all the stars, plus ln of the prior on how fast the field's odds rise outwards."""
         pull = (self.galaxy.rise - USUAL_RISE) / RISE_WIDTH if self.galaxy else 0.0
         return float(np.log(self.likelihoods(self._gaussians.sum(axis=0))).sum() - pull**2 / 2)
 
     @property
     def systemic(self) -> Array:
+        """The members' mean velocity, (components,)."""
         assert self.galaxy
         return self.galaxy.mean[:, 0]
 
     @property
     def systemic_error(self) -> Array:
+        """The standard error of the members' mean velocity, (components,)."""
         return (self._precisions().sum(axis=(0, 2)) + 1e-300) ** -0.5
 
     @property
     def dispersion(self) -> Array:
-        """The members', without their errors, (components,)."""
+        """The members' velocity dispersion without their errors, (components,)."""
         assert self.galaxy
         widening = 1 + self.galaxy.wings * (WIDTHS[1, 0, 0] ** 2 - 1)
         return np.sqrt(average(self.stars.seen * (self.membership + 1e-12), widening * self.galaxy.spread2))[:, 0]
 
     def fitted(self, rounds: int = MOST_ROUNDS) -> "Mixture":
+        """Return the mixture after expectation–maximisation, until ln L settles or the rounds run out."""
         mixture = self
         for _ in range(rounds):
             mixture, before = mixture._improved(), mixture
@@ -122,6 +132,7 @@ class Mixture:
         return mixture
 
     def _improved(self) -> "Mixture":
+        """Return the mixture after one step of expectation–maximisation."""
         galaxy, members, stars = None, None, self.stars
         if self.galaxy:
             galaxy = self._with_new_velocities(self.galaxy)
@@ -135,18 +146,21 @@ class Mixture:
 
     @cached_property
     def _totals(self) -> Array:
-        """(1 or 2, components, n): the variance of each star in the core and any wings."""
+        """The variance of each star in the core and any wings, with its errors, (1 or 2, components, n)."""
         assert self.galaxy
         return WIDTHS[: len(self._gaussians)] ** 2 * self.galaxy.spread2 + self.stars.variance
 
     @cached_property
     def _belongs(self) -> Array:
+        """The probability that each star is a member of the core, and of any wings, (1 or 2, n)."""
         return self.membership * self._gaussians / (self._gaussians.sum(axis=0) + 1e-300)
 
     def _precisions(self) -> Array:
+        """Return each star's weight in the members' mean, (1 or 2, components, n)."""
         return self.stars.seen * (self._belongs[:, None] + 1e-12) / self._totals
 
     def _with_new_velocities(self, galaxy: Galaxy) -> Galaxy:
+        """Return the galaxy with its mean, its variance and any wings fitted to the present memberships."""
         stars, widths, precisions = self.stars, WIDTHS[: len(self._gaussians)], self._precisions()
         mean, information = average(precisions.sum(axis=0), stars.v), precisions * widths**4 / self._totals
         excess = np.sum(information * ((stars.v - mean) ** 2 - stars.variance) / widths**2, axis=0)
@@ -161,7 +175,10 @@ class Mixture:
         return replace(galaxy, mean=mean, spread2=np.maximum(by_third[:, third], stars.narrowest**2), wings=wings)
 
     def _with_new_odds(self, galaxy: Galaxy) -> Galaxy:
-        """One Newton step of a logistic regression, damped so that a sample without a field stays finite."""
+        """Return the galaxy with the field's odds improved by one Newton step of a logistic regression.
+
+        The step is damped, so that a sample without a field stays finite.
+        """
         stars, members = self.stars, self.membership
         extra = expit(self.log_odds)
         field = stars.prior * extra * self.foreground / self.likelihoods(self._gaussians.sum(axis=0))

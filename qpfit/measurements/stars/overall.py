@@ -13,14 +13,17 @@ RESOLVED = 9.0  # the rise of χ² at no dispersion; below it, the floor of a lo
 
 @dataclass(frozen=True, eq=False)
 class OverallDispersion:
-    """Its posterior, for a prior that is uniform in the dispersion itself, and so needs no floor."""
+    """The posterior of the members' overall dispersion, on a grid of σ.
+
+    The prior is uniform in the dispersion itself, and so needs no floor.
+    """
 
     sigma: Array
     log_likelihood: Array
 
     @classmethod
     def of(cls, samples: list[StarSample], direction: str | None = None) -> "OverallDispersion | None":
-        """Along one direction, or common to all. None if no star has it."""
+        """Return the posterior along one direction, or that of a σ common to all. None if no star has it."""
         pairs = [(s, motion) for s in samples for motion in s.motions if direction in (None, motion.direction)]
         if not pairs:
             return None
@@ -33,19 +36,23 @@ class OverallDispersion:
 
     @property
     def best(self) -> float:
+        """The likeliest dispersion, which is 0 if that is the first on the grid."""
         return float(np.append(0, self.sigma[1:])[np.argmax(self.log_likelihood)])
 
     @property
     def is_resolved(self) -> bool:
+        """Whether the stars rule out a dispersion of zero, by a rise of χ² beyond RESOLVED."""
         return bool(2 * (self.log_likelihood.max() - self.log_likelihood[0]) > RESOLVED)
 
     @cached_property
     def _below(self) -> Array:
+        """The cumulative probability at each σ of the grid."""
         p = np.exp(self.log_likelihood - self.log_likelihood.max())
         below = np.append(0, np.cumsum((p[1:] + p[:-1]) * np.diff(self.sigma)))
         return below / below[-1]
 
     def quantile(self, levels: Array) -> Array:
+        """Return the dispersions below which the posterior holds these probabilities."""
         return np.interp(levels, self._below, self.sigma)
 
 
@@ -54,7 +61,10 @@ def _gaussian(v: Array, variance: Array) -> Array:
 
 
 def _log_likelihood(sample: StarSample, motion: Motion, sigmas: Array) -> Array:
-    """The other components keep their own dispersions. The mean is integrated out by Laplace's method."""
+    """Return ln L of a sample at each trial dispersion of one component, (sigmas,).
+
+    The other components keep their own dispersions. The mean is integrated out by Laplace's method.
+    """
     in_others, members = np.ones(len(sample.R)), sample.mixture.membership
     for other in (other for other in sample.motions if other is not motion):
         own2 = max(sample.spread(other) ** 2 - np.median(other.error) ** 2, (0.1 * sample.spread(other)) ** 2)

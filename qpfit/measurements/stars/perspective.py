@@ -20,28 +20,28 @@ def _frames(ra: Array, dec: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Directions:
-    """Of n stars and of their centre, as RA and Dec in radians."""
+    """The directions on the sky of n stars and of their centre, as RA and Dec in radians."""
 
     stars: Array  # (2, n)
     centre: Array  # (2,)
 
     @cached_property
     def _cosines(self) -> Array:
-        """(3, 3, n): between each of a star's three directions and each of the centre's."""
+        """The cosines between each of a star's three directions and each of the centre's, (3, 3, n)."""
         return np.einsum("ikn,jk->ijn", _frames(*self.stars), _frames(*self.centre))
 
     @property
     def angles(self) -> Array:
-        """From the centre."""
+        """Each star's angle from the centre in radians, or strictly its sine, (n,)."""
         return np.hypot(*self._cosines[1:, 0])
 
     @property
     def outwards(self) -> Array:
-        """(2, n): the way from the centre, east and north at each star."""
+        """The way out from the centre at each star, east and north, (2, n). Its length is that of `angles`."""
         return -self._cosines[1:, 0]
 
     def change_of(self, systemic: Array) -> Array:
-        """(3, n): how the components of a velocity (3,) at each star differ from those at the centre."""
+        """Return how the components of a velocity (3,) at each star differ from those at the centre, (3, n)."""
         return np.einsum("ijn,j->in", self._cosines, systemic) - systemic[:, None]
 
     def depths(self, weights: Array) -> Array:

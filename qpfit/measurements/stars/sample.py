@@ -27,14 +27,18 @@ class Motion:
 
     @property
     def stated_variance(self) -> Array:
+        """The variance of each star's error, without the part that its unknown depth adds."""
         return np.maximum(self.error**2 - self.depth_variance, 0)
 
     def with_errors_times(self, factor: float) -> "Motion":
+        """Return the motion with its stated errors multiplied by `factor`; the part from depth stays."""
         return replace(self, error=np.sqrt(factor**2 * self.stated_variance + self.depth_variance))
 
 
 @dataclass(frozen=True, eq=False)
 class StarSample:
+    """One list of stars, with its members found and its velocities taken about the systemic motion."""
+
     table: Table  # of the stars that have a velocity
     rows: Mask  # their places in the whole list
     motions: list[Motion]
@@ -48,26 +52,32 @@ class StarSample:
 
     @property
     def source(self) -> str:
+        """The name of the list, as messages give it."""
         return str(self.table.meta["source"])
 
     @property
     def mixture(self) -> Mixture:
+        """The best fit of members and field."""
         return self.found.mixture
 
     @property
     def R(self) -> Array:
+        """The stars' projected radii, (n,)."""
         return self.mixture.stars.R
 
     def with_errors_times(self, factor: float) -> "StarSample":
-        """The same members, whose dispersions then differ."""
+        """Return the sample with its stated errors multiplied. The members stay, and their dispersions then differ."""
         return self if factor == 1 else replace(self, motions=[m.with_errors_times(factor) for m in self.motions])
 
     def count(self, motion: Motion) -> float:
-        """Of the members that have it."""
+        """Return the expected number of members among the stars that have this component."""
         return float(self.mixture.membership[motion.stars].sum())
 
     def spread(self, motion: Motion) -> float:
-        """The members' rms velocity, errors included. That of a few stars could be far too small by chance."""
+        """Return the members' rms velocity, errors included.
+
+        It has a floor, since that of a few stars could be far too small by chance.
+        """
         weights = self.mixture.membership[motion.stars] + 1e-12
         rms, noise = (
             np.sqrt(np.average(v**2, weights=weights))
@@ -77,18 +87,22 @@ class StarSample:
 
     @cached_property
     def dispersions(self) -> list[Series]:
-        """For the verdict, the figure and first guesses; the fit itself uses single stars."""
+        """The members' dispersions in rings, as a series for each component that enough of them have.
+
+        They serve the verdict, the figure and first guesses; the fit itself uses single stars.
+        """
         least = min(FEWEST_MEMBERS, max(map(self.count, self.motions)))
         return [self._binned(motion) for motion in self.motions if self.count(motion) >= least]
 
     def rings(self, motion: Motion) -> list[Array]:
-        """Return the places in a motion of the stars of each ring. The rings hold equal numbers of members."""
+        """Return the indices, within a motion, of the stars of each ring. The rings hold equal numbers of members."""
         R, weights = self.R[motion.stars], self.mixture.membership[motion.stars] + 1e-12
         order = np.argsort(R)
         bins = int(np.clip(np.sqrt(weights.sum() / 12), 1, 16))
         return np.split(order, np.cumsum(weights[order]).searchsorted(weights.sum() * np.arange(1, bins) / bins))
 
     def _binned(self, motion: Motion) -> Series:
+        """Return the members' dispersion of one component in each ring."""
         R, weights, groups = self.R[motion.stars], self.mixture.membership[motion.stars] + 1e-12, self.rings(motion)
         radius = np.exp([np.average(np.log(R[group]), weights=weights[group]) for group in groups])
         value, error = np.transpose(
@@ -113,7 +127,7 @@ class StarSample:
 
 
 def gaussian_dispersion(v: Array, error: Array, weights: Array) -> tuple[float, float]:
-    """The likeliest Gaussian σ, and its error for the kurtosis that the stars show."""
+    """Return the likeliest Gaussian σ of velocities v about zero, and its error for the kurtosis that they show."""
 
     def terms(sigma: float) -> Array:
         return weights * (v**2 - sigma**2 - error**2) / (sigma**2 + error**2) ** 2

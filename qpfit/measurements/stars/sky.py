@@ -26,19 +26,22 @@ class SharedCenter:
 
 
 def is_star_list(table: Table) -> bool:
+    """Return whether the table was read as a list of single stars, and not as a profile."""
     return bool(table.meta.get("stars"))
 
 
 def has_velocities(table: Table) -> bool:
+    """Return whether a list of stars has a column of any velocity or proper motion."""
     return not set(VELOCITIES).isdisjoint(table.colnames)
 
 
 def weights_of(table: Table) -> Array:
+    """Return each star's given membership, or 1 if the list has no such column."""
     return np.array(table["membership"], float) if "membership" in table.colnames else np.ones(len(table))
 
 
 def _offsets(table: Table, center: Array) -> tuple[Array, Array]:
-    """East and north, in arcminutes."""
+    """Return the stars' offsets east and north, in arcminutes, from a centre in degrees."""
     from astropy.coordinates import SkyCoord
 
     stars, origin = SkyCoord(table["ra"].quantity, table["dec"].quantity), SkyCoord(*center, unit="deg")
@@ -47,7 +50,7 @@ def _offsets(table: Table, center: Array) -> tuple[Array, Array]:
 
 
 def find_center(table: Table, weights: Array | None = None) -> Array:
-    """RA and Dec in degrees, of the system among any uniform field."""
+    """Return the RA and Dec, in degrees, of the system among any uniform field."""
     from astropy.coordinates import SkyCoord
 
     ra, dec = (table[name].quantity.to_value(u.rad) for name in ("ra", "dec"))
@@ -60,7 +63,7 @@ def find_center(table: Table, weights: Array | None = None) -> Array:
 
 
 def given_center(center: Values, table: Table) -> Array:
-    """In degrees for RA and Dec, or in the unit of x and y."""
+    """Return a user's centre as two checked numbers: RA and Dec in degrees, or x and y in their own unit."""
     unit = u.deg if "ra" in table.colnames else table["x"].unit or u.one
     if isinstance(center, SharedCenter):
         return np.array([center.ra, center.dec])
@@ -76,7 +79,7 @@ def given_center(center: Values, table: Table) -> Array:
 
 
 def centred(table: Table, center: Array, how: str) -> Table:
-    """A copy with x, y and radius about this centre."""
+    """Return a copy of the list with x, y and radius about this centre. `how` tells its notes where that came from."""
     table = table.copy()
     if "ra" in table.colnames:
         table["x"], table["y"] = (offset * u.arcmin for offset in _offsets(table, center))
@@ -98,6 +101,8 @@ def center_in_words(table: Table) -> str:
 
 @dataclass(frozen=True)
 class OffCentre:
+    """A list whose stars gather clearly away from the centre that was taken."""
+
     source: str
     offset: float  # in half-light radii
     place: str  # the stars' own centre, as --center takes it
@@ -105,6 +110,7 @@ class OffCentre:
 
 
 def off_centre(table: Table, weights: Array) -> OffCentre | None:
+    """Return where the stars gather, if that is clearly away from the centre that was taken; else None."""
     if "x" not in table.colnames:
         return None
     own = fit_centre(np.column_stack([table["x"], table["y"]]), weights)
@@ -128,6 +134,7 @@ def lists_to_move(tables: list[Table]) -> tuple[Table | None, list[int]]:
 
 
 def with_one_center(tables: list[Table]) -> list[Table]:
+    """Return the tables with every list of stars on the sky about one centre, but for those whose own was given."""
     best, moved = lists_to_move(tables)
     if best is None:
         return tables
