@@ -15,6 +15,7 @@ ARGUMENTS = {"moment": "n, m, r", "kurtosis_los": "R", "energy_distribution": "E
 
 
 def bounds_of(reported: Reported, name: str, arguments: tuple[Values, ...]) -> tuple[Result, Result]:
+    """Return the least and the greatest value of a quantity over all F ≥ 0 that fit the tables, with units."""
     if reported.bounds is None:
         raise InputError("bounds need a fit to tables; a law, single stars and Gauss-Hermite moments have none")
     if name not in ARGUMENTS or len(arguments) != len(ARGUMENTS[name].split()):

@@ -46,7 +46,7 @@ def _text(value: Any) -> str:
 
 
 def call_text(source: object, options: FitOptions, reading: dict[str, Any]) -> str:
-    """The call, with the options that differ from their defaults."""
+    """Return the call to `fit` as Python source, with the options that differ from their defaults."""
     given = {field.name: (getattr(options, field.name), field.default) for field in fields(options)}
     given |= {name: (value, None) for name, value in reading.items()}
     texts = {name: (_text(value), _text(default)) for name, (value, default) in given.items() if value is not default}
@@ -55,11 +55,12 @@ def call_text(source: object, options: FitOptions, reading: dict[str, Any]) -> s
 
 
 def system_call_text(parts: object, shared: dict[str, Any], options: dict[str, Any]) -> str:
-    """The same for `fit_system`."""
+    """Return the call to `fit_system` as Python source, without the shared options that are at their defaults."""
     defaults = {field.name: field.default for field in fields(FitOptions)}
     given = {name: value for name, value in shared.items() if _text(value) != _text(defaults[name])} | options
     return f"qpfit.fit_system({_arguments(parts, given)})"
 
 
 def _arguments(first: object, keywords: dict[str, Any]) -> str:
+    """Return one positional argument and the keywords as the source of an argument list."""
     return ", ".join([_text(first), *(f"{name}={_text(value)}" for name, value in keywords.items())])

@@ -9,6 +9,8 @@ from qpfit.options import FitOptions, wants_fit
 
 @dataclass(frozen=True)
 class FitRequest:
+    """The options of a fit, with what is known so far of its source."""
+
     options: FitOptions
     is_law: bool | None = None  # None if the source is not known yet
     has_stars: bool | None = None  # with velocities; None before the source is read
@@ -16,10 +18,12 @@ class FitRequest:
 
     @property
     def has_any_beta(self) -> bool:
+        """Whether β(r) may have any shape, free or prescribed, and not just the four-parameter one."""
         return self.options.is_free or self.options.prescribes_beta
 
 
 def _needs_data(name: str) -> tuple[Callable[[FitRequest], object], str]:
+    """Return the entry of REFUSED for an option that has no meaning for a density law."""
     return (
         lambda r: r.is_law and getattr(r.options, name) is not None and getattr(r.options, name) is not False,
         f"{name} needs a table of data; it has no meaning for a density law",
@@ -96,6 +100,7 @@ REFUSED: list[tuple[Callable[[FitRequest], object], str]] = [
 
 
 def refuse_impossible(request: FitRequest) -> None:
+    """Raise `InputError` with the reason of the first entry of REFUSED that applies."""
     for applies, reason in REFUSED:
         if applies(request):
             raise InputError(

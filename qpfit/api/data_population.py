@@ -39,7 +39,7 @@ from qpfit.profiles.softening import Softening
 
 
 class DataPopulation:
-    """It is read once, and can then be fitted among any other masses."""
+    """A population measured by tables, stars or particles. It is read once, and can be fitted among any masses."""
 
     options: FitOptions  # with the redshift and the distance that the data imply
     unit_system: UnitSystem
@@ -76,7 +76,10 @@ class DataPopulation:
             self.assumptions = replace(self.assumptions, softening=softening)
 
     def _settle_redshift(self, given: FitOptions) -> None:
-        """The redshift of a cluster is that of its members, which are first sought at the distance of a guess."""
+        """Set the redshift, and with it the options and the unit system.
+
+        Unless it is given, that of a cluster is that of its members, which are first sought at the distance of a guess.
+        """
         guess = rough_redshift(self.tables) if given.redshift is None else None
         self._set_redshift(given, guess or given.redshift)
         if guess:
@@ -88,7 +91,7 @@ class DataPopulation:
                 )
 
     def _set_redshift(self, given: FitOptions, redshift: float | None) -> None:
-        """Only what is seen on the sky has a distance."""
+        """Set the options and the unit system for this redshift. Only what is seen on the sky gets a distance."""
         unit = unit_of(leading_table(self.tables), "radius")
         is_seen = unit is not None and (self._is_seen or unit.is_equivalent("rad"))
         distance = distance_for(given.distance, redshift, given.cosmology) if is_seen else given.distance
@@ -99,6 +102,7 @@ class DataPopulation:
 
     @property
     def _is_seen(self) -> bool:
+        """Whether any of the data were observed in projection on the sky."""
         roles = {*ON_THE_SKY, "projected_mass"}
         return any(is_star_list(table) or not roles.isdisjoint(table.colnames) for table in self.tables)
 
@@ -109,7 +113,10 @@ class DataPopulation:
         return "star" if self._is_seen or self.options.halo else None
 
     def _measured_at(self, kpc: float | None) -> tuple[GatheredData, UnitSystem]:
-        """Finding a list's members takes a while, so what was measured at the last distance is kept."""
+        """Return the data in internal numbers at a distance in kpc, and a copy of their unit system.
+
+        Finding a list's members takes a while, so what was measured at the last distance is kept.
+        """
         if kpc not in self._measured:
             options, system = self.options, replace(self.unit_system, distance=kpc, notes=list(self.unit_system.notes))
             stars = StarOptions(
@@ -124,6 +131,7 @@ class DataPopulation:
         return measured, replace(system, notes=list(system.notes))
 
     def speeds(self, kpc: float | None) -> list[Series]:
+        """Return the dispersions that the data show or imply without a model, at a distance in kpc."""
         return speeds_in(self._measured_at(kpc)[0], self.ready)
 
     def pose(self, hosts: list[Host], kpc: float | None, all_speeds: list[Series] | None = None) -> FitProblem:
@@ -134,12 +142,14 @@ class DataPopulation:
         return pose_problem(measured, self.ready, system, assumptions, self.options, all_speeds)
 
     def solve_in(self, hosts: list[Host]) -> BestFit:
+        """Search for the best fit among these external masses, and for the distance if that is free."""
         problem = self.pose(hosts, self.unit_system.distance)
         if wants_fit(self.options.distance):
             return solve_with_distance(lambda kpc: self.pose(hosts, kpc), problem)
         return solve(problem)
 
     def solved(self, solution: BestFit) -> SolvedFit:
+        """Return the best fit together with the options, and with the particles if they are the only source."""
         return SolvedFit(solution, self.inputs[0].particles if len(self.inputs) == 1 else None, self.options)
 
     def finish(self, solved: SolvedFit, sampled: Uncertainty | None = None) -> Outcome:
@@ -156,4 +166,5 @@ class DataPopulation:
         return with_host_checks(outcome, hosts)
 
     def fit_in(self, hosts: list[Host]) -> Outcome:
+        """Run the whole fit among these external masses: the search, the full model and the verdict."""
         return self.finish(self.solved(self.solve_in(hosts)))

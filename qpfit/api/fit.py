@@ -192,6 +192,7 @@ def fit(
 
 
 def run_fit(source: Source, options: FitOptions, reading: dict[str, Any]) -> Reported:
+    """Read, fit and judge one population, and issue a `FitWarning` for a failure and for each warning."""
     with serial_blas():
         population = read_population(source, options, reading)
         external = [

@@ -89,6 +89,10 @@ def fit_system(
 
 
 def _fitted(parts: Parts, shared: dict[str, Any], defaults: dict[str, Any], notes: list[str]) -> ReportedSystem:
+    """Read the parts, fit them in one potential, and return the report.
+
+    `shared` has the options of the whole system, and `defaults` those for a population that does not give its own.
+    """
     given = {name: defaults | part.options for name, part in parts.items() if isinstance(part, Population)}
     if len(given) == len(parts) and not any(own.get("self_gravity", True) for own in given.values()):
         raise InputError("this system has no gravity: every population is a massless tracer, and there is no Mass")
@@ -133,6 +137,7 @@ def _fitted(parts: Parts, shared: dict[str, Any], defaults: dict[str, Any], note
 
 
 def _kernel(given: dict[str, dict[str, Any]]) -> KernelName:
+    """Return the one softening kernel that the populations' options name, or else Plummer's."""
     kernels = {own["softening_kernel"] for own in given.values() if "softening_kernel" in own}
     if len(kernels) > 1:
         raise InputError("the parts have different softening kernels, but a simulation has one")
@@ -140,6 +145,7 @@ def _kernel(given: dict[str, dict[str, Any]]) -> KernelName:
 
 
 def _read(name: str, source: Any, own: dict[str, Any], shared: dict[str, Any], kernel: KernelName) -> ReadPopulation:
+    """Read the population `name`, with its `own` options and those of the `shared` ones that apply to its source."""
     distance = distance_for(shared["distance"], shared["redshift"], shared["cosmology"])
     reading, source = {key: own.get(key) for key in READER_OPTIONS}, at_distance(source, distance)
     own = {key: value for key, value in own.items() if key not in (*READER_OPTIONS, "softening_kernel")}
@@ -168,6 +174,7 @@ def _shared_center(populations: dict[str, ReadPopulation]) -> dict[str, SharedCe
 
 
 def _check_units(populations: dict[str, ReadPopulation]) -> None:
+    """Refuse a system in which only some of the populations have physical units."""
     physical, plain = ([name for name, own in populations.items() if bool(own.units) == has] for has in (True, False))
     if physical and plain:
         raise InputError(
@@ -177,6 +184,7 @@ def _check_units(populations: dict[str, ReadPopulation]) -> None:
 
 
 def _hosts(name: str, mass: Mass, beside: ReadPopulation, kernel: KernelName) -> list[Host]:
+    """Return the external masses of the part `name`, in the units of the population `beside` it."""
     with about_part(name):
         hosts = read_hosts(mass, beside.units, kernel)
     return [replace(host, part=name, kind=host.kind or kind_named(name)) for host in hosts]
@@ -191,7 +199,10 @@ def _of_columns(populations: dict[str, ReadPopulation]) -> dict[str, list[Host]]
 
 
 def _mass_part(hosts: list[Host], least: Softening | None) -> Constituent:
-    """No population feels it with less than the `least` softening of any."""
+    """Return the system's part for a mass without an F.
+
+    No population feels it with less than the `least` softening of any.
+    """
     description = " + ".join(host.name for host in hosts)
     return Constituent(
         hosts[0].kind, description, tuple(host.mass for host in hosts), of_pair(least, hosts[0].softening)
@@ -209,7 +220,7 @@ def _lead(outcomes: dict[str, Outcome]) -> str | None:
 
 
 def _check_needs_data(shared: dict[str, Any], hosts: dict[str, list[Host]]) -> None:
-    """For a system of laws."""
+    """Refuse a distance or a free mass in a system of laws, since both need data."""
     if shared["distance"] is not None:
         raise InputError("distance needs a table of data; it has no meaning for a system of laws")
     for name in (name for name, own in hosts.items() if any(host.free for host in own)):
@@ -217,7 +228,7 @@ def _check_needs_data(shared: dict[str, Any], hosts: dict[str, list[Host]]) -> N
 
 
 def _priors_by_part(priors: Mapping[str, Any], parts: Parts) -> dict[str, dict[str, Any]]:
-    """Return those of each population, by their own names; and under "" those of the masses and the distance."""
+    """Return each population's priors by their own names; and under "" those of the masses and the distance."""
     found: dict[str, dict[str, Any]] = {}
     for key, prior in priors.items():
         owner = max((name for name in parts if key.startswith(f"{name}_")), key=len, default="")
@@ -232,7 +243,7 @@ def _priors_by_part(priors: Mapping[str, Any], parts: Parts) -> dict[str, dict[s
 
 
 def _hand_out_priors(priors: dict[str, dict[str, Any]], populations: dict[str, ReadPopulation]) -> None:
-    """Every measured population gets those that are shared."""
+    """Give every measured population its own priors and the shared ones. Refuse any that nobody can take."""
     measured = {name: own for name, own in populations.items() if not isinstance(own, LawPopulation)}
     for owner in (owner for owner in priors if (owner not in measured if owner else not measured)):
         name = "_".join(filter(None, [owner, next(iter(priors[owner]))]))

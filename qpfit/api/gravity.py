@@ -27,7 +27,7 @@ from qpfit.units import LENGTH, MASS, Units, attach, positive, show
 
 
 def assumptions_of(options: FitOptions) -> Assumptions:
-    """Return those that need neither units nor other masses."""
+    """Return the assumptions of a fit that need neither units nor other masses."""
     signed, self_gravity = options.weights == "signed", bool(options.self_gravity)
     method: dict[str, Any] = {"basis": options.basis, "signed": signed, "solver": options.solver}
     return Assumptions(Anisotropy(), self_gravity=self_gravity, kind=options.kind, **method)
@@ -42,6 +42,7 @@ def read_hosts(external: Any, units: Units | None, kernel: KernelName = "plummer
 
 
 def _hosts_of_mass(mass: Mass, units: Units | None, kernel: KernelName) -> list[Host]:
+    """Return the external masses of one `Mass`, with its kind, its softening and its free parameters."""
     source: Any = mass.source
     if mass.columns or mass.units:
         from qpfit.api.host_tables import with_roles_as_names
@@ -59,6 +60,7 @@ def _hosts_of_mass(mass: Mass, units: Units | None, kernel: KernelName) -> list[
 
 
 def _free_parameters(mass: Mass, hosts: list[Host], units: Units | None) -> tuple[str, ...]:
+    """Return the names of the parameters that `mass.fit` frees, and refuse any that its law lacks."""
     if len(hosts) > 1 or hosts[0].law is None:
         raise InputError(f"only one of qpfit's profiles or a PointMass has parameters to fit, and not {hosts[0].name}")
     law = Adjustable(hosts[0].law, 1.0, units)
@@ -72,10 +74,12 @@ def _free_parameters(mass: Mass, hosts: list[Host], units: Units | None) -> tupl
 
 
 def is_softened(length: Scalar | None) -> bool:
+    """Return whether a softening length was given and is not zero."""
     return length is not None and not np.array_equal(getattr(length, "value", length), 0)
 
 
 def check_units(host: Host, units: Units | None) -> None:
+    """Refuse an external mass and a density of which only one has physical units."""
     if host.physical != (units is not None):
         names = f"the external {host.name}", "the density"
         has, lacks = names if host.physical else names[::-1]
@@ -94,7 +98,10 @@ def with_host_checks(outcome: Outcome, hosts: list[Host]) -> Outcome:
 
 
 def with_gravity(assumptions: Assumptions, hosts: list[Host], units: Units | None, size: float) -> Assumptions:
-    """`size` is a radius that is typical of the system, or larger."""
+    """Return the assumptions with these external masses and units.
+
+    `size` is a radius that is typical of the system, or larger.
+    """
     if not hosts and not assumptions.self_gravity:
         raise InputError('with self_gravity=False the potential must come from external=, or from halo="fit"')
     for host in hosts:
@@ -113,6 +120,7 @@ def with_gravity(assumptions: Assumptions, hosts: list[Host], units: Units | Non
 
 @lru_cache(maxsize=8)  # the populations of a joint fit then integrate each trial's law once between them
 def _adjustable(host: Host, size: float, units: Units | None) -> Adjustable | None:
+    """Return the host's law in a form whose parameters can be varied; None if it is not a law."""
     return Adjustable(host.law, size, units) if host.law else None
 
 
@@ -123,6 +131,7 @@ def _halo_to_fit(units: Units | None) -> Host:
 
 
 def _hosts(source: Any, units: Units | None) -> list[Host]:
+    """Return the external masses in one source: a law, a model, a system, a result, a table, or a path."""
     if isinstance(source, Host):
         return [source]
     is_path = isinstance(source, str | os.PathLike)
@@ -141,6 +150,7 @@ def _hosts(source: Any, units: Units | None) -> list[Host]:
 
 
 def _model_as_host(model: Model) -> Host:
+    """Return a model's own mass as an external one, with a warning if it failed or was fitted as a tracer."""
     contents = contents_of(model)
     record = contents.record
     if not record.ok:
@@ -157,7 +167,7 @@ def _model_as_host(model: Model) -> Host:
 
 
 def with_own_softening(options: FitOptions, table: Any, notes: list[str]) -> FitOptions:
-    """With that of the snapshot behind the table, unless the user gave one."""
+    """Return the options with the softening of the snapshot behind the table, unless the user gave one."""
     own = table.meta.get("softening") if "counted" in table.meta else None
     if options.softening is not None or not own:
         return options

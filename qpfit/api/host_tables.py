@@ -30,7 +30,7 @@ from qpfit.profiles.matter import kind_named
 from qpfit.units import LENGTH, Units, show
 from qpfit.wording import listing
 
-FEWEST_ROWS = 6
+FEWEST_ROWS = 6  # in the table of an external mass
 CONFLICT = 1.15  # another column whose enclosed mass differs by this factor describes something else
 NAMES = {
     "circular speed": r"v_?c(?:irc(?:ular)?)?|circular[ _]?(?:speed|velocity)|v_?obs",
@@ -47,11 +47,16 @@ ROLE = "external_mass"
 
 @dataclass(frozen=True, eq=False)
 class TabulatedHost(Host):
+    """An external mass that was fitted to a table, whose rows it keeps for the verdict."""
+
     table: HostRows | None = None
 
 
 def read_host(source: Any) -> Host:
-    """Of several columns, the first in ORDER is fitted. A speed or a mass that contradicts it is named."""
+    """Read a table as an external mass, by fitting a smooth density to it.
+
+    Of several columns, the first in ORDER is fitted. A speed or a mass that contradicts it is named in a warning.
+    """
     raw = read_raw(source)
     present = [quantity for quantity in ORDER if _has(raw, quantity)]
     if raw.positional or not (present or any(interpret(name).role in ("n", "surface_density") for name in raw.names)):
@@ -94,6 +99,7 @@ def with_roles_as_names(source: Any, columns: Mapping[str, str | int], units: Ma
 
 
 def _unused_errors(raw: RawTable, quantity: str) -> Finding | None:
+    """Return a warning if a speed or a potential has no errors, although a column's name looks like theirs."""
     names = [repr(name) for name in raw.names if LIKE_AN_ERROR.search(name)]
     if quantity not in NAMES or _error_columns(raw, quantity) or not names:
         return None
@@ -103,12 +109,14 @@ def _unused_errors(raw: RawTable, quantity: str) -> Finding | None:
 
 
 def _has(raw: RawTable, quantity: str) -> bool:
+    """Return whether the table has a column of this quantity."""
     if quantity in NAMES:
         return _find(raw, quantity) is not None
     return any(meaning.role == quantity and not meaning.error for meaning in map(interpret, raw.names))
 
 
 def _rows(raw: RawTable, quantity: str) -> tuple[Series, Units | None]:
+    """Return one quantity of the table as a series of density or enclosed mass, and its units."""
     if quantity not in NAMES:
         rows, units = _of_matter(raw, quantity)
     elif any(COVARIANCE_WORD.search(matrix.name) for matrix in raw.matrices):
@@ -120,6 +128,7 @@ def _rows(raw: RawTable, quantity: str) -> tuple[Series, Units | None]:
 
 
 def _conflict(raw: RawTable, quantity: str, used: str, table: HostRows) -> Finding | None:
+    """Return a warning if the mass from `quantity` and that from the column `used` differ by CONFLICT or more."""
     try:
         rows = _rows(raw, quantity)[0]
     except InputError:
@@ -132,6 +141,7 @@ def _conflict(raw: RawTable, quantity: str, used: str, table: HostRows) -> Findi
 
 
 def _of_matter(raw: RawTable, role: str) -> tuple[Series, Units | None]:
+    """Return a column of density or enclosed mass as a series, and its units."""
     table = read_table(raw)
     system = unit_system_of([table])
     role = next((name for name in (role, "mass", "density") if name in table.colnames), "")
@@ -150,6 +160,7 @@ def _of_matter(raw: RawTable, role: str) -> tuple[Series, Units | None]:
 
 
 def _of_correlated_speeds(raw: RawTable, quantity: str) -> tuple[Series, Units | None]:
+    """Return the enclosed mass that circular speeds with a covariance imply, and its units."""
     if quantity == "potential" or (column := _find(raw, quantity)) is None:
         raise InputError(f"the external table {raw.source} has a covariance, which a potential cannot take")
     table = read_table(raw, columns={"v_circ": column[0]})
@@ -161,7 +172,10 @@ def _of_correlated_speeds(raw: RawTable, quantity: str) -> tuple[Series, Units |
 
 
 def _meanings(raw: RawTable, quantity: str) -> list[ColumnMeaning]:
-    """The tables' own parser reads each name, once the quantity is renamed to one that it knows."""
+    """Return what each column's name means, with `quantity` under the role "sigma_los".
+
+    The tables' own parser reads each name, once the quantity is renamed to that one, which it knows.
+    """
     meanings = []
     for name in raw.names:
         renamed, count = re.subn(rf"(?i)(?<![a-z])({NAMES[quantity]})(?![a-z])", "sigma_los", name)
@@ -171,13 +185,16 @@ def _meanings(raw: RawTable, quantity: str) -> list[ColumnMeaning]:
 
 
 def _find(raw: RawTable, quantity: str) -> tuple[int, ColumnMeaning] | None:
-    """The column, and what the rest of its name says: a unit, a logarithm or a square."""
+    """Return the index of the quantity's column, and what else its name says: a unit, a logarithm or a square."""
     named = ((i, m) for i, m in enumerate(_meanings(raw, quantity)) if m.role == "sigma_los" and not m.qualifier)
     return next(((index, meaning) for index, meaning in named if not meaning.error), None)
 
 
 def _error_columns(raw: RawTable, quantity: str) -> list[tuple[int, ColumnMeaning]]:
-    """One, or one for each side. Those that do not name the quantity must follow its column."""
+    """Return the index and the meaning of the quantity's error column, or of one for each side.
+
+    Those that do not name the quantity must follow its column.
+    """
     found: list[tuple[int, ColumnMeaning]] = []
     last = (_find(raw, quantity) or (-2,))[0]
     for index, (name, meaning) in enumerate(zip(raw.names, _meanings(raw, quantity), strict=True)):
@@ -191,7 +208,7 @@ def _error_columns(raw: RawTable, quantity: str) -> list[tuple[int, ColumnMeanin
 
 
 def _values(raw: RawTable, quantity: str, index: int, meaning: ColumnMeaning) -> tuple[Array, bool]:
-    """In kpc and km/s if the column has a unit, and whether it has."""
+    """Return a column's values, in kpc and km/s if it has a unit; and whether it has one."""
     stated = parse_unit(raw.columns[index].unit or meaning.unit or "")
     wanted, values = UNITS[quantity] ** (2 if meaning.squared else 1), numbers(raw, index)
     if not stated.understood or (stated.unit is not None and not stated.unit.is_equivalent(wanted)):
@@ -203,7 +220,10 @@ def _values(raw: RawTable, quantity: str, index: int, meaning: ColumnMeaning) ->
 
 
 def _errors(raw: RawTable, quantity: str, column: tuple[int, ColumnMeaning], values: Array) -> Array | None:
-    """How far each value moves when its column is moved by the error. That shares the column's unit if it has none."""
+    """Return how far each value moves when its column is moved by the error; None if there are no errors.
+
+    An error without a unit shares that of the column.
+    """
     if not (sides := _error_columns(raw, quantity)):
         return None
     (index, meaning), found = column, sides[0]
@@ -219,6 +239,7 @@ def _errors(raw: RawTable, quantity: str, column: tuple[int, ColumnMeaning], val
 
 
 def _of_gravity(raw: RawTable, quantity: str) -> tuple[Series, Units | None]:
+    """Return the enclosed mass that a column of circular speed or of potential implies, and its units."""
     radii = [(i, m) for i, m in enumerate(map(interpret, raw.names)) if m.role == "radius" and not m.error]
     if len(radii) != 1 or (column := _find(raw, quantity)) is None:
         raise InputError(f"the external table {raw.source} needs one column of radii; {raw.describe_columns()}")
@@ -254,12 +275,13 @@ def _of_gravity(raw: RawTable, quantity: str) -> tuple[Series, Units | None]:
 
 
 def _check_rows(raw: RawTable, radius: Array) -> None:
+    """Refuse radii that are too few, or that do not rise strictly."""
     if len(radius) < FEWEST_ROWS or np.any(np.diff(radius) <= 0):
         raise InputError(f"the external table {raw.source} needs at least {FEWEST_ROWS} rows, each at its own radius")
 
 
 def without_host_columns(options: dict[str, Any]) -> tuple[dict[str, Any], list[str | int]]:
-    """The options for the table's own quantities, and the columns of the hosts."""
+    """Return the reading options for the table's own quantities, and the columns that hold external masses."""
     names = names_in(options["columns"][ROLE])
     own = {name: {k: v for k, v in (options.get(name) or {}).items() if k != ROLE} for name in ("columns", "units")}
     ignored = own["columns"].get(IGNORE, [])
@@ -269,7 +291,10 @@ def without_host_columns(options: dict[str, Any]) -> tuple[dict[str, Any], list[
 
 
 def hosts_in(source: Any, options: dict[str, Any], names: list[str | int], own: Table) -> tuple[Host, ...]:
-    """Without a unit of their own they take that of the mass in the table `own`."""
+    """Return an external mass for each of the named columns of enclosed mass.
+
+    Without a unit of their own they take that of the mass in the table `own`.
+    """
     columns, units = (
         {k: v for k, v in (options.get(name) or {}).items() if k in RADII} for name in ("columns", "units")
     )
@@ -286,6 +311,7 @@ def hosts_in(source: Any, options: dict[str, Any], names: list[str | int], own: 
 
 
 def _mass_unit(table: Table) -> Any:
+    """Return the unit of mass that a table's mass or density column implies, if any."""
     if "mass" in table.colnames:
         return table["mass"].unit
     has_units = "density" in table.colnames and table["density"].unit and table["radius"].unit

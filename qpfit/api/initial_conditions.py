@@ -51,6 +51,7 @@ def write_initial_conditions(
 
 
 def _orders(components: Sequence[Any], shared: Settings) -> list[ParticleOrder]:
+    """Check the user's `components`, and return an order of particles for each model or population."""
     malformed = InputError("components must be a list of (model, n), which a kind and a dict of settings may follow")
     if not components:
         raise malformed

@@ -43,7 +43,7 @@ def fit_options(job: Job) -> dict[str, Any]:
 
 
 def _free_external(entries: list[str]) -> FitExternal:
-    """From "mass,scale" for every external mass, or "2:mass" for the second."""
+    """Parse the flag's entries into `fit_external`: "mass,scale" for every external mass, "2:mass" for the second."""
     split = [entry.rpartition(":") for entry in entries]
     if not any(number for number, _, _ in split):
         return [name for _, _, names in split for name in names.split(",")]
@@ -62,6 +62,7 @@ def table_options(table: dict[str, Any]) -> dict[str, Any]:
 
 
 def fit_arguments(job: Job) -> tuple[Any, dict[str, Any]]:
+    """Return the source and the keywords of `fit` for a job."""
     tables = job.get("table", [])
     if not tables and "profile" not in job:
         raise InputError("give either tables or --profile, or --stars")
@@ -78,6 +79,7 @@ def fit_arguments(job: Job) -> tuple[Any, dict[str, Any]]:
 
 
 def is_system(job: Job) -> bool:
+    """Return whether the job is for `fit_system`: it has parts, or asks for a snapshot as a system."""
     return bool("part" in job or job.get("system"))
 
 
@@ -98,6 +100,7 @@ def system_arguments(job: Job) -> tuple[Any, dict[str, Any]]:
 
 
 def _mass(part: Job) -> Mass:
+    """Return the `Mass` that one part of a job describes."""
     for key in (key for key in part if key not in ("mass", "kind", "fit", "softening")):
         raise InputError(f"a part with mass takes only kind, fit and softening, and not {key}")
     source = "fit" if part["mass"].strip().lower() == "fit" else host(part["mass"])
@@ -106,6 +109,7 @@ def _mass(part: Job) -> Mass:
 
 
 def _population(part: Job) -> Population:
+    """Return the `Population` that one part of a job describes."""
     if "fit" in part or not ("profile" in part or part.get("table")):
         raise InputError("give a population its profile or tables; a part that only pulls has mass, and perhaps fit")
     source, options = fit_arguments(part)

@@ -24,12 +24,14 @@ from qpfit.profiles.external import Host
 
 SAME_DISTANCE = 2e-3  # in its logarithm, between the best one and that at which the problems were posed
 SAME_ERRORS = 0.15  # the relative change in a table's errors that calls for another search
-MOST_SEARCHES = 4
+MOST_SEARCHES = 4  # for the joint peak, each with the errors that the one before it found
 
 
 class JointFit:
+    """The fit of several measured populations in one posterior, for when they share a free mass or distance."""
+
     def __init__(self, populations: dict[str, DataPopulation], hosts: dict[str, list[Host]]) -> None:
-        """`hosts` has an entry for every part of the system. Those of these populations are filled in here."""
+        """Hold the populations, and `hosts` for every part of the system. The populations' own come later."""
         self.populations, self.hosts = populations, dict(hosts)
         self.error_scales: dict[str, Array] = {}  # of each population's kinematic tables, once a search has set them
         first = next(iter(populations.values()))
@@ -58,6 +60,7 @@ class JointFit:
         return outcomes, agreement
 
     def _solved(self) -> dict[str, SolvedFit]:
+        """Find the joint peak, and return each population's solution among the others' final densities."""
         best = self._best_values()
         for name in self._heavy:  # the others must feel the density that it ends with
             full = FullModel(self._best_fit(name, best[name]).fit)
@@ -70,9 +73,11 @@ class JointFit:
 
     @property
     def _heavy(self) -> list[str]:
+        """The names of the populations that have gravity."""
         return [name for name, own in self.populations.items() if own.options.self_gravity]
 
     def _speeds(self) -> list[Series]:
+        """Return the velocity dispersions of all the populations; there must be some."""
         speeds = []
         for name, population in self.populations.items():
             with about_part(name):
@@ -82,12 +87,16 @@ class JointFit:
         return speeds
 
     def _inference(self, name: str) -> Inference:
+        """Pose one population's problem among the masses of all the other parts."""
         others, speeds = [host for other, own in self.hosts.items() if other != name for host in own], self._speeds()
         with about_part(name):
             return Inference(self.populations[name].pose(others, self.kpc, speeds), self.error_scales.get(name))
 
     def _inferences(self) -> list[Inference]:
-        """Each density is fitted first and alone, so their sum gives the potential without iteration."""
+        """Return every population's problem, after setting the masses of those with gravity.
+
+        Each density is fitted first and alone, so their sum gives the potential without iteration.
+        """
         for name in self._heavy:
             inference, own = self._inference(name), self.populations[name].assumptions
             tracer, modes = inference.tracer, inference.problem.parameters.ratio_modes
@@ -98,7 +107,10 @@ class JointFit:
         return list(map(self._inference, self.populations))
 
     def _best_values(self) -> dict[str, ParameterValues]:
-        """A fitted distance poses the problems again, until their best fit needs no stretch."""
+        """Return each population's parameters at the peak of the joint posterior.
+
+        A fitted distance poses the problems again, until their best fit needs no stretch.
+        """
         if not wants_fit(self.options.distance):
             return dict(zip(self.populations, best_values(self._inferences()), strict=True))
         self.kpc = first_distance(self._inferences()[0].problem, self._speeds())
@@ -110,5 +122,6 @@ class JointFit:
         return {name: values | {"distance": self.kpc} for name, values in zip(self.populations, best, strict=True)}
 
     def _best_fit(self, name: str, values: ParameterValues) -> BestFit:
+        """Return one population's fit at these values of its parameters."""
         inference = self._inference(name)
         return BestFit(inference, inference.density_at(inference.problem.parameters, values))

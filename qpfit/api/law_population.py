@@ -29,10 +29,11 @@ if TYPE_CHECKING:
 
 
 class LawPopulation:
-    """It is read once, and can then be fitted among any other masses."""
+    """A population with an exactly known density. It is read once, and can then be fitted among any masses."""
 
     @classmethod
     def read(cls, source: Source, options: FitOptions, reading: dict[str, Any]) -> LawPopulation:
+        """Return the population of a density law, and refuse the options that need a table or a snapshot."""
         for name in (name for name, value in reading.items() if value is not None and value is not False):
             raise InputError(f"{name} needs a table of data; it has no meaning for a density law")
         for name in options.binning:
@@ -58,6 +59,7 @@ class LawPopulation:
             self.assumptions = replace(self.assumptions, softening=Softening(length, options.softening_kernel))
 
     def fit_in(self, hosts: list[Host]) -> Outcome:
+        """Fit an F to the law among these external masses, and judge it."""
         options, law, units = self.options, self.law, self.units
         assumptions = with_gravity(self.assumptions, hosts, units, max(law.scales))
         if options.prescribes_beta:

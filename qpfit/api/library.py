@@ -89,7 +89,10 @@ class Library:
         self._hold(core, assumptions.units, assumptions.external_names, core.weights)
 
     def _hold(self, reference: Equilibrium, units: Units | None, names: tuple[str, ...], unit_weights: Array) -> None:
-        """`reference` has positive weights. `unit_weights` are its components' own, for the user's weights of 1."""
+        """Set the library's state, from a `reference` model whose weights are all positive.
+
+        `unit_weights` are its components' own weights where the user's are 1.
+        """
         self._reference, self._units, self._names, self._unit_weights = reference, units, names, unit_weights
 
     def __len__(self) -> int:
@@ -102,11 +105,13 @@ class Library:
         return {name: value for name, value in vars(self).items() if name not in ("_columns", "_whole")}
 
     def _as_tracer(self, core: Equilibrium, positivity: str) -> Model:
+        """Return the equilibrium as a `Model` without gravity of its own."""
         record = Record("weights of a library", positivity, self_gravity=False, external=self._names)
         return Model(Contents(core, self._units, record))
 
     @cached_property
     def _whole(self) -> Model:
+        """The model with the reference weights."""
         return self._as_tracer(self._reference, "")
 
     @cached_property
@@ -144,6 +149,7 @@ class Library:
         return found * self._unit_weights
 
     def _of_orbits(self, quantity: str, E: Values, L: Values = 0.0) -> Array:
+        """Return F or dM/dE of each component at binding energy E and angular momentum L, (*E.shape, components)."""
         E, L = broadcast(
             E=strip(E, dim.ENERGY, self._units, "E"), L=non_negative(L, "L", dim.ANGULAR_MOMENTUM, self._units)
         )
@@ -156,6 +162,7 @@ class Library:
         return np.asarray(attach(found, dimension, self._units)).reshape(*E.shape, len(self))
 
     def _of_radii(self, quantity: str, *arguments: Any) -> Array:
+        """Return a radial quantity of each component, (*radii.shape, components). The last argument is the radii."""
         *orders, r = arguments
         radii, centre = non_negative(r, "the radius", dim.LENGTH, self._units), self._reference.centre
         if np.isnan(radii).any() or not radii.size:
@@ -171,6 +178,7 @@ class Library:
         return np.asarray(total)[..., None] * shares.reshape(*radii.shape, -1) / self._reference.weights
 
     def _projected(self, mean: str, R: Values) -> Result:
+        """Return the reference model's Σ at projected radius R, times the velocity moment that `mean` names, if any."""
         whole, surface = self._whole, np.asarray(self._whole.surface_density(R))
         if mean == "surface":
             return surface
@@ -220,6 +228,7 @@ def library_of(model: Model) -> Library:
 
 
 def _read(potential: list[Any], density: Any, anisotropy: Anisotropy) -> tuple[Law, Assumptions]:
+    """Return the density that the components follow, and the assumptions of a tracer in the potential."""
     if not potential:
         raise InputError("a library needs a potential")
     if density is None and len(potential) == 1 and not is_foreign(potential[0]):
@@ -237,6 +246,7 @@ def _read(potential: list[Any], density: Any, anisotropy: Anisotropy) -> tuple[L
 
 
 def _law_of(density: Any) -> tuple[Law, Units | None]:
+    """Return the density of a law, a function, a model or a result, and its units."""
     if isinstance(model := getattr(density, "model", density), Model):
         return contents_of(model).core.as_law(), contents_of(model).units
     if not is_law(density):

@@ -22,7 +22,7 @@ from qpfit.numerics.blas import serial_blas
 # Where a prior has no end, the bounds lie this many widths from the best fit, and from the middle of any proper prior.
 BEYOND_BEST, BEYOND_PRIOR = 30.0, 12.0
 BEYOND_GUESS = 2.0  # e-folds above the mass that the dispersions suggest
-WIDEST = 1.0  # of those about the best fit, in the coordinate
+WIDEST = 1.0  # the cap on a width about the best fit, in the optimiser's coordinate
 
 
 class LogPosterior:
@@ -108,7 +108,7 @@ class LogPosterior:
         return self._models(x)[0]
 
     def _models(self, x: Any) -> list[Model]:
-        """Return that of each population."""
+        """Return the model of each population at the point x."""
         models = []
         for population, coordinates, values in self._posterior.each(self._within_bounds(x)):
             with serial_blas():
@@ -122,16 +122,20 @@ class LogPosterior:
         return f"<qpfit log posterior of {', '.join(self.names)}>"
 
     def _stated(self, coordinates: Array) -> Array:
+        """Convert the optimiser's coordinates to x, the variables in which the priors are stated."""
         return np.array([p.prior.variable.of(value) for p, value in zip(self._free, coordinates, strict=True)])
 
     def _coordinates(self, x: Array) -> Array:
+        """Convert x, the variables in which the priors are stated, to the optimiser's coordinates."""
         found = [p.prior.variable.coordinate(value) for p, value in zip(self._free, x, strict=True)]
         return np.clip(found, *self._posterior.parameters.bounds)  # against rounding
 
     def _holds(self, x: Array) -> bool:
+        """Return whether the point x lies within `bounds`."""
         return bool(np.all((self._low <= x) & (x <= self._high)))
 
     def _within_bounds(self, x: Any) -> Array:
+        """Return the optimiser's coordinates of a user's point x, and refuse one outside `bounds`."""
         x = _checked(x, self.names)
         for name, value, low, high in zip(self.names, x, self._low, self._high, strict=True):
             if not low <= value <= high:
@@ -140,6 +144,7 @@ class LogPosterior:
 
 
 def _checked(x: Any, names: list[str]) -> Array:
+    """Return a user's point x as floats, and refuse it unless it has one for each name."""
     try:
         found = np.asarray(x, float)
     except (TypeError, ValueError):

@@ -14,14 +14,17 @@ from qpfit.units import DENSITY, LENGTH, Units, attach, has_unit
 if TYPE_CHECKING:
     from astropy.table import Table
 
-STEP, REACH = 0.2, 3.5  # in ln r; the second on either side of the law's scales
+STEP, REACH = 0.2, 3.5  # in ln r: the rows' spacing, and their reach on either side of the law's scales
 STARS = 3000  # each row has the error of a count of so many, which fix the size to about 2%
-LARGEST_ERROR = 0.5
+LARGEST_ERROR = 0.5  # of a row, as a share of its density
 FAINTEST = np.log(1e-3)  # rows end where the mass in each e-fold of radius falls to this share of its peak
 
 
 def at_distance(source: Any, distance: Any) -> Any:
-    """Return a source or an external mass with any such law in lengths. Without a distance it stays as it is."""
+    """Return a source or an external mass with the angular sizes of any law turned into lengths.
+
+    Without a distance it stays as it is.
+    """
     if type(source) in (list, tuple):
         return type(source)(at_distance(item, distance) for item in source)
     if isinstance(source, Mass):
@@ -32,6 +35,7 @@ def at_distance(source: Any, distance: Any) -> Any:
 
 
 def table_of_law(law: Law, units: Units | None) -> "Table":
+    """Return a law as a table of density with the errors of a count of STARS stars, to serve as photometry."""
     from qpfit.io.tables import read_table  # it loads Astropy, which a plain law does without
 
     low, high = np.log([min(law.scales), min(max(law.scales) * np.exp(REACH), 0.9 * law.axis.edge)])

@@ -22,18 +22,19 @@ if TYPE_CHECKING:
     from qpfit.fitting.posterior.agreement import PotentialAgreement
 
 SETTLED = 1e-3  # in ln M, between the potential in which a population was fitted and the one that the parts make
-MOST_ROUNDS = 3
+MOST_ROUNDS = 3  # in which each measured population may be fitted, when they take turns
 BULK = np.linspace(-3, 2, 21)  # the ln r at which that is judged, from the population's typical radius
 
 
 class OnePotential:
-    """A measured density depends a little on the potential that it is fitted in, so such populations take turns.
+    """The fit of a system's populations in the potential that all its parts make.
 
-    If anything that they share is free, they are fitted jointly instead. Laws come last, and change nothing.
+    A measured density depends a little on the potential that it is fitted in, so such populations take turns. If
+    anything that they share is free, they are fitted jointly instead. Laws come last, and change nothing.
     """
 
     def __init__(self, populations: dict[str, ReadPopulation], hosts: dict[str, list[Host]]) -> None:
-        """`hosts` has an entry for every part, which is empty for a population."""
+        """Hold the populations, and `hosts` for every part; a population's entry there starts empty."""
         self.populations, self.hosts = populations, dict(hosts)
         self.measured = {name: own for name, own in populations.items() if not isinstance(own, LawPopulation)}
         self.agreement: PotentialAgreement | None = None
@@ -53,6 +54,7 @@ class OnePotential:
         return [host for other, own in self.hosts.items() if other != name for host in own]
 
     def fit(self) -> dict[str, Outcome]:
+        """Fit the measured populations and then the laws, and return each one's outcome by name."""
         outcomes = self._jointly() if len(self.measured) > 1 and self.shares_parameters else self._in_turns()
         for name in (name for name in self.populations if name not in self.measured):
             with about_part(name):
@@ -60,6 +62,7 @@ class OnePotential:
         return {name: outcomes[name] for name in self.populations}
 
     def _jointly(self) -> dict[str, Outcome]:
+        """Fit the measured populations in one posterior, and keep the masses found."""
         from qpfit.api.joint_fit import JointFit  # it loads Astropy
 
         outcomes, self.agreement = JointFit(self.measured, self.hosts).fit()
@@ -68,6 +71,7 @@ class OnePotential:
         return outcomes
 
     def _in_turns(self) -> dict[str, Outcome]:
+        """Fit each measured population among the others, and again while its potential is off by more than SETTLED."""
         if len(self.measured) > 1:
             self._settle_roughly()
         outcomes: dict[str, Outcome] = {}
@@ -85,7 +89,10 @@ class OnePotential:
         return float(np.abs(model.well.log_mass(log_r) - made).max())
 
     def _settle_roughly(self) -> None:
-        """By the searches alone, which cost far less than the verdicts and the bands."""
+        """Bring the populations' masses into rough agreement by the searches alone.
+
+        Those cost far less than the verdicts and the bands.
+        """
         from qpfit.fitting.search.full_model import FullModel  # laws do without the search
 
         found: dict[str, Equilibrium] = {}
@@ -105,6 +112,7 @@ class OnePotential:
                 self.hosts[host.part] = [replace(host, mass=mass, name=text, law=None, free=(), is_halo=False)]
 
     def _set_gravity(self, name: str, mass: MassCurve, errors: DensityErrors | None) -> None:
+        """Record a population's mass as an external one for the others, unless it is a massless tracer."""
         population = self.populations[name]
         kind, softening = population.assumptions.kind, population.assumptions.softening
         if population.assumptions.self_gravity:

@@ -17,11 +17,12 @@ from qpfit.profiles.mass import MassCurve
 from qpfit.profiles.softening import KERNELS, Softening
 from qpfit.units import G
 
-FEWEST = 20  # particles that can be averaged over spheres
+FEWEST = 20  # particles within the fitted radii, for a type to be averaged over spheres
 EMPTY_SHELLS = 3  # kept on either side of the particles, to show where they end
 
 
 def _shells(found: TypeMass, gravity: float) -> Series:
+    """Return the density of one particle type in shells, with Poisson's noise. `gravity` is G, or 1."""
     edges = np.array([np.append(0, found.radius[:-1]), found.radius])
     mass, count = gravity * np.diff(found.mass, prepend=0), np.diff(found.count, prepend=0)
     volume, filled = 4 * np.pi / 3 * np.diff(edges**3, axis=0)[0], np.flatnonzero(count)
@@ -37,7 +38,10 @@ def _shells(found: TypeMass, gravity: float) -> Series:
 
 
 def advising_other_types(finding: Finding) -> Finding:
-    """For a snapshot whose other particles were left out: they are the first suspect if it moves too fast."""
+    """Return the finding with the advice to add the other particle types, if it is of dispersions that are too high.
+
+    In a snapshot whose other particles were left out, they are the first suspect.
+    """
     is_too_fast = str(finding.details.get("role", "")).startswith("sigma") and finding.size > 0
     return replace(finding, cause=None, remedy=Remedy.OTHER_TYPES) if is_too_fast else finding
 

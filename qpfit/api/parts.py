@@ -18,7 +18,7 @@ OTHER_MASS = {
     "halo": 'use Mass("fit")',
     "other_types": "give each type as a Population, or the whole snapshot to fit_system",
 }
-MOST_PARTS = 100
+MOST_PARTS = 100  # of one system, populations and masses together
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -46,6 +46,7 @@ Parts: TypeAlias = Mapping[str, Population | Mass]
 
 
 def check_population_options(options: Mapping[str, Any]) -> None:
+    """Refuse options that are unknown or invalid, or that belong to the whole system or to another part."""
     for name in options:
         if name in OTHER_MASS:
             raise InputError(f"in a system the other masses are parts, so there is no {name}; {OTHER_MASS[name]}")
@@ -57,10 +58,12 @@ def check_population_options(options: Mapping[str, Any]) -> None:
 
 
 def holds_parts(source: object) -> bool:
+    """Return whether a source is a dict with a `Population` or a `Mass` in it, and so is for `fit_system`."""
     return isinstance(source, Mapping) and any(isinstance(part, Population | Mass) for part in source.values())
 
 
 def check_parts(parts: Mapping[Any, Any]) -> None:
+    """Refuse too many parts, a wrong name or type of part, and a system without a population."""
     if len(parts) > MOST_PARTS:
         raise InputError(f"there are {len(parts)} parts, and the limit is {MOST_PARTS}")
     for name, part in parts.items():

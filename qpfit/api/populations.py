@@ -25,6 +25,7 @@ def is_exact(source: Source, reading: dict[str, Any]) -> bool:
 
 
 def read_population(source: Source, options: FitOptions, reading: dict[str, Any]) -> ReadPopulation:
+    """Read a source as an exact law if it is one, and otherwise as data."""
     refuse_impossible(FitRequest(options, is_exact(source, reading)))
     if is_exact(source, reading):
         try:

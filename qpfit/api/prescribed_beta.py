@@ -11,15 +11,18 @@ from qpfit.numerics.arrays import Array
 from qpfit.profiles.callables import call_at
 from qpfit.units import LENGTH, NUMBER, Units, has_unit, show, strip
 
-FEWEST_ROWS = 4
-FADE = 0.4  # in ln r
+FEWEST_ROWS = 4  # in a table of β, for its cubic spline
+FADE = 0.4  # the stretch of ln r over which the slope of β fades beyond the table
 
 
 def read_beta(given: Any, units: Units | None) -> PrescribedBeta:
+    """Return the β(r) that a user's function or table prescribes."""
     return _from_function(given, units) if callable(given) else _from_table(given, units)
 
 
 def _from_function(function: Any, units: Units | None) -> PrescribedBeta:
+    """Wrap a user's β(r) as a function of internal ln r, which checks every value."""
+
     def beta(log_r: Array) -> Array:
         try:
             values = call_at(function, np.exp(log_r), units)
@@ -36,6 +39,7 @@ def _from_function(function: Any, units: Units | None) -> PrescribedBeta:
 
 
 def _from_table(source: Any, units: Units | None) -> PrescribedBeta:
+    """Return a cubic spline in ln r through a table of β."""
     from qpfit.io.tables import read_table
 
     table = read_table(source)
@@ -49,7 +53,7 @@ def _from_table(source: Any, units: Units | None) -> PrescribedBeta:
     spline = scipy.interpolate.CubicSpline(log_r, np.array(table["beta"], float))
 
     def beta(x: Array) -> Array:
-        """Beyond the table the slope fades, since a kink there would be impossible to match."""
+        """Return β at x = ln r. Beyond the table the slope fades, since a kink there could not be matched."""
         inside = np.clip(x, log_r[0], log_r[-1])
         return np.minimum(spline(inside) + spline(inside, 1) * FADE * np.tanh((x - inside) / FADE), 1)
 

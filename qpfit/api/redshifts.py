@@ -14,35 +14,37 @@ from qpfit.units import LIGHT, has_unit
 
 LEAST_REDSHIFT = 0.01  # a smaller one that velocities show says little of the distance, and changes nothing else
 PECULIAR = 600.0  # km/s; with the spread of measured Hubble constants, it is what a distance may be off by
-HUBBLE_SPREAD = 0.07
+HUBBLE_SPREAD = 0.07  # that spread, as a share of the distance
 OFF_CENTRE = 1000.0  # km/s, by which a catalogue's redshift of a cluster may differ from the mean of its members
 
 
 def rough_redshift(tables: list[Table]) -> float | None:
-    """Return that of the median velocity in any lists of galaxies, if it is cosmological."""
+    """Return the redshift of the median velocity in any lists of galaxies, if it is cosmological."""
     lists = [table["v_los"] for table in tables if table.meta.get("stars") and "v_los" in table.colnames]
     speeds = [column.quantity.to_value(u.km / u.s) for column in lists if column.unit is not None]
     return _if_cosmological(float(np.nanmedian(np.concatenate(speeds)))) if speeds else None
 
 
 def redshift_of_members(samples: list[StarSample]) -> float | None:
-    """Return that of the list with the most members, if it is cosmological."""
+    """Return the redshift of the list with the most members, if it is cosmological."""
     along_sight = [sample for sample in samples if "v_los" in sample.systemic]
     fullest = max(along_sight, key=lambda sample: sample.mixture.membership.sum(), default=None)
     return _if_cosmological(float(fullest.systemic["v_los"][0])) if fullest else None
 
 
 def _if_cosmological(speed: float) -> float | None:
+    """Return the redshift of a speed cz in km/s; None unless it exceeds LEAST_REDSHIFT."""
     return speed / LIGHT if speed > LEAST_REDSHIFT * LIGHT else None
 
 
 def distance_note(distance: Any, redshift: float, cosmology: Any) -> str:
+    """Return the report's sentence on a distance that follows from the redshift."""
     universe = Universe.of(redshift, cosmology, None).name
     return f"The distance is {distance.to(u.Mpc):.5g}, the angular-diameter distance for {universe} (--cosmology)."
 
 
 def check_redshift(redshift: float | None, samples: list[StarSample]) -> Iterator[Finding]:
-    """Warn if the members are at another one. Velocities about zero are relative ones, and say nothing of it."""
+    """Warn if the members are at another redshift. Velocities about zero are relative ones, and say nothing of it."""
     measured = redshift_of_members(samples)
     if redshift is not None and measured and abs(measured - redshift) * LIGHT > OFF_CENTRE * (1 + measured):
         yield Finding(What.REDSHIFT_CONFLICT, Severity.WARNING, measured, details={"given": redshift})

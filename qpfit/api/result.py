@@ -46,6 +46,7 @@ class FitResult:
         self._reported, self._call = reported, call
 
     def _require(self, present: object, what: str, advice: str) -> None:
+        """Raise `InputError` unless `present`, naming `what` the result lacks and how to get it."""
         if not present:
             raise InputError(f"this result has no {what}; {self._reported.lacks or advice}")
 

@@ -14,7 +14,7 @@ from qpfit.report.system import ReportedSystem
 
 
 def save_result(result: FitResult | SystemResult, directory: PathLike, recipe: str, extra: dict[str, str]) -> None:
-    """`recipe` tells how to reproduce the fit, and `extra` holds more files by name."""
+    """Write a result's directory. `recipe` tells how to reproduce the fit, and `extra` holds more files by name."""
     save(result._reported, directory, recipe, extra)
 
 

@@ -69,6 +69,9 @@ def snapshot_parts(
 
 
 def _has_f(found: TypeMass, is_cosmological: bool) -> bool:
-    """Gas and black holes have none, nor has the coarse dark matter around a zoom."""
+    """Return whether a particle type gets an F, for which it needs FEWEST_FOR_F particles.
+
+    Gas and black holes have none, nor has the coarse dark matter around a zoom.
+    """
     is_boundary = is_cosmological and found.kind == "dark" and found.particle_type != DARK
     return found.kind not in ("gas", "black_hole") and not is_boundary and found.count[-1] >= FEWEST_FOR_F

@@ -29,10 +29,11 @@ READER_OPTIONS = ("columns", "units", "projected", "select", "group", "covarianc
 
 
 class HasParticles(Protocol):
-    """Positions (n, 3), and beside them velocities (n, 3) and masses (n,) if there are any."""
+    """Any object with positions (n, 3), and beside them velocities (n, 3) and masses (n,) if there are any."""
 
     @property
-    def positions(self) -> Column: ...
+    def positions(self) -> Column:
+        """The Cartesian positions, (n, 3)."""
 
 
 Data: TypeAlias = Union[str, os.PathLike[str], Mapping[str, Values], "Table", np.ndarray, HasParticles]
@@ -41,6 +42,8 @@ Source: TypeAlias = Profile | Callable[[Any], Values] | Data | Sequence[Data | P
 
 @dataclass(frozen=True, eq=False)
 class ReadInput:
+    """One table that was read, with any particles and external masses that came with it."""
+
     table: Table
     particles: PhaseSpace | None = None  # those behind the table, if it was binned here and they have velocities
     hosts: tuple[Host, ...] = ()  # the other particles of the snapshot, if their gravity was asked for
@@ -48,6 +51,7 @@ class ReadInput:
 
     @property
     def is_binned(self) -> bool:
+        """Whether qpfit made the table itself, from particles."""
         return self.binned is not None
 
 
@@ -59,18 +63,24 @@ class StarFile:
 
 
 def is_law(source: object) -> bool:
+    """Return whether a source is a function of radius, such as a profile, or an object of galpy, gala or AGAMA."""
     return (callable(source) and not hasattr(source, "colnames")) or is_foreign(source)
 
 
 @dataclass(frozen=True, eq=False)
 class ParticleArrays:
+    """Particles that were given as separate arrays: positions and velocities (n, 3), and any masses."""
+
     positions: Values
     velocities: Values
     masses: Values | None = None
 
 
 def with_pair_joined(source: Any) -> Any:
-    """(positions, velocities), which masses may follow, as one source. Two tables may have that shape too."""
+    """Join (positions, velocities), which masses may follow, into one source; return any other source as it is.
+
+    Two tables may have that shape too, so the arrays must look like particles.
+    """
     if not (isinstance(source, list | tuple) and len(source) in (2, 3)):
         return source
     if not all(isinstance(part, np.ndarray) and part.ndim == 2 and 3 in part.shape for part in source[:2]):
@@ -93,6 +103,7 @@ def with_pair_joined(source: Any) -> Any:
 
 
 def read_law(source: Any, mass_scale: Scalar = 1) -> tuple[Law, Units | None]:
+    """Return a profile, a function ρ(r) or another code's object as a `Law` times `mass_scale`, and its units."""
     if isinstance(source, type):
         raise InputError(f"give an instance, such as {source.__name__}(), not the class")
     reader = law_of if isinstance(source, Profile) else law_of_foreign if is_foreign(source) else law_from_callable
@@ -125,7 +136,10 @@ def read_sources(
     binning: dict[str, Any] | None = None,
     adds_other_types: bool = False,
 ) -> list[ReadInput]:
-    """Every table in the input. An option may be a list with one entry for each source. `binning` is for snapshots."""
+    """Read every table, list of stars and snapshot in the input.
+
+    An option may be a list with one entry for each source. `binning` is for snapshots.
+    """
     sources = list(source) if isinstance(source, list | tuple) else [source]
     if not sources:
         raise InputError("the list of tables is empty")
@@ -175,7 +189,10 @@ def read_sources(
 
 
 def _covariance_of_each(given: Any, sources: list[Any]) -> list[Any] | None:
-    """One that is not given for each source belongs to the only table. A list of rows is one matrix."""
+    """Return the `covariance` option as a list with an entry for each source, or None.
+
+    One that is not given for each source belongs to the only table. A list of rows is one matrix.
+    """
     is_matrix = isinstance(given, list) and all(np.ndim(row) == 1 for row in given)
     if given is None or (isinstance(given, list) and not is_matrix):
         return given
@@ -186,6 +203,7 @@ def _covariance_of_each(given: Any, sources: list[Any]) -> list[Any] | None:
 
 
 def _check_law_is_tracer(tables: list[Table]) -> None:
+    """Refuse a law beside another law, a table of density or photometry: it must be the only density."""
     from qpfit.measurements.stars.sky import has_velocities, is_star_list
     from qpfit.measurements.unit_system import has_density
 
@@ -202,7 +220,7 @@ def _check_law_is_tracer(tables: list[Table]) -> None:
 
 
 def _attach_psfs(read: list[list[ReadInput]], psfs: list[Any], is_shared: bool) -> None:
-    """Each goes with the tables of its source that are on the sky."""
+    """Put each source's PSF in the meta of its tables that are on the sky, and refuse one that none can use."""
     from qpfit.io.tables.roles import ON_THE_SKY
 
     unused = []
@@ -220,6 +238,7 @@ def _attach_psfs(read: list[list[ReadInput]], psfs: list[Any], is_shared: bool) 
 
 
 def _about_one_center(inputs: list[ReadInput]) -> list[ReadInput]:
+    """Return the inputs with their lists of stars about one common centre on the sky."""
     from qpfit.measurements.stars.sky import with_one_center
 
     tables = with_one_center([found.table for found in inputs])
@@ -234,6 +253,7 @@ def _read(
     progress: bool,
     binning: dict[str, Any],
 ) -> list[ReadInput]:
+    """Read one source, as a law, a list of stars, a snapshot, or one or more tables."""
 
     if options.get("covariance") is not None and (
         is_law(source) or _holds_stars(source, options) or _holds_particles(source, options)
@@ -259,6 +279,7 @@ def _read(
 
 
 def _holds_stars(source: Any, options: dict[str, Any]) -> bool:
+    """Return whether a source is a list of single stars, by its marking or by the names of its columns."""
     from qpfit.io.tables import RawTable
     from qpfit.io.tables.star_columns import names_stars
 
@@ -271,6 +292,7 @@ def _holds_stars(source: Any, options: dict[str, Any]) -> bool:
 def _read_stars(
     source: Any, options: dict[str, Any], r_range: RadialRange, distance: Scalar | None, center: Any
 ) -> Table:
+    """Read a list of stars, and keep those within `r_range`, whose ends may be lengths or angles."""
     from qpfit.io.tables.stars import read_stars, within
 
     reading = {name: options.get(name) for name in ("columns", "units", "select", "group")}
@@ -290,12 +312,14 @@ def _holds_particles(source: Any, options: dict[str, Any]) -> bool:
 
 
 def _names_profile(options: dict[str, Any]) -> bool:
+    """Return whether the options say that the source is a radial profile, and so is not particles."""
     return "radius" in (options.get("columns") or {}) or bool(options.get("projected"))
 
 
 def _read_snapshot(
     source: Any, options: dict[str, Any], r_range: RadialRange, progress: bool, binning: dict[str, Any]
 ) -> ReadInput:
+    """Bin a snapshot into a table, and keep its particles' orbits and any gravity of its other types."""
     from qpfit.api.other_types import other_hosts
     from qpfit.io.snapshots import bin_particles
     from qpfit.io.tables import read_table
@@ -320,6 +344,7 @@ def _read_snapshot(
 
 
 def _read_tables(source: Any, options: dict[str, Any], r_range: RadialRange, distance: Scalar | None) -> list[Table]:
+    """Read a source's tables. If that fails, try `r_range` converted between angles and lengths at the distance."""
     from qpfit.io.tables import read_tables
 
     try:

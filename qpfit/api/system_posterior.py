@@ -17,7 +17,7 @@ from qpfit.report.worded import report
 
 
 class SystemLogPosterior(LogPosterior):
-    """That of a system: its names are those of the system's estimates, and `model(x)` is a `System`."""
+    """The log posterior of a system: its names are those of the system's estimates, and `model(x)` is a `System`."""
 
     def __init__(self, reported: ReportedSystem) -> None:
         ends = {name: fit.search_end for name, fit in reported.populations.items() if fit.search_end}
@@ -46,6 +46,7 @@ def _with_models(system: System, models: dict[str, Model]) -> System:
 
 
 def _fitted_again(model: Model, others: System) -> Model:
+    """Return a model with the same density and anisotropy, in equilibrium among the masses of `others`."""
     contents = contents_of(model)
     core, record, units = contents.core, contents.record, contents.units
     options = FitOptions(

@@ -27,7 +27,7 @@ WORDS = ("overdensity", "cosmology")  # parameters that are not quantities
 
 
 def quantity(text: Any, name: str) -> Any:
-    """A float from "25", or a quantity from "25 kpc". None, numbers, "fit" and "free" pass through."""
+    """Parse "25" as a float, or "25 kpc" as a quantity. None, numbers, "fit" and "free" pass through."""
     if not isinstance(text, str):
         return text
     if (word := text.strip().lower()) in ("fit", "free"):
@@ -46,7 +46,7 @@ def quantity(text: Any, name: str) -> Any:
 
 
 def numbers(text: Any, name: str) -> Any:
-    """One number or a list from "1,2,3", with a unit if the last has one. Other values and "auto" pass through."""
+    """Parse a number, or a list from "1,2,3", with a unit if the last has one. Other values and "auto" pass."""
     if not isinstance(text, str) or text == "auto":
         return text
     *leading, last = text.split(",")
@@ -63,12 +63,12 @@ def numbers(text: Any, name: str) -> Any:
 
 
 def quantities(text: Any, name: str) -> Any:
-    """One, or a list from "80km/s,3.7mas/yr,-1.5mas/yr"."""
+    """Parse one quantity, or a list from "80km/s,3.7mas/yr,-1.5mas/yr"."""
     return [quantity(part, name) for part in text.split(",")] if "," in str(text) else quantity(text, name)
 
 
 def gaussians(text: Any, name: str) -> Any:
-    """A PSF from "0.3arcsec", from "0.3arcsec@0.8,1arcsec@0.2", or from "none"."""
+    """Parse a PSF from "0.3arcsec", from "0.3arcsec@0.8,1arcsec@0.2", or from "none"."""
     if not isinstance(text, str) or not set(text) & set("@,"):
         return None if text == "none" else quantity(text, name)
     parts = [part.partition("@") for part in text.split(",")]
@@ -78,7 +78,7 @@ def gaussians(text: Any, name: str) -> Any:
 
 
 def pairs(text: str, name: str) -> dict[str, str]:
-    """KEY=VALUE,KEY=VALUE. A comma that no KEY= follows belongs to the value."""
+    """Parse KEY=VALUE,KEY=VALUE into a dict. A comma that no KEY= follows belongs to the value."""
     found = {}
     for item in re.split(r",(?=[^,=]*=)", text):
         key, equals, value = item.partition("=")
@@ -89,7 +89,10 @@ def pairs(text: str, name: str) -> dict[str, str]:
 
 
 def host(text: str) -> Any:
-    """A law, or the path of a model or a table. Either may end in its kind, as in "stars.csv,kind=star"."""
+    """Parse an external mass: a law, or the path of a model or a table.
+
+    Either may end in its kind, as in "stars.csv,kind=star".
+    """
     source, ending = split_settings(text)
     found, settings = source if names_file(source) else law(source), pairs(ending, "external") if ending else {}
     kind = checked_kind(settings.pop("kind", None))
@@ -98,7 +101,7 @@ def host(text: str) -> Any:
 
 
 def law(text: str) -> Any:
-    """A profile from text such as "nfw:mass=1e12Msun,scale=20kpc,truncation=300kpc"."""
+    """Build a profile from text such as "nfw:mass=1e12Msun,scale=20kpc,truncation=300kpc"."""
     name, _, rest = text.partition(":")
     kind = LAWS.get(re.sub(r"[-_ ]", "", name.lower()))
     if kind is None:
