@@ -112,17 +112,21 @@ PHRASES = {
 
 
 def _codes_in(text: str) -> list[str]:
-    """In the order of the text, so that a cause follows what it explains."""
+    """Return the codes whose PHRASES occur in the text, in its order, so that a cause follows what it explains."""
     places = {code: match.start() for code, phrase in PHRASES.items() if (match := re.search(phrase, text))}
     return sorted(places, key=places.__getitem__)
 
 
 def _findings_in(text: str, severity: SeverityName) -> list[ReportedFinding]:
+    """Return a finding for each code in the text, or one whose code is UNKNOWN."""
     return [ReportedFinding(code, severity, text) for code in _codes_in(text) or [UNKNOWN]]
 
 
 def _severity_of(warning: str, verdict: str) -> SeverityName:
-    """It was not saved. Where a code can have several, this is the least that the verdict leaves possible."""
+    """Infer the severity of a warning, which was not saved.
+
+    Where a code can have several, this is the least that the verdict leaves possible.
+    """
     codes = _codes_in(warning)[:1]
     if verdict == "failed" and FAILURES.intersection(codes):
         return "failure"

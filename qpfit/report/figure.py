@@ -24,8 +24,9 @@ LAYOUT = [
     [".", ".", "."],
     ["df", "df_energy", "energy"],
 ]
+# Relative heights: of the rows of LAYOUT, of the gap above each extra row, and of that row.
 HEIGHTS, GAP, EXTRA_HEIGHT = [2, 1, 0.72, 3.0], 0.72, 2.7
-WIDTH, INCHES_PER_HEIGHT = 14.5, 1.158
+WIDTH, INCHES_PER_HEIGHT = 14.5, 1.158  # the figure's width in inches, and the inches in one unit of those heights
 TITLES = {
     "density": "Fit",
     "residuals": "",
@@ -58,12 +59,14 @@ DRAWING = threading.Lock()  # all figures share Matplotlib's parser of formulae
 
 
 def _star_names(reported: Reported) -> list[str]:
+    """Return the names of the panels of single stars that this fit has."""
     samples = reported.stars
     has_sky = any(sample.offsets is not None for sample in samples)
     return ["all_velocities", *["sky"] * has_sky, "stars", "velocities"] if samples else []
 
 
 def _mass_names(reported: Reported) -> list[str]:
+    """Return the names of the panels of a fitted mass that this fit has."""
     if reported.lacks:
         return []
     estimates = reported.estimates
@@ -75,20 +78,24 @@ def _mass_names(reported: Reported) -> list[str]:
 
 
 def _other_roles(reported: Reported) -> list[str]:
+    """Return the roles in OTHER_ROWS of which this fit has rows."""
     return [role for role in OTHER_ROWS if any(c.role == role for c in reported.comparisons)]
 
 
 def _extra_rows(reported: Reported) -> list[list[str]]:
+    """Return the names of the panels beyond LAYOUT in rows of three, with "." for an empty place."""
     names = ORBIT_ROW * bool(reported.details.orbits) + _other_roles(reported)
     names += _star_names(reported) + _mass_names(reported)
     return [[*names[start:], ".", "."][:3] for start in range(0, len(names), 3)]
 
 
 def _heights(reported: Reported) -> list[float]:
+    """Return the relative heights of the overview's rows and of the gaps between them."""
     return HEIGHTS[:2] + [GAP, EXTRA_HEIGHT] * len(_extra_rows(reported)) + HEIGHTS[2:]
 
 
 def _size(reported: Reported) -> tuple[float, float]:
+    """Return the overview's width and height in inches."""
     return WIDTH, round(INCHES_PER_HEIGHT * sum(_heights(reported)) + 1.215, 2)
 
 
@@ -110,7 +117,7 @@ def _drawers(reported: Reported) -> Drawers:
 
 
 def _overview(reported: Reported, figure: Figure, drawers: Drawers) -> Figure:
-    """The places of any panels that are not among the `drawers` stay empty."""
+    """Draw the overview on the figure. The places of any panels that are not among the `drawers` stay empty."""
     extra, height = _extra_rows(reported), _size(reported)[1]
     rows = LAYOUT[:2] + [row for names in extra for row in (LAYOUT[2], names)] + LAYOUT[2:]
     has_residuals = "dispersion_residuals" in drawers
@@ -137,7 +144,7 @@ def _overview(reported: Reported, figure: Figure, drawers: Drawers) -> Figure:
 
 
 def plot(reported: Reported, panel: str | None, ax: Axes | None) -> Figure | Axes:
-    """The overview's figure, or the axes of one panel."""
+    """Draw the overview and return its figure, or draw one panel and return its axes."""
     drawers = _drawers(reported)
     if panel is not None and panel not in drawers:
         raise InputError(f"panel must be one of {', '.join(drawers)}, not {panel!r}")
@@ -158,6 +165,7 @@ def plot(reported: Reported, panel: str | None, ax: Axes | None) -> Figure | Axe
 
 
 def png(reported: Reported) -> bytes:
+    """Return the overview as a PNG, drawn in two halves that can run on two cores."""
     drawers = _drawers(reported)
     apart = ["df", "df_energy", "energy", *[name for row in _extra_rows(reported) for name in row if name != "."][::2]]
     halves = {name: drawers.pop(name) for name in apart}, drawers

@@ -54,7 +54,7 @@ def refuse_foreign_files(directory: PathLike, names: Iterable[str], like: str = 
 
 
 def _is_ours(path: Path, like: str = "") -> bool:
-    """Told by content, so that the output of any release is recognised."""
+    """Return whether qpfit wrote the file. That is told by content, so that the output of any release is recognised."""
     content = _content(path)
     if signature := SIGNATURES.get(like or path.name):
         return re.search(signature, content) is not None
@@ -68,6 +68,7 @@ def _is_ours(path: Path, like: str = "") -> bool:
 
 
 def _has_heading(job: bytes) -> bool:
+    """Return whether a job file begins with the heading that qpfit writes."""
     return job.startswith(HEADING.strip().encode())
 
 
@@ -82,6 +83,7 @@ def _is_outdated(path: Path, summary: dict[str, Any]) -> bool:
 
 
 def _content(path: Path) -> bytes:
+    """Return a file's bytes; they are empty if it cannot be read, or is too large to be qpfit's."""
     try:
         return path.read_bytes() if path.is_file() and path.stat().st_size < LARGEST else b""
     except OSError:
@@ -89,6 +91,7 @@ def _content(path: Path) -> bytes:
 
 
 def _tables(reported: Reported, names: list[str]) -> dict[str, tuple[TableColumns, str]]:
+    """Return the columns and the ECSV text of each of these files in TABLES."""
     columns = {name: getattr(reported, TABLES[name]) for name in names}
     return {name: (own, ecsv(own.table())) for name, own in columns.items()}
 
@@ -127,6 +130,7 @@ def _of_one(reported: Reported, recipe: str) -> tuple[dict[str, str], bytes]:
 
 
 def _of_system(reported: ReportedSystem, recipe: str) -> tuple[dict[str, str], bytes]:
+    """Return a system's files that are text, but for the summary; and its figure."""
     with one_at_a_time():
         from astropy.table import Table
 

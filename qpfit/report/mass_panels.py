@@ -14,6 +14,8 @@ from qpfit.report.style import BLUE, ORANGE, axis_label, legend, plain_log_ticks
 
 
 class MassPanels:
+    """The panels of a fitted mass. Each draws on the axes that it is given, with bands from any refits."""
+
     def __init__(self, reported: Reported) -> None:
         self.reported = reported
         self.models = reported.model, *reported.refits
@@ -23,9 +25,11 @@ class MassPanels:
         self.log_r = np.linspace(np.log(self.covered[0] / 3), np.log(self.covered[1] * 3), 80)
 
     def _log_density(self, model: Model) -> Array:
+        """Return ln of the density of a model's dark external masses, or of all if none is dark, at `log_r`."""
         return np.log(density_of(dark_external(contents_of(model)), self.log_r) + 1e-300)
 
     def _draw(self, ax: Axes, best: Array, others: list[Array]) -> None:
+        """Draw the best curve, the 68% and 95% bands of the `others`, and grey beyond the kinematics."""
         x = self.shown(np.exp(self.log_r))
         ax.plot(x, best, color=BLUE, label="best fit")
         if others:
@@ -37,6 +41,7 @@ class MassPanels:
         plain_log_ticks(ax.xaxis)
 
     def external_density(self, ax: Axes) -> None:
+        """Draw the density of the dark external mass against radius."""
         units = self.reported.units
         best, *others = (
             np.asarray(dim.attach(np.exp(self._log_density(model)), dim.DENSITY, units)) for model in self.models
@@ -47,12 +52,15 @@ class MassPanels:
         legend(ax, loc="lower left")
 
     def external_slope(self, ax: Axes) -> None:
+        """Draw the logarithmic slope of the dark external density against radius."""
         best, *others = (np.gradient(self._log_density(model), self.log_r) for model in self.models)
         self._draw(ax, best, others)
         lowest, highest = ax.get_ylim()
         ax.set(ylabel="dln ρ/dln r", ylim=(max(lowest - 0.2, -6), max(highest, 0.2)))
 
     def mass_to_light(self, ax: Axes) -> None:
+        """Draw the free mass-to-light ratio against radius, with its mean."""
+
         def ratio(model: Model, mean: float) -> Array:
             core = contents_of(model).core
             return mean * density_of(core.well.masses[:1], self.log_r) / np.exp(core.log_density(self.log_r))
@@ -67,6 +75,7 @@ class MassPanels:
         legend(ax, loc="upper left")
 
     def mass_profile(self, ax: Axes) -> None:
+        """Draw all the enclosed mass, beside that of the tracer at its mean mass-to-light ratio."""
         units = self.reported.units
 
         def shown(log_mass: Array) -> Array:
@@ -80,7 +89,7 @@ class MassPanels:
         legend(ax, loc="lower right")
 
     def posterior(self, ax: Axes) -> None:
-        """The degeneracy between mass and anisotropy, or the mass alone."""
+        """Plot the draws of mass against β, to show their degeneracy; or a histogram of the mass alone."""
         mass, beta = self.reported.estimates["dynamical_mass"], self.reported.estimates.get("beta_middle")
         assert mass.draws is not None
         if beta is None or beta.draws is None or len(beta.draws) != len(mass.draws):

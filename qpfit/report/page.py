@@ -27,6 +27,7 @@ figcaption, footer { color: #555; font-size: .9rem; } footer { margin-top: 1rem;
 
 
 def banner(found: Summary, advice: str) -> str:
+    """Return the coloured box with the verdict, its reason and the next step."""
     colour = {"good": "#009E73", "approximate": "#E69F00", "failed": "#D55E00"}[found["verdict"]]
     advice = re.sub(r"\(?--[\w-]+", r'<span style="white-space:nowrap">\g<0></span>', escape(advice))
     return (
@@ -37,6 +38,7 @@ def banner(found: Summary, advice: str) -> str:
 
 
 def _table(rows: Rows) -> str:
+    """Return the rows as an HTML table. One without a label spans both columns."""
     left = 'style="text-align:left"'
     cells = (
         f"<tr><th {left}>{escape(label)}</th><td {left}>{escape(text)}</td></tr>"
@@ -48,19 +50,22 @@ def _table(rows: Rows) -> str:
 
 
 def headed(titled: dict[str, Rows], heading: str) -> str:
+    """Return each group of rows as a table under its title. `heading` is the title's tag, such as "h2"."""
     return "".join(f"<{heading}>{escape(title)}</{heading}>{_table(rows)}" for title, rows in titled.items())
 
 
 def folded(title: str, content: str) -> str:
+    """Return HTML content in a section that opens on a click. Only the title is escaped here."""
     return f"<details><summary>{escape(title)}</summary>{content}</details>"
 
 
 def all_folded(titled: dict[str, Rows]) -> str:
+    """Return each group of rows as a table in a folded section of its own."""
     return "\n".join(folded(title, _table(rows)) for title, rows in titled.items())
 
 
 def fragment(found: Summary) -> str:
-    """For a notebook."""
+    """Return a fit's summary as HTML for a notebook, without the figure."""
     return f"<div>{banner(found, next_step(found))}{headed(opening(found), 'h4')}{all_folded(sections(found))}</div>"
 
 
@@ -77,6 +82,7 @@ def _caption(found: Summary) -> str:
 
 
 def embedded(figure: bytes, description: str, caption: str) -> str:
+    """Return a PNG as an HTML figure that holds its own data. `description` and `caption` are not escaped."""
     image = f'<img alt="{description}" src="data:image/png;base64,{b64encode(figure).decode()}">'
     return (
         f'<figure><p class="narrow">The figure has three columns; swipe it sideways.</p><div>{image}</div>\n'
@@ -93,6 +99,7 @@ def body(found: Summary, figure: bytes) -> str:
 
 
 def document(subject: str, content: str, recipe: str, version: str) -> str:
+    """Return a whole HTML page around the content, with the recipe that reproduces the fit."""
     title = f"qpfit: {escape(subject)}"
     return "\n".join([
         '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
@@ -106,5 +113,6 @@ def document(subject: str, content: str, recipe: str, version: str) -> str:
 
 
 def page(found: Summary, figure: bytes, recipe: str) -> str:
+    """Return the text of report.html for one population."""
     stars = [table["source"] for table in found["inputs"] if table["kind"] == "stars"]
     return document(", ".join(stars) or found["source"], body(found, figure), recipe, found["qpfit_version"])

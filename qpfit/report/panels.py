@@ -36,6 +36,8 @@ STRUCTURE = {
 
 
 class Panels:
+    """The main panels of a fit's figure: the density, the dispersions, β, F and dM/dE."""
+
     def __init__(self, reported: Reported) -> None:
         self.reported, self.model, self.units = reported, reported.model, reported.units
         self.comparisons = reported.comparisons
@@ -47,7 +49,7 @@ class Panels:
         self.x = self.lead.radius_display(self.r)
 
     def _no_data(self) -> Comparison:
-        """For a fit that an earlier release saved."""
+        """Return an empty comparison, to stand for the data of a fit that an earlier release saved."""
         nothing, shown = np.empty(0), Display.of(dim.DENSITY, self.units)
         return Comparison("density", "", nothing, nothing, nothing, None, True, self.reported.radius_display, shown)
 
@@ -58,6 +60,10 @@ class Panels:
         return str(self.units.of(dimension)) if self.units else "G = 1"
 
     def _radial_axis(self, ax: Axes, projected: bool, of_motions: bool = False) -> None:
+        """Set up the radial axis, and shade where the model is an extrapolation.
+
+        With `of_motions` that is beyond the fitted kinematics, if there are any.
+        """
         ax.set(xscale="log", xlim=(self.x[0], self.x[-1]))
         ax.set_xlabel(axis_label("Projected radius R" if projected else "Radius r", self.lead.radius_display.unit))
         known = self._internal(self.model.fitted_range, dim.LENGTH)
@@ -71,6 +77,7 @@ class Panels:
             ax.axvspan(*span, fc="0.93", ec="0.75", zorder=0, lw=0.5, label=None if i else "extrapolated")
 
     def _curve(self, ax: Axes, name: str, dimension: dim.Dimension, show: Function, colour: str, label: str) -> Array:
+        """Draw a column of the profiles with any band, and return its values as `show` converts them."""
         values = show(self._internal(self.table[name], dimension))
         ax.plot(self.x, values, color=colour, label=label, zorder=3)
         if f"{name}_low" in self.table:
@@ -81,6 +88,7 @@ class Panels:
     def _points(
         self, ax: Axes, c: Comparison, show: Function, colour: str, label: str | None, scale: Array | None = None
     ) -> Array:
+        """Draw the rows of a comparison c with any error bars, divided by any `scale`, and return the values shown."""
         rows = slice(None, None, len(c.radius) // MOST_POINTS + 1)
         divisor = 1.0 if scale is None else scale[rows]
         values, bars = show(c.value[rows] / divisor), None
@@ -103,14 +111,16 @@ class Panels:
         return values
 
     def _structure(self) -> list[Comparison]:
+        """Return the fitted comparisons that have the role of the leading one, and so fix the density."""
         return [c for c in self.comparisons if c.fitted and c.role == self.lead.role]
 
     def _structure_points(self, ax: Axes, c: Comparison) -> Array:
-        """One table's points, on the scale of the leading one."""
+        """Draw one table's points on the scale of the leading one, and return the values shown."""
         colour, label = ("k", "data") if c is self.lead else (GREEN, None)
         return self._points(ax, c, lambda v: self.lead.value_display(v * self.lead.gain / c.gain), colour, label)
 
     def density(self, ax: Axes) -> None:
+        """Draw the model against the density, the surface density or the enclosed mass that was fitted."""
         lead, shown = self.lead, self.lead.value_display
         column, title = STRUCTURE[lead.role]
         dimension = {"density": dim.DENSITY, "surface_density": dim.SURFACE_DENSITY, "mass": dim.MASS}[lead.role]
@@ -139,6 +149,7 @@ class Panels:
         legend(ax, loc="lower right" if lead.role == "mass" else "lower left")
 
     def residuals(self, ax: Axes) -> None:
+        """Draw data/model − 1 for the rows that fix the density."""
         ax.axhline(0, color=BLUE)
         if not self.comparisons:
             ax.text(0.5, 0.7, "The data were not saved.", transform=ax.transAxes, ha="center", size=LABEL_SIZE)
@@ -161,6 +172,7 @@ class Panels:
         self._radial_axis(ax, self.lead.role == "surface_density")
 
     def dispersions(self, ax: Axes) -> None:
+        """Draw the model's dispersions against any measured ones, and for unprojected data the rotation curve."""
         data = [c for c in self.comparisons if c.role in SPEEDS]
         projected = self.lead.role == "surface_density"
         displays = sorted({c.value_display for c in data}, key=lambda display: display.factor != 1)
@@ -188,6 +200,7 @@ class Panels:
         legend(ax, loc="upper right", ncols=2, columnspacing=1)
 
     def dispersion_residuals(self, ax: Axes) -> None:
+        """Draw the residuals of the measured dispersions, in units of their errors."""
         draw_residuals(ax, [(self.lead.radius_display(c.radius), c, SPEEDS[c.role][1]) for c in self.measured_speeds])
         self._radial_axis(ax, self.lead.role == "surface_density", of_motions=True)
 
@@ -199,6 +212,7 @@ class Panels:
         legend(ax, loc="best")
 
     def _rotation_curve(self, ax: Axes, shown: Display) -> None:
+        """Draw the circular speed, with a marker at any R200."""
         speeds = self._curve(ax, "circular_speed", dim.VELOCITY, shown, "0.25", r"$v_\mathrm{circ}$")
         if r200 := self.reported.estimates.get("r200"):
             assert self.units is not None
@@ -206,6 +220,7 @@ class Panels:
             ax.plot(x, np.interp(x, self.x, speeds), "D", color="0.25", ms=5, label=r"$R_{200}$")
 
     def beta(self, ax: Axes) -> None:
+        """Draw the model's β(r), against any β that was given and any ratio of proper-motion dispersions."""
         ax.axhline(0, color="0.6", lw=0.7)
         values = [self._curve(ax, "beta", dim.NUMBER, lambda v: v, BLUE, "model")]
         for c in (c for c in self.comparisons if c.role == "beta"):
@@ -228,7 +243,7 @@ class Panels:
         self._radial_axis(ax, False, of_motions=True)
 
     def df(self, ax: Axes) -> None:
-        """Contours of F over pericentre and apocentre, as in the paper."""
+        """Draw contours of F over pericentre and apocentre, as in the paper."""
         core, shown = self.reported.core, self.lead.radius_display
         radii = np.geomspace(*display_range(self.reported.contents), 56)
         peri, apo = np.meshgrid(radii, radii)
@@ -255,6 +270,7 @@ class Panels:
         )
 
     def _energy_axis(self, ax: Axes, E: Array, extrapolated: Mask) -> None:
+        """Set up the axis of binding energy E, and shade the energies at which the model is an extrapolation."""
         ax.set(yscale="log", xlabel=axis_label("Binding energy E", self._unit(dim.ENERGY)), xlim=(E.min(), E.max()))
         ax.locator_params(axis="x", nbins=4)
         if not self.reported.core.well.is_finite and E.max() > 100 * E.min():
@@ -264,6 +280,7 @@ class Panels:
                 ax.axvspan(*span, fc="0.93", ec="0.75", zorder=0, lw=0.5)
 
     def df_energy(self, ax: Axes) -> None:
+        """Draw F against binding energy at three circularities, with any bands."""
         table = {name: np.asarray(column) for name, column in self.reported.df_columns.values.items()}
         for circularity, colour in ((0.1, ORANGE), (0.5, BLUE), (1.0, GREEN)):
             rows = {name: column[table["circularity"] == circularity] for name, column in table.items()}
@@ -280,6 +297,7 @@ class Panels:
             ax.text(0.03, 0.97, self.reported.df_caveat, transform=ax.transAxes, va="top", size=8.5, color=ORANGE)
 
     def energy(self, ax: Axes) -> None:
+        """Draw the energy distribution, dM/dE."""
         r, E, _ = energy_grid(self.reported.contents)
         mass = dim.attach(energy_distribution(self.reported.core, E, PLOT_TOLERANCE), dim.MASS_PER_ENERGY, self.units)
         E, (low, high) = (

@@ -17,15 +17,18 @@ from matplotlib.ticker import LogFormatterSciNotation, NullLocator
 from qpfit.numerics.arrays import Array
 from qpfit.numerics.forks import beside
 
-DPI, COMPRESSION = 105, 3
-UNLABELLED_RANGE = 100.0  # an axis that spans less may need labels on its minor ticks
+DPI, COMPRESSION = 105, 3  # dots per inch; the PNG's level of compression, from 0 to 9
+UNLABELLED_RANGE = 100.0  # a logarithmic axis that spans less than this factor may need labels on its minor ticks
 SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 Layer = Callable[[Figure], Figure]
 
 
 def _paint_minor_ticks(ax: Axes) -> None:
-    """As one row of markers, for a figure that will not be zoomed. Real ticks take half of the time of drawing."""
+    """Replace the minor ticks of a wide logarithmic axis by one row of markers, in a figure that will not be zoomed.
+
+    Real ticks take half of the time of drawing.
+    """
     marker: Any
     for axis, marker in ((ax.xaxis, TICKDOWN), (ax.yaxis, TICKLEFT)):
         low, high = axis.get_view_interval()
@@ -42,7 +45,10 @@ def _paint_minor_ticks(ax: Axes) -> None:
 
 
 class _Powers(LogFormatterSciNotation):
-    """Writes 10ⁿ in Unicode. Parsing each such label as a formula would take a seventh of the time of drawing."""
+    """A formatter that writes 10ⁿ in Unicode.
+
+    Parsing each such label as a formula would take a seventh of the time of drawing.
+    """
 
     def __call__(self, x: float, pos: int | None = None) -> str:
         formula = super().__call__(x, pos)
@@ -57,6 +63,7 @@ def _write_powers_plainly(ax: Axes) -> None:
 
 
 def _pixels(size: tuple[float, float], layer: Layer) -> Array:
+    """Draw a layer on a white figure of this size in inches, and return its RGBA pixels, (height, width, 4)."""
     # The canvas comes first, so that text which is measured during the layout need not be laid out again.
     canvas = FigureCanvasAgg(Figure(figsize=size, dpi=DPI, facecolor="white"))
     for ax in layer(canvas.figure).axes:
@@ -67,7 +74,7 @@ def _pixels(size: tuple[float, float], layer: Layer) -> Array:
 
 
 def png_in_layers(size: tuple[float, float], first: Layer, second: Layer | None = None) -> bytes:
-    """Two layers that fill different parts of a white figure are drawn on two cores."""
+    """Return a PNG of one or two layers. Two are drawn on two cores, and must fill different parts of the figure."""
     if second is None:
         pixels = _pixels(size, first)
     else:

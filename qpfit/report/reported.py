@@ -35,7 +35,7 @@ TABLES = {"profiles.ecsv": "profile_columns", "df.ecsv": "df_columns"}  # each f
 
 @dataclass(frozen=True, eq=False)
 class Details:
-    """What takes too long to work out for a fit in a loop."""
+    """The parts of a report that take too long to work out for a fit in a loop, and so are made on first use."""
 
     summary: dict[str, Any]
     orbits: OrbitMaps | None = None
@@ -44,6 +44,8 @@ class Details:
 
 @dataclass(eq=False)
 class Reported:
+    """One population's finished fit, fresh or reopened, from which its result, figure and files are made."""
+
     model: Model
     warnings: list[str]
     findings: list[ReportedFinding]
@@ -68,37 +70,45 @@ class Reported:
 
     @property
     def contents(self) -> Contents:
+        """The model's equilibrium, its units and its record."""
         return contents_of(self.model)
 
     @property
     def core(self) -> Equilibrium:
+        """The model as arrays in internal numbers."""
         return self.contents.core
 
     @property
     def units(self) -> Units | None:
+        """The model's units; None for plain numbers."""
         return self.contents.units
 
     @cached_property
     def details(self) -> Details:
+        """The summary, the maps of orbits and the list of members, worked out on first use."""
         return self.find_details()
 
     @property
     def summary(self) -> dict[str, Any]:
+        """The contents of summary.json."""
         return self.details.summary
 
     def is_measured(self, c: Comparison) -> bool:
-        """Return whether its rows are data, and not the values of a law."""
+        """Return whether the rows of a comparison c are data, and not the values of a law."""
         laws = [table["source"] for table in self.summary["inputs"] if table["kind"] == "law"]
         return c.error is not None and c.source not in laws
 
     def span_of(self, comparisons: list[Comparison]) -> Array:
-        """The least and the greatest radius of these, and of any stars, few of which make only one bin."""
+        """Return the least and the greatest radius of the comparisons and of any stars.
+
+        The stars count by themselves, since few of them make only one bin.
+        """
         radii = np.concatenate([*(c.radius for c in comparisons), *(view.covered for view in self.stars)])
         return np.array([radii.min(), radii.max()])
 
     @property
     def df_caveat(self) -> str:
-        """What bands on F leave out. They must not look like its whole uncertainty."""
+        """A caution on what the bands on F leave out, or "". They must not look like its whole uncertainty."""
         if not self.summary["inputs"] or (self.summary["orbits"] and self.core.has_free_beta):
             return ""
         if self.summary["orbits"]:
@@ -109,13 +119,16 @@ class Reported:
 
     @cached_property
     def profile_columns(self) -> tables.TableColumns:
+        """The columns of profiles.ecsv, with any bands."""
         return tables.profile_columns(self.model, self.refits, tables.display_radii(self.contents, self.comparisons))
 
     @cached_property
     def df_columns(self) -> tables.TableColumns:
+        """The columns of df.ecsv, with any bands."""
         caution = self.df_caveat.replace("\n", " ").replace("ρ", "rho").replace("β", "beta")
         return tables.df_columns(self.contents, self.refits, caution)
 
     @cached_property
     def posterior(self) -> Table:
+        """The draws of the estimates, with one row for each refit."""
         return tables.draws_table(self.estimates, len(self.refits), self.summary["interval_method"])

@@ -7,8 +7,8 @@ from qpfit.measurements.comparison import Comparison
 from qpfit.numerics.arrays import Array
 from qpfit.report.style import axis_label
 
-LEAST_REACH = 3.5  # of the axis, in errors
-MOST_POINTS = 1500  # of one table
+LEAST_REACH = 3.5  # the least half-height of the axis of residuals, in errors
+MOST_POINTS = 1500  # that are drawn of one table; a longer one is thinned
 OTHER_ROWS = {  # the title and the axis of the panel that each of these roles gets
     "h4": ("Shape of the line profile", "$h_4$"),
     "projected_mass": ("Projected mass", "M(<R)"),
@@ -17,7 +17,7 @@ OTHER_ROWS = {  # the title and the axis of the panel that each of these roles g
 
 
 def draw_residuals(ax: Axes, rows: list[tuple[Array, Comparison, str]]) -> None:
-    """Each entry has the radii as they are shown, their comparison and its colour."""
+    """Draw (data − model)/error. Each entry of `rows` has the radii as shown, their comparison and its colour."""
     ax.axhspan(-1, 1, color="0.85", lw=0, zorder=0.5)
     ax.axhline(0, color="0.4", lw=0.8)
     reach = LEAST_REACH
@@ -34,7 +34,10 @@ def as_observed(c: Comparison) -> str:
 
 
 def draw_other_rows(ax: Axes, rows: list[tuple[Array, Comparison, str, str]]) -> None:
-    """Draw those of one role in OTHER_ROWS. Each entry has the radii as shown, the rows, a colour and a label."""
+    """Draw the data and the model for one role in OTHER_ROWS.
+
+    Each entry of `rows` has the radii as shown, their comparison, a colour and a label.
+    """
     role, shown = rows[0][1].role, rows[0][1].value_display
     for k, (x, c, colour, label) in enumerate(rows):
         drawn, is_new = slice(None, None, len(x) // MOST_POINTS + 1), label not in [row[3] for row in rows[:k]]

@@ -50,7 +50,7 @@ LATER_ENTRIES: PlainData = {
 
 
 def to_plain(reported: Reported, recipe: str) -> PlainData:
-    """The names of the fields of these classes are part of the format."""
+    """Return a fit as plain data for result.npz. The names of the fields of the classes here are part of the format."""
     details, bounds = reported.details, reported.bounds
     return {
         "recipe": recipe,
@@ -69,7 +69,7 @@ def to_plain(reported: Reported, recipe: str) -> PlainData:
 
 
 def system_to_plain(reported: ReportedSystem, recipe: str) -> PlainData:
-    """Its populations' models are in their own entries, and so are stored once."""
+    """Return a system's fit as plain data. Its populations' models are in their own entries, and so are stored once."""
     whole = system.to_plain(reported.system)
     for entry in whole["system"]:
         if entry.pop("model", None):
@@ -80,6 +80,7 @@ def system_to_plain(reported: ReportedSystem, recipe: str) -> PlainData:
 
 
 def _system_from_plain(saved: PlainData) -> tuple[ReportedSystem, str]:
+    """Rebuild a system's fit and its recipe from what `system_to_plain` gave."""
     fits = {entry["name"]: _from_plain(entry["fit"])[0] for entry in saved["system"] if "fit" in entry}
     parts = {
         entry["name"]: population_part(fits[entry["name"]].model) if "fit" in entry else mass_part_from_plain(entry)
@@ -93,10 +94,12 @@ def _system_from_plain(saved: PlainData) -> tuple[ReportedSystem, str]:
 
 
 def _built(kind: type[Kind], saved: PlainData) -> Kind:
+    """Rebuild a dataclass from its saved fields, of which those that end in _display are `Display`s."""
     return kind(**{name: Display(**value) if name.endswith("_display") else value for name, value in saved.items()})
 
 
 def _from_plain(saved: PlainData) -> tuple[Reported, str]:
+    """Rebuild a fit and its recipe from what `to_plain` gave."""
     model, *refits = (
         Model(Contents.from_plain(model_format.migrated(own, saved["model_version"]))) for own in saved["models"]
     )
@@ -123,6 +126,7 @@ def _from_plain(saved: PlainData) -> tuple[Reported, str]:
 
 
 def _number(saved: float | str | None) -> float:
+    """Return a summary's JSON value as a float: None is NaN, and "inf" is infinite."""
     return np.nan if saved is None else float(saved)
 
 
@@ -131,7 +135,7 @@ def _any_from_plain(saved: PlainData) -> tuple[Reported | ReportedSystem, str]:
 
 
 def reopen(path: Path) -> tuple[Reported | ReportedSystem, str]:
-    """The fit, and how to reproduce it. `path` is its directory, or a file in that."""
+    """Return a saved fit, and how to reproduce it. `path` is its directory, or a file in that."""
     if not path.exists():
         raise InputError(f"there is no directory {path}")
     file = path if path.suffix == ".npz" else (path if path.is_dir() else path.parent) / result_file.NAME
@@ -176,6 +180,7 @@ def _file_of_another_fit(reported: Reported | ReportedSystem, directory: Path) -
 
 
 def _weights(found: Model | System) -> Array:
+    """Return all the weights of a model or a system in one array, by which to tell it from another."""
     models = found.populations.values() if isinstance(found, System) else [found]
     return np.concatenate([contents_of(model).core.weights for model in models])
 
@@ -193,13 +198,14 @@ def _summary(path: Path) -> PlainData:
 
 
 def _estimate_of_summary(saved: PlainData) -> Estimate:
-    """It has no draws, and so no median."""
+    """Rebuild an estimate from its entry in summary.json. It has no draws, and so no median."""
     kept: PlainData = saved | {name: _number(saved[name]) for name in ("value", "low", "high")}
     kept.pop("median", None)
     return Estimate(**kept)
 
 
 def _from_earlier_release(summary: PlainData, model: Model, directory: Path) -> Reported:
+    """Rebuild what can be had of a fit without a result.npz, from its summary, its model and its tables."""
     summary = with_findings(LATER_ENTRIES | {"verdict": model.verdict} | summary)
     for table in summary["inputs"]:
         table.setdefault("kind", "table")
@@ -231,6 +237,7 @@ def _from_earlier_release(summary: PlainData, model: Model, directory: Path) -> 
 
 @one_at_a_time()
 def _columns(path: Path) -> TableColumns:
+    """Read a saved ECSV table back as columns."""
     from astropy.table import QTable
 
     table = QTable.read(path, format="ascii.ecsv")

@@ -416,17 +416,18 @@ PHRASES = {
 
 
 def in_words(finding: Finding, assumptions: Assumptions) -> str:
-    """The finding, then its cause if the sentence has no place for that, then its remedy."""
+    """Return a finding as text: its sentence, then its cause if the sentence has no place for that, then its remedy."""
     return "".join(reason_and_advice(finding, assumptions))
 
 
 def reason_and_advice(finding: Finding, assumptions: Assumptions) -> tuple[str, str]:
-    """Those words, split where they turn to what can be done."""
+    """Return the text of `in_words` in two parts, split where it turns to what can be done."""
     reason, _, advice = _marked(finding, assumptions).partition(ADVICE)
     return reason, advice.replace(ADVICE, "")
 
 
 def _marked(finding: Finding, assumptions: Assumptions) -> str:
+    """Return a finding's text, with the character ADVICE wherever advice begins."""
     fields = _fields(finding, assumptions)
     sentence, remedy = SENTENCES[finding.what], REMEDIES[finding.remedy]
     for name, phrase in PHRASES.items():
@@ -436,6 +437,7 @@ def _marked(finding: Finding, assumptions: Assumptions) -> str:
 
 
 def _fields(finding: Finding, assumptions: Assumptions) -> dict[str, object]:
+    """Return the values for the braces of a finding's sentence, in the user's units."""
     radii = assumptions.radius_display.radii
     fields: dict[str, object] = {
         "size": finding.size,
@@ -468,4 +470,5 @@ def _fields(finding: Finding, assumptions: Assumptions) -> dict[str, object]:
 
 
 def _flag_value(value: float, dimension: Dimension, units: Units | None) -> str:
+    """Return an internal number as a user would type it in a flag, with any unit and no spaces."""
     return f"{attach(value, dimension, units):.2g}".replace(" ", "").replace("solMass", "Msun")

@@ -14,12 +14,15 @@ from qpfit.report.style import BLUE, GREEN, ORANGE, axis_label, legend, plain_lo
 from qpfit.report.views import StarView
 
 NAMES = {"los": r"$v_\mathrm{los}$", "pmr": r"$v_\mathrm{pmr}$", "pmt": r"$v_\mathrm{pmt}$"}
-NEAR = 7.0  # times the members' spread
-MOST_STARS, TYPICAL_STARS = 4000, 40  # that are drawn, and over which the model's histogram is averaged
+NEAR = 7.0  # the reach of the panel near the systemic velocity, in units of the members' spread
+MOST_STARS, TYPICAL_STARS = 4000, 40  # that are drawn; and in each ring, over which the model is averaged
 
 
 class StarPanels:
-    """Of the velocity that most stars have. The rings show the longest list, and the other panels every list."""
+    """The panels of single stars, for the component of velocity that most of them have.
+
+    The rings show the longest list, and the other panels every list.
+    """
 
     def __init__(self, reported: Reported) -> None:
         self.reported, self.longest = reported, max(reported.stars, key=lambda view: len(view.R))
@@ -30,7 +33,7 @@ class StarPanels:
         self.label = axis_label(f"{NAMES[self.direction]} − systemic", self.velocity.unit)
 
     def _dots(self, ax: Axes, places: Callable[[StarView], Array | None]) -> None:
-        """`places` gives (2, stars), with NaN for any that it leaves out."""
+        """Draw every list's stars as members or field. `places` gives (2, stars), with NaN for any left out."""
         pairs = [(xy, view.membership) for view in self.reported.stars if (xy := places(view)) is not None]
         (x, y), members = np.hstack([xy for xy, _ in pairs]), np.concatenate([members for _, members in pairs])
         is_drawn, size = np.arange(len(x)) % (len(x) // MOST_STARS + 1) == 0, np.clip(60 / len(x) ** 0.4, 2, 7)
@@ -39,6 +42,7 @@ class StarPanels:
                 ax.plot(x[rows], y[rows], ".", ms=size, mew=0, color=colour, label=label)
 
     def _against_radius(self, view: StarView, with_systemic: bool, reach: float = np.inf) -> Array:
+        """Return each star's shown radius and velocity, (2, stars), with NaN beyond `reach` of the systemic one."""
         v = np.where(np.abs(view.v) < reach, view.v + view.systemic * with_systemic, np.nan)
         return np.array([self.radius(view.R), self.velocity(v)])
 
@@ -50,6 +54,7 @@ class StarPanels:
         legend(ax, loc="upper left", ncols=3, columnspacing=0.8, handletextpad=0.3, markerscale=1.5)
 
     def all_velocities(self, ax: Axes) -> None:
+        """Draw the stars' velocities against radius over their whole range, with any rival systemic velocity."""
         is_los = self.direction == "los"
         self._dots(ax, partial(self._against_radius, with_systemic=is_los))
         if is_los and self.longest.rival is not None:
@@ -58,6 +63,7 @@ class StarPanels:
         self._radial_axis(ax)
 
     def sky(self, ax: Axes) -> None:
+        """Draw the stars' places on the sky, with the model's half-light circle."""
         shown = self.radius
         self._dots(ax, lambda view: None if view.offsets is None else shown(view.offsets))
         half, angle = shown(np.array(self.reported.core.mass.projected_half_radius())), np.linspace(0, 2 * np.pi, 90)
@@ -69,6 +75,7 @@ class StarPanels:
         legend(ax, loc="upper left", ncols=3, handletextpad=0.3, markerscale=1.5, handlelength=1)
 
     def stars(self, ax: Axes) -> None:
+        """Draw the stars near the systemic velocity against radius, with the model's ±2σ."""
         shown, radius = self.velocity, self.radius
         self._dots(ax, partial(self._against_radius, with_systemic=False, reach=NEAR * self.longest.spread))
         R = np.geomspace(self.R.min(), self.R.max(), 60)
@@ -81,7 +88,7 @@ class StarPanels:
         self._radial_axis(ax)
 
     def velocities(self, ax: Axes) -> None:
-        """The members in three rings, under the line profile at their radii and with their errors."""
+        """Draw histograms of the members in three rings, under the line profile for their radii and errors."""
         shown, spread = self.velocity, self.longest.spread
         edges = np.quantile(self.R, [0, 1 / 3, 2 / 3, 1], weights=self.members, method="inverted_cdf")
         rings = np.clip(edges.searchsorted(self.R) - 1, 0, 2)

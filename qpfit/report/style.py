@@ -12,11 +12,12 @@ from qpfit.thread_safety import one_at_a_time
 
 # Okabe and Ito's palette, which stays distinct under the common colour blindnesses.
 BLUE, ORANGE, GREEN, PINK, SKY, YELLOW = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#E69F00"
-LABEL_SIZE = 10
+LABEL_SIZE = 10  # points
 TITLE: dict[str, Any] = {"size": 11, "y": 1.0}
 
 
 def legend(ax: Axes, **options: Any) -> None:
+    """Add a small legend without a frame, unless `options` say otherwise."""
     ax.legend(**{"fontsize": 8.5, "frameon": False} | options)
 
 
@@ -48,7 +49,7 @@ def keep_data_clear(ax: Axes) -> None:
 
 
 def plain_log_ticks(axis: Axis) -> None:
-    """Matplotlib's own labels overlap on a logarithmic axis that spans about a decade."""
+    """Give a short logarithmic axis a few plain labels. Matplotlib's own overlap where it spans about a decade."""
     decades = np.ptp(np.log10(axis.get_view_interval()))
     if decades < 2.2:
         axis.set_major_locator(LogLocator(subs=(1, 3) if decades > 1.5 else (1, 2, 5) if decades > 0.6 else "all"))
@@ -56,7 +57,7 @@ def plain_log_ticks(axis: Axis) -> None:
 
 
 def size_labels(ax: Axes) -> None:
-    """For the overview, whose margins are fixed. Colour bars and second axes are included."""
+    """Fix the size of all labels, on colour bars and second axes too, for the overview's fixed margins."""
     for own in (ax, *ax.child_axes):
         own.tick_params(which="both", labelsize=LABEL_SIZE)
         for axis in (own.xaxis, own.yaxis):

@@ -22,12 +22,13 @@ from qpfit.version import __version__
 
 
 def number(value: Scalar) -> float | str | None:
-    """A JSON value: JSON has no infinity or NaN."""
+    """Return a scalar as a JSON value, without its unit. JSON has no NaN or infinity, which become None and "inf"."""
     value = float(getattr(value, "value", value))
     return None if np.isnan(value) else str(value) if np.isinf(value) else value
 
 
 def _agreement(comparison: Comparison) -> dict[str, Any]:
+    """Return the summary's entry on how well the model meets one series: its median offset and any χ²."""
     c = comparison
     usable = (c.value != 0) | (c.role in SIGNED)
     offset = (c.predicted - c.value)[usable] / (1.0 if c.role in SIGNED else np.abs(c.value[usable]))
@@ -39,6 +40,7 @@ def _agreement(comparison: Comparison) -> dict[str, Any]:
 
 
 def estimate_as_dict(estimate: Estimate) -> dict[str, Any]:
+    """Return an estimate as JSON types, without its draws."""
     numbers = {name: number(getattr(estimate, name)) for name in ("value", "low", "high")}
     numbers["median"] = None if estimate.median is None else number(estimate.median)
     flags = {"constrained": bool(estimate.constrained), "unit": estimate.unit, "at": estimate.at}
@@ -46,6 +48,7 @@ def estimate_as_dict(estimate: Estimate) -> dict[str, Any]:
 
 
 def prior_as_dict(prior: Prior) -> dict[str, Any]:
+    """Return a prior as JSON types, with its description in full under "text"."""
     ends = {"low": number(prior.low), "high": number(prior.high)}
     return asdict(prior) | ends | {"text": str(prior)}
 
@@ -64,7 +67,10 @@ def _mean_beta(outcome: Outcome) -> float:
 
 
 def _kurtosis_bounds(outcome: Outcome, model: Model) -> dict[str, float] | None:
-    """For a free fit to tables: an example of what they leave open."""
+    """Return the bounds on the line-of-sight kurtosis near the half-light radius, for a free fit to tables; else None.
+
+    They are an example of what the tables leave open.
+    """
     if not (outcome.is_free and outcome.bounds) or outcome.orbits:
         return None
     half_light = outcome.fit.core.mass.projected_half_radius()
@@ -79,7 +85,10 @@ def _kurtosis_bounds(outcome: Outcome, model: Model) -> dict[str, float] | None:
 
 
 def collect(outcome: Outcome, model: Model, texts: dict[str, Any]) -> dict[str, Any]:
-    """`texts` has the advice that ends the message, the warnings, the findings, the inputs and the notes."""
+    """Return the summary of a fit, as JSON types.
+
+    `texts` has the advice that ends the message, the warnings, the findings, the inputs and the notes.
+    """
     core, record, units = outcome.fit.core, contents_of(model).record, outcome.assumptions.units
     anisotropy, solution, parts, well = model.anisotropy, outcome.fit.solution, core.parts, core.well
     dimensions = {"length": LENGTH, "mass": MASS, "velocity": VELOCITY, "density": DENSITY}

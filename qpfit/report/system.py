@@ -37,12 +37,14 @@ SEVERITIES: tuple[SeverityName, ...] = get_args(SeverityName)
 
 
 def is_of_the_whole(name: str) -> bool:
-    """Return whether it is one of those, or a mass, radius or concentration at an overdensity."""
+    """Return whether an estimate is in OF_THE_WHOLE, or is a mass, radius or concentration at an overdensity."""
     return name in OF_THE_WHOLE or bool(re.fullmatch(OVERDENSITY_ESTIMATE, name))
 
 
 @dataclass(eq=False)
 class ReportedSystem:
+    """A system's finished fit: each population's report, and the findings that concern the whole."""
+
     system: System
     populations: dict[str, Reported]
     lead: str | None  # the population whose draws hold every part's mass; None in a system of laws
@@ -54,7 +56,7 @@ class ReportedSystem:
 
     @cached_property
     def findings(self) -> list[ReportedFinding]:
-        """The worst first. Those of a population begin with its name."""
+        """The findings of the populations and of the whole, the worst first. A population's begin with its name."""
         by_text: dict[ReportedFinding, list[str]] = {}
         for name, reported in self.populations.items():
             for finding in reported.findings:
@@ -64,10 +66,12 @@ class ReportedSystem:
 
     @property
     def verdict(self) -> Verdict:
+        """The worst of the populations' verdicts and that of the whole."""
         return max(self.system.verdict, self._own_verdict, key=VERDICTS.index)
 
     @property
     def _own_verdict(self) -> Verdict:
+        """The verdict from the findings of the whole alone."""
         severities = {finding.severity for finding in self.own_findings}
         return "failed" if "failure" in severities else "approximate" if "approximate" in severities else "good"
 
@@ -79,6 +83,7 @@ class ReportedSystem:
 
     @property
     def message(self) -> str:
+        """The text that explains the verdict, from the population or the finding that decides it."""
         if worst := self._worst:
             return _named(worst[:1], self.populations[worst[0]].contents.record.message)
         if self.verdict != "good":
@@ -87,6 +92,7 @@ class ReportedSystem:
 
     @cached_property
     def warnings(self) -> list[str]:
+        """All the warnings, with the failures that `message` does not give. A population's begin with its name."""
         by_text: dict[str, list[str]] = {}
         for name, own in self.populations.items():
             is_other_failure = not own.contents.record.ok and [name] != self._worst[:1]
@@ -100,6 +106,7 @@ class ReportedSystem:
         return name if is_of_the_whole(name) or name in self.of_masses else f"{population}_{name}"
 
     def _gathered(self, attribute: str) -> dict[str, Any]:
+        """Return the populations' "estimates" or "priors" by their names in the system. The lead's take precedence."""
         found: dict[str, Any] = {}
         for population in sorted(self.populations, key=lambda name: name != self.lead):
             is_exact = not self.populations[population].summary["inputs"]
@@ -111,6 +118,7 @@ class ReportedSystem:
 
     @cached_property
     def estimates(self) -> dict[str, Estimate]:
+        """Every estimate by its name in the system, with each population's dynamical mass if several have one."""
         each = {
             f"{name}_dynamical_mass": fit.estimates["dynamical_mass"]
             for name, fit in self.populations.items()
@@ -120,6 +128,7 @@ class ReportedSystem:
 
     @cached_property
     def priors(self) -> dict[str, Prior]:
+        """The prior of every fitted parameter, by its name in the system."""
         return self._gathered("priors")
 
     @cached_property
@@ -130,6 +139,7 @@ class ReportedSystem:
 
     @cached_property
     def posterior(self) -> Table:
+        """The draws of the estimates, with one row for each of `draws`."""
         return draws_table(self.estimates, len(self.draws), self.summary["interval_method"])
 
     def _part_as_dict(self, part: Constituent) -> dict[str, Any]:
@@ -144,6 +154,7 @@ class ReportedSystem:
 
     @cached_property
     def summary(self) -> dict[str, Any]:
+        """The contents of the system's summary.json, with each population's own under "populations"."""
         each = {name: reported.summary for name, reported in self.populations.items()}
         lead = each[self.lead or next(iter(each))]
         return {
@@ -177,6 +188,7 @@ def masses_around(system: System, population: str, model: Model) -> System:
 
 
 def _named(names: Iterable[str], text: str) -> str:
+    """Return the text with the names of its populations in front."""
     return f"{', '.join(names)}: {text}"
 
 
@@ -190,7 +202,10 @@ def report_system(
     notes: list[str],
     self_consistency: float,
 ) -> ReportedSystem:
-    """`assumptions` are any population's, for the units in which the findings are worded."""
+    """Put the findings of the whole into words, and return the system's report.
+
+    `assumptions` are any population's, for the units in which the findings are worded.
+    """
     worded = [reported for finding in findings for reported in with_causes(finding, assumptions)]
     warnings = [in_words(finding, assumptions) for finding in findings if finding.severity >= Severity.WARNING]
     return ReportedSystem(system, populations, lead, of_masses, worded, warnings, notes, self_consistency)

@@ -40,7 +40,7 @@ LAYOUT = [
     ["surface_density", "dispersions", "beta"],
     ["surface_density", "dispersion_residuals", "beta"],
 ]
-HEIGHTS = [3, 0.75, 2.1, 0.9]
+HEIGHTS = [3, 0.75, 2.1, 0.9]  # relative, of the rows of LAYOUT
 TITLES = {
     "rotation_curve": "Rotation curve",
     "mass": "Enclosed mass",
@@ -54,12 +54,15 @@ SIZE = 14.5, 8.2  # inches
 
 
 def _text(label: str) -> str:
-    """Matplotlib would read a user's dollars as a formula, and hide a label that begins with an underscore."""
+    """Return a user's label so that Matplotlib shows it plainly.
+
+    It would read dollars as a formula, and hide a label that begins with an underscore.
+    """
     return label.replace("$", r"\$").lstrip("_")
 
 
 class SystemPanels:
-    """Each draws on the axes that it is given, from the table of profiles.ecsv."""
+    """The panels of a system's figure. Each draws on the axes that it is given, from the table of profiles.ecsv."""
 
     def __init__(self, reported: ReportedSystem, columns: TableColumns) -> None:
         self.reported, self.columns, self.units = reported, columns.values, units_of(reported.system)
@@ -67,7 +70,7 @@ class SystemPanels:
         self.colours = dict(zip(reported.system, cycle((BLUE, ORANGE, GREEN, PINK, YELLOW, SKY))))
 
     def _values(self, column: str, dimension: Dimension) -> Array:
-        """In the system's own unit of length, which a population need not share."""
+        """Return a column as plain numbers in the system's own unit of length, which a population need not share."""
         return self._shown(strip(self.columns[column], dimension, self.units, column), dimension)
 
     def _shown(self, internal: Array, dimension: Dimension) -> Array:
@@ -76,6 +79,7 @@ class SystemPanels:
     def _curve(
         self, ax: Axes, column: str, dimension: Dimension, colour: str, label: str | None, style: str = "-"
     ) -> Array:
+        """Draw a column with any band, and return its values."""
         values = self._values(column, dimension)
         ax.plot(self.r, values, style, color=colour, label=label and _text(label))
         if f"{column}_low" in self.columns:
@@ -84,6 +88,8 @@ class SystemPanels:
         return values
 
     def _label(self, ax: Axes, name: str, dimension: Dimension, radius: str = "Radius r") -> None:
+        """Label both axes, shade the radii beyond the data of every population, and add any legend."""
+
         def unit(of: Dimension) -> str:
             return "" if of is NUMBER else str(self.units.of(of)) if self.units else "G = 1"
 
@@ -104,6 +110,7 @@ class SystemPanels:
         return spans or [fit.contents.record.fitted_range or (0, np.inf) for fit in fits.values()]
 
     def _by_parts(self, ax: Axes, quantity: str, name: str, dimension: Dimension) -> Array:
+        """Draw a quantity of the whole and of each part with mass, and return that of the whole."""
         whole = self._curve(ax, quantity, dimension, "0.15", "all")
         for part_name, part in parts_of(self.reported.system).items():
             if part.masses and self._values(f"{part_name}_{quantity}", dimension).any():
@@ -112,11 +119,12 @@ class SystemPanels:
         return whole
 
     def _measured(self, name: str, *roles: str) -> list[Comparison]:
+        """Return one population's comparisons with these roles, but for those of a law."""
         fit = self.reported.populations[name]
         return [c for c in fit.comparisons if c.role in roles and fit.is_measured(c)]
 
     def _points(self, ax: Axes, name: str, role: str, dimension: Dimension) -> None:
-        """Densities are shown on the model's scale, and without their background."""
+        """Draw one population's data of a role. Densities are on the model's scale, and without their background."""
         for c in self._measured(name, role):
             assert c.error is not None
             x, colour = self._shown(c.radius, LENGTH), self.colours[name]
@@ -128,22 +136,27 @@ class SystemPanels:
 
     @property
     def has_speeds(self) -> bool:
+        """Whether any population has measured dispersions."""
         return any(self._measured(name, *SPEEDS) for name in self.reported.populations)
 
     def rotation_curve(self, ax: Axes) -> None:
+        """Draw the circular speed of the whole and of each part."""
         whole = self._by_parts(ax, "circular_speed", "Circular speed", VELOCITY)
         ax.set_ylim(0, 1.15 * whole[len(whole) // 4 :].max())  # a black hole's rise is cut off
 
     def mass(self, ax: Axes) -> None:
+        """Draw the enclosed mass of the whole and of each part."""
         whole = self._by_parts(ax, "dynamical_mass", "M(<r)", MASS)
         ax.set(yscale="log", ylim=(whole.min() / 30, 3 * whole.max()))
 
     def density(self, ax: Axes) -> None:
+        """Draw the density of the whole and of each part."""
         whole = self._by_parts(ax, "density", "Density", DENSITY)
         if whole.any():
             ax.set(yscale="log", ylim=(max(whole[whole > 0].min(), whole.max() * 1e-16) / 3, 3 * whole.max()))
 
     def surface_density(self, ax: Axes) -> None:
+        """Draw each population's surface density against its data."""
         curves = [
             self._curve(ax, f"{name}_surface_density", SURFACE_DENSITY, self.colours[name], name)
             for name in self.reported.populations
@@ -155,7 +168,7 @@ class SystemPanels:
         self._label(ax, "Surface density", SURFACE_DENSITY, "Projected radius R")
 
     def dispersions(self, ax: Axes) -> None:
-        """That along the line of sight, unless a population's data have σ_r."""
+        """Draw each population's dispersion along the line of sight, or σ_r if its data have that."""
         for name in self.reported.populations:
             role, symbol = ("sigma_r", "σ_r") if self._measured(name, "sigma_r") else ("sigma_los", "σ_los")
             self._curve(ax, f"{name}_{role}", VELOCITY, self.colours[name], f"{name}, {symbol}")
@@ -164,13 +177,14 @@ class SystemPanels:
         self._label(ax, "Dispersion", VELOCITY, "Radius")
 
     def dispersion_residuals(self, ax: Axes) -> None:
-        """Those of every kind of dispersion, h₄ and total mass, whichever the panel above shows."""
+        """Draw the residuals of every kind of dispersion, h₄ and total mass, whichever the panel above shows."""
         roles = *SPEEDS, *OTHER_ROWS
         measured = [(name, c) for name in self.reported.populations for c in self._measured(name, *roles)]
         draw_residuals(ax, [(self._shown(c.radius, LENGTH), c, self.colours[name]) for name, c in measured])
         self._label(ax, ax.get_ylabel(), NUMBER, "Radius")
 
     def beta(self, ax: Axes) -> None:
+        """Draw each population's β(r) against any measured one."""
         curves = [
             self._curve(ax, f"{name}_beta", NUMBER, self.colours[name], name) for name in self.reported.populations
         ]
@@ -181,6 +195,7 @@ class SystemPanels:
 
 
 def _overview(reported: ReportedSystem, columns: TableColumns, figure: Figure) -> Figure:
+    """Draw all of a system's panels on the figure."""
     panels = SystemPanels(reported, columns)
     margins = {"left": 0.06, "right": 0.985, "bottom": 0.075, "top": 0.92, "wspace": 0.27, "hspace": 0.06}
     layout: Any = LAYOUT if panels.has_speeds else [*LAYOUT[:-1], LAYOUT[-2]]
@@ -217,5 +232,6 @@ def plot_system(reported: ReportedSystem, columns: TableColumns, panel: str | No
 
 
 def system_png(reported: ReportedSystem, columns: TableColumns) -> bytes:
+    """Return a system's overview as a PNG."""
     with DRAWING:
         return png_in_layers(SIZE, partial(_overview, reported, columns))

@@ -29,6 +29,7 @@ def display_radii(reported: ReportedSystem) -> Values:
 
 
 def _masses(r: Values, system: System) -> dict[str, Result]:
+    """Return the QUANTITIES at the radii r, of the whole and, after its name, of each part with mass."""
     alone = {
         f"{name}_": System({name: part}, units_of(system)) for name, part in parts_of(system).items() if part.masses
     }

@@ -26,6 +26,7 @@ def _next_step(found: Summary) -> str:
 
 
 def _opening(found: Summary) -> dict[str, Rows]:
+    """Return the rows that stand under the verdict, by title: the warnings, the parts and the main results."""
     masses = tuple(f"{name}_" for name, part in found["parts"].items() if not part["verdict"])
     measured = text.measured_rows(found) if found["ok"] else {}
     main = [
@@ -44,6 +45,7 @@ def _opening(found: Summary) -> dict[str, Rows]:
 
 
 def _sections(found: Summary) -> dict[str, Rows]:
+    """Return the rows that follow the opening, by title: all the estimates, the priors and the notes on the whole."""
     settled = ("one potential", f"holds to {found['self_consistency']:.0e} in the mass")
     titled = {
         text.estimates_title(found): list(text.measured_rows(found).values()),
@@ -54,6 +56,7 @@ def _sections(found: Summary) -> dict[str, Rows]:
 
 
 def as_text(found: Summary) -> str:
+    """Return a system's summary as text for a terminal, with a short section for each population."""
     titled = _opening(found) | _sections(found)
     for name, own in found["populations"].items():
         rows = [("verdict", f"{text.verdict(own)} {text.reason(own)}"), ("anisotropy", own["anisotropy_text"])]
@@ -62,14 +65,14 @@ def as_text(found: Summary) -> str:
 
 
 def fragment(found: Summary) -> str:
-    """For a notebook."""
+    """Return a system's summary as HTML for a notebook, without the figures."""
     each = "".join(page.folded(f"Population {name}", page.fragment(own)) for name, own in found["populations"].items())
     top = page.banner(found, _next_step(found)) + page.headed(_opening(found), "h4")
     return f"<div>{top}{page.all_folded(_sections(found))}{each}</div>"
 
 
 def system_page(found: Summary, figure: bytes, figures: dict[str, bytes], recipe: str) -> str:
-    """`figures` has each population's own."""
+    """Return the text of a system's report.html. `figures` has each population's own PNG."""
     caption = (
         "Each part has one colour. Grey areas lie beyond the data of every population."
         + f" Bands hold 68% of {found['refits']} draws." * bool(found["refits"])

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 Drawn = TypeVar("Drawn")  # a model or a system
 
-CIRCULARITIES = np.array([0.01, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0])
+CIRCULARITIES = np.array([0.01, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0])  # the L/L_circ(E) of df.ecsv
 # Bounds on the error of F, which is usually a hundred times less. The second serves curves and the edges of bands.
 TABLE_TOLERANCE, PLOT_TOLERANCE = 1e-8, 1e-3
 
@@ -44,12 +44,13 @@ class TableColumns:
     meta: dict[str, str]
 
     def table(self) -> QTable:
+        """Return the columns as an Astropy table."""
         from astropy.table import QTable
 
         return QTable(self.values, meta=dict(self.meta))
 
     def with_bands(self, refits: list[Drawn], evaluate: Callable[[Drawn], dict[str, Result]]) -> TableColumns:
-        """With `_low` and `_high` after each column that `evaluate` gives."""
+        """Return the columns with the refits' 68% band, `_low` and `_high`, after each one that `evaluate` gives."""
         if not refits:
             return self
         drawn = on_all_cores(evaluate, refits)
@@ -63,6 +64,7 @@ class TableColumns:
 
 @one_at_a_time()
 def ecsv(table: Table) -> str:
+    """Return a table as the text of an ECSV file."""
     buffer = StringIO()
     table.write(buffer, format="ascii.ecsv")
     lines = buffer.getvalue().splitlines(keepends=True)
@@ -72,13 +74,14 @@ def ecsv(table: Table) -> str:
 
 
 def edges(values: list[Result]) -> tuple[Result, Result]:
-    """Return those of the band that holds 68% of these values."""
+    """Return the lower and the upper edge of the band that holds 68% of these values, with their unit."""
     low, high = one_sigma([np.asarray(value) for value in values])
     unit = getattr(values[0], "unit", 1)
     return low * unit, high * unit
 
 
 def band(refits: list[Model], name: str, *arguments: Values, **keywords: Any) -> tuple[Result, Result]:
+    """Return the edges of the 68% band of the method or property `name`, over the refits."""
     with serial_blas():
         found = [getattr(model, name) for model in refits]
         return edges([method(*arguments, **keywords) for method in found] if callable(found[0]) else found)
@@ -92,6 +95,7 @@ def display_radii(contents: Contents, comparisons: list[Comparison]) -> Values:
 
 
 def profile_columns(model: Model, refits: list[Model], r: Values) -> TableColumns:
+    """Return the model's profiles at the radii r, with bands from any refits."""
     radii = np.atleast_1d(r)
     columns = TableColumns(profiles_with_radii(model, radii), dict(PROFILE_META))
     return columns.with_bands(refits, lambda refit: profiles_of(refit, radii))
@@ -99,7 +103,7 @@ def profile_columns(model: Model, refits: list[Model], r: Values) -> TableColumn
 
 @one_at_a_time()
 def draws_table(estimates: dict[str, Estimate], count: int, method: str) -> Table:
-    """Return a column for each estimate that has so many draws."""
+    """Return a table with a column for each estimate that has `count` draws."""
     from astropy.table import Column, Table
 
     columns = [
@@ -117,7 +121,7 @@ def draws_table(estimates: dict[str, Estimate], count: int, method: str) -> Tabl
 
 @one_at_a_time()
 def members_table(samples: list[StarSample], membership: list[Array]) -> Table:
-    """The stars that have a velocity, as they were read."""
+    """Return the stars that have a velocity, as they were read, with their membership and their list's number."""
     from astropy.table import Table, vstack
 
     parts: list[Table] = []
@@ -139,6 +143,7 @@ def members_table(samples: list[StarSample], membership: list[Array]) -> Table:
 
 
 def df_columns(contents: Contents, refits: list[Model], caution: str) -> TableColumns:
+    """Return F on a grid of energies and CIRCULARITIES, one row to a point, with bands from any refits."""
     r, E, L_circular = (np.repeat(column, len(CIRCULARITIES)) for column in energy_grid(contents))
     circularity, units = np.resize(CIRCULARITIES, len(E)), contents.units
     L, (low, high) = circularity * L_circular, contents.record.fitted_range or (0, np.inf)

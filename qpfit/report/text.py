@@ -12,14 +12,14 @@ from qpfit.measurements.series import SIGNED
 Summary = dict[str, Any]
 Rows = list[tuple[str, str]]  # (label, text); an empty label makes a plain sentence
 
-WIDTH = 100
+WIDTH = 100  # characters in a line of the terminal's summary
 # The estimates that open a report, if it has them
 MAIN = (
     "sigma_los", "bound_mass", "mvir", "m[0-9]*[cm]", "m200", "concentration", "r200", "dynamical_mass",
     "log10_j_factor", "external_density", "external*_mass", "external*_gamma", "mass", "mass_scale", "distance",
     "beta_middle", "systemic_v_los",
 )  # fmt: skip
-MOST_MAIN = 5
+MOST_MAIN = 5  # of those estimates that are shown for a fit to data
 OWN_MASSES = ("mass", "mass_within_data")  # which mean nothing for a tracer without gravity
 
 
@@ -31,10 +31,12 @@ class Text(str):
 
 
 def _texts_of(what: What, found: Summary) -> list[str]:
+    """Return the texts of a summary's findings of one kind."""
     return [finding["text"] for finding in found["findings"] if finding["code"] == what.value]
 
 
 def shown(value: float | str | None, unit: str = "") -> str:
+    """Return a summary's number as text, to four digits and with its unit."""
     if value is None:
         return "undefined"
     if isinstance(value, str):
@@ -43,10 +45,12 @@ def shown(value: float | str | None, unit: str = "") -> str:
 
 
 def unit_of(found: Summary, dimension: str) -> str:
+    """Return the summary's unit of "length", "mass", "velocity" or "density"; "" for plain numbers."""
     return (found["units"] or {}).get(dimension, "")
 
 
 def input_rows(found: Summary) -> Rows:
+    """Return the rows on what was read and assumed: each source, its columns, the units and the notes."""
     rows = []
     for table in found["inputs"]:
         kind = table["kind"]
@@ -95,6 +99,7 @@ def _rounded(estimate: Summary) -> list[str]:
 
 
 def _estimate_text(name: str, e: Summary) -> str:
+    """Return an estimate e as text: an upper limit, or a value with any interval and its unit."""
     value, low, high = _rounded(e)
     unit = f" {e['unit'].removeprefix('1 ')}".rstrip()
     if e["upper_limit"] is not None:
@@ -110,6 +115,7 @@ def _estimate_text(name: str, e: Summary) -> str:
 
 
 def _reported_estimates(found: Summary) -> Summary:
+    """Return the estimates to show: not the shifts of the foreground, nor the masses of a tracer without gravity."""
     return {
         name: e
         for name, e in found["estimates"].items()
@@ -118,7 +124,7 @@ def _reported_estimates(found: Summary) -> Summary:
 
 
 def measured_rows(found: Summary) -> dict[str, tuple[str, str]]:
-    """By name, the row of each estimate that the data constrain or limit."""
+    """Return, by name, the row of each estimate that the data constrain or limit."""
     return {
         name: (
             f"{re.sub(r'(?<=beta)_(inner|middle|outer)$', '', name)} at {e['at']}" if e["at"] else name,
@@ -130,6 +136,7 @@ def measured_rows(found: Summary) -> dict[str, tuple[str, str]]:
 
 
 def unconstrained_rows(found: Summary) -> Rows:
+    """Return one row that names the estimates which the priors largely set, or no row if there are none."""
     measured = measured_rows(found)
     names = [name for name in _reported_estimates(found) if name not in measured]
     return [("unconstrained", f"{', '.join(names)} (set largely by the priors)")] if names else []
@@ -161,10 +168,12 @@ def main_rows(found: Summary) -> Rows:
 
 
 def prior_rows(found: Summary) -> Rows:
+    """Return a row for each fitted parameter's prior, and mark those that the user gave."""
     return [(name, prior["text"] + " (given)" * prior["given"]) for name, prior in found["priors"].items()]
 
 
 def _agreement_rows(found: Summary) -> Rows:
+    """Return the rows on how well the model meets each input."""
     rows = [("rms of ln density", shown(found["density_rms"]))]
     for a in found["agreement"]:
         size = a["median_error"] or 0
@@ -185,6 +194,7 @@ def _agreement_rows(found: Summary) -> Rows:
 
 
 def _check_rows(found: Summary) -> Rows:
+    """Return the rows on the numerical checks: positivity, the basis, the solver and Poisson's equation."""
     solver = found["solver"]
     poisson = f"holds to {found['self_consistency']:.0e}" if found["self_gravity"] else "not used: a tracer"
     return [
@@ -199,6 +209,7 @@ def _check_rows(found: Summary) -> Rows:
 
 
 def _component_rows(found: Summary) -> Rows:
+    """Return a row with the exponents and the weight of each of the paper's components in the model."""
     unit = unit_of(found, "density")
     return [
         (f"p={c['p']:.10g} q={c['q']:.10g} s={c['s']:.10g}", f"weight {c['weight']:.12g} {unit}".rstrip())
@@ -207,16 +218,18 @@ def _component_rows(found: Summary) -> Rows:
 
 
 def main_title(found: Summary) -> str:
+    """Return the heading of the main results, which mentions intervals if there are any."""
     return "Main results" + ", with 68% intervals" * bool(found["interval_method"])
 
 
 def estimates_title(found: Summary) -> str:
+    """Return the heading of all the estimates, which names the method behind their intervals."""
     method = found["interval_method"]
     return f"Estimates, with 68% intervals from {method}" if method else "Estimates, which for a law have no errors"
 
 
 def opening(found: Summary) -> dict[str, Rows]:
-    """What stands under the verdict."""
+    """Return the rows that stand under the verdict, by title: the warnings and the main results."""
     titled = {
         "Warnings": [("", text) for text in found["warnings"] if text != found["message"]],
         main_title(found): main_rows(found),
@@ -225,7 +238,7 @@ def opening(found: Summary) -> dict[str, Rows]:
 
 
 def sections(found: Summary) -> dict[str, Rows]:
-    """The rest."""
+    """Return the rows that follow the opening, by title. Empty sections are left out."""
     r_a = shown(found["anisotropy"]["r_a"], unit_of(found, "length"))
     components = "Components psi^p (1 - psi^s)^q g(r), with psi scaled from 0 at the edge to 1 at the centre"
     estimates = list(measured_rows(found).values()) + ([] if found["ok"] else unconstrained_rows(found))
@@ -242,15 +255,18 @@ def sections(found: Summary) -> dict[str, Rows]:
 
 
 def verdict(found: Summary) -> str:
+    """Return the verdict as the short sentence that opens a report."""
     return {"good": "Good fit.", "approximate": "Approximate fit.", "failed": "NOT a good fit."}[found["verdict"]]
 
 
 def reason(found: Summary) -> str:
+    """Return the fit's message without the advice that ends it."""
     text = found["message"].removesuffix(found["advice"]).rstrip(" :;")
     return text if text.endswith(".") else f"{text}."
 
 
 def next_step(found: Summary) -> str:
+    """Return what the user should do next: the fit's own advice, or else a general one for its verdict."""
     if advice := found["advice"]:
         return advice[0].upper() + advice[1:]
     if not found["ok"]:
@@ -267,6 +283,7 @@ def next_step(found: Summary) -> str:
 
 
 def as_text(found: Summary) -> str:
+    """Return a fit's whole summary as text for a terminal."""
     return laid_out(found, next_step(found), opening(found) | sections(found))
 
 
@@ -292,4 +309,5 @@ def laid_out(found: Summary, advice: str, titled: dict[str, Rows]) -> str:
 
 
 def _printable(text: str) -> str:
+    """Return the text with ? for each character that cannot be printed, such as a terminal's control codes."""
     return "".join(character if character.isprintable() else "?" for character in text)

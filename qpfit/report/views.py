@@ -31,6 +31,8 @@ class OrbitMaps:
 
     @classmethod
     def of(cls, orbits: OrbitComparison, well: Well) -> OrbitMaps:
+        """Bin the orbits of the particles and of the model, on a grid that is finer for more particles."""
+
         def energy(t: Array) -> Array:  # unbound particles are shown at the edge of the well
             return well.floor + well.height_and_depth(np.minimum(t, well.mesh[-1]))[0]
 
@@ -71,6 +73,7 @@ class StarView:
 
     @classmethod
     def of_lists(cls, samples: list[StarSample], memberships: list[Array]) -> list[StarView]:
+        """Return a view of each list, all of the same component of velocity."""
         if not samples:
             return []
         longest = max(samples, key=lambda sample: len(sample.R))
@@ -79,6 +82,7 @@ class StarView:
 
     @classmethod
     def _of(cls, sample: StarSample, membership: Array, direction: str) -> StarView:
+        """Return the view of one list. Its velocities are all NaN if it lacks this direction."""
         (v, error), mixture, rival = np.full((2, len(sample.R)), np.nan), sample.mixture, sample.found.rival
         motion = next((motion for motion in sample.motions if motion.direction == direction), sample.motions[0])
         if motion.direction == direction:

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 
 def report(outcome: Outcome, inputs: list[Table]) -> Reported:
+    """Rank and word a fit's findings, and return its report with the finished `Model` and any refits."""
     assumptions, ranking = outcome.assumptions, rank(outcome.findings)
 
     def worded(findings: list[Finding]) -> list[str]:
@@ -62,6 +63,7 @@ def report(outcome: Outcome, inputs: list[Table]) -> Reported:
 
 
 def _details(outcome: Outcome, model: Model, texts: dict[str, Any]) -> Details:
+    """Work out the slow parts of a report: the summary, any maps of orbits and any list of members."""
     return Details(
         collect(outcome, model, texts),
         OrbitMaps.of(outcome.orbits, outcome.fit.core.well) if outcome.orbits else None,
@@ -70,6 +72,7 @@ def _details(outcome: Outcome, model: Model, texts: dict[str, Any]) -> Details:
 
 
 def _describe(table: Table) -> dict[str, Any]:
+    """Return the summary's entry for one input: its source, kind, columns and notes."""
     origins = table.meta.get("columns", {})
     columns = {
         name: {"from": str(origins.get(name, name)), "unit": str(table[name].unit or "")}

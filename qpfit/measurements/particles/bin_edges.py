@@ -26,9 +26,9 @@ THINNING = 2.3
 STEEP_FALL = 0.56  # of the count from one fifth of the radius to the next, for a density slope of −5.6
 ONE_SIDED = 0.7  # the length of the last particles' mean direction; by chance it is 0.2
 SHARP_COUNT = 100  # in the last tenth of the radius; a tail that simply runs out has fewer
-CUT_SHARE = 0.01  # of a bound set, in the last tenth of its radius; a Plummer sphere cut there has lost 5%
+CUT_SHARE = 0.01  # of a bound set, in the last tenth of its source's radius; a Plummer sphere cut there has lost 5%
 ONE_AXIS = 0.7  # the mean squared cosine of directions to an axis: 1/3 all round a sphere, and near 1 in tidal tails
-FILLED_BOX_SHARE = 0.1  # of the particles, in the corners of the box
+FILLED_BOX_SHARE = 0.1  # a box is filled if this share of the particles lies in its corners
 HALO_OVERDENSITY = 10.0  # the local density of a halo is about 40 times the mean at its virial radius
 
 
