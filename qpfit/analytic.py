@@ -51,6 +51,7 @@ def veltmann(
 
 
 def _family(name: str, lam: float, beta0: float, beta_inf: float | None, mass: Scalar, scale: Scalar) -> Model:
+    """Return the one-component model of the Veltmann sphere with this λ, or refuse parameters for which F < 0."""
     law, units = law_of(Veltmann(mass, scale, lam=lam))
     radius = law.scales[0]
     anisotropy = Anisotropy(beta0, beta0 if beta_inf is None else beta_inf, radius, lam / 2)

@@ -66,6 +66,7 @@ class Anisotropy:
             return np.exp(plain.log_g(np.clip(log_r, -1e300, 1e300)))[()]
 
     def _stripped(self, r: Values) -> tuple["Anisotropy", Array]:
+        """Return this anisotropy and ln r, both in internal numbers."""
         units = units_like(self.r_a)
         with np.errstate(divide="ignore"):
             return self.in_internal(units), np.log(non_negative(r, "r", LENGTH, units))
@@ -79,45 +80,55 @@ class Anisotropy:
 
     @property
     def is_constant(self) -> bool:
+        """Whether β₀ and β∞ agree to within SAME_BETA."""
         return abs(self.beta_inf - self.beta0) < SAME_BETA
 
     @property
     def is_falling(self) -> bool:
+        """Whether the orbits become more tangential outwards, so that β∞ < β₀."""
         return self.beta_inf < self.beta0 and not self.is_constant
 
     @property
     def beta_delta(self) -> float:
+        """The exponent β_δ = (β₀ − β∞)/δ of the factor 1 + x^δ in g."""
         return (self.beta0 - self.beta_inf) / self.delta
 
     def in_internal(self, units: Units | None) -> "Anisotropy":
+        """Return a copy whose r_a is a plain internal number."""
         if self.is_constant and has_unit(self.r_a) != (units is not None):
             return replace(self, r_a=1.0)  # r_a only scales g, which the weights absorb
         return replace(self, r_a=positive(self.r_a, "r_a", LENGTH, units))
 
     def in_units(self, units: Units | None) -> "Anisotropy":
+        """Return a copy whose internal r_a is expressed in the user's units."""
         return replace(self, r_a=attach(self.r_a, LENGTH, units))
 
     def log_x(self, log_r: Array) -> Array:
+        """Return ln x, where x = (r/r_a)²."""
         return 2 * (log_r - np.log(self.r_a))
 
     def log_g(self, log_r: Array) -> Array:
+        """Return ln g at these ln r, without overflow far from r_a."""
         log_x = self.log_x(log_r)
         power_law = -log_x * np.where(log_x < 0, self.beta0, self.beta_inf)
         return power_law + self.beta_delta * softplus(-self.delta * np.abs(log_x))
 
     def one_minus_beta(self, log_r: Array) -> Array:
-        """1 − β, to full precision where β is near 1."""
+        """Return 1 − β at these ln r, to full precision where β is near 1."""
         argument = self.delta * self.log_x(log_r)
         return np.asarray((1 - self.beta0) * expit(-argument) + (1 - self.beta_inf) * expit(argument))
 
     def tangential_factor(self, m: int, log_r: Array) -> Array:
-        """(d/dx)^m (x^m g) / g, as a homogeneous polynomial in the two shares of β, which cancels nothing."""
+        """Return (d/dx)^m (x^m g)/g, the factor that anisotropy gives to a moment of v_T^(2m).
+
+        It is a homogeneous polynomial in the outer share of β, x^δ/(1 + x^δ), and the inner one, which cancels nothing.
+        """
         argument = self.delta * self.log_x(log_r)
         outer, inner = expit(argument), expit(-argument)
         return np.asarray(sum(c * outer**i * inner ** (m - i) for i, c in enumerate(self.tangential_terms(m)[-1])))
 
     def tangential_terms(self, highest: int) -> list[list[float]]:
-        """Return the coefficients of that polynomial for each m from 0, in rising powers of the outer share."""
+        """Return the coefficients of `tangential_factor` for each m from 0, in rising powers of the outer share."""
         rows = [[1.0]]
         for k in range(1, highest + 1):
             stay = [c * (k - self.beta0 + self.delta * i) for i, c in enumerate(rows[-1])]

@@ -23,13 +23,17 @@ _partial_files: set[tuple[int, Path]] = set()  # with the process that writes ea
 
 
 def _remove_partial_files() -> None:
+    """Delete the unfinished files that this process is writing."""
     for path in [path for writer, path in list(_partial_files) if writer == os.getpid()]:
         with suppress(OSError):
             path.unlink()
 
 
 def _die_if_unwinding_stalls(number: int) -> None:
-    """Set a deadline, since a finaliser or Numba's compiler can swallow an exit, even with a lock still held."""
+    """Start a timer that ends the process with signal `number` after UNWINDING_SECONDS.
+
+    A finaliser or Numba's compiler can swallow an exit, even with a lock still held.
+    """
     import ctypes
 
     def die() -> None:
@@ -44,10 +48,11 @@ def _die_if_unwinding_stalls(number: int) -> None:
 
 @contextmanager
 def cleaning_up_if_killed(unwinding: bool = True) -> Iterator[None]:
-    """A signal that would end the process at once first removes partial files, and then ends it all the same.
+    """Within the block, make a signal that would end the process at once remove partial files first.
 
-    In between it may unwind this block; that raises inside whatever is running, which compiled code may not survive.
-    Python lets only the main thread do this. A handler of the user's own stays in charge.
+    The process then ends all the same. With `unwinding` the block is unwound in between; that raises inside whatever is
+    running, which compiled code may not survive. Python lets only the main thread do this. A handler of the user's own
+    stays in charge.
     """
     is_main = threading.current_thread() is threading.main_thread()
     taken = [number for number in ENDING_SIGNALS if is_main and signal.getsignal(number) is signal.SIG_DFL]
@@ -78,7 +83,7 @@ def cleaning_up_if_killed(unwinding: bool = True) -> Iterator[None]:
 
 
 def _destination(path: PathLike) -> Path:
-    """The file behind any symbolic links. Renaming onto a device or a pipe would destroy it."""
+    """Return the file behind any symbolic links. Refuse a device or a pipe, which a rename would destroy."""
     target = Path(os.path.realpath(path))
     if target.is_symlink():
         raise OSError(errno.ELOOP, "")
@@ -90,6 +95,7 @@ def _destination(path: PathLike) -> Path:
 
 
 def _beside(path: Path, suffix: str) -> Path:
+    """Return a hidden, random name in the directory of `path`."""
     return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.{suffix}")
 
 
@@ -99,6 +105,7 @@ def _keep_permissions(earlier: Path, new: Path) -> None:
 
 
 def _cannot_write(path: PathLike, error: OSError) -> InputError:
+    """Return the error that tells the user why the path could not be written."""
     return InputError(f"cannot write {path}: {os.strerror(error.errno) if error.errno else error}")
 
 
@@ -125,9 +132,10 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 @contextmanager
 def replacing_with_companions(path: Path, companions: Callable[[Path], dict[Path, str]]) -> Iterator[Path]:
-    """`replacing`, with the texts of the files that describe one of a given name.
+    """Yield a temporary path as `replacing` does, and replace the text files that describe `path` along with it.
 
-    A link and its target both get them, since the file may be read by either name.
+    `companions` gives those files' texts for a given name. A link and its target both get them, since the file may be
+    read by either name.
     """
     with ExitStack() as stack:
         for name in {path, Path(os.path.realpath(path)) if path.is_symlink() else path}:
@@ -202,5 +210,6 @@ def check_writable(directory: PathLike) -> None:
 
 
 def write_text(path: PathLike, text: str) -> None:
+    """Write the text as UTF-8, so that a failure leaves any earlier file intact."""
     with replacing(path) as temporary:
         temporary.write_text(text, encoding="utf-8", newline="")  # the same bytes on every system

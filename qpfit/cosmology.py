@@ -11,7 +11,7 @@ from qpfit.numerics.quadrature import gauss
 from qpfit.overdensity import Overdensity
 from qpfit.units import LIGHT, scalar
 
-HUBBLE, OMEGA_MATTER = 0.07, 0.3  # km/s/kpc, and of a flat universe: the cosmology if none is given
+HUBBLE, OMEGA_MATTER = 0.07, 0.3  # H₀ in km/s/kpc, and Ω_m of a flat universe: the default cosmology
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,10 @@ class Universe:
 
     @classmethod
     def of(cls, redshift: float | None, cosmology: Any, header: Mapping[str, float] | None) -> "Universe":
-        """What is not given comes from a snapshot's `header`, or else from the default cosmology."""
+        """Return the universe at a redshift.
+
+        What is not given comes from a snapshot's `header`, or else from the default cosmology.
+        """
         z = (header["redshift"] if header else 0.0) if redshift is None else scalar(redshift, "redshift")
         if not z > -1:
             raise InputError(f"redshift must be above -1, not {z:g}")
@@ -48,6 +51,7 @@ class Universe:
 
 
 def _astropy_cosmology(cosmology: Any) -> Any:
+    """Return the Astropy cosmology that was given, as an object or by name."""
     from astropy.cosmology import FLRW, realizations
 
     names = {name.lower(): name for name in realizations.available}
@@ -61,7 +65,7 @@ def _astropy_cosmology(cosmology: Any) -> Any:
 
 
 def angular_diameter_distance(redshift: float, cosmology: Any) -> float:
-    """Return it in kpc. Without a cosmology it is that of `Universe`."""
+    """Return the angular-diameter distance in kpc, by default for a flat universe with HUBBLE and OMEGA_MATTER."""
     if cosmology is not None:
         return float(_astropy_cosmology(cosmology).angular_diameter_distance(redshift).to_value("kpc"))
     nodes, weights = gauss(24)  # in ln(1 + z); Astropy's cosmologies take a third of a second to load
@@ -71,7 +75,7 @@ def angular_diameter_distance(redshift: float, cosmology: Any) -> float:
 
 
 def distance_for(given: Any, redshift: float | None, cosmology: Any) -> Any:
-    """Return the distance that was given, or else that of any redshift above zero."""
+    """Return the distance that was given, or else the angular-diameter distance of any redshift above zero."""
     if given is not None or redshift is None or not scalar(redshift, "redshift") > 0:
         return given
     from astropy import units as u

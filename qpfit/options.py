@@ -44,7 +44,7 @@ BINNING = ("particle_type", "center", "bulk_velocity", "bins", "box_size")  # sh
 SWITCHES = ("other_types", "bound")  # of a snapshot
 # What concerns a whole system. Each population has the other options for itself.
 SYSTEM_OPTIONS = ("distance", "priors", "redshift", "cosmology", "overdensity", "bands", "rng", "progress")
-FEWEST_REFITS, MOST_REFITS = 10, 10_000
+FEWEST_REFITS, MOST_REFITS = 10, 10_000  # the range of `bands`, unless that is 0
 
 
 @dataclass(frozen=True)
@@ -64,6 +64,7 @@ class Flag:
 
 
 def _option(default: Any, *flags: Flag) -> Any:
+    """Return a dataclass field that carries its command-line flags."""
     return field(default=default, metadata={"flags": flags})
 
 
@@ -299,38 +300,48 @@ class FitOptions:
 
     @property
     def adds_other_types(self) -> bool:
-        """By default a snapshot's other particles count, unless the user gives or fits mass that may stand for them."""
+        """Whether the gravity of a snapshot's other particle types is added.
+
+        By default it is, unless the user gives or fits mass that may stand for them.
+        """
         if self.other_types is not None:
             return bool(self.other_types)
         return not (self.has_other_mass or self.fits_mass_scale)
 
     @property
     def has_other_mass(self) -> bool:
+        """Whether an external mass was given, or a halo is to be fitted."""
         has_external = self.external is not None and not (isinstance(self.external, list | tuple) and not self.external)
         return has_external or bool(self.halo)
 
     @property
     def fits_anisotropy(self) -> bool:
+        """Whether the anisotropy is one of the words that ask to fit it: "fit", "constant" or "free"."""
         return isinstance(self.anisotropy, str) and self.anisotropy in ("fit", "constant", "free")
 
     @property
     def fits_constant_beta(self) -> bool:
+        """Whether one β is fitted for all radii."""
         return isinstance(self.anisotropy, str) and self.anisotropy == "constant"
 
     @property
     def is_free(self) -> bool:
+        """Whether a β(r) of any shape is fitted, with the complete library."""
         return isinstance(self.anisotropy, str) and self.anisotropy == "free"
 
     @property
     def has_free_ratio(self) -> bool:
+        """Whether the mass-to-light ratio may vary with radius."""
         return isinstance(self.mass_scale, str) and self.mass_scale == "free"
 
     @property
     def fits_mass_scale(self) -> bool:
+        """Whether the mass per unit of the density column is fitted, as a constant or as a function of radius."""
         return wants_fit(self.mass_scale) or self.has_free_ratio
 
     @property
     def prescribes_beta(self) -> bool:
+        """Whether β(r) is given as a function, a table, or the path of an existing file."""
         given = self.anisotropy
         if isinstance(given, str | PathLike):
             return given not in ANISOTROPY_WORDS and exists(given)
@@ -338,6 +349,7 @@ class FitOptions:
         return is_function or isinstance(given, Mapping) or hasattr(given, "columns")
 
     def _check_anisotropy(self) -> None:
+        """Turn a number into a constant `Anisotropy`, and refuse an `anisotropy` or a `fixed` that cannot be used."""
         from qpfit.anisotropy import ANISOTROPY_NAMES, Anisotropy
 
         if is_number(self.anisotropy):
@@ -362,13 +374,15 @@ FLAGS = {flag.key: flag for flags in FLAGS_OF.values() for flag in flags}
 
 
 def names_beta_table(text: str) -> bool:
-    """Of the anisotropy's flag, which may also be a word or a constant β."""
+    """Return whether the text of the anisotropy's flag is a table's path, and not a word or a constant β."""
     return text not in ANISOTROPY_WORDS and not re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text)
 
 
 def is_number(value: object) -> bool:
+    """Return whether the value is a plain real number; True and False do not count."""
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
 def wants_fit(value: object) -> bool:
+    """Return whether an option is the word "fit". Unlike ==, this is safe for arrays and quantities."""
     return isinstance(value, str) and value == "fit"

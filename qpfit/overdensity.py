@@ -13,11 +13,13 @@ OVERDENSITY_ESTIMATE = r"[mrc](vir|\d[\d.e+]*[cm])"  # the name of a mass, radiu
 
 @dataclass(frozen=True)
 class Overdensity:
+    """One definition of a halo's edge, by the mean density within it."""
+
     name: str  # such as "200c", "200m" or "vir", with which the names of its estimates end
 
     @classmethod
     def read(cls, given: Any) -> "Overdensity":
-        """A plain number is a multiple of the critical density."""
+        """Parse one definition, such as "vir" or "200m". A plain number is a multiple of the critical density."""
         text = f"{given:g}" if isinstance(given, Real) and not isinstance(given, bool) else given
         text = text.strip().lower() if isinstance(text, str) else ""
         if text in ("vir", "virial"):
@@ -29,13 +31,13 @@ class Overdensity:
 
     @classmethod
     def read_all(cls, given: Any) -> tuple["Overdensity", ...]:
-        """From None, one definition, a list, or text with commas."""
+        """Return the distinct definitions in None, one definition, a list, or text with commas."""
         listed = [] if given is None else given if isinstance(given, list | tuple) else [given]
         each = [own for item in listed for own in (item.split(",") if isinstance(item, str) else [item])]
         return tuple(dict.fromkeys(map(cls.read, each)))
 
     def over_critical(self, omega_matter: float) -> float:
-        """Return the halo's mean density over the critical one, where matter has this share of that at the time.
+        """Return the halo's mean density over the critical one, for the Ω_m at the halo's redshift.
 
         The virial one is the fit of Bryan & Norman (1998) for a flat universe.
         """

@@ -17,13 +17,15 @@ FORMS = 'a pair (low, high), a frozen continuous distribution of SciPy, or text 
 
 @dataclass(frozen=True)
 class GivenDistribution:
+    """A user's prior as two functions of plain numbers: its inverse CDF and ln of its density."""
+
     quantile: Callable[[Array], Array]
     log_density: Callable[[Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
 class GivenPrior:
-    """Its numbers may carry units. Those that do not are in the unit of the estimate."""
+    """A prior as the user stated it. Its numbers may carry units; those that do not are in the estimate's unit."""
 
     name: str
     kind: Any  # "uniform", "log-uniform", "normal", or SciPy's object
@@ -39,7 +41,7 @@ class GivenPrior:
         return f"{self.kind.dist.name}({', '.join(given)})"
 
     def in_unit(self, unit: str, distance: float | None) -> GivenDistribution:
-        """`distance`, in kpc, turns an angle into a length."""
+        """Return the distribution for plain numbers in `unit`. `distance`, in kpc, turns an angle into a length."""
 
         def plain(number: Any) -> Any:
             return _in_unit(number, unit, distance, self.name) if has_unit(number) else number
@@ -56,6 +58,7 @@ class GivenPrior:
         return GivenDistribution(quantile, found.logpdf)
 
     def _standard(self, first: float, second: float) -> Any:
+        """Return SciPy's distribution for two bounds, or for a normal prior's mean and width."""
         is_normal, is_logarithmic = self.kind == "normal", self.kind == "log-uniform"
         if not (np.isfinite([first, second]).all() and second > (0 if is_normal else first)):
             needs = "a finite mean and a positive width" if is_normal else "finite bounds, the lower one first"
@@ -68,6 +71,7 @@ class GivenPrior:
 
 
 def _in_unit(number: Any, unit: str, distance: float | None, name: str) -> Any:
+    """Return a quantity as a plain number in `unit`. An angle first becomes a length at any `distance`, in kpc."""
     from astropy import units as u
 
     if distance and number.unit.is_equivalent(u.rad):
@@ -80,6 +84,7 @@ def _in_unit(number: Any, unit: str, distance: float | None, name: str) -> Any:
 
 
 def read_priors(priors: Any) -> dict[str, GivenPrior]:
+    """Parse the `priors` option into a `GivenPrior` for each parameter's name."""
     if priors is None:
         return {}
     if not isinstance(priors, Mapping) or not all(isinstance(name, str) for name in priors):
@@ -88,6 +93,7 @@ def read_priors(priors: Any) -> dict[str, GivenPrior]:
 
 
 def _read(name: str, given: Any) -> GivenPrior:
+    """Parse one prior in any of the FORMS."""
     is_frozen = not hasattr(given, "freeze") and not isinstance(given, type)
     if is_frozen and hasattr(given, "logpdf") and (hasattr(given, "ppf") or hasattr(given, "icdf")):
         return GivenPrior(name, given)
@@ -107,6 +113,7 @@ def _read(name: str, given: Any) -> GivenPrior:
 
 
 def _from_text(text: str) -> tuple[str, list[Any]]:
+    """Return the kind and the numbers of a prior such as "0:1", "log:1:100" or "0+-0.2"."""
     if len(parts := re.split(r"\+/?-|±", text)) > 1:
         return "normal", list(map(_number, parts))
     parts = text.split(":")
@@ -115,6 +122,7 @@ def _from_text(text: str) -> tuple[str, list[Any]]:
 
 
 def _number(text: str) -> Any:
+    """Parse text as a float, or else as a quantity."""
     try:
         return float(text)
     except ValueError:

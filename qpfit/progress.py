@@ -10,7 +10,10 @@ QUIET_SECONDS = 0.5  # work that is over by then needs no bar
 
 @cache
 def _bar_type() -> Any:
-    """tqdm's own leaves a thread running, and its lock fixes the start method of `multiprocessing`."""
+    """Return a subclass of tqdm that leaves the user's process as it was.
+
+    tqdm's own class leaves a thread running, and its lock fixes the start method of `multiprocessing`.
+    """
     from tqdm import tqdm
 
     return type("Bar", (tqdm,), {"monitor_interval": 0, "_lock": threading.RLock()})

@@ -11,7 +11,7 @@ from qpfit.units import LENGTH, Units, strip
 
 
 def range_ends(r_range: RadialRange) -> tuple[Scalar | None, Scalar | None]:
-    """The two ends as they were given, for a caller that does not yet know their unit."""
+    """Return the two ends of a range as they were given, for a caller that does not yet know their unit."""
     if r_range is None:
         return None, None
     if isinstance(r_range, str) or not np.iterable(r_range) or len(ends := list(r_range)) != 2:
@@ -20,7 +20,10 @@ def range_ends(r_range: RadialRange) -> tuple[Scalar | None, Scalar | None]:
 
 
 def radial_range(r_range: RadialRange, to_number: Callable[[Any, str], Any]) -> tuple[float, float]:
-    """The ends as numbers, with 0 and ∞ for open ones. `to_number(end, name)` applies the caller's rule for units."""
+    """Return the checked ends of a range as numbers, with 0 and ∞ for open ones.
+
+    `to_number(end, name)` applies the caller's rule for units.
+    """
     limits = []
     for name, end, open_end in zip(("r_min", "r_max"), range_ends(r_range), (0.0, np.inf), strict=True):
         number = open_end if end is None else to_number(end, name)
@@ -35,7 +38,7 @@ def radial_range(r_range: RadialRange, to_number: Callable[[Any, str], Any]) -> 
 
 
 def model_range(r_range: RadialRange, units: Units | None) -> tuple[float, float]:
-    """The range in the internal numbers of a model or a law."""
+    """Return the ends of a range in the internal numbers of a model or a law."""
 
     def to_number(end: Any, name: str) -> Any:
         radius = strip(end, LENGTH, units, name)

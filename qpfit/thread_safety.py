@@ -11,14 +11,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-PATIENCE = 60.0  # seconds; a stray filter is better than a hang
+PATIENCE = 60.0  # seconds that a thread waits for the lock; a stray filter is better than a hang
 
 _lock = threading.RLock()
 
 
 @contextmanager
 def one_at_a_time() -> Iterator[None]:
-    """For Astropy's parsers, CVXPY, Numba's compiler and the like. Nothing inside may wait for another thread."""
+    """Let one thread at a time into the block, for Astropy's parsers, CVXPY, Numba's compiler and the like.
+
+    Nothing inside may wait for another thread.
+    """
     lock = _lock
     is_held = lock.acquire(timeout=PATIENCE)
     try:
@@ -38,18 +41,19 @@ if hasattr(os, "register_at_fork"):  # the user's program may fork while another
 
 
 class _InThread:
-    """In place of a filter's pattern: it matches every message of one thread."""
+    """A stand-in for a warning filter's pattern, which matches every message of the thread that made it."""
 
     def __init__(self) -> None:
         self.thread: int | None = threading.get_ident()
 
     def match(self, _: str) -> bool:
+        """Return whether the warning comes from that thread, whatever its text."""
         return threading.get_ident() == self.thread
 
 
 @contextmanager
 def ignoring_warnings() -> Iterator[None]:
-    """Those of this thread alone."""
+    """Ignore the warnings of this thread alone within the block."""
     pattern = _InThread()
     entry: Any = ("ignore", pattern, Warning, None, 0)
     with one_at_a_time():  # or the entry might go into a list that is about to be swapped out

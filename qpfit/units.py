@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 
 class Dimension(NamedTuple):
+    """A physical dimension: its name for messages, and its powers of length, mass and velocity."""
+
     name: str
     length: int = 0
     mass: int = 0
@@ -38,8 +40,8 @@ MASS_PER_ENERGY = Dimension("a mass per energy", mass=1, velocity=-2)
 MASS_PER_ORBIT = Dimension("a mass per energy and angular momentum", length=-1, mass=1, velocity=-3)
 
 G = 4.300917270036279e-06  # kpc (km/s)² / Msun, from CODATA 2018 and IAU 2015; fixed so that saved models never shift
-LIGHT = 299792.458  # km/s
-MYR = 977.7922216807891  # in the internal unit of time, 1 kpc/(km/s)
+LIGHT = 299792.458  # the speed of light in km/s
+MYR = 977.7922216807891  # Myr in the internal unit of time, 1 kpc/(km/s)
 
 
 @dataclass(frozen=True)
@@ -49,10 +51,11 @@ class Units:
     length: str = "kpc"
 
     def of(self, dimension: Dimension) -> Any:
+        """Return the Astropy unit in which a quantity of this dimension is shown."""
         return _unit(self.length, dimension)
 
     def factor(self, dimension: Dimension) -> float:
-        """The internal value of one of these units."""
+        """Return the internal value of one shown unit of this dimension; for a mass that is G."""
         return _kpc_in(self.length) ** -dimension.length * G**dimension.mass
 
 
@@ -65,12 +68,14 @@ def _unit(length: str, dimension: Dimension) -> Any:
 
 @cache
 def _kpc_in(length: str) -> float:
+    """Return how many of this unit of length make a kpc."""
     from astropy import units as u
 
     return float(u.kpc.to(length))
 
 
 def has_unit(value: Any) -> TypeGuard["Quantity"]:
+    """Return whether the value carries a unit other than the dimensionless one."""
     unit = getattr(value, "unit", None)
     return unit is not None and unit != ""
 
@@ -84,7 +89,7 @@ def units_like(length: Any) -> Units | None:
 
 
 def strip(value: Any, dimension: Dimension, units: Units | None, name: str) -> Array:
-    """`value` as an array of internal numbers."""
+    """Return a user's value as an array of internal numbers, and refuse a wrong or a missing unit."""
     if has_unit(value):
         if units is None or dimension is NUMBER:
             raise InputError(f"{name} has units ({value.unit}), but plain numbers are expected here; use units on all")
@@ -101,24 +106,27 @@ def strip(value: Any, dimension: Dimension, units: Units | None, name: str) -> A
 
 
 def attach(value: Any, dimension: Dimension, units: Units | None) -> Any:
-    """Internal numbers as the user sees them: a scalar for a scalar, and a quantity for a physical model."""
+    """Return internal numbers as the user sees them: a scalar for a scalar, and a quantity for a physical model."""
     value = np.asarray(value)[()]
     return value if units is None or dimension is NUMBER else (value / units.factor(dimension)) << units.of(dimension)
 
 
 def in_megayears(time: Array) -> Any:
+    """Return an internal time, in kpc/(km/s), as a quantity in Myr."""
     from astropy import units as u
 
     return time * MYR * u.Myr
 
 
 def per_megayear(rate: float) -> Any:
+    """Return an internal rate, in km/s/kpc, as a quantity in 1/Myr."""
     from astropy import units as u
 
     return rate / MYR / u.Myr
 
 
 def scalar(value: Any, name: str, dimension: Dimension = NUMBER, units: Units | None = None) -> float:
+    """Return a user's value as one finite internal number, or refuse it under this `name`."""
     if isinstance(value, float) and units is None and isfinite(value):  # a search asks this thousands of times
         return float(value)
     number = strip(value, dimension, units, name)
@@ -128,6 +136,7 @@ def scalar(value: Any, name: str, dimension: Dimension = NUMBER, units: Units | 
 
 
 def positive(value: Any, name: str, dimension: Dimension = NUMBER, units: Units | None = None) -> float:
+    """Return a user's value as one finite internal number above zero, or refuse it under this `name`."""
     number = scalar(value, name, dimension, units)
     if number <= 0:
         raise InputError(f"{name} must be positive, not {value}")
@@ -135,6 +144,7 @@ def positive(value: Any, name: str, dimension: Dimension = NUMBER, units: Units 
 
 
 def non_negative(value: Any, name: str, dimension: Dimension, units: Units | None) -> Array:
+    """Return a user's values as an array of internal numbers, and refuse any below zero. NaN passes."""
     numbers = strip(value, dimension, units, name)
     if numbers.size and not numbers.min() >= 0 and np.any(numbers < 0):
         raise InputError(f"{name} must not be negative")
@@ -142,5 +152,5 @@ def non_negative(value: Any, name: str, dimension: Dimension, units: Units | Non
 
 
 def show(value: float, dimension: Dimension, units: Units | None, digits: int = 4) -> str:
-    """An internal number as short text, with its unit."""
+    """Return an internal number as short text, with its unit."""
     return f"{attach(value, dimension, units):.{digits}g}"

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 
 def percent(share: float) -> str:
+    """Return a share as a percentage with two digits; above 200%, as a factor of 1 + share."""
     if share > 2:
         return f"a factor of {1 + share:.2g}"
     rounded = float(f"{100 * share:.2g}")
@@ -17,11 +18,13 @@ def encodable(text: str) -> str:
 
 
 def shorten(text: str, limit: int = 60) -> str:
+    """Return the text on one line, cut with an ellipsis to at most `limit` characters."""
     text = " ".join(text.split())
     return text if len(text) <= limit else text[: limit - 3] + "..."
 
 
 def listing(items: Iterable[object], limit: int = 6) -> str:
+    """Return the first `limit` items separated by commas, and the number of any others."""
     items = list(items)
     shown = ", ".join(str(item) for item in items[:limit])
     return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"
