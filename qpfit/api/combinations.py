@@ -17,7 +17,7 @@ class FitRequest:
     has_h4: bool = False
 
     @property
-    def has_any_beta(self) -> bool:
+    def has_nonparametric_beta(self) -> bool:
         """Whether β(r) may have any shape, free or prescribed, and not just the four-parameter one."""
         return self.options.is_free or self.options.prescribes_beta
 
@@ -33,7 +33,8 @@ def _needs_data(name: str) -> tuple[Callable[[FitRequest], object], str]:
 REFUSED: list[tuple[Callable[[FitRequest], object], str]] = [
     (
         lambda r: (
-            r.has_any_beta and (r.options.fixed or r.options.basis == "analytic" or r.options.weights == "signed")
+            r.has_nonparametric_beta
+            and (r.options.fixed or r.options.basis == "analytic" or r.options.weights == "signed")
         ),
         "a free or prescribed beta(r) uses the spline basis with non-negative weights, and has no parameters to hold: "
         "leave out fixed (--beta0 and the like), basis and weights",

@@ -6,7 +6,7 @@ from qpfit.aliases import Scalar
 from qpfit.anisotropy import Anisotropy
 from qpfit.api.fit import run_fit
 from qpfit.api.gravity import read_hosts, with_gravity
-from qpfit.api.sources import Source, is_law, read_law, with_pair_joined
+from qpfit.api.sources import Source, is_law, read_law, with_particle_arrays_joined
 from qpfit.errors import InputError
 from qpfit.fitting.assumptions import Assumptions
 from qpfit.fitting.judgement.impossible import obstacle
@@ -40,7 +40,7 @@ def critical_radius(
             law, units = read_law(source)
         else:
             mildest = FitOptions(anisotropy=Anisotropy(min(beta0, 0)), external=external, self_gravity=self_gravity)
-            fitted = run_fit(with_pair_joined(source), mildest, {})
+            fitted = run_fit(with_particle_arrays_joined(source), mildest, {})
             core, units, (low, high) = fitted.core, fitted.units, np.log(fitted.contents.record.fitted_range or ())
             law, span = core.as_law(), (low, high)
         hosts = read_hosts(external, units)

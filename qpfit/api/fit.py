@@ -15,7 +15,7 @@ from qpfit.api.observed_laws import at_distance
 from qpfit.api.parts import holds_parts
 from qpfit.api.populations import read_population
 from qpfit.api.result import FitResult
-from qpfit.api.sources import READER_OPTIONS, Source, with_pair_joined
+from qpfit.api.sources import READER_OPTIONS, Source, with_particle_arrays_joined
 from qpfit.errors import FitWarning, InputError
 from qpfit.fitting.judgement.model_checks import check_stability
 from qpfit.numerics.blas import serial_blas
@@ -187,7 +187,7 @@ def fit(
     reading = dict(zip(READER_OPTIONS, (columns, units, projected, select, group, covariance), strict=True))
     if holds_parts(source):
         raise InputError("these are the parts of a system; use qpfit.fit_system")
-    source = with_pair_joined(source)
+    source = with_particle_arrays_joined(source)
     return FitResult(run_fit(source, options, reading), call_text(source, options, reading))
 
 

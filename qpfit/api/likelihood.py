@@ -72,7 +72,7 @@ class Likelihood:
         columns_read = with_widths_marked(columns_read, [])
         noisy = [s if s.error is not None and s.stated_errors else with_noise(s)[0] for s in columns_read]
         rows = [Tabulated(series, index, is_robust=False) for index, series in enumerate(noisy)]
-        self._tables = of_own_kinds(rows, [series for series in noisy if series.is_speed])
+        self._tables = of_own_kinds(rows, [series for series in noisy if series.is_dispersion])
         self._constant = -sum(
             float(np.log(np.sqrt(np.pi / 2) * s.error.sum(axis=0)).sum()) for s in noisy if s.error is not None
         )

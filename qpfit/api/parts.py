@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from qpfit.api.sources import READER_OPTIONS, Source, with_pair_joined
+from qpfit.api.sources import READER_OPTIONS, Source, with_particle_arrays_joined
 from qpfit.errors import InputError
 from qpfit.options import FLAGS_OF, SYSTEM_OPTIONS, AnisotropyChoice, FitOptions
 from qpfit.profiles.external import Mass
@@ -38,7 +38,7 @@ class Population:
     def __init__(self, source: Source, anisotropy: AnisotropyChoice = None, **options: Any) -> None:
         options |= {} if anisotropy is None else {"anisotropy": anisotropy}
         check_population_options(options)
-        object.__setattr__(self, "source", with_pair_joined(source))
+        object.__setattr__(self, "source", with_particle_arrays_joined(source))
         object.__setattr__(self, "options", options)
 
 

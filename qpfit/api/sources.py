@@ -76,7 +76,7 @@ class ParticleArrays:
     masses: Values | None = None
 
 
-def with_pair_joined(source: Any) -> Any:
+def with_particle_arrays_joined(source: Any) -> Any:
     """Join (positions, velocities), which masses may follow, into one source; return any other source as it is.
 
     Two tables may have that shape too, so the arrays must look like particles.
@@ -86,7 +86,7 @@ def with_pair_joined(source: Any) -> Any:
     if not all(isinstance(part, np.ndarray) and part.ndim == 2 and 3 in part.shape for part in source[:2]):
         return source
     from qpfit.io.snapshots import is_snapshot
-    from qpfit.io.snapshots.list_columns import may_be_stream
+    from qpfit.io.snapshots.list_columns import may_be_tidal_debris
 
     positions, velocities = (part if part.shape[1] == 3 else part.T for part in source[:2])
     is_paired = positions.shape == velocities.shape
@@ -94,7 +94,10 @@ def with_pair_joined(source: Any) -> Any:
     if not (
         is_signed  # no table's radii are, so even too few particles are recognised
         or is_snapshot(positions)
-        or (is_paired and may_be_stream(np.hstack([np.array(own[:1000], float) for own in (positions, velocities)])))
+        or (
+            is_paired
+            and may_be_tidal_debris(np.hstack([np.array(own[:1000], float) for own in (positions, velocities)]))
+        )
     ):
         return source
     if len(source) == 3 and np.ndim(source[2]) > 1:

@@ -108,7 +108,7 @@ def speeds_in(measured: GatheredData, ready: list[Measurement]) -> list[Series]:
 def _speeds_shown(columns: list[Series]) -> list[Series]:
     """Return the dispersions among these, and those that any rows of the total mass imply."""
     of_mass = [speeds for series in columns if series.role in OF_ALL_MASS for speeds in TotalMass(series).dispersions]
-    return [series for series in columns if series.is_speed] + of_mass
+    return [series for series in columns if series.is_dispersion] + of_mass
 
 
 def pose_problem(
@@ -169,7 +169,7 @@ def pose_problem(
         min([span[0], *(np.log(s.radius[0]) for s in outside)]),
         max([span[1], *(np.log(s.radius[-1]) for s in outside)]),
     )
-    all_own = [series for series in columns if series.is_speed] + binned
+    all_own = [series for series in columns if series.is_dispersion] + binned
     kinematics = of_own_kinds([Tabulated.of(_noisy(series, system)) for series in wanted], all_own)
     if any(table.as_given for table in structure + kinematics):
         system.notes.append(f"Neighbouring rows were averaged into at most {MERGED_ROWS} bins for the fit.")
@@ -251,7 +251,7 @@ def _fitted_columns(columns: list[Series], *, fits_beta: bool, fits_speeds: bool
     redundant: tuple[str, ...] = ()
     if betas:  # β already holds the ratio of σ_t to σ_r, and needs no mass
         redundant = ("sigma_t",) if fits_mass else ("sigma_t", "sigma_r")
-    speeds = [series for series in columns if series.is_speed and series.role not in redundant]
+    speeds = [series for series in columns if series.is_dispersion and series.role not in redundant]
 
     def repeats_its_table(ratio: Series) -> bool:
         return {"sigma_pmr", "sigma_pmt"} <= {series.role for series in speeds if series.source == ratio.source}

@@ -21,7 +21,7 @@ _SAMPLE_LINES = 24  # the fewest from which a long file's delimiter and layout a
 _SAMPLE_CELLS = 200  # of each such line that are looked at
 
 
-def sort_lines(lines: Iterable[str], first: int = 1) -> tuple[list[tuple[int, str]], list[int], list[str]]:
+def separate_comments(lines: Iterable[str], first: int = 1) -> tuple[list[tuple[int, str]], list[int], list[str]]:
     """Separate the comments from the other lines that hold something.
 
     Returns the comments as (line number, text), and then the numbers and the texts of those other lines.

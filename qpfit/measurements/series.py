@@ -94,14 +94,14 @@ class Series:
         return "surface" in FIELDS.get(self.role, ()) or self.role in ("pm_ratio", "h4")
 
     @property
-    def is_speed(self) -> bool:
+    def is_dispersion(self) -> bool:
         """Whether it is a velocity dispersion. A circular speed does not count."""
         return self.role.startswith("sigma")
 
     @property
     def is_proper_motion(self) -> bool:
         """Whether it was given as an angle per time."""
-        return self.is_speed and self.distance_power == 1
+        return self.is_dispersion and self.distance_power == 1
 
     @property
     def magnitude(self) -> Array:

@@ -201,7 +201,9 @@ def fit_freely(
         is_rough = _has_ridge(base) or any(process and process.is_rippled for process in processes)
         excess = (ROUGH_EXCESS if is_rough else EXCESS) * len(base.fit.objective.term_of_row)
         smoothing, weights = MostEntropic.of(library).tuned(terms, excess)
-    if base.assumptions.self_gravity and (particles or any(term.series.is_speed for term in base.fit.objective.terms)):
+    if base.assumptions.self_gravity and (
+        particles or any(term.series.is_dispersion for term in base.fit.objective.terms)
+    ):
         # Energies and dispersions depend on the potential, so they are fitted again in that of the density found.
         library = library.moved_to(base.assumptions.well(library.mass_of(weights)))
         weights = smoothing.fitted(all_terms(library, base, processes, particles), weights)

@@ -119,7 +119,7 @@ def explain_dispersions(fit: Search, kinematics: list[Tabulated]) -> Finding | N
 
 def _ratios(fit: Search, kinematics: list[Tabulated]) -> Array:
     """Return each dispersion over the model's."""
-    speeds = [table for table in kinematics if table.series.is_speed]
+    speeds = [table for table in kinematics if table.series.is_dispersion]
     ratios = [table.series.value / table.predict(fit.trial.fast, fit.values)[0] for table in speeds]
     return np.maximum(np.concatenate(ratios or [np.ones(1)]), 1e-30)
 

@@ -31,7 +31,7 @@ def explained(miss: Finding, feasibility: Feasibility) -> Finding | None:
     anisotropy = feasibility.assumptions.anisotropy
     if feasibility.margin(anisotropy) >= 0:
         return None
-    if feasibility.needs_signed_weights(anisotropy):
+    if feasibility.signed_weights_suffice(anisotropy):
         return None if feasibility.assumptions.signed else replace(miss, remedy=Remedy.SIGNED_WEIGHTS)
     cause = Finding(What.IMPOSSIBLE, cause=obstacle(feasibility, anisotropy))
     if (nearest := feasibility.nearest(anisotropy)) is None:

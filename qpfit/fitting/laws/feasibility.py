@@ -81,7 +81,7 @@ class Feasibility:
         ratios = plane.ratios([basis.energy_function(_free_weights(layout))], t[:, None], CIRCULARITIES)
         return bool(ratios.min() > -PLANE_NOISE)
 
-    def needs_signed_weights(self, anisotropy: Anisotropy) -> bool:
+    def signed_weights_suffice(self, anisotropy: Anisotropy) -> bool:
         """Return whether signed weights would give F ≥ 0, for an anisotropy whose h is known to be negative."""
         return self.plane_allows(lay_out(self.law, Setting.of(self.well, anisotropy)))
 

@@ -84,7 +84,9 @@ class BinProfiles:
         if latest is None or latest[0] is not model:
             histograms, light = self._of_trial(model) if isinstance(model, TrialModel) else self._of_full(model)
             moments = {k: self._moments(k, histograms, light(k)) for k in set(self._first_alike)}
-            found = [moments[k][not series.is_speed] for k, series in zip(self._first_alike, self.rows, strict=True)]
+            found = [
+                moments[k][not series.is_dispersion] for k, series in zip(self._first_alike, self.rows, strict=True)
+            ]
             self._latest = latest = model, found
         return latest[1]
 
@@ -138,7 +140,7 @@ class GaussHermite(Tabulated):
         """Return the measurement with the shape of each line made linear in the parameters, about these trials."""
 
         def shape(trial: TrialModel) -> Array:
-            rms = Tabulated.predict(self, trial.fast, {})[0] if self.series.is_speed else 1.0
+            rms = Tabulated.predict(self, trial.fast, {})[0] if self.series.is_dispersion else 1.0
             return self._predicted(trial) / rms
 
         return replace(self, shape=trials.linear(shape))
@@ -148,9 +150,9 @@ class GaussHermite(Tabulated):
 
         Without a `shape`, every line is a Gaussian.
         """
-        rows, is_speed = len(self.series), self.series.is_speed
-        shape = self.shape(values) if self.shape else np.full(rows, float(is_speed))  # or else a Gaussian's
-        if not is_speed:
+        rows, is_dispersion = len(self.series), self.series.is_dispersion
+        shape = self.shape(values) if self.shape else np.full(rows, float(is_dispersion))  # or else a Gaussian's
+        if not is_dispersion:
             return shape, np.zeros((rows, len(fast.y)))
         rms, slope = super().predict(fast, values, derivative)
         return shape * rms, shape[:, None] * slope

@@ -57,7 +57,7 @@ class Tabulated(Measurement):
     @property
     def dispersions(self) -> Sequence[Series]:
         """The series itself if it is a velocity dispersion, and otherwise nothing."""
-        return [self.series] if self.series.is_speed else []
+        return [self.series] if self.series.is_dispersion else []
 
     def misfit(self, model: Equilibrium, values: ParameterValues) -> Misfit:
         """Return Huber's χ² of the rows, for a full model."""

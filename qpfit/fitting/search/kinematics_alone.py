@@ -19,7 +19,7 @@ def kinematics_alone(joint: Objective, x: Array, density: Search, first: int) ->
     """
     parameters, y, terms = joint.parameters, density.trial.fast.y, joint.terms[first:]
     x = x.copy()
-    speeds = [term for term in terms if term.series.is_speed]
+    speeds = [term for term in terms if term.series.is_dispersion]
     if speeds:
         fast = joint.fast(x, y)
         ratio = float(np.median(np.concatenate([t.series.value / t.predict(fast, density.values)[0] for t in speeds])))

@@ -90,7 +90,7 @@ class Objective:
 
         def group(index: int) -> object:
             series = self.terms[index].series
-            return series.source if fits_beta and series.is_speed and series.stated_errors else index
+            return series.source if fits_beta and series.is_dispersion and series.stated_errors else index
 
         return [other for other in range(len(self.terms)) if group(other) == group(k)]
 

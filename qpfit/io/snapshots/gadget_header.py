@@ -154,7 +154,7 @@ def stated_gravity(header: GadgetHeader) -> float:
     return gravity if 0 < gravity < math.inf else math.nan
 
 
-def gives_gravity(units: Scales, gravity: float) -> bool:
+def units_match_g(units: Scales, gravity: float) -> bool:
     """Return whether nature's G, in these units, is `gravity` to within the tolerance."""
     return abs(_gravity_in(units) / gravity - 1) < GRAVITY_TOLERANCE
 
@@ -162,7 +162,7 @@ def gives_gravity(units: Scales, gravity: float) -> bool:
 def has_own_gravity(header: GadgetHeader) -> bool:
     """Return whether the run's G is not nature's, so that the units that it states mean nothing."""
     gravity = stated_gravity(header)
-    return gravity > 0 and not gives_gravity(stated_units(header, {}), gravity)
+    return gravity > 0 and not units_match_g(stated_units(header, {}), gravity)
 
 
 def _gravity_in(units: Scales) -> float:

@@ -19,11 +19,11 @@ from qpfit.io.snapshots.gadget_header import (
     CGS,
     Attributes,
     GadgetHeader,
-    gives_gravity,
     internal_units,
     read_cosmology,
     stated_gravity,
     stated_units,
+    units_match_g,
 )
 from qpfit.io.snapshots.particle_types import BLACK_HOLE, DARK, STAR
 from qpfit.io.snapshots.reading_choices import ReadingChoices
@@ -54,7 +54,7 @@ def apply_header(
     if cosmology is None and math.isnan(gravity) and _are_placeholders(stated, total_mass):
         stated = {}
         choices.notes.append("The file's units are all 1 in cgs, which its masses rule out.")
-    elif cosmology is None and gravity > 0 and not gives_gravity(stated, gravity):
+    elif cosmology is None and gravity > 0 and not units_match_g(stated, gravity):
         stated = {}
     elif cosmology is not None and header.gizmo:
         # Its units of length and mass already hold the 1/h that every Gadget-like run gets below.
@@ -108,7 +108,7 @@ def _with_unit_gravity(stored: ParticleSource, gravity: float, notes: list[str])
 
 def _check_gravity(base: Scales, gravity: float, choices: ReadingChoices) -> None:
     """Refuse the file's units if they contradict the run's G. The user's units only get a note."""
-    if math.isnan(gravity) or len(base) < len(CGS) or gives_gravity(base, gravity):
+    if math.isnan(gravity) or len(base) < len(CGS) or units_match_g(base, gravity):
         return
     if not choices.scales:
         raise InputError(

@@ -100,7 +100,7 @@ def looks_like_particles(sample: np.ndarray) -> bool:
     width = sample.shape[1]
     for start in range(min(width - 2, 16)):
         positions, velocities = sample[:, start : start + 3], sample[:, start + 3 : start + 6]
-        if may_be_stream(sample[:, start : start + 6]) and _is_signed(sample[:, start : start + 6]):
+        if may_be_tidal_debris(sample[:, start : start + 6]) and _is_signed(sample[:, start : start + 6]):
             return True
         if not _may_be_vectors(positions, signed=len(sample) < UNSIGNED_MIN_ROWS) or _is_on_sky(positions):
             continue
@@ -109,7 +109,7 @@ def looks_like_particles(sample: np.ndarray) -> bool:
     return False
 
 
-def may_be_stream(points: np.ndarray) -> bool:
+def may_be_tidal_debris(points: np.ndarray) -> bool:
     """Return whether six columns may be the particles of tidal debris, whose axes are unequal and correlated."""
     if points.shape[1] != 6 or len(points) < MIN_PARTICLES or not np.isfinite(points).all():
         return False
@@ -193,7 +193,7 @@ def _fits(layout: ColumnLayout, sample: np.ndarray) -> bool:
 
 def _fits_stream(layout: ColumnLayout, sample: np.ndarray) -> bool:
     """Return whether the values suit this layout as tidal debris, which needs velocities."""
-    if "vx" not in layout or not may_be_stream(sample[:, [layout[role] for role in POSITION + VELOCITY]]):
+    if "vx" not in layout or not may_be_tidal_debris(sample[:, [layout[role] for role in POSITION + VELOCITY]]):
         return False
     return "mass" not in layout or bool(sample[:, layout["mass"]].min() > 0)
 

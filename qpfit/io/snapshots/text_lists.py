@@ -17,7 +17,7 @@ from qpfit.io.snapshots.list_columns import POSITION, names_profile, split_name
 from qpfit.io.tables.column_names import role_of as table_role_of
 from qpfit.io.text_decoding import find_encoding
 from qpfit.io.text_header import find_column, find_header
-from qpfit.io.tokeniser import find_delimiter, sample, sort_lines, split_line, without_comment
+from qpfit.io.tokeniser import find_delimiter, sample, separate_comments, split_line, without_comment
 from qpfit.thread_safety import ignoring_warnings
 
 HEAD_CHARACTERS = 2**20  # read from the start of a file to find its layout
@@ -44,7 +44,7 @@ def read_head(path: Path, wanted_names: Sequence[str] = ()) -> TextHead | None:
     with _open_text(path) as file:
         text = file.read(HEAD_CHARACTERS)
     lines = text.split("\n")[: -1 if len(text) == HEAD_CHARACTERS else None]
-    comments, numbers, content = sort_lines(lines)
+    comments, numbers, content = separate_comments(lines)
     if "\0" in text or not content:
         return None
     content = content[:HEAD_ROWS]
@@ -95,7 +95,7 @@ def _parse(batch: list[str], first_line: int, head: TextHead, path: Path) -> np.
     respelling = str.maketrans("Dd,", "ee." if head.decimal_comma else "ee,")
 
     def respelled() -> Iterator[str]:
-        for line in sort_lines(batch)[2]:
+        for line in separate_comments(batch)[2]:
             yield _trim(line, head.delimiter).translate(respelling)
 
     for lines in (batch, respelled()):
@@ -106,7 +106,7 @@ def _parse(batch: list[str], first_line: int, head: TextHead, path: Path) -> np.
             if values.shape[1] == width:
                 return values
     rows = []
-    for number, line in zip(*sort_lines(batch, first_line)[1:], strict=True):
+    for number, line in zip(*separate_comments(batch, first_line)[1:], strict=True):
         rows.append([to_number(cell, head.decimal_comma) for cell in _cells(line, head.delimiter)])
         if len(rows[-1]) != width or any(value is None and i not in words for i, value in enumerate(rows[-1])):
             raise InputError(f"{path}: line {number} is not a row of {width} numbers: {line.strip()[:80]!r}")

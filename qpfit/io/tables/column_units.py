@@ -69,7 +69,7 @@ def settle_units(
         if any(reading.index == chosen[role].index for reading in readings.values()):
             continue
         user = next((given[key] for key in _unit_keys(role, chosen) if key in given), None)
-        stated = _agree(raw, role, chosen[role], user, notes)
+        stated = _reconciled_unit(raw, role, chosen[role], user, notes)
         final = _final_role(raw, role, stated.unit, readings, projected, notes)
         if final != role and (final in chosen or final in readings):
             raise InputError(f"{raw.source}: two columns are each a {final}; switch one off with --columns {role}=none")
@@ -78,7 +78,9 @@ def settle_units(
             if chosen[key].meaning.bound:
                 error = _bound_reading(chosen[key], readings[final])
             else:
-                error_unit = _agree(raw, key, chosen[key], given.get(key, given.get(role + "_error")), notes, user)
+                error_unit = _reconciled_unit(
+                    raw, key, chosen[key], given.get(key, given.get(role + "_error")), notes, user
+                )
                 error = _error_reading(raw, key, chosen[key], error_unit, readings[final])
             readings[final + key.removeprefix(role)] = error
     for family in (RADII, ("sigma_theta", "sigma_phi"), ("sigma_los", "v_rms", "v_rotation")):
@@ -123,7 +125,7 @@ def _unit_keys(role: str, chosen: dict[str, ColumnChoice]) -> list[str]:
     return [role, "sigma_t"] if role in ("sigma_theta", "sigma_phi") else [role]
 
 
-def _agree(
+def _reconciled_unit(
     raw: RawTable,
     key: str,
     choice: ColumnChoice,

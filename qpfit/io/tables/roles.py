@@ -172,10 +172,10 @@ def _role_of_sigma(
     name = raw.names[index]
     if unit is not None and unit.is_equivalent(u.mas / u.yr):
         return "sigma_pm"
-    is_speed = unit is not None and unit.is_equivalent(u.km / u.s)
-    if not is_speed and (unit is not None or is_capital(name)):
+    is_dispersion = unit is not None and unit.is_equivalent(u.km / u.s)
+    if not is_dispersion and (unit is not None or is_capital(name)):
         return None if present & set(DENSITIES) else "surface_density"
-    if is_speed or "σ" in name or "disp" in name.lower() or "sigma_los" in units or "h4" in present:
+    if is_dispersion or "σ" in name or "disp" in name.lower() or "sigma_los" in units or "h4" in present:
         return None if present & {"density", "beta", "sigma_r", "sigma_los"} else "sigma_los"
     if present & set(MEASURED) or any(map(is_capital, raw.names)):
         has_own_error = any(

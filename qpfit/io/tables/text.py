@@ -20,7 +20,7 @@ from qpfit.io.tokeniser import (
     find_delimiter,
     holds_several_numbers,
     sample,
-    sort_lines,
+    separate_comments,
     split_line,
     with_whole_rows,
     without_comment,
@@ -34,7 +34,7 @@ _MAX_FIXED_WIDTH = 1000  # characters in a line; longer ones are not tried as al
 def read_text(text: str, source: str) -> RawTable:
     """Return the columns of a text table, after finding its delimiter, its data and its header."""
     whole_rows, joined = with_whole_rows(text.split("\n"))
-    comments, numbers, lines = sort_lines(whole_rows)
+    comments, numbers, lines = separate_comments(whole_rows)
     if not lines:
         raise InputError(f"{source} has no rows of data")
     delimiter = find_delimiter(lines)
