@@ -74,6 +74,13 @@ def test_no_name_of_a_class_or_a_type_is_used_twice():
     assert not [name for name, count in names.items() if count > 1 and re.fullmatch(r"[A-Z][a-z]\w*", name)]
 
 
+def test_every_class_and_shared_function_has_a_docstring():
+    for module, tree in MODULES.items():
+        for node in tree.body:
+            if isinstance(node, ast.ClassDef) or (isinstance(node, ast.FunctionDef) and node.name[0] != "_"):
+                assert ast.get_docstring(node), (module, node.name)
+
+
 def test_no_package_uses_the_private_names_of_another():
     defined = {name: set() for name in LAYERS}
     for module, tree in MODULES.items():
