@@ -174,8 +174,9 @@ class Model(InPhaseSpace, OnTheSky):
         `of` is the density that counts: `"own"`, `"external"`, or `"all"` that gravitates. By default it is the
         dark matter, or the model's own without any external mass. A warning says if a kind had to be guessed.
 
-        `velocity_power` n, from −1 to 8, weighs ρ² by the mean of |v₁ − v₂|ⁿ over pairs: 2 is p-wave annihilation, 4
-        d-wave and −1 Sommerfeld's limit. A physical model takes that speed in units of c. It needs the model's own F.
+        `velocity_power` n, from −1 to 8, weighs ρ² by the mean nth power of the relative speed: 2 is p-wave
+        annihilation, 4 d-wave and −1 Sommerfeld's limit. A physical model takes that speed in units of c. It needs the
+        model's own F.
 
         A physical model gives GeV²/cm⁵, and needs a unit on the angle; otherwise a plain angle is in radians.
 
