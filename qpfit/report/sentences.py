@@ -208,7 +208,7 @@ SENTENCES = {
     ),
     What.FLOWING: (
         "The bins at {where} flow in or out, so they are not in equilibrium: {advice}leave them out with r_range "
-        "(--rmax {radius})."
+        "(--rmax {radius}). If they are a satellite's debris, bound=True (--bound) removes that."
     ),
     What.OUTSKIRT: (
         "The density is steepest at {where}, and flattens again beyond. Around a halo that is its splashback radius, "
@@ -296,7 +296,8 @@ SENTENCES = {
         "each row is a star, read it with read_stars (--stars); otherwise check which columns were read (--columns)."
     ),
     What.MASS_COLUMN_OFFSET: (
-        "The mass column is {size:.3g} times the integral of the density column; only the density was fitted."
+        "The mass column is {size:.3g} times the integral of the density column; only the density was fitted. If it "
+        "is the mass within a projected radius, give it the role projected_mass (--columns)."
     ),
     What.IMPOSSIBLE: (
         "No model with F >= 0 has this density and anisotropy: {cause} This rules out the models that qpfit builds "

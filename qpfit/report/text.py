@@ -162,7 +162,7 @@ def main_rows(found: Summary) -> Rows:
         rows += [row for row in _agreement_rows(found) if row[0] == "misplaced mass"]
     if found["members"] is not None:
         rows.append(("members", f"{found['members']} stars"))
-    elif len(rows) < MOST_MAIN:
+    elif len(rows) < MOST_MAIN and ("m200" not in measured or "bound_mass" in measured):  # a halo has no total mass
         rows.append(("half-mass radius", model["half-mass radius"]))
     return rows + unconstrained_rows(found)
 

@@ -163,6 +163,30 @@ def test_it_can_be_sent_to_a_worker(kind):
     assert copy.misfit(core(TRUE), VALUES).chi2 == made(kind).misfit(core(TRUE), VALUES).chi2
 
 
+class EscapeSpeeds(Measurement):
+    """A quantity that the fast model does not know."""
+
+    def __init__(self, factors):
+        speeds = factors * np.sqrt(8 / np.hypot(1, R))
+        self.series = Series("v_esc", "the fastest stars", R, speeds, np.array([np.full(20, 0.02)] * 2))
+
+    def residuals(self, model, values):
+        return [Residuals(self.series, np.sqrt(2 * model.well.psi(np.log(R))))]
+
+    def misfit(self, model, values):
+        return Misfit.of_residuals(self.residuals(model, values)[0].residuals)
+
+
+@pytest.mark.parametrize("mass_scale", [4, "fit"])
+def test_a_new_quantity_is_judged_whether_or_not_it_is_fitted(mass_scale, rough_intervals):
+    light = observe(TRUE, R, ["surface_density"], 0.01, mass_scale=1)
+    right, wrong = (qpfit.fit([light, EscapeSpeeds(factors)], mass_scale=mass_scale) for factors in (1, R**0.4))
+    assert right.verdict == "good" and right.mass_scale == pytest.approx(4, rel=0.03)
+    assert wrong.verdict == "failed" and "v_esc in the fastest stars" in wrong.message
+    with pytest.raises(qpfit.InputError, match="row 19 of v_esc"):
+        qpfit.fit([light, EscapeSpeeds(np.where(R < 9, 1, np.nan))], mass_scale=mass_scale)
+
+
 @pytest.mark.slow
 def test_a_new_kind_is_fitted_sampled_and_judged(tmp_path):
     light = observe(TRUE, R, ["surface_density"], 0.01, mass_scale=4)

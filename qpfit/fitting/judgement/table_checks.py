@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from qpfit.anisotropy import ANISOTROPY_NAMES
+from qpfit.errors import InputError
 from qpfit.fitting.judgement.density_causes import blame_request
 from qpfit.fitting.judgement.dispersion_causes import explain_dispersions
 from qpfit.fitting.judgement.findings import Finding, Remedy, Severity, Span, What
@@ -18,6 +19,7 @@ from qpfit.fitting.problem import FitProblem
 from qpfit.fitting.search.full_model import FullModel
 from qpfit.fitting.uncertainty import Uncertainty
 from qpfit.measurements.comparison import Comparison
+from qpfit.measurements.series import FIELDS, Series
 from qpfit.model.equilibrium import Equilibrium
 
 HIDDEN_INSIDE, HIDDEN_OUTSIDE = 0.1, 0.5  # shares of the mass, unseen by the data, that deserve a warning
@@ -33,6 +35,20 @@ REMEDIES = {"h4": Remedy.LINE_SHAPE, "projected_mass": Remedy.TOTAL_MASS, "v_cir
 def _by_rows(table: Tabulated) -> Tabulated:
     """Return the table with each residual that of one row, whatever their correlation."""
     return table if table.series.correlation is None else replace(table, series=replace(table.series, correlation=None))
+
+
+def _as_table(rows: Residuals, measurement: Measurement | None = None) -> Tabulated | None:
+    """Return the rows as a table that the fast model can predict, or None if it does not know their quantity."""
+    if isinstance(measurement, Tabulated):
+        return measurement
+    return Tabulated(rows.series) if rows.series.role in FIELDS else None
+
+
+def _require_numbers(series: Series) -> None:
+    """Refuse rows that no reader has checked, and that would make χ² the same for every model."""
+    is_wrong = ~np.isfinite(series.value) | (series.error is not None and ~np.all(series.error > 0, axis=0))
+    if np.any(is_wrong):
+        raise InputError(f"row {np.argmax(is_wrong)} of {series.name} needs a finite value and a positive error")
 
 
 def check_alone(measurement: Measurement, core: Equilibrium, remedy: Remedy) -> Iterator[Finding]:
@@ -55,15 +71,15 @@ class TableChecks:
         self.others = [rows for measurement in problem.others for rows in measurement.residuals(core, values)]
         # What was not fitted is a prediction, so the fit's own uncertainty adds to its errors.
         predicted = {rows: own for own in problem.compared for rows in own.residuals(core, values)}
-        self._as_tables = dict(zip(self.searched, fit.objective.terms, strict=True)) | {
-            rows: Tabulated(rows.series) for rows in self.others
-        }
-        tables = [_by_rows(own if isinstance(own, Tabulated) else Tabulated(r.series)) for r, own in predicted.items()]
-        errors = fit.prediction_errors(tables)
-        self.compared = {
-            replace(rows, model_errors=error): own for (rows, own), error in zip(predicted.items(), errors, strict=True)
-        }
-        self._as_tables |= dict(zip(self.compared, tables, strict=True))
+        for rows in (*self.others, *(rows for rows, own in predicted.items() if not isinstance(own, Tabulated))):
+            _require_numbers(rows.series)
+        tables = {rows: _by_rows(table) for rows, own in predicted.items() if (table := _as_table(rows, own))}
+        errors = dict(zip(tables, fit.prediction_errors(list(tables.values())), strict=True))
+        allowing = {rows: replace(rows, model_errors=errors[rows]) if rows in errors else rows for rows in predicted}
+        self.compared = {allowing[rows]: own for rows, own in predicted.items()}
+        self._as_tables = dict(zip(self.searched, fit.objective.terms, strict=True))
+        self._as_tables |= {rows: table for rows in self.others if (table := _as_table(rows))}
+        self._as_tables |= {allowing[rows]: table for rows, table in tables.items()}
         judged = *self.searched, *self.others, *self.compared
         self.misses = {rows: None if rows.series.is_outside else rows.worst_miss() for rows in judged}
 
@@ -121,7 +137,7 @@ class TableChecks:
                 yield self._beta(miss, residuals not in self.compared)
             elif miss and series.role in REMEDIES:
                 yield replace(miss.finding(), remedy=REMEDIES[series.role])
-            elif miss and series.is_kinematic:
+            elif miss and series.is_kinematic and residuals in self._as_tables:
                 speeds.append(miss)
             elif miss:
                 yield miss.finding()
@@ -186,7 +202,9 @@ class TableChecks:
         kinematics = [
             replace(self._as_tables[rows], series=rows.series)
             for rows in self.misses
-            if rows.series.is_kinematic and rows.series.role != "h4"  # which the Jeans equation does not give
+            if rows in self._as_tables
+            and rows.series.is_kinematic
+            and rows.series.role != "h4"  # which the Jeans equation does not give
         ]
         if any(table.series.role == "beta" for table in kinematics):  # σ_t repeats σ_r and β, and magnifies β near 1
             kinematics = [table for table in kinematics if table.series.role != "sigma_t"]
