@@ -65,7 +65,7 @@ def without_infall(profile: Table) -> Table:
         return profile
     settled = profile[radius < flowing[0]]
     settled.meta["notes"].append(
-        f"The bins beyond r = {settled['r_outer'].quantity[-1]:.4g} flow, so only their mass is used; "
-        "r_range (--rmax) overrides this."
+        f"The bins beyond r = {settled['r_outer'].quantity[-1]:.4g} were taken for infall or outflow, so only "
+        "their mass is used; r_range (--rmax) overrides this."
     )
     return settled
